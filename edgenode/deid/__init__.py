@@ -1,0 +1,1 @@
+"""De-identification: profiles, pseudonyms, pixels and projects. Internal."""

@@ -1,0 +1,1 @@
+"""Dose, protocol and workload reports, and exports for analysis. Internal."""

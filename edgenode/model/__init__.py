@@ -1,0 +1,1 @@
+"""Documents, ids, selectors and errors. Internal."""

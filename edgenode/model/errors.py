@@ -1,0 +1,58 @@
+"""Errors that a user can act on. Each message names the cause and the remedy, and no patient."""
+
+
+class EdgenodeError(Exception):
+    """Printed without a traceback; the command exits with `exit_code`."""
+
+    exit_code = 1
+
+
+class BadCall(EdgenodeError):
+    """An argument, query or request that cannot be meant as written."""
+
+    exit_code = 2
+
+
+class BadConfig(EdgenodeError):
+    """A settings, selector or profile file that cannot be used."""
+
+
+class BadDicom(EdgenodeError):
+    """Bytes that cannot be stored as a DICOM instance."""
+
+
+class BadDocument(EdgenodeError):
+    """A catalog document that breaks the format."""
+
+
+class NotFound(EdgenodeError):
+    """The named thing is not known here."""
+
+
+class NotHeld(EdgenodeError):
+    """The catalog lists the object, but its bytes are at another node."""
+
+
+class Corrupt(EdgenodeError):
+    """Stored or received bytes are not what their digest or format says."""
+
+
+class Refused(EdgenodeError):
+    """The caller has no right to this."""
+
+
+class OutOfSpace(EdgenodeError):
+    """There is no room to store this; nothing of it was kept."""
+
+
+class Unavailable(EdgenodeError):
+    """A store, peer or device does not answer now; trying again later may work."""
+
+
+class NewerFormat(EdgenodeError):
+    """Stored data was written by a later release."""
+
+    def __init__(self, what: str, found: int, known: int) -> None:
+        super().__init__(
+            f"{what} has format version {found}, and this release reads up to {known}. Upgrade edgenode."
+        )

@@ -1,0 +1,1 @@
+"""Start-up, shutdown and the services of a running node. Internal."""

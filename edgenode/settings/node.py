@@ -1,0 +1,26 @@
+from typing import Annotated, ClassVar, Literal
+
+from msgspec import Meta
+
+from edgenode.model.documents import NODE_NAME
+from edgenode.settings.section import Section
+
+Role = Literal["clinic", "regional", "national", "reader", "research"]
+
+
+class NodeSettings(Section, frozen=True):
+    """Who this node is."""
+
+    table: ClassVar[str] = "node"
+
+    name: Annotated[
+        str,
+        Meta(
+            pattern=rf"\A{NODE_NAME}\Z",
+            description="Unique in the network, and never changed: letters, digits, '.', '_' and '-'.",
+        ),
+    ]
+    role: Annotated[Role, Meta(description="clinic, regional, national, reader or research.")]
+    listen: Annotated[
+        str, Meta(min_length=1, description="The address that every port listens on; 0.0.0.0 is all of them.")
+    ] = "127.0.0.1"

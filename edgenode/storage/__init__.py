@@ -1,0 +1,1 @@
+"""The catalog and object interfaces, and their back ends. Internal."""

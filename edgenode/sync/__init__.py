@@ -1,0 +1,1 @@
+"""Links, trust, catalog replication and object transfer. Internal."""

@@ -1,0 +1,1 @@
+"""Scrubbing, backups, and comparing archives. Internal."""

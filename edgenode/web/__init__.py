@@ -1,0 +1,1 @@
+"""DICOMweb, the HTTP API and the console. Internal."""
