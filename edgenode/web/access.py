@@ -1,0 +1,54 @@
+"""Who may do what. `routes.py` gives each route a permission; this gives each role its permissions."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Permission(StrEnum):
+    PUBLIC = "public"  # Needs no sign-in, and shows nothing about patients or peers.
+    STATUS = "status"  # Links, disk, alarms, metrics, and one's own account.
+    VIEW = "view"  # Find, view and retrieve studies.
+    STORE = "store"  # Add to studies and move them: upload, order, attach, mark urgent, pin, fetch.
+    REPORT = "report"  # Write and sign reports.
+    CORRECT = "correct"  # Correct, merge, undo, retract and restore.
+    RESEARCH = "research"  # See projects and export their de-identified copies.
+    REVIEW = "review"  # Look at withheld images, which may show a name, and release or refuse them.
+    MANAGE = "manage"  # Peers, accounts, projects, verification, SQL and the audit trail.
+
+
+_P = Permission
+ROLES: dict[str, frozenset[Permission]] = {
+    "admin": frozenset(_P) - {_P.PUBLIC, _P.REPORT},
+    "clerk": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.CORRECT}),
+    "radiologist": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.REPORT, _P.RESEARCH, _P.REVIEW}),
+    "coordinator": frozenset({_P.STATUS, _P.RESEARCH}),
+    "viewer": frozenset({_P.STATUS, _P.VIEW}),
+}
+
+
+def permissions_of(role: str, node_role: str) -> frozenset[Permission]:
+    granted = ROLES.get(role, frozenset())
+    # A coordinator never sees an identity, and a research node holds none.
+    return granted | {_P.VIEW} if (role, node_role) == ("coordinator", "research") else granted
+
+
+@dataclass(frozen=True)
+class Caller:
+    """`actor` is how the audit trail names the caller: `user:ana` or `token:viewer-1`."""
+
+    actor: str
+    display_name: str
+    role: str
+    permissions: frozenset[Permission]
+    language: str = ""
+    csrf: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.actor.partition(":")[2]
+
+    def may(self, permission: str) -> bool:
+        return permission == Permission.PUBLIC or permission in self.permissions
+
+
+NOBODY = Caller("", "", "", frozenset())
