@@ -1,0 +1,156 @@
+"""Reads `edgenode.toml`, follows edits to it, and writes its first, commented version."""
+
+import difflib
+import importlib
+import inspect
+import json
+import logging
+import pkgutil
+import re
+import textwrap
+import time
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_args
+
+import msgspec
+
+from edgenode import settings
+from edgenode.model.errors import BadConfig, NewerFormat, NotFound
+from edgenode.model.text import read_text
+from edgenode.settings.section import Section
+
+CONFIG_FILE = "edgenode.toml"
+CONFIG_VERSION = 1
+_RECHECK_SECONDS = 0.5
+
+S = TypeVar("S", bound=Section)
+log = logging.getLogger(__name__)
+
+
+class Config:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / CONFIG_FILE
+        if not self.path.exists():
+            raise NotFound(f"There is no node in {folder}. Create one with `edgenode init`, or pass --dir.")
+        self.problem = ""
+        """Why the file as last edited is not in use."""
+        self._stamp = self._read_stamp()
+        self._checked = time.monotonic()
+        self._tables = parse(read_text(self.path), str(self.path))
+
+    def get(self, section: type[S]) -> S:
+        if time.monotonic() - self._checked > _RECHECK_SECONDS:
+            self.reload()
+        return cast(S, self._tables[section.table])
+
+    def reload(self) -> None:
+        """Takes up an edit. A broken one must not stop a running node, which keeps its last settings."""
+        self._checked = time.monotonic()
+        stamp = self._read_stamp()
+        if stamp == self._stamp:
+            return
+        self._stamp = stamp
+        try:
+            self._tables = parse(read_text(self.path), str(self.path))
+            self.problem = ""
+        except (BadConfig, NewerFormat) as error:
+            self.problem = str(error)
+            log.error("Keeping the previous settings. %s", error)
+
+    def _read_stamp(self) -> tuple[int, int]:
+        try:
+            stat = self.path.stat()
+        except OSError:
+            return 0, 0
+        return stat.st_mtime_ns, stat.st_size
+
+
+@cache
+def sections() -> dict[str, type[Section]]:
+    for module in pkgutil.iter_modules(settings.__path__):
+        importlib.import_module(f"{settings.__name__}.{module.name}")
+    found = {section.table: section for section in Section.__subclasses__() if hasattr(section, "table")}
+    return {table: found[table] for table in sorted(found, key=lambda table: (table != "node", table))}
+
+
+def parse(text: str, source: str) -> dict[str, Section]:
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise BadConfig(f"{source} is not valid TOML: {error}. Correct that line.") from None
+    version = tables.pop("version", CONFIG_VERSION)
+    if not isinstance(version, int):
+        raise BadConfig(f"{source}: version must be a whole number. Set it to {CONFIG_VERSION}.")
+    if version > CONFIG_VERSION:
+        raise NewerFormat(source, version, CONFIG_VERSION)
+    _check_names(tables, list(sections()), source, "")
+    return {table: _section(kind, tables.get(table, {}), source) for table, kind in sections().items()}
+
+
+def render(values: Mapping[str, Mapping[str, Any]]) -> str:
+    """The file's text: `values` are set, and every other key stands commented out, with its default."""
+    lines = [
+        "# Settings of one edgenode. A key that is commented out shows its default.",
+        "# A running node takes up changes by itself, except for addresses, ports and storage.",
+        f"version = {CONFIG_VERSION}",
+    ]
+    for table, section in sections().items():
+        lines += ["", f"[{table}]", *_comment(inspect.getdoc(section) or "")]
+        for field in msgspec.structs.fields(section):
+            lines += ["", *_comment(_description(field))]
+            if field.encode_name in values.get(table, {}):
+                lines.append(f"{field.encode_name} = {_toml(values[table][field.encode_name])}")
+            else:
+                lines.append(f"# {field.encode_name} = {_toml(_default(field))}")
+    return "\n".join(lines) + "\n"
+
+
+def _section(section: type[Section], values: Any, source: str) -> Section:
+    fields = {field.encode_name: field for field in msgspec.structs.fields(section)}
+    if isinstance(values, dict):
+        _check_names(values, list(fields), source, f"{section.table}.")
+    try:
+        return msgspec.convert(values, section)
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at `$")
+        place = place.rstrip("`")
+        field = fields.get(re.split(r"[.\[]", place + ".")[1])
+        if "matching regex" in problem:
+            problem = "This value is not allowed"
+        remedy = f" {_description(field)}" if field else ""
+        raise BadConfig(f"{source}: {section.table}{place}: {problem.rstrip('.')}.{remedy}") from None
+
+
+def _check_names(given: Mapping[str, Any], known: list[str], source: str, prefix: str) -> None:
+    for name in given:
+        if name not in known:
+            near = difflib.get_close_matches(name.lower(), known, n=1)
+            remedy = f"Did you mean {prefix}{near[0]}?" if near else f"Known here: {', '.join(known)}."
+            raise BadConfig(f"{source}: {prefix}{name} is not a setting. {remedy}")
+
+
+def _description(field: msgspec.structs.FieldInfo) -> str:
+    notes = [note.description for note in get_args(field.type) if isinstance(note, msgspec.Meta)]
+    return next((note for note in reversed(notes) if note), "")
+
+
+def _default(field: msgspec.structs.FieldInfo) -> Any:
+    if field.default_factory is not msgspec.NODEFAULT:
+        return field.default_factory()
+    return field.default
+
+
+def _comment(text: str) -> list[str]:
+    return [f"# {line}" for paragraph in text.splitlines() for line in textwrap.wrap(paragraph, 100)]
+
+
+def _toml(value: Any) -> str:
+    value = msgspec.to_builtins(value)
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps("" if value is None else value, ensure_ascii=False)

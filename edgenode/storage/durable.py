@@ -1,0 +1,54 @@
+"""Writes that survive a power cut: write, fsync, rename, fsync the folder."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from edgenode.model.errors import OutOfSpace
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL = "The node's disk is full. Free some space, and storing resumes by itself."
+
+
+@contextmanager
+def needing_space() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise OutOfSpace(DISK_FULL) from error
+        raise
+
+
+def fsync(path: Path) -> None:
+    """Makes a file's bytes, or a folder's list of names, durable."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path) -> None:
+    """Creates a folder, and those above it, durably."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)
+        fsync(path.parent)
+
+
+def write_file(path: Path, data: bytes) -> None:
+    """Replaces a file whole or not at all. Only its owner can read it."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with needing_space():
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+                file.write(data)
+            fsync(draft)
+            draft.replace(path)
+            fsync(path.parent)
+    finally:
+        draft.unlink(missing_ok=True)
