@@ -1,0 +1,90 @@
+"""The DICOM devices that this node knows: they may query, retrieve and be sent to. Node-private."""
+
+import re
+from dataclasses import astuple, dataclass, field
+from urllib.parse import urlsplit
+
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.settings.dicom import AE_TITLE
+from edgenode.storage.sqlite import Database
+
+_SCHEMA = [
+    """
+    CREATE TABLE devices (
+        aet TEXT PRIMARY KEY, host TEXT NOT NULL, port INTEGER NOT NULL, charset TEXT NOT NULL,
+        tls INTEGER NOT NULL, any_address INTEGER NOT NULL, dicomweb TEXT NOT NULL, token TEXT NOT NULL)
+    """
+]
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([\w.-]{1,253})):([0-9]{1,5})", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Device:
+    aet: str
+    host: str
+    port: int
+    charset: str = ""
+    """The Specific Character Set of what it sends without naming one."""
+    tls: bool = False
+    any_address: bool = False
+    """Whether it may call from an address other than `host`."""
+    dicomweb: str = ""
+    """The root URL of its DICOMweb services, which may hold a user and password."""
+    token: str = field(default="", repr=False)
+    """A bearer token for `dicomweb`."""
+
+    @property
+    def address(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    parts = _ADDRESS.fullmatch(text.strip())
+    if not parts or not 1 <= int(parts[3]) <= 65535:
+        raise BadCall(f"{text!r} is not an address. Write HOST:PORT, such as 192.168.1.20:104.")
+    return parts[1] or parts[2], int(parts[3])
+
+
+def checked_title(aet: str) -> str:
+    if not re.fullmatch(AE_TITLE, aet.strip()):
+        raise BadCall(f"{aet!r} is not an AE title. Use 1 to 16 ASCII characters, with no backslash.")
+    return aet.strip()
+
+
+def add(db: Database, device: Device) -> None:
+    """Registers a device, in place of any with its AE title."""
+    if device.dicomweb and not _is_web_address(device.dicomweb):
+        raise BadCall("The DICOMweb address is not a URL. Write it as https://pacs.example/dicom-web.")
+    db.ensure("devices", _SCHEMA)
+    values = (checked_title(device.aet), *astuple(device)[1:])
+    db.execute("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+
+
+def remove(db: Database, aet: str) -> None:
+    db.execute("DELETE FROM devices WHERE aet = ?", (get(db, aet).aet,))
+
+
+def find(db: Database, aet: str) -> Device | None:
+    return next((device for device in registered(db) if device.aet == aet.strip()), None)
+
+
+def get(db: Database, aet: str) -> Device:
+    if device := find(db, aet):
+        return device
+    raise NotFound(f"No device is registered as {aet!r}. Add it with `edgenode device add AET HOST:PORT`.")
+
+
+def registered(db: Database) -> list[Device]:
+    db.ensure("devices", _SCHEMA)
+    return [
+        Device(aet, host, port, charset, bool(tls), bool(anywhere), url, token)
+        for aet, host, port, charset, tls, anywhere, url, token in db.rows("SELECT * FROM devices ORDER BY 1")
+    ]
+
+
+def _is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
