@@ -1,0 +1,49 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import nodes  # noqa: E402
+from tests.support.orthanc import Orthanc  # noqa: E402
+
+LOG_TAIL_CHARS = 6000
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("EDGENODE_TEST_EXAMPLES", "60")),
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def network(tmp_path):
+    with nodes.Network(tmp_path / "network") as network:
+        yield network
+
+
+@pytest.fixture(scope="module")
+def module_network(tmp_path_factory):
+    """A network for all the tests of a file, since processes are slow to start."""
+    with nodes.Network(tmp_path_factory.mktemp("network")) as network:
+        yield network
+
+
+@pytest.fixture(scope="module")
+def orthanc(tmp_path_factory):
+    with Orthanc(tmp_path_factory.mktemp("orthanc")) as orthanc:
+        yield orthanc
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.failed:
+        for network in nodes.open_networks:
+            report.sections += [(f"log of {n.name}", n.log()[-LOG_TAIL_CHARS:]) for n in network.nodes]
+    return report
