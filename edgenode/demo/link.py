@@ -18,6 +18,9 @@ _UNTHROTTLED_CHUNKS_IN_FLIGHT = 64
 _CHUNKS_PER_SECOND = 200
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
+# What is under way in one direction, each with the time that it arrives.
+_Line = asyncio.Queue[tuple[float, bytes | OSError]]
+
 
 @dataclass
 class _Direction:
@@ -59,7 +62,7 @@ class Link:
         self._up, self._down = _Direction(rate), _Direction(down_rate or rate)
         self._queue_bytes = queue_bytes
         self._random = random.Random(seed)
-        self._since_cut = self._to_damage = self._era = 0
+        self._since_cut = self._to_damage = 0
         self._is_up = True
         self._flowing = asyncio.Event()
         self._flowing.set()
@@ -176,7 +179,6 @@ class Link:
 
     def _cut(self) -> None:
         self.cuts += 1
-        self._era += 1
         self._since_cut = 0
         for relay in self._relays:
             relay.cancel()
@@ -188,17 +190,19 @@ class Link:
         await asyncio.sleep(self.rtt)
         await self._flowing.wait()
         await self._loop.sock_connect(target, (LOOPBACK, self.target_port))
+        relay = asyncio.current_task()
+        assert relay
         async with asyncio.TaskGroup() as group:
             for source, sink, direction in ((caller, target, self._up), (target, caller, self._down)):
                 under_way = _UNTHROTTLED_CHUNKS_IN_FLIGHT + int(self.rtt * _CHUNKS_PER_SECOND)
-                line: asyncio.Queue[tuple[float, bytes | OSError]] = asyncio.Queue(under_way)
-                group.create_task(self._send(source, direction, line))
+                line: _Line = asyncio.Queue(under_way)
+                group.create_task(self._send(source, direction, line, relay))
                 group.create_task(self._deliver(line, sink))
 
     async def _send(
-        self, source: socket.socket, direction: _Direction, line: asyncio.Queue[tuple[float, bytes | OSError]]
+        self, source: socket.socket, direction: _Direction, line: _Line, relay: asyncio.Task[None]
     ) -> None:
-        backlog, began_in = False, self._era
+        backlog = False
         while True:
             wanted = direction.chunk_bytes
             if self.cut_every:
@@ -211,7 +215,7 @@ class Link:
                 return
             await self._flowing.wait()
             await self._take_turn(direction, len(chunk), backlog)
-            if self._era != began_in:
+            if relay.cancelling():
                 return
             backlog = len(chunk) == wanted and _has_more(source)
             direction.carried += len(chunk)
@@ -232,7 +236,7 @@ class Link:
         direction.free_at = max(direction.free_at, now - min(credit, 0.25)) + size / direction.rate
         await asyncio.sleep(direction.free_at - now)
 
-    async def _deliver(self, line: asyncio.Queue[tuple[float, bytes | OSError]], sink: socket.socket) -> None:
+    async def _deliver(self, line: _Line, sink: socket.socket) -> None:
         while True:
             due, chunk = await line.get()
             if (delay := due - self._loop.time()) > 0:
