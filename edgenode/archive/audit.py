@@ -1,0 +1,221 @@
+"""The node's own trail of who did what. Each entry's hash covers the one before, so an edit shows.
+
+Entries name studies by key and never name a patient, so the trail outlives an erased study harmlessly.
+"""
+
+import getpass
+import hashlib
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import astuple, dataclass, fields, replace
+from datetime import UTC, datetime
+from weakref import WeakKeyDictionary
+
+import msgspec
+
+from edgenode.model import canonical
+from edgenode.model.errors import BadCall, Corrupt, NewerFormat
+from edgenode.storage.sqlite import Database
+
+AUDIT_VERSION = 1
+GENESIS = "0" * 64
+MAX_FIELD_CHARS = 500
+ACTIONS = (
+    *("search", "view", "retrieve", "export", "store", "correct", "retract", "restore", "report"),
+    *("review", "reidentify", "configure", "sign-in", "sign-in-failed", "denied"),
+)
+# A viewer asks for each frame apart, which would bury the trail and cost an fsync apiece.
+_MERGED = frozenset({"search", "view", "retrieve", "store", "denied"})
+MERGE_SECONDS = 300
+_MAX_REMEMBERED = 10_000
+_PAGE = 1000
+
+_SCHEMA = [
+    """
+    CREATE TABLE audit (
+        seq INTEGER PRIMARY KEY AUTOINCREMENT, at TEXT NOT NULL, actor TEXT NOT NULL, action TEXT NOT NULL,
+        protocol TEXT NOT NULL, study TEXT NOT NULL, detail TEXT NOT NULL, address TEXT NOT NULL,
+        v INTEGER NOT NULL, hash TEXT NOT NULL);
+    CREATE INDEX audit_by_study ON audit (study);
+    """
+]
+
+
+@dataclass(frozen=True)
+class Entry:
+    seq: int
+    at: str
+    actor: str
+    action: str
+    protocol: str
+    study: str
+    detail: str
+    address: str
+    v: int
+    hash: str
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Empty fields match everything. `since` and `until` are inclusive UTC dates, as 2025-01-31."""
+
+    text: str = ""
+    action: str = ""
+    since: str = ""
+    until: str = ""
+    studies: Sequence[str] | None = None
+
+
+COLUMNS = tuple(field.name for field in fields(Entry))
+_SELECT = f"SELECT {', '.join(COLUMNS)} FROM audit"
+_recent: WeakKeyDictionary[Database, dict[tuple[str, ...], float]] = WeakKeyDictionary()
+_recent_lock = threading.Lock()
+
+
+def local_user() -> str:
+    """The actor for a command."""
+    try:
+        return f"local:{getpass.getuser()}"
+    except (KeyError, OSError):
+        return "local:unknown"
+
+
+def record(
+    db: Database,
+    actor: str,
+    action: str,
+    protocol: str,
+    *,
+    studies: Iterable[str] = (),
+    detail: str = "",
+    address: str = "",
+) -> None:
+    """Appends one entry for each study, or one with no study. It is on disk when this returns."""
+    if action not in ACTIONS:
+        raise ValueError(f"unknown audit action {action!r}")
+    now = time.monotonic()
+    events = [
+        tuple(
+            canonical.text(text)[:MAX_FIELD_CHARS]
+            for text in (actor, action, protocol, study, detail, address)
+        )
+        for study in dict.fromkeys(studies) or ("",)
+    ]
+    with _recent_lock:
+        seen = _recent.setdefault(db, {})
+        events = [event for event in events if event not in seen or now - seen[event] >= MERGE_SECONDS]
+    if not events:
+        return
+    _append(db, events)
+    if action in _MERGED:
+        with _recent_lock:
+            if len(seen) > _MAX_REMEMBERED:
+                seen.clear()
+            seen.update(dict.fromkeys(events, now))
+
+
+def _append(db: Database, events: list[tuple[str, ...]]) -> None:
+    db.ensure("audit", _SCHEMA)
+    at = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    with db.write() as c:
+        last = c.execute("SELECT hash FROM audit ORDER BY seq DESC LIMIT 1").fetchone()
+        # Counting from SQLite's own counter leaves a gap where the newest entries were deleted.
+        counter = c.execute("SELECT seq FROM sqlite_sequence WHERE name = 'audit'").fetchone()
+        previous = last[0] if last else GENESIS
+        for seq, event in enumerate(events, (counter[0] if counter else 0) + 1):
+            actor, action, protocol, study, detail, address = event
+            entry = Entry(seq, at, actor, action, protocol, study, detail, address, AUDIT_VERSION, "")
+            previous = _hash(previous, entry)
+            c.execute(
+                "INSERT INTO audit VALUES (?,?,?,?,?,?,?,?,?,?)", astuple(replace(entry, hash=previous))
+            )
+
+
+def _hash(previous: str, entry: Entry) -> str:
+    return hashlib.sha256(previous.encode() + canonical.encode(astuple(entry)[:-1])).hexdigest()
+
+
+def search(db: Database, wanted: Filter, *, before: int | None = None, limit: int = 100) -> list[Entry]:
+    """Matching entries, newest first, whose number is less than `before`."""
+    where, args = _conditions(wanted)
+    db.ensure("audit", _SCHEMA)
+    sql = f"{_SELECT} WHERE seq < ? AND {where} ORDER BY seq DESC LIMIT ?"
+    return [Entry(*row) for row in db.rows(sql, (before or canonical.MAX_SAFE_INTEGER, *args, limit))]
+
+
+def entries(db: Database, wanted: Filter) -> Iterator[Entry]:
+    """Matching entries, oldest first, in bounded memory."""
+    where, args = _conditions(wanted)
+    db.ensure("audit", _SCHEMA)
+    after = 0
+    while rows := db.rows(f"{_SELECT} WHERE seq > ? AND {where} ORDER BY seq LIMIT {_PAGE}", (after, *args)):
+        yield from (Entry(*row) for row in rows)
+        after = rows[-1][0]
+
+
+def _conditions(wanted: Filter) -> tuple[str, list[str]]:
+    studies = "" if wanted.studies is None else canonical.encode(wanted.studies).decode()
+    tests = {
+        "instr(lower(actor || ' ' || protocol || ' ' || study || ' ' || detail || ' ' || address), lower(?))": (
+            wanted.text
+        ),
+        "action = ?": wanted.action,
+        "at >= ?": wanted.since and _day(wanted.since),
+        "substr(at, 1, 10) <= ?": wanted.until and _day(wanted.until),
+        "study IN (SELECT value FROM json_each(?))": studies,
+    }
+    used = {test: value for test, value in tests.items() if value}
+    return " AND ".join(used) or "1", list(used.values())
+
+
+def _day(text: str) -> str:
+    try:
+        return datetime.fromisoformat(text).date().isoformat()
+    except ValueError:
+        raise BadCall(f"{text[:40]!r} is not a date. Write it as 2025-01-31.") from None
+
+
+def verify(db: Database, anchor: str = "") -> tuple[int, str]:
+    """`verify_entries` on this node's trail, which also knows how many entries it has written."""
+    db.ensure("audit", _SCHEMA)
+    written = db.one("SELECT seq FROM sqlite_sequence WHERE name = 'audit'")
+    count, head = verify_entries(entries(db, Filter()), anchor)
+    if written and count < written[0]:
+        raise Corrupt(f"Audit entries {count + 1} to {written[0]} were removed. Compare with a backup.")
+    return count, head
+
+
+def verify_entries(trail: Iterable[Entry], anchor: str = "") -> tuple[int, str]:
+    """The number of entries and the newest hash. Raises `Corrupt` at the first break.
+
+    Whoever can write the folder can also recompute a whole chain. `anchor`, a hash noted earlier and
+    kept elsewhere, must be in the chain, which proves everything up to it.
+    """
+    count, previous, anchored = 0, GENESIS, anchor in ("", GENESIS)
+    for count, entry in enumerate(trail, 1):
+        if isinstance(entry.v, int) and entry.v > AUDIT_VERSION:
+            raise NewerFormat("The audit trail", entry.v, AUDIT_VERSION)
+        if entry.seq != count:
+            raise Corrupt(f"Audit entry {count} is missing. Compare with a backup or an earlier export.")
+        if entry.hash != _hash(previous, entry):
+            raise Corrupt(f"Audit entry {count} was changed. Compare with a backup or an earlier export.")
+        previous = entry.hash
+        anchored = anchored or previous == anchor
+    if not anchored:
+        raise Corrupt("The audit trail does not hold that hash: it was rewritten or cut short since then.")
+    return count, previous
+
+
+def json_line(entry: Entry) -> bytes:
+    return msgspec.json.encode(entry) + b"\n"
+
+
+def read_json_lines(lines: Iterable[bytes]) -> Iterator[Entry]:
+    """Reads what `json_line` wrote."""
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            try:
+                yield msgspec.json.decode(line.removeprefix(b"\xef\xbb\xbf"), type=Entry)
+            except (msgspec.DecodeError, UnicodeError):
+                raise Corrupt(f"Line {number} is not an audit entry. Give a JSON lines export.") from None
