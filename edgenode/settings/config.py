@@ -37,16 +37,22 @@ class Config:
             raise NotFound(f"There is no node in {folder}. Create one with `edgenode init`, or pass --dir.")
         self.problem = ""
         """Why the file as last edited is not in use."""
-        self._stamp = self._read_stamp()
+        self._stamp = self._announced = self._read_stamp()
         self._checked = time.monotonic()
         self._tables = parse(read_text(self.path), str(self.path))
 
     def get(self, section: type[S]) -> S:
         if time.monotonic() - self._checked > _RECHECK_SECONDS:
-            self.reload()
+            self._reload()
         return cast(S, self._tables[section.table])
 
-    def reload(self) -> None:
+    def was_edited(self) -> bool:
+        """Whether the file has changed since this was last asked."""
+        self._reload()
+        edited, self._announced = self._stamp != self._announced, self._stamp
+        return edited
+
+    def _reload(self) -> None:
         """Takes up an edit. A broken one must not stop a running node, which keeps its last settings."""
         self._checked = time.monotonic()
         stamp = self._read_stamp()

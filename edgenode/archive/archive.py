@@ -1,0 +1,151 @@
+"""One catalog, its objects and its index: a node's clinical data, or the copies of one research project."""
+
+import fcntl
+import secrets
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from edgenode.archive.blobs import Blobs
+from edgenode.index import holdings, studies
+from edgenode.index.index import Index
+from edgenode.index.studies import Study
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.documents import Document, is_sealed_by, new_document
+from edgenode.model.errors import BadDocument, NotFound, NotHeld, Unavailable
+from edgenode.model.kinds import EDITS, check_fields
+from edgenode.storage.durable import make_folder
+from edgenode.storage.interface import Stores
+
+_DIGESTS_PER_RECEIPT = 2000
+
+
+class Archive:
+    """Safe to use from many threads and processes at once."""
+
+    def __init__(self, folder: Path, origin: str, secret: bytes, stores: Stores, *, anonymous: bool) -> None:
+        self.folder = folder
+        self.origin = origin
+        self.anonymous = anonymous
+        """Its documents tell nothing of when or how they came."""
+        self.stores = stores
+        self.catalog = stores.catalog
+        self.blobs = Blobs(stores.objects)
+        self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
+        self.check_room: Callable[[], None] = lambda: None
+        """Raises `OutOfSpace` when nothing more should be stored."""
+        self._secret = secret
+        make_folder(folder / "incoming")
+
+    def settle(self) -> None:
+        """Brings the index up to date, as far as the catalog can be reached."""
+        with suppress(Unavailable):
+            self.index.catch_up()
+
+    def study(self, key: str) -> Study | None:
+        row = self.index.db.one("SELECT * FROM studies WHERE key = ? AND documents", (key,))
+        return studies.from_row(row) if row else None
+
+    def studies_with_uid(self, uid: str) -> list[Study]:
+        rows = self.index.db.rows("SELECT * FROM studies WHERE uid = ? AND documents ORDER BY key", (uid,))
+        return [studies.from_row(row) for row in rows]
+
+    def changed_studies(self, after: int, limit: int = 200) -> list[Study]:
+        """Studies by their `changed` cursor, dropped ones too. Start from 0 again in a new `index.epoch`."""
+        sql = "SELECT * FROM studies WHERE changed > ? ORDER BY changed LIMIT ?"
+        return [studies.from_row(row) for row in self.index.db.rows(sql, (after, limit))]
+
+    def documents(self, study: str, kind: str | None = None) -> list[Document]:
+        """A study's documents in the order of their arrival, retracted ones included."""
+        rows = self.index.db.rows(
+            """SELECT d.id FROM documents d JOIN studies s ON s.id = d.study
+               WHERE s.key = ?1 AND (?2 IS NULL OR d.kind = ?2) ORDER BY d.row""",
+            (study, kind),
+        )
+        return self.catalog.get([row[0] for row in rows])
+
+    def is_held(self, study: str, digest: str) -> bool:
+        sql = "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key = ? AND o.held"
+        return self.index.db.one(sql, (digest, study)) is not None
+
+    def holders(self, study: str, digest: str) -> list[str]:
+        """The other nodes that say that they hold an object."""
+        rows = self.index.db.rows(
+            """SELECT node FROM holders JOIN objects o ON o.id = object JOIN studies s ON s.id = o.study
+               WHERE digest = ? AND key = ? AND claim = ? AND node != ? ORDER BY node""",
+            (digest, study, holdings.Claim.HELD, self.origin),
+        )
+        return [row[0] for row in rows]
+
+    def open_object(self, study: str, digest: str) -> BinaryIO:
+        """An object's original bytes, seekable. Naming a digest that another study brought opens nothing."""
+        if self.is_held(study, digest):
+            with suppress(NotFound):
+                return self.blobs.open(digest)
+        holders = self.holders(study, digest)
+        where = f"It is at {', '.join(holders)}" if holders else "No node has confirmed a copy yet"
+        raise NotHeld(f"This image is not on this node now. {where}; try again once the link is up.")
+
+    def write(self, kind: str, study: str, fields: Json) -> Document:
+        """Adds a document of this node's to a study. The objects that it lists must be stored already."""
+        self.settle()
+        document = self.compose(kind, study, canonical.clean(fields))
+        check_fields(document)
+        self.put([document])
+        self.settle()
+        return document
+
+    def compose(self, kind: str, study: str, fields: Json) -> Document:
+        """A new document, not yet stored. `fields` must be canonical."""
+        row = self.index.db.one("SELECT clock, generation FROM studies WHERE key = ?", (study,))
+        clock, generation = row or (0, 0)
+        # Content carries the clock of the last retraction that its writer knew, and so escapes that one.
+        clock = min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in (*EDITS, "receipt") else generation
+        stamp = {} if self.anonymous else {"at": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")}
+        return new_document(kind, self.origin, self._secret, study, {**stamp, **fields, "clock": clock})
+
+    def put(self, documents: Sequence[Document]) -> None:
+        if refused := self.catalog.put(documents):
+            raise BadDocument(f"The catalog refused a document: {next(iter(refused.values()))}")
+
+    def wrote(self, document: Document) -> bool:
+        return document.origin == self.origin and is_sealed_by(document, self._secret)
+
+    def confirm(self, objects: Iterable[tuple[str, str]], claim: Literal["held", "evicted", "lost"]) -> None:
+        """Tells every node what has become of our copies of these (study, digest) pairs."""
+        by_study = defaultdict(list)
+        for study, digest in objects:
+            by_study[study].append(digest)
+        self.settle()
+        self.put(
+            [
+                self.compose("receipt", study, {claim: digests[start : start + _DIGESTS_PER_RECEIPT]})
+                for study, digests in by_study.items()
+                for start in range(0, len(digests), _DIGESTS_PER_RECEIPT)
+            ]
+        )
+        self.settle()
+
+    @contextmanager
+    def guard(self, *, removing: bool = False) -> Iterator[None]:
+        """Keeps removals apart from the moment between storing bytes and recording them. Not re-entrant."""
+        with (self.folder / "guard").open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX if removing else fcntl.LOCK_SH)
+            yield
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A name for a temporary file on the objects' file system. One left by a crash goes at the next start."""
+        path = self.folder / "incoming" / secrets.token_hex(12)
+        try:
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        self.index.close()
+        self.stores.close()

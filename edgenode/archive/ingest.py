@@ -1,0 +1,206 @@
+"""The one way in for new data. When `finish` returns, bytes and document are both on disk."""
+
+import hashlib
+import logging
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.blobs import CHUNK_BYTES
+from edgenode.dicom.header import Header, read_header
+from edgenode.model import canonical
+from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
+from edgenode.model.canonical import Json
+from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, study_key
+from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace
+from edgenode.storage.durable import fsync, make_folder, needing_space, write_file
+
+REJECTED_FOLDER = "rejected"
+_REQUIRED = {STUDY_UID: "Study Instance UID", SERIES_UID: "Series Instance UID", SOP_UID: "SOP Instance UID"}
+# One instance that arrives on many associations at once is stored by one thread at a time.
+_LOCKS = [threading.Lock() for _ in range(256)]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    via: str
+    aet: str = ""
+    sop_class: str = ""
+    """As the command or the file meta gave it."""
+    charset: str = ""
+    """For a data set that declares none."""
+    study: str = ""
+    """The key of the study that this joins, if the caller knows it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    digest: str
+    study: str
+    sop_uid: str
+    sop_class: str
+    duplicate: bool
+    problems: tuple[str, ...]
+
+
+class Upload:
+    """Bytes on their way to disk, hashed as they pass."""
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self.file = file
+        self._hasher = hashlib.sha256()
+        self._size = 0
+
+    def write(self, chunk: bytes | bytearray | memoryview) -> None:
+        with needing_space():
+            self.file.write(chunk)
+        self._hasher.update(chunk)
+        self._size += len(chunk)
+
+    def copy(self, stream: BinaryIO) -> None:
+        while chunk := stream.read(CHUNK_BYTES):
+            self.write(chunk)
+
+    def rewind(self) -> ObjectRef:
+        with needing_space():
+            self.file.flush()
+        self.file.seek(0)
+        return ObjectRef(self._hasher.hexdigest(), self._size)
+
+
+class Intake(Upload):
+    """One data set on its way in, without file meta."""
+
+    def __init__(self, archive: Archive, path: Path, file: BinaryIO, syntax: str, source: Source) -> None:
+        super().__init__(path, file)
+        self._archive = archive
+        self._syntax = syntax
+        self._source = source
+
+    def finish(self) -> Stored:
+        reference = self.rewind()
+        try:
+            header = read_header(self.file, self._syntax, default_charset=self._source.charset)
+            _check_identity(header.json)
+            with _LOCKS[int(reference.digest[:2], 16)], self._archive.guard():
+                return self._store(reference, header)
+        except (BadDicom, BadDocument) as error:
+            self._keep_aside(reference.digest, str(error))
+            raise BadDicom(str(error)) from None
+
+    def _store(self, reference: ObjectRef, header: Header) -> Stored:
+        archive, source, digest = self._archive, self._source, reference.digest
+        is_stored = bool(archive.blobs.present([digest]))
+        if is_stored:
+            archive.settle()
+        study = source.study or _study_for(archive, header.json)
+        sop_class, problems = text_of(header.json, SOP_CLASS_UID), header.problems
+        if source.sop_class and source.sop_class != sop_class:
+            problems += (f"It was sent as SOP class {source.sop_class}, which its data set does not name.",)
+
+        known = archive.index.db.one(
+            """SELECT o.held FROM objects o JOIN instances USING (id) JOIN studies s ON s.id = o.study
+               WHERE digest = ? AND key = ? AND state = 0""",
+            (digest, study),
+        )
+        document = None if known else self._document(study, reference, header, problems)
+        if not (is_stored and archive.blobs.is_intact(digest)):
+            archive.blobs.put({digest: self.path})
+        if document:
+            archive.put([document])
+        elif known and not known["held"]:
+            archive.confirm([(study, digest)], "held")
+        sop_uid = text_of(header.json, SOP_UID)
+        return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
+
+    def _document(self, study: str, ref: ObjectRef, header: Header, problems: tuple[str, ...]) -> Document:
+        fields: Json = {"syntax": header.syntax, "objects": [ref._asdict()]}
+        if not self._archive.anonymous:
+            source = {name: getattr(self._source, name) for name in ("via", "aet", "sop_class", "charset")}
+            fields["source"] = {name: value for name, value in source.items() if value}
+            if problems:
+                fields["problems"] = problems
+        return self._archive.compose("instance", study, canonical.clean(fields) | {"header": header.json})
+
+    def _keep_aside(self, digest: str, reason: str) -> None:
+        """The sender may not keep what we refuse, and somebody may be able to mend it."""
+        if self._archive.anonymous:
+            return
+        folder = self._archive.folder / REJECTED_FOLDER
+        note = {"v": 1, "reason": reason, "syntax": self._syntax, "via": self._source.via, "aet": self._source.aet}
+        with suppress(OutOfSpace, FileExistsError), needing_space():
+            make_folder(folder)
+            fsync(self.path)
+            os.link(self.path, folder / digest)
+            write_file(folder / f"{digest}.json", canonical.encode(canonical.clean(note)))
+        log.warning("A data set was refused, and is kept as %s/%s: %s", REJECTED_FOLDER, digest, reason)
+
+
+@contextmanager
+def intake(archive: Archive, syntax: str, source: Source) -> Iterator[Intake]:
+    """Write the data set to it, then call `finish`. Leaving without that keeps nothing."""
+    with _scratch_file(archive) as (path, file):
+        yield Intake(archive, path, file, syntax, source)
+
+
+def store(archive: Archive, stream: BinaryIO, syntax: str, source: Source) -> Stored:
+    """Stores the data set that runs from the stream's position to its end."""
+    with intake(archive, syntax, source) as incoming:
+        incoming.copy(stream)
+        return incoming.finish()
+
+
+def attach(archive: Archive, kind: str, study: str, fields: Json, stream: BinaryIO) -> Document:
+    """Adds a document that carries an object other than an instance, such as a preview or a scan."""
+    with _scratch_file(archive) as (path, file):
+        upload = Upload(path, file)
+        upload.copy(stream)
+        reference = upload.rewind()
+        with archive.guard():
+            archive.blobs.put({reference.digest: path})
+            document = archive.write(kind, study, fields | {"objects": [reference._asdict()]})
+            if not archive.is_held(study, reference.digest):  # an older receipt says that it was evicted
+                archive.confirm([(study, reference.digest)], "held")
+        return document
+
+
+@contextmanager
+def _scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
+    archive.check_room()
+    with archive.scratch() as path:
+        with needing_space():
+            file = path.open("w+b")
+        try:
+            yield path, file
+        finally:
+            with suppress(OSError):  # closing flushes, which fails again on a full disk
+                file.close()
+
+
+def _check_identity(header: Json) -> None:
+    for tag, name in _REQUIRED.items():
+        uid = text_of(header, tag)
+        if not uid.strip():
+            raise BadDicom(f"{name} is missing. Correct the sender and send it again.")
+        if len(uid) > MAX_STUDY_UID_CHARS:
+            raise BadDicom(f"{name} is over {MAX_STUDY_UID_CHARS} characters long. Correct the sender.")
+
+
+def _study_for(archive: Archive, header: Json) -> str:
+    """An addition to another site's study joins it, unless it is about another patient."""
+    uid, patient = text_of(header, STUDY_UID), text_of(header, PATIENT_ID).strip()
+    own = study_key(archive.origin, uid)
+    keys = [row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE uid = ? AND known", (uid,))]
+    if own not in keys:
+        for study in filter(None, map(archive.study, keys)):
+            if patient in (study.original.get("PatientID", ""), study.attributes.get("PatientID", "")):
+                return study.key
+    return own

@@ -1,0 +1,46 @@
+"""Wakes the tasks of a running node when what they follow has changed."""
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+ARCHIVE = "archive"
+"""Some archive of this node has indexed new documents. Each feed's name is a topic too."""
+SITE = "site"
+"""Private data or settings may have changed. This wakes every watcher, whatever its topic."""
+
+
+class Watch:
+    def __init__(self) -> None:
+        self.event = asyncio.Event()
+
+    async def wait(self, timeout: float | None = None) -> bool:
+        """Returns at once if anything happened since the last call; False if the time ran out."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self.event.wait()
+        happened = self.event.is_set()
+        self.event.clear()
+        return happened
+
+
+class Signals:
+    """Begin to watch before you look, and no change is missed. Use it on the event loop only."""
+
+    def __init__(self) -> None:
+        self._watches: dict[str, set[Watch]] = {}
+
+    @contextmanager
+    def watch(self, topic: str) -> Iterator[Watch]:
+        watch = Watch()
+        self._watches.setdefault(topic, set()).add(watch)
+        try:
+            yield watch
+        finally:
+            self._watches[topic].discard(watch)
+
+    def send(self, topics: Iterable[str]) -> None:
+        for topic in topics:
+            for watches in self._watches.values() if topic == SITE else [self._watches.get(topic, set())]:
+                for watch in watches:
+                    watch.event.set()

@@ -1,0 +1,34 @@
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from edgenode.settings.node import Role
+
+_PORT = click.IntRange(1, 65535)
+
+
+@click.command("init")
+@click.option("--name", required=True, help="The node's name: unique in the network, and never changed.")
+@click.option("--role", required=True, type=click.Choice(get_args(Role)))
+@click.option("--aet", help="The DICOM AE title.")
+@click.option("--listen", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option("--dicom-port", type=_PORT, default=11112, show_default=True)
+@click.option("--http-port", type=_PORT, default=8080, show_default=True)
+@click.option("--sync-port", type=_PORT, default=8443, show_default=True)
+@click.option("--address", metavar="HOST:PORT", help="Where other nodes reach this one, for invitations.")
+@click.pass_obj
+def command(folder: Path, /, **given: Any) -> None:
+    """Create a node in the folder."""
+    from edgenode.archive.site import Site
+
+    tables = {
+        "node": {"name": given["name"], "role": given["role"], "listen": given["listen"]},
+        "dicom": {"aet": given["aet"], "port": given["dicom_port"]},
+        "http": {"port": given["http_port"]},
+        "sync": {"port": given["sync_port"], "address": given["address"]},
+    }
+    values = {table: {k: v for k, v in keys.items() if v is not None} for table, keys in tables.items()}
+    with Site.create(folder, values) as site:
+        site.archive.settle()
+    click.echo(f"Created node {given['name']} in {folder}. Start it with `edgenode run`.", err=True)

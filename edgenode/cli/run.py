@@ -1,0 +1,17 @@
+import asyncio
+from pathlib import Path
+
+import click
+
+
+@click.command("run")
+@click.pass_obj
+def command(folder: Path) -> None:
+    """Run the node in the foreground, until SIGTERM or Ctrl-C."""
+    from edgenode.archive.site import Site
+    from edgenode.node.logs import start_logging
+    from edgenode.node.run import run
+
+    start_logging()
+    with Site(folder) as site:
+        asyncio.run(run(site))

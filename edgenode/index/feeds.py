@@ -1,0 +1,183 @@
+"""Each peer's own changes feed. Reading one costs what is in it, whatever the size of the archive."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import msgspec
+
+from edgenode.index import studies
+from edgenode.index.holdings import Claim, ObjectClass
+from edgenode.index.studies import Study
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.scope import StudyTest, compile_scope
+from edgenode.storage.sqlite import Connection
+
+
+class Rule(msgspec.Struct, frozen=True):
+    """Which studies a peer shares with this node."""
+
+    node: str
+    sites: list[str] = []
+    """The studies that began at these sites..."""
+    only: Json | None = None
+    """...provided that they match this, or ever did: a parent must hear of their corrections."""
+    selector: Json | None = None
+    """And any study that matches this."""
+    everything: bool = False
+    lazy: bool = False
+    """The peer fetches bulk objects only on demand, so they are no backlog."""
+
+
+@dataclass(frozen=True)
+class Feed:
+    id: int
+    name: str
+    rule: Rule
+    only: StudyTest | None
+    selector: StudyTest | None
+
+
+@dataclass(frozen=True)
+class Page:
+    documents: list[tuple[int, str, str]]
+    """Position, id and revision."""
+    withdrawn: list[str]
+    last: int
+    more: bool
+
+
+class Router:
+    """Decides which feeds a study is in, trying only those that could take it."""
+
+    def __init__(self, db: Connection) -> None:
+        self._db = db
+        self._feeds = {row["name"]: _feed(*row) for row in db.execute("SELECT id, name, rule FROM feeds")}
+        self._by_id = {feed.id: feed for feed in self._feeds.values()}
+        self._open = [feed for feed in self._feeds.values() if feed.selector or feed.rule.everything]
+        self._by_site = defaultdict(list)
+        for feed in self._feeds.values():
+            for site in feed.rule.sites:
+                self._by_site[site].append(feed)
+
+    def route(self, study: Study, new_rows: Sequence[int]) -> None:
+        db = self._db
+        before = {row[0] for row in db.execute("SELECT feed FROM members WHERE study = ?", (study.id,))}
+        after = set(self._takers(study, before)) if study.documents else set()
+        for feed in before - after:
+            db.execute("DELETE FROM members WHERE feed = ? AND study = ?", (feed, study.id))
+            db.execute("DELETE FROM entries WHERE study = ? AND feed = ?", (study.id, feed))
+            db.execute("INSERT INTO entries (feed, study) VALUES (?, ?)", (feed, study.id))
+        for feed in after - before:
+            db.execute("INSERT INTO members (feed, study) VALUES (?, ?)", (feed, study.id))
+            db.execute("DELETE FROM entries WHERE study = ? AND feed = ?", (study.id, feed))
+            # Edits go first, so that the receiver never routes the study by a value already corrected.
+            db.execute(
+                """INSERT INTO entries (feed, study, document) SELECT ?, study, row FROM documents
+                   WHERE study = ? ORDER BY kind NOT IN ('correction', 'retraction', 'mark'), row""",
+                (feed, study.id),
+            )
+        db.executemany(
+            "INSERT INTO entries (feed, study, document) VALUES (?, ?, ?)",
+            [(feed, study.id, row) for feed in after & before for row in new_rows],
+        )
+        for feed in after:
+            self._count_owed(self._by_id[feed], study)
+
+    def _takers(self, study: Study, members: set[int]) -> Iterator[int]:
+        facts = study.facts if study.described else None
+        for feed in self._by_site.get(study.site, ()):
+            if not feed.only or feed.id in members or (facts and feed.only(facts)):
+                yield feed.id
+        for feed in self._open:
+            if feed.rule.everything or (facts and feed.selector and feed.selector(facts)):
+                yield feed.id
+        for row in self._db.execute("SELECT feed FROM offers WHERE study = ?", (study.key,)).fetchall():
+            if row[0] in self._feeds:
+                yield self._feeds[row[0]].id
+
+    def _count_owed(self, feed: Feed, study: Study) -> None:
+        lazy = feed.rule.lazy and study.site not in feed.rule.sites
+        self._db.execute(
+            f"""UPDATE members SET (owed, owed_bytes) = (
+                    SELECT count(*), total(size) FROM objects o
+                    WHERE o.study = :study AND held AND state < 2 AND size IS NOT NULL
+                      AND NOT (:lazy AND class = {ObjectClass.BULK}) AND NOT EXISTS (
+                        SELECT 1 FROM holders WHERE object = o.id AND node = :node AND claim != {Claim.LOST}))
+                WHERE feed = :feed AND study = :study""",
+            {"feed": feed.id, "study": study.id, "node": feed.rule.node, "lazy": lazy},
+        )
+
+
+def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
+    """Makes these the only feeds. A wider rule back-fills, and a narrower one withdraws."""
+    old = {row["name"]: _feed(*row) for row in db.execute("SELECT id, name, rule FROM feeds")}
+    for name in old.keys() - rules.keys():
+        db.execute("DELETE FROM feeds WHERE name = ?", (name,))
+        for table in ("members", "entries"):
+            db.execute(f"DELETE FROM {table} WHERE feed = ?", (old[name].id,))
+        for table in ("offers", "checkpoints"):
+            db.execute(f"DELETE FROM {table} WHERE feed = ?", (name,))
+    affected: set[int] = set()
+    for name, rule in rules.items():
+        if name not in old or old[name].rule != rule:
+            db.execute(
+                "INSERT INTO feeds (name, rule) VALUES (?, ?) ON CONFLICT DO UPDATE SET rule = excluded.rule",
+                (name, canonical.encode(rule)),
+            )
+            affected.update(_affected(db, rule, old.get(name)))
+    if affected:
+        router = Router(db)
+        for study in sorted(affected):
+            router.route(studies.by_id(db, study), ())
+
+
+def read(db: Connection, feed: str, after: int, limit: int) -> Page:
+    rows = db.execute(
+        """SELECT e.seq, d.id, d.rev, s.key FROM entries e
+           LEFT JOIN documents d ON d.row = e.document JOIN studies s ON s.id = e.study
+           WHERE e.feed = (SELECT id FROM feeds WHERE name = ?) AND e.seq > ? ORDER BY e.seq LIMIT ?""",
+        (feed, after, limit + 1),
+    ).fetchall()
+    page = rows[:limit]
+    return Page(
+        documents=[(row["seq"], row["id"], row["rev"]) for row in page if row["id"]],
+        withdrawn=[row["key"] for row in page if not row["id"]],
+        last=page[-1]["seq"] if page else after,
+        more=len(rows) > limit,
+    )
+
+
+def revisions(db: Connection, feed: str, ids: Sequence[str]) -> dict[str, str]:
+    """The revision of each of these documents that is in the feed. To a peer, no other exists."""
+    sql = """SELECT d.rev FROM documents d JOIN members m ON m.study = d.study
+             WHERE d.id = ? AND m.feed = (SELECT id FROM feeds WHERE name = ?)"""
+    return {id_: row[0] for id_ in ids for row in db.execute(sql, (id_, feed))}
+
+
+def has_study(db: Connection, feed: str, study: str) -> bool:
+    sql = """SELECT 1 FROM members WHERE feed = (SELECT id FROM feeds WHERE name = ?)
+             AND study = (SELECT id FROM studies WHERE key = ?)"""
+    return db.execute(sql, (feed, study)).fetchone() is not None
+
+
+def _affected(db: Connection, rule: Rule, old: Feed | None) -> Iterator[int]:
+    """The studies that a new rule might treat differently."""
+    if old:
+        yield from (row[0] for row in db.execute("SELECT study FROM members WHERE feed = ?", (old.id,)))
+    for site in rule.sites:
+        yield from (row[0] for row in db.execute("SELECT id FROM studies WHERE site = ?", (site,)))
+    if rule.everything or rule.selector is not None:
+        test = compile_scope(rule.selector or {})
+        for row in db.execute("SELECT * FROM studies WHERE documents"):
+            if rule.everything or test(studies.from_row(row).facts):
+                yield row["id"]
+
+
+@lru_cache(maxsize=4096)
+def _feed(id_: int, name: str, encoded: bytes) -> Feed:
+    rule = msgspec.json.decode(encoded, type=Rule)
+    only, selector = (None if given is None else compile_scope(given) for given in (rule.only, rule.selector))
+    return Feed(id_, name, rule, only, selector)

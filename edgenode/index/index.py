@@ -1,0 +1,194 @@
+"""Keeps the index in step with the catalog's changes feed. Any process may do so, at any time."""
+
+import hashlib
+import logging
+import secrets
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from edgenode.index import feeds, holdings, schema, studies
+from edgenode.index.holdings import Present
+from edgenode.index.projection import Entry
+from edgenode.index.projections import PROJECTIONS
+from edgenode.model.documents import Document
+from edgenode.model.errors import BadDocument, Unavailable
+from edgenode.model.kinds import EDITS, is_understood
+from edgenode.storage.interface import Catalog
+from edgenode.storage.sqlite import Connection, Database, run_script
+
+BATCH = 500
+
+_SCHEMA = schema.DERIVED + "".join(projection.schema for projection in PROJECTIONS)
+_FINGERPRINT = hashlib.sha256(_SCHEMA.encode()).hexdigest()
+# What a document with malformed contents can cause, as opposed to a failing disk.
+_BAD_CONTENTS = (
+    *(BadDocument, ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError),
+    *(sqlite3.DataError, sqlite3.IntegrityError, sqlite3.InterfaceError, sqlite3.ProgrammingError),
+)
+
+log = logging.getLogger(__name__)
+
+
+class Index:
+    def __init__(self, path: Path, node: str, catalog: Catalog, present: Present) -> None:
+        self.db = Database(path, durable=False)
+        self._node = node
+        self._catalog = catalog
+        self._present = present
+        if not self._fits():
+            with self.db.write():
+                if not self._fits():
+                    self.reset()
+
+    @property
+    def epoch(self) -> str:
+        """Names this build of the index. Positions in its feeds mean nothing in another."""
+        return self._meta("epoch")
+
+    @property
+    def since(self) -> str:
+        return self._meta("since")
+
+    def step(self) -> int:
+        """Indexes one batch, and returns about how many documents still wait."""
+        since = self.since
+        changes = self._catalog.changes(since, BATCH)
+        if changes.last_seq == since and not changes.documents:
+            return 0
+        with self.db.write() as db:
+            if self.since != since:  # another thread or process got there first
+                return 1
+            self._add_what_fits(db, changes.documents)
+            db.execute("REPLACE INTO meta VALUES ('since', ?)", (changes.last_seq,))
+        return changes.pending
+
+    def catch_up(self) -> None:
+        """On return, all that was in the catalog at the call is in the index."""
+        while self.step():
+            pass
+
+    def replace_study(self, key: str, kept: Sequence[Document]) -> None:
+        """Forgets a study, apart from some of its documents."""
+        with self.db.write() as db:
+            study = studies.ensure(db, key)
+            for projection in PROJECTIONS:
+                projection.forget(db, study)
+            uids = db.execute("SELECT sop_uid FROM instances WHERE study = ?", (study,)).fetchall()
+            db.execute("DELETE FROM holders WHERE object IN (SELECT id FROM objects WHERE study = ?)", (study,))
+            db.execute("DELETE FROM entries WHERE study = ? AND document IS NOT NULL", (study,))
+            for table in ("variants", "edits", "documents", "objects", "instances"):
+                db.execute(f"DELETE FROM {table} WHERE study = ?", (study,))
+            db.executemany(
+                """DELETE FROM clashes WHERE sop_uid = ?1 AND 2 > (
+                   SELECT count(DISTINCT digest) FROM instances JOIN objects USING (id) WHERE sop_uid = ?1)""",
+                [tuple(row) for row in uids],
+            )
+            db.execute("UPDATE studies SET documents = 0 WHERE id = ?", (study,))
+            self._add_what_fits(db, kept)
+            self.refresh([study])
+
+    def refresh(self, study_ids: Iterable[int]) -> None:
+        """Folds and routes studies again, after a change to something that their rows depend on."""
+        with self.db.write() as db:
+            self._fold(db, {study: [] for study in study_ids})
+
+    def reset(self) -> None:
+        """Empties the index, which then fills again from the start of the catalog."""
+        with self.db.write() as db:
+            # Virtual tables go first, and take their helper tables with them.
+            listing = """SELECT type, name FROM sqlite_master WHERE type IN ('table', 'view')
+                         AND name NOT LIKE 'sqlite%' ORDER BY sql NOT LIKE 'CREATE VIRTUAL%'"""
+            for kind, name in db.execute(listing).fetchall():
+                if name not in schema.KEPT_TABLES:
+                    db.execute(f'DROP {kind} IF EXISTS "{name}"')
+            run_script(db, schema.KEPT + _SCHEMA)
+            meta = {"schema": _FINGERPRINT, "epoch": secrets.token_hex(4), "catalog": self._catalog_identity()}
+            db.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
+
+    def close(self) -> None:
+        self.db.close()
+
+    def _add_what_fits(self, db: Connection, documents: Sequence[Document]) -> None:
+        """Adds a batch. One malformed document must not halt the node, so the batch is split around it."""
+        db.execute("SAVEPOINT batch")
+        try:
+            self._add(db, documents)
+        except _BAD_CONTENTS as error:
+            db.execute("ROLLBACK TO batch")
+            if len(documents) > 1:
+                half = len(documents) // 2
+                self._add_what_fits(db, documents[:half])
+                self._add_what_fits(db, documents[half:])
+            else:
+                log.error("Document %s is kept, but not indexed: %s", documents[0].id, type(error).__name__)
+                db.execute("INSERT OR IGNORE INTO unindexed VALUES (?)", (documents[0].id,))
+        db.execute("RELEASE batch")
+
+    def _add(self, db: Connection, documents: Sequence[Document]) -> None:
+        entries: list[Entry] = []
+        objects: set[int] = set()
+        by_study = defaultdict(list)
+        for document in documents:
+            if entry := _record(db, document, objects):
+                entries.append(entry)
+                by_study[entry.study].append(entry)
+        if not entries:
+            return
+        holdings.settle(db, objects, self._node, self._present)
+        db.executemany("INSERT OR IGNORE INTO origins VALUES (?)", {(d.origin,) for d in documents})
+        db.executemany(
+            "UPDATE studies SET documents = documents + ?, clock = max(clock, ?) WHERE id = ?",
+            [(len(new), max(e.document.clock for e in new), study) for study, new in by_study.items()],
+        )
+        for projection in PROJECTIONS:
+            projection.add(db, entries)
+        self._fold(db, {study: [entry.row for entry in new] for study, new in by_study.items()})
+
+    @staticmethod
+    def _fold(db: Connection, new_rows: dict[int, list[int]]) -> None:
+        router = feeds.Router(db)
+        for study, rows in new_rows.items():
+            router.route(studies.refold(db, study), rows)
+        for projection in PROJECTIONS:
+            projection.changed(db, list(new_rows))
+
+    def _fits(self) -> bool:
+        if not self.db.one("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
+            return False
+        return self._meta("schema") == _FINGERPRINT and self._catalog_identity() in ("", self._meta("catalog"))
+
+    def _catalog_identity(self) -> str:
+        try:
+            return self._catalog.identity()
+        except Unavailable:
+            return ""
+
+    def _meta(self, key: str) -> str:
+        row = self.db.one("SELECT value FROM meta WHERE key = ?", (key,))
+        return str(row[0]) if row else ""
+
+
+def _record(db: Connection, document: Document, objects: set[int]) -> Entry | None:
+    """Writes a document's own rows, and adds the objects that it names to `objects`. None for a repeat."""
+    study = studies.ensure(db, document.study)
+    if db.execute("SELECT 1 FROM documents WHERE id = ?", (document.id,)).fetchone():
+        return None
+    ((row,),) = db.execute(
+        "INSERT INTO documents (id, rev, study, kind, clock) VALUES (?, ?, ?, ?, ?) RETURNING row",
+        (document.id, document.rev, study, document.kind, document.clock),
+    ).fetchall()
+    carried = holdings.note_objects(db, study, document)
+    objects.update(carried)
+    instance = None
+    kind = document.kind if is_understood(document) else ""
+    if kind == "instance":
+        studies.note_instance(db, study, document)
+        if holdings.note_instance(db, study, carried[0], row, document):
+            instance = carried[0]
+    elif kind == "receipt":
+        objects.update(holdings.note_receipt(db, study, document))
+    elif kind in EDITS:
+        studies.note_edit(db, study, document)
+    return Entry(document, row, study, instance)

@@ -1,0 +1,99 @@
+"""The core tables of the index. Any change here makes every node rebuild its index by itself."""
+
+# These say what the node was told, not what the catalog holds, so a rebuild keeps them.
+KEPT_TABLES = ("feeds", "offers")
+KEPT = """
+CREATE TABLE IF NOT EXISTS feeds (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, rule BLOB);
+CREATE TABLE IF NOT EXISTS offers (study TEXT, feed TEXT, PRIMARY KEY (study, feed)) WITHOUT ROWID;
+"""
+
+DERIVED = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE checkpoints (
+    feed TEXT, id TEXT, body BLOB NOT NULL, PRIMARY KEY (feed, id)) WITHOUT ROWID;
+
+-- A study that was dropped keeps its row, with no documents, so that followers learn of it.
+CREATE TABLE studies (
+    id INTEGER PRIMARY KEY,
+    key TEXT NOT NULL UNIQUE,
+    site TEXT NOT NULL,
+    uid TEXT NOT NULL,
+    changed INTEGER NOT NULL DEFAULT 0,         -- a cursor: grows whenever the study changes
+    documents INTEGER NOT NULL DEFAULT 0,
+    clock INTEGER NOT NULL DEFAULT 0,           -- the highest of its documents
+    generation INTEGER NOT NULL DEFAULT 0,      -- the clock of its last retraction
+    began TEXT NOT NULL DEFAULT '',             -- when its first instance was received, by that node's clock
+    original TEXT NOT NULL DEFAULT '{}',        -- JSON: keyword to text
+    corrections TEXT NOT NULL DEFAULT '{}',
+    modalities TEXT NOT NULL DEFAULT '[]',
+    physician TEXT NOT NULL DEFAULT '',         -- corrected
+    flags TEXT NOT NULL DEFAULT '[]',
+    described INTEGER NOT NULL DEFAULT 0,       -- an instance from its own site gave its attributes
+    urgent INTEGER NOT NULL DEFAULT 0,
+    hidden_below INTEGER NOT NULL DEFAULT 0,
+    erased_below INTEGER NOT NULL DEFAULT 0,
+    unswept INTEGER NOT NULL DEFAULT 0,         -- erased documents are still stored
+    known INTEGER NOT NULL DEFAULT 0,           -- instances that are not retracted
+    held INTEGER NOT NULL DEFAULT 0,
+    bytes INTEGER NOT NULL DEFAULT 0);
+CREATE INDEX studies_by_uid ON studies (uid);
+CREATE INDEX studies_by_site ON studies (site);
+CREATE INDEX studies_by_change ON studies (changed);
+CREATE INDEX studies_by_physician ON studies (physician, known);
+CREATE INDEX studies_unswept ON studies (id) WHERE unswept;
+
+CREATE TABLE variants (
+    study INTEGER, attributes TEXT, own INTEGER, at TEXT NOT NULL,
+    PRIMARY KEY (study, own, attributes)) WITHOUT ROWID;
+CREATE TABLE edits (study INTEGER, id TEXT, body BLOB NOT NULL, PRIMARY KEY (study, id)) WITHOUT ROWID;
+
+CREATE TABLE documents (
+    row INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, rev TEXT NOT NULL,
+    study INTEGER NOT NULL, kind TEXT NOT NULL, clock INTEGER NOT NULL);
+CREATE INDEX documents_by_study ON documents (study, kind);
+CREATE INDEX documents_by_kind ON documents (kind) WHERE kind NOT IN ('instance', 'receipt');
+CREATE TABLE origins (name TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE unindexed (id TEXT PRIMARY KEY) WITHOUT ROWID;
+
+-- One row for each study that names a digest: the bytes count as held only for a study that brought them.
+CREATE TABLE objects (
+    id INTEGER PRIMARY KEY,
+    study INTEGER NOT NULL,
+    digest TEXT NOT NULL,
+    size INTEGER,                               -- null while only a receipt has named it
+    class INTEGER NOT NULL DEFAULT 2,           -- see index.holdings.ObjectClass
+    clock INTEGER NOT NULL DEFAULT 0,           -- the highest of the documents that carry it
+    state INTEGER NOT NULL DEFAULT 0,           -- 0 live, 1 retracted, 2 erased
+    held INTEGER NOT NULL DEFAULT 0,
+    evicted INTEGER NOT NULL DEFAULT 0,
+    demanded INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (digest, study));
+CREATE INDEX objects_by_study ON objects (study);
+CREATE TABLE holders (
+    object INTEGER, node TEXT, clock INTEGER NOT NULL,
+    claim INTEGER NOT NULL,                     -- see index.holdings.Claim
+    wanted INTEGER NOT NULL DEFAULT 0,          -- 1: we lack it and this node has it; 2: even if lazy
+    PRIMARY KEY (object, node)) WITHOUT ROWID;
+CREATE INDEX holders_wanted ON holders (node, wanted) WHERE wanted > 0;
+
+CREATE TABLE instances (
+    id INTEGER PRIMARY KEY,                     -- that of its object
+    study INTEGER NOT NULL, document INTEGER NOT NULL,
+    series_uid TEXT NOT NULL, sop_uid TEXT NOT NULL, sop_class TEXT NOT NULL, syntax TEXT NOT NULL);
+CREATE INDEX instances_by_study ON instances (study);
+CREATE INDEX instances_by_uid ON instances (sop_uid);
+CREATE TABLE clashes (sop_uid TEXT PRIMARY KEY) WITHOUT ROWID;
+
+CREATE TABLE members (
+    feed INTEGER, study INTEGER,
+    owed INTEGER NOT NULL DEFAULT 0,            -- objects held here that the peer has not confirmed
+    owed_bytes INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (feed, study)) WITHOUT ROWID;
+CREATE INDEX members_by_study ON members (study);
+CREATE INDEX members_owed ON members (feed) WHERE owed > 0;
+CREATE TABLE entries (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT, feed INTEGER NOT NULL, study INTEGER NOT NULL,
+    document INTEGER);                          -- null: the study is withdrawn
+CREATE INDEX entries_by_feed ON entries (feed);
+CREATE INDEX entries_by_study ON entries (study, feed);
+"""

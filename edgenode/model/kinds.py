@@ -1,0 +1,76 @@
+"""The kinds of document that the core acts on. Any other kind is stored and passed on as it is."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+
+from edgenode.model.documents import DOCUMENT_VERSION, Digest, Document
+from edgenode.model.errors import BadDocument
+
+T = TypeVar("T")
+
+EDITS = ("correction", "retraction", "mark")
+"""Kinds that change a study. They are folded in the order (clock, origin, id)."""
+OWNERS_ONLY = ("correction", "retraction")
+"""Kinds that a peer may not write for a study that it merely reads."""
+
+
+class Element(msgspec.Struct):
+    vr: str
+    Value: list[Any] = []
+
+
+class Instance(msgspec.Struct):
+    syntax: Annotated[str, msgspec.Meta(max_length=256)]
+    header: dict[Annotated[str, msgspec.Meta(min_length=8, max_length=8)], Element]
+    objects: Annotated[list[Any], msgspec.Meta(min_length=1, max_length=1)]
+
+
+class Receipt(msgspec.Struct):
+    """What the origin now says of its own copies. Its receipt with the highest clock counts."""
+
+    held: list[Digest] = []
+    evicted: list[Digest] = []
+    lost: list[Digest] = []
+
+
+class Correction(msgspec.Struct):
+    """New values by DICOM keyword; null goes back to the original."""
+
+    changes: dict[str, str | None]
+
+
+class Retraction(msgspec.Struct):
+    """Covers the study's documents of a lower clock, or only those that carry one of `digests`."""
+
+    action: Literal["retract", "restore", "erase"]
+    digests: list[Digest] = []
+
+
+class Mark(msgspec.Struct):
+    urgent: bool
+
+
+_SHAPES: dict[str, type] = {
+    "instance": Instance,
+    "receipt": Receipt,
+    "correction": Correction,
+    "retraction": Retraction,
+    "mark": Mark,
+}
+
+
+def fields_of(document: Document, shape: type[T]) -> T:
+    try:
+        return msgspec.convert(document.body, shape)
+    except msgspec.ValidationError as error:
+        raise BadDocument(f"This {document.kind} document breaks the format: {error}.") from None
+
+
+def is_understood(document: Document) -> bool:
+    return document.kind in _SHAPES and document.body["v"] <= DOCUMENT_VERSION
+
+
+def check_fields(document: Document) -> None:
+    if is_understood(document):
+        fields_of(document, _SHAPES[document.kind])

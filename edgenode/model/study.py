@@ -1,0 +1,97 @@
+"""Folds a study's documents into its present state, with the same result in whatever order they came."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from edgenode.model.attributes import text_of
+from edgenode.model.documents import Document
+from edgenode.model.kinds import Correction, Mark, Retraction, fields_of
+
+PATIENT_TAGS = {
+    "PatientName": "00100010",
+    "PatientID": "00100020",
+    "IssuerOfPatientID": "00100021",
+    "PatientBirthDate": "00100030",
+    "PatientSex": "00100040",
+    "PatientAge": "00101010",
+}
+STUDY_TAGS = PATIENT_TAGS | {
+    "StudyDate": "00080020",
+    "StudyTime": "00080030",
+    "AccessionNumber": "00080050",
+    "Modality": "00080060",
+    "Manufacturer": "00080070",
+    "InstitutionName": "00080080",
+    "ReferringPhysicianName": "00080090",
+    "StationName": "00081010",
+    "StudyDescription": "00081030",
+    "InstitutionalDepartmentName": "00081040",
+    "BodyPartExamined": "00180015",
+    "StudyID": "00200010",
+}
+WHOLE_STUDY = ""
+_MAX_VALUE_CHARS = 256
+
+Attributes = dict[str, str]
+
+
+@dataclass
+class Edits:
+    corrections: Attributes = field(default_factory=dict)
+    clashes: set[str] = field(default_factory=set)
+    """Keywords whose last correction was made without knowledge of a different one."""
+    urgent: bool = False
+    hidden_below: dict[str, int] = field(default_factory=dict)
+    """By digest, or for `WHOLE_STUDY`: documents of a lower clock are retracted."""
+    erased_below: dict[str, int] = field(default_factory=dict)
+
+
+def study_attributes(header: Any) -> Attributes:
+    """What one instance says about its study."""
+    values = {keyword: text_of(header, tag).strip()[:_MAX_VALUE_CHARS] for keyword, tag in STUDY_TAGS.items()}
+    date = "".join(filter(str.isdigit, values["StudyDate"]))
+    if len(date) == 8 and values["StudyDate"][:4].isdigit():  # 1997.04.24 and 1997-04-24 compare as dates
+        values["StudyDate"] = date
+    return {keyword: value for keyword, value in values.items() if value}
+
+
+def fold_attributes(variants: Sequence[Mapping[str, str]]) -> Attributes:
+    """For each attribute, the first value given. One patient's details never fill in for another's."""
+    folded: Attributes = {}
+    patient = variants[0].get("PatientID") if variants else None
+    for variant in variants:
+        for keyword, value in variant.items():
+            if keyword not in PATIENT_TAGS or variant.get("PatientID") == patient:
+                folded.setdefault(keyword, value)
+    return folded
+
+
+def fold_edits(documents: Iterable[Document]) -> Edits:
+    edits = Edits()
+    last_correction: dict[str, tuple[Document, str | None]] = {}
+    for document in sorted(documents, key=lambda document: (document.clock, document.origin, document.id)):
+        if document.kind == "mark":
+            edits.urgent = fields_of(document, Mark).urgent
+        elif document.kind == "retraction":
+            _retract(edits, fields_of(document, Retraction), document.clock)
+        else:
+            for keyword, value in fields_of(document, Correction).changes.items():
+                edits.clashes.discard(keyword)
+                if keyword in last_correction and _clash(*last_correction[keyword], document, value):
+                    edits.clashes.add(keyword)
+                last_correction[keyword] = document, value
+    edits.corrections = {key: value for key, (_, value) in last_correction.items() if value is not None}
+    return edits
+
+
+def _clash(earlier: Document, earlier_value: str | None, later: Document, value: str | None) -> bool:
+    seen = later.body.get("after")
+    return earlier_value != value and not (isinstance(seen, list) and earlier.id in seen)
+
+
+def _retract(edits: Edits, retraction: Retraction, clock: int) -> None:
+    for target in retraction.digests or [WHOLE_STUDY]:
+        edits.hidden_below[target] = 0 if retraction.action == "restore" else clock
+        if retraction.action == "erase":  # no later restore can undo it: the bytes are gone
+            edits.erased_below[target] = clock

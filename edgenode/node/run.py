@@ -1,0 +1,57 @@
+"""Starts every service of a node, and stops them on SIGTERM or Ctrl-C."""
+
+import asyncio
+import importlib
+import logging
+import pkgutil
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, suppress
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from edgenode.archive.follow import following
+from edgenode.archive.running import only_process
+from edgenode.archive.signals import Signals
+from edgenode.archive.site import Site
+from edgenode.node import services
+from edgenode.node.node import Node
+
+_WORKER_THREADS = 16
+# A command that began before the node did may still be writing to its file.
+_ABANDONED_SECONDS = 600
+
+log = logging.getLogger(__name__)
+
+
+async def run(site: Site) -> None:
+    loop = asyncio.get_running_loop()
+    loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "work"))
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    scheduler = AsyncIOScheduler(job_defaults={"coalesce": True, "misfire_grace_time": None})
+    node = Node(site, Signals(), scheduler)
+
+    async with AsyncExitStack() as stack:
+        stack.enter_context(only_process(site.folder))
+        _clear_scratch(site)
+        scheduler.add_job(_clear_scratch, "interval", [site], seconds=_ABANDONED_SECONDS)
+        scheduler.start()
+        stack.callback(scheduler.shutdown, wait=False)
+        stack.enter_context(following(site, node.signals))
+        for module in pkgutil.iter_modules(services.__path__):
+            service = importlib.import_module(f"{services.__name__}.{module.name}")
+            await stack.enter_async_context(service.serve(node))
+        log.info("Node %s is ready.", site.name)
+        await stop.wait()
+        log.info("Node %s is stopping.", site.name)
+
+
+def _clear_scratch(site: Site) -> None:
+    """Deletes the half-received files that a crash left. None of them was acknowledged."""
+    for path in (*site.archive.folder.glob("incoming/*"), *site.folder.glob("projects/*/incoming/*")):
+        with suppress(OSError):
+            if abs(time.time() - path.stat().st_mtime) > _ABANDONED_SECONDS:
+                path.unlink()
