@@ -1,0 +1,50 @@
+"""Finds the bytes behind a header's `BulkDataURI`."""
+
+import base64
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from edgenode.dicom import streams, values
+from edgenode.dicom.scanner import MAX_DEPTH, UNDEFINED, Element, Scanner
+from edgenode.model.canonical import Json
+from edgenode.model.errors import NotFound
+
+_PATH = re.compile(rf"(?:[0-9A-Fa-f]{{8}}/[0-9]{{1,9}}/){{0,{MAX_DEPTH}}}[0-9A-Fa-f]{{8}}")
+
+
+def element_at(scanner: Scanner, path: str) -> tuple[Element, bool]:
+    """The element, and whether its value is little endian."""
+    missing = NotFound("This instance has no value at that path. Take the path from its metadata.")
+    if not _PATH.fullmatch(path):
+        raise missing
+    steps = path.split("/")
+    elements, little = scanner.top(), scanner.encoding.little
+    for depth, tag in enumerate(int(step, 16) for step in steps[::2]):
+        element = next((element for element in elements if element.tag == tag), None)
+        if element is None:
+            break
+        if 2 * depth + 1 == len(steps):
+            return element, little or element.vr == "UN"
+        item = next(islice(scanner.items(element, depth), int(steps[2 * depth + 1]), None), None)
+        if item is None:
+            break
+        elements, little = scanner.elements(item, depth + 1), item.encoding.little
+    raise missing
+
+
+def value_chunks(scanner: Scanner, element: Element, little: bool) -> Iterator[bytes]:
+    """The element's value, in little endian."""
+    width = 1 if little or element.length == UNDEFINED else values.WORD_BYTES.get(element.vr, 1)
+    for chunk in streams.chunks(scanner.stream, element.offset, element.end):
+        yield values.swapped(chunk, width) if width > 1 else chunk
+
+
+def binary_value(scanner: Scanner, attribute: Json, limit: int) -> bytes:
+    """At most `limit` bytes of a binary attribute, whether it is inline or by reference."""
+    if "BulkDataURI" not in attribute:
+        return base64.b64decode(attribute.get("InlineBinary", ""))[:limit]
+    element, little = element_at(scanner, attribute["BulkDataURI"])
+    return b"".join(
+        value_chunks(scanner, element._replace(end=min(element.end, element.offset + limit)), little)
+    )

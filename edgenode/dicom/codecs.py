@@ -1,0 +1,152 @@
+"""Decodes one compressed frame, with imagecodecs."""
+
+import struct
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import imagecodecs
+import numpy as np
+
+from edgenode.dicom import syntaxes
+from edgenode.dicom.layout import Layout, Pixels, Undecodable
+
+_START_OF_FRAME = frozenset({*range(0xC0, 0xD0), 0xF7}) - {0xC4, 0xC8, 0xCC}
+_JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
+
+
+class Codec(NamedTuple):
+    """`to_rgb`: colour comes out as RGB, whatever it was. `start`: the bytes that begin a frame."""
+
+    decode: Callable[[bytes, Layout], Pixels]
+    media_type: str
+    to_rgb: Callable[[str], bool] = lambda photometric: False
+    start: tuple[bytes, ...] = ()
+
+
+def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
+    """The frame in the layout's own type. Bits beyond those stored are as the codec left them."""
+    try:
+        pixels = codec_for(syntax).decode(data, layout)
+        if pixels.dtype.itemsize > layout.dtype.itemsize:
+            raise Undecodable("The compressed frame has more bits than the image's header allocates.")
+        return pixels.reshape(layout.shape).astype(layout.dtype, copy=False)
+    except (RuntimeError, ValueError, IndexError, OverflowError, struct.error, zlib.error) as error:
+        raise Undecodable(f"The compressed frame cannot be decoded ({error}).") from None
+
+
+def codec_for(syntax: str) -> Codec:
+    if syntax not in CODECS:
+        raise Undecodable(f"There is no decoder for transfer syntax {syntax}. Retrieve it as it is stored.")
+    return CODECS[syntax]
+
+
+def _check_size(rows: int, columns: int, samples: int, layout: Layout) -> None:
+    """Decoders allocate what the frame claims, so the claim is checked first."""
+    if (rows, columns, samples) != (layout.rows, layout.columns, layout.samples):
+        raise Undecodable("The compressed frame has other dimensions than the image's header states.")
+
+
+def _segments(data: bytes, layout: Layout) -> dict[int, slice]:
+    """Where the content of each JPEG marker segment is, up to the first scan. The frame header is at 0."""
+    found: dict[int, slice] = {}
+    position = 2
+    while _START_OF_SCAN not in found:
+        position = data.index(b"\xff", position)
+        marker = data[position + 1]
+        if marker == 0xFF:
+            position += 1
+            continue
+        end = position + 2 + int.from_bytes(data[position + 2 : position + 4])
+        found.setdefault(0 if marker in _START_OF_FRAME else marker, slice(position + 4, end))
+        position = end
+    rows, columns, samples = struct.unpack_from(">xHHB", data[found.get(0, slice(0))])
+    _check_size(rows, columns, samples, layout)
+    return found
+
+
+def _lossy_jpeg(data: bytes, layout: Layout) -> Pixels:
+    found = _segments(data, layout)
+    if layout.samples != 3:
+        return imagecodecs.jpeg8_decode(data)
+    # The frame's own markers are right more often than Photometric Interpretation.
+    adobe = data[found.get(_ADOBE, slice(0))]
+    if data[found[0]][6::3].upper() == b"RGB":
+        is_rgb = True
+    elif adobe.startswith(b"Adobe") and len(adobe) >= 12:
+        is_rgb = adobe[11] == 0
+    else:
+        is_rgb = layout.photometric == "RGB" and _JFIF not in found
+    return imagecodecs.jpeg8_decode(data, colorspace="RGB" if is_rgb else "YCbCr", outcolorspace="RGB")
+
+
+def _lossless_jpeg(data: bytes, layout: Layout) -> Pixels:
+    _segments(data, layout)
+    # Naming one colour space for both sides keeps the samples as they are.
+    space = "RGB" if layout.samples == 3 else None
+    return imagecodecs.jpeg_decode(data, colorspace=space, outcolorspace=space)
+
+
+def _jpeg_ls(data: bytes, layout: Layout) -> Pixels:
+    _segments(data, layout)
+    pixels = imagecodecs.jpegls_decode(data)
+    return pixels if pixels.shape == layout.shape else np.moveaxis(pixels, 0, -1)
+
+
+def _jpeg_2000(data: bytes, layout: Layout) -> Pixels:
+    size = data.index(b"\xff\x4f\xff\x51")
+    right, bottom, left, top, samples = struct.unpack_from(">4L16xH", data, size + 8)
+    _check_size(bottom - top, right - left, samples, layout)
+    return imagecodecs.jpeg2k_decode(data[size:], planar=False)
+
+
+def _jpeg_xl(data: bytes, layout: Layout) -> Pixels:
+    return imagecodecs.jpegxl_decode(data, out=np.empty(layout.shape, f"u{layout.dtype.itemsize}"))
+
+
+def _rle(data: bytes, layout: Layout) -> Pixels:
+    count, *offsets = struct.unpack_from("<16L", data)
+    width, area = layout.dtype.itemsize, layout.rows * layout.columns
+    if count != layout.samples * width or layout.bits_allocated == 1:
+        raise Undecodable("The RLE frame has other segments than the image's header needs.")
+    result = np.empty((area, layout.samples, width), np.uint8)
+    for index, (start, end) in enumerate(zip(offsets, [*offsets[1:count], len(data)], strict=False)):
+        # Room for the padding that some encoders add to each row.
+        plane = imagecodecs.packbits_decode(data[start:end], out=area + layout.rows + 256)
+        result[:, index // width, width - 1 - index % width] = np.frombuffer(plane, np.uint8, area)
+    return result.view(layout.dtype)
+
+
+def _deflated(data: bytes, layout: Layout) -> Pixels:
+    return unpack(zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, layout.frame_bits // 8 + 1), layout)
+
+
+def unpack(data: bytes, layout: Layout) -> Pixels:
+    """An uncompressed little endian frame as an array."""
+    count = layout.rows * layout.columns * layout.samples
+    if layout.bits_allocated == 1:
+        flat = np.unpackbits(np.frombuffer(data, np.uint8), count=count, bitorder="little")
+    else:
+        flat = np.frombuffer(data, layout.dtype, count)
+    if layout.planar:
+        return np.moveaxis(flat.reshape(layout.samples, layout.rows, layout.columns), 0, -1)
+    return flat.reshape(layout.shape)
+
+
+def _family(codec: Codec, *endings: int) -> dict[str, Codec]:
+    return {f"1.2.840.10008.1.2.4.{ending}": codec for ending in endings}
+
+
+_JPEG_START, _J2K_START = (b"\xff\xd8\xff",), (b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")
+_TRANSFORMED = ("YBR_ICT", "YBR_RCT").__contains__
+CODECS = {
+    **_family(Codec(_lossy_jpeg, "image/jpeg", lambda photometric: True, _JPEG_START), 50, 51, 53, 55),
+    **_family(Codec(_lossless_jpeg, "image/jpeg", start=_JPEG_START), 57, 70),
+    **_family(Codec(_jpeg_ls, "image/jls", start=_JPEG_START), 80, 81),
+    **_family(Codec(_jpeg_2000, "image/jp2", _TRANSFORMED, _J2K_START), 90, 91),
+    **_family(Codec(_jpeg_2000, "image/jphc", _TRANSFORMED, _J2K_START), 201, 202, 203),
+    **_family(Codec(_jpeg_xl, "image/jxl", lambda photometric: True), 110, 111, 112),
+    syntaxes.RLE: Codec(_rle, "image/dicom-rle"),
+    "1.2.840.10008.1.2.1.98": Codec(unpack, "application/octet-stream"),
+    "1.2.840.10008.1.2.8.1": Codec(_deflated, "application/x-deflate"),
+}

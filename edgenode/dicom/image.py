@@ -1,0 +1,149 @@
+"""The frames of an instance, one at a time, so that memory does not grow with their number."""
+
+import struct
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from edgenode.dicom import codecs, streams, values
+from edgenode.dicom.layout import Pixels, Undecodable, layout_of
+from edgenode.dicom.scanner import PIXEL_TAGS, UNDEFINED, Element, Item, Scanner
+from edgenode.model.canonical import Json
+from edgenode.model.errors import NotFound
+
+MAX_DECODED_FRAME_BYTES = 256 << 20
+MAX_FRAGMENTS = 1_000_000
+# GE's private syntax is implicit little endian, except for its pixels.
+_GE_BIG_ENDIAN_PIXELS = "1.2.840.113619.5.2"
+
+
+class Image:
+    """Frames count from 0. `element` is given for pixel data inside a sequence, with its item as `header`."""
+
+    def __init__(self, scanner: Scanner, syntax: str, header: Json, element: Element | None = None) -> None:
+        element = element or scanner.find(*PIXEL_TAGS)
+        if element is None or not element.length:
+            raise Undecodable("This instance is not an image: it has no pixel data.")
+        self.scanner, self.syntax, self.header, self.element = scanner, syntax, header, element
+        self.layout = layout_of(header)
+        self.compressed = element.length == UNDEFINED
+
+    @property
+    def photometric(self) -> str:
+        """The colour space of what `pixels` returns."""
+        stated = self.layout.photometric
+        if self.layout.samples != 3:
+            return stated
+        if self.compressed and codecs.codec_for(self.syntax).to_rgb(stated):
+            return "RGB"
+        return stated.replace("FULL_422", "FULL")
+
+    def pixels(self, index: int) -> Pixels:
+        """The frame's stored values, with unused bits cleared and the sign extended. May be read-only."""
+        layout = self.layout
+        if layout.rows * layout.columns * layout.samples * layout.dtype.itemsize > MAX_DECODED_FRAME_BYTES:
+            raise Undecodable(f"A frame of over {MAX_DECODED_FRAME_BYTES >> 20} MiB is not decoded.")
+        data = b"".join(self.stored(index))
+        if self.compressed:
+            pixels, high_bit = codecs.decode(data, self.syntax, layout), layout.bits_stored - 1
+        else:
+            pixels = _upsampled(data, layout.shape) if self._subsampled else codecs.unpack(data, layout)
+            high_bit = layout.high_bit
+        if layout.floating or layout.bits_stored == layout.bits_allocated:
+            return pixels
+        if self.compressed and not layout.signed:
+            # Lossy codecs overshoot, and masking would turn the brightest pixels black.
+            return np.minimum(pixels, (1 << layout.bits_stored) - 1)
+        spare = layout.bits_allocated - 1 - high_bit
+        return (pixels << spare) >> (layout.bits_allocated - layout.bits_stored)
+
+    def stored(self, index: int) -> Iterator[bytes]:
+        """The frame in pieces: compressed as it is, or else in little endian."""
+        if not 0 <= index < self.layout.frames:
+            raise NotFound(f"There is no frame {index + 1}: the instance has {self.layout.frames}.")
+        if not self.compressed:
+            return self._native(index)
+        if index >= len(self._frames):
+            raise Undecodable("The pixel data holds fewer frames than the image's header states.")
+        stream, fragments = self.scanner.stream, self._frames[index]
+        return (chunk for item in fragments for chunk in streams.chunks(stream, item.offset, item.end))
+
+    def uncompressed(self, index: int) -> Iterator[bytes]:
+        """The frame in little endian, its samples arranged as the header states."""
+        if not self.compressed:
+            return self.stored(index)
+        pixels = self.pixels(index)
+        if self.layout.bits_allocated == 1:
+            return iter([np.packbits(pixels, bitorder="little").tobytes()])
+        return iter([(np.moveaxis(pixels, -1, 0) if self.layout.planar else pixels).tobytes()])
+
+    @property
+    def word_bytes(self) -> int:
+        """The size of the words whose bytes must be swapped to make native pixel data little endian."""
+        if self.scanner.encoding.little and self.syntax != _GE_BIG_ENDIAN_PIXELS:
+            return 1
+        return max(self.layout.bits_allocated // 8, 2 if self.element.vr == "OW" else 1)
+
+    @property
+    def _subsampled(self) -> bool:
+        layout = self.layout
+        halved = layout.photometric.endswith("422") and layout.samples == 3 and layout.bits_allocated == 8
+        return (
+            halved and not layout.columns % 2 and self.element.length < layout.frames * layout.frame_bits // 8
+        )
+
+    def _native(self, index: int) -> Iterator[bytes]:
+        bits = self.layout.frame_bits * (2 if self._subsampled else 3) // 3
+        start, end = index * bits // 8, -(-(index + 1) * bits // 8)
+        if end > self.element.length:
+            raise Undecodable("The pixel data is shorter than the image's dimensions need.")
+        if not bits % 8:
+            return self._little_endian(start, end)
+        # One-bit frames follow each other without padding.
+        packed = np.frombuffer(b"".join(self._little_endian(start, end)), np.uint8)
+        own = np.unpackbits(packed, bitorder="little")[index * bits % 8 :][:bits]
+        return iter([np.packbits(own, bitorder="little").tobytes()])
+
+    def _little_endian(self, start: int, end: int) -> Iterator[bytes]:
+        stream, base, width = self.scanner.stream, self.element.offset, self.word_bytes
+        if width == 1:
+            yield from streams.chunks(stream, base + start, base + end)
+            return
+        position = start - start % width
+        for chunk in streams.chunks(
+            stream, base + position, min(base + end + -end % width, self.element.end)
+        ):
+            yield values.swapped(chunk, width)[max(start - position, 0) : end - position]
+            position += len(chunk)
+
+    @cached_property
+    def _frames(self) -> list[list[Item]]:
+        fragments: list[Item] = []
+        for item in self.scanner.items(self.element):
+            if len(fragments) > MAX_FRAGMENTS:
+                raise Undecodable(f"The pixel data has over {MAX_FRAGMENTS} fragments.")
+            fragments.append(item)
+        if len(fragments) < 2:
+            return []
+        table, frames = fragments.pop(0), self.layout.frames
+        if frames == 1:
+            return [fragments]
+        if len(fragments) == frames:
+            return [[fragment] for fragment in fragments]
+        if table.end - table.offset == 4 * frames:
+            positions = [fragment.offset - fragments[0].offset for fragment in fragments]
+            offsets = struct.unpack(f"<{frames}L", self.scanner.read(table.offset, 4 * frames))
+            firsts = [bisect_left(positions, offset) for offset in offsets]
+        else:
+            start = codecs.codec_for(self.syntax).start
+            heads = (streams.read_up_to(self.scanner.stream, fragment.offset, 8) for fragment in fragments)
+            firsts = [number for number, head in enumerate(heads) if not start or head.startswith(start)]
+        return [fragments[first:last] for first, last in pairwise([*firsts, len(fragments)])]
+
+
+def _upsampled(data: bytes, shape: tuple[int, ...]) -> Pixels:
+    """Each pair of pixels is stored as Y, Y, Cb, Cr."""
+    return np.frombuffer(data, np.uint8).reshape(-1, 4)[:, [0, 2, 3, 1, 2, 3]].reshape(shape)
