@@ -1,0 +1,1 @@
+"""Lossless packing of objects. Read `container`, then `packer`, then `image`. Internal."""

@@ -1,0 +1,178 @@
+"""The container: a table of blocks, each of which unpacks alone. Specified in docs/packed-format.md."""
+
+import bisect
+import io
+import struct
+import zlib
+from collections.abc import Iterable
+from enum import IntEnum
+from itertools import accumulate
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
+
+from edgenode.dicom.packing import plain
+from edgenode.model.errors import Corrupt, NewerFormat
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+VERSION = 1
+MAX_BLOCK_BYTES = 8 << 20
+MAX_BLOCKS = 1 << 20
+MAX_HEAD_BYTES = 256 << 10
+
+_MAGIC = b"ENPK"
+_PREAMBLE = struct.Struct("<4sBQI")
+_ENTRY = struct.Struct("<BIII")
+
+
+class Codec(IntEnum):
+    STORED = 0
+    ZSTD = 1
+    IMAGE = 2
+
+
+class Entry(NamedTuple):
+    codec: int
+    size: int
+    packed_size: int
+    crc: int
+
+
+class Block(NamedTuple):
+    entry: Entry
+    payload: bytes
+
+
+def block_of(data: bytes, codec: Codec, payload: bytes) -> Block:
+    """The block for `data`, which is stored as it is unless `payload` is shorter."""
+    if len(payload) >= len(data):
+        codec, payload = Codec.STORED, data
+    return Block(Entry(codec, len(data), len(payload), zlib.crc32(data)), payload)
+
+
+def unpack_block(block: Block) -> bytes:
+    entry, data = block
+    if len(data) != entry.packed_size:
+        raise Corrupt("A packed object is cut short.")
+    if entry.codec == Codec.ZSTD:
+        data = plain.expand(data, entry.size)
+    elif entry.codec == Codec.IMAGE:
+        # A node that never meets a packed image is spared the codec's memory.
+        from edgenode.dicom.packing import image
+
+        data = image.decode(data, entry.size)
+    if len(data) != entry.size or zlib.crc32(data) != entry.crc:
+        raise Corrupt("A block of a packed object does not match its checksum.")
+    return data
+
+
+def table_size(count: int) -> int:
+    return _PREAMBLE.size + count * _ENTRY.size
+
+
+def encode_table(entries: list[Entry]) -> bytes:
+    preamble = _PREAMBLE.pack(_MAGIC, VERSION, sum(entry.size for entry in entries), len(entries))
+    return preamble + b"".join(_ENTRY.pack(*entry) for entry in entries)
+
+
+def write(target: BinaryIO, count: int, blocks: Iterable[Block]) -> int:
+    """Writes `count` blocks to an empty, seekable stream, and returns the container's length."""
+    target.seek(table_size(count))
+    entries = []
+    for entry, payload in blocks:
+        target.write(payload)
+        entries.append(entry)
+    length = target.tell()
+    target.seek(0)
+    target.write(encode_table(entries))
+    return length
+
+
+def read_table(packed: BinaryIO, size: int | None) -> list[Entry]:
+    """Checks all that can be checked without unpacking, and leaves the stream at the first payload."""
+    length = packed.seek(0, io.SEEK_END)
+    packed.seek(0)
+    preamble = packed.read(_PREAMBLE.size)
+    if len(preamble) < _PREAMBLE.size or not preamble.startswith(_MAGIC):
+        raise Corrupt("These bytes are not a packed object.")
+    _, version, declared, count = _PREAMBLE.unpack(preamble)
+    if version > VERSION:
+        raise NewerFormat("A packed object", version, VERSION)
+    if size not in (None, declared):
+        raise Corrupt(f"A packed object declares {declared} bytes, where {size} are expected.")
+    if version == 0 or count > MAX_BLOCKS or table_size(count) > length:
+        raise Corrupt("A packed object's preamble is damaged.")
+    entries = [Entry(*fields) for fields in _ENTRY.iter_unpack(packed.read(count * _ENTRY.size))]
+    if not (
+        all(e.codec <= Codec.IMAGE and 0 < e.packed_size <= e.size <= MAX_BLOCK_BYTES for e in entries)
+        and sum(entry.size for entry in entries) == declared
+        and sum(entry.packed_size for entry in entries) == length - table_size(count)
+    ):
+        raise Corrupt("A packed object is cut short, or its table of blocks is damaged.")
+    return entries
+
+
+class Unpacker(io.RawIOBase):
+    """The original bytes, with one block in memory. No byte is given out before its block is checked."""
+
+    def __init__(self, packed: BinaryIO, size: int | None) -> None:
+        self._packed = packed
+        self._entries = read_table(packed, size)
+        self._starts = [0, *accumulate(entry.size for entry in self._entries)]
+        self._places = list(accumulate((e.packed_size for e in self._entries), initial=packed.tell()))
+        self._position = 0
+        self._current = (-1, b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._starts[-1])[whence]
+        if position < 0:
+            raise ValueError("negative seek position")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        if self._position >= self._starts[-1]:
+            return 0
+        number = bisect.bisect_right(self._starts, self._position) - 1
+        if number != self._current[0]:
+            entry = self._entries[number]
+            self._packed.seek(self._places[number])
+            self._current = (number, unpack_block(Block(entry, self._packed.read(entry.packed_size))))
+        target = memoryview(buffer).cast("B")
+        part = memoryview(self._current[1])[self._position - self._starts[number] :][: len(target)]
+        target[: len(part)] = part
+        self._position += len(part)
+        return len(part)
+
+    def close(self) -> None:
+        self._packed.close()
+        super().close()
+
+
+def open_packed(packed: BinaryIO, size: int | None = None) -> BinaryIO:
+    """A seekable reader of the original bytes, which owns `packed`. Give `size` whenever it is known."""
+    # With a buffer of one byte, reading a header never touches the pixels that follow it.
+    return io.BufferedReader(Unpacker(packed, size), 1)
+
+
+def recode_head(packed: BinaryIO, size: int, level: int | None) -> bytes:
+    """Another beginning for the container, whose first block is compressed at `level`, or else stored.
+
+    The stream is left where the unchanged rest begins. That block is an instance's header, which a link
+    compresses far better beside those of its series than it compresses alone.
+    """
+    entries = read_table(packed, size)
+    if not entries or entries[0].codec == Codec.IMAGE or entries[0].size > MAX_HEAD_BYTES:
+        return encode_table(entries)
+    data = unpack_block(Block(entries[0], packed.read(entries[0].packed_size)))
+    head = block_of(data, Codec.ZSTD, data if level is None else plain.compress(data, level))
+    return encode_table([head.entry, *entries[1:]]) + head.payload

@@ -1,0 +1,90 @@
+"""Packs an object block by block, and proves each block by unpacking it."""
+
+import hashlib
+import io
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from functools import partial
+from typing import BinaryIO, NamedTuple
+
+from edgenode.dicom.packing import container, image, plain
+from edgenode.dicom.packing.container import Block, Codec
+from edgenode.dicom.packing.image import Raster
+from edgenode.dicom.packing.layout import Span, spans_of
+from edgenode.model.errors import Corrupt
+
+
+class Effort(NamedTuple):
+    """JPEG XL's effort and Zstandard's level."""
+
+    image: int
+    plain: int
+
+
+QUICK = Effort(1, 3)
+STEADY = Effort(3, 6)
+THOROUGH = Effort(5, 15)
+
+# THOROUGH saves a twentieth over STEADY and takes five times as long, which a large object cannot wait for.
+_LARGE_OBJECT_BYTES = 64 << 20
+_BLOCKS_IN_FLIGHT = 8
+
+
+class Packed(NamedTuple):
+    digest: str  # of the bytes that were read, for the caller to compare with what it meant to pack
+    length: int
+
+
+def pack(
+    source: BinaryIO, target: BinaryIO, effort: Effort = THOROUGH, pool: Executor | None = None
+) -> Packed:
+    """Packs any bytes into an empty stream. If they are a DICOM data set, its pixels are packed as images."""
+    size = source.seek(0, io.SEEK_END)
+    if size > _LARGE_OBJECT_BYTES:
+        effort = min(effort, STEADY)
+    spans = spans_of(source, size)
+    digest = hashlib.sha256()
+    source.seek(0)
+
+    def job(span: Span) -> Callable[[], Block]:
+        data = source.read(span.size)
+        digest.update(data)
+        return partial(_pack_block, data, span.raster, effort)
+
+    length = container.write(target, len(spans), _in_order(map(job, spans), pool))
+    return Packed(digest.hexdigest(), length)
+
+
+def _in_order(jobs: Iterable[Callable[[], Block]], pool: Executor | None) -> Iterator[Block]:
+    if pool is None:
+        yield from (job() for job in jobs)
+        return
+    running: deque[Future[Block]] = deque()
+    for job in jobs:
+        running.append(pool.submit(job))
+        if len(running) == _BLOCKS_IN_FLIGHT:
+            yield running.popleft().result()
+    yield from (future.result() for future in running)
+
+
+def _pack_block(data: bytes, raster: Raster | None, effort: Effort) -> Block:
+    trial = len(plain.compress(data, 1))
+    if raster:
+        with suppress(RuntimeError, ValueError, Corrupt):
+            block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))
+            if len(block.payload) < trial:
+                return block
+    # What a quick trial cannot shrink is compressed already, and a higher level would only take longer.
+    if trial < 0.98 * len(data):
+        with suppress(Corrupt):
+            return _proved(data, Codec.ZSTD, plain.compress(data, effort.plain))
+    return container.block_of(data, Codec.STORED, data)
+
+
+def _proved(data: bytes, codec: Codec, payload: bytes) -> Block:
+    block = container.block_of(data, codec, payload)
+    if container.unpack_block(block) != data:
+        raise Corrupt("A block does not unpack to the bytes that were packed.")
+    return block
