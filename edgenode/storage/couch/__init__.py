@@ -1,0 +1,1 @@
+"""The catalog and the objects in Apache CouchDB. Internal."""

@@ -1,0 +1,234 @@
+"""HTTP to one CouchDB server, for callers on any thread: aiohttp runs on a loop of its own."""
+
+import asyncio
+import threading
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError, Future
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+import msgspec
+
+from edgenode.model.canonical import Json
+from edgenode.model.errors import OutOfSpace, Unavailable
+from edgenode.storage.couch.address import Address
+
+T = TypeVar("T")
+
+CONNECTIONS = 16
+KEYS_AT_ONCE = 500
+CONNECT_SECONDS = 5
+SILENCE_SECONDS = 20
+REQUEST_SECONDS = 120
+_PROBE_SECONDS = 1
+_ANSWERS = (200, 201, 202)  # 202: on disk, but as yet at fewer of a cluster's nodes than the quorum
+_REMEDIES = {
+    401: "It refuses this node's login. Run `edgenode migrate --couchdb URL` with the same server.",
+    404: "A database is missing. Restore it, or run `edgenode migrate --couchdb URL` with the same server.",
+}
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    data: bytes
+
+
+class Client:
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.outages = 0
+        """Grows with each failure to get an answer, after which the server may hold other data."""
+        self._probe: asyncio.Task[None] | None = None
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="couchdb", daemon=True)
+        self._thread.start()
+        self._session = self.run(self._open())
+
+    def start(self, work: Coroutine[Any, Any, T]) -> Future[T]:
+        if self._loop.is_closed():
+            work.close()
+            raise Unavailable("The node is stopping.")
+        return asyncio.run_coroutine_threadsafe(work, self._loop)
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        try:
+            return self.start(work).result()
+        except CancelledError:
+            raise Unavailable("The node is stopping.") from None
+
+    async def request(
+        self,
+        method: str,
+        path: Sequence[str],
+        body: Json | bytes | None = None,
+        query: Mapping[str, str] | None = None,
+        *,
+        also: Sequence[int] = (),
+        seconds: float | None = REQUEST_SECONDS,
+    ) -> Reply:
+        """Raises `Unavailable` unless the status is one of success, or one of `also`."""
+        if self._probe:
+            raise self._no_answer()
+        try:
+            try:
+                reply = await self._send(method, path, body, query, seconds)
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError):
+                # The server may have closed an idle connection, and every request here is safe to repeat.
+                self.outages += 1
+                reply = await self._send(method, path, body, query, seconds)
+        except (aiohttp.ClientError, TimeoutError) as error:
+            self.outages += 1
+            if isinstance(error, TimeoutError) and not self._probe:
+                # A silent server would cost each caller a whole timeout. They fail at once until it speaks.
+                self._probe = asyncio.create_task(self._wait_for_life())
+            # aiohttp's errors carry the request's headers, and so the login.
+            raise self._no_answer(isinstance(error, aiohttp.ClientSSLError)) from None
+        if reply.status in also and not _is_missing_database(reply):
+            return reply
+        if reply.status not in _ANSWERS:
+            self.outages += 1
+            raise self._failure(reply)
+        return reply
+
+    async def json(
+        self,
+        method: str,
+        path: Sequence[str],
+        body: Json | None = None,
+        query: Mapping[str, str] | None = None,
+    ) -> Any:
+        return self.decode(await self.request(method, path, body, query))
+
+    async def rows(self, database: str, ids: Sequence[str], *, documents: bool) -> dict[str, Json]:
+        """The `_all_docs` row of each of these ids that exists, or once did."""
+        found = {}
+        query = {"include_docs": "true"} if documents else {}
+        for start in range(0, len(ids), KEYS_AT_ONCE):
+            keys = list(ids[start : start + KEYS_AT_ONCE])
+            for row in (await self.json("POST", [database, "_all_docs"], {"keys": keys}, query))["rows"]:
+                if "value" in row:
+                    found[row["key"]] = row
+                elif row.get("error") != "not_found":
+                    raise Unavailable(f"CouchDB at {self.address.server} cannot read {database}. See its log.")
+        return found
+
+    async def live_rows(self, database: str, ids: Sequence[str], *, documents: bool) -> dict[str, Json]:
+        rows = await self.rows(database, ids, documents=documents)
+        return {id_: row for id_, row in rows.items() if not row["value"].get("deleted")}
+
+    async def write(self, database: str, documents: Sequence[Json], *, new_edits: bool) -> dict[str, Json]:
+        """One `_bulk_docs`, which fails document by document: returns the failures by id."""
+        if not documents:
+            return {}
+        body = {"docs": documents, "new_edits": new_edits}
+        reply = await self.request("POST", [database, "_bulk_docs"], body, also=[413])
+        if reply.status != 413:
+            return {row["id"]: row for row in self.decode(reply) if "error" in row}
+        if len(documents) == 1:
+            return {documents[0]["_id"]: {"error": "too_large", "reason": "It is over the server's size limit."}}
+        half = len(documents) // 2
+        first = await self.write(database, documents[:half], new_edits=new_edits)
+        return first | await self.write(database, documents[half:], new_edits=new_edits)
+
+    async def remove(self, database: str, ids: Sequence[str]) -> None:
+        """Leaves tombstones. `_purge` would need a server administrator, and works on 100 ids at a time."""
+        # A round may lose a race with another writer, or uncover a revision that was in conflict.
+        while rows := await self.live_rows(database, ids, documents=False):
+            ids = list(rows)
+            stones = [{"_id": id_, "_rev": row["value"]["rev"], "_deleted": True} for id_, row in rows.items()]
+            for failure in (await self.write(database, stones, new_edits=True)).values():
+                if failure["error"] != "conflict":
+                    raise Unavailable(f"CouchDB refuses a deletion in {database}: {failure.get('reason')}")
+
+    def decode(self, reply: Reply) -> Any:
+        try:
+            return msgspec.json.decode(reply.data)
+        except msgspec.DecodeError:
+            raise Unavailable(f"{self.address.server} does not answer as CouchDB does. Check it.") from None
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self.run(self._shut())
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    async def _open(self) -> aiohttp.ClientSession:
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=CONNECTIONS),
+            headers={"Authorization": self.address.login.header, "Accept": "application/json"},
+            cookie_jar=aiohttp.DummyCookieJar(),
+            read_bufsize=1 << 20,
+        )
+
+    async def _shut(self) -> None:
+        tasks = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        await self._session.close()
+
+    async def _send(
+        self,
+        method: str,
+        path: Sequence[str],
+        body: Json | bytes | None,
+        query: Mapping[str, str] | None,
+        seconds: float | None,
+    ) -> Reply:
+        is_binary = isinstance(body, bytes)
+        async with self._session.request(
+            method,
+            "/".join([self.address.server, *(quote(part, safe="") for part in path)]),
+            params=query,
+            data=body if is_binary or body is None else aiohttp.BytesPayload(msgspec.json.encode(body)),
+            # CouchDB compresses attachments of textual types, which would only waste time on these.
+            headers={"Content-Type": "application/octet-stream" if is_binary else "application/json"},
+            timeout=aiohttp.ClientTimeout(seconds, sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS),
+            allow_redirects=False,
+        ) as response:
+            return Reply(response.status, await response.read())
+
+    async def _wait_for_life(self) -> None:
+        while self._probe:
+            try:
+                await self._send("GET", [""], None, None, CONNECT_SECONDS)
+                self._probe = None
+            except (aiohttp.ClientError, TimeoutError):
+                await asyncio.sleep(_PROBE_SECONDS)
+
+    def _no_answer(self, untrusted: bool = False) -> Unavailable:
+        if untrusted:
+            return Unavailable(
+                f"TLS to CouchDB at {self.address.server} fails. Name its authority in SSL_CERT_FILE."
+            )
+        return Unavailable(f"CouchDB at {self.address.server} does not answer. Check that it is running.")
+
+    def _failure(self, reply: Reply) -> Exception:
+        if reply.status == 507 or b"enospc" in reply.data:
+            return OutOfSpace(f"CouchDB at {self.address.server} has no room. Free some space on its disk.")
+        remedy = _REMEDIES.get(401 if reply.status == 403 else reply.status, "See its log.")
+        return Unavailable(f"CouchDB at {self.address.server} answers {reply.status}. {remedy}")
+
+
+async def each(works: Iterable[Coroutine[Any, Any, None]], at_once: int) -> None:
+    """Runs a few at a time, and takes them from `works` no sooner. Nothing is left running on a failure."""
+    waiting = iter(works)
+
+    async def worker() -> None:
+        for work in waiting:
+            await work
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(at_once):
+                group.create_task(worker())
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
+def _is_missing_database(reply: Reply) -> bool:
+    return reply.status == 404 and (b"does not exist" in reply.data or b"no_db_file" in reply.data)
