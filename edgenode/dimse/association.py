@@ -1,0 +1,112 @@
+"""An established association: requests and their responses, in either direction."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from edgenode.dimse import commands, datasets
+from edgenode.dimse import wire as pdus
+from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation
+from edgenode.dimse.wire import Broken, Message, Wire
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadCall
+
+# Room for a commitment request or an MPPS that lists 30,000 instances.
+MAX_DATA_SET_BYTES = 4 << 20
+_RELEASE_SECONDS = 5
+
+
+class Context(NamedTuple):
+    sop_class: str
+    syntax: str
+    peer_is_provider: bool
+
+
+@dataclass
+class Association:
+    wire: Wire
+    aet: str
+    contexts: dict[int, Context]
+    implementation: str
+    _last_id: int = 0
+    _cancelled: set[int] = field(default_factory=set)
+
+    def receive(self) -> Message | None:
+        """The peer's next message, or None once it has released the association."""
+        message = self.wire.receive()
+        if message is None:
+            self.wire.signal(pdus.RELEASE_RP)
+        elif message.context not in self.contexts:
+            raise Broken("The peer used a presentation context that was not accepted.")
+        return message
+
+    def read_data_set(self, message: Message, charset: str = "") -> Json:
+        """A message's data set as DICOM JSON. Instances do not come this way: they stream."""
+        data = bytearray()
+        for piece in self.wire.data():
+            data += piece
+            if len(data) > MAX_DATA_SET_BYTES:
+                raise BadCall(f"The request is larger than {MAX_DATA_SET_BYTES >> 20} MiB. Split it.")
+        return datasets.decode(bytes(data), self.contexts[message.context].syntax, charset)
+
+    def respond(self, request: Message, status: int, data: Json | None = None, **fields: Any) -> None:
+        self.wire.skip_data()
+        asked = request.command
+        response = {
+            "CommandField": asked["CommandField"] | RESPONSE_BIT,
+            "MessageIDBeingRespondedTo": asked.get("MessageID", 0),
+            "Status": status,
+        }
+        for name in ("SOPClassUID", "SOPInstanceUID"):
+            if uid := asked.get(f"Affected{name}") or asked.get(f"Requested{name}"):
+                response[f"Affected{name}"] = uid[:64]
+        if "ErrorComment" in fields:
+            fields["ErrorComment"] = commands.comment(fields["ErrorComment"])
+        encoded = None if data is None else self.encoded(request.context, data)
+        self.wire.send(request.context, response | fields, encoded)
+
+    def encoded(self, context: int, data: Json) -> list[bytes]:
+        return [datasets.encode(data, self.contexts[context].syntax)]
+
+    def request(self, context: int, operation: Operation, data: Iterable[bytes] | None, **fields: Any) -> int:
+        """Sends a request, and returns its message id."""
+        self._last_id = self._last_id % commands.MAX_COUNT + 1
+        self.wire.send(context, {"CommandField": operation, "MessageID": self._last_id, **fields}, data)
+        return self._last_id
+
+    def response(self) -> Command:
+        """Waits for the response to our request, and notes any C-CANCEL that comes before it."""
+        while (message := self._unless_cancel()) is None:
+            pass
+        if not message.command["CommandField"] & RESPONSE_BIT or "Status" not in message.command:
+            raise Broken("The peer sent a request where a response was due.")
+        return message.command
+
+    def is_cancelled(self, request: Message) -> bool:
+        """Whether the peer has cancelled the request that is being served. Never waits."""
+        while self.wire.has_input():
+            if self._unless_cancel() is not None:
+                raise Broken("The peer sent a request before the last one was answered.")
+        cancelled = request.command.get("MessageID", 0) in self._cancelled
+        self._cancelled.clear()
+        return cancelled
+
+    def context_for(self, sop_class: str) -> int | None:
+        return next((id_ for id_, context in self.contexts.items() if context.sop_class == sop_class), None)
+
+    def release(self) -> None:
+        # The work is done and confirmed by now, so a peer that fumbles the release changes nothing.
+        with suppress(Broken):
+            self.wire.skip_data()
+            self.wire.signal(pdus.RELEASE_RQ)
+            self.wire.read_pdu(_RELEASE_SECONDS)
+
+    def _unless_cancel(self) -> Message | None:
+        message = self.receive()
+        if message is None:
+            raise Broken("The peer released the association in the middle of an operation.")
+        if message.command["CommandField"] != Operation.C_CANCEL:
+            return message
+        self._cancelled.add(message.command.get("MessageIDBeingRespondedTo", 0))
+        return None

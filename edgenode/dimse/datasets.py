@@ -1,0 +1,40 @@
+"""Queries, answers and notifications: DICOM JSON on one side, a little-endian data set on the other."""
+
+import io
+from contextlib import suppress
+
+from pydicom.charset import python_encoding
+
+from edgenode.dicom import syntaxes, writing
+from edgenode.dicom.charsets import UTF8
+from edgenode.dicom.header import read_header
+from edgenode.model.attributes import text_of
+from edgenode.model.canonical import Json
+
+CHARACTER_SET = "00080005"
+# Without ISO 2022's escapes, and without the Japanese set, whose codec holds more than the set does.
+_WRITABLE = {
+    term: codec
+    for term, codec in python_encoding.items()
+    if term.startswith(("ISO_IR", "GB")) and term not in ("ISO_IR 6", "ISO_IR 13")
+}
+
+
+def decode(data: bytes, syntax: str, charset: str = "") -> Json:
+    return read_header(io.BytesIO(data), syntax, default_charset=charset).json if data else {}
+
+
+def encode(data_set: Json, syntax: str) -> bytes:
+    """Writes text in the data set's own character set if all of it fits, and otherwise in UTF-8."""
+    encoding = syntaxes.IMPLICIT_LITTLE if syntax == syntaxes.IMPLICIT else syntaxes.EXPLICIT_LITTLE
+    wanted = text_of(data_set, CHARACTER_SET)
+    term = wanted if wanted in _WRITABLE else ""
+    with suppress(UnicodeEncodeError):
+        return writing.data_set(_declaring(data_set, term), encoding, _WRITABLE.get(term, "ascii"))
+    return writing.data_set(_declaring(data_set, UTF8), encoding, "utf-8")
+
+
+def _declaring(data_set: Json, term: str) -> Json:
+    if term:
+        return {**data_set, CHARACTER_SET: {"vr": "CS", "Value": [term]}}
+    return {key: attribute for key, attribute in data_set.items() if key != CHARACTER_SET}

@@ -1,0 +1,141 @@
+"""Listens for associations, and gives each a thread that blocks on its socket."""
+
+import logging
+import socket
+import ssl
+import threading
+import time
+from contextlib import suppress
+
+from edgenode.archive.site import Site
+from edgenode.dimse import negotiation, services, tls
+from edgenode.dimse.session import Session, stranger
+from edgenode.dimse.wire import ABORT, Broken, Wire
+from edgenode.model.errors import Unavailable
+from edgenode.settings.dicom import DicomSettings
+from edgenode.settings.node import NodeSettings
+
+log = logging.getLogger(__name__)
+
+# Connections that have yet to negotiate. Past this the oldest goes, so that silent ones lock nobody out.
+MAX_NEGOTIATING = 64
+_STOP_SECONDS = 10
+_ACCEPT_RETRY_SECONDS = 0.5
+
+
+class Server:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._listeners: list[socket.socket] = []
+        self._threads: dict[socket.socket, threading.Thread] = {}
+        self._negotiating: list[socket.socket] = []
+        self._associated: set[socket.socket] = set()
+
+    def start(self) -> None:
+        settings = self._site.config.get(DicomSettings)
+        self._listen(settings.port, "dicom.port", None)
+        if settings.tls_port:
+            context = tls.context(self._site.folder, settings, serving=True)
+            self._listen(settings.tls_port, "dicom.tls_port", context)
+
+    def stop(self) -> None:
+        """Cuts every association. An instance that was not acknowledged is the sender's to repeat."""
+        with self._lock:
+            self._stopping.set()
+            threads = dict(self._threads)
+        for connection in [*self._listeners, *threads]:
+            _hang_up(connection)
+        deadline = time.monotonic() + _STOP_SECONDS
+        for thread in threads.values():
+            thread.join(max(0, deadline - time.monotonic()))
+        for listener in self._listeners:
+            listener.close()
+
+    def _listen(self, port: int, key: str, context: ssl.SSLContext | None) -> None:
+        host = self._site.config.get(NodeSettings).listen
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            listener = socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
+        except OSError as error:
+            raise Unavailable(
+                f"Cannot listen for DICOM on {host}:{port}: {error.strerror}. Change {key} or node.listen."
+            ) from None
+        self._listeners.append(listener)
+        threading.Thread(target=self._accept, args=(listener, context), name="dicom", daemon=True).start()
+
+    def _accept(self, listener: socket.socket, context: ssl.SSLContext | None) -> None:
+        while not self._stopping.is_set():
+            try:
+                connection, address = listener.accept()
+                if context:
+                    connection = context.wrap_socket(connection, True, do_handshake_on_connect=False)
+            except OSError:  # The node is stopping, or is out of file descriptors for now.
+                self._stopping.wait(_ACCEPT_RETRY_SECONDS)
+                continue
+            with self._lock:
+                if self._stopping.is_set():
+                    connection.close()
+                    return
+                self._negotiating.append(connection)
+                if len(self._negotiating) > MAX_NEGOTIATING:
+                    _hang_up(self._negotiating.pop(0))
+                thread = threading.Thread(target=self._run, args=(connection, address[0]), daemon=True)
+                self._threads[connection] = thread
+                thread.start()
+
+    def _run(self, connection: socket.socket, address: str) -> None:
+        wire = None
+        try:
+            connection.settimeout(negotiation.NEGOTIATION_SECONDS)
+            if isinstance(connection, ssl.SSLSocket):
+                connection.do_handshake()
+            # A monitor that only tests the port is not worth a line in the log.
+            elif not connection.recv(1, socket.MSG_PEEK):
+                return
+            wire = Wire(connection)
+            if session := self._negotiate(wire, address):
+                while request := session.association.receive():
+                    services.serve(session, request)
+        except Exception as error:
+            if wire:
+                wire.signal(ABORT)
+            if not self._stopping.is_set():
+                unexpected = not isinstance(error, Broken | OSError)
+                log.warning("The association from %s ended. %s", address, error, exc_info=unexpected)
+        finally:
+            with self._lock:
+                del self._threads[connection]
+                self._associated.discard(connection)
+                if connection in self._negotiating:
+                    self._negotiating.remove(connection)
+            connection.close()
+
+    def _negotiate(self, wire: Wire, address: str) -> Session | None:
+        request = negotiation.read_request(wire)
+        aet, settings = request.calling_ae_title, self._site.config.get(DicomSettings)
+        if settings.registered_only and (why := stranger(self._site, aet, address, wire.socket)):
+            log.warning("Rejected a call from %s. %s", address, why)
+            negotiation.reject(wire, negotiation.UNKNOWN_CALLER)
+            return None
+        if not self._admit(wire.socket, settings.max_associations):
+            log.warning("Told %s to try later: dicom.max_associations are open.", aet)
+            negotiation.reject(wire, negotiation.TOO_BUSY)
+            return None
+        wire.socket.settimeout(settings.idle_seconds)
+        return Session(self._site, negotiation.accept(wire, request, services.choose_syntax), address)
+
+    def _admit(self, connection: socket.socket, limit: int) -> bool:
+        with self._lock:
+            if len(self._associated) >= limit or connection not in self._negotiating:
+                return False
+            self._negotiating.remove(connection)
+            self._associated.add(connection)
+            return True
+
+
+def _hang_up(connection: socket.socket) -> None:
+    """Wakes the thread that blocks on it. The plain method leaves TLS state to that thread."""
+    with suppress(OSError):
+        socket.socket.shutdown(connection, socket.SHUT_RDWR)

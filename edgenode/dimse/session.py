@@ -1,0 +1,65 @@
+"""One caller's association with this node, and who that caller is."""
+
+import ipaddress
+import socket
+import ssl
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from edgenode.archive import audit, devices
+from edgenode.archive.site import Site
+from edgenode.dimse.association import Association
+from edgenode.model.errors import Refused
+
+
+@dataclass
+class Session:
+    site: Site
+    association: Association
+    address: str
+    commitments: list[int] = field(default_factory=list)
+    """The Storage Commitment requests made here that are still to be answered."""
+
+    @cached_property
+    def charset(self) -> str:
+        device = devices.find(self.site.private, self.association.aet)
+        return device.charset if device else ""
+
+    def require_registered(self) -> None:
+        """Asked anew for each request, so that removing a device also ends what it has open."""
+        if why := stranger(self.site, self.association.aet, self.address, self.association.wire.socket):
+            self.audit("denied", detail=why)
+            raise Refused(why)
+
+    def audit(self, action: str, studies: Iterable[str] = (), detail: str = "") -> None:
+        actor = f"device:{self.association.aet}"
+        audit.record(
+            self.site.private, actor, action, "dicom", studies=studies, detail=detail, address=self.address
+        )
+
+
+def stranger(site: Site, aet: str, address: str, connection: socket.socket) -> str:
+    """Why this caller is not a registered device, or "". An AE title alone is easily guessed."""
+    device = devices.find(site.private, aet)
+    if device is None:
+        return f"{aet} is not registered. Run `edgenode device add`."
+    if device.tls and not isinstance(connection, ssl.SSLSocket):
+        return f"{aet} is registered for TLS. Call the TLS port."
+    if not (device.any_address or _is_at(device.host, address)):
+        return f"{aet} is registered at another address. Register it at {address}, or with --any-address."
+    return ""
+
+
+def _is_at(host: str, address: str) -> bool:
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return False
+    return _machine(address) in {_machine(str(entry[4][0])) for entry in found}
+
+
+def _machine(address: str) -> str:
+    ip = ipaddress.ip_address(address.partition("%")[0])
+    ip = getattr(ip, "ipv4_mapped", None) or ip
+    return "this one" if ip.is_loopback else str(ip)

@@ -1,0 +1,188 @@
+"""The fast path: DIMSE messages read from and written to the socket directly (PS3.8 9.3.5 and annex E).
+
+pynetdicom's own loop polls every millisecond, copies each PDU several times and queues a whole object
+before it sends it. Here a thread blocks on the socket, and a data set passes through one fixed buffer.
+"""
+
+import select
+import socket
+import ssl
+import struct
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from edgenode.dimse import commands
+from edgenode.dimse.commands import Command
+from edgenode.model.errors import Unavailable
+
+ASSOCIATE_RQ, ASSOCIATE_AC, ASSOCIATE_RJ, P_DATA, RELEASE_RQ, RELEASE_RP, ABORT = range(1, 8)
+MAX_PDU_BYTES = 1 << 20
+MAX_COMMAND_BYTES = 1 << 16
+_BUFFER_BYTES = 1 << 19
+_PDU = struct.Struct(">BxI")
+_PDV = struct.Struct(">IBB")
+_IS_COMMAND, _IS_LAST = 1, 2
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
+
+
+class Broken(Unavailable):
+    """The association cannot go on: the peer left, fell silent or broke the protocol."""
+
+
+class Message(NamedTuple):
+    context: int
+    command: Command
+
+
+class Wire:
+    """One connection, used by one thread. Every failure of it is `Broken`."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.socket = connection
+        self.peer_max_pdu = 0
+        self._buffer = memoryview(bytearray(_BUFFER_BYTES))
+        self._start = self._end = 0
+        self._pdu_left = self._fragment_left = 0
+        self._data_context: int | None = None  # Set while more fragments of a data set are to come.
+
+    def read_pdu(self, seconds: float) -> bytes:
+        """A whole PDU of the negotiation. The time limit is for all of it, however it trickles in."""
+        deadline = time.monotonic() + seconds
+        kind, length = _PDU.unpack(self._exactly(_PDU.size, deadline))
+        if not ASSOCIATE_RQ <= kind <= ABORT or length > MAX_PDU_BYTES:
+            raise Broken("The peer does not speak DICOM here. Check the port, and whether it expects TLS.")
+        return _PDU.pack(kind, length) + self._exactly(length, deadline)
+
+    def receive(self) -> Message | None:
+        """The next command, or None if the peer asks for release. An unread data set is skipped first."""
+        self.skip_data()
+        encoded, context, flags = bytearray(), None, 0
+        while not flags & _IS_LAST:
+            if not self._pdu_left and self._next_pdu(may_release=context is None) == RELEASE_RQ:
+                return None
+            context, flags, length = self._next_fragment(context, _IS_COMMAND)
+            if len(encoded) + length > MAX_COMMAND_BYTES:
+                raise Broken(f"A command set is longer than {MAX_COMMAND_BYTES} bytes.")
+            encoded += self._exactly(length)
+        try:
+            command = commands.decode(bytes(encoded))
+        except ValueError as error:
+            raise Broken(str(error)) from None
+        assert context is not None
+        if command["CommandDataSetType"] != commands.NO_DATA_SET:
+            self._data_context = context
+        return Message(context, command)
+
+    def data(self) -> Iterator[memoryview]:
+        """What is left of the last command's data set. Each piece is valid until the next is asked for."""
+        while self._fragment_left or self._data_context is not None:
+            if self._fragment_left:
+                piece = self._take(self._fragment_left)
+                self._fragment_left -= len(piece)
+                yield piece
+                continue
+            if not self._pdu_left:
+                self._next_pdu(may_release=False)
+            _, flags, self._fragment_left = self._next_fragment(self._data_context, 0)
+            if flags & _IS_LAST:
+                self._data_context = None
+
+    def skip_data(self) -> None:
+        for _ in self.data():
+            pass
+
+    def has_input(self, seconds: float = 0) -> bool:
+        if self._start < self._end or (isinstance(self.socket, ssl.SSLSocket) and self.socket.pending()):
+            return True
+        poller = select.poll()
+        poller.register(self.socket, select.POLLIN)
+        return bool(poller.poll(seconds * 1000))
+
+    def send(self, context: int, command: Command, data: Iterable[bytes] | None = None) -> None:
+        """Sends a message. If `data` raises, the message is left unfinished: abort the association."""
+        command = {**command, "CommandDataSetType": commands.NO_DATA_SET if data is None else 1}
+        out = bytearray()
+        self._frame(out, context, _IS_COMMAND, [commands.encode(command)])
+        if data is not None:
+            self._frame(out, context, 0, data)
+        self.write(out)
+
+    def write(self, data: bytes | bytearray) -> None:
+        try:
+            self.socket.sendall(data)
+        except OSError as error:
+            raise Broken(f"The connection failed while sending: {error}.") from None
+
+    def signal(self, kind: int) -> None:
+        """Sends a release request, a release response or an abort, if the peer is still there."""
+        with suppress(Broken):
+            self.write(_PDU.pack(kind, 4) + bytes(4))
+
+    def _frame(self, out: bytearray, context: int, flags: int, chunks: Iterable[bytes]) -> None:
+        room = max(2, min(self.peer_max_pdu or MAX_PDU_BYTES, MAX_PDU_BYTES) - _PDV.size & ~1)
+
+        def add(fragment: memoryview, flags: int) -> None:
+            out.extend(_PDU.pack(P_DATA, len(fragment) + _PDV.size))
+            out.extend(_PDV.pack(len(fragment) + 2, context, flags))
+            out.extend(fragment)
+
+        rest = memoryview(b"")
+        for chunk in chunks:
+            if len(out) >= _BUFFER_BYTES:
+                self.write(out)
+                out.clear()
+            rest = memoryview(bytes(rest) + chunk if rest else chunk)
+            while len(rest) > room:
+                add(rest[:room], flags)
+                rest = rest[room:]
+        add(rest, flags | _IS_LAST)
+
+    def _next_pdu(self, *, may_release: bool) -> int:
+        kind, length = _PDU.unpack(self._exactly(_PDU.size))
+        if kind == P_DATA:
+            self._pdu_left = length
+        elif kind == RELEASE_RQ and may_release and length == 4:
+            self._exactly(length)
+        else:
+            raise Broken("The peer aborted." if kind == ABORT else f"A PDU of type {kind} came out of turn.")
+        return int(kind)
+
+    def _next_fragment(self, context: int | None, is_command: int) -> tuple[int, int, int]:
+        if self._pdu_left < _PDV.size:
+            raise Broken("A PDU is too short for the fragment that it starts.")
+        length, found, flags = _PDV.unpack(self._exactly(_PDV.size))
+        self._pdu_left -= length + 4
+        if length < 2 or self._pdu_left < 0:
+            raise Broken("A fragment does not fit its PDU.")
+        if flags & _IS_COMMAND != is_command or context not in (None, found):
+            raise Broken("A fragment belongs to another message.")
+        return found, flags, length - 2
+
+    def _exactly(self, length: int, deadline: float | None = None) -> bytes:
+        data = bytearray()
+        while len(data) < length:
+            if deadline is not None and not self.has_input(max(0, deadline - time.monotonic())):
+                raise Broken("The peer did not finish negotiating in time.")
+            data += self._take(length - len(data))
+        return bytes(data)
+
+    def _take(self, most: int) -> memoryview:
+        if self._start == self._end:
+            try:
+                # A peer that leaves Nagle's algorithm on waits for our ACK before it sends a message's
+                # second part. Linux would delay that ACK by 40 ms, and forgets this option after use.
+                if _QUICK_ACK is not None:
+                    self.socket.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
+                self._start, self._end = 0, self.socket.recv_into(self._buffer)
+            except TimeoutError:
+                raise Broken("The peer was silent for too long.") from None
+            except OSError as error:
+                raise Broken(f"The connection failed while receiving: {error}.") from None
+            if not self._end:
+                raise Broken("The peer closed the connection.")
+        piece = self._buffer[self._start : min(self._end, self._start + most)]
+        self._start += len(piece)
+        return piece
