@@ -4,6 +4,7 @@ import re
 from dataclasses import astuple, dataclass, field
 from urllib.parse import urlsplit
 
+from edgenode.dicom.charsets import declared_codec
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.settings.dicom import AE_TITLE
 from edgenode.storage.sqlite import Database
@@ -51,8 +52,14 @@ def checked_title(aet: str) -> str:
     return aet.strip()
 
 
+def check_charset(charset: str) -> None:
+    if declared_codec(charset) is None:
+        raise BadCall(f"{charset!r} is not a character set. Give a DICOM term such as 'ISO_IR 144'.")
+
+
 def add(db: Database, device: Device) -> None:
     """Registers a device, in place of any with its AE title."""
+    check_charset(device.charset)
     if device.dicomweb and not _is_web_address(device.dicomweb):
         raise BadCall("The DICOMweb address is not a URL. Write it as https://pacs.example/dicom-web.")
     db.ensure("devices", _SCHEMA)

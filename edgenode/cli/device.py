@@ -1,0 +1,82 @@
+import re
+from pathlib import Path
+
+import click
+
+from edgenode.cli._output import format_option, print_rows
+
+
+@click.group("device")
+def command() -> None:
+    """Register the modalities, viewers and archives that may query, retrieve and be sent to."""
+
+
+@command.command("add")
+@click.argument("aet")
+@click.argument("address", metavar="HOST:PORT")
+@click.option("--charset", default="", help="Its character set when it names none, such as 'ISO_IR 144'.")
+@click.option("--tls", is_flag=True, help="Use DICOM over TLS with it, in both directions.")
+@click.option("--any-address", is_flag=True, help="Let it call from addresses other than HOST.")
+@click.option(
+    "--dicomweb", metavar="URL", default="", help="The root of its DICOMweb services, for `verify`."
+)
+@click.option(
+    "--token-file",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A file that holds a bearer token for --dicomweb.",
+)
+@click.pass_obj
+def add(
+    folder: Path,
+    aet: str,
+    address: str,
+    charset: str,
+    tls: bool,
+    any_address: bool,
+    dicomweb: str,
+    token_file: Path | None,
+) -> None:
+    """Register a device by its AE title, or change one."""
+    from edgenode.archive import audit, devices
+    from edgenode.archive.site import Site
+    from edgenode.model.text import read_text
+
+    token = read_text(token_file).strip() if token_file else ""
+    device = devices.Device(aet, *devices.parse_address(address), charset, tls, any_address, dicomweb, token)
+    with Site(folder) as site:
+        devices.add(site.private, device)
+        detail = f"device add {aet} {device.address}"
+        audit.record(site.private, audit.local_user(), "configure", "cli", detail=detail)
+        site.bell.ring()
+    click.echo(f"Registered {aet} at {device.address}.")
+
+
+@command.command("list")
+@format_option
+@click.pass_obj
+def list_(folder: Path, output_format: str) -> None:
+    """List the registered devices."""
+    from edgenode.archive import devices
+    from edgenode.archive.site import Site
+
+    with Site(folder) as site:
+        rows = [
+            (d.aet, d.address, d.tls, d.any_address, d.charset, re.sub(r"//[^/]*@", "//", d.dicomweb))
+            for d in devices.registered(site.private)
+        ]
+    print_rows(output_format, ("aet", "address", "tls", "any_address", "charset", "dicomweb"), rows)
+
+
+@command.command("remove")
+@click.argument("aet")
+@click.pass_obj
+def remove(folder: Path, aet: str) -> None:
+    """Forget a device. It can no longer query, retrieve or be sent to."""
+    from edgenode.archive import audit, devices
+    from edgenode.archive.site import Site
+
+    with Site(folder) as site:
+        devices.remove(site.private, aet)
+        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"device remove {aet}")
+        site.bell.ring()
+    click.echo(f"Removed {aet}.")

@@ -1,0 +1,56 @@
+import json
+import logging
+from pathlib import Path
+
+import click
+
+_NAMES_SHOWN = 5
+
+
+@click.command("import")
+@click.argument("paths", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
+@click.option(
+    "--charset", default="", help="The character set of files that name none, such as 'ISO_IR 144'."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the counts, and every skipped file, as JSON.")
+@click.pass_obj
+def command(folder: Path, paths: tuple[Path, ...], charset: str, as_json: bool) -> None:
+    """Store DICOM files, folders, DICOMDIR media and zip archives.
+
+    Run it again after an interruption, and it goes on where it stopped. Files that are not DICOM are
+    skipped. The exit code is 1 if a DICOM file could not be stored.
+    """
+    from edgenode.archive import audit, devices, importing, media
+    from edgenode.archive.site import Site
+    from edgenode.cli._progress import tracked
+
+    devices.check_charset(charset)
+    logging.disable(logging.WARNING)  # The summary gives each reason once.
+    tally = importing.Tally()
+    with Site(folder) as site:
+        entries = list(media.entries(paths, avoid=site.folder))
+        try:
+            for entry, outcome in tracked(importing.run(site, entries, charset), len(entries), "Importing"):
+                tally.add(entry.name, outcome)
+        finally:
+            _report(tally.states["stored"], tally.states["duplicate"], tally.skipped, as_json)
+        if tally.studies:
+            audit.record(site.private, audit.local_user(), "store", "cli", studies=tally.studies)
+    if tally.states["refused"]:
+        raise SystemExit(1)
+
+
+def _report(stored: int, duplicate: int, reasons: dict[str, list[str]], as_json: bool) -> None:
+    skipped = sum(map(len, reasons.values()))
+    if as_json:
+        click.echo(
+            json.dumps({"stored": stored, "duplicate": duplicate, "skipped": skipped, "reasons": reasons})
+        )
+        return
+    click.echo(f"{stored} stored, {duplicate} duplicate, {skipped} skipped")
+    for reason, names in reasons.items():
+        click.echo(f"{len(names)} skipped: {reason}")
+        for name in names[:_NAMES_SHOWN]:
+            click.echo(f"    {name if name.isprintable() else ascii(name)}")
+        if len(names) > _NAMES_SHOWN:
+            click.echo(f"    and {len(names) - _NAMES_SHOWN} more, which --json lists")
