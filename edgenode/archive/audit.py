@@ -3,6 +3,7 @@
 Entries name studies by key and never name a patient, so the trail outlives an erased study harmlessly.
 """
 
+import codecs
 import getpass
 import hashlib
 import threading
@@ -10,12 +11,14 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, fields, replace
 from datetime import UTC, datetime
+from typing import BinaryIO
 from weakref import WeakKeyDictionary
 
 import msgspec
 
 from edgenode.model import canonical
 from edgenode.model.errors import BadCall, Corrupt, NewerFormat
+from edgenode.model.spreadsheet import csv_lines
 from edgenode.storage.sqlite import Database
 
 AUDIT_VERSION = 1
@@ -30,6 +33,8 @@ _MERGED = frozenset({"search", "view", "retrieve", "store", "denied"})
 MERGE_SECONDS = 300
 _MAX_REMEMBERED = 10_000
 _PAGE = 1000
+_MAX_LINE_BYTES = 1 << 16
+EXPORT_TYPES = {"jsonl": "application/jsonl", "csv": "text/csv"}
 
 _SCHEMA = [
     """
@@ -136,12 +141,12 @@ def _hash(previous: str, entry: Entry) -> str:
     return hashlib.sha256(previous.encode() + canonical.encode(astuple(entry)[:-1])).hexdigest()
 
 
-def search(db: Database, wanted: Filter, *, before: int | None = None, limit: int = 100) -> list[Entry]:
-    """Matching entries, newest first, whose number is less than `before`."""
+def search(db: Database, wanted: Filter, *, limit: int, offset: int = 0) -> list[Entry]:
+    """Matching entries, newest first."""
     where, args = _conditions(wanted)
     db.ensure("audit", _SCHEMA)
-    sql = f"{_SELECT} WHERE seq < ? AND {where} ORDER BY seq DESC LIMIT ?"
-    return [Entry(*row) for row in db.rows(sql, (before or canonical.MAX_SAFE_INTEGER, *args, limit))]
+    sql = f"{_SELECT} WHERE {where} ORDER BY seq DESC LIMIT ? OFFSET ?"
+    return [Entry(*row) for row in db.rows(sql, (*args, limit, offset))]
 
 
 def entries(db: Database, wanted: Filter) -> Iterator[Entry]:
@@ -157,7 +162,7 @@ def entries(db: Database, wanted: Filter) -> Iterator[Entry]:
 def _conditions(wanted: Filter) -> tuple[str, list[str]]:
     studies = "" if wanted.studies is None else canonical.encode(wanted.studies).decode()
     tests = {
-        "instr(lower(actor || ' ' || protocol || ' ' || study || ' ' || detail || ' ' || address), lower(?))": (
+        "instr(lower(printf('%s %s %s %s %s', actor, protocol, study, detail, address)), lower(?))": (
             wanted.text
         ),
         "action = ?": wanted.action,
@@ -166,7 +171,7 @@ def _conditions(wanted: Filter) -> tuple[str, list[str]]:
         "study IN (SELECT value FROM json_each(?))": studies,
     }
     used = {test: value for test, value in tests.items() if value}
-    return " AND ".join(used) or "1", list(used.values())
+    return " AND ".join(used) or "1", list(map(canonical.text, used.values()))
 
 
 def _day(text: str) -> str:
@@ -207,15 +212,20 @@ def verify_entries(trail: Iterable[Entry], anchor: str = "") -> tuple[int, str]:
     return count, previous
 
 
-def json_line(entry: Entry) -> bytes:
-    return msgspec.json.encode(entry) + b"\n"
+def export(db: Database, wanted: Filter, export_format: str) -> Iterator[bytes]:
+    """The lines of a file in one of `EXPORT_TYPES`. A bad filter is refused before the first of them."""
+    _conditions(wanted)
+    if export_format == "csv":
+        return map(str.encode, csv_lines(COLUMNS, map(astuple, entries(db, wanted))))
+    return (msgspec.json.encode(entry) + b"\n" for entry in entries(db, wanted))
 
 
-def read_json_lines(lines: Iterable[bytes]) -> Iterator[Entry]:
-    """Reads what `json_line` wrote."""
-    for number, line in enumerate(lines, 1):
+def read_export(file: BinaryIO) -> Iterator[Entry]:
+    for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_BYTES), b""), 1):
         if line.strip():
             try:
-                yield msgspec.json.decode(line.removeprefix(b"\xef\xbb\xbf"), type=Entry)
-            except (msgspec.DecodeError, UnicodeError):
-                raise Corrupt(f"Line {number} is not an audit entry. Give a JSON lines export.") from None
+                yield msgspec.json.decode(line.removeprefix(codecs.BOM_UTF8), type=Entry)
+            except (msgspec.DecodeError, UnicodeError, RecursionError):
+                raise Corrupt(
+                    f"Line {number} is not an audit entry. Give a JSON lines export, in UTF-8."
+                ) from None

@@ -1,5 +1,6 @@
 """Who may do what. `routes.py` gives each route a permission; this gives each role its permissions."""
 
+import hashlib
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -32,6 +33,10 @@ def permissions_of(role: str, node_role: str) -> frozenset[Permission]:
     return granted | {_P.VIEW} if (role, node_role) == ("coordinator", "research") else granted
 
 
+def csrf_token(session_secret: str) -> str:
+    return hashlib.sha256(b"csrf " + session_secret.encode("utf-8", "replace")).hexdigest()
+
+
 @dataclass(frozen=True)
 class Caller:
     """`actor` is how the audit trail names the caller: `user:ana` or `token:viewer-1`."""
@@ -40,12 +45,15 @@ class Caller:
     display_name: str
     role: str
     permissions: frozenset[Permission]
-    language: str = ""
     csrf: str = ""
 
     @property
     def name(self) -> str:
         return self.actor.partition(":")[2]
+
+    @property
+    def is_person(self) -> bool:
+        return self.actor.startswith("user:")
 
     def may(self, permission: str) -> bool:
         return permission == Permission.PUBLIC or permission in self.permissions

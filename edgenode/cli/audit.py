@@ -1,0 +1,76 @@
+import sys
+from collections.abc import Callable
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import click
+
+from edgenode.archive import audit
+from edgenode.archive.site import Site
+from edgenode.cli._output import format_option, print_rows
+
+_FILTERS = (
+    click.argument("text", default=""),
+    click.option("--action", type=click.Choice(audit.ACTIONS)),
+    click.option("--since", metavar="DATE", default="", help="From this day (UTC), as 2025-01-31."),
+    click.option("--until", metavar="DATE", default="", help="Up to and including this day."),
+)
+
+
+def _filtered(function: Callable[..., None]) -> Callable[..., None]:
+    for decorator in reversed(_FILTERS):
+        function = decorator(function)
+    return function
+
+
+@click.group("audit")
+def command() -> None:
+    """Search, export and verify the trail of who did what."""
+
+
+@command.command("list")
+@_filtered
+@click.option("--limit", type=click.IntRange(1, 10**9), default=100, show_default=True)
+@format_option
+@click.pass_obj
+def list_(folder: Path, /, limit: int, output_format: str, **wanted: Any) -> None:
+    """Show the newest entries. TEXT is part of an actor, protocol, study UID, detail or address."""
+    with Site(folder) as site:
+        found = audit.search(site.private, audit.Filter(**wanted), limit=limit)
+    print_rows(output_format, audit.COLUMNS[:-2], (astuple(entry)[:-2] for entry in found))
+
+
+@command.command("export")
+@_filtered
+@click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(list(audit.EXPORT_TYPES)),
+    default="jsonl",
+    show_default=True,
+)
+@click.pass_obj
+def export(folder: Path, /, output_format: str, **wanted: Any) -> None:
+    """Print the trail, oldest first. A whole one in JSON lines can be verified anywhere."""
+    with Site(folder) as site:
+        lines = audit.export(site.private, audit.Filter(**wanted), output_format)
+        audit.record(site.private, audit.local_user(), "export", "cli", detail="audit trail")
+        sys.stdout.buffer.writelines(lines)
+
+
+@command.command("verify")
+@click.argument("file", type=click.File("rb"), required=False)
+@click.option(
+    "--anchor", metavar="HASH", default="", help="A hash printed earlier, which must still be there."
+)
+@click.pass_obj
+def verify(folder: Path, file: BinaryIO | None, anchor: str) -> None:
+    """Check the chain of this node's trail, or of an exported FILE, and print the newest hash."""
+    if file:
+        count, head = audit.verify_entries(audit.read_export(file), anchor)
+    else:
+        with Site(folder) as site:
+            count, head = audit.verify(site.private, anchor)
+    click.echo(f"The chain of {count} entries is whole. Keep its newest hash somewhere else:", err=True)
+    click.echo(head)

@@ -1,0 +1,49 @@
+from dataclasses import astuple
+from pathlib import Path
+
+import click
+
+from edgenode.archive import audit
+from edgenode.archive.site import Site
+from edgenode.cli._output import format_option, print_rows
+from edgenode.web import accounts
+from edgenode.web.access import ROLES
+
+
+@click.group("token")
+def command() -> None:
+    """Manage the bearer tokens of DICOMweb and the HTTP API."""
+
+
+@command.command("create")
+@click.argument("name")
+@click.option("--role", required=True, type=click.Choice(list(ROLES)))
+@click.pass_obj
+def create(folder: Path, name: str, role: str) -> None:
+    """Print a new token. Only its hash is kept, so it cannot be shown again."""
+    with Site(folder) as site:
+        secret = accounts.create_token(site.private, name, role)
+        audit.record(
+            site.private, audit.local_user(), "configure", "cli", detail=f"token {name} created as {role}"
+        )
+    click.echo(secret)
+
+
+@command.command("list")
+@format_option
+@click.pass_obj
+def list_(folder: Path, output_format: str) -> None:
+    """List the tokens by name."""
+    with Site(folder) as site:
+        print_rows(output_format, ("name", "role", "created"), map(astuple, accounts.tokens(site.private)))
+
+
+@command.command("revoke")
+@click.argument("name")
+@click.pass_obj
+def revoke(folder: Path, name: str) -> None:
+    """Make a token stop working, at once."""
+    with Site(folder) as site:
+        accounts.revoke_token(site.private, name)
+        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"token {name} revoked")
+    click.echo(f"Revoked the token {name}.", err=True)
