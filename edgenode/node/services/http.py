@@ -1,0 +1,39 @@
+"""The HTTP port: the console, DICOMweb and the API."""
+
+import logging
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+from edgenode.model.errors import Unavailable
+from edgenode.node.node import Node
+from edgenode.settings.http import HttpSettings
+from edgenode.settings.node import NodeSettings
+from edgenode.web import tls
+from edgenode.web.app import build_runner
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    listen, port = node.site.config.get(NodeSettings).listen, node.site.config.get(HttpSettings).port
+    context = tls.server_context(node.site)
+    runner = build_runner(node.site)
+    await runner.setup()
+    try:
+        listener = web.TCPSite(runner, listen, port, ssl_context=context)
+        try:
+            await listener.start()
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise Unavailable(
+                f"Cannot listen for HTTP on {listen} port {port}: {cause}. "
+                f"Change http.port or node.listen in {node.site.config.path}."
+            ) from None
+        log.info("The console is at %s/", listener.name)
+        yield
+    finally:
+        await runner.cleanup()

@@ -1,0 +1,71 @@
+"""The application on the HTTP port. A route exists only by way of the table, so none lacks a permission."""
+
+import logging
+
+from aiohttp import web
+from aiohttp.abc import AbstractAccessLogger
+
+from edgenode.archive.site import Site
+from edgenode.settings.http import HttpSettings
+from edgenode.web import guard
+from edgenode.web.access import Permission
+from edgenode.web.console.sign_in import THROTTLE
+from edgenode.web.context import SITE, public_prefix
+from edgenode.web.routes import ROUTES, Table
+from edgenode.web.throttle import Throttle
+
+MAX_FORM_BYTES = 1 << 20
+_SHUTDOWN_SECONDS = 2
+
+log = logging.getLogger(__name__)
+
+
+def build_app(site: Site, table: Table = ROUTES) -> web.Application:
+    app = web.Application(middlewares=[guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES)
+    app[SITE] = site
+    app[THROTTLE] = Throttle()
+    app.on_response_prepare.append(guard.add_headers)
+    permissions: dict[web.AbstractRoute, Permission] = {}
+    # Some proxies take their prefix off the path, and some leave it on.
+    for prefix in dict.fromkeys(("", public_prefix(site.config.get(HttpSettings)))):
+        for permission, routes in table.items():
+            for route in routes:
+                before = len(app.router.routes())
+                web.route(route.method, prefix + route.path, route.handler, **route.kwargs).register(
+                    app.router
+                )
+                permissions |= dict.fromkeys(list(app.router.routes())[before:], permission)
+    app[guard.PERMISSIONS] = permissions
+    return app
+
+
+def build_runner(site: Site) -> web.AppRunner:
+    log.addFilter(_without_request_text)
+    return web.AppRunner(
+        build_app(site),
+        logger=log,
+        access_log=log,
+        access_log_class=_AccessLog,
+        shutdown_timeout=_SHUTDOWN_SECONDS,
+    )
+
+
+def _without_request_text(record: logging.LogRecord) -> bool:
+    """aiohttp's exception for a malformed request quotes it, query and token included."""
+    if record.exc_info and record.exc_info[0]:
+        record.msg, record.args = f"{record.getMessage()}: {record.exc_info[0].__name__}", ()
+        record.exc_info = None
+    return True
+
+
+class _AccessLog(AbstractAccessLogger):
+    """Paths and queries hold patients' names and IDs, so a line gives the route's pattern instead."""
+
+    def log(self, request: web.BaseRequest, response: web.StreamResponse, time: float) -> None:
+        self.logger.debug(
+            "%s %s %d in %.0f ms", request.method, guard.route_of(request), response.status, time * 1000
+        )
+
+    @property
+    def enabled(self) -> bool:
+        return self.logger.isEnabledFor(logging.DEBUG)

@@ -1,0 +1,102 @@
+"""The console's languages: which one a request wants, its translations, and its numbers and dates."""
+
+import gettext
+import io
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from functools import cache
+from pathlib import Path
+
+from babel import dates, numbers, units
+from babel.messages.mofile import write_mo
+from babel.messages.pofile import read_po
+
+LANGUAGES = {"en": "English", "es": "Español", "pt": "Português", "fr": "Français"}
+LOCALE_FOLDER = Path(__file__).parent / "locale"
+
+_ACCEPTED = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*(?:;\s*q=([01](?:\.[0-9]{0,3})?))?\s*")
+_SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
+
+
+def N_(message: str) -> str:
+    """Marks text for translation where it is defined; it is translated where it is shown."""
+    return message
+
+
+def negotiate(chosen: str, accept_language: str) -> str:
+    if chosen in LANGUAGES:
+        return chosen
+    wishes = filter(None, map(_ACCEPTED.fullmatch, accept_language[:500].split(",")))
+    known = [(float(wish[2] or 1), wish[1].lower()) for wish in wishes if wish[1].lower() in LANGUAGES]
+    return max(known, key=lambda wish: wish[0], default=(1, "en"))[1]
+
+
+@cache
+def translations(language: str) -> gettext.NullTranslations:
+    """Every `.po` file of the language, compiled on first use so that there is no build step."""
+    merged = gettext.NullTranslations()
+    for path in sorted(LOCALE_FOLDER.glob(f"{language}/*.po")):
+        compiled = io.BytesIO()
+        with path.open("rb") as file:
+            write_mo(compiled, read_po(file))
+        merged.add_fallback(gettext.GNUTranslations(io.BytesIO(compiled.getvalue())))
+    return merged
+
+
+@dataclass(frozen=True)
+class Formats:
+    """Each method is a template filter of the same name."""
+
+    language: str
+
+    def number(self, value: float | None, digits: int = 2) -> str:
+        return (
+            "–"
+            if value is None
+            else numbers.format_decimal(
+                round(value, digits), locale=self.language, decimal_quantization=False
+            )
+        )
+
+    def size(self, count: float) -> str:
+        value = count / 1000
+        for unit in _SIZE_UNITS:
+            if value < 999.5 or unit == _SIZE_UNITS[-1]:
+                break
+            value /= 1000
+        shown = round(value, 1 if value < 100 else 0)
+        return units.format_unit(shown, f"digital-{unit}", "short", locale=self.language)
+
+    def duration(self, seconds: float) -> str:
+        return dates.format_timedelta(
+            timedelta(seconds=min(abs(seconds), 1e10)), threshold=1.5, locale=self.language
+        )
+
+    def ago(self, moment: str | float) -> str:
+        """A moment in the future comes from a wrong clock, and is shown as it is."""
+        parsed = _moment(moment)
+        if not parsed or (delta := parsed - datetime.now(UTC)) > timedelta(minutes=1):
+            return self.when(moment)
+        delta = min(delta, timedelta(seconds=-1))
+        return dates.format_timedelta(delta, threshold=1.5, add_direction=True, locale=self.language)
+
+    def when(self, moment: str | float) -> str:
+        """An ISO time or a Unix time, in the node's time zone."""
+        parsed = _moment(moment)
+        return f"{self.day(parsed.date().isoformat())} {parsed:%H:%M}" if parsed else str(moment)
+
+    def day(self, text: str) -> str:
+        """A DICOM or ISO date. The month is a word, since 03/04 means two days on two continents."""
+        try:
+            return dates.format_date(date.fromisoformat(text), "d MMM y", locale=self.language)
+        except (ValueError, TypeError):
+            return text
+
+
+def _moment(moment: str | float) -> datetime | None:
+    try:
+        parsed = datetime.fromisoformat(moment) if isinstance(moment, str) else datetime.fromtimestamp(moment)
+        return parsed.astimezone()
+    except (ValueError, OverflowError, OSError, TypeError):
+        return None

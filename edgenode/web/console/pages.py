@@ -1,0 +1,199 @@
+"""Turns a template and its values into a page, and reads what forms send back."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, quote, unquote, urlencode
+
+import jinja2
+from aiohttp import web
+from multidict import MultiDict
+
+from edgenode import __version__
+from edgenode.model.errors import BadCall
+from edgenode.settings.node import NodeSettings
+from edgenode.web.access import Permission
+from edgenode.web.console import assets, charts
+from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translations
+from edgenode.web.console.language import N_ as N_
+from edgenode.web.context import base_url, caller_of, cookie_name, own_path, prefix_of, site_of
+
+TEMPLATES = Path(__file__).parent / "templates"
+MAX_FORM_FIELDS = 500
+PAGE_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; media-src 'self'; "
+    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'"
+)
+
+
+class MenuItem(NamedTuple):
+    path: str
+    label: str
+    icon: str
+    permission: Permission
+
+
+MENU = (
+    MenuItem("/", N_("Home"), "home", Permission.STATUS),
+    MenuItem("/studies", N_("Studies"), "studies", Permission.VIEW),
+    MenuItem("/reading", N_("Reading"), "reading", Permission.VIEW),
+    MenuItem("/orders", N_("Orders"), "orders", Permission.STORE),
+    MenuItem("/search", N_("Tag search"), "search", Permission.VIEW),
+    MenuItem("/corrections", N_("Corrections"), "edit", Permission.CORRECT),
+    MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
+    MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
+    MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
+    MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),
+)
+ROLE_LABELS = {
+    "admin": N_("Administrator"),
+    "clerk": N_("Clerk"),
+    "radiologist": N_("Radiologist"),
+    "coordinator": N_("Research coordinator"),
+    "viewer": N_("Viewer"),
+    "clinic": N_("Clinic"),
+    "regional": N_("Regional hub"),
+    "national": N_("National hub"),
+    "reader": N_("Reading site"),
+    "research": N_("Research site"),
+}
+
+
+def person(name: str) -> str:
+    """`Núñez^Ana^^Dr` as `Núñez, Dr Ana`, followed by the name's other scripts."""
+    groups = []
+    for group in str(name).split("="):
+        family, given, middle, prefix, suffix = [*group.split("^", 4), "", "", "", ""][:5]
+        rest = " ".join(filter(None, (prefix, given, middle, suffix.strip("^"))))
+        groups.append(", ".join(filter(None, (family, rest))))
+    return " = ".join(filter(None, groups))
+
+
+@cache
+def _environment(language: str) -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        auto_reload=False,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        extensions=["jinja2.ext.i18n"],
+    )
+    environment.install_gettext_translations(translations(language), newstyle=True)  # type: ignore[attr-defined]
+    formats = Formats(language)
+    environment.filters |= {name: getattr(formats, name) for name in vars(Formats) if name[0] != "_"}
+    # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
+    environment.filters |= {"person": person, "t": lambda text: text and translations(language).gettext(text)}
+    environment.globals |= {
+        "language": language,
+        "languages": LANGUAGES,
+        "roles": ROLE_LABELS,
+        "version": __version__,
+        "charts": charts,
+    }
+    return environment
+
+
+def language_of(request: web.Request) -> str:
+    chosen = request.cookies.get(cookie_name(request, "language"), "")
+    return negotiate(chosen, request.headers.get("Accept-Language", ""))
+
+
+def translate(request: web.Request, message: str) -> str:
+    return translations(language_of(request)).gettext(message)
+
+
+def link(path: str, /, *parts: object, **query: object) -> str:
+    """`link("/studies", key, "tags", page=2)`: all is quoted, and empty values are left out."""
+    given = urlencode(
+        {name: value for name, value in query.items() if value not in ("", None, False)}, doseq=True
+    )
+    return "/".join([path, *(quote(str(part), safe=":") for part in parts)]) + (given and f"?{given}")
+
+
+def render(request: web.Request, template: str, *, status: int = 200, **values: Any) -> web.Response:
+    prefix, caller = prefix_of(request), caller_of(request)
+    notice = request.cookies.get(cookie_name(request, "notice"), "")
+    text = (
+        _environment(language_of(request))
+        .get_template(template)
+        .render(
+            url=lambda *parts, **query: prefix + link(*parts, **query),
+            again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
+            asset=lambda name: prefix + assets.path_of(name),
+            user=caller,
+            node=site_of(request).config.get(NodeSettings),
+            menu=[item for item in MENU if caller.may(item.permission)],
+            path=own_path(request),
+            query=request.query,
+            here=own_path(request) + "?" + request.rel_url.raw_query_string
+            if request.method == "GET"
+            else "/",
+            notice=unquote(notice),
+            **values,
+        )
+    )
+    headers = {"Content-Security-Policy": PAGE_POLICY}
+    response = web.Response(
+        body=text.encode("utf-8", "replace"),
+        status=status,
+        content_type="text/html",
+        charset="utf-8",
+        headers=headers,
+    )
+    response.enable_compression()
+    if notice:
+        set_cookie(request, response, "notice", "", max_age=0)
+    return response
+
+
+def from_script(request: web.Request) -> bool:
+    """Whether the console's own script asks, which wants a sentence or an address and not a page."""
+    return "X-CSRF-Token" in request.headers
+
+
+def error_page(request: web.Request, status: int, message: str) -> web.Response:
+    if from_script(request):
+        return web.json_response({"error": translate(request, message)}, status=status)
+    return render(request, "error.html", status=status, code=status, message=message)
+
+
+def redirect(request: web.Request, path: str, notice: str = "") -> web.Response:
+    """Ends a form's request. `notice` is shown once, translated, on the page at `path`."""
+    response = web.Response(status=204 if from_script(request) else 303)
+    response.headers["Location"] = prefix_of(request) + path
+    if notice:
+        set_cookie(request, response, "notice", quote(notice), max_age=60)
+    return response
+
+
+def set_cookie(
+    request: web.Request, response: web.Response, purpose: str, value: str, max_age: int | None = None
+) -> None:
+    response.set_cookie(
+        cookie_name(request, purpose),
+        value,
+        max_age=max_age,
+        path=prefix_of(request) or "/",
+        httponly=True,
+        samesite="Lax",
+        secure=request.secure or base_url(request).startswith("https:"),
+    )
+
+
+async def form_of(request: web.Request) -> MultiDict[str]:
+    try:
+        text = (await request.read()).decode()
+        return MultiDict(parse_qsl(text, keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
+    except ValueError:
+        raise BadCall("The form could not be read. Reload the page and try again.") from None
+
+
+def whole_number(values: Mapping[str, str], name: str, default: int = 0) -> int:
+    text = values.get(name) or str(default)
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise BadCall("A number in the address or the form is not valid. Go back and try again.")
+    return int(text)

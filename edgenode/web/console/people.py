@@ -1,0 +1,86 @@
+"""One's own password, and an administrator's view of accounts and tokens."""
+
+import asyncio
+
+from aiohttp import web
+
+from edgenode.model.errors import BadCall, Refused
+from edgenode.web import accounts
+from edgenode.web.access import ROLES
+from edgenode.web.console import pages, sign_in
+from edgenode.web.console.language import N_
+from edgenode.web.context import audited, caller_of, site_of
+
+
+async def own_account(request: web.Request) -> web.Response:
+    return pages.render(request, "account.html")
+
+
+async def change_own_password(request: web.Request) -> web.Response:
+    fields, name = await pages.form_of(request), caller_of(request).name
+    if not caller_of(request).is_person:
+        raise Refused("Only a person who has signed in can do this.")
+    if fields.get("new") != fields.get("again"):
+        raise BadCall("The two new passwords differ. Type them again.")
+    right, wait = await sign_in.try_password(request, name, fields.get("old", ""))
+    if wait:
+        raise BadCall("Too many tries. Wait a few minutes.")
+    if not right:
+        raise BadCall("The current password is wrong.")
+    db = site_of(request).private
+    summary = await asyncio.to_thread(accounts.change_user, db, name, password=fields.get("new", ""))
+    await audited(request, "configure", detail=summary)
+    response = pages.redirect(request, "/account", N_("Your password is changed."))
+    return await sign_in.with_new_session(request, name, response)
+
+
+async def listing(request: web.Request) -> web.Response:
+    db = site_of(request).private
+    users, tokens = await asyncio.to_thread(lambda: (accounts.users(db), accounts.tokens(db)))
+    return pages.render(request, "accounts.html", users=users, tokens=tokens, role_names=list(ROLES))
+
+
+async def add_user(request: web.Request) -> web.Response:
+    fields, password = await pages.form_of(request), accounts.new_password()
+    name, role, full_name = (fields.get(key, "") for key in ("name", "role", "full_name"))
+    user = await asyncio.to_thread(
+        accounts.add_user, site_of(request).private, name, role, password, full_name
+    )
+    await audited(request, "configure", detail=f"account {user.name} added as {role}")
+    return pages.render(request, "secret.html", kind="password", name=user.name, secret=password)
+
+
+async def change_user(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    summary = await asyncio.to_thread(
+        accounts.change_user,
+        site_of(request).private,
+        request.match_info["name"],
+        role=fields.get("role"),
+        full_name=fields.get("full_name"),
+        disabled="enabled" not in fields,
+    )
+    await audited(request, "configure", detail=summary)
+    return pages.redirect(request, "/accounts", N_("The account is changed."))
+
+
+async def reset_password(request: web.Request) -> web.Response:
+    name, password = request.match_info["name"], accounts.new_password()
+    summary = await asyncio.to_thread(accounts.change_user, site_of(request).private, name, password=password)
+    await audited(request, "configure", detail=summary)
+    return pages.render(request, "secret.html", kind="password", name=name, secret=password)
+
+
+async def create_token(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    name, role = fields.get("name", "").strip(), fields.get("role", "")
+    secret = await asyncio.to_thread(accounts.create_token, site_of(request).private, name, role)
+    await audited(request, "configure", detail=f"token {name} created as {role}")
+    return pages.render(request, "secret.html", kind="token", name=name, secret=secret)
+
+
+async def revoke_token(request: web.Request) -> web.Response:
+    name = request.match_info["name"]
+    await asyncio.to_thread(accounts.revoke_token, site_of(request).private, name)
+    await audited(request, "configure", detail=f"token {name} revoked")
+    return pages.redirect(request, "/accounts", N_("The token is revoked."))

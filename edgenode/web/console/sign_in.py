@@ -1,0 +1,98 @@
+"""Signing in and out, and choosing a language."""
+
+import asyncio
+import math
+import re
+import secrets
+from dataclasses import replace
+
+from aiohttp import web
+
+from edgenode.web import accounts
+from edgenode.web.access import NOBODY, csrf_token
+from edgenode.web.console import pages
+from edgenode.web.console.language import LANGUAGES, N_
+from edgenode.web.context import CALLER, address_of, audited, caller_of, cookie_name, site_of
+from edgenode.web.throttle import Throttle
+
+THROTTLE = web.AppKey("throttle", Throttle)
+
+# Only a path of ours: `//host` and `/\host` would lead to another site.
+_OWN_PATH = re.compile(r"/(?!/)[A-Za-z0-9._~%!$&'()*+,;=:@/?-]*")
+_YEAR_SECONDS = 365 * 86400
+
+
+def _destination(wanted: str) -> str:
+    return wanted if _OWN_PATH.fullmatch(wanted) else "/"
+
+
+async def form(request: web.Request) -> web.Response:
+    after = _destination(request.query.get("next", ""))
+    if caller_of(request).actor:
+        return pages.redirect(request, after)
+    return await _page(request, 200, after=after)
+
+
+async def _page(request: web.Request, status: int, **values: object) -> web.Response:
+    # Before there is a session, the cookie holds a random value that only the form's token depends on.
+    secret = "" if caller_of(request).csrf else secrets.token_urlsafe(32)
+    request[CALLER] = replace(NOBODY, csrf=caller_of(request).csrf or csrf_token(secret))
+    has_accounts = bool(await asyncio.to_thread(accounts.users, site_of(request).private))
+    values = {"name": "", "wait": 0, "failed": False, "has_accounts": has_accounts, **values}
+    response = pages.render(request, "sign_in.html", status=status, **values)
+    if secret:
+        pages.set_cookie(request, response, "session", secret)
+    return response
+
+
+async def try_password(request: web.Request, name: str, password: str) -> tuple[bool, int]:
+    """Whether the password is right, and the seconds to wait when it was not even looked at."""
+    throttle, account, address = request.app[THROTTLE], accounts.normal_name(name), address_of(request)
+    if wait := throttle.admit(account, address):
+        return False, math.ceil(wait)
+    db = site_of(request).private
+    async with throttle.one_at_a_time:
+        right = await asyncio.to_thread(accounts.check_password, db, name, password)
+    if right:
+        throttle.succeeded(account, address)
+    else:
+        # People type their password into the name field, so only real names are written down.
+        known = any(user.name == account for user in await asyncio.to_thread(accounts.users, db))
+        await audited(request, "sign-in-failed", detail=account if known else "unknown account")
+    return right, 0
+
+
+async def submit(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    name, after = fields.get("name", "")[:100], _destination(fields.get("next", ""))
+    right, wait = await try_password(request, name, fields.get("password", ""))
+    if not right:
+        response = await _page(request, 429 if wait else 403, name=name, after=after, wait=wait, failed=True)
+        if wait:
+            response.headers["Retry-After"] = str(wait)
+        return response
+    request[CALLER] = replace(NOBODY, actor=f"user:{accounts.normal_name(name)}")
+    await audited(request, "sign-in")
+    return await with_new_session(request, name, pages.redirect(request, after))
+
+
+async def with_new_session(request: web.Request, name: str, response: web.Response) -> web.Response:
+    secret = await asyncio.to_thread(accounts.start_session, site_of(request).private, name)
+    pages.set_cookie(request, response, "session", secret)
+    return response
+
+
+async def sign_out(request: web.Request) -> web.Response:
+    secret = request.cookies.get(cookie_name(request, "session"), "")
+    await asyncio.to_thread(accounts.end_session, site_of(request).private, secret)
+    response = pages.redirect(request, "/sign-in", N_("You are signed out."))
+    pages.set_cookie(request, response, "session", "", max_age=0)
+    return response
+
+
+async def choose_language(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    response = pages.redirect(request, _destination(fields.get("next", "")))
+    if (language := fields.get("language", "")) in LANGUAGES:
+        pages.set_cookie(request, response, "language", language, max_age=_YEAR_SECONDS)
+    return response

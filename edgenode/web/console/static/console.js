@@ -1,0 +1,118 @@
+// What every page shares. Pages work without it, apart from uploads, the viewer and drawing masks.
+
+const words = document.body.dataset;
+
+// Rejects with a sentence for the user.
+async function ask(address, options = {}) {
+  let reply;
+  try {
+    reply = await fetch(address, { ...options, headers: { "X-CSRF-Token": words.csrf, ...options.headers } });
+  } catch {
+    throw new Error(words.offline);
+  }
+  if (reply.ok) return reply;
+  const said = await reply.json().catch(() => ({}));
+  throw Object.assign(new Error(said.error ?? words.offline), { status: reply.status });
+}
+
+function element(name, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(name), properties);
+  made.append(...children);
+  return made;
+}
+
+function complain(form, sentence) {
+  form.querySelector(":scope > .note.bad")?.remove();
+  if (sentence) form.append(element("p", { className: "note bad", role: "alert" }, sentence));
+}
+
+function follow(reply) {
+  const target = new URL(reply.headers.get("Location"), location);
+  if (target.pathname + target.search === location.pathname + location.search) location.reload();
+  else location.assign(target);
+}
+
+// Sending a form from here keeps what was typed when the node refuses it or the network is down.
+document.addEventListener("submit", async (event) => {
+  const form = event.target;
+  const question = event.submitter?.dataset.confirm;
+  if (event.defaultPrevented) return;
+  if (form.ariaBusy || (question && !confirm(question))) return event.preventDefault();
+  if (form.method !== "post" || "plain" in form.dataset) return;
+  event.preventDefault();
+  const fields = new FormData(form, event.submitter);
+  const file = fields.get("file");
+  let address = event.submitter?.getAttribute("formaction") ?? form.getAttribute("action");
+  if (file) {
+    fields.delete("csrf");
+    fields.set("file", file.name);
+    address += `${address.includes("?") ? "&" : "?"}${new URLSearchParams(fields)}`;
+  }
+  form.ariaBusy = "true";
+  try {
+    const reply = await ask(address, { method: "POST", body: file ?? new URLSearchParams(fields) });
+    form.dispatchEvent(new Event("accepted"));
+    follow(reply);
+  } catch (error) {
+    complain(form, error.message);
+  } finally {
+    form.ariaBusy = null;
+  }
+});
+
+const ACTIONS = {
+  print: () => print(),
+  back: () => history.back(),
+  async copy(button) {
+    await navigator.clipboard.writeText(document.querySelector(".secret").textContent);
+    button.textContent = button.dataset.done;
+  },
+};
+document.addEventListener("click", (event) => {
+  const button = event.target.closest("[data-do]");
+  if (button) ACTIONS[button.dataset.do](button);
+});
+
+document.addEventListener("keydown", (event) => {
+  const search = document.querySelector("input[type=search]");
+  if (event.key === "/" && search && !event.target.closest("input, textarea, select")) {
+    event.preventDefault();
+    search.focus();
+  }
+});
+
+// A thumbnail that cannot be had leaves the modality's letters showing.
+const dropBroken = (image) => image.matches?.(".thumb img") && image.remove();
+document.addEventListener("error", (event) => dropBroken(event.target), true);
+for (const image of document.images) if (image.complete && !image.naturalWidth) dropBroken(image);
+
+// Parts marked `data-live` follow the node. A page that cannot be refreshed says so, or it would mislead.
+const REFRESH_MS = 4000;
+const shown = new Map([...document.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
+
+function refresh() {
+  if (document.hidden) return setTimeout(refresh, REFRESH_MS);
+  const request = new XMLHttpRequest();
+  const began = performance.now();
+  request.open("GET", location.href);
+  request.responseType = "document";
+  request.timeout = 60000;
+  request.setRequestHeader("X-Background", "1");
+  request.setRequestHeader("X-CSRF-Token", words.csrf);
+  request.onloadend = () => {
+    if (request.status === 401) return location.reload();
+    document.getElementById("stale").hidden = request.status === 200;
+    for (const fresh of request.response?.querySelectorAll("[data-live]") ?? []) {
+      const old = document.getElementById(fresh.id);
+      if (!old || shown.get(fresh.id) === fresh.innerHTML || old.contains(document.activeElement)) continue;
+      shown.set(fresh.id, fresh.innerHTML);
+      old.replaceWith(fresh);
+    }
+    // On a slow link or a busy node, refreshing takes at most a tenth of the time.
+    setTimeout(refresh, Math.max(REFRESH_MS, Math.min(30000, 10 * (performance.now() - began))));
+  };
+  request.send();
+}
+if (shown.size) setTimeout(refresh, REFRESH_MS);
+
+document.querySelector(".side [aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });

@@ -1,0 +1,126 @@
+"""What a handler may ask about its request: the node, the caller, and the address that the caller used."""
+
+import asyncio
+import ipaddress
+import re
+from collections.abc import Iterable
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from edgenode.archive import audit
+from edgenode.archive.site import Site
+from edgenode.settings.http import HttpSettings
+from edgenode.settings.node import NodeSettings
+from edgenode.web.access import NOBODY, Caller
+
+SITE = web.AppKey("site", Site)
+CALLER = web.RequestKey("caller", Caller)
+
+# A request is the console's unless its path starts with one of these.
+_PROTOCOLS = {
+    "/dicom-web": "dicomweb",
+    "/wado": "dicomweb",
+    "/api/": "http",
+    "/metrics": "http",
+    "/healthz": "http",
+}
+_HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
+_PREFIX = re.compile(r"(/[A-Za-z0-9._~-]+)*")
+
+
+def site_of(request: web.Request) -> Site:
+    return request.app[SITE]
+
+
+def caller_of(request: web.Request) -> Caller:
+    caller: Caller = request.get(CALLER, NOBODY)
+    return caller
+
+
+def settings_of(request: web.Request) -> HttpSettings:
+    return site_of(request).config.get(HttpSettings)
+
+
+def cookie_name(request: web.Request, purpose: str) -> str:
+    """Browsers share cookies between the ports of a host, so each node has names of its own."""
+    return f"edgenode-{site_of(request).config.get(NodeSettings).name}-{purpose}"
+
+
+def public_prefix(settings: HttpSettings) -> str:
+    return urlsplit(settings.public_url).path.rstrip("/")
+
+
+def own_path(request: web.Request) -> str:
+    """The path, still quoted, less the prefix that some proxies leave on it."""
+    path, prefix = request.rel_url.raw_path, public_prefix(settings_of(request))
+    return path.removeprefix(prefix) if path.startswith(prefix + "/") else path
+
+
+def protocol_of(request: web.Request) -> str:
+    path = own_path(request)
+    return next((name for start, name in _PROTOCOLS.items() if path.startswith(start)), "console")
+
+
+def prefix_of(request: web.Request) -> str:
+    """What goes before a route's path in a link: "" or "/pacs"."""
+    settings = settings_of(request)
+    if settings.public_url:
+        return public_prefix(settings)
+    prefix = _forwarded(request, "Prefix").rstrip("/")
+    return prefix if _PREFIX.fullmatch(prefix) else ""
+
+
+def base_url(request: web.Request) -> str:
+    """The absolute address of `/` as the caller sees it, with no trailing slash."""
+    if public := settings_of(request).public_url:
+        return public.rstrip("/")
+    standard = request.forwarded[0] if request.forwarded and _is_proxy(request, request.remote) else {}
+    scheme = _forwarded(request, "Proto") or standard.get("proto", "")
+    scheme = scheme if scheme in ("http", "https") else request.scheme
+    proxied = _forwarded(request, "Host") or standard.get("host", "")
+    host = _HOST.fullmatch(proxied) or _HOST.fullmatch(request.headers.get("Host", ""))
+    name, port = host.groups("") if host else ("localhost", "")
+    if re.fullmatch(r"[0-9]{1,5}", told := _forwarded(request, "Port")):
+        port = f":{told}"
+    elif not port and not (proxied or _forwarded(request, "Proto") or _forwarded(request, "Prefix")):
+        # Some DICOMweb clients leave the port out of Host.
+        port = f":{request.get_extra_info('sockname', ('', settings_of(request).port))[1]}"
+    port = "" if (scheme, port) in (("http", ":80"), ("https", ":443")) else port
+    return f"{scheme}://{name}{port}{prefix_of(request)}"
+
+
+def address_of(request: web.Request) -> str:
+    """The nearest hop that is not a trusted proxy: anything further could be made up."""
+    address = request.remote or ""
+    hops = ",".join(request.headers.getall("X-Forwarded-For", ())).split(",")
+    while hops and _is_proxy(request, address):
+        try:
+            address = str(ipaddress.ip_address(hops.pop().strip()))
+        except ValueError:
+            break
+    return address
+
+
+def _forwarded(request: web.Request, what: str) -> str:
+    value = request.headers.get(f"X-Forwarded-{what}", "").partition(",")[0].strip()
+    return value if value and _is_proxy(request, request.remote) else ""
+
+
+def _is_proxy(request: web.Request, address: str | None) -> bool:
+    networks = (ipaddress.ip_network(item, strict=False) for item in settings_of(request).trusted_proxies)
+    return bool(address) and any(ipaddress.ip_address(address or "") in network for network in networks)
+
+
+async def audited(request: web.Request, action: str, studies: Iterable[str] = (), detail: str = "") -> None:
+    """Puts what the caller does in the audit trail. Call it before the data leaves."""
+    await asyncio.to_thread(
+        audit.record,
+        site_of(request).private,
+        caller_of(request).actor or "nobody",
+        action,
+        protocol_of(request),
+        studies=studies,
+        detail=detail,
+        address=address_of(request),
+    )

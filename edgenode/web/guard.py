@@ -1,0 +1,199 @@
+"""Stands before every handler: who is calling, whether they may, and what every reply says to a browser."""
+
+import asyncio
+import hmac
+import logging
+from collections.abc import Mapping
+from urllib.parse import urlencode
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from edgenode.model import errors
+from edgenode.settings.node import NodeSettings
+from edgenode.web import accounts
+from edgenode.web.access import NOBODY, Caller, Permission, csrf_token, permissions_of
+from edgenode.web.console import pages
+from edgenode.web.context import (
+    CALLER,
+    audited,
+    cookie_name,
+    own_path,
+    prefix_of,
+    protocol_of,
+    settings_of,
+    site_of,
+)
+
+log = logging.getLogger(__name__)
+
+PERMISSIONS = web.AppKey("permissions", Mapping[web.AbstractRoute, Permission])
+_STARTED = web.RequestKey("started", bool)
+_SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+
+STATUSES: dict[type[errors.EdgenodeError], int] = {
+    errors.BadCall: 400,
+    errors.BadConfig: 400,
+    errors.BadDicom: 400,
+    errors.BadDocument: 400,
+    errors.Refused: 403,
+    errors.NotFound: 404,
+    errors.NotHeld: 503,
+    errors.Unavailable: 503,
+    errors.OutOfSpace: 507,
+}
+# A handler that sets one of these keeps its own. Only pages do, so stored bytes can never run as one.
+DEFAULT_HEADERS = {
+    "Content-Security-Policy": "sandbox; default-src 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+_EXPLAINED = {
+    404: pages.N_("Nothing is at this address. Check the link."),
+    405: pages.N_("This address does not take that kind of request."),
+    413: pages.N_("That is more than this address takes at once."),
+}
+
+
+@web.middleware
+async def report_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPError as error:
+        if protocol_of(request) != "console" or error.status not in _EXPLAINED:
+            raise
+        return _failure(request, error.status, _EXPLAINED[error.status])
+    except web.HTTPException:
+        raise
+    except errors.EdgenodeError as error:
+        status = next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
+        if status >= 500:
+            log.warning("%s %s failed: %s", request.method, route_of(request), error)
+        return _failure(request, status, str(error))
+    except ConnectionError:
+        return _failure(request, 400, "The connection was lost before the request ended.")
+    except Exception as error:
+        # An exception's text can quote a header value, so only its type and place are logged.
+        log.error("%s %s failed: %s", request.method, route_of(request), _trace(error))
+        return _failure(request, 500, pages.N_("The node could not do this. Its log says where it failed."))
+
+
+def _trace(error: Exception) -> str:
+    places, step = [], error.__traceback__
+    while step:
+        places.append(f"{step.tb_frame.f_globals.get('__name__')}:{step.tb_lineno}")
+        step = step.tb_next
+    return f"{type(error).__name__} at {' > '.join(places)}"
+
+
+def route_of(request: web.BaseRequest) -> str:
+    """The route's pattern, which unlike the path and query names no patient."""
+    match = getattr(request, "_match_info", None)
+    return str(match.route.resource.canonical) if match and match.route.resource else "(no route)"
+
+
+def _failure(request: web.Request, status: int, message: str) -> web.Response:
+    if request.get(_STARTED) and request.transport:
+        # Too late for a status. Cutting the connection keeps half a reply from passing for a whole one.
+        request.transport.abort()
+    if protocol_of(request) == "console":
+        response = pages.error_page(request, status, message)
+    else:
+        response = web.json_response({"error": message}, status=status)
+    if status == 401:
+        response.headers["WWW-Authenticate"] = 'Bearer realm="edgenode"'
+    if status == 503:
+        response.headers["Retry-After"] = "10"
+    return response
+
+
+@web.middleware
+async def admit(request: web.Request, handler: Handler) -> web.StreamResponse:
+    if request.method == "OPTIONS" and "Access-Control-Request-Method" in request.headers:
+        return _preflight(request)
+    caller = request[CALLER] = await asyncio.to_thread(_identify, request)
+    if request.match_info.http_exception:
+        raise request.match_info.http_exception
+    if not caller.may(request.app[PERMISSIONS][request.match_info.route]):
+        if not caller.actor:
+            return _ask_to_sign_in(request)
+        await audited(request, "denied", detail=f"{request.method} {route_of(request)}")
+        raise errors.Refused("Your role does not allow this. Ask an administrator of this node.")
+    if request.method not in _SAFE_METHODS and not caller.actor.startswith("token:"):
+        await _check_csrf(request, caller)
+    return await handler(request)
+
+
+def _identify(request: web.Request) -> Caller:
+    site = site_of(request)
+    node_role = site.config.get(NodeSettings).role
+    scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() == "bearer":
+        token = accounts.find_token(site.private, secret.strip())
+        if not token:
+            return NOBODY
+        return Caller(f"token:{token.name}", token.name, token.role, permissions_of(token.role, node_role))
+    if not (secret := request.cookies.get(cookie_name(request, "session"), "")):
+        return NOBODY
+    # A page that refreshes itself must not keep an unattended screen signed in.
+    active = "X-Background" not in request.headers
+    user = accounts.session_user(site.private, secret, settings_of(request).idle_minutes * 60, touch=active)
+    if not user:
+        return Caller("", "", "", frozenset(), csrf_token(secret))
+    granted = permissions_of(user.role, node_role)
+    return Caller(f"user:{user.name}", user.full_name or user.name, user.role, granted, csrf_token(secret))
+
+
+async def _check_csrf(request: web.Request, caller: Caller) -> None:
+    sent = request.headers.get("X-CSRF-Token", "")
+    if not sent and request.content_type == "application/x-www-form-urlencoded":
+        sent = (await pages.form_of(request)).get("csrf", "")
+    # Another port of the same host can set our cookie, so the browser's word on the origin counts too.
+    same_origin = request.headers.get("Sec-Fetch-Site", "none") in ("same-origin", "none")
+    if not (same_origin and caller.csrf and sent.isascii() and hmac.compare_digest(sent, caller.csrf)):
+        raise errors.Refused("This form is out of date, or came from another site. Reload the page.")
+
+
+def _ask_to_sign_in(request: web.Request) -> web.Response:
+    browsing = request.method in _SAFE_METHODS and "Authorization" not in request.headers
+    if protocol_of(request) != "console":
+        return _failure(
+            request, 401, "Send `Authorization: Bearer` with a token from `edgenode token create`."
+        )
+    if not browsing or pages.from_script(request):
+        return _failure(request, 401, pages.N_("You were signed out. Sign in again."))
+    query = request.rel_url.raw_query_string
+    target = own_path(request) + (query and f"?{query}")
+    after = "" if target == "/" else "?" + urlencode({"next": target})
+    return web.Response(status=303, headers={"Location": f"{prefix_of(request)}/sign-in{after}"})
+
+
+def _foreign_origin(request: web.Request) -> str:
+    """The Origin, if it may read this reply. Credentials are never allowed, so it needs a token."""
+    origin, allowed = request.headers.get("Origin", ""), settings_of(request).cors_origins
+    if not origin or protocol_of(request) == "console":
+        return ""
+    return "*" if "*" in allowed else origin if origin in allowed else ""
+
+
+def _preflight(request: web.Request) -> web.Response:
+    if not _foreign_origin(request):
+        raise errors.Refused("This origin may not call the node. Add it to `cors_origins` under [http].")
+    headers = {
+        "Access-Control-Allow-Methods": "GET, HEAD, POST, DELETE",
+        "Access-Control-Allow-Headers": "Authorization, Accept, Content-Type, Range, Cache-Control, *",
+        "Access-Control-Max-Age": "600",
+    }
+    return web.Response(status=204, headers=headers)
+
+
+async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    request[_STARTED] = True
+    response.headers["Server"] = "edgenode"
+    for name, value in DEFAULT_HEADERS.items():
+        response.headers.setdefault(name, value)
+    if origin := _foreign_origin(request):
+        response.headers["Access-Control-Allow-Origin"] = origin
+        response.headers["Access-Control-Expose-Headers"] = "*"
+        response.headers.add("Vary", "Origin")
