@@ -123,7 +123,7 @@ def test_another_body_for_an_id_is_refused_and_the_rest_is_stored(catalog):
 
 _json = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters(), max_size=8),
-    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text("aé\"\\/ $", max_size=3), inner),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text('aé"\\/ $', max_size=3), inner),
     max_leaves=12,
 )
 

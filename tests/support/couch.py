@@ -26,7 +26,9 @@ from tests.support.ports import free_port, is_open
 
 POUCH = Path(__file__).resolve().parents[1] / "pouch"
 APACHE_URL = os.environ.get("EDGENODE_TEST_COUCHDB_URL", "").rstrip("/")
-needs_apache = pytest.mark.skipif(not APACHE_URL, reason="needs Apache CouchDB: set EDGENODE_TEST_COUCHDB_URL")
+needs_apache = pytest.mark.skipif(
+    not APACHE_URL, reason="needs Apache CouchDB: set EDGENODE_TEST_COUCHDB_URL"
+)
 
 
 def node_js():

@@ -50,7 +50,12 @@ class CouchCatalog:
     def changes(self, since: str, limit: int) -> Changes:
         limit = min(limit, DOCUMENTS_AT_ONCE)
         # A cluster spends more on spelling out each row's sequence than on the row.
-        query = {"since": since or "0", "limit": str(limit), "include_docs": "true", "seq_interval": str(limit)}
+        query = {
+            "since": since or "0",
+            "limit": str(limit),
+            "include_docs": "true",
+            "seq_interval": str(limit),
+        }
         request = self._client.request("GET", [self._database, "_changes"], None, query, also=[400])
         reply = self._client.run(request)
         if reply.status == 400 and since:
@@ -61,7 +66,9 @@ class CouchCatalog:
         rows = feed["results"]
         pending = feed.get("pending")
         documents = _documents(row for row in rows if not row.get("deleted"))
-        return Changes(documents, str(feed["last_seq"]), int(len(rows) >= limit) if pending is None else pending)
+        return Changes(
+            documents, str(feed["last_seq"]), int(len(rows) >= limit) if pending is None else pending
+        )
 
     def wait(self, since: str, timeout: float) -> bool:
         """The long poll outlives a call that times out, so frequent short waits cost no requests."""
@@ -108,7 +115,12 @@ class CouchCatalog:
         }
 
     async def _poll(self, since: str) -> None:
-        query = {"feed": "longpoll", "since": since or "0", "limit": "1", "heartbeat": _HEARTBEAT_MILLISECONDS}
+        query = {
+            "feed": "longpoll",
+            "since": since or "0",
+            "limit": "1",
+            "heartbeat": _HEARTBEAT_MILLISECONDS,
+        }
         try:
             await self._client.request("GET", [self._database, "_changes"], None, query, seconds=None)
         except Unavailable:

@@ -1,6 +1,7 @@
 """HTTP to one CouchDB server, for callers on any thread: aiohttp runs on a loop of its own."""
 
 import asyncio
+import io
 import threading
 from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, Future
@@ -23,11 +24,18 @@ CONNECT_SECONDS = 5
 SILENCE_SECONDS = 20
 REQUEST_SECONDS = 120
 _PROBE_SECONDS = 1
+_SENT_WHOLE_BYTES = 1 << 20  # aiohttp warns of more
 _ANSWERS = (200, 201, 202)  # 202: on disk, but as yet at fewer of a cluster's nodes than the quorum
 _REMEDIES = {
     401: "It refuses this node's login. Run `edgenode migrate --couchdb URL` with the same server.",
     404: "A database is missing. Restore it, or run `edgenode migrate --couchdb URL` with the same server.",
 }
+
+
+@dataclass(frozen=True)
+class Payload:
+    content_type: str
+    data: bytes
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class Client:
         self,
         method: str,
         path: Sequence[str],
-        body: Json | bytes | None = None,
+        body: Json | Payload | None = None,
         query: Mapping[str, str] | None = None,
         *,
         also: Sequence[int] = (),
@@ -112,7 +120,9 @@ class Client:
                 if "value" in row:
                     found[row["key"]] = row
                 elif row.get("error") != "not_found":
-                    raise Unavailable(f"CouchDB at {self.address.server} cannot read {database}. See its log.")
+                    raise Unavailable(
+                        f"CouchDB at {self.address.server} cannot read {database}. See its log."
+                    )
         return found
 
     async def live_rows(self, database: str, ids: Sequence[str], *, documents: bool) -> dict[str, Json]:
@@ -128,7 +138,9 @@ class Client:
         if reply.status != 413:
             return {row["id"]: row for row in self.decode(reply) if "error" in row}
         if len(documents) == 1:
-            return {documents[0]["_id"]: {"error": "too_large", "reason": "It is over the server's size limit."}}
+            return {
+                documents[0]["_id"]: {"error": "too_large", "reason": "It is over the server's size limit."}
+            }
         half = len(documents) // 2
         first = await self.write(database, documents[:half], new_edits=new_edits)
         return first | await self.write(database, documents[half:], new_edits=new_edits)
@@ -138,7 +150,9 @@ class Client:
         # A round may lose a race with another writer, or uncover a revision that was in conflict.
         while rows := await self.live_rows(database, ids, documents=False):
             ids = list(rows)
-            stones = [{"_id": id_, "_rev": row["value"]["rev"], "_deleted": True} for id_, row in rows.items()]
+            stones = [
+                {"_id": id_, "_rev": row["value"]["rev"], "_deleted": True} for id_, row in rows.items()
+            ]
             for failure in (await self.write(database, stones, new_edits=True)).values():
                 if failure["error"] != "conflict":
                     raise Unavailable(f"CouchDB refuses a deletion in {database}: {failure.get('reason')}")
@@ -175,18 +189,18 @@ class Client:
         self,
         method: str,
         path: Sequence[str],
-        body: Json | bytes | None,
+        body: Json | Payload | None,
         query: Mapping[str, str] | None,
         seconds: float | None,
     ) -> Reply:
-        is_binary = isinstance(body, bytes)
+        if isinstance(body, dict):
+            body = Payload("application/json", msgspec.json.encode(body))
         async with self._session.request(
             method,
             "/".join([self.address.server, *(quote(part, safe="") for part in path)]),
             params=query,
-            data=body if is_binary or body is None else aiohttp.BytesPayload(msgspec.json.encode(body)),
-            # CouchDB compresses attachments of textual types, which would only waste time on these.
-            headers={"Content-Type": "application/octet-stream" if is_binary else "application/json"},
+            data=io.BytesIO(body.data) if body and len(body.data) > _SENT_WHOLE_BYTES else body and body.data,
+            headers={"Content-Type": body.content_type} if body else None,
             timeout=aiohttp.ClientTimeout(seconds, sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS),
             allow_redirects=False,
         ) as response:

@@ -25,7 +25,10 @@ def views() -> Json:
         # The node never reads these, so nobody should pay for them until somebody asks.
         "autoupdate": False,
         "views": {
-            name: {"map": f"function (doc) {{\n{source['prelude']}{view['map']}\n}}", "reduce": view["reduce"]}
+            name: {
+                "map": f"function (doc) {{\n{source['prelude']}{view['map']}\n}}",
+                "reduce": view["reduce"],
+            }
             for name, view in source["views"].items()
         },
     }

@@ -8,14 +8,19 @@ import hashlib
 import io
 import json
 import os
+import secrets
+import tempfile
+import threading
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound, Unavailable
-from edgenode.storage.couch.client import KEYS_AT_ONCE, Client, each
+from edgenode.storage.couch.client import KEYS_AT_ONCE, Client, Payload, each
+from edgenode.storage.durable import needing_space
 
 CHUNK_BYTES = 1 << 20
 ATTACHMENT = "data"
@@ -28,23 +33,21 @@ _WRITE_TRIES = 8
 
 
 class CouchObjects:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, scratch: Path) -> None:
         self._client = client
         self._database = client.address.objects
-        self._readers: weakref.WeakSet[_Chunks] = weakref.WeakSet()
+        self._scratch = scratch
+        self._readers: weakref.WeakKeyDictionary[_Chunks, str] = weakref.WeakKeyDictionary()
+        self._readers_lock = threading.Lock()
 
     def put(self, files: Mapping[str, Path]) -> None:
-        known = self._client.run(self._client.live_rows(self._database, list(files), documents=True))
+        old = self._clear_chunks(list(files))
         small = {name: path for name, path in files.items() if path.stat().st_size <= CHUNK_BYTES}
-        # One write replaces a small blob by a small one. Any other must go first.
-        outgoing = [name for name, row in known.items() if name not in small or chunk_ids(row["doc"])]
-        self._remove(outgoing)
-        revisions = {name: row["value"]["rev"] for name, row in known.items() if name not in outgoing}
-        uploads = (self._attach(name, path.read_bytes(), revisions.get(name)) for name, path in small.items())
+        uploads = (self._write(name, path.read_bytes(), old.get(name)) for name, path in small.items())
         self._client.run(each(uploads, UPLOADS_AT_ONCE))
         for name in files.keys() - small.keys():
             with files[name].open("rb") as file:
-                self._put_chunks(name, file)
+                self._put_chunks(name, file, old.get(name))
 
     def open(self, name: str) -> BinaryIO:
         if (data := self._download(name)) is not None:
@@ -52,8 +55,9 @@ class CouchObjects:
         blob = self._client.run(self._whole_blobs([name])).get(name)
         if not blob:
             raise NotFound(f"Object {name} is not stored here.")
-        reader = _Chunks(self, *blob)
-        self._readers.add(reader)
+        reader = _Chunks(self._download, *blob)
+        with self._readers_lock:
+            self._readers[reader] = name
         return io.BufferedReader(reader)
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
@@ -63,19 +67,18 @@ class CouchObjects:
         while after < _AFTER_EVERY_NAME:
             bounds = {"startkey": json.dumps(after), "endkey": json.dumps(_AFTER_EVERY_NAME)}
             query = {**bounds, "limit": str(KEYS_AT_ONCE)}
-            rows = self._client.run(self._client.json("GET", [self._database, "_all_docs"], None, query))["rows"]
+            rows = self._client.run(self._client.json("GET", [self._database, "_all_docs"], None, query))[
+                "rows"
+            ]
             yield from self.sizes([row["id"] for row in rows if row["id"] > after and row["id"][0] != "_"])
             after = rows[-1]["id"] if len(rows) == KEYS_AT_ONCE else _AFTER_EVERY_NAME
 
     def delete(self, names: Sequence[str]) -> None:
-        self._remove(names)
+        self._client.run(self._client.remove(self._database, list(self._clear_chunks(names))))
         self.reclaim()
 
     def reclaim(self) -> None:
         """Has CouchDB give back the space of what was deleted, which it would do only at twice the size."""
-        # A reader outlives the deletion of its blob, as that of a file does, until the next compaction.
-        if any(not reader.closed for reader in list(self._readers)):
-            return
         facts = self._client.run(self._client.json("GET", [self._database]))
         sizes = facts.get("sizes", {})
         waste = sizes.get("file", 0) - sizes.get("active", 0)
@@ -90,25 +93,22 @@ class CouchObjects:
         reply = self._client.run(self._client.request("GET", path, None, query, also=[404]))
         return None if reply.status == 404 else reply.data
 
-    def _put_chunks(self, name: str, file: io.BufferedReader) -> None:
+    def _put_chunks(self, name: str, file: io.BufferedReader, revision: str | None) -> None:
         size = os.fstat(file.fileno()).st_size
         # The chunks' ids hold a hash, so that those of two versions never mix, here or at a mirror.
         content = hashlib.file_digest(file, "sha256").hexdigest()[:16]
         head = {"_id": name, "size": size, "content": content, "chunks": -(-size // CHUNK_BYTES)}
         # The head goes first, so that a crash leaves no chunk that nothing lists.
-        failure = self._client.run(self._client.write(self._database, [head], new_edits=True)).get(name)
-        if failure and failure["error"] != "conflict":
-            raise Unavailable(f"CouchDB refuses object {name}: {failure.get('reason')}")
+        self._client.run(self._write(name, head, revision))
         file.seek(0)
-        uploads = (self._attach(id_, file.read(CHUNK_BYTES), None) for id_ in chunk_ids(head))
+        uploads = (self._write(id_, file.read(CHUNK_BYTES), None) for id_ in chunk_ids(head))
         self._client.run(each(uploads, UPLOADS_AT_ONCE))
-        if failure and self.sizes([name]) != {name: size}:
-            raise Unavailable(f"Another process is writing object {name} to CouchDB. Try again.")
 
-    async def _attach(self, id_: str, data: bytes, revision: str | None) -> None:
+    async def _write(self, id_: str, content: Json | bytes, revision: str | None) -> None:
         for _ in range(_WRITE_TRIES):
-            path, query = [self._database, id_, ATTACHMENT], {"rev": revision} if revision else None
-            if (await self._client.request("PUT", path, data, query, also=[409])).status != 409:
+            fields = {"_id": id_, "_rev": revision} if revision else {"_id": id_}
+            body = _attached(fields, content) if isinstance(content, bytes) else content | fields
+            if (await self._client.request("PUT", [self._database, id_], body, also=[409])).status != 409:
                 return
             row = (await self._client.live_rows(self._database, [id_], documents=False)).get(id_)
             revision = row["value"]["rev"] if row else None
@@ -123,30 +123,67 @@ class CouchObjects:
         found = {}
         for name, ids in listed.items():
             head = heads[name]["doc"]
-            if ATTACHMENT in head.get("_attachments", ()):
-                found[name] = head["_attachments"][ATTACHMENT]["length"], [(name, head["_rev"])]
-            elif ids and all(id_ in chunks for id_ in ids):
+            if not ids:
+                found[name] = head["size"], [(name, head["_rev"])]
+            elif all(id_ in chunks for id_ in ids):
                 found[name] = head["size"], [(id_, chunks[id_]["value"]["rev"]) for id_ in ids]
         return found
 
-    def _remove(self, names: Sequence[str]) -> None:
+    def _clear_chunks(self, names: Sequence[str]) -> dict[str, str]:
+        """Deletes the chunks of blobs that are about to go, and returns the revision of each that exists."""
         heads = self._client.run(self._client.live_rows(self._database, names, documents=True))
+        with self._readers_lock:
+            readers = [reader for reader, name in self._readers.items() if name in heads]
+        for reader in readers:
+            reader.keep_copy(self._scratch)
         chunks = [id_ for row in heads.values() for id_ in chunk_ids(row["doc"])]
         self._client.run(self._client.remove(self._database, chunks))
-        self._client.run(self._client.remove(self._database, list(heads)))
+        return {name: row["value"]["rev"] for name, row in heads.items()}
 
 
 def chunk_ids(head: Json) -> list[str]:
     return [f"part:{head['_id']}:{head['content']}:{number}" for number in range(head.get("chunks", 0))]
 
 
+def _attached(fields: Json, data: bytes) -> Payload:
+    """A document and its attachment in one request, with no base64."""
+    # CouchDB compresses attachments of textual types, which would only waste time on these.
+    kind, boundary = "application/octet-stream", secrets.token_hex(16)
+    stub = {"follows": True, "content_type": kind, "length": len(data)}
+    document = json.dumps({**fields, "size": len(data), "_attachments": {ATTACHMENT: stub}})
+    before = (
+        f"--{boundary}\r\nContent-Type: application/json\r\n\r\n{document}\r\n--{boundary}\r\n"
+        f'Content-Disposition: attachment; filename="{ATTACHMENT}"\r\nContent-Type: {kind}\r\n\r\n'
+    )
+    parts = before.encode(), data, f"\r\n--{boundary}--".encode()
+    return Payload(f"multipart/related; boundary={boundary}", b"".join(parts))
+
+
 class _Chunks(io.RawIOBase):
     """Reads a large blob, holding one chunk at a time."""
 
-    def __init__(self, objects: CouchObjects, size: int, chunks: list[tuple[str, str]]) -> None:
-        self._objects, self._size, self._chunks = objects, size, chunks
+    def __init__(
+        self, download: Callable[[str, str], bytes | None], size: int, chunks: list[tuple[str, str]]
+    ) -> None:
+        self._download, self._size, self._chunks = download, size, chunks
         self._position = 0
         self._held = -1, b""
+        self._copy: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def keep_copy(self, scratch: Path) -> None:
+        """Lets a retrieval outlive the deletion of its blob, as it does that of a file.
+
+        If another process deletes it, the old revisions serve until the next compaction.
+        """
+        with self._lock, suppress(NotFound), ExitStack() as undo:
+            if not self.closed and not self._copy:
+                copy = undo.enter_context(tempfile.TemporaryFile(dir=scratch))
+                with needing_space():
+                    copy.writelines(map(self._fetch, range(len(self._chunks))))
+                    copy.flush()
+                self._copy = copy
+                undo.pop_all()
 
     def readable(self) -> bool:
         return True
@@ -163,11 +200,22 @@ class _Chunks(io.RawIOBase):
             return 0
         number, offset = divmod(self._position, CHUNK_BYTES)
         if self._held[0] != number:
-            data = self._objects._download(*self._chunks[number])
-            if data is None:
-                raise NotFound("The object was deleted while it was being read. Ask for it again.")
-            self._held = number, data
+            with self._lock:
+                self._held = number, self._fetch(number)
         piece = memoryview(self._held[1])[offset : offset + len(buffer)]
         buffer[: len(piece)] = piece
         self._position += len(piece)
         return len(piece)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._copy:
+                self._copy.close()
+            super().close()
+
+    def _fetch(self, number: int) -> bytes:
+        if self._copy:
+            return os.pread(self._copy.fileno(), CHUNK_BYTES, number * CHUNK_BYTES)
+        if (data := self._download(*self._chunks[number])) is None:
+            raise NotFound("The object was deleted while it was being read. Ask for it again.")
+        return data

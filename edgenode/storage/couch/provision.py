@@ -83,7 +83,9 @@ def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]
     try:
         yield server
     except (couchdb.Unauthorized, couchdb.Forbidden):
-        raise Refused(f"{where} refuses the login. Give a server administrator's name and password.") from None
+        raise Refused(
+            f"{where} refuses the login. Give a server administrator's name and password."
+        ) from None
     except ssl.SSLError:
         raise Unavailable(f"TLS to {where} fails. Name its authority in SSL_CERT_FILE.") from None
     except (OSError, http.client.HTTPException):

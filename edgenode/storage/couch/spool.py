@@ -62,7 +62,7 @@ class Spool:
         self.local_catalog = EmbeddedCatalog(folder / "catalog.sqlite")
         self.local_objects = EmbeddedObjects(folder / "objects")
         self.remote_catalog = CouchCatalog(self._client)
-        self.remote_objects = CouchObjects(self._client)
+        self.remote_objects = CouchObjects(self._client, folder)
         self._checked_at_outage = -1
         self._written = threading.Event()
         self._closing = threading.Event()
@@ -111,7 +111,9 @@ class Spool:
             self.remote_objects.put(files)
             with self.lock("naming"):
                 # A blob that was replaced meanwhile stays, for the next round.
-                self.local_objects.delete([name for name in files if _stamp(files[name].stat()) == stamps[name]])
+                self.local_objects.delete(
+                    [name for name in files if _stamp(files[name].stat()) == stamps[name]]
+                )
 
     def era(self) -> str:
         with suppress(Unavailable):
