@@ -33,6 +33,14 @@ def element_at(scanner: Scanner, path: str) -> tuple[Element, bool]:
     raise missing
 
 
+def item_around(header: Json, path: str) -> Json:
+    """The item that holds the element at a valid path, or else the header itself."""
+    steps = path.upper().split("/")
+    for tag, number in zip(steps[::2], steps[1::2], strict=False):
+        header = next(iter(values.values_of(header, tag)[int(number) :]), {})
+    return header
+
+
 def value_chunks(scanner: Scanner, element: Element, little: bool) -> Iterator[bytes]:
     """The element's value, in little endian."""
     width = 1 if little or element.length == UNDEFINED else values.WORD_BYTES.get(element.vr, 1)

@@ -62,8 +62,7 @@ class Image:
 
     def stored(self, index: int) -> Iterator[bytes]:
         """The frame in pieces: compressed as it is, or else in little endian."""
-        if not 0 <= index < self.layout.frames:
-            raise NotFound(f"There is no frame {index + 1}: the instance has {self.layout.frames}.")
+        self.check_frame(index)
         if not self.compressed:
             return self._native(index)
         if index >= len(self._frames):
@@ -79,6 +78,24 @@ class Image:
         if self.layout.bits_allocated == 1:
             return iter([np.packbits(pixels, bitorder="little").tobytes()])
         return iter([(np.moveaxis(pixels, -1, 0) if self.layout.planar else pixels).tobytes()])
+
+    def all_uncompressed(self) -> Iterator[bytes]:
+        """Every frame, as the value of native pixel data."""
+        if self.layout.bits_allocated > 1:
+            for index in range(self.layout.frames):
+                yield from self.uncompressed(index)
+            return
+        bits = np.empty(0, np.uint8)
+        for index in range(self.layout.frames):
+            bits = np.concatenate([bits, self.pixels(index).ravel()])
+            whole = len(bits) - len(bits) % 8
+            yield np.packbits(bits[:whole], bitorder="little").tobytes()
+            bits = bits[whole:]
+        yield np.packbits(bits, bitorder="little").tobytes()
+
+    def check_frame(self, index: int) -> None:
+        if not 0 <= index < self.layout.frames:
+            raise NotFound(f"There is no frame {index + 1}: the instance has {self.layout.frames}.")
 
     @property
     def word_bytes(self) -> int:

@@ -63,7 +63,7 @@ def render(image: Image, index: int = 0, window: Window | None = None) -> pillow
         return pillow.fromarray(_palette(image, pixels))
     modality = modality_transform(image, index)
     window = window or own_window(image.header, index)
-    voi = window.brightness if window else _voi_lut(image, index) or _full_range(modality, pixels).brightness
+    voi = window.brightness if window else voi_lut(image, index) or full_range(modality, pixels).brightness
 
     def grey(stored: Pixels) -> Pixels:
         with np.errstate(all="ignore"):
@@ -71,6 +71,18 @@ def render(image: Image, index: int = 0, window: Window | None = None) -> pillow
         return np.asarray(np.rint(255 * (1 - level if is_inverted(image.header) else level)), np.uint8)
 
     return pillow.fromarray(_mapped(grey, pixels))
+
+
+def crop(picture: pillow.Image, box: tuple[float, float, float, float]) -> pillow.Image:
+    """Cuts out left, top, right and bottom. Edges in the wrong order flip the picture."""
+    left, right = sorted(min(max(round(edge), 0), picture.width) for edge in box[::2])
+    top, bottom = sorted(min(max(round(edge), 0), picture.height) for edge in box[1::2])
+    if left == right or top == bottom:
+        raise BadCall(f"The region holds nothing of the frame, which is {picture.width} by {picture.height}.")
+    picture = picture.crop((left, top, right, bottom))
+    if box[0] > box[2]:
+        picture = picture.transpose(pillow.Transpose.FLIP_LEFT_RIGHT)
+    return picture.transpose(pillow.Transpose.FLIP_TOP_BOTTOM) if box[1] > box[3] else picture
 
 
 def fit(picture: pillow.Image, width: int | None, height: int | None) -> pillow.Image:
@@ -131,7 +143,7 @@ def modality_transform(image: Image, index: int) -> _Transform:
     return lambda stored: stored.astype(np.float64) * slope + intercept
 
 
-def _voi_lut(image: Image, index: int) -> _Transform | None:
+def voi_lut(image: Image, index: int) -> _Transform | None:
     item = _first_item(for_frame(image.header, index, "00289132"), "00283010")
     table = _lut(image, item, image.layout.signed or rescale(image.header, index)[1] < 0)
     if table is None:
@@ -166,7 +178,7 @@ def _lut(image: Image, item: Json, signed: bool) -> tuple[_Transform, int] | Non
     return lookup, max((1 << min(max(bits, 1), 16)) - 1, int(table.max()))
 
 
-def _full_range(modality: _Transform, pixels: Pixels) -> Window:
+def full_range(modality: _Transform, pixels: Pixels) -> Window:
     with np.errstate(all="ignore"):
         values = modality(np.unique(pixels))
     values = values[np.abs(values) < 1e300]

@@ -16,6 +16,8 @@ RLE = "1.2.840.10008.1.2.5"
 NATIVE = frozenset({IMPLICIT, EXPLICIT, DEFLATED, BIG_ENDIAN})
 # The whole data set is deflated in the two JPIP syntaxes too.
 DEFLATING = frozenset({DEFLATED, "1.2.840.10008.1.2.4.95", "1.2.840.10008.1.2.4.205"})
+LOSSY_JPEG = frozenset(f"1.2.840.10008.1.2.4.{ending}" for ending in (50, 51, 53, 55))
+LOSSY = LOSSY_JPEG | {f"1.2.840.10008.1.2.4.{ending}" for ending in (81, 91, 111, 112, 203)}
 
 
 class Encoding(NamedTuple):

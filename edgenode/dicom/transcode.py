@@ -9,7 +9,6 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-import numpy as np
 from pydicom.charset import python_encoding
 
 from edgenode.dicom import charsets, codecs, streams, syntaxes, values, writing
@@ -26,7 +25,6 @@ TARGETS = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.DEFLATED)
 Changes = Mapping[str, Json | None]
 """Top-level attributes by tag. None removes one."""
 
-_ALWAYS_LOSSY = frozenset(f"1.2.840.10008.1.2.4.{ending}" for ending in (50, 51, 53, 55))
 _OFFSET_TABLES = ("7FE00001", "7FE00002", "7FE00003")
 _MAX_RECODED_TEXT = 32 << 20
 _UTF8: Json = {"vr": "CS", "Value": [charsets.UTF8]}
@@ -173,34 +171,19 @@ class _Writer(NamedTuple):
             length = -(-layout.frames * layout.frame_bits // 8)
             if length >= UNDEFINED - 1:
                 raise Undecodable("Uncompressed, the pixel data would pass DICOM's limit of 4 GiB.")
-            frames = _decoded(image)
+            frames = image.all_uncompressed()
             body: Iterator[bytes] = chain([next(frames)], frames)
             described = {
                 **dict.fromkeys(_OFFSET_TABLES),
                 "00280004": {"vr": "CS", "Value": [image.photometric]},
             }
-            if self.syntax in _ALWAYS_LOSSY and not level.depth:
+            if self.syntax in syntaxes.LOSSY_JPEG and not level.depth:
                 described["00282110"] = {"vr": "CS", "Value": ["01"]}
         else:
             length, body = element.length, self._copied(element.offset, element.end, image.word_bytes)
         vr = "OW" if layout.bits_allocated > 8 else "OB"
         pad = writing.padding(vr, length)
         return chain([writing.head(PIXEL_DATA, vr, length + len(pad), self.encoding)], body, [pad]), described
-
-
-def _decoded(image: Image) -> Iterator[bytes]:
-    if image.layout.bits_allocated > 1:
-        for index in range(image.layout.frames):
-            yield from image.uncompressed(index)
-        return
-    # One-bit frames follow each other without padding.
-    bits = np.empty(0, np.uint8)
-    for index in range(image.layout.frames):
-        bits = np.concatenate([bits, image.pixels(index).ravel()])
-        whole = len(bits) - len(bits) % 8
-        yield np.packbits(bits[:whole], bitorder="little").tobytes()
-        bits = bits[whole:]
-    yield np.packbits(bits, bitorder="little").tobytes()
 
 
 def _gathered(pieces: Iterable[bytes]) -> Iterator[bytes]:

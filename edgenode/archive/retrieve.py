@@ -1,0 +1,194 @@
+"""The one way out for stored instances. Corrections are laid over them here; the originals never change."""
+
+import hashlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import BinaryIO
+
+import msgspec
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+
+from edgenode.archive.archive import Archive
+from edgenode.dicom import part10, streams, transcode, values
+from edgenode.dicom.header import read_header
+from edgenode.dicom.image import Image
+from edgenode.dicom.scanner import Scanner
+from edgenode.model.attributes import text_of
+from edgenode.model.canonical import Json
+from edgenode.model.errors import Corrupt, NotFound, NotHeld, Unavailable
+
+MAX_EXPANDED_HEADER_BYTES = 16_000_000
+
+_ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, syntax, o.held,
+                  d.id AS document, corrections
+           FROM studies s JOIN objects o ON o.study = s.id JOIN instances i USING (id)
+           JOIN documents d ON d.row = i.document WHERE s.key = ? AND o.state = 0"""
+_HEADERS_AT_ONCE = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Instance:
+    """`digest`, `size` and `syntax` are the original's. `study` is the study's key."""
+
+    study: str
+    digest: str
+    size: int
+    series_uid: str
+    sop_uid: str
+    sop_class: str
+    syntax: str
+    held: bool
+    document: str
+    corrections: Mapping[str, str]
+
+
+def of_study(archive: Archive, study: str) -> list[Instance]:
+    """Every instance under a study's key that is not retracted, each side of a UID clash included."""
+    return _instances(archive, " ORDER BY o.id", study)
+
+
+def by_digest(archive: Archive, study: str, digest: str) -> Instance:
+    if instance := _lookup(archive, study, digest):
+        return instance
+    raise NotFound("The study has no such instance, or it was retracted.")
+
+
+def _lookup(archive: Archive, study: str, digest: str) -> Instance | None:
+    return next(iter(_instances(archive, " AND o.digest = ?", study, digest)), None)
+
+
+def _instances(archive: Archive, more: str, *arguments: str) -> list[Instance]:
+    rows = archive.index.db.rows(_ROWS + more, arguments)
+    return [
+        Instance(**{**row, "held": bool(row["held"]), "corrections": msgspec.json.decode(row["corrections"])})
+        for row in map(dict, rows)
+    ]
+
+
+def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
+    """Raises `NotHeld` unless all are here, so that part of a study never passes for the whole."""
+    missing = [item for item in instances if not item.held and not archive.is_held(item.study, item.digest)]
+    if missing:
+        holders = archive.holders(missing[0].study, missing[0].digest)
+        where = f" They are at {', '.join(holders)}." if holders else ""
+        raise NotHeld(
+            f"{len(missing)} of {len(instances)} instances are not on this node now.{where} "
+            "Try again once the link has brought them."
+        )
+
+
+def headers(archive: Archive, instances: Sequence[Instance], *, original: bool = False) -> Iterator[Json]:
+    """Each instance's header, whether or not its bytes are here. The attributes are read-only."""
+    for start in range(0, len(instances), _HEADERS_AT_ONCE):
+        batch = instances[start : start + _HEADERS_AT_ONCE]
+        documents = archive.catalog.get([instance.document for instance in batch])
+        if len(documents) != len(batch):
+            raise Unavailable("The study changed while it was being read. Try again.")
+        for instance, document in zip(batch, documents, strict=True):
+            header = document.body["header"]
+            yield header if original else header | changes_for(header, instance.corrections)
+
+
+def expanded(archive: Archive, instance: Instance, header: Json) -> Json:
+    """The header with the sequences that were too large for its document, if the bytes are here."""
+    tags = [tag for tag, item in header.items() if item.get("vr") == "SQ" and "BulkDataURI" in item]
+    if not (tags and instance.held):
+        return header
+    with archive.open_object(instance.study, instance.digest) as stream:
+        whole = read_header(stream, instance.syntax, limit=MAX_EXPANDED_HEADER_BYTES).json
+    return header | {tag: whole[tag] for tag in tags if tag in whole}
+
+
+def changes_for(header: Json, corrections: Mapping[str, str]) -> Json:
+    """The attributes that corrections replace. One that already agrees is left, and so are the bytes."""
+    changes: Json = {}
+    for keyword, text in corrections.items():
+        tag = tag_for_keyword(keyword)
+        if tag and text_of(header, f"{tag:08X}") != text:
+            changes[f"{tag:08X}"] = values.attribute(dictionary_VR(tag), text.encode(), True, "utf-8", "")[0]
+    return changes
+
+
+def choose_syntax(archive: Archive, instance: Instance, accepted: Collection[str]) -> str | None:
+    """The stored syntax if the peer takes it, else the best one to transcode to, else None."""
+    if instance.syntax in accepted:
+        return instance.syntax
+    target = next((syntax for syntax in transcode.TARGETS if syntax in accepted), None)
+    if target is None:
+        return None
+    (header,) = headers(archive, [instance], original=True)
+    return target if transcode.can_transcode(instance.syntax, header) else None
+
+
+class Opened:
+    """An instance whose bytes are open. Use it, and its iterators, from one thread at a time."""
+
+    def __init__(self, archive: Archive, instance: Instance, stream: BinaryIO, original: bool) -> None:
+        self.instance = instance
+        self.stream = stream
+        """The original data set."""
+        self._archive = archive
+        self._corrections = {} if original else instance.corrections
+
+    @cached_property
+    def scanner(self) -> Scanner:
+        return Scanner(self.stream, self.instance.syntax)
+
+    @cached_property
+    def header(self) -> Json:
+        return self._original_header | self._changes
+
+    def image(self) -> Image:
+        """Raises `Undecodable` if the instance has no pixels."""
+        return Image(self.scanner, self.instance.syntax, self.header)
+
+    def is_verbatim(self, syntax: str | None = None) -> bool:
+        """Whether `data_set` gives exactly the bytes of `stream`, all `instance.size` of them."""
+        return syntax in (None, self.instance.syntax) and not self._changes
+
+    def data_set(self, syntax: str | None = None) -> Iterator[bytes]:
+        """The data set in pieces, in its stored syntax or one of `transcode.TARGETS`.
+
+        `Undecodable` comes at once for the first frame, and from the iterator for a later one, as does
+        `Corrupt` in place of the last piece.
+        """
+        if self.is_verbatim(syntax):
+            return self._verified()
+        stored = self.instance.syntax
+        return transcode.transcode(
+            self.scanner, stored, self._original_header, syntax or stored, self._changes
+        )
+
+    def file(self, syntax: str | None = None) -> Iterator[bytes]:
+        """The data set as a Part 10 file."""
+        instance = self.instance
+        meta = part10.file_meta(instance.sop_class, instance.sop_uid, syntax or instance.syntax)
+        return chain([meta], self.data_set(syntax))
+
+    def _verified(self) -> Iterator[bytes]:
+        """The last piece is held back until the digest agrees, so damage never passes for an image."""
+        hasher, size = hashlib.sha256(), self.instance.size
+        for offset in range(0, size, streams.CHUNK):
+            chunk = streams.read_up_to(self.stream, offset, min(streams.CHUNK, size - offset))
+            hasher.update(chunk)
+            if offset + streams.CHUNK >= size and hasher.hexdigest() != self.instance.digest:
+                raise Corrupt("This node's copy of an instance is damaged. Run `edgenode check`.")
+            yield chunk
+
+    @cached_property
+    def _original_header(self) -> Json:
+        return next(headers(self._archive, [self.instance], original=True))
+
+    @cached_property
+    def _changes(self) -> Json:
+        return changes_for(self._original_header, self._corrections) if self._corrections else {}
+
+
+@contextmanager
+def opened(archive: Archive, instance: Instance, *, original: bool = False) -> Iterator[Opened]:
+    """Raises `NotHeld`. With `original`, corrections are left out."""
+    with archive.open_object(instance.study, instance.digest) as stream:
+        yield Opened(archive, instance, stream, original)
