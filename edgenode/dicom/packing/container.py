@@ -4,7 +4,8 @@ import bisect
 import io
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from itertools import accumulate
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
@@ -115,9 +116,11 @@ def read_table(packed: BinaryIO, size: int | None) -> list[Entry]:
 class Unpacker(io.RawIOBase):
     """The original bytes, with one block in memory. No byte is given out before its block is checked."""
 
-    def __init__(self, packed: BinaryIO, size: int | None) -> None:
+    def __init__(self, packed: BinaryIO, size: int | None, on_damage: Callable[[], None]) -> None:
         self._packed = packed
-        self._entries = read_table(packed, size)
+        self._on_damage = on_damage
+        with self._reporting():
+            self._entries = read_table(packed, size)
         self._starts = [0, *accumulate(entry.size for entry in self._entries)]
         self._places = list(accumulate((e.packed_size for e in self._entries), initial=packed.tell()))
         self._position = 0
@@ -146,7 +149,8 @@ class Unpacker(io.RawIOBase):
         if number != self._current[0]:
             entry = self._entries[number]
             self._packed.seek(self._places[number])
-            self._current = (number, unpack_block(Block(entry, self._packed.read(entry.packed_size))))
+            with self._reporting():
+                self._current = (number, unpack_block(Block(entry, self._packed.read(entry.packed_size))))
         target = memoryview(buffer).cast("B")
         part = memoryview(self._current[1])[self._position - self._starts[number] :][: len(target)]
         target[: len(part)] = part
@@ -157,11 +161,21 @@ class Unpacker(io.RawIOBase):
         self._packed.close()
         super().close()
 
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except Corrupt:
+            self._on_damage()
+            raise
 
-def open_packed(packed: BinaryIO, size: int | None = None) -> BinaryIO:
+
+def open_packed(
+    packed: BinaryIO, size: int | None = None, on_damage: Callable[[], None] = lambda: None
+) -> BinaryIO:
     """A seekable reader of the original bytes, which owns `packed`. Give `size` whenever it is known."""
     # With a buffer of one byte, reading a header never touches the pixels that follow it.
-    return io.BufferedReader(Unpacker(packed, size), 1)
+    return io.BufferedReader(Unpacker(packed, size, on_damage), 1)
 
 
 def recode_head(packed: BinaryIO, size: int, level: int | None) -> bytes:

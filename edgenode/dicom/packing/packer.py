@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from functools import partial
+from itertools import accumulate
 from typing import BinaryIO, NamedTuple
 
+from edgenode.dicom import streams
 from edgenode.dicom.packing import container, image, plain
 from edgenode.dicom.packing.container import Block, Codec
 from edgenode.dicom.packing.image import Raster
@@ -30,6 +32,7 @@ THOROUGH = Effort(5, 15)
 # THOROUGH saves a twentieth over STEADY and takes five times as long, which a large object cannot wait for.
 _LARGE_OBJECT_BYTES = 64 << 20
 _BLOCKS_IN_FLIGHT = 8
+_BLOCKS_SAMPLED = 4
 
 
 class Packed(NamedTuple):
@@ -55,6 +58,15 @@ def pack(
 
     length = container.write(target, len(spans), _in_order(map(job, spans), pool))
     return Packed(digest.hexdigest(), length)
+
+
+def sample(source: BinaryIO, effort: Effort) -> int:
+    """The packed length of a few blocks from all over an object: a quick lower bound for the whole."""
+    spans = spans_of(source, source.seek(0, io.SEEK_END))
+    starts = [0, *accumulate(span.size for span in spans)]
+    numbers = range(len(spans) - 1, -1, -max(1, len(spans) // _BLOCKS_SAMPLED))
+    parts = ((streams.read_at(source, starts[n], spans[n].size), spans[n].raster) for n in numbers)
+    return sum(len(_pack_block(data, raster, effort).payload) for data, raster in parts)
 
 
 def _in_order(jobs: Iterable[Callable[[], Block]], pool: Executor | None) -> Iterator[Block]:

@@ -1,0 +1,22 @@
+"""Finds the study that a command names."""
+
+from typing import TYPE_CHECKING
+
+from edgenode.model.errors import BadCall, NotFound
+
+if TYPE_CHECKING:
+    from edgenode.archive.archive import Archive
+    from edgenode.index.studies import Study
+
+
+def named_study(archive: "Archive", name: str) -> "Study":
+    """By its Study Instance UID, or as SITE:UID where several sites have used that UID."""
+    archive.settle()
+    name = name.strip()
+    found = archive.studies_with_uid(name) or list(filter(None, [archive.study(name)]))
+    if not found:
+        raise NotFound(f"This node knows no study {name!r}. Look its UID up with `edgenode search`.")
+    if len(found) > 1:
+        keys = ", ".join(study.key for study in found)
+        raise BadCall(f"Several sites have a study with that UID. Name one of these: {keys}.")
+    return found[0]

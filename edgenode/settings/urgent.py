@@ -1,0 +1,29 @@
+from typing import Annotated, Any, ClassVar
+
+from msgspec import Meta
+
+from edgenode.model.errors import BadConfig
+from edgenode.settings.section import Section
+
+
+class UrgentSettings(Section, frozen=True):
+    """Which studies overtake the others on every link, beside those marked by `edgenode study urgent`."""
+
+    table: ClassVar[str] = "urgent"
+
+    dicom_priority: Annotated[
+        bool, Meta(description="Those stored here with a priority attribute of STAT or HIGH.")
+    ] = True
+    selector: Annotated[
+        dict[str, Any],
+        Meta(description='Those that match this selector, such as {StationName = "ER-CT"}. Empty is none.'),
+    ] = {}  # noqa: RUF012 (msgspec copies an empty default)
+
+    def __post_init__(self) -> None:
+        if self.selector:
+            from edgenode.model.scope import compile_scope
+
+            try:
+                compile_scope(self.selector)
+            except BadConfig as error:
+                raise ValueError(f"`selector` cannot be used: {error}") from None
