@@ -1,0 +1,28 @@
+"""The one way to ask what an archive holds: C-FIND, QIDO-RS, search, the console and reports all use it."""
+
+from collections.abc import Iterator
+
+from edgenode.archive.archive import Archive
+from edgenode.index.finder import Finder
+from edgenode.index.levels import DEFAULT_FIELDS, Level
+from edgenode.index.query import Hit, Query
+
+__all__ = ["DEFAULT_FIELDS", "Hit", "Level", "Query", "count", "find", "scan"]
+
+
+def find(archive: Archive, query: Query) -> list[Hit]:
+    return list(scan(archive, query))
+
+
+def scan(archive: Archive, query: Query) -> Iterator[Hit]:
+    """Streams from one snapshot. The index's log grows while that is open, so do no slow work per hit."""
+    archive.settle()
+    with archive.index.db.read() as db:
+        yield from Finder(db, query).hits()
+
+
+def count(archive: Archive, query: Query) -> int:
+    """How many hits there are, whatever the query's limit and offset."""
+    archive.settle()
+    with archive.index.db.read() as db:
+        return Finder(db, query).count()

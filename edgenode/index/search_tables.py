@@ -1,0 +1,247 @@
+"""Keeps every header, cut into layers, with the postings that lead to it."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import msgspec
+
+from edgenode.dicom.values import NAME_GROUPS
+from edgenode.index import postings, values
+from edgenode.index.keys import key_of, public_tags
+from edgenode.index.layers import INSTANCE_NUMBER, MODALITY, SERIES_NUMBER, Cutter, Layer, Shared, fingerprint
+from edgenode.index.projection import Entry, Projection
+from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
+from edgenode.model.canonical import Json
+from edgenode.model.documents import site_of, uid_of
+from edgenode.storage.sqlite import Connection
+
+TABLES = {
+    Layer.STUDY: "search_studies",
+    Layer.DEVICE: "search_devices",
+    Layer.SERIES: "search_series",
+    Layer.INSTANCE: "search_instances",
+}
+UNNUMBERED = 1 << 53
+
+_SCHEMA = """
+-- A study has a row for each way in which its instances describe it, and nearly always one.
+CREATE TABLE search_studies (
+    id INTEGER PRIMARY KEY, study INTEGER NOT NULL, fingerprint BLOB NOT NULL, key TEXT NOT NULL,
+    uid TEXT NOT NULL, patient TEXT, patient_id TEXT, name TEXT, date TEXT, time TEXT,
+    instances INTEGER NOT NULL DEFAULT 0,       -- those that are not hidden
+    corrections TEXT,                           -- as laid over `elements`; null until then
+    elements BLOB NOT NULL,
+    original BLOB,                              -- null while nothing is corrected
+    UNIQUE (study, fingerprint));
+CREATE INDEX search_studies_by_uid ON search_studies (uid);
+CREATE INDEX search_studies_by_date ON search_studies (date, time, uid);
+CREATE INDEX search_studies_by_patient ON search_studies (patient);
+CREATE INDEX search_studies_by_patient_id ON search_studies (patient_id);
+CREATE INDEX search_studies_by_name ON search_studies (name);
+
+CREATE TABLE search_devices (
+    id INTEGER PRIMARY KEY, fingerprint BLOB NOT NULL UNIQUE, elements BLOB NOT NULL);
+
+-- Likewise, a series has a row for each run of instances that share their other layers.
+CREATE TABLE search_series (
+    id INTEGER PRIMARY KEY, fingerprint BLOB NOT NULL UNIQUE,
+    parent INTEGER NOT NULL, device INTEGER NOT NULL,
+    uid TEXT NOT NULL, number NOT NULL, modality TEXT NOT NULL, sop_class TEXT NOT NULL, syntax TEXT NOT NULL,
+    instances INTEGER NOT NULL DEFAULT 0, elements BLOB NOT NULL);
+CREATE INDEX search_series_by_parent ON search_series (parent, number, uid, instances, device, modality);
+CREATE INDEX search_series_by_uid ON search_series (uid);
+CREATE INDEX search_series_by_device ON search_series (device);
+
+CREATE TABLE search_instances (
+    id INTEGER PRIMARY KEY,                     -- that of its object
+    series INTEGER NOT NULL, number NOT NULL, uid TEXT NOT NULL, digest TEXT NOT NULL,
+    from_site INTEGER NOT NULL,                 -- the study's own site wrote it
+    hidden INTEGER NOT NULL DEFAULT 0,          -- retracted, or another was chosen for its UID
+    elements BLOB NOT NULL);
+CREATE INDEX search_instances_by_series ON search_instances (series, hidden, number);
+"""
+_encode = msgspec.json.encode
+_cutter = Cutter()
+
+
+def _add(db: Connection, entries: Sequence[Entry]) -> None:
+    added: Counter[int] = Counter()
+    for entry in entries:
+        document = entry.document
+        from_site = document.origin == site_of(document.study)
+        if entry.instance is not None:
+            added[_add_instance(db, entry, entry.instance, from_site)] += 1
+        elif document.kind == "instance" and from_site and document.objects:
+            db.execute(
+                "UPDATE search_instances SET from_site = 1 WHERE id IN ("
+                "SELECT id FROM objects WHERE digest = ? AND study = ?)",
+                (document.objects[0].digest, entry.study),
+            )
+    _count(db, added)
+
+
+def _add_instance(db: Connection, entry: Entry, instance: int, from_site: bool) -> int:
+    document = entry.document
+    header, syntax = document.body["header"], document.body["syntax"]
+    shared, own = _cutter.cut(document.study, header)
+    mark = fingerprint(document.study, syntax, shared.fingerprint)
+    row = db.execute("SELECT id FROM search_series WHERE fingerprint = ?", (mark,)).fetchone()
+    series: int = row[0] if row else _add_series(db, entry, shared, mark)
+    columns = {
+        "id": instance,
+        "series": series,
+        "number": _number(header, INSTANCE_NUMBER),
+        "uid": text_of(header, SOP_UID),
+        "digest": document.objects[0].digest,
+        "from_site": from_site,
+    }
+    _insert(db, Layer.INSTANCE, own, columns)
+    return series
+
+
+def _add_series(db: Connection, entry: Entry, shared: Shared, mark: bytes) -> int:
+    key = entry.document.study
+    study = {"study": entry.study, "fingerprint": fingerprint(shared.study), "key": key, "uid": uid_of(key)}
+    columns = {
+        "fingerprint": mark,
+        "parent": _find_or_insert(db, Layer.STUDY, shared.study, study),
+        "device": _find_or_insert(
+            db, Layer.DEVICE, shared.device, {"fingerprint": fingerprint(shared.device)}
+        ),
+        "uid": text_of(shared.series, SERIES_UID),
+        "number": _number(shared.series, SERIES_NUMBER),
+        "modality": text_of(shared.series, MODALITY),
+        "sop_class": text_of(shared.series, SOP_CLASS_UID),
+        "syntax": entry.document.body["syntax"],
+    }
+    return _insert(db, Layer.SERIES, shared.series, columns)
+
+
+def _find_or_insert(db: Connection, layer: Layer, elements: Json, columns: Json) -> int:
+    where = " AND ".join(f"{name} = :{name}" for name in columns)
+    row = db.execute(f"SELECT id FROM {TABLES[layer]} WHERE {where}", columns).fetchone()
+    return int(row[0]) if row else _insert(db, layer, elements, columns)
+
+
+def _insert(db: Connection, layer: Layer, elements: Json, columns: Json) -> int:
+    encoded = _encode(elements)
+    _cutter.note_size(len(encoded))
+    sql = f"INSERT INTO {TABLES[layer]} ({', '.join(columns)}, elements) VALUES ({'?, ' * len(columns)}?)"
+    owner = db.execute(sql, (*columns.values(), encoded)).lastrowid or 0
+    postings.add(db, layer, owner, elements)
+    return owner
+
+
+def _number(elements: Json, tag: str) -> float:
+    number = values.number(text_of(elements, tag))
+    return UNNUMBERED if number is None else number
+
+
+def _count(db: Connection, by_series: Counter[int]) -> None:
+    changes = [(change, series) for series, change in by_series.items()]
+    db.executemany("UPDATE search_series SET instances = instances + ? WHERE id = ?", changes)
+    db.executemany(
+        """UPDATE search_studies SET instances = instances + ?
+           WHERE id = (SELECT parent FROM search_series WHERE id = ?)""",
+        changes,
+    )
+
+
+def _changed(db: Connection, studies: Sequence[int]) -> None:
+    any_clash = db.execute("SELECT 1 FROM clashes LIMIT 1").fetchone()
+    for study in studies:
+        stale = db.execute(
+            """SELECT p.id, p.key, s.corrections, p.elements, ifnull(p.original, p.elements)
+               FROM search_studies p JOIN studies s ON s.id = p.study
+               WHERE p.study = ? AND p.corrections IS NOT s.corrections""",
+            (study,),
+        )
+        for row in stale.fetchall():
+            _correct(db, *row)
+        may_hide = """SELECT generation OR (?2 AND EXISTS (
+            SELECT 1 FROM instances JOIN clashes USING (sop_uid) WHERE study = ?1))
+            FROM studies WHERE id = ?1"""
+        if db.execute(may_hide, (study, bool(any_clash))).fetchone()[0]:
+            _hide(db, study)
+
+
+def _correct(db: Connection, row: int, key: str, corrections: str, current: bytes, original: bytes) -> None:
+    """Corrections go into the study layer, which lies over the others."""
+    elements = msgspec.json.decode(original) | _as_attributes(msgspec.json.decode(corrections))
+    encoded = _encode(elements)
+    if encoded != current:
+        postings.remove(db, Layer.STUDY, row, msgspec.json.decode(current))
+        postings.add(db, Layer.STUDY, row, elements)
+    patient_id, issuer = text_of(elements, PATIENT_ID).strip(), text_of(elements, "00100021").strip()
+    # With no issuer an ID means something only at its site, and with no ID nothing ties two studies.
+    patient = [patient_id, issuer, "" if issuer else site_of(key)] if patient_id else [key]
+    db.execute(
+        """UPDATE search_studies SET patient = ?, patient_id = ?, name = ?, date = ?, time = ?,
+           corrections = ?, elements = ?, original = ? WHERE id = ?""",
+        (
+            _encode(patient).decode(),
+            patient_id,
+            values.name_groups(text_of(elements, "00100010"))[0].replace("^", "\t"),
+            values.moment("DA", text_of(elements, "00080020")),
+            values.moment("TM", text_of(elements, "00080030")),
+            corrections,
+            encoded,
+            None if encoded == original else original,
+            row,
+        ),
+    )
+
+
+def _as_attributes(corrections: dict[str, str]) -> Json:
+    attributes: Json = {}
+    for keyword, text in corrections.items():
+        tag = public_tags().get(keyword.lower())
+        if tag and (vr := key_of(tag).vr) != "SQ" and vr in postings.VRS:
+            found = [
+                {group: name for group, name in zip(NAME_GROUPS, part.split("="), strict=False) if name}
+                if vr == "PN"
+                else part
+                for part in text.split("\\")
+            ]
+            attributes[tag] = {"vr": vr, "Value": found} if text else {"vr": vr}
+    return attributes
+
+
+def _hide(db: Connection, study: int) -> None:
+    """Of the contents that claim one UID, that of the study's own site wins, and then the lowest digest."""
+    rows = db.execute(
+        """SELECT i.id, i.series, i.hidden, o.state > 0 OR 1 < row_number() OVER (
+               PARTITION BY i.uid ORDER BY o.state, i.from_site DESC, i.digest)
+           FROM objects o JOIN search_instances i USING (id) WHERE o.study = ?""",
+        (study,),
+    )
+    changes: Counter[int] = Counter()
+    for instance, series, was_hidden, hidden in rows.fetchall():
+        if hidden != was_hidden:
+            db.execute("UPDATE search_instances SET hidden = ? WHERE id = ?", (hidden, instance))
+            changes[series] += was_hidden - hidden
+    _count(db, changes)
+
+
+def _forget(db: Connection, study: int) -> None:
+    parents = "SELECT id FROM search_studies WHERE study = ?"
+    series = f"SELECT id FROM search_series WHERE parent IN ({parents})"
+    devices = db.execute(
+        f"SELECT DISTINCT device FROM search_series WHERE id IN ({series})", (study,)
+    ).fetchall()
+    _delete(db, Layer.INSTANCE, f"series IN ({series})", study)
+    _delete(db, Layer.SERIES, f"parent IN ({parents})", study)
+    _delete(db, Layer.STUDY, "study = ?", study)
+    for (device,) in devices:
+        _delete(
+            db, Layer.DEVICE, "id = ?1 AND NOT EXISTS (SELECT 1 FROM search_series WHERE device = ?1)", device
+        )
+
+
+def _delete(db: Connection, layer: Layer, where: str, argument: int) -> None:
+    for owner, elements in db.execute(f"SELECT id, elements FROM {TABLES[layer]} WHERE {where}", (argument,)):
+        postings.remove(db, layer, owner, msgspec.json.decode(elements))
+    db.execute(f"DELETE FROM {TABLES[layer]} WHERE {where}", (argument,))
+
+
+PROJECTION = Projection(_SCHEMA + postings.SCHEMA, _add, _forget, _changed)
