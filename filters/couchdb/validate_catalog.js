@@ -16,8 +16,9 @@ function (doc, old, user) {
 
   if (doc._deleted) {
     // Neither a mirror's user nor an administrator has this role, so no deletion can replicate.
+    // The tombstone of something that never got here does no harm, and refusing it would raise an alarm.
     var isNode = user.roles.some(function (role) { return /:node$/.test(role); });
-    if (!isNode) refuse("Documents are never deleted. Write a retraction instead.");
+    if (old && !old._deleted && !isNode) refuse("Documents are never deleted. Write a retraction instead.");
     return;
   }
   // A mirror sees a document that was erased and stored again as an edit that changes nothing.

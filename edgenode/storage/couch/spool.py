@@ -58,11 +58,11 @@ class Spool:
         self.problem = ""
         """Why the last attempt left something in the spool, or found no CouchDB."""
         self._folder = folder
-        self._client = Client(address)
+        self.client = Client(address)
         self.local_catalog = EmbeddedCatalog(folder / "catalog.sqlite")
         self.local_objects = EmbeddedObjects(folder / "objects")
-        self.remote_catalog = CouchCatalog(self._client)
-        self.remote_objects = CouchObjects(self._client, folder)
+        self.remote_catalog = CouchCatalog(self.client)
+        self.remote_objects = CouchObjects(self.client, folder)
         self._checked_at_outage = -1
         self._written = threading.Event()
         self._closing = threading.Event()
@@ -84,7 +84,8 @@ class Spool:
     def drain(self) -> None:
         """Moves everything that is in the spool now to CouchDB, or raises why it cannot."""
         self._check_remote()
-        since, refused = "", {}
+        since = ""
+        refused: dict[str, str] = {}
         while not self._is_cut_short():
             # Documents are listed before objects and sent after them, so none gets there before its bytes.
             batch = self.local_catalog.changes(since, DOCUMENTS_AT_ONCE)
@@ -115,6 +116,11 @@ class Spool:
                     [name for name in files if _stamp(files[name].stat()) == stamps[name]]
                 )
 
+    def backlog(self) -> tuple[int, int]:
+        """About how many documents, and how many objects, CouchDB has yet to get."""
+        first = self.local_catalog.changes("", 1)
+        return len(first.documents) + first.pending, sum(1 for _ in self.local_objects.names())
+
     def era(self) -> str:
         with suppress(Unavailable):
             self._check_remote()
@@ -136,12 +142,12 @@ class Spool:
         self._closing.set()
         self._written.set()
         if self._is_resident:
-            self._client.close()  # breaks off an upload, which the next start repeats
+            self.client.close()  # breaks off an upload, which the next start repeats
         if self._thread.ident:
             self._thread.join()
             if not self._is_resident:
                 self._attempt()
-        self._client.close()
+        self.client.close()
         self.local_catalog.close()
 
     def _run(self) -> None:
@@ -194,7 +200,7 @@ class Spool:
         return refused
 
     def _check_remote(self) -> None:
-        outages = self._client.outages
+        outages = self.client.outages
         if outages == self._checked_at_outage:
             return
         seen = self._seen()

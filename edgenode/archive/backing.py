@@ -1,0 +1,42 @@
+"""Which back end an archive rests on, and how that is doing."""
+
+from typing import TYPE_CHECKING
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
+from edgenode.model.canonical import Json
+
+if TYPE_CHECKING:
+    from edgenode.storage.couch.spool import Spool
+
+
+def spool_of(archive: Archive) -> "Spool | None":
+    """None on the embedded store."""
+    return getattr(archive.catalog, "spool", None)
+
+
+def storage_status(site: Site) -> Json:
+    spool = spool_of(site.archive)
+    if not spool:
+        return {"backend": "embedded"}
+    from edgenode.archive import mirrors
+
+    documents, objects = spool.backlog()
+    return {
+        "backend": "couchdb",
+        "couchdb": spool.address.server,
+        "databases": spool.address.databases,
+        "spool": {"documents": documents, "objects": objects},
+        "mirrors": mirrors.states(site),
+    }
+
+
+def storage_lines(status: Json) -> list[str]:
+    if status["backend"] == "embedded":
+        return ["Storage: embedded"]
+    waiting = "{documents} documents and {objects} objects wait in the spool".format(**status["spool"])
+    lines = [f"Storage: CouchDB at {status['couchdb']}; {waiting}"]
+    for mirror in status["mirrors"]:
+        line = "Mirror {name}: {state}, {pending} changes pending, {doc_write_failures} refused. {problem}"
+        lines.append(line.format(**mirror).rstrip())
+    return lines

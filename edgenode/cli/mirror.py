@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import click
+
+from edgenode.cli._output import format_option, print_rows
+
+_COLUMNS = ("name", "state", "pending", "doc_write_failures", "filtered", "both_ways", "problem")
+
+
+@click.group("mirror")
+def command() -> None:
+    """Keep a standby copy of this node's databases on another CouchDB."""
+
+
+@command.command("add")
+@click.argument("url", envvar="EDGENODE_MIRROR_URL")
+@click.option(
+    "--filter",
+    "selector_file",
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Copy only the studies that this selector matches.",
+)
+@click.option("--both-ways", is_flag=True, help="Also copy back what is stored at the mirror.")
+@click.pass_obj
+def add(folder: Path, url: str, selector_file: Path | None, both_ways: bool) -> None:
+    """Start a mirror, or change one.
+
+    URL, or $EDGENODE_MIRROR_URL, is http://ADMIN:PASSWORD@HOST:5984. That login is used once, and not kept.
+    """
+    from edgenode.archive import audit, mirrors
+    from edgenode.archive.site import Site
+    from edgenode.model.scope import read_scope
+
+    selector = read_scope(selector_file) if selector_file else None
+    with Site(folder) as site:
+        mirror = mirrors.add(site, url, selector, both_ways)
+        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"mirror add {mirror.name}")
+        click.echo(
+            f"Mirroring to {mirror.name}. To serve from it, create a node with "
+            f"`edgenode init --name {site.name} --couchdb URL`."
+        )
+
+
+@command.command("list")
+@format_option
+@click.pass_obj
+def list_(folder: Path, output_format: str) -> None:
+    """Show each mirror's state, as CouchDB's scheduler has it."""
+    from edgenode.archive import mirrors
+    from edgenode.archive.site import Site
+
+    with Site(folder) as site:
+        rows = [[state[column] for column in _COLUMNS] for state in mirrors.states(site)]
+    print_rows(output_format, _COLUMNS, rows)
+
+
+@command.command("remove")
+@click.argument("name")
+@click.pass_obj
+def remove(folder: Path, name: str) -> None:
+    """Stop a mirror. What it has got stays there."""
+    from edgenode.archive import audit, mirrors
+    from edgenode.archive.site import Site
+
+    with Site(folder) as site:
+        mirrors.remove(site, name)
+        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"mirror remove {name}")
+    click.echo(f"Stopped mirroring to {name}.")

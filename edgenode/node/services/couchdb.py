@@ -1,0 +1,46 @@
+"""On CouchDB: drains the spool, follows what others write to the databases, and supervises the mirrors."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from edgenode.archive.backing import spool_of
+from edgenode.model.errors import Unavailable
+from edgenode.node.node import Node, supervised
+
+ALARM = "couchdb"
+_LOOK_SECONDS = 2
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    site = node.site
+    spool = spool_of(site.archive)
+    if not spool:
+        site.alarms.clear(ALARM)
+        yield
+        return
+    from edgenode.archive import mirrors
+    from edgenode.archive.reconcile import reconcile
+
+    def follow() -> None:
+        if spool.problem:
+            site.alarms.set(ALARM, f"{spool.problem} Until then, what arrives waits in the node's spool.")
+        else:
+            site.alarms.clear(ALARM)
+        with suppress(Unavailable):  # the spool finds out as well, and that sets the alarm
+            reconcile(site.archive, spool)
+
+    spool.keep_draining()
+    async with (
+        supervised("Following CouchDB", partial(_repeat, follow)),
+        supervised("Supervising the mirrors", partial(_repeat, partial(mirrors.supervise, site))),
+    ):
+        yield
+
+
+async def _repeat(work: Callable[[], None]) -> None:
+    while True:
+        await asyncio.to_thread(work)
+        await asyncio.sleep(_LOOK_SECONDS)
