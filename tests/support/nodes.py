@@ -70,7 +70,7 @@ class Node:
         path = self.folder / "edgenode.toml"
         tables = tomllib.loads(path.read_text())
         tables.setdefault(table, {}).update(values)
-        lines = []
+        lines = [f"version = {tables.pop('version', 1)}"]
         for name, keys in tables.items():
             lines += [f"[{name}]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
         path.with_suffix(".new").write_text("\n".join(lines) + "\n")
