@@ -12,6 +12,7 @@ import msgspec
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.archive.archive import Archive
+from edgenode.archive.find import Query, find
 from edgenode.dicom import part10, streams, transcode, values
 from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
@@ -25,7 +26,8 @@ MAX_EXPANDED_HEADER_BYTES = 16_000_000
 _ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, syntax, o.held,
                   d.id AS document, corrections
            FROM studies s JOIN objects o ON o.study = s.id JOIN instances i USING (id)
-           JOIN documents d ON d.row = i.document WHERE s.key = ? AND o.state = 0"""
+           JOIN documents d ON d.row = i.document WHERE o.state = 0 AND """
+_BY_DIGEST = "s.key = ? AND o.digest = ?"
 _HEADERS_AT_ONCE = 100
 
 
@@ -45,23 +47,46 @@ class Instance:
     corrections: Mapping[str, str]
 
 
+def select(
+    archive: Archive, match: Mapping[str, str], studies: Sequence[str] | None = None
+) -> list[Instance]:
+    """The instances that `find` shows for these keys, in its order: one for each SOP Instance UID."""
+    hits = find(archive, Query(level="instance", match=dict(match), studies=studies))
+    found = (_instances(archive, _BY_DIGEST, hit.study, hit.digest) for hit in hits)
+    return list(chain.from_iterable(found))
+
+
+def by_uid(
+    archive: Archive, study: str, series: str | None = None, instance: str | None = None
+) -> list[Instance]:
+    """What these UIDs name. Unlike the keys of `select`, they are never lists or patterns."""
+    archive.settle()
+    where = "s.uid = ? AND series_uid = coalesce(?, series_uid)"
+    if instance is None:
+        found = _instances(archive, where, study, series)
+    else:
+        found = _instances(archive, f"sop_uid = ? AND +{where}", instance, study, series)
+    if len(found) < 2:
+        return found
+    # `find` has the order, and the choice between two contents of one UID.
+    named = {(item.study, item.digest): item for item in found}
+    query = Query(level="instance", studies=list({item.study for item in found}))
+    return [named[hit.study, hit.digest] for hit in find(archive, query) if (hit.study, hit.digest) in named]
+
+
 def of_study(archive: Archive, study: str) -> list[Instance]:
     """Every instance under a study's key that is not retracted, each side of a UID clash included."""
-    return _instances(archive, " ORDER BY o.id", study)
+    return _instances(archive, "s.key = ? ORDER BY o.id", study)
 
 
 def by_digest(archive: Archive, study: str, digest: str) -> Instance:
-    if instance := _lookup(archive, study, digest):
+    for instance in _instances(archive, _BY_DIGEST, study, digest):
         return instance
     raise NotFound("The study has no such instance, or it was retracted.")
 
 
-def _lookup(archive: Archive, study: str, digest: str) -> Instance | None:
-    return next(iter(_instances(archive, " AND o.digest = ?", study, digest)), None)
-
-
-def _instances(archive: Archive, more: str, *arguments: str) -> list[Instance]:
-    rows = archive.index.db.rows(_ROWS + more, arguments)
+def _instances(archive: Archive, where: str, *arguments: str | None) -> list[Instance]:
+    rows = archive.index.db.rows(_ROWS + where, arguments)
     return [
         Instance(**{**row, "held": bool(row["held"]), "corrections": msgspec.json.decode(row["corrections"])})
         for row in map(dict, rows)

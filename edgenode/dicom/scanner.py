@@ -197,11 +197,11 @@ class Scanner:
             little = head[0] == 0xFE
             group, number, length = _ITEMS[little](head[:8].ljust(8, b"\0"))
             tag, offset = group << 16 | number, position + 8
-            if tag == SEQUENCE_END:
-                yield None, min(offset, end)
-                return
             if offset > end or (tag == ITEM and length != UNDEFINED and offset + length > end):
                 raise self._broken(end, tag_text(element.tag))
+            if tag == SEQUENCE_END:
+                yield None, offset
+                return
             if tag != ITEM:
                 raise BadDicom(f"The data set is damaged: {tag_text(element.tag)} holds no proper items.")
             inner = Encoding(not element.vr or head[12:14] not in _VRS, little)
