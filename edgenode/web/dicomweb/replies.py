@@ -1,0 +1,138 @@
+"""Sends what a blocking generator makes, without holding a thread while the caller is slow to read."""
+
+import asyncio
+import zlib
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
+
+from aiohttp import web
+
+from edgenode.dicom import charsets
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.web.dicomweb import media, multipart
+from edgenode.web.dicomweb.multipart import Part
+from edgenode.web.dicomweb.native_xml import to_xml
+
+UTF8 = {"00080005": {"vr": "CS", "Value": [charsets.UTF8]}}
+
+_BATCH_BYTES = 2 << 20
+_SMALL_PIECE_BYTES = 1 << 14
+
+Pieces = Generator[bytes, None, None]
+DataSets = Iterable[tuple[Json, str]]
+"""Each with the address that its BulkDataURIs are relative to, or ""."""
+
+
+async def _stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
+    """Until the first batch is made, `pieces` may add headers and an error gets its status.
+
+    A later error cuts the connection.
+    """
+    making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+    try:
+        batch, more = await asyncio.shield(making)
+        if not more:
+            return web.Response(body=b"".join(batch), headers=headers)
+        response = web.StreamResponse(headers=headers)
+        await response.prepare(request)
+        while batch and request.method != "HEAD":
+            making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+            for piece in batch:
+                await response.write(piece)
+            batch, _ = await asyncio.shield(making)
+        return response
+    finally:
+        # A generator cannot be closed while a thread runs it.
+        making.add_done_callback(lambda task: _close(pieces, task))
+
+
+def _close(pieces: Pieces, task: asyncio.Task[tuple[list[bytes], bool]]) -> None:
+    if not task.cancelled():
+        task.exception()
+    with suppress(ValueError):  # still running, when the loop itself shuts down
+        pieces.close()
+
+
+def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
+    """The next few megabytes, with small pieces joined, and whether more may follow."""
+    batch: list[bytes] = []
+    small: list[bytes] = []
+    size = 0
+    for piece in pieces:
+        if len(piece) < _SMALL_PIECE_BYTES:
+            small.append(piece)
+        else:
+            batch += b"".join(small), piece
+            small.clear()
+        size += len(piece)
+        if size >= _BATCH_BYTES:
+            break
+    return list(filter(None, [*batch, b"".join(small)])), size >= _BATCH_BYTES
+
+
+async def parts(request: web.Request, content: Iterator[Part]) -> web.StreamResponse:
+    """A multipart reply. There must be a part, since the first one gives the reply its type."""
+    headers, boundary = dict[str, str](), multipart.new_boundary()
+
+    def pieces() -> Pieces:
+        first = next(content)
+        part_type = first.content_type.partition(";")[0]
+        headers["Content-Type"] = f'{media.MULTIPART}; type="{part_type}"; boundary={boundary}'
+        yield from multipart.write(chain([first], content), boundary)
+
+    return await _stream(request, pieces(), headers)
+
+
+async def only_part(request: web.Request, content: Iterator[Part]) -> web.StreamResponse:
+    """The first part as the whole reply."""
+    headers: dict[str, str] = {}
+
+    def pieces() -> Pieces:
+        part = next(content)
+        headers["Content-Type"] = part.content_type
+        yield from part.body
+
+    return await _stream(request, pieces(), headers)
+
+
+def data_set_format(request: web.Request) -> str:
+    for wanted in media.accepted(request):
+        if wanted.admits(media.JSON) and not wanted.multipart:
+            return media.JSON
+        if wanted.admits(media.XML):
+            return media.XML
+    raise media.not_acceptable(f"This is sent as {media.JSON} or {media.XML}. Accept one of them.")
+
+
+async def data_sets(request: web.Request, content: DataSets, warning: str = "") -> web.StreamResponse:
+    """A JSON array, or XML parts."""
+    headers = {"Warning": f'299 edgenode "{warning}"'} if warning else {}
+    if data_set_format(request) == media.JSON:
+        content_type, pieces = media.JSON, _json_array(content)
+    else:
+        boundary = multipart.new_boundary()
+        content_type = f'{media.MULTIPART}; type="{media.XML}"; boundary={boundary}'
+        pieces = multipart.write((Part(media.XML, [to_xml(*item)]) for item in content), boundary)
+    # The headers of a series shrink some thirtyfold, which a slow link notices.
+    if "gzip" in request.headers.get("Accept-Encoding", ""):
+        headers |= {"Content-Encoding": "gzip", "Vary": "Accept-Encoding"}
+        pieces = _gzipped(pieces)
+    return await _stream(request, pieces, headers | {"Content-Type": content_type})
+
+
+def _json_array(content: DataSets) -> Pieces:
+    yield b"["
+    for number, (data_set, bulk_base) in enumerate(content):
+        data = canonical.encode(data_set)
+        # Inside a JSON string these quotes would be escaped, so only real keys match.
+        data = data.replace(b'"BulkDataURI":"', b'"BulkDataURI":' + canonical.encode(bulk_base)[:-1])
+        yield b"," + data if number else data
+    yield b"]"
+
+
+def _gzipped(pieces: Pieces) -> Pieces:
+    compressor = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
+    yield from map(compressor.compress, pieces)
+    yield compressor.flush()

@@ -1,0 +1,76 @@
+"""From a request's path to instances, and from instances to their addresses."""
+
+import asyncio
+import re
+from collections.abc import Mapping
+from urllib.parse import quote
+
+from aiohttp import web
+
+from edgenode.archive import retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.retrieve import Instance
+from edgenode.model.documents import uid_of
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.web.context import audited, base_url, site_of
+
+ROOT = "/dicom-web"
+_PLAIN_UID = re.compile(r"[0-9][0-9.]*")
+_FRAME_LIST = re.compile(r"[1-9][0-9]{0,8}(,[1-9][0-9]{0,8})*")
+
+
+def archive_of(request: web.Request) -> Archive:
+    return site_of(request).archive
+
+
+def root_of(request: web.Request) -> str:
+    return base_url(request) + ROOT
+
+
+def address(root: str, *uids: str) -> str:
+    """Of a study, or with more UIDs of a series or an instance."""
+    for level, uid in zip(("studies", "series", "instances"), uids, strict=False):
+        root += f"/{level}/{uid if _PLAIN_UID.fullmatch(uid) else quote(uid, safe='')}"
+    return root
+
+
+def address_of(root: str, instance: Instance) -> str:
+    return address(root, uid_of(instance.study), instance.series_uid, instance.sop_uid)
+
+
+async def instances_at(
+    request: web.Request, action: str, uids: Mapping[str, str] | None = None
+) -> list[Instance]:
+    """What the path names, once the audit trail has it. `uids` replaces the path's."""
+    uids = uids or request.match_info
+    found = await asyncio.to_thread(
+        retrieve.by_uid, archive_of(request), uids["study"], uids.get("series"), uids.get("instance")
+    )
+    if not found:
+        raise NotFound("This node has no such study, series or instance. Check the UIDs.")
+    await audited(request, action, studies={instance.study for instance in found})
+    return found
+
+
+async def require_held(request: web.Request, instances: list[Instance]) -> None:
+    if not all(instance.held for instance in instances):
+        await asyncio.to_thread(retrieve.require_held, archive_of(request), instances)
+
+
+def frame_indexes(numbers: str) -> list[int]:
+    if not _FRAME_LIST.fullmatch(numbers):
+        raise BadCall("Frames are numbers from 1, separated by commas.")
+    return [int(number) - 1 for number in numbers.split(",")]
+
+
+def whole_number(request: web.Request, name: str, low: int, high: int) -> int | None:
+    text = request.query.get(name, "")
+    if not text:
+        return None
+    if not (re.fullmatch(r"[0-9]{1,18}", text) and low <= int(text) <= high):
+        raise BadCall(f"`{name}` is a whole number from {low} to {high}.")
+    return int(text)
+
+
+def wants_original(request: web.Request) -> bool:
+    return request.query.get("original", "").lower() == "true"

@@ -1,0 +1,98 @@
+"""QIDO-RS."""
+
+import asyncio
+import re
+from collections.abc import Iterator
+
+from aiohttp import web
+from pydicom.datadict import dictionary_VR, tag_for_keyword
+
+from edgenode.archive.find import Hit, Query, find
+from edgenode.index.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Level
+from edgenode.model.attributes import SERIES_UID, SOP_UID, STUDY_UID, text_of
+from edgenode.model.canonical import Json
+from edgenode.web.context import audited
+from edgenode.web.dicomweb import replies, resources
+
+MAX_RESULTS = 10_000
+MAX_WHOLE_HEADERS = 2_000
+"""For instances with `includefield=all`."""
+
+_CONTROLS = frozenset({"limit", "offset", "includefield", "fuzzymatching", "orderby", "accept", "charset"})
+# The standard separates these by commas; `find` does that for UIDs alone.
+_COMMA_LISTS = frozenset({"ModalitiesInStudy", "00080061", "Modality", "00080060"})
+
+
+async def studies(request: web.Request) -> web.StreamResponse:
+    return await _search(request, "study")
+
+
+async def series(request: web.Request) -> web.StreamResponse:
+    return await _search(request, "series")
+
+
+async def instances(request: web.Request) -> web.StreamResponse:
+    return await _search(request, "instance")
+
+
+async def _search(request: web.Request, level: Level) -> web.StreamResponse:
+    replies.data_set_format(request)
+    included = _listed(request, "includefield")
+    everything = "all" in included
+    most = MAX_WHOLE_HEADERS if everything and level == "instance" else MAX_RESULTS
+    asked = resources.whole_number(request, "limit", 0, 10**18 - 1) or most + 1
+    # A reply also describes the levels above its own, unless the path names them.
+    described = [name for name in LEVELS[1 : LEVELS.index(level) + 1] if name not in request.match_info]
+    query = Query(
+        level=level,
+        match=_match(request),
+        fields=[key for name in described for key in DEFAULT_FIELDS[name]]
+        + [key for key in included if key != "all"],
+        all_fields=everything,
+        order=_listed(request, "orderby"),
+        limit=min(asked, most + 1),
+        offset=resources.whole_number(request, "offset", 0, 10**12) or 0,
+    )
+    hits = await asyncio.to_thread(find, resources.archive_of(request), query)
+    await audited(request, "search", detail=level)
+    if not hits:
+        return web.Response(status=204)
+    warning = "There are additional results that can be requested" if len(hits) > most else ""
+    return await replies.data_sets(request, _results(hits[:most], level, resources.root_of(request)), warning)
+
+
+def _listed(request: web.Request, name: str) -> list[str]:
+    return [
+        item.strip() for text in request.query.getall(name, ()) for item in text.split(",") if item.strip()
+    ]
+
+
+def _match(request: web.Request) -> dict[str, str]:
+    match = {}
+    fuzzy = request.query.get("fuzzymatching", "").lower() == "true"
+    for key in set(request.query) - _CONTROLS:
+        text = "\\".join(request.query.getall(key))
+        if key in _COMMA_LISTS:
+            text = text.replace(",", "\\")
+        elif fuzzy and _is_name(key):
+            text = "\\".join("*".join(["", *re.findall(r"[^\s^,*]+", name), ""]) for name in text.split("\\"))
+        match[key] = text
+    return match | {
+        UNIQUE_KEYS[name]: request.match_info[name] for name in LEVELS if name in request.match_info
+    }
+
+
+def _is_name(key: str) -> bool:
+    key = key.rpartition(".")[2]
+    try:
+        return dictionary_VR(tag_for_keyword(key) or int(key, 16)) == "PN"
+    except (KeyError, ValueError, OverflowError):
+        return False
+
+
+def _results(hits: list[Hit], level: Level, root: str) -> Iterator[tuple[Json, str]]:
+    tags = (STUDY_UID, SERIES_UID, SOP_UID)[: LEVELS.index(level)]
+    for hit in hits:
+        url = resources.address(root, *(text_of(hit.attributes, tag) for tag in tags))
+        own = {"00081190": {"vr": "UR", "Value": [url]}}
+        yield hit.attributes | replies.UTF8 | own, url + "/bulk/" if level == "instance" else ""
