@@ -1,0 +1,187 @@
+"""Orders for examinations, and the steps that modalities report on them.
+
+An order is the first document of a study of the site that is to perform it, so it travels there by itself.
+"""
+
+import re
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time
+from typing import Any
+
+import msgspec
+from pydicom.datadict import dictionary_VR
+from pydicom.uid import generate_uid
+
+from edgenode.archive.archive import Archive
+from edgenode.index.feeds import Rule
+from edgenode.index.orders import Step
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.documents import site_of, study_key, uid_of
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.settings.dicom import AE_TITLE
+
+DATE, TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
+STATION, DESCRIPTION = "ScheduledStationAETitle", "RequestedProcedureDescription"
+REQUIRED = ("PatientName", "PatientID", "Modality", DESCRIPTION)
+FIELDS = (
+    *REQUIRED,
+    *("IssuerOfPatientID", "PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
+    *("ReasonForTheRequestedProcedure", "RequestedProcedurePriority", STATION, DATE, TIME),
+)
+OPEN_STATES = ("scheduled", "in-progress", "discontinued")
+
+_CHOICES = {
+    "PatientSex": ("F", "M", "O"),
+    "RequestedProcedurePriority": ("STAT", "HIGH", "ROUTINE", "MEDIUM", "LOW"),
+}
+_PLAIN = r"[^\\\x00-\x1f\x7f]"
+_FORMS = {
+    "AE": (AE_TITLE, "up to 16 ASCII characters"),
+    "CS": (r"[A-Z0-9_ ]{1,16}", "a code such as CT"),
+    "SH": (_PLAIN + "{1,16}", "up to 16 characters, with no backslash"),
+    "LO": (_PLAIN + "{1,64}", "up to 64 characters, with no backslash"),
+    "PN": (_PLAIN + "{1,64}", "Family^Given, in up to 64 characters"),
+    "DA": (r"\d{4}-?\d\d-?\d\d", "a date such as 2025-01-31"),
+    "TM": (r"\d\d:?\d\d(:?\d\d)?", "a time such as 14:30"),
+}
+# Many modalities report no steps, so the arrival of images also completes an order.
+_SELECT = """
+    SELECT * FROM (
+        SELECT s.key, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
+            WHEN o.cancelled THEN 'cancelled'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'IN PROGRESS') THEN 'in-progress'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'COMPLETED') THEN 'completed'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id) THEN 'discontinued'
+            WHEN s.known THEN 'completed' ELSE 'scheduled' END AS state
+        FROM orders o JOIN studies s ON s.id = o.study WHERE o.clock >= s.hidden_below)"""
+
+
+@dataclass(frozen=True)
+class Order:
+    study: str
+    state: str
+    """One of `OPEN_STATES`, `completed` or `cancelled`."""
+    attributes: Mapping[str, str]
+    """By DICOM keyword, corrected."""
+    author: str
+    at: str
+
+    def as_json(self) -> Json:
+        about = {"site": site_of(self.study), "state": self.state, "author": self.author, "at": self.at}
+        attributes = {keyword: self.attributes.get(keyword, "") for keyword in FIELDS}
+        return {"StudyInstanceUID": uid_of(self.study), **attributes, **about}
+
+
+def sites(archive: Archive) -> list[str]:
+    """Where an order made here can be performed: this node first, then those below it."""
+    rules = (
+        msgspec.json.decode(row[0], type=Rule) for row in archive.index.db.rows("SELECT rule FROM feeds")
+    )
+    return [archive.origin, *sorted({site for rule in rules for site in rule.sites} - {archive.origin})]
+
+
+def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author: str) -> Order:
+    """`given` holds `FIELDS`. Date and time default to now, and the accession number to a new one."""
+    if unknown := given.keys() - set(FIELDS):
+        raise BadCall(f"An order has no field {min(unknown)[:64]!r}. Its fields are {', '.join(FIELDS)}.")
+    attributes = {key: text for key, value in given.items() if (text := _checked(key, value))}
+    if missing := [keyword for keyword in REQUIRED if keyword not in attributes]:
+        raise BadCall(f"An order needs {' and '.join(missing)}.")
+    site = site or archive.origin
+    if site not in sites(archive):
+        raise NotFound(f"No site named {site[:64]!r} is linked below this node. See `edgenode peer list`.")
+    now = datetime.now()
+    attributes = {
+        "AccessionNumber": f"{secrets.randbelow(10**12):012}",
+        "RequestedProcedurePriority": "ROUTINE",
+        DATE: f"{now:%Y%m%d}",
+        TIME: "000000" if DATE in attributes else f"{now:%H%M%S}",
+        **attributes,
+    }
+    study = study_key(site, generate_uid(prefix=None))
+    archive.write("order", study, {"attributes": attributes, "author": author})
+    if attributes["RequestedProcedurePriority"] == "STAT":
+        archive.write("mark", study, {"urgent": True})
+    return get(archive, study)
+
+
+def cancel(archive: Archive, order: Order, *, author: str) -> Order:
+    if order.state == "completed":
+        raise BadCall("This order has been performed, and so cannot be cancelled.")
+    if order.state != "cancelled":
+        archive.write("order", order.study, {"cancelled": True, "author": author})
+    return get(archive, order.study)
+
+
+def get(archive: Archive, name: str) -> Order:
+    """An order by its study's key, its Study Instance UID or its accession number."""
+    where = "?1 IN (key, substr(key, length(site) + 2), json_extract(CAST(attributes AS TEXT), '$.AccessionNumber'))"
+    found = _orders(archive, where, [name])
+    if len(found) > 1:
+        raise BadCall(f"{len(found)} orders have that number. Name one by its Study Instance UID.")
+    if not found:
+        raise NotFound("There is no such order. See `edgenode order list --all`.")
+    return found[0]
+
+
+def listing(archive: Archive, *, site: str = "", open_only: bool = True, limit: int = -1) -> list[Order]:
+    """The newest `limit` orders, by scheduled time."""
+    states = f"state IN {OPEN_STATES}" if open_only else "1"
+    found = _orders(archive, f"?1 IN ('', site) AND {states} ORDER BY id DESC LIMIT ?2", [site, limit])
+    return sorted(found, key=lambda o: (o.attributes.get(DATE, ""), o.attributes.get(TIME, ""), o.study))
+
+
+def last_step(archive: Archive, uid: str) -> tuple[Step, list[str]] | None:
+    """A step that this site's modalities reported, and the studies that it is about."""
+    archive.settle()
+    rows = archive.index.db.rows(
+        "SELECT p.*, key FROM steps p JOIN studies s ON s.id = p.study WHERE p.uid = ? AND site = ?",
+        (uid, archive.origin),
+    )
+    if not rows:
+        return None
+    return msgspec.convert(dict(max(rows, key=lambda row: row["number"])), Step), [row["key"] for row in rows]
+
+
+def record_step(archive: Archive, studies: Sequence[str], step: Step, message: Json) -> None:
+    """`message` is what the modality sent, as DICOM JSON."""
+    fields = canonical.clean({**msgspec.structs.asdict(step), "attributes": message})
+    archive.put([archive.compose("mpps", study, fields) for study in studies])
+    archive.settle()
+
+
+def _orders(archive: Archive, where: str, arguments: Sequence[Any]) -> list[Order]:
+    archive.settle()
+    return [
+        Order(
+            row["key"],
+            row["state"],
+            msgspec.json.decode(row["attributes"]) | msgspec.json.decode(row["corrections"]),
+            row["author"],
+            row["at"],
+        )
+        for row in archive.index.db.rows(f"{_SELECT} WHERE {where}", arguments)
+    ]
+
+
+def _checked(keyword: str, value: Any) -> str:
+    if not isinstance(value, str | None):
+        raise BadCall(f"{keyword} must be text.")
+    vr, text = dictionary_VR(keyword), canonical.text(value or "").strip()
+    if not text:
+        return ""
+    text = text.upper() if vr == "CS" else text
+    if text not in _CHOICES.get(keyword, (text,)):
+        raise BadCall(f"{keyword} must be one of {', '.join(_CHOICES[keyword])}.")
+    pattern, form = _FORMS[vr]
+    try:
+        if not re.fullmatch(pattern, text):
+            raise ValueError
+        if vr == "DA":
+            return date.fromisoformat(text).isoformat().replace("-", "")
+        return f"{time.fromisoformat(text):%H%M%S}" if vr == "TM" else text
+    except ValueError:
+        raise BadCall(f"{keyword} must be {form}.") from None
