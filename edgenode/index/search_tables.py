@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from edgenode.dicom.values import NAME_GROUPS
+from edgenode.dicom.values import attribute
 from edgenode.index import postings, values
 from edgenode.index.keys import key_of, public_tags
 from edgenode.index.layers import INSTANCE_NUMBER, MODALITY, SERIES_NUMBER, Cutter, Layer, Shared, fingerprint
@@ -196,14 +196,8 @@ def _as_attributes(corrections: dict[str, str]) -> Json:
     attributes: Json = {}
     for keyword, text in corrections.items():
         tag = public_tags().get(keyword.lower())
-        if tag and (vr := key_of(tag).vr) != "SQ" and vr in postings.VRS:
-            found = [
-                {group: name for group, name in zip(NAME_GROUPS, part.split("="), strict=False) if name}
-                if vr == "PN"
-                else part
-                for part in text.split("\\")
-            ]
-            attributes[tag] = {"vr": vr, "Value": found} if text else {"vr": vr}
+        if tag and key_of(tag).vr != "SQ":
+            attributes[tag] = attribute(key_of(tag).vr, text.encode(), True, "utf-8", "")[0]
     return attributes
 
 

@@ -1,0 +1,79 @@
+"""Search results as a table of plain values, alike for the command line, HTTP, the console and Python."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.find import Hit, Level, Query, scan
+from edgenode.index.dictionary import private_names
+from edgenode.index.keys import NO_NAMES, Path, PrivateNames, parse_path
+from edgenode.index.language import parse_search
+from edgenode.index.matching import attributes_at
+from edgenode.index.sql import DEFAULT_SECONDS, run_sql
+from edgenode.index.values import plain_value
+from edgenode.model.canonical import Json
+
+__all__ = ["DEFAULT_COLUMNS", "private_names", "search", "select", "split_keys"]
+
+_WHO = ("PatientID", "PatientName")
+DEFAULT_COLUMNS: dict[Level, tuple[str, ...]] = {
+    "patient": (*_WHO, "PatientBirthDate", "PatientSex", "NumberOfPatientRelatedStudies"),
+    "study": (
+        *(*_WHO, "StudyDate", "ModalitiesInStudy", "StudyDescription", "AccessionNumber"),
+        *("NumberOfStudyRelatedInstances", "StudyInstanceUID"),
+    ),
+    "series": (
+        *(*_WHO, "StudyDate", "Modality", "SeriesNumber", "SeriesDescription"),
+        *("NumberOfSeriesRelatedInstances", "StudyInstanceUID", "SeriesInstanceUID"),
+    ),
+    "instance": (
+        *(*_WHO, "StudyDate", "Modality", "SeriesNumber", "InstanceNumber"),
+        *("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID"),
+    ),
+}
+
+
+def search(archive: Archive, query: Query) -> tuple[list[str], Iterator[tuple[Hit, list[Any]]]]:
+    """The columns' names, and each hit with its row.
+
+    The columns are the query's `fields`, or the level's usual ones, and then what was searched for.
+    """
+    fields = query.fields or DEFAULT_COLUMNS.get(query.level, ())
+    paths = [parse_path(name, query.private) for name in fields]
+    paths += [condition.path for condition in parse_search(query.search, query.private)[0]]
+    cells = {".".join(key.name for key in path): _cell(path, query.private) for path in paths}
+    readers = list(cells.values())
+    hits = scan(archive, replace(query, fields=fields))
+    return list(cells), ((hit, [read(hit.attributes) for read in readers]) for hit in hits)
+
+
+def split_keys(text: str) -> list[str]:
+    """The keys in a list with commas between them. The comma in `(0018,0060)` is part of its key."""
+    return [key.strip() for key in re.findall(r"(?:\([^()]*\)|[^,])+", text) if key.strip()]
+
+
+def _cell(path: Path, private: PrivateNames) -> Callable[[Json], Any]:
+    tag, vr = path[-1].tag, path[-1].vr
+    if len(path) == 1 and not path[0].creator:
+        return lambda attributes: plain_value(attributes[tag], vr, private)
+
+    def read(attributes: Json) -> Any:
+        found = [plain_value(attribute, vr, private) for attribute in attributes_at(attributes, path, False)]
+        found = [value for value in found if value is not None]
+        return found[0] if len(found) == 1 else found or None
+
+    return read
+
+
+def select(
+    archive: Archive,
+    sql: str,
+    parameters: Sequence[Any] = (),
+    private: PrivateNames = NO_NAMES,
+    seconds: float = DEFAULT_SECONDS,
+) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The columns and rows of a read-only query on the views of `index.sql`."""
+    archive.settle()
+    return run_sql(archive.index.db.path, sql, parameters, private, seconds)

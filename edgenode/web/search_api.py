@@ -1,0 +1,79 @@
+"""`GET /api/search`: what `edgenode search` does, over HTTP."""
+
+import asyncio
+import re
+from typing import cast
+
+import msgspec
+from aiohttp import web
+
+from edgenode.archive.find import Level, Query
+from edgenode.archive.search import private_names, search, split_keys
+from edgenode.archive.site import Site
+from edgenode.model.errors import BadCall
+from edgenode.model.spreadsheet import csv_lines
+from edgenode.web.context import audited, site_of
+
+DEFAULT_LIMIT = 1_000
+MAX_LIMIT = 10_000
+_DEFAULTS = {
+    "q": "",
+    "level": "study",
+    "columns": "",
+    "order": "",
+    "limit": str(DEFAULT_LIMIT),
+    "offset": "0",
+    "format": "json",
+}
+_CONTENT_TYPES = {"json": "application/json", "csv": "text/csv"}
+
+
+async def handle(request: web.Request) -> web.Response:
+    given = _DEFAULTS | dict(request.query)
+    # A misspelt or repeated filter must not quietly widen the result.
+    if len(given) > len(_DEFAULTS) or len(request.query) > len(set(request.query)):
+        raise BadCall(f"The parameters are {', '.join(_DEFAULTS)}, each at most once.")
+    if given["format"] not in _CONTENT_TYPES:
+        raise BadCall("The format must be json or csv.")
+    limit, offset = _whole(given, "limit"), _whole(given, "offset")
+    if not 0 < limit <= MAX_LIMIT:
+        raise BadCall(f"The limit must be from 1 to {MAX_LIMIT}. Use offset for further pages.")
+    body, studies, more = await asyncio.to_thread(_page, site_of(request), given, limit, offset)
+    await audited(request, "search", studies)
+    response = web.Response(body=body, content_type=_CONTENT_TYPES[given["format"]], charset="utf-8")
+    if more:
+        following = request.rel_url.update_query(offset=offset + limit).raw_query_string
+        response.headers["Link"] = f'<?{following}>; rel="next"'
+    return response
+
+
+def _page(site: Site, given: dict[str, str], limit: int, offset: int) -> tuple[bytes, list[str], bool]:
+    query = Query(
+        cast(Level, given["level"]),
+        search=given["q"],
+        fields=split_keys(given["columns"]),
+        order=split_keys(given["order"]),
+        limit=limit + 1,
+        offset=offset,
+        private=private_names(site.folder),
+    )
+    columns, results = search(site.archive, query)
+    rows, studies = [], []
+    for hit, row in results:
+        rows.append(row)
+        if len(rows) <= limit:
+            studies += hit.studies
+    if given["format"] == "csv":
+        body = "".join(csv_lines(columns, rows[:limit])).encode()
+    else:
+        body = msgspec.json.encode([dict(zip(columns, row, strict=True)) for row in rows[:limit]])
+    return body, studies, len(rows) > limit
+
+
+def _whole(given: dict[str, str], name: str) -> int:
+    if not re.fullmatch("[0-9]{1,12}", given[name]):
+        raise BadCall(f"The {name} must be a whole number.")
+    return int(given[name])
+
+
+VIEW_ROUTES = [web.get("/api/search", handle)]
