@@ -1,5 +1,10 @@
 """Opens the back end that a node's settings name."""
 
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from edgenode.settings.config import Config
@@ -9,20 +14,61 @@ from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
 from edgenode.storage.interface import Stores
 
+CATALOG_FILE = "catalog.sqlite"
+OBJECTS_FOLDER = "objects"
+SPOOL_FOLDER = "spool"
+
+
+@dataclass(frozen=True)
+class _InUse(Stores):
+    lock: ExitStack
+
+    def close(self) -> None:
+        with self.lock:
+            super().close()
+
+
+def open_stores(folder: Path, config: Config) -> Stores:
+    with ExitStack() as stack:
+        # A migration changes the back end only while no process has it open, and this waits for it to end.
+        stack.enter_context(_locked(folder, fcntl.LOCK_SH))
+        config.reload()
+        address = address_of(folder, config.get(StorageSettings))
+        stores = open_couchdb(folder, address) if address else open_embedded(folder)
+        return _InUse(stores.catalog, stores.objects, stack.pop_all())
+
 
 def open_embedded(folder: Path) -> Stores:
-    return Stores(EmbeddedCatalog(folder / "catalog.sqlite"), EmbeddedObjects(folder / "objects"))
+    return Stores(EmbeddedCatalog(folder / CATALOG_FILE), EmbeddedObjects(folder / OBJECTS_FOLDER))
 
 
-def open_couchdb(folder: Path, settings: StorageSettings) -> Stores:
+def open_couchdb(folder: Path, address: Address) -> Stores:
     # Imported here, so that commands on the embedded store do not wait for aiohttp to load.
-    from edgenode.storage.couch.spool import SPOOL_FOLDER, Spool, SpooledCatalog, SpooledObjects
+    from edgenode.storage.couch.spool import Spool, SpooledCatalog, SpooledObjects
 
-    address = Address(settings.couchdb.rstrip("/"), settings.databases, read_login(folder / NODE_LOGIN_FILE))
     spool = Spool(folder / SPOOL_FOLDER, address)
     return Stores(SpooledCatalog(spool), SpooledObjects(spool))
 
 
-def open_stores(folder: Path, config: Config) -> Stores:
-    settings = config.get(StorageSettings)
-    return open_couchdb(folder, settings) if settings.couchdb else open_embedded(folder)
+def address_of(folder: Path, settings: StorageSettings) -> Address | None:
+    """None for the embedded store."""
+    if not settings.couchdb:
+        return None
+    return Address(settings.couchdb.rstrip("/"), settings.databases, read_login(folder / NODE_LOGIN_FILE))
+
+
+@contextmanager
+def only_user(folder: Path) -> Iterator[None]:
+    """Raises `BlockingIOError` if any process has the stores open."""
+    with _locked(folder, fcntl.LOCK_EX | fcntl.LOCK_NB):
+        yield
+
+
+@contextmanager
+def _locked(folder: Path, mode: int) -> Iterator[None]:
+    descriptor = os.open(folder / "stores.lock", os.O_RDONLY | os.O_CREAT, 0o600)
+    try:
+        fcntl.flock(descriptor, mode)
+        yield
+    finally:
+        os.close(descriptor)

@@ -18,7 +18,7 @@ import pytest
 
 from edgenode.demo.link import Link
 from edgenode.settings.storage import StorageSettings
-from edgenode.storage.backend import open_couchdb
+from edgenode.storage.backend import address_of, open_couchdb
 from edgenode.storage.couch.address import parse_url
 from edgenode.storage.couch.provision import provision
 from tests.support import needs, wait
@@ -77,7 +77,7 @@ def stores(folder, name="node", url=None):
     """A node's Stores on CouchDB."""
     with contextlib.nullcontext(url) if url else server() as url:
         settings = StorageSettings(**provision(url, name, Path(folder)))
-        with contextlib.closing(open_couchdb(Path(folder), settings)) as opened:
+        with contextlib.closing(open_couchdb(Path(folder), address_of(Path(folder), settings))) as opened:
             yield opened
 
 

@@ -4,11 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from edgenode.storage.couch.client import Client
+from edgenode.storage.couch.objects import CHUNK_MARK, DIGEST_CHARS
 
 IDS_AT_ONCE = 1000
 _RANGES_AT_ONCE = 200
-_CHUNK_MARK = "part:"
-_DIGEST_CHARS = 64
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,12 @@ def newest(client: Client, database: str) -> str:
 
 def digest_in(object_id: str) -> str:
     """Which object a document of the objects' database is a form, or a chunk, of."""
-    return object_id.removeprefix(_CHUNK_MARK)[:_DIGEST_CHARS]
+    return object_id.removeprefix(CHUNK_MARK)[:DIGEST_CHARS]
 
 
 def of_digests(client: Client, digests: Iterable[str]) -> Iterator[str]:
     """The documents that hold these objects, in any form."""
-    starts = [mark + digest for digest in digests for mark in ("", _CHUNK_MARK)]
+    starts = [mark + digest for digest in digests for mark in ("", CHUNK_MARK)]
     for at in range(0, len(starts), _RANGES_AT_ONCE):
         ranges = [{"startkey": start, "endkey": f"{start}~"} for start in starts[at : at + _RANGES_AT_ONCE]]
         path = [client.address.objects, "_all_docs", "queries"]

@@ -24,11 +24,13 @@ from edgenode.storage.durable import needing_space
 
 CHUNK_BYTES = 1 << 20
 ATTACHMENT = "data"
+CHUNK_MARK = "part:"
+DIGEST_CHARS = 64
 UPLOADS_AT_ONCE = 8
 # Compaction rewrites the whole database, so it waits for a share of waste that is worth that.
 WASTE_SHARE = 0.2
 MIN_WASTE_BYTES = 4 << 20
-_AFTER_EVERY_NAME = "g"  # names are hexadecimal at first, and chunks' ids start with "part"
+_AFTER_EVERY_NAME = "g"  # names are hexadecimal at first, and chunks' ids start with CHUNK_MARK
 _WRITE_TRIES = 8
 
 
@@ -142,7 +144,7 @@ class CouchObjects:
 
 
 def chunk_ids(head: Json) -> list[str]:
-    return [f"part:{head['_id']}:{head['content']}:{number}" for number in range(head.get("chunks", 0))]
+    return [f"{CHUNK_MARK}{head['_id']}:{head['content']}:{number}" for number in range(head.get("chunks", 0))]
 
 
 def _attached(fields: Json, data: bytes) -> Payload:

@@ -13,7 +13,7 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -25,19 +25,17 @@ from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailab
 from edgenode.storage.couch.address import Address
 from edgenode.storage.couch.catalog import DOCUMENTS_AT_ONCE, ID_TAKEN, CouchCatalog
 from edgenode.storage.couch.client import Client
-from edgenode.storage.couch.objects import CouchObjects
+from edgenode.storage.couch.objects import DIGEST_CHARS, CouchObjects
 from edgenode.storage.durable import make_folder, write_file
 from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
 from edgenode.storage.interface import Changes
 
-SPOOL_FOLDER = "spool"
 OBJECTS_AT_ONCE = 64
 GATHER_SECONDS = 0.2
 RETRY_SECONDS = 2
 RECLAIM_SECONDS = 10
 _LOOK_SECONDS = 0.05
-_DIGEST_CHARS = 64
 
 log = logging.getLogger(__name__)
 
@@ -290,31 +288,47 @@ class SpooledObjects:
         self._spool.notice_write()
 
     def open(self, name: str) -> BinaryIO:
-        try:
+        with suppress(NotFound):
             return self._local.open(name)
-        except NotFound:
+        try:
             return self._remote.open(name)
+        except Unavailable:
+            if self._other_forms([name]):
+                raise NotFound(f"Object {name} is here in another form.") from None
+            raise
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         found = self._local.sizes(names)
-        rest = [name for name in names if name not in found]
-        return found | self._remote.sizes(rest) if rest else found
+        if rest := [name for name in names if name not in found]:
+            try:
+                found |= self._remote.sizes(rest)
+            except Unavailable:
+                # Whoever asks about every form of an object can do with the one that is spooled.
+                if not _digests(rest) <= _digests(found):
+                    raise
+        return found
 
     def names(self, after: str = "") -> Iterator[str]:
         merged = heapq.merge(list(self._local.names(after)), self._remote.names(after))
         return (name for name, _ in itertools.groupby(merged))
 
     def delete(self, names: Sequence[str]) -> None:
-        digests = {name[:_DIGEST_CHARS] for name in names}
         with self._spool.lock("moving"):
             # One form is deleted because another was stored, and CouchDB must never be left with neither.
-            forms = {name for name in self._local.names() if name[:_DIGEST_CHARS] in digests}
-            self._spool.move_objects(sorted(forms - set(names)))
+            self._spool.move_objects(self._other_forms(names))
             self._remote.delete(names)
             self._local.delete(names)
 
     def close(self) -> None:
         self._spool.close()
+
+    def _other_forms(self, names: Sequence[str]) -> list[str]:
+        digests, given = _digests(names), set(names)
+        return [name for name in self._local.names() if name[:DIGEST_CHARS] in digests and name not in given]
+
+
+def _digests(names: Iterable[str]) -> set[str]:
+    return {name[:DIGEST_CHARS] for name in names}
 
 
 def _stamp(stat: os.stat_result) -> tuple[int, int]:
