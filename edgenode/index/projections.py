@@ -1,5 +1,6 @@
 """The features that keep tables in the index."""
 
+from edgenode.index import search_tables
 from edgenode.index.projection import Projection
 
-PROJECTIONS: tuple[Projection, ...] = ()
+PROJECTIONS: tuple[Projection, ...] = (search_tables.PROJECTION,)
