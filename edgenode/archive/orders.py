@@ -16,7 +16,7 @@ from pydicom.uid import generate_uid
 
 from edgenode.archive.archive import Archive
 from edgenode.index.feeds import Rule
-from edgenode.index.orders import Step
+from edgenode.index.worklist import Step
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, study_key, uid_of
@@ -50,7 +50,7 @@ _FORMS = {
 # Many modalities report no steps, so the arrival of images also completes an order.
 _SELECT = """
     SELECT * FROM (
-        SELECT s.key, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
+        SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
             WHEN o.cancelled THEN 'cancelled'
             WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'IN PROGRESS') THEN 'in-progress'
             WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'COMPLETED') THEN 'completed'
@@ -118,8 +118,8 @@ def cancel(archive: Archive, order: Order, *, author: str) -> Order:
 
 def get(archive: Archive, name: str) -> Order:
     """An order by its study's key, its Study Instance UID or its accession number."""
-    where = "?1 IN (key, substr(key, length(site) + 2), json_extract(CAST(attributes AS TEXT), '$.AccessionNumber'))"
-    found = _orders(archive, where, [name])
+    accession = "json_extract(CAST(attributes AS TEXT), '$.AccessionNumber')"
+    found = _orders(archive, f"?1 IN (key, uid, {accession})", [name])
     if len(found) > 1:
         raise BadCall(f"{len(found)} orders have that number. Name one by its Study Instance UID.")
     if not found:
