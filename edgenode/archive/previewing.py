@@ -19,7 +19,7 @@ from edgenode.index.order import PREFIX_CHARS
 from edgenode.model.errors import BadDicom, Corrupt, NotFound
 
 # The promise is 5% of the packed bytes, which are only estimated here: previews cannot wait for packing.
-_SHARE = 0.035
+_SHARE = 0.03
 _DOCUMENT_BYTES = 400
 _BYTES_PER_TILE_NAMED = 10
 

@@ -76,4 +76,4 @@ def _forget(db: Connection, study: int) -> None:
         db.execute(f"DELETE FROM {table} WHERE study = ?", (study,))
 
 
-ORDER = Projection(_SCHEMA, _add, _forget)
+PROJECTION = Projection(_SCHEMA, _add, _forget)
