@@ -2,7 +2,7 @@
 
 import fcntl
 import secrets
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -16,11 +16,12 @@ from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, is_sealed_by, new_document
-from edgenode.model.errors import BadDocument, NotFound, NotHeld, Unavailable
+from edgenode.model.errors import BadDocument, NotFound, NotHeld, OutOfSpace, Unavailable
 from edgenode.model.kinds import EDITS, check_fields
 from edgenode.storage.durable import make_folder
 from edgenode.storage.interface import Stores
 
+REJECTED_FOLDER = "rejected"
 _DIGESTS_PER_RECEIPT = 2000
 
 
@@ -38,12 +39,13 @@ class Archive:
         self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
         self.check_room: Callable[[], None] = lambda: None
         """Raises `OutOfSpace` when nothing more should be stored."""
+        self.just_stored: deque[str] = deque(maxlen=1000)
         self._secret = secret
         make_folder(folder / "incoming")
 
     def settle(self) -> None:
-        """Brings the index up to date, as far as the catalog can be reached."""
-        with suppress(Unavailable):
+        """Brings the index up to date, as far as the catalog can be reached and the disk has room."""
+        with suppress(Unavailable, OutOfSpace):
             self.index.catch_up()
 
     def study(self, key: str) -> Study | None:
@@ -69,7 +71,9 @@ class Archive:
         return self.catalog.get([row[0] for row in rows])
 
     def is_held(self, study: str, digest: str) -> bool:
-        sql = "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key = ? AND o.held"
+        sql = (
+            "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key = ? AND o.held"
+        )
         return self.index.db.one(sql, (digest, study)) is not None
 
     def holders(self, study: str, digest: str) -> list[str]:
@@ -139,7 +143,7 @@ class Archive:
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A name for a temporary file on the objects' file system. One left by a crash goes at the next start."""
+        """A name for a temporary file on the objects' file system. The node clears those that crashes leave."""
         path = self.folder / "incoming" / secrets.token_hex(12)
         try:
             yield path

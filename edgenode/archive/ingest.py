@@ -10,17 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from edgenode.archive.archive import Archive
+from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.blobs import CHUNK_BYTES
 from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, study_key
-from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace
+from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace, Unavailable
 from edgenode.storage.durable import fsync, make_folder, needing_space, write_file
 
-REJECTED_FOLDER = "rejected"
 _REQUIRED = {STUDY_UID: "Study Instance UID", SERIES_UID: "Series Instance UID", SOP_UID: "SOP Instance UID"}
 # One instance that arrives on many associations at once is stored by one thread at a time.
 _LOCKS = [threading.Lock() for _ in range(256)]
@@ -98,8 +97,8 @@ class Intake(Upload):
 
     def _store(self, reference: ObjectRef, header: Header) -> Stored:
         archive, source, digest = self._archive, self._source, reference.digest
-        is_stored = bool(archive.blobs.present([digest]))
-        if is_stored:
+        # The index may lag behind what was just stored, but to settle it for every instance would be slow.
+        if not archive.just_stored or digest in archive.just_stored:
             archive.settle()
         study = source.study or _study_for(archive, header.json)
         sop_class, problems = text_of(header.json, SOP_CLASS_UID), header.problems
@@ -112,12 +111,13 @@ class Intake(Upload):
             (digest, study),
         )
         document = None if known else self._document(study, reference, header, problems)
-        if not (is_stored and archive.blobs.is_intact(digest)):
+        if not (known and _is_intact(archive, digest)):
             archive.blobs.put({digest: self.path})
         if document:
             archive.put([document])
         elif known and not known["held"]:
             archive.confirm([(study, digest)], "held")
+        archive.just_stored.append(digest)
         sop_uid = text_of(header.json, SOP_UID)
         return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
 
@@ -135,7 +135,13 @@ class Intake(Upload):
         if self._archive.anonymous:
             return
         folder = self._archive.folder / REJECTED_FOLDER
-        note = {"v": 1, "reason": reason, "syntax": self._syntax, "via": self._source.via, "aet": self._source.aet}
+        note = {
+            "v": 1,
+            "reason": reason,
+            "syntax": self._syntax,
+            "via": self._source.via,
+            "aet": self._source.aet,
+        }
         with suppress(OutOfSpace, FileExistsError), needing_space():
             make_folder(folder)
             fsync(self.path)
@@ -185,6 +191,13 @@ def _scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
                 file.close()
 
 
+def _is_intact(archive: Archive, digest: str) -> bool:
+    try:
+        return archive.blobs.is_intact(digest)
+    except Unavailable:
+        return False
+
+
 def _check_identity(header: Json) -> None:
     for tag, name in _REQUIRED.items():
         uid = text_of(header, tag)
@@ -198,7 +211,9 @@ def _study_for(archive: Archive, header: Json) -> str:
     """An addition to another site's study joins it, unless it is about another patient."""
     uid, patient = text_of(header, STUDY_UID), text_of(header, PATIENT_ID).strip()
     own = study_key(archive.origin, uid)
-    keys = [row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE uid = ? AND known", (uid,))]
+    keys = [
+        row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE uid = ? AND known", (uid,))
+    ]
     if own not in keys:
         for study in filter(None, map(archive.study, keys)):
             if patient in (study.original.get("PatientID", ""), study.attributes.get("PatientID", "")):

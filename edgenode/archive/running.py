@@ -22,7 +22,9 @@ def only_process(folder: Path) -> Iterator[None]:
                 break
             time.sleep(0.02)
         else:
-            raise Unavailable(f"A node is already running in {folder}. Stop it first, or choose another --dir.")
+            raise Unavailable(
+                f"A node is already running in {folder}. Stop it first, or choose another --dir."
+            )
         yield
 
 

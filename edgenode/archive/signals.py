@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-ARCHIVE = "archive"
+ARCHIVE = "*archive"
 """Some archive of this node has indexed new documents. Each feed's name is a topic too."""
-SITE = "site"
+SITE = "*site"
 """Private data or settings may have changed. This wakes every watcher, whatever its topic."""
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from edgenode.archive.alarms import Alarms
 from edgenode.archive.archive import Archive
+from edgenode.archive.board import Board
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
 from edgenode.settings.node import NodeSettings
@@ -29,6 +30,7 @@ class Site:
         """Keys, peers, users and the like. None of it ever replicates."""
         self._secret = self._identify()
         self.alarms = Alarms(self.private)
+        self.board = Board(folder)
         self.bell = Bell(folder, "site")
         """Ring it after a change to private data that a running node should act on."""
         self._archives: dict[str, Archive] = {}
@@ -68,6 +70,7 @@ class Site:
         for archive in self.open_archives().values():
             archive.close()
         self.bell.close()
+        self.board.db.close()
         self.private.close()
 
     def __enter__(self) -> Self:

@@ -6,11 +6,17 @@ from typing import NamedTuple
 
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.documents import Document
+from edgenode.model.errors import Unavailable
 from edgenode.model.kinds import Receipt, fields_of
 from edgenode.storage.sqlite import Connection
 
 Present = Callable[[Sequence[str]], Collection[str]]
 """Tells which of some digests have their bytes in this node's store."""
+
+# An object's rank is its class, plus 0 in an urgent study, 3 if somebody waits for it, and 6 otherwise.
+# Reports are small and awaited by nature.
+URGENT_RANKS = 3
+LAST_RANK = 8
 
 _MAX_REPORT_BYTES = 1 << 20
 # Structured reports, presentation states and encapsulated documents.
@@ -47,8 +53,8 @@ def note_objects(db: Connection, study: int, document: Document) -> list[int]:
     for digest, size in document.objects:
         object_id = _object(db, study, digest)
         db.execute(
-            "UPDATE objects SET class = ?, size = ? WHERE id = ? AND size IS NULL",
-            (_class(document, size), size, object_id),
+            "UPDATE objects SET class = ?, size = ?, author = ? WHERE id = ? AND size IS NULL",
+            (_class(document, size), size, document.origin, object_id),
         )
         db.execute("UPDATE objects SET clock = ?1 WHERE id = ?2 AND clock < ?1", (document.clock, object_id))
         _claim(db, object_id, document.origin, document.clock, Claim.HELD)
@@ -84,9 +90,14 @@ def note_receipt(db: Connection, study: int, document: Document) -> list[int]:
 
 def settle(db: Connection, objects: Collection[int], node: str, present: Present) -> None:
     """Works out what is held here. Our own word is not enough: it may come back to an emptied disk."""
-    sql = "SELECT id, digest, claim FROM objects JOIN holders ON object = id WHERE id = ? AND node = ?"
+    sql = "SELECT id, digest, claim, held FROM objects JOIN holders ON object = id WHERE id = ? AND node = ?"
     own = [row for object_id in objects for row in db.execute(sql, (object_id, node))]
-    stored = present([row["digest"] for row in own if row["claim"] == Claim.HELD])
+    own = [row for row in own if not (row["held"] and row["claim"] == Claim.HELD)]
+    claimed = [row["digest"] for row in own if row["claim"] == Claim.HELD]
+    try:
+        stored = present(claimed) if claimed else ()
+    except Unavailable:  # what was just stored must stay findable while the store is down
+        stored = claimed
     db.executemany(
         "UPDATE objects SET held = ?1, evicted = ?2, demanded = demanded AND NOT ?1 WHERE id = ?3",
         [
@@ -115,11 +126,24 @@ WANTED = """FROM holders h INDEXED BY holders_wanted
             WHERE h.node = :node AND h.wanted > 0 AND h.wanted > :lazy AND o.state < 2"""
 
 
+_WANT = "s.key, o.digest, o.size, iif(s.urgent, 0, iif(o.demanded OR NOT o.class, 3, 6)) + o.class AS rank"
+
+
+def want_of(db: Connection, feed: str, study: str, digest: str) -> Want | None:
+    """The object, if this node lacks it and shares its study with the peer."""
+    row = db.execute(
+        f"""SELECT {_WANT} FROM objects o JOIN studies s ON s.id = o.study JOIN members m ON m.study = s.id
+            WHERE digest = ? AND key = ? AND m.feed = (SELECT id FROM feeds WHERE name = ?)
+              AND NOT o.held AND size IS NOT NULL AND state < 2""",
+        (digest, study, feed),
+    ).fetchone()
+    return Want(*row) if row else None
+
+
 def wanted(db: Connection, feed: str, node: str, lazy: bool, limit: int) -> list[Want]:
     """What to get from a peer: objects of the studies that we share with it, which it says that it holds."""
     rows = db.execute(
-        f"""SELECT s.key, o.digest, o.size, iif(s.urgent, 0, iif(o.demanded, 3, 6)) + o.class AS rank
-            {WANTED} ORDER BY rank, s.id, o.id LIMIT :limit""",
+        f"SELECT {_WANT} {WANTED} ORDER BY rank, s.id, o.id LIMIT :limit",
         {"feed": feed, "node": node, "lazy": lazy, "limit": limit},
     )
     return [Want(*row) for row in rows]

@@ -5,7 +5,7 @@ import logging
 import secrets
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from edgenode.index import feeds, holdings, schema, studies
@@ -37,10 +37,7 @@ class Index:
         self._node = node
         self._catalog = catalog
         self._present = present
-        if not self._fits():
-            with self.db.write():
-                if not self._fits():
-                    self.reset()
+        self._reset_unless(self._fits)
 
     @property
     def epoch(self) -> str:
@@ -53,6 +50,7 @@ class Index:
 
     def step(self) -> int:
         """Indexes one batch, and returns about how many documents still wait."""
+        self._reset_unless(self._is_of_this_catalog)  # CouchDB can be put back under a running node
         since = self.since
         changes = self._catalog.changes(since, BATCH)
         if changes.last_seq == since and not changes.documents:
@@ -76,13 +74,16 @@ class Index:
             for projection in PROJECTIONS:
                 projection.forget(db, study)
             uids = db.execute("SELECT sop_uid FROM instances WHERE study = ?", (study,)).fetchall()
-            db.execute("DELETE FROM holders WHERE object IN (SELECT id FROM objects WHERE study = ?)", (study,))
+            db.execute(
+                "DELETE FROM holders WHERE object IN (SELECT id FROM objects WHERE study = ?)", (study,)
+            )
             db.execute("DELETE FROM entries WHERE study = ? AND document IS NOT NULL", (study,))
             for table in ("variants", "edits", "documents", "objects", "instances"):
                 db.execute(f"DELETE FROM {table} WHERE study = ?", (study,))
             db.executemany(
                 """DELETE FROM clashes WHERE sop_uid = ?1 AND 2 > (
-                   SELECT count(DISTINCT digest) FROM instances JOIN objects USING (id) WHERE sop_uid = ?1)""",
+                   SELECT count(DISTINCT digest) FROM instances JOIN objects USING (id)
+                   WHERE sop_uid = ?1)""",
                 [tuple(row) for row in uids],
             )
             db.execute("UPDATE studies SET documents = 0 WHERE id = ?", (study,))
@@ -104,7 +105,11 @@ class Index:
                 if name not in schema.KEPT_TABLES:
                     db.execute(f'DROP {kind} IF EXISTS "{name}"')
             run_script(db, schema.KEPT + _SCHEMA)
-            meta = {"schema": _FINGERPRINT, "epoch": secrets.token_hex(4), "catalog": self._catalog_identity()}
+            meta = {
+                "schema": _FINGERPRINT,
+                "epoch": secrets.token_hex(4),
+                "catalog": self._catalog_identity(),
+            }
             db.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
 
     def close(self) -> None:
@@ -154,10 +159,19 @@ class Index:
         for projection in PROJECTIONS:
             projection.changed(db, list(new_rows))
 
+    def _reset_unless(self, is_sound: Callable[[], bool]) -> None:
+        if not is_sound():
+            with self.db.write():
+                if not is_sound():
+                    self.reset()
+
+    def _is_of_this_catalog(self) -> bool:
+        return self._catalog_identity() in ("", self._meta("catalog"))
+
     def _fits(self) -> bool:
         if not self.db.one("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
             return False
-        return self._meta("schema") == _FINGERPRINT and self._catalog_identity() in ("", self._meta("catalog"))
+        return self._meta("schema") == _FINGERPRINT and self._is_of_this_catalog()
 
     def _catalog_identity(self) -> str:
         try:

@@ -61,6 +61,7 @@ CREATE TABLE objects (
     study INTEGER NOT NULL,
     digest TEXT NOT NULL,
     size INTEGER,                               -- null while only a receipt has named it
+    author TEXT,                                -- the origin of the first document to carry it
     class INTEGER NOT NULL DEFAULT 2,           -- see index.holdings.ObjectClass
     clock INTEGER NOT NULL DEFAULT 0,           -- the highest of the documents that carry it
     state INTEGER NOT NULL DEFAULT 0,           -- 0 live, 1 retracted, 2 erased

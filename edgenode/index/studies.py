@@ -111,8 +111,9 @@ def refold(db: Connection, study: int) -> Study:
                 SELECT count(*), total(o.held), total(o.size) FROM objects o JOIN instances USING (id)
                 WHERE o.study = :id AND o.state = 0),
             unswept = CASE WHEN :erasing THEN
-                EXISTS (SELECT 1 FROM objects WHERE study = :id AND state = 2 AND size IS NOT NULL) OR EXISTS (
-                    SELECT 1 FROM documents WHERE study = :id AND clock < :erased_below AND kind != 'retraction')
+                EXISTS (SELECT 1 FROM objects WHERE study = :id AND state = 2 AND size IS NOT NULL)
+                OR EXISTS (SELECT 1 FROM documents
+                           WHERE study = :id AND clock < :erased_below AND kind != 'retraction')
                 ELSE 0 END
            WHERE id = :id""",
         values,
@@ -143,7 +144,9 @@ def _retract_objects(db: Connection, study: int, edits: Edits) -> None:
     def below(limits: dict[str, int], row: Row) -> bool:
         return bool(row["clock"] < max(limits.get(WHOLE_STUDY, 0), limits.get(row["digest"], 0)))
 
-    for row in db.execute("SELECT id, digest, clock, state FROM objects WHERE study = ?", (study,)).fetchall():
+    for row in db.execute(
+        "SELECT id, digest, clock, state FROM objects WHERE study = ?", (study,)
+    ).fetchall():
         state = 2 if below(edits.erased_below, row) else int(below(edits.hidden_below, row))
         if state != row["state"]:
             db.execute("UPDATE objects SET state = ? WHERE id = ?", (state, row["id"]))

@@ -15,6 +15,7 @@ from edgenode.model.errors import BadDocument
 DOCUMENT_VERSION = 1
 # Half of CouchDB's cap, which it applies to its own, longer spelling of the JSON.
 MAX_DOCUMENT_BYTES = 4_000_000
+MAX_DOCUMENT_DEPTH = 128
 MAX_STUDY_UID_CHARS = 256
 MAX_OBJECT_BYTES = 1 << 40
 NODE_NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
@@ -122,6 +123,8 @@ def parse_document(value: Any) -> Document:
     body = {key: item for key, item in value.items() if key not in ("_id", "_rev", "_revisions")}
     if any(key.startswith("_") for key in body):
         raise BadDocument("A document has no attachments, and no other field that starts with '_'.")
+    if _is_too_deep(body):
+        raise BadDocument(f"A document may be nested {MAX_DOCUMENT_DEPTH} deep.")
     try:
         envelope = msgspec.convert(body, _Envelope)
     except msgspec.ValidationError as error:
@@ -132,6 +135,20 @@ def parse_document(value: Any) -> Document:
     if _revision(_encoded(body)) != rev and _SEAL.fullmatch(parts[3]):
         raise BadDocument("The document's revision is not the hash of its body: it was changed or damaged.")
     return Document(id_, rev, body)
+
+
+def _is_too_deep(body: Json) -> bool:
+    level: list[Any] = [body]
+    for _ in range(MAX_DOCUMENT_DEPTH):
+        level = [
+            item
+            for parent in level
+            for item in (parent.values() if type(parent) is dict else parent)
+            if type(item) in (dict, list)
+        ]
+        if not level:
+            return False
+    return True
 
 
 def _encoded(body: Json) -> bytes:

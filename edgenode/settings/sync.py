@@ -15,7 +15,7 @@ class SyncSettings(Section, frozen=True):
         str,
         Meta(
             pattern=r"\A(\S+:\d{1,5})?\Z",
-            description="HOST:PORT that invitations carry. Empty: node.listen, or this machine's name, and port.",
+            description="The HOST:PORT that invitations carry. Empty: worked out from node.listen and port.",
         ),
     ] = ""
     proxy: Annotated[

@@ -1,0 +1,117 @@
+import json
+import re
+from pathlib import Path
+
+import click
+import msgspec
+
+from edgenode.archive.site import Site
+from edgenode.cli._output import format_option, print_rows
+from edgenode.cli._scope import filter_option, own_studies_option, physician_option
+from edgenode.model.documents import NODE_NAME
+from edgenode.model.errors import BadCall
+from edgenode.model.scope import read_scope
+from edgenode.sync import invitations, lineage, peers
+from edgenode.sync.peers import Scope
+
+
+@click.group("peer")
+def command() -> None:
+    """Manage the links to other nodes."""
+
+
+@command.command("list")
+@format_option
+@click.pass_obj
+def list_(folder: Path, output_format: str) -> None:
+    """List the peers, and the invitations not yet used."""
+    with Site(folder) as site:
+        rows = [
+            (peer.name, peer.side, peer.node, "revoked" if peer.revoked else "linked", _described(peer.scope))
+            for peer in peers.all_peers(site)
+        ]
+        rows += [
+            (name, "child", "", "invited", _described(s)) for name, s in invitations.invited(site).items()
+        ]
+    print_rows(output_format, ("name", "side", "node", "state", "scope"), rows)
+
+
+@command.command("scope")
+@click.argument("name")
+@physician_option
+@filter_option
+@click.option("--alias", "aliases", metavar="FAMILY^GIVEN", multiple=True, help="Add a name to those it has.")
+@click.option("--clear", is_flag=True, help="Remove the physicians and the filter.")
+@own_studies_option
+@click.option("--site", "sites", multiple=True, help="Vouch that this node is below the peer.")
+@click.pass_obj
+def scope_(
+    folder: Path,
+    name: str,
+    physicians: tuple[str, ...],
+    filter_file: Path | None,
+    aliases: tuple[str, ...],
+    clear: bool,
+    own_studies: bool | None,
+    sites: tuple[str, ...],
+) -> None:
+    """Show or change what the peer NAME gets. --physician and --filter replace the whole scope.
+
+    Studies that enter the scope are sent, however old. Those that leave it are removed from a child.
+    """
+    with Site(folder) as site:
+        invited = None if peers.find(site, name) else invitations.invited(site).get(name)
+        name, before = (name, invited) if invited else ((peer := peers.named(site, name)).name, peer.scope)
+        scope = before
+        if physicians or filter_file or clear:
+            selector = read_scope(filter_file) if filter_file else None
+            scope = Scope(list(physicians), selector, before.project, before.own_studies)
+        scope = msgspec.structs.replace(
+            scope,
+            physicians=list(dict.fromkeys([*scope.physicians, *aliases])),
+            own_studies=before.own_studies if own_studies is None else own_studies,
+        )
+        if scope != before:
+            invitations.set_scope(site, name, scope)
+        for node in sites:
+            if (
+                not re.fullmatch(NODE_NAME, node)
+                or node == site.name
+                or peers.named(site, name).side != "child"
+            ):
+                raise BadCall("--site takes the name of a node that is below one of this node's children.")
+            lineage.grant(site, name, node)
+            peers.publish(site)
+    click.echo(_described(scope))
+
+
+@command.command("revoke")
+@click.argument("name")
+@click.pass_obj
+def revoke(folder: Path, name: str) -> None:
+    """End the link to NAME at once, or cancel its invitation. Both nodes keep what they hold."""
+    with Site(folder) as site:
+        invitations.revoke(site, name)
+    click.echo(f"Revoked {name}.", err=True)
+
+
+@command.command("address")
+@click.argument("name")
+@click.argument("address", metavar="HOST:PORT")
+@click.pass_obj
+def address_(folder: Path, name: str, address: str) -> None:
+    """Reach the parent NAME at a new address. Its certificate must be the same."""
+    from edgenode.sync.client import check_address
+
+    with Site(folder) as site:
+        if peers.named(site, name).side != "parent":
+            raise BadCall(f"{name} is a child, which calls this node. Only a parent has an address.")
+        peers.update(site, name, address=check_address(address))
+
+
+def _described(scope: Scope) -> str:
+    parts = [f"project {scope.project}"] if scope.project else []
+    parts += [f"physician {name}" for name in scope.physicians]
+    parts += [] if scope.filter is None else [f"filter {json.dumps(scope.filter, ensure_ascii=False)}"]
+    parts += ["own studies"] if scope.own_studies or (scope.own_studies is None and not parts) else []
+    return "; ".join(parts) or "nothing"

@@ -1,0 +1,212 @@
+"""HTTPS to a parent: pinned, watched for stalls, and with every failure put into plain words."""
+
+import asyncio
+import hashlib
+import re
+import socket
+import ssl
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, Self, TypeVar
+
+import aiohttp
+
+from edgenode.archive.site import Site
+from edgenode.model.errors import BadCall, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
+from edgenode.settings.sync import SyncSettings
+from edgenode.sync import messages
+from edgenode.sync.activity import Activity
+from edgenode.sync.messages import MAX_BODY_BYTES, PACKED_JSON, SESSION_HEADER, STALL_SECONDS
+from edgenode.sync.peers import Peer
+
+T = TypeVar("T")
+
+_PIECE_BYTES = 64 << 10
+_UNSENT_BYTES = 128 << 10
+# Roughly what the headers of a request or of its answer cost, with TLS.
+HEADER_BYTES = 250
+_ERRORS: dict[int, type[EdgenodeError]] = {
+    400: BadCall,
+    401: Refused,
+    403: Refused,
+    404: NotFound,
+    507: OutOfSpace,
+}
+
+
+class LinkDown(Unavailable):
+    """The connection failed, as opposed to the parent answering with an error."""
+
+
+class Stalled(LinkDown):
+    """The connection stayed open, and carried nothing."""
+
+
+class NewSession(EdgenodeError):
+    """The parent has restarted or changed, so what we remember of it may no longer hold."""
+
+
+class Client:
+    def __init__(self, site: Site, peer: Peer, activity: Activity | None = None) -> None:
+        self.session = ""
+        """While set, an answer from any other session of the parent raises `NewSession`."""
+        self.last_session = ""
+        self._peer = peer
+        self._activity = activity or Activity()
+        headers = {"Accept": PACKED_JSON}
+        if peer.credential:
+            headers["Authorization"] = f"Bearer {peer.credential}"
+        self._http = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=_Pins(peer.pins), socket_factory=_socket),
+            headers=headers,
+            skip_auto_headers=("User-Agent", "Accept-Encoding"),
+            proxy=site.config.get(SyncSettings).proxy or None,
+            timeout=aiohttp.ClientTimeout(total=None),
+            auto_decompress=False,
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._http.close()
+
+    async def call(
+        self, method: str, path: str, shape: type[T], body: Any = None, query: Mapping[str, Any] | None = None
+    ) -> T:
+        """`body` is a message, or a stream of bytes."""
+        async with self.stream(method, path, body, query) as answer:
+            data = await _read(answer)
+        return messages.decode(data, PACKED_JSON, shape)
+
+    @asynccontextmanager
+    async def stream(
+        self, method: str, path: str, body: Any = None, query: Mapping[str, Any] | None = None
+    ) -> AsyncIterator[AsyncIterator[bytes]]:
+        loop = asyncio.get_running_loop()
+        watchdog = asyncio.timeout(STALL_SECONDS)
+        is_open = True
+
+        def progressed() -> None:
+            if is_open and not watchdog.expired():
+                watchdog.reschedule(loop.time() + STALL_SECONDS)
+
+        async def sent(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
+            async for chunk in chunks:
+                progressed()
+                yield chunk
+                self._activity.count(sent=len(chunk))
+
+        async def received(response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+            while chunk := await response.content.readany():
+                progressed()
+                self._activity.count(received=len(chunk))
+                yield chunk
+
+        data, headers = None, {}
+        if isinstance(body, AsyncIterable):
+            data = sent(body)
+        elif body is not None:
+            packed = await asyncio.to_thread(messages.encode, body, PACKED_JSON)
+            data, headers = sent(_pieces(packed)), {"Content-Type": PACKED_JSON}
+        url = f"https://{self._peer.address}{path}"
+        try:
+            async with (
+                watchdog,
+                self._http.request(
+                    method, url, params=query, data=data, headers=headers, allow_redirects=False
+                ) as response,
+            ):
+                progressed()
+                self._activity.count(sent=HEADER_BYTES, received=HEADER_BYTES)
+                await self._check(response, received(response))
+                yield received(response)
+        except (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError) as error:
+            raise self._explain(error) from None
+        finally:
+            is_open = False
+
+    async def _check(self, response: aiohttp.ClientResponse, answer: AsyncIterator[bytes]) -> None:
+        session = response.headers.get(SESSION_HEADER)
+        if response.content_type != PACKED_JSON and (response.status >= 300 or not session):
+            raise LinkDown(
+                f"{self._peer.address} answered with status {response.status}, not as an edgenode."
+            )
+        if response.status >= 300:
+            problem = messages.decode(await _read(answer), PACKED_JSON, dict[str, str])
+            raise _ERRORS.get(response.status, Unavailable)(f"{self._peer.node}: {problem.get('reason')}")
+        self.last_session = session or ""
+        if self.session and session != self.session:
+            raise NewSession(f"{self._peer.node} has restarted.")
+
+    def _explain(self, error: BaseException) -> LinkDown:
+        address = self._peer.address
+        if isinstance(error, TimeoutError):
+            return Stalled(f"Nothing came from {address} for {STALL_SECONDS} s: the link has stalled.")
+        return LinkDown(_plain_words(error, address))
+
+
+def check_address(address: str) -> str:
+    found = re.fullmatch(r"([\w.-]+|\[[0-9A-Fa-f:.]+\]):(\d{1,5})", address, re.ASCII)
+    if not found or not 0 < int(found[2]) < 65536:
+        raise BadCall(f"{address!r} is not an address. Write it as HOST:PORT.")
+    return address
+
+
+def _plain_words(error: BaseException, address: str) -> str:
+    """Never the error's own text, which may hold the proxy's password."""
+    match error:
+        case aiohttp.ServerFingerprintMismatch():
+            return (
+                f"{address} shows a certificate other than the one in the invitation, so nothing was sent. "
+                "A Wi-Fi login page or another machine may be in the way."
+            )
+        case aiohttp.ClientHttpProxyError():
+            return f"The proxy refused the link with status {error.status}. Check sync.proxy."
+        case aiohttp.ClientProxyConnectionError():
+            return "The proxy does not answer. Check sync.proxy."
+        case aiohttp.ClientSSLError():
+            return f"What answers at {address} does not speak TLS. A Wi-Fi login page may be in the way."
+        case aiohttp.ClientConnectorDNSError():
+            return f"The name in {address} cannot be looked up. Check the internet connection."
+        case aiohttp.ClientConnectorError():
+            return f"{address} cannot be reached. Check the connection, and that the node there is running."
+    return f"The connection to {address} was cut."
+
+
+class _Pins(aiohttp.Fingerprint):
+    """Accepts any of several certificates, which lets a parent announce its next one."""
+
+    def __init__(self, pins: list[str]) -> None:
+        super().__init__(bytes.fromhex(pins[0]))
+        self._pins = pins
+
+    def check(self, transport: asyncio.Transport) -> None:
+        shown = hashlib.sha256(transport.get_extra_info("ssl_object").getpeercert(binary_form=True))
+        if shown.hexdigest() not in self._pins:
+            raise aiohttp.ServerFingerprintMismatch(self.fingerprint, shown.digest(), "", 0)
+
+
+def keep_queue_short(connection: socket.socket) -> None:
+    """Megabytes queued in the kernel would hide a stall, and hold up what is urgent."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+
+
+def _socket(address: aiohttp.AddrInfoType) -> socket.socket:
+    connection = socket.socket(*address[:3])
+    keep_queue_short(connection)
+    return connection
+
+
+async def _pieces(data: bytes) -> AsyncIterator[bytes]:
+    for start in range(0, len(data), _PIECE_BYTES):
+        yield data[start : start + _PIECE_BYTES]
+
+
+async def _read(chunks: AsyncIterator[bytes]) -> bytes:
+    data = bytearray()
+    async for chunk in chunks:
+        data += chunk
+        if len(data) > MAX_BODY_BYTES:
+            raise BadCall(f"The parent's answer is larger than {MAX_BODY_BYTES >> 20} MiB.")
+    return bytes(data)

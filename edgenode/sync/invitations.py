@@ -1,0 +1,143 @@
+"""The inviting node's side of trust: invitations, the peers that they become, scopes and revocation."""
+
+import base64
+import re
+import secrets
+import socket
+
+import msgspec
+
+from edgenode.archive.site import Site
+from edgenode.model.documents import NODE_NAME
+from edgenode.model.errors import BadCall, NewerFormat, Refused
+from edgenode.settings.node import NodeSettings
+from edgenode.settings.sync import SyncSettings
+from edgenode.sync import lineage, peers
+from edgenode.sync.certificate import certificate_path, fingerprint
+from edgenode.sync.lineage import NodeName
+from edgenode.sync.messages import Join, Pin, Secret
+from edgenode.sync.peers import Peer, Scope
+
+INVITATION_VERSION = 1
+_EVERY_INTERFACE = ("0.0.0.0", "::")
+_RECEIVING_ROLES = ("reader", "research")
+
+
+class Invitation(msgspec.Struct, frozen=True, array_like=True):
+    node: NodeName
+    address: str
+    pin: Pin
+    secret: Secret
+
+    def __str__(self) -> str:
+        text = base64.urlsafe_b64encode(msgspec.json.encode(self)).decode().rstrip("=")
+        return f"edgenode{INVITATION_VERSION}-{text}"
+
+
+def read_invitation(text: str) -> Invitation:
+    """Mail and chat programs wrap and quote it, which does no harm."""
+    found = re.fullmatch(
+        r"edgenode(\d{1,4})-([\w-]+)", re.sub(r"[\s\"'“”<>\u200b\ufeff]", "", text), re.ASCII
+    )
+    if found and int(found[1]) > INVITATION_VERSION:
+        raise NewerFormat("This invitation", int(found[1]), INVITATION_VERSION)
+    try:
+        return msgspec.json.decode(
+            base64.urlsafe_b64decode(f"{found[2] if found else ''}=="), type=Invitation
+        )
+    except (ValueError, msgspec.DecodeError):
+        raise BadCall("This is not a whole invitation. Paste all that `edgenode invite` printed.") from None
+
+
+def invite(site: Site, name: str, scope: Scope) -> str:
+    """A one-time invitation. It replaces an unused one of that name, and once used, the peer of that name."""
+    check_name(site, name)
+    check_scope(site, scope)
+    secret = secrets.token_urlsafe(32)
+    values = (name, peers.hashed(secret), msgspec.json.encode(scope))
+    peers.private(site).execute("REPLACE INTO invitations VALUES (?, ?, ?)", values)
+    node = site.archive_for(scope.project).origin
+    return str(Invitation(node, own_address(site), fingerprint(certificate_path(site)), secret))
+
+
+def invited(site: Site) -> dict[str, Scope]:
+    """The invitations that have not been used."""
+    rows = peers.private(site).rows("SELECT name, scope FROM invitations ORDER BY name")
+    return {name: msgspec.json.decode(scope, type=Scope) for name, scope in rows}
+
+
+def accept(site: Site, join: Join) -> Peer:
+    """Trades an invitation's secret for the credential that the joining node chose."""
+    with peers.private(site).write() as db:
+        if known := peers.with_credential(site, join.credential):
+            if known.revoked:
+                raise Refused("This invitation was used, and its link revoked. Ask for a new one.")
+            return known  # our first answer was lost on the way
+        sql = "DELETE FROM invitations WHERE secret_hash = ? RETURNING name, scope"
+        rows = db.execute(sql, (peers.hashed(join.secret),)).fetchall()
+        if not rows:
+            raise Refused("This invitation was used already, or cancelled. Ask for a new one.")
+        name, node, scope = (
+            rows[0]["name"],
+            join.descent.node,
+            msgspec.json.decode(rows[0]["scope"], type=Scope),
+        )
+        _check_descent(site, name, scope, join)
+        if scope.own_studies is None:
+            only_reads = scope.physicians or (scope.filter is not None and join.role in _RECEIVING_ROLES)
+            scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
+        peer = Peer(name, "child", node, scope, join.role)
+        peers.save(site, peer, join.credential)
+        lineage.record(site, name, join.descent)
+    peers.publish(site)
+    return peer
+
+
+def set_scope(site: Site, name: str, scope: Scope) -> None:
+    """Studies that enter the scope are sent, however old; those that leave it are withdrawn."""
+    check_scope(site, scope)
+    sql = "UPDATE invitations SET scope = ? WHERE name = ?"
+    if not peers.private(site).execute(sql, (msgspec.json.encode(scope), name)) or peers.find(site, name):
+        peers.update(site, name, scope=scope)
+
+
+def revoke(site: Site, name: str) -> None:
+    """Ends a link in either direction, and cancels an unused invitation. No study is removed."""
+    if not peers.private(site).execute("DELETE FROM invitations WHERE name = ?", (name,)) or peers.find(
+        site, name
+    ):
+        peers.update(site, name, revoked=True, credential="")
+
+
+def check_name(site: Site, name: str) -> None:
+    if not re.fullmatch(NODE_NAME, name):
+        raise BadCall("A peer's name has up to 63 letters, digits, '.', '_' and '-'. Use its node's name.")
+    if name == site.name or any(peer.name == name for peer in peers.parents(site)):
+        raise BadCall(f"{name} is this node or its parent. Use the name of the node that will join.")
+
+
+def check_scope(site: Site, scope: Scope) -> None:
+    scope.check()
+    if scope.project:
+        from edgenode.deid import projects
+
+        if not projects.exists(site, scope.project):
+            raise BadCall(f"There is no project named {scope.project}. See `edgenode project list`.")
+
+
+def own_address(site: Site) -> str:
+    settings, host = site.config.get(SyncSettings), site.config.get(NodeSettings).listen
+    if host in _EVERY_INTERFACE:
+        host = socket.getfqdn()
+    return settings.address or (f"[{host}]:{settings.port}" if ":" in host else f"{host}:{settings.port}")
+
+
+def _check_descent(site: Site, name: str, scope: Scope, join: Join) -> None:
+    node = join.descent.node
+    if join.descent.parent != site.archive_for(scope.project).origin:
+        raise Refused("The invitation was altered. Ask for a new one.")
+    if lineage.objection(site, name, join.descent, invited_by_name=node == name):
+        raise Refused(
+            f"The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "
+            "invitation in that link's name. Otherwise create the node again under another name."
+        )

@@ -1,0 +1,163 @@
+"""A link to one parent: four streams (catalog and objects, up and down) that each outlive any cut."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import msgspec
+
+from edgenode.archive.signals import Signals
+from edgenode.archive.site import Site
+from edgenode.model.errors import EdgenodeError, Refused
+from edgenode.settings.cache import CacheSettings
+from edgenode.sync import lineage, partials, peers, transfer, withdrawal
+from edgenode.sync.activity import Activity
+from edgenode.sync.catalog_end import LocalCatalog, RemoteCatalog
+from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
+from edgenode.sync.messages import MAX_BATCH, PROTOCOL_VERSION, Hello, Studies, Welcome
+from edgenode.sync.peers import Peer
+from edgenode.sync.policy import Policy
+from edgenode.sync.receiver import Receiver
+from edgenode.sync.replicator import Replicator
+
+MAX_BACKOFF_SECONDS = 30
+_FIRST_BACKOFF_SECONDS = 0.25
+_AFTER_CUT_SECONDS = 0.02
+
+log = logging.getLogger(__name__)
+
+Step = Callable[[], Awaitable[None]]
+
+
+def backoff(failures: int) -> float:
+    """Jittered, so that the clinics of a hub that comes back do not all call at once."""
+    return min(MAX_BACKOFF_SECONDS, _FIRST_BACKOFF_SECONDS * 2.0 ** min(failures, 16)) * random.uniform(
+        0.5, 1
+    )
+
+
+def is_lazy(site: Site) -> bool:
+    return site.config.get(CacheSettings).fetch == "on-demand"
+
+
+def hello_for(site: Site, peer: Peer) -> Hello:
+    if peer.scope.project:
+        return Hello(PROTOCOL_VERSION)
+    return Hello(PROTOCOL_VERSION, lineage.descents(site), is_lazy(site))
+
+
+class Link:
+    def __init__(self, site: Site, signals: Signals, peer: Peer, policy: Policy, activity: Activity) -> None:
+        self._site = site
+        self._signals = signals
+        self._peer = peer
+        self._policy = policy
+        self._activity = activity
+        self._receiver = Receiver(site, signals, peer, partial(is_lazy, site))
+        self._failures = 0
+        self._logged = ""
+
+    async def run(self) -> None:
+        """Never ends, and never raises."""
+        async with Client(self._site, self._peer, self._activity) as client:
+            session, steps = "", {}
+            while True:
+                try:
+                    await self._greet(client)
+                    if session != client.session:
+                        session, steps = client.session, self._steps(client)
+                    await _until_one_fails([self._persist(name, step) for name, step in steps.items()])
+                except NewSession:
+                    await asyncio.sleep(backoff(0))
+                except Exception as error:
+                    self._activity.fail(_reason(error))
+                    self._log(f"The link to {self._peer.name} is down. {self._activity.why}")
+                    await asyncio.sleep(backoff(self._failures))
+                    self._failures += 1
+
+    async def _greet(self, client: Client) -> None:
+        site, name = self._site, self._peer.name
+        client.session = ""
+        welcome = await client.call("POST", "/v1/hello", Welcome, hello_for(site, self._peer))
+        client.session = client.last_session
+        self._failures = 0
+        self._log(f"The link to {name} is up.")
+        self._activity.problems = dict(welcome.refused)
+
+        def remember() -> None:
+            lineage.disown(site, welcome.refused)
+            scope = msgspec.structs.replace(peers.named(site, name).scope, own_studies=welcome.own_studies)
+            peers.update(site, name, above=welcome.above, scope=scope)
+
+        await asyncio.to_thread(remember)
+
+    def _steps(self, client: Client) -> dict[str, Step]:
+        site, peer, policy, activity = self._site, self._peer, self._policy, self._activity
+        here, there = LocalCatalog(site, self._signals, peer), RemoteCatalog(client)
+        on_both: set[str] = set()
+        reconcile = partial(self._reconcile, client)
+        return {
+            "catalog up": Replicator(site, peer.name, "push", (here, there), on_both).step,
+            "catalog down": Replicator(
+                site, peer.name, "pull", (there, here), on_both, self._drop, reconcile
+            ).step,
+            "objects up": partial(transfer.push, site, peer, client, policy, activity),
+            "objects down": partial(transfer.pull, self._receiver, client, policy, activity),
+        }
+
+    async def _persist(self, name: str, step: Step) -> None:
+        """Repeats a step. A cut is retried at once while the link carries bytes; an error stops only it."""
+        activity, failures, progress = self._activity, 0, -1
+        while True:
+            try:
+                await step()
+                failures = 0
+                activity.problems.pop(name, None)
+            except (NewSession, Stalled, Refused):
+                raise
+            except LinkDown:
+                if progress == activity.sent + activity.received:
+                    raise
+                progress = activity.sent + activity.received
+                await asyncio.sleep(_AFTER_CUT_SECONDS)
+            except Exception as error:
+                activity.problems[name] = _reason(error)
+                failures += 1
+                await asyncio.sleep(backoff(failures))
+
+    async def _drop(self, studies: list[str], *, trust_receipts: bool = True) -> None:
+        site, peer = self._site, self._peer
+        await asyncio.to_thread(withdrawal.withdraw, site, peer, studies, trust_receipts=trust_receipts)
+        await asyncio.to_thread(partials.clear_unwanted, site.archive_for(peer.scope.project))
+
+    async def _reconcile(self, client: Client) -> None:
+        """When the checkpoints disagree, a withdrawal may have been missed. So we ask."""
+        offered = await asyncio.to_thread(withdrawal.offered, self._site, self._peer)
+        for start in range(0, len(offered), MAX_BATCH):
+            asked = Studies(offered[start : start + MAX_BATCH])
+            outside = await client.call("POST", "/v1/studies/outside", Studies, asked)
+            await self._drop(outside.studies, trust_receipts=False)
+
+    def _log(self, message: str) -> None:
+        if message != self._logged:
+            log.info("%s", message)
+        self._logged = message
+
+
+async def _until_one_fails(streams: list[Awaitable[None]]) -> None:
+    tasks = [asyncio.ensure_future(stream) for stream in streams]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, EdgenodeError):
+        return str(error)
+    log.error("A link met an unexpected error, and tries again.", exc_info=error)
+    return f"An unexpected {type(error).__name__}. The node's log has the details."

@@ -1,0 +1,125 @@
+"""The replication manager: keeps a link running to each parent, and posts how every link is doing."""
+
+import asyncio
+import secrets
+from dataclasses import dataclass
+
+import msgspec
+from apscheduler.schedulers.base import BaseScheduler
+
+from edgenode.archive.signals import SITE
+from edgenode.settings.link import LinkSettings
+from edgenode.settings.sync import SyncSettings
+from edgenode.sync import activity, partials, peers
+from edgenode.sync.activity import Activity, Notice
+from edgenode.sync.link import Link, hello_for
+from edgenode.sync.peers import Peer
+from edgenode.sync.policy import Policy, window_times
+from edgenode.sync.serving import Host
+
+_POST_SECONDS = 1
+_CLEAR_PARTIALS_MINUTES = 10
+
+
+@dataclass
+class _Running:
+    basis: object
+    task: asyncio.Task[None]
+
+
+class Manager:
+    def __init__(self, host: Host, scheduler: BaseScheduler) -> None:
+        self._host = host
+        self._site = host.site
+        self._scheduler = scheduler
+        self._policy = Policy(host.site)
+        self._links: dict[str, _Running] = {}
+        self._activities: dict[str, Activity] = {}
+        self._windows: list[str] = []
+        self._above = peers.nodes_above(host.site)
+        self._posted = activity.notices(host.site)
+        # What the last run posted is history, apart from when it last heard from each peer.
+        self._posted = {name: Notice(last_contact=old.last_contact) for name, old in self._posted.items()}
+        host.site.board.post(activity.TOPIC, self._posted)
+        scheduler.add_job(self._clear_partials, "interval", minutes=_CLEAR_PARTIALS_MINUTES)
+        # The windows have jobs of their own. This one is for a new month, and for a clock that was reset.
+        scheduler.add_job(self._review_policy, "interval", minutes=1)
+
+    async def keep_links(self) -> None:
+        with self._host.signals.watch(SITE) as watch:
+            try:
+                while True:
+                    await asyncio.to_thread(peers.refresh_feeds, self._site)
+                    self._schedule_windows()
+                    await self._review_policy()
+                    await watch.wait()
+            finally:
+                links, self._links = list(self._links.values()), {}
+                for link in links:
+                    link.task.cancel()
+                await asyncio.gather(*(link.task for link in links), return_exceptions=True)
+
+    async def keep_posting(self) -> None:
+        while True:
+            await asyncio.sleep(_POST_SECONDS)
+            for visitor in self._host.visitors.values():
+                visitor.review()
+            links = self._activities | {name: one.activity for name, one in self._host.visitors.items()}
+            notices = {name: link.notice() for name, link in links.items()}
+            for name in self._activities if self._policy.why else ():
+                notices[name].problems.append(self._policy.why)
+            changed = {name: notice for name, notice in notices.items() if notice != self._posted.get(name)}
+            traffic = {name: used for name, link in links.items() if any(used := link.take_traffic())}
+            if changed or traffic:
+                await asyncio.to_thread(self._site.board.post, activity.TOPIC, changed)
+                await asyncio.to_thread(activity.record_traffic, self._site, traffic)
+                self._posted |= changed
+            if traffic and self._site.config.get(LinkSettings).monthly_budget_mb:
+                await self._review_policy()
+
+    async def _review_policy(self) -> None:
+        await asyncio.to_thread(self._policy.review)
+        self._follow_peers()
+
+    def _follow_peers(self) -> None:
+        """Starts a link anew whenever something that it was built on has changed."""
+        site = self._site
+        parents = {peer.name: peer for peer in peers.parents(site)}
+        bases = {name: self._basis(peer) for name, peer in parents.items()}
+        for name, link in list(self._links.items()):
+            if link.basis != bases.get(name) or link.task.done():
+                self._links.pop(name).task.cancel()
+        for name in self._activities.keys() - parents.keys():
+            del self._activities[name]
+        for name in parents.keys() - self._links.keys():
+            state = self._activities.setdefault(name, Activity(self._posted.get(name, Notice()).last_contact))
+            work = Link(site, self._host.signals, parents[name], self._policy, state).run()
+            self._links[name] = _Running(bases[name], asyncio.create_task(work, name=f"link to {name}"))
+        if self._above != (above := peers.nodes_above(site)):
+            self._above, self._host.session = above, secrets.token_hex(8)  # so that our children hear of it
+
+    def _basis(self, peer: Peer) -> object:
+        return (
+            msgspec.structs.replace(peer, above=[]),
+            hello_for(self._site, peer),
+            self._site.archive_for(peer.scope.project).index.epoch,
+            self._site.config.get(SyncSettings).proxy,
+            self._policy.last_rank,
+        )
+
+    def _schedule_windows(self) -> None:
+        windows = self._site.config.get(LinkSettings).bulk_windows
+        if windows == self._windows:
+            return
+        self._windows = windows
+        for job in self._scheduler.get_jobs():
+            if job.name == "bulk window":
+                job.remove()
+        for edge in {edge for window in windows for edge in window_times(window)}:
+            self._scheduler.add_job(
+                self._review_policy, "cron", name="bulk window", hour=edge.hour, minute=edge.minute
+            )
+
+    def _clear_partials(self) -> None:
+        for archive in self._site.open_archives().values():
+            partials.clear_unwanted(archive)

@@ -1,0 +1,81 @@
+"""What may travel to and from the parents now, and how fast: the `[link]` settings at work."""
+
+import asyncio
+import re
+import time
+from collections.abc import AsyncIterator
+from datetime import datetime, timedelta
+from datetime import time as TimeOfDay
+
+from edgenode.archive.site import Site
+from edgenode.index.holdings import LAST_RANK, URGENT_RANKS
+from edgenode.settings.link import LinkSettings
+from edgenode.sync import activity, peers
+
+BUDGET_ALARM = "budget"
+_SLICES_PER_SECOND = 4
+_YEAR_SECONDS = 366 * 86400
+
+
+class Policy:
+    """Shared by all links to parents, since they share one connection."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._free_at = 0.0
+        self.last_rank = LAST_RANK
+        """Objects of a higher rank wait."""
+        self.why = ""
+
+    def review(self) -> None:
+        site, settings, now = self._site, self._site.config.get(LinkSettings), datetime.now()
+        if settings.monthly_budget_mb and used_this_month(site, now) >= settings.monthly_budget_mb * 10**6:
+            self.last_rank = URGENT_RANKS
+            self.why = "This month's data budget is used up. Only urgent studies and reports travel."
+            site.alarms.set(BUDGET_ALARM, f"{self.why} To go on, raise link.monthly_budget_mb.")
+            return
+        site.alarms.clear(BUDGET_ALARM)
+        if is_bulk_time(settings.bulk_windows, now.time()):
+            self.last_rank, self.why = LAST_RANK, ""
+        else:
+            self.last_rank = LAST_RANK - 1
+            self.why = f"Full images wait for the bulk window ({', '.join(settings.bulk_windows)})."
+
+    async def paced(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+        async for chunk in chunks:
+            rate = self._site.config.get(LinkSettings).max_kbit_per_second * 125
+            if not rate:
+                yield chunk
+                continue
+            # In slices, so that a low cap is never mistaken for a stall.
+            step = max(1, rate // _SLICES_PER_SECOND)
+            for start in range(0, len(chunk), step):
+                piece, now = chunk[start : start + step], time.monotonic()
+                begin = max(self._free_at, now - 1 / _SLICES_PER_SECOND)
+                self._free_at = begin + len(piece) / rate
+                await asyncio.sleep(self._free_at - now)
+                yield piece
+
+
+def window_times(window: str) -> tuple[TimeOfDay, TimeOfDay]:
+    start, end = (TimeOfDay(int(hour), int(minute)) for hour, minute in re.findall(r"(\d+):(\d+)", window))
+    return start, end
+
+
+def is_bulk_time(windows: list[str], now: TimeOfDay) -> bool:
+    spans = map(window_times, windows)
+    return not windows or any(a <= now < b if a < b else not b <= now < a for a, b in spans)
+
+
+def month_start(now: datetime, day: int) -> datetime:
+    month = now if now.day >= day else now.replace(day=1) - timedelta(days=1)
+    return month.replace(day=day, hour=0, minute=0, second=0, microsecond=0)
+
+
+def used_this_month(site: Site, now: datetime) -> int:
+    since = month_start(now, site.config.get(LinkSettings).budget_day).timestamp()
+    return sum(
+        sent + received
+        for peer in peers.parents(site)
+        for _, sent, received in activity.traffic(site, since, _YEAR_SECONDS, peer.name)
+    )

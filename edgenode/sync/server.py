@@ -1,0 +1,122 @@
+"""The sync port. Every request but a join shows a child's credential, and reaches that child's feed alone."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from aiohttp import BasicAuth, web
+from aiohttp.typedefs import Handler
+
+from edgenode.model import errors
+from edgenode.settings.node import NodeSettings
+from edgenode.settings.sync import SyncSettings
+from edgenode.sync import catalog_routes, link_routes, object_routes, peers
+from edgenode.sync.certificate import server_context
+from edgenode.sync.client import HEADER_BYTES, keep_queue_short
+from edgenode.sync.messages import SESSION_HEADER
+from edgenode.sync.serving import HOST, VISITOR, Host, host_of, reply, visitor_of
+
+MAX_REQUESTS_PER_PEER = 64
+_BACKLOG = 1024
+_OPEN_ROUTES = link_routes.OPEN_ROUTES
+_PEER_ROUTES = (*link_routes.ROUTES, *catalog_routes.ROUTES, *object_routes.ROUTES)
+_OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
+# In CouchDB's words, so that stock clients understand them.
+_STATUSES: dict[type[Exception], tuple[int, str]] = {
+    errors.BadCall: (400, "bad_request"),
+    errors.BadConfig: (400, "bad_request"),
+    errors.Refused: (403, "forbidden"),
+    errors.NotFound: (404, "not_found"),
+    TimeoutError: (408, "timeout"),
+    errors.OutOfSpace: (507, "insufficient_storage"),
+}
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def listening(host: Host) -> AsyncIterator[None]:
+    app = web.Application(middlewares=[_answer_errors, _authenticate])
+    app[HOST] = host
+    app.add_routes([*_OPEN_ROUTES, *_PEER_ROUTES])
+    app.on_response_prepare.append(_stamp)
+    runner = web.AppRunner(
+        app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1, keepalive_timeout=75
+    )
+    await runner.setup()
+    try:
+        context = await asyncio.to_thread(server_context, host.site)
+        await web.SockSite(runner, _bound(host), ssl_context=context, backlog=_BACKLOG).start()
+        yield
+    finally:
+        await runner.cleanup()
+
+
+def _bound(host: Host) -> socket.socket:
+    address, port = host.site.config.get(NodeSettings).listen, host.site.config.get(SyncSettings).port
+    try:
+        listener = socket.create_server(
+            (address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET
+        )
+    except OSError as error:
+        raise errors.Unavailable(
+            f"Cannot listen on {address}:{port}: {error.strerror}. Change sync.port or node.listen."
+        ) from None
+    keep_queue_short(listener)
+    return listener
+
+
+@web.middleware
+async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPException as error:
+        status, name, reason = error.status, error.reason.lower().replace(" ", "_"), error.text
+    except (errors.EdgenodeError, TimeoutError) as error:
+        status, name = _STATUSES.get(type(error), (503, "unavailable"))
+        reason = str(error)
+        if status == 503:  # its own words may name files, servers or other sites
+            log.warning("A peer's request failed: %s", error)
+            reason = "The node cannot serve this now. Its log has the details."
+    if request.writer.output_size:  # an answer has begun, and the only way to disown it is to hang up
+        raise ConnectionResetError
+    return reply(request, {"error": name, "reason": reason}, status)
+
+
+@web.middleware
+async def _authenticate(request: web.Request, handler: Handler) -> web.StreamResponse:
+    if request.match_info.handler in _OPEN_HANDLERS:
+        return await handler(request)
+    host = host_of(request)
+    peer = peers.with_credential(host.site, _credential(request))
+    if not peer or peer.revoked:
+        known = "was revoked" if peer else "is not known"
+        raise web.HTTPUnauthorized(text=f"This link's credential {known}. Ask for a new invitation.")
+    visitor = request[VISITOR] = host.visitor(peer)
+    if visitor.requests >= MAX_REQUESTS_PER_PEER:
+        raise web.HTTPTooManyRequests(text=f"A peer may have {MAX_REQUESTS_PER_PEER} requests open.")
+    visitor.hear(HEADER_BYTES)
+    visitor.requests += 1
+    try:
+        response = await handler(request)
+        visitor.activity.count(sent=HEADER_BYTES + (response.content_length or 0))
+        visitor.hear(0)
+        return response
+    finally:
+        visitor.requests -= 1
+
+
+def _credential(request: web.Request) -> str:
+    header = request.headers.get("Authorization", "")
+    with suppress(ValueError):
+        return str(BasicAuth.decode(header).password)
+    return header.removeprefix("Bearer ")
+
+
+async def _stamp(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers["Server"] = "edgenode"
+    response.headers.popall("Date", None)
+    if VISITOR in request:
+        response.headers[SESSION_HEADER] = host_of(request).session_for(visitor_of(request).peer)
