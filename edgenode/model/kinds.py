@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 EDITS = ("correction", "retraction", "mark")
 """Kinds that change a study. They are folded in the order (clock, origin, id)."""
-OWNERS_ONLY = ("correction", "retraction")
+OWNERS_ONLY = ("correction", "retraction", "order", "mpps")
 """Kinds that a peer may not write for a study that it merely reads."""
 
 
