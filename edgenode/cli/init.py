@@ -17,10 +17,18 @@ _PORT = click.IntRange(1, 65535)
 @click.option("--http-port", type=_PORT, default=8080, show_default=True)
 @click.option("--sync-port", type=_PORT, default=8443, show_default=True)
 @click.option("--address", metavar="HOST:PORT", help="Where other nodes reach this one, for invitations.")
+@click.option(
+    "--couchdb",
+    metavar="URL",
+    envvar="EDGENODE_COUCHDB_URL",
+    show_envvar=True,
+    help="Keep the data in this CouchDB: http://ADMIN:PASSWORD@HOST:5984.",
+)
 @click.pass_obj
 def command(folder: Path, /, **given: Any) -> None:
     """Create a node in the folder."""
-    from edgenode.archive.site import Site
+    from edgenode.archive.site import Site, check_new
+    from edgenode.settings.config import render
 
     tables = {
         "node": {"name": given["name"], "role": given["role"], "listen": given["listen"]},
@@ -29,6 +37,11 @@ def command(folder: Path, /, **given: Any) -> None:
         "sync": {"port": given["sync_port"], "address": given["address"]},
     }
     values = {table: {k: v for k, v in keys.items() if v is not None} for table, keys in tables.items()}
+    if given["couchdb"] is not None:
+        from edgenode.storage.couch.provision import provision
+
+        check_new(folder, render(values))  # before anything is made on the server, or overwritten here
+        values["storage"] = provision(given["couchdb"], given["name"], folder)
     with Site.create(folder, values) as site:
         site.archive.settle()
     click.echo(f"Created node {given['name']} in {folder}. Start it with `edgenode run`.", err=True)

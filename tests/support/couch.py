@@ -39,26 +39,42 @@ def node_js():
     return program
 
 
-class Pouch:
-    """An express-pouchdb process, which can be killed and started again on the same data."""
+class OwnServer:
+    """A server process on loopback, which can be killed and started again on the same data."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, program=None):
+        """`program FOLDER PORT` runs a CouchDB with the test URL's administrator; the default is PouchDB."""
         self.folder, self.port, self.process = Path(folder), free_port(), None
-        self.url = f"http://admin:test-secret@127.0.0.1:{self.port}"
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "config.json").write_text(json.dumps({"admins": {"admin": "test-secret"}}))
+        if program:
+            login = urlsplit(APACHE_URL).netloc.rpartition("@")[0]
+            self._command = [program, self.folder, str(self.port)]
+        else:
+            login = "admin:test-secret"
+            self._command = [node_js(), POUCH / "server.js", str(self.port)]
+            (self.folder / "config.json").write_text(json.dumps({"admins": {"admin": "test-secret"}}))
+        self.url = f"http://{login}@127.0.0.1:{self.port}"
 
     def start(self):
         with (self.folder / "output.txt").open("ab") as log:
-            command = [node_js(), POUCH / "server.js", str(self.port)]
-            self.process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log)
-        wait.until(lambda: is_open(self.port) or self.process.poll() is not None, "express-pouchdb listens")
+            self.process = subprocess.Popen(self._command, cwd=self.folder, stdout=log, stderr=log)
+        wait.until(lambda: is_open(self.port) or self.process.poll() is not None, "the server listens")
         assert self.process.poll() is None, (self.folder / "output.txt").read_text()
         return self
 
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+@contextlib.contextmanager
+def killable(folder):
+    """An `OwnServer`: Apache CouchDB if EDGENODE_TEST_COUCHDB_PROGRAM names a way to start one."""
+    own = OwnServer(folder, os.environ.get("EDGENODE_TEST_COUCHDB_PROGRAM")).start()
+    try:
+        yield own
+    finally:
+        own.kill()
 
 
 @contextlib.contextmanager
@@ -113,7 +129,7 @@ def prefix_of(url):
 def _shared_pouch():
     folder = tempfile.mkdtemp(prefix="edgenode-pouch-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    pouch = Pouch(folder).start()
+    pouch = OwnServer(folder).start()
     atexit.register(pouch.kill)
     return pouch
 
