@@ -62,8 +62,8 @@ def migrate(site: Site, url: str | None, track: Track) -> str:
         else:
             outcome = _move(site, record, admin, track)
     shutil.rmtree(work)
-    site.config.reload()
-    site.archive.settle()
+    with Site(site.folder) as moved:
+        moved.archive.settle()
     return outcome
 
 
