@@ -7,8 +7,6 @@ import struct
 from functools import lru_cache
 from typing import Any
 
-from pydicom.datadict import dictionary_VR, private_dictionary_VR
-
 from edgenode.dicom import charsets
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -32,6 +30,9 @@ _NUMBER_TEXT = {
 @lru_cache(maxsize=8192)
 def implied_vr(tag: int, creator: str, signed: bool) -> str:
     """The VR of an element that does not state one; UN if no dictionary knows it."""
+    # The index imports this module, and `status` cannot wait for pydicom to load.
+    from pydicom.datadict import dictionary_VR, private_dictionary_VR
+
     if not tag & 0xFFFF:
         return "UL"
     if is_creator(tag):
