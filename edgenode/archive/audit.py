@@ -159,6 +159,16 @@ def entries(db: Database, wanted: Filter) -> Iterator[Entry]:
         after = rows[-1][0]
 
 
+def viewed(db: Database, actor: str, studies: Sequence[str]) -> set[str]:
+    """Those of `studies` that `actor` has opened."""
+    where, args = _conditions(Filter(action="view", studies=studies))
+    db.ensure("audit", _SCHEMA)
+    return {
+        row[0]
+        for row in db.rows(f"SELECT DISTINCT study FROM audit WHERE actor = ? AND {where}", (actor, *args))
+    }
+
+
 def _conditions(wanted: Filter) -> tuple[str, list[str]]:
     studies = "" if wanted.studies is None else canonical.encode(wanted.studies).decode()
     tests = {

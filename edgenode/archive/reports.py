@@ -1,0 +1,127 @@
+"""Radiologists' reports: the worklist, a study's reports, and signing one. A signed report never changes."""
+
+import io
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from edgenode.archive import ingest, retrieve
+from edgenode.archive.archive import Archive
+from edgenode.dicom import structured_report as sr
+from edgenode.dicom import syntaxes, writing
+from edgenode.index import studies
+from edgenode.index.studies import Study
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadCall
+
+MAX_SECTION_CHARS = 20_000
+# Beyond this, the list of images would outweigh the report on a slow link.
+MAX_EVIDENCE = 5000
+
+Shelf = Literal["waiting", "newest", "reported"]
+
+_REPORTS = "FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = s.id AND o.state = 0"
+_SHELVES: dict[Shelf, tuple[str, str]] = {
+    "waiting": (f"NOT EXISTS (SELECT 1 {_REPORTS})", "urgent DESC, began, s.id"),
+    "newest": (f"NOT EXISTS (SELECT 1 {_REPORTS})", "urgent DESC, began DESC, s.id DESC"),
+    "reported": (f"EXISTS (SELECT 1 {_REPORTS})", f"(SELECT max(r.at) {_REPORTS}) DESC, s.id DESC"),
+}
+_signing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Report:
+    instance: retrieve.Instance
+    header: Json
+    at: str
+    replaced: bool
+    """A later report names this one as its predecessor."""
+
+    @property
+    def signer(self) -> str:
+        return sr.value_at(self.header, "VerifyingObserverSequence.VerifyingObserverName")
+
+    @property
+    def impression(self) -> str:
+        return sr.sections_of(self.header).get("impression", "")
+
+    @property
+    def is_amendment(self) -> bool:
+        return bool(_predecessors(self.header))
+
+
+def worklist(archive: Archive, shelf: Shelf, limit: int, offset: int = 0) -> list[Study]:
+    condition, order = _SHELVES[shelf]
+    sql = f"SELECT * FROM studies s WHERE known AND {condition} ORDER BY {order} LIMIT ? OFFSET ?"
+    return [studies.from_row(row) for row in archive.index.db.rows(sql, (limit, offset))]
+
+
+def waiting_counts(archive: Archive) -> tuple[int, int]:
+    """How many studies have no report, and how many of those are urgent."""
+    sql = f"SELECT count(*), total(urgent) FROM studies s WHERE known AND {_SHELVES['waiting'][0]}"
+    waiting, urgent = archive.index.db.rows(sql)[0]
+    return waiting, int(urgent)
+
+
+def is_reported(archive: Archive, study: Study) -> bool:
+    sql = f"SELECT 1 FROM studies s WHERE s.id = ? AND {_SHELVES['reported'][0]}"
+    return archive.index.db.one(sql, (study.id,)) is not None
+
+
+def reports_of(archive: Archive, study: Study) -> list[Report]:
+    """Those that stand first, and otherwise the newest. They can be read before their bytes are here."""
+    sql = "SELECT digest, r.at FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = ? AND o.state = 0"
+    rows = archive.index.db.rows(sql + " ORDER BY r.at DESC, r.id DESC", (study.id,))
+    instances = [retrieve.by_digest(archive, study.key, row["digest"]) for row in rows]
+    headers = list(retrieve.headers(archive, instances))
+    replaced = {uid for header in headers for uid in _predecessors(header)}
+    found = [
+        Report(instance, header, row["at"], instance.sop_uid in replaced)
+        for instance, header, row in zip(instances, headers, rows, strict=True)
+    ]
+    return sorted(found, key=lambda report: report.replaced)
+
+
+def _predecessors(header: Json) -> list[str]:
+    items = sr.items_at(header, "PredecessorDocumentsSequence.ReferencedSeriesSequence.ReferencedSOPSequence")
+    return [sr.value_at(item, "ReferencedSOPInstanceUID") for item in items]
+
+
+def sign(
+    archive: Archive, study: Study, sections: Mapping[str, str], signature: sr.Signature, replaces: str = ""
+) -> str:
+    """Stores a report, or an amendment of the one whose digest is `replaces`, and returns its digest."""
+    if any(len(text) > MAX_SECTION_CHARS for text in sections.values()):
+        raise BadCall("A section may have 20,000 characters. Shorten it.")
+    if not sections.get("impression", "").strip():
+        raise BadCall("Write an impression before you sign.")
+    if replaces and not sections.get("amendment", "").strip():
+        raise BadCall("Say what changed, and why, before you sign an amendment.")
+    # This also keeps a second click, or a retry after a lost reply, from signing twice.
+    with _signing:
+        archive.settle()
+        standing = {r.instance.digest: r.instance for r in reports_of(archive, study) if not r.replaced}
+        if (standing or replaces) and replaces not in standing:
+            raise BadCall(
+                "A report was signed since this page opened. Reload the page to read it and amend it."
+            )
+        evidence = [
+            i for i in retrieve.of_study(archive, study.key) if not i.sop_class.startswith(sr.SR_CLASSES)
+        ]
+        report = sr.write_report(
+            study.uid,
+            study.attributes,
+            sections,
+            signature,
+            map(_reference, evidence) if len(evidence) <= MAX_EVIDENCE else (),
+            _reference(standing[replaces]) if replaces else None,
+        )
+        data = io.BytesIO(writing.data_set(report, syntaxes.EXPLICIT_LITTLE))
+        stored = ingest.store(archive, data, syntaxes.EXPLICIT, ingest.Source(via="report", study=study.key))
+        archive.settle()
+    return stored.digest
+
+
+def _reference(instance: retrieve.Instance) -> sr.Reference:
+    return sr.Reference(instance.series_uid, instance.sop_class, instance.sop_uid)
