@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edgenode.dicom.layout import Undecodable
 from edgenode.model import errors
 from edgenode.settings.node import NodeSettings
 from edgenode.web import accounts
@@ -38,6 +39,7 @@ STATUSES: dict[type[errors.EdgenodeError], int] = {
     errors.BadDocument: 400,
     errors.Refused: 403,
     errors.NotFound: 404,
+    Undecodable: 406,
     errors.NotHeld: 503,
     errors.Unavailable: 503,
     errors.OutOfSpace: 507,

@@ -4,10 +4,29 @@ from collections.abc import Mapping, Sequence
 
 from aiohttp.web import RouteDef, get, post
 
+from edgenode.web import ohif, search_api
+from edgenode.web import orders as orders_api
 from edgenode.web.access import Permission
-from edgenode.web.console import assets, people, sign_in
+from edgenode.web.console import (
+    assets,
+    documents,
+    orders,
+    people,
+    reading,
+    sign_in,
+    studies,
+    tag_search,
+    trail,
+    uploads,
+    viewer,
+)
+from edgenode.web.dicomweb import routes as dicomweb
 
 Table = Mapping[Permission, Sequence[RouteDef]]
+
+# A study's key is `site:UID`, and a UID may hold anything.
+_STUDY = "/studies/{study:[^/:]+:[^/]+}"
+_INSTANCE = _STUDY + "/instances/{digest}"
 
 ROUTES: Table = {
     Permission.PUBLIC: [
@@ -21,7 +40,45 @@ ROUTES: Table = {
         get("/account", people.own_account),
         post("/account/password", people.change_own_password),
     ],
+    Permission.VIEW: [
+        *dicomweb.VIEW_ROUTES,
+        *ohif.VIEW_ROUTES,
+        *search_api.VIEW_ROUTES,
+        *orders_api.VIEW_ROUTES,
+        get("/search", tag_search.page),
+        get("/search/export", tag_search.export),
+        get("/studies", studies.listing),
+        get(_STUDY, studies.show),
+        get(_STUDY + "/zip", studies.download),
+        get(_STUDY + "/thumbnail", viewer.thumbnail),
+        get(_STUDY + "/viewer", viewer.page),
+        get(_STUDY + "/images", viewer.images),
+        get(_INSTANCE, documents.show),
+        get(_INSTANCE + "/tags", documents.tags),
+        get(_INSTANCE + "/file", documents.download),
+        get(_INSTANCE + "/preview", viewer.preview),
+        get(_INSTANCE + "/frames/{number}", viewer.frame),
+        get("/reading", reading.worklist),
+    ],
+    Permission.STORE: [
+        *dicomweb.STORE_ROUTES,
+        *orders_api.STORE_ROUTES,
+        get("/orders", orders.listing),
+        post("/orders", orders.create),
+        get("/orders/new", orders.form),
+        post("/orders/cancel", orders.cancel),
+        get("/studies/upload", uploads.page),
+        post("/studies/upload", uploads.store),
+        post(_STUDY + "/urgent", studies.set_urgent),
+    ],
+    Permission.REPORT: [
+        get(_STUDY + "/report", reading.editor),
+        post(_STUDY + "/report", reading.sign),
+        post(_STUDY + "/draft", reading.save_draft),
+    ],
     Permission.MANAGE: [
+        get("/audit", trail.listing),
+        get("/audit/export", trail.export),
         get("/accounts", people.listing),
         post("/accounts", people.add_user),
         post("/accounts/{name}", people.change_user),

@@ -13,6 +13,7 @@ from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web import tls
 from edgenode.web.app import build_runner
+from edgenode.web.console import drafts
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 async def serve(node: Node) -> AsyncIterator[None]:
     listen, port = node.site.config.get(NodeSettings).listen, node.site.config.get(HttpSettings).port
     context = tls.server_context(node.site)
+    node.scheduler.add_job(drafts.forget_orphans, "interval", [node.site], hours=1)
     runner = build_runner(node.site)
     await runner.setup()
     try:

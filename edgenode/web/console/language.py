@@ -82,7 +82,7 @@ class Formats:
         return dates.format_timedelta(delta, threshold=1.5, add_direction=True, locale=self.language)
 
     def when(self, moment: str | float) -> str:
-        """An ISO time or a Unix time, in the node's time zone."""
+        """An ISO, DICOM or Unix time, in the node's time zone."""
         parsed = _moment(moment)
         return f"{self.day(parsed.date().isoformat())} {parsed:%H:%M}" if parsed else str(moment)
 
@@ -96,6 +96,8 @@ class Formats:
 
 def _moment(moment: str | float) -> datetime | None:
     try:
+        if isinstance(moment, str):
+            moment = re.sub(r"\A([0-9]{8})(?=[0-9]{4})", r"\1T", moment)
         parsed = datetime.fromisoformat(moment) if isinstance(moment, str) else datetime.fromtimestamp(moment)
         return parsed.astimezone()
     except (ValueError, OverflowError, OSError, TypeError):

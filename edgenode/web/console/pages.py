@@ -86,7 +86,11 @@ def _environment(language: str) -> jinja2.Environment:
     formats = Formats(language)
     environment.filters |= {name: getattr(formats, name) for name in vars(Formats) if name[0] != "_"}
     # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
-    environment.filters |= {"person": person, "t": lambda text: text and translations(language).gettext(text)}
+    environment.filters |= {
+        "zip": zip,
+        "person": person,
+        "t": lambda text: text and translations(language).gettext(text),
+    }
     environment.globals |= {
         "language": language,
         "languages": LANGUAGES,
@@ -114,7 +118,7 @@ def link(path: str, /, *parts: object, **query: object) -> str:
     return "/".join([path, *(quote(str(part), safe=":") for part in parts)]) + (given and f"?{given}")
 
 
-def render(request: web.Request, template: str, *, status: int = 200, **values: Any) -> web.Response:
+def render(request: web.Request, template: str, status: int = 200, /, **values: Any) -> web.Response:
     prefix, caller = prefix_of(request), caller_of(request)
     notice = request.cookies.get(cookie_name(request, "notice"), "")
     text = (
@@ -158,7 +162,7 @@ def from_script(request: web.Request) -> bool:
 def error_page(request: web.Request, status: int, message: str) -> web.Response:
     if from_script(request):
         return web.json_response({"error": translate(request, message)}, status=status)
-    return render(request, "error.html", status=status, code=status, message=message)
+    return render(request, "error.html", status, code=status, message=message)
 
 
 def redirect(request: web.Request, path: str, notice: str = "") -> web.Response:
@@ -168,6 +172,11 @@ def redirect(request: web.Request, path: str, notice: str = "") -> web.Response:
     if notice:
         set_cookie(request, response, "notice", quote(notice), max_age=60)
     return response
+
+
+def saved_as(name: str) -> dict[str, str]:
+    """The header of a download. `name` is always ours, so it names no patient and needs no quoting."""
+    return {"Content-Disposition": f'attachment; filename="{name}"'}
 
 
 def set_cookie(
@@ -197,3 +206,16 @@ def whole_number(values: Mapping[str, str], name: str, default: int = 0) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 10):
         raise BadCall("A number in the address or the form is not valid. Go back and try again.")
     return int(text)
+
+
+def name_from(fields: Mapping[str, str], keyword: str) -> str:
+    """The DICOM name in the fields of the macro `parts.name_fields`."""
+    before = fields.get(keyword, "")
+    family, given = (fields.get(f"{keyword}.{part}", "").strip() for part in ("family", "given"))
+    old_family, old_given, *rest = [*before.partition("=")[0].split("^"), ""]
+    if (family, given) == (old_family.strip(), old_given.strip()):
+        return before
+    # Under another family name this is another person, who has no claim to the old title or spelling.
+    if family != old_family.strip():
+        return f"{family}^{given}".rstrip("^")
+    return "^".join([family, given, *rest]).rstrip("^") + "".join(before.partition("=")[1:])

@@ -39,7 +39,7 @@ async def _page(request: web.Request, status: int, **values: object) -> web.Resp
     request[CALLER] = replace(NOBODY, csrf=caller_of(request).csrf or csrf_token(secret))
     has_accounts = bool(await asyncio.to_thread(accounts.users, site_of(request).private))
     values = {"name": "", "wait": 0, "failed": False, "has_accounts": has_accounts, **values}
-    response = pages.render(request, "sign_in.html", status=status, **values)
+    response = pages.render(request, "sign_in.html", status, **values)
     if secret:
         pages.set_cookie(request, response, "session", secret)
     return response

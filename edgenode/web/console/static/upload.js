@@ -35,12 +35,12 @@ async function send(file) {
     outcome = await post(file, (bytes) => (part("progress").value = before + bytes));
   }
   part("progress").value = before + file.size;
-  const skipped = outcome?.skipped ?? [["", outcome?.error ?? document.body.dataset.offline]];
+  const reasons = outcome?.reasons ?? [["", outcome?.error ?? document.body.dataset.offline]];
   totals.stored += outcome?.stored ?? 0;
   totals.duplicate += outcome?.duplicate ?? 0;
-  totals.skipped += skipped.length;
+  totals.skipped += outcome?.skipped ?? 1;
   for (const [name, count] of Object.entries(totals)) part(name).textContent = count;
-  for (const [member, reason] of skipped) line("problems", `${[file.name, member].filter(Boolean).join(" › ")}: ${reason}`);
+  for (const [member, reason] of reasons) line("problems", `${[file.name, member].filter(Boolean).join(" › ")}: ${reason}`);
   for (const { address, label } of outcome?.studies ?? []) {
     if (!studies.has(address)) line("studies", Object.assign(document.createElement("a"), { href: address, textContent: label }));
     studies.add(address);

@@ -30,7 +30,7 @@ async function get(address, background) {
   if (reply?.ok) return reply;
   if (reply?.status === 401) location.reload();
   const said = await reply?.json().catch(() => null);
-  throw Object.assign(new Error(said?.error ?? document.body.dataset.offline), { lasting: reply?.status === 400 });
+  throw Object.assign(new Error(said?.error ?? document.body.dataset.offline), { lasting: [400, 406].includes(reply?.status) });
 }
 
 // Series grow, and images arrive, while they are being read.

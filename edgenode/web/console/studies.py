@@ -1,0 +1,121 @@
+"""The list of studies, one study's page, and what its buttons do."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+
+from aiohttp import web
+
+from edgenode.archive import reports, retrieve, urgency, whereabouts
+from edgenode.archive.archive import Archive
+from edgenode.archive.find import Query, find
+from edgenode.settings.ohif import OhifSettings
+from edgenode.web.console import pages
+from edgenode.web.console.language import N_
+from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of, row_of, rows_of, study_of, to_study
+from edgenode.web.console.viewer import series_of
+from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.dicomweb import replies
+
+MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
+_MAX_WORDS = 8
+
+
+def as_words(text: str) -> str:
+    """What a person typed, as a search for words that begin so. Nothing in it is taken for an operator."""
+    words = [word for word in re.split(r"""[\s"“”„«»*?^,]+""", text[:200]) if re.search(r"[^\W_]", word)]
+    # A date or a UID is matched whole.
+    whole = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+    return " ".join(f'"{word}"' if whole.fullmatch(word) else f'"{word}*"' for word in words[:_MAX_WORDS])
+
+
+async def listing(request: web.Request) -> web.Response:
+    query, (page, offset) = request.query, page_of(request)
+    days = "-".join(query.get(name, "").replace("-", "") for name in ("from", "to"))
+    match = {"ModalitiesInStudy": query.get("modality", ""), "StudyDate": "" if days == "-" else days}
+    words = as_words(query.get("q", ""))
+    searching = bool(words or any(match.values()))
+
+    def gather(archive: Archive) -> dict[str, object]:
+        if searching:
+            hits = find(archive, Query("study", match, search=words, limit=PAGE_ROWS + 1, offset=offset))
+            more, keys = len(hits) > PAGE_ROWS, [key for hit in hits[:PAGE_ROWS] for key in hit.studies]
+        else:
+            keys = whereabouts.latest(archive, PAGE_ROWS + 1, offset)
+            more, keys = len(keys) > PAGE_ROWS, keys[:PAGE_ROWS]
+        return {"rows": rows_of(archive, keys), "more": more}
+
+    values = await in_archive(request, gather)
+    if "X-Background" not in request.headers:
+        await audited(request, "search", detail="studies")
+    return pages.render(
+        request, "studies.html", page=page, searching=searching, modalities=MODALITIES, **values
+    )
+
+
+async def show(request: web.Request) -> web.Response:
+    study = await study_of(request, "" if "X-Background" in request.headers else "view")
+
+    def gather(archive: Archive) -> dict[str, object]:
+        return {
+            "row": row_of(archive, study),
+            "all_series": series_of(archive, study),
+            "signed": reports.reports_of(archive, study),
+        }
+
+    ohif = bool(site_of(request).config.get(OhifSettings).folder)
+    return pages.render(request, "study.html", study=study, ohif=ohif, **await in_archive(request, gather))
+
+
+async def set_urgent(request: web.Request) -> web.Response:
+    study, urgent = await study_of(request), (await pages.form_of(request)).get("urgent") == "1"
+    await in_archive(
+        request, lambda archive: urgency.set_urgent(archive, study.key, urgent, caller_of(request).name)
+    )
+    await audited(request, "store", [study.key], "marked urgent" if urgent else "marked routine")
+    return to_study(
+        request, study, N_("Marked urgent. It now goes ahead of other studies.") if urgent else ""
+    )
+
+
+async def download(request: web.Request) -> web.StreamResponse:
+    study, archive = await study_of(request), site_of(request).archive
+    instances = await in_archive(request, lambda archive: retrieve.of_study(archive, study.key))
+    await in_archive(request, lambda archive: retrieve.require_held(archive, instances))
+    await audited(request, "export", [study.key], "zip")
+    return await replies._stream(
+        request, "application/zip", zipped(archive, instances), pages.saved_as("study.zip")
+    )
+
+
+class _Outlet(io.RawIOBase):
+    """Where `zipfile` writes, so that the archive can be passed on as it is made."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        self._pieces.append(bytes(data))
+        return len(data)
+
+    def take(self) -> bytes:
+        taken, self._pieces = self._pieces, []
+        return b"".join(taken)
+
+
+def zipped(archive: Archive, instances: Sequence[retrieve.Instance]) -> replies.Pieces:
+    """Folders and files are numbered, so no value from a data set becomes a path."""
+    outlet, folders = _Outlet(), dict[tuple[str, str], int]()
+    with zipfile.ZipFile(outlet, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zip_file:
+        for number, instance in enumerate(instances, 1):
+            folder = folders.setdefault((instance.study, instance.series_uid), len(folders) + 1)
+            name, huge = f"series-{folder:03}/{number:05}.dcm", instance.size > 1 << 30
+            with (
+                retrieve.opened(archive, instance) as opened,
+                zip_file.open(name, "w", force_zip64=huge) as member,
+            ):
+                for piece in opened.file():
+                    member.write(piece)
+                    yield outlet.take()
+    yield outlet.take()
