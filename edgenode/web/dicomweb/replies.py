@@ -25,7 +25,7 @@ DataSets = Iterable[tuple[Json, str]]
 """Each with the address that its BulkDataURIs are relative to, or ""."""
 
 
-async def _stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
+async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
     """Until the first batch is made, `pieces` may add headers and an error gets its status.
 
     A later error cuts the connection.
@@ -82,7 +82,7 @@ async def parts(request: web.Request, content: Iterator[Part]) -> web.StreamResp
         headers["Content-Type"] = f'{media.MULTIPART}; type="{part_type}"; boundary={boundary}'
         yield from multipart.write(chain([first], content), boundary)
 
-    return await _stream(request, pieces(), headers)
+    return await stream(request, pieces(), headers)
 
 
 async def only_part(request: web.Request, content: Iterator[Part]) -> web.StreamResponse:
@@ -94,7 +94,7 @@ async def only_part(request: web.Request, content: Iterator[Part]) -> web.Stream
         headers["Content-Type"] = part.content_type
         yield from part.body
 
-    return await _stream(request, pieces(), headers)
+    return await stream(request, pieces(), headers)
 
 
 def data_set_format(request: web.Request) -> str:
@@ -119,7 +119,7 @@ async def data_sets(request: web.Request, content: DataSets, warning: str = "") 
     if "gzip" in request.headers.get("Accept-Encoding", ""):
         headers |= {"Content-Encoding": "gzip", "Vary": "Accept-Encoding"}
         pieces = _gzipped(pieces)
-    return await _stream(request, pieces, headers | {"Content-Type": content_type})
+    return await stream(request, pieces, headers | {"Content-Type": content_type})
 
 
 def _json_array(content: DataSets) -> Pieces:
