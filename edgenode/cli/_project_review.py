@@ -1,0 +1,182 @@
+"""The `project` commands that deal with withheld objects."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from edgenode.cli._output import format_option, print_rows
+from edgenode.cli._project_site import opened
+from edgenode.model.errors import BadCall
+
+if TYPE_CHECKING:
+    from edgenode.archive.site import Site
+
+Boxes = list[Sequence[int]]
+_EVERY_ITEM = -1
+
+
+def _parse_boxes(_ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]) -> Boxes:
+    if not all(re.fullmatch(r" *\d{1,6}( *, *\d{1,6}){3} *", text, re.ASCII) for text in texts):
+        raise click.BadParameter("a box is four whole numbers of pixels, such as 0,0,640,48")
+    return [[int(number) for number in text.split(",")] for text in texts]
+
+
+def _box_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    box = click.option(
+        "--box", "boxes", metavar="X,Y,W,H", multiple=True, callback=_parse_boxes, help="A box to black out."
+    )
+    proposed = click.option("--proposed", is_flag=True, help="Black out all the text that the node finds.")
+    return box(proposed(function))
+
+
+def _chosen(site: "Site", name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
+    from edgenode.deid import review
+
+    found = review.propose(site, name, item) if proposed else []
+    if proposed and not found and not boxes:
+        raise BadCall(
+            f"No text was found in item {item}. Look at it, then give --box or leave --proposed out."
+        )
+    return [*boxes, *found]
+
+
+def _spelt(boxes: Sequence[Sequence[int]]) -> str:
+    return " ".join(",".join(map(str, box)) for box in boxes)
+
+
+@click.command("review")
+@click.argument("name")
+@click.option(
+    "--state", type=click.Choice(["withheld", "released", "refused"]), default="withheld", show_default=True
+)
+@format_option
+@click.pass_obj
+def review_(folder: Path, name: str, state: str, output_format: str) -> None:
+    """List the withheld objects of a project, each with its item number and the reason."""
+    from edgenode.deid import review
+    from edgenode.deid.ledger import State
+    from edgenode.model.documents import uid_of
+
+    with opened(folder) as (site, _):
+        items = review.queue(site, name, _EVERY_ITEM, state=State(state))
+    rows = [
+        (
+            i.id,
+            i.modality,
+            i.device,
+            f"{i.columns}x{i.rows}x{i.frames}" if i.rows else "",
+            i.reason,
+            uid_of(i.study),
+        )
+        for i in items
+    ]
+    print_rows(output_format, ("item", "modality", "device", "size", "reason", "study"), rows)
+
+
+@click.command()
+@click.argument("name")
+@click.argument("item", type=int)
+@click.argument("target", metavar="FILE", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--frame", type=click.IntRange(min=1), default=1, show_default=True)
+@_box_options
+@click.pass_obj
+def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Boxes, proposed: bool) -> None:
+    """Write an item's picture to FILE as PNG, or its document as it is. It may show who the patient is."""
+    from edgenode.deid import review
+
+    with opened(folder) as (site, user):
+        if review.item(site, name, item).rows:
+            boxes = _chosen(site, name, item, boxes, proposed)
+            target.write_bytes(review.picture(site, name, item, frame - 1, boxes, by=user))
+        else:
+            target.write_bytes(review.document(site, name, item, by=user)[1])
+    click.echo(f"Written to {target}" + f", masked at {_spelt(boxes)}" * bool(boxes))
+
+
+@click.command()
+@click.argument("name")
+@click.argument("items", metavar="ITEM...", type=int, nargs=-1, required=True)
+@_box_options
+@click.pass_obj
+def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, proposed: bool) -> None:
+    """Release items that you have looked at, with any boxes blacked out in every frame."""
+    from edgenode.deid import making, review
+
+    with opened(folder) as (site, user):
+        for item in items:
+            review.approve(site, name, item, _chosen(site, name, item, boxes, proposed), by=user)
+        outcomes = [making.make_now(site, name, item) for item in items]
+    for item, reason in zip(items, outcomes, strict=True):
+        click.echo(f"Item {item} is not released. {reason}." if reason else f"Item {item} is released.")
+    if any(outcomes):
+        raise SystemExit(1)
+
+
+@click.command()
+@click.argument("name")
+@click.argument("items", metavar="ITEM...", type=int, nargs=-1, required=True)
+@click.pass_obj
+def refuse(folder: Path, name: str, items: tuple[int, ...]) -> None:
+    """Keep items out of the project. One that was released is withdrawn."""
+    from edgenode.deid import making, review
+
+    with opened(folder) as (site, user):
+        for item in items:
+            review.refuse(site, name, item, by=user)
+            making.make_now(site, name, item)
+            click.echo(f"Item {item} is refused.")
+
+
+@click.group()
+def mask() -> None:
+    """Release all images of a device, with the same boxes blacked out."""
+
+
+@mask.command("add")
+@click.argument("name")
+@click.argument("item", type=int)
+@_box_options
+@click.pass_obj
+def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -> None:
+    """Set the mask for every image, past and future, of ITEM's device, kind and size."""
+    from edgenode.deid import making, review
+
+    with opened(folder) as (site, user):
+        mask_id = review.add_mask(site, name, item, _chosen(site, name, item, boxes, proposed), by=user)
+        reason = making.make_now(site, name, item)
+    click.echo(f"Mask {mask_id} is set.")
+    if reason:
+        click.echo(f"Item {item} is not released. {reason}.")
+        raise SystemExit(1)
+
+
+@mask.command("list")
+@click.argument("name")
+@format_option
+@click.pass_obj
+def list_masks(folder: Path, name: str, output_format: str) -> None:
+    """List the masks of a project."""
+    from edgenode.deid import review
+
+    with opened(folder) as (site, _):
+        rows = [(one.id, one.device, _spelt(one.boxes)) for one in review.masks(site, name)]
+    print_rows(output_format, ("mask", "device", "boxes"), rows)
+
+
+@mask.command("remove")
+@click.argument("name")
+@click.argument("mask_id", metavar="MASK", type=int)
+@click.pass_obj
+def remove_mask(folder: Path, name: str, mask_id: int) -> None:
+    """Remove a mask, and withdraw the images that it released."""
+    from edgenode.deid import review
+
+    with opened(folder) as (site, user):
+        review.remove_mask(site, name, mask_id, by=user)
+    click.echo(f"Mask {mask_id} is removed.")
+
+
+COMMANDS = [review_, show, approve, refuse, mask]

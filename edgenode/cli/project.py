@@ -1,0 +1,254 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from edgenode.cli._output import format_option, print_rows
+from edgenode.cli._project_review import COMMANDS as REVIEW_COMMANDS
+from edgenode.cli._project_site import opened
+from edgenode.model import canonical
+
+if TYPE_CHECKING:
+    from edgenode.deid.profile import Profile
+
+_file = click.Path(dir_okay=False, path_type=Path)
+_filter_option = click.option("--filter", "selector", type=_file, help="A Mango selector of studies.")
+_profile_option = click.option(
+    "--profile", metavar="P", help="default, basic, descriptive, or the path of a profile's .toml file."
+)
+
+
+@click.group("project", commands=REVIEW_COMMANDS)
+def command() -> None:
+    """Make de-identified copies of studies for research."""
+
+
+def _profile(name: str | None, exclude_heads: bool = False) -> "Profile":
+    from msgspec.structs import replace
+
+    from edgenode.deid import profile as profiles
+
+    name = name or profiles.DEFAULT
+    is_file = name not in profiles.shipped() and (name.endswith(".toml") or Path(name).is_file())
+    profile = profiles.read(Path(name)) if is_file else profiles.load(name)
+    return replace(profile, exclude_heads=True) if exclude_heads else profile
+
+
+@command.command()
+@click.argument("name")
+@_filter_option
+@_profile_option
+@click.option("--exclude-heads", is_flag=True, help="Withhold scans from which a face could be rebuilt.")
+@click.option("--key-file", type=_file, help="The key of this project at another site; see `project key`.")
+@click.pass_obj
+def create(
+    folder: Path,
+    name: str,
+    selector: Path | None,
+    profile: str | None,
+    exclude_heads: bool,
+    key_file: Path | None,
+) -> None:
+    """Start a project, of every study past and future unless a filter narrows it."""
+    from edgenode.deid import projects
+    from edgenode.model.scope import read_scope
+    from edgenode.model.text import read_text
+
+    key = projects.parse_key(read_text(key_file)) if key_file else None
+    chosen = _profile(profile, exclude_heads)
+    with opened(folder) as (site, user):
+        projects.create(site, name, read_scope(selector) if selector else None, chosen, key, by=user)
+    click.echo(f"Project {name} is created, with profile {chosen.name}.")
+    click.echo(f"See what it does: edgenode project preview {name}", err=True)
+    click.echo(f"Invite a recipient: edgenode invite NODE --project {name}", err=True)
+
+
+@command.command("set")
+@click.argument("name")
+@_filter_option
+@click.option("--no-filter", is_flag=True, help="Cover every study.")
+@_profile_option
+@click.option("--close/--open", "closed", default=None, help="Withdraw every copy and stop, or start again.")
+@click.pass_obj
+def set_(
+    folder: Path, name: str, selector: Path | None, no_filter: bool, profile: str | None, closed: bool | None
+) -> None:
+    """Change a project. Copies that no longer fit it are withdrawn from its recipients."""
+    from edgenode.deid import administering, projects
+    from edgenode.model.scope import read_scope
+
+    if (selector and no_filter) or not (selector or no_filter or profile or closed is not None):
+        raise click.UsageError("Give --filter or --no-filter, --profile, --close or --open.")
+    scope = read_scope(selector) if selector else {} if no_filter else None
+    with opened(folder) as (site, user):
+        # A change of profile must not let head scans through as a side effect.
+        chosen = _profile(profile, projects.get(site, name).profile.exclude_heads) if profile else None
+        administering.change(site, name, selector=scope, profile=chosen, closed=closed, by=user)
+    click.echo(f"Project {name} is changed.")
+
+
+@command.command("list")
+@format_option
+@click.pass_obj
+def list_(folder: Path, output_format: str) -> None:
+    """List the projects of this node."""
+    from edgenode.deid import projects
+
+    with opened(folder) as (site, _):
+        rows = [
+            (
+                one.name,
+                "closed" if one.closed else "open",
+                one.profile.name,
+                "excluded" if one.profile.exclude_heads else "included",
+                one.fingerprint,
+                canonical.encode(one.selector).decode(),
+            )
+            for one in projects.listing(site)
+        ]
+    print_rows(output_format, ("name", "state", "profile", "heads", "fingerprint", "filter"), rows)
+
+
+@command.command()
+@click.argument("name", required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON; without NAME, keyed by project.")
+@click.pass_obj
+def status(folder: Path, name: str | None, as_json: bool) -> None:
+    """Count the instances that are released, withheld and pending."""
+    from edgenode.deid import ledger, projects
+
+    with opened(folder) as (site, _):
+        names = [name] if name else projects.names(site)
+        counts = {one: ledger.counts(site, one) for one in names}
+    if as_json:
+        everything = {one: asdict(count) for one, count in counts.items()}
+        click.echo(canonical.encode(everything[name] if name else everything))
+        return
+    for one, count in counts.items():
+        click.echo(
+            f"{one}: {count.released} released (studies: {count.studies}, patients: {count.patients}), "
+            f"{count.withheld} withheld, {count.pending} pending, {count.refused} refused"
+        )
+        for reason, number in count.reasons.items():
+            click.echo(f"{number:>8}  {reason}")
+    if not counts:
+        click.echo("This node has no projects. Start one with `edgenode project create`.", err=True)
+
+
+@command.command()
+@click.argument("name")
+@click.pass_context
+def update(ctx: click.Context, name: str) -> None:
+    """Make the pending copies now. A running node does this by itself."""
+    from edgenode.deid import making
+
+    with opened(ctx.obj) as (site, _):
+        making.update(site, name)
+    ctx.invoke(status, name=name)
+
+
+@command.command()
+@click.argument("name")
+@click.option("--study", metavar="UID", help="The sample. Default: the newest study that the project covers.")
+@click.option("--all", "everything", is_flag=True, help="Show unchanged and private attributes too.")
+@format_option
+@click.pass_obj
+def preview(folder: Path, name: str, study: str | None, everything: bool, output_format: str) -> None:
+    """Show a sample's attributes before and after. The output holds the patient's identity."""
+    from edgenode.deid.preview import preview
+
+    with opened(folder) as (site, user):
+        result = preview(site, name, study, by=user)
+    rows = [
+        row
+        for row in result.rows
+        if everything or (row.before != row.after and not (row.attribute[0] == "(" and row.after is None))
+    ]
+    verdict = f"withheld. {result.withheld}" if result.withheld else "released"
+    click.echo(f"The first instance of study {result.study_uid} would be {verdict}.", err=True)
+    absent = "(absent)" if output_format == "table" else None
+    shown = [[absent if cell is None else cell for cell in row] for row in rows]
+    print_rows(output_format, ("attribute", "before", "after"), shown)
+    if hidden := len(result.rows) - len(rows):
+        click.echo(f"{hidden} more are unchanged, or private and removed; --all shows them.", err=True)
+
+
+@command.command()
+@click.argument("name")
+@click.pass_obj
+def key(folder: Path, name: str) -> None:
+    """Print the project's secret key, for another site of the project. Never give it to a recipient."""
+    from edgenode.deid import projects
+
+    with opened(folder) as (site, user):
+        click.echo(projects.share_key(site, name, by=user))
+
+
+@command.command("opt-out")
+@click.argument("patient_id")
+@click.option("--project", default="", metavar="P", help="Only this project. Default: all, future ones too.")
+@click.option("--site", "at", default="", metavar="NODE", help="Only the patient with this ID at this site.")
+@click.option("--undo", is_flag=True, help="The patient has opted in again.")
+@click.pass_obj
+def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) -> None:
+    """Keep a patient out of research, and withdraw the copies that were made."""
+    from edgenode.deid import administering
+
+    with opened(folder) as (site, user):
+        result = administering.set_consent(
+            site, patient_id, opted_out=not undo, at=at, project=project, by=user
+        )
+    click.echo(f"Opted {'in' if undo else 'out'}. Studies of this patient here: {result.studies}.")
+    if not result.studies:
+        click.echo("Check the ID. With no study here, the nodes above this one are not told.", err=True)
+    if result.still_out:
+        click.echo("A wider opt-out, or one made at the patient's own site, still holds.", err=True)
+    if not result.studies or result.still_out:
+        raise SystemExit(1)
+
+
+@command.command()
+@click.argument("name")
+@click.argument("pseudonym")
+@click.option("--reason", required=True, help="Why. It goes in the audit trail, so name no patient.")
+@format_option
+@click.pass_obj
+def reidentify(folder: Path, name: str, pseudonym: str, reason: str, output_format: str) -> None:
+    """Find the patient behind a copy's Patient ID or Study Instance UID. This is audited."""
+    from edgenode.deid import administering
+
+    with opened(folder) as (site, user):
+        studies = administering.reidentify(site, name, pseudonym, reason, by=user)
+    keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyDate")
+    rows = [(s.site, *(s.attributes.get(keyword, "") for keyword in keywords), s.uid) for s in studies]
+    print_rows(output_format, ("site", *keywords, "StudyInstanceUID"), rows)
+
+
+@command.command()
+@click.argument("target", metavar="FOLDER", type=click.Path(file_okay=False, path_type=Path))
+@click.option(
+    "--project", default="", metavar="P", help="A project of this node. Default: the copies received."
+)
+@click.pass_obj
+def export(folder: Path, target: Path, project: str) -> None:
+    """Write de-identified copies to FOLDER, with manifest.csv.
+
+    Exporting to the same folder again also deletes the files of copies that have been withdrawn.
+    """
+    from edgenode.cli._progress import tracked
+    from edgenode.deid import export, making
+
+    with opened(folder) as (site, user):
+        if project:
+            making.update(site, project)
+        selection = export.select(site, project, by=user)
+        withdrawn = export.prepare(target, selection)
+        for entry in tracked(selection.entries, len(selection.entries), "Exporting"):
+            export.write(target / entry.path, export.file_pieces(selection, entry))
+        export.write(target / export.MANIFEST, export.manifest(selection))
+    click.echo(f"{len(selection.entries)} written to {target}, and listed in {export.MANIFEST}")
+    if withdrawn:
+        click.echo(f"{withdrawn} withdrawn since the last export, and deleted")
+    if selection.awaited:
+        click.echo(f"{selection.awaited} more have not arrived yet")
