@@ -25,7 +25,7 @@ MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
 _ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, syntax, o.held,
                   d.id AS document, corrections
-           FROM studies s JOIN objects o ON o.study = s.id JOIN instances i USING (id)
+           FROM studies s JOIN objects o ON o.study = s.id JOIN instances i ON i.id = o.id
            JOIN documents d ON d.row = i.document WHERE o.state = 0 AND """
 _BY_DIGEST = "s.key = ? AND o.digest = ?"
 _HEADERS_AT_ONCE = 100
