@@ -1,6 +1,6 @@
 """The features that keep tables in the index."""
 
-from edgenode.index import order, search_tables
+from edgenode.index import order, search_tables, worklist
 from edgenode.index.projection import Projection
 
-PROJECTIONS: tuple[Projection, ...] = (search_tables.PROJECTION, order.PROJECTION)
+PROJECTIONS: tuple[Projection, ...] = (search_tables.PROJECTION, order.PROJECTION, worklist.PROJECTION)
