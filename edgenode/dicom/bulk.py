@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from edgenode.dicom import streams, values
+from edgenode.dicom.header import holds_items
 from edgenode.dicom.scanner import MAX_DEPTH, UNDEFINED, Element, Scanner
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
@@ -26,6 +27,8 @@ def element_at(scanner: Scanner, path: str) -> tuple[Element, bool]:
             break
         if 2 * depth + 1 == len(steps):
             return element, little or element.vr == "UN"
+        if not holds_items(scanner, element, element.vr or "UN"):
+            break
         item = next(islice(scanner.items(element, depth), int(steps[2 * depth + 1]), None), None)
         if item is None:
             break

@@ -1,0 +1,19 @@
+import pytest
+
+from edgenode.archive.site import Site
+from tests.support.nodes import Network
+from tests.web.dicomweb.caller import Caller
+
+
+@pytest.fixture(scope="session")
+def web(tmp_path_factory):
+    """One node for all these tests, so each uses studies of its own."""
+    with Network(tmp_path_factory.mktemp("dicomweb")) as network:
+        node = network.node("dicomweb", settings={"http": {"cors_origins": ["https://viewer.example"]}})
+        yield Caller(node, node.token())
+
+
+@pytest.fixture(scope="session")
+def site(web):
+    with Site(web.node.folder) as site:
+        yield site
