@@ -43,16 +43,16 @@ class Config:
 
     def get(self, section: type[S]) -> S:
         if time.monotonic() - self._checked > _RECHECK_SECONDS:
-            self._reload()
+            self.reload()
         return cast(S, self._tables[section.table])
 
     def was_edited(self) -> bool:
         """Whether the file has changed since this was last asked."""
-        self._reload()
+        self.reload()
         edited, self._announced = self._stamp != self._announced, self._stamp
         return edited
 
-    def _reload(self) -> None:
+    def reload(self) -> None:
         """Takes up an edit. A broken one must not stop a running node, which keeps its last settings."""
         self._checked = time.monotonic()
         stamp = self._read_stamp()
