@@ -2,8 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgspec
@@ -81,10 +80,15 @@ def _stay(site: Site, record: Database, admin: Address | None) -> str:
 
 def _move(site: Site, record: Database, admin: Address | None, track: Track) -> str:
     if names := mirrors.names(site):
-        raise BadCall(f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first.")
+        raise BadCall(
+            f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first."
+        )
     plan = _plan(site, record, admin)
     scratch = site.folder / FOLDER
-    with _opened(site.folder, plan.source) as source, _opened(site.folder, plan.target) as target:
+    with (
+        closing(open_directly(site.folder, plan.source)) as source,
+        closing(open_directly(site.folder, plan.target)) as target,
+    ):
         # Two addresses may lead to the same databases.
         is_same = source.catalog.identity() == target.catalog.identity()
         copy = Copy(source, target, record, scratch / "objects")
@@ -124,16 +128,12 @@ def _plan(site: Site, record: Database, admin: Address | None) -> _Plan:
     return plan
 
 
-@contextmanager
-def _opened(folder: Path, address: Address | None) -> Iterator[Stores]:
+def open_directly(folder: Path, address: Address | None) -> Stores:
     """CouchDB is opened without the spool, which would hide a failure to store, or to read."""
-    if address:
-        client = Client(address)
-        stores = Stores(CouchCatalog(client), CouchObjects(client, folder / FOLDER))
-    else:
-        stores = backend.open_embedded(folder)
-    with closing(stores):
-        yield stores
+    if not address:
+        return backend.open_embedded(folder)
+    client = Client(address)
+    return Stores(CouchCatalog(client), CouchObjects(client, folder))
 
 
 def _drain(folder: Path, address: Address | None) -> None:
@@ -158,8 +158,11 @@ def _settings(address: Address | None) -> StorageSettings:
 
 
 def _edited_config(site: Site, settings: StorageSettings) -> str:
-    """The settings file with [storage] changed, and every comment where it was."""
-    before = read_text(site.config.path)
+    return with_storage(read_text(site.config.path), settings, site.config.path)
+
+
+def with_storage(before: str, settings: StorageSettings, source: Path) -> str:
+    """The text of a settings file with [storage] changed, and every comment where it was."""
     table = re.search(r"(?ms)^[ \t]*\[[ \t]*storage[ \t]*\].*?(?=^[ \t]*\[|\Z)", before)
     start, end = table.span() if table else (len(before), len(before))
     text = before[start:end] or "\n[storage]\n"
@@ -173,7 +176,7 @@ def _edited_config(site: Site, settings: StorageSettings) -> str:
             return after
     except BadConfig:
         pass
-    raise BadConfig(f"{site.config.path}: write the storage settings as plain keys under a [storage] line.")
+    raise BadConfig(f"{source}: write the storage settings as plain keys under a [storage] line.")
 
 
 def _saved_plan(record: Database) -> _Plan | None:
