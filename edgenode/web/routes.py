@@ -10,9 +10,13 @@ from edgenode.web.access import Permission
 from edgenode.web.console import (
     assets,
     documents,
+    home,
+    links,
     orders,
     people,
     reading,
+    research,
+    review,
     sign_in,
     studies,
     tag_search,
@@ -27,6 +31,7 @@ Table = Mapping[Permission, Sequence[RouteDef]]
 # A study's key is `site:UID`, and a UID may hold anything.
 _STUDY = "/studies/{study:[^/:]+:[^/]+}"
 _INSTANCE = _STUDY + "/instances/{digest}"
+_PROJECT = "/research/{project}"
 
 ROUTES: Table = {
     Permission.PUBLIC: [
@@ -37,6 +42,7 @@ ROUTES: Table = {
         post("/language", sign_in.choose_language),
     ],
     Permission.STATUS: [
+        get("/", home.page),
         get("/account", people.own_account),
         post("/account/password", people.change_own_password),
     ],
@@ -49,13 +55,13 @@ ROUTES: Table = {
         get("/search/export", tag_search.export),
         get("/studies", studies.listing),
         get(_STUDY, studies.show),
-        get(_STUDY + "/zip", studies.download),
+        get(_STUDY + "/zip", studies.as_zip),
         get(_STUDY + "/thumbnail", viewer.thumbnail),
         get(_STUDY + "/viewer", viewer.page),
         get(_STUDY + "/images", viewer.images),
         get(_INSTANCE, documents.show),
         get(_INSTANCE + "/tags", documents.tags),
-        get(_INSTANCE + "/file", documents.download),
+        get(_INSTANCE + "/file", documents.as_file),
         get(_INSTANCE + "/preview", viewer.preview),
         get(_INSTANCE + "/frames/{number}", viewer.frame),
         get("/reading", reading.worklist),
@@ -76,7 +82,30 @@ ROUTES: Table = {
         post(_STUDY + "/report", reading.sign),
         post(_STUDY + "/draft", reading.save_draft),
     ],
+    Permission.RESEARCH: [
+        get("/research", research.listing),
+        get("/research-copies", research.copies),
+        get(_PROJECT, research.show),
+    ],
+    Permission.REVIEW: [
+        get(_PROJECT + "/preview", research.before_and_after),
+        get(_PROJECT + "/items/{item}", review.show),
+        post(_PROJECT + "/items/{item}", review.decide),
+        get(_PROJECT + "/items/{item}/picture", review.picture),
+        get(_PROJECT + "/items/{item}/document", review.document),
+        post(_PROJECT + "/masks/{mask}/remove", review.remove_mask),
+    ],
     Permission.MANAGE: [
+        post("/research", research.create),
+        post("/research-consent", research.set_consent),
+        post(_PROJECT, research.change),
+        post(_PROJECT + "/reidentify", research.reidentify),
+        get("/links", links.form),
+        post("/invitations", links.invite),
+        post("/links", links.join_parent),
+        get("/links/{name}", links.show),
+        post("/links/{name}/scope", links.set_scope),
+        post("/links/{name}/revoke", links.revoke),
         get("/audit", trail.listing),
         get("/audit/export", trail.export),
         get("/accounts", people.listing),

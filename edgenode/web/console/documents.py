@@ -14,17 +14,19 @@ from edgenode.dicom import structured_report as sr
 from edgenode.dicom.values import number_of
 from edgenode.index import values
 from edgenode.index.keys import PrivateNames, key_of, names_in
+from edgenode.index.studies import Study
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
 from edgenode.web.console import pages, pdf
+from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import in_archive, instance_of, page_of
+from edgenode.web.console.studies import file_of
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import site_of
-from edgenode.web.dicomweb import replies
 
 PDF_CLASS = "1.2.840.10008.5.1.4.1.1.104.1"
 TAGS_PER_PAGE = 1000
@@ -47,12 +49,11 @@ class Tag(NamedTuple):
     """Set where a correction replaces it."""
 
 
-async def show(request: web.Request) -> web.Response:
+async def show(request: web.Request) -> web.StreamResponse:
     study, instance = await instance_of(request)
     if instance.sop_class == PDF_CLASS:
-        here = pages.link("/studies", study.key, "instances", instance.digest)
         data = await in_archive(request, lambda archive: _pdf_in(archive, instance))
-        return await pdf_page(request, data, study=study, address=here)
+        return await pdf_page(request, study, data)
     if not instance.sop_class.startswith(sr.SR_CLASSES):
         return pages.redirect(
             request, pages.link("/studies", study.key, "instances", instance.digest, "tags")
@@ -86,29 +87,21 @@ def _pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:
         return bulk.binary_value(opened.scanner, opened.header[_DOCUMENT], min(length, pdf.MAX_PDF_BYTES))
 
 
-async def pdf_page(request: web.Request, data: bytes, **context: object) -> web.Response:
+async def pdf_page(request: web.Request, study: Study, data: bytes) -> web.StreamResponse:
     """One page of a PDF. `?picture` gives the picture on it, and `?download` the file."""
     number, _ = page_of(request)
     if "download" in request.query:
-        return web.Response(body=data, content_type="application/pdf", headers=pages.saved_as("document.pdf"))
+        return await download(request, "document.pdf", "application/pdf", [data])
     page = await asyncio.to_thread(pdf.read_page, data, number, draw="picture" in request.query)
     if page.picture:
         return web.Response(body=page.picture, content_type="image/webp")
-    return pages.render(request, "pdf.html", number=number, page=page, **context)
+    return pages.render(request, "pdf.html", study=study, number=number, page=page)
 
 
-async def download(request: web.Request) -> web.StreamResponse:
+async def as_file(request: web.Request) -> web.StreamResponse:
     _, instance = await instance_of(request, "retrieve")
-
-    def pieces() -> replies.Pieces:
-        with retrieve.opened(
-            site_of(request).archive, instance, original="original" in request.query
-        ) as opened:
-            yield from opened.file()
-
-    return await replies._stream(
-        request, "application/dicom", pieces(), pages.saved_as(f"{instance.digest[:16]}.dcm")
-    )
+    pieces = file_of(site_of(request).archive, instance, original="original" in request.query)
+    return await download(request, f"{instance.digest[:16]}.dcm", "application/dicom", pieces)
 
 
 async def tags(request: web.Request) -> web.Response:

@@ -174,11 +174,6 @@ def redirect(request: web.Request, path: str, notice: str = "") -> web.Response:
     return response
 
 
-def saved_as(name: str) -> dict[str, str]:
-    """The header of a download. `name` is always ours, so it names no patient and needs no quoting."""
-    return {"Content-Disposition": f'attachment; filename="{name}"'}
-
-
 def set_cookie(
     request: web.Request, response: web.Response, purpose: str, value: str, max_age: int | None = None
 ) -> None:

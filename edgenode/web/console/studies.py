@@ -1,9 +1,8 @@
 """The list of studies, one study's page, and what its buttons do."""
 
-import io
+import asyncio
 import re
-import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 
 from aiohttp import web
 
@@ -12,11 +11,11 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.settings.ohif import OhifSettings
 from edgenode.web.console import pages
+from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of, row_of, rows_of, study_of, to_study
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import audited, caller_of, site_of
-from edgenode.web.dicomweb import replies
 
 MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
 _MAX_WORDS = 8
@@ -30,10 +29,15 @@ def as_words(text: str) -> str:
     return " ".join(f'"{word}"' if whole.fullmatch(word) else f'"{word}*"' for word in words[:_MAX_WORDS])
 
 
+def date_range(fields: Mapping[str, str]) -> str:
+    """The fields `from` and `to` as a DICOM range."""
+    days = "-".join(fields.get(name, "").replace("-", "") for name in ("from", "to"))
+    return "" if days == "-" else days
+
+
 async def listing(request: web.Request) -> web.Response:
     query, (page, offset) = request.query, page_of(request)
-    days = "-".join(query.get(name, "").replace("-", "") for name in ("from", "to"))
-    match = {"ModalitiesInStudy": query.get("modality", ""), "StudyDate": "" if days == "-" else days}
+    match = {"ModalitiesInStudy": query.get("modality", ""), "StudyDate": date_range(query)}
     words = as_words(query.get("q", ""))
     searching = bool(words or any(match.values()))
 
@@ -79,43 +83,22 @@ async def set_urgent(request: web.Request) -> web.Response:
     )
 
 
-async def download(request: web.Request) -> web.StreamResponse:
+def file_of(archive: Archive, instance: retrieve.Instance, *, original: bool = False) -> Iterator[bytes]:
+    with retrieve.opened(archive, instance, original=original) as opened:
+        yield from opened.file()
+
+
+async def as_zip(request: web.Request) -> web.StreamResponse:
     study, archive = await study_of(request), site_of(request).archive
-    instances = await in_archive(request, lambda archive: retrieve.of_study(archive, study.key))
-    await in_archive(request, lambda archive: retrieve.require_held(archive, instances))
+    instances = await asyncio.to_thread(retrieve.of_study, archive, study.key)
+    await asyncio.to_thread(retrieve.require_held, archive, instances)
     await audited(request, "export", [study.key], "zip")
-    return await replies._stream(
-        request, "application/zip", zipped(archive, instances), pages.saved_as("study.zip")
+    # Folders and files are numbered, so no value from a data set becomes a path.
+    folders = {
+        uid: number for number, uid in enumerate(dict.fromkeys(one.series_uid for one in instances), 1)
+    }
+    members = (
+        Member(f"series-{folders[one.series_uid]:03}/{number:05}.dcm", one.size, file_of(archive, one))
+        for number, one in enumerate(instances, 1)
     )
-
-
-class _Outlet(io.RawIOBase):
-    """Where `zipfile` writes, so that the archive can be passed on as it is made."""
-
-    def __init__(self) -> None:
-        self._pieces: list[bytes] = []
-
-    def write(self, data: bytes) -> int:  # type: ignore[override]
-        self._pieces.append(bytes(data))
-        return len(data)
-
-    def take(self) -> bytes:
-        taken, self._pieces = self._pieces, []
-        return b"".join(taken)
-
-
-def zipped(archive: Archive, instances: Sequence[retrieve.Instance]) -> replies.Pieces:
-    """Folders and files are numbered, so no value from a data set becomes a path."""
-    outlet, folders = _Outlet(), dict[tuple[str, str], int]()
-    with zipfile.ZipFile(outlet, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zip_file:
-        for number, instance in enumerate(instances, 1):
-            folder = folders.setdefault((instance.study, instance.series_uid), len(folders) + 1)
-            name, huge = f"series-{folder:03}/{number:05}.dcm", instance.size > 1 << 30
-            with (
-                retrieve.opened(archive, instance) as opened,
-                zip_file.open(name, "w", force_zip64=huge) as member,
-            ):
-                for piece in opened.file():
-                    member.write(piece)
-                    yield outlet.take()
-    yield outlet.take()
+    return await download(request, "study.zip", "application/zip", zipped(members))

@@ -10,6 +10,7 @@ from edgenode.archive.search import private_names, search, split_keys
 from edgenode.model.errors import BadCall
 from edgenode.model.spreadsheet import cell_text, csv_lines
 from edgenode.web.console import pages
+from edgenode.web.console.downloads import download
 from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of
 from edgenode.web.context import audited, site_of
 
@@ -61,7 +62,7 @@ async def page(request: web.Request) -> web.Response:
     return pages.render(request, "search.html", 400 if values["problem"] else 200, page=number, **values)
 
 
-async def export(request: web.Request) -> web.Response:
+async def export(request: web.Request) -> web.StreamResponse:
     def table(archive: Archive) -> tuple[str, set[str]]:
         columns, results = search(archive, _query(request, MAX_EXPORTED_ROWS + 1))
         found = [(hit.study, cells) for hit, cells in results]
@@ -72,4 +73,4 @@ async def export(request: web.Request) -> web.Response:
     text, studies = await in_archive(request, table)
     await audited(request, "export", sorted(studies), "search results")
     # Without the mark, spreadsheets read UTF-8 as the local code page.
-    return web.Response(text="\ufeff" + text, content_type="text/csv", headers=pages.saved_as("search.csv"))
+    return await download(request, "search.csv", "text/csv; charset=utf-8", [text.encode("utf-8-sig")])

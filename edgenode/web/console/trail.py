@@ -9,11 +9,11 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.web.console import pages
+from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of
 from edgenode.web.console.studies import as_words
 from edgenode.web.context import audited, site_of
-from edgenode.web.dicomweb import replies
 
 ACTION_LABELS = {
     "search": N_("Searched"),
@@ -73,7 +73,4 @@ async def export(request: web.Request) -> web.StreamResponse:
     wanted = await in_archive(request, lambda archive: _filter(request, archive))
     lines = await asyncio.to_thread(audit.export, site_of(request).private, wanted, kind)
     await audited(request, "export", detail="audit trail")
-    content_type = f"{audit.EXPORT_TYPES[kind]}; charset=utf-8"
-    return await replies._stream(
-        request, content_type, (line for line in lines), pages.saved_as(f"audit.{kind}")
-    )
+    return await download(request, f"audit.{kind}", f"{audit.EXPORT_TYPES[kind]}; charset=utf-8", lines)

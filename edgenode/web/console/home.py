@@ -1,0 +1,64 @@
+"""Home, which answers "did my studies get there?"."""
+
+import time
+from datetime import datetime
+from typing import Any
+
+from aiohttp import web
+
+from edgenode.archive import whereabouts
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
+from edgenode.model.canonical import Json
+from edgenode.sync import activity, invitations
+from edgenode.sync.status import status
+from edgenode.web.access import Permission
+from edgenode.web.console import pages
+from edgenode.web.console.lookup import in_archive, rows_of
+from edgenode.web.context import caller_of, site_of
+
+# A night without power is ordinary. Longer than this, somebody should telephone.
+QUIET_SECONDS = 24 * 3600
+RECENT_STUDIES = 5
+# Seconds in a column, the number of columns, and how a column is labelled.
+TRAFFIC_SPANS = {"hours": (300, 24, "%H:%M"), "day": (3600, 24, "%H:%M"), "month": (86400, 30, "%Y-%m-%d")}
+# The worst comes first, in lists too.
+_STATES = ("quiet", "down", "troubled", "sending", "receiving", "idle", "revoked")
+
+
+def link_state(link: Json, now: float) -> str:
+    if link["revoked"]:
+        return "revoked"
+    if not link["up"]:
+        contact = link["last_contact"] and datetime.fromisoformat(link["last_contact"]).timestamp()
+        return "quiet" if contact and now - contact > QUIET_SECONDS else "down"
+    if link["problems"] or link["refused"]:
+        return "troubled"
+    return "sending" if link["send"]["objects"] else "receiving" if link["receive"]["objects"] else "idle"
+
+
+def _traffic(site: Site, span: str, now: float) -> tuple[list[str], list[int], list[int]]:
+    step, count, label = TRAFFIC_SPANS[span]
+    starts = [(int(now) // step - back) * step for back in reversed(range(count))]
+    moved = {start: (sent, received) for start, sent, received in activity.traffic(site, starts[0], step)}
+    sent, received = zip(*(moved.get(start, (0, 0)) for start in starts), strict=True)
+    return [time.strftime(label, time.localtime(start)) for start in starts], list(sent), list(received)
+
+
+async def page(request: web.Request) -> web.Response:
+    site, caller, now = site_of(request), caller_of(request), time.time()
+    span = next((name for name in TRAFFIC_SPANS if name == request.query.get("traffic")), "day")
+
+    def gather(archive: Archive) -> dict[str, Any]:
+        report = status(site)
+        links = [link | {"state": link_state(link, now)} for link in report["links"]]
+        recent = whereabouts.latest(archive, RECENT_STUDIES) if caller.may(Permission.VIEW) else []
+        return {
+            "report": report,
+            "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),
+            "invited": list(invitations.invited(site)) if caller.may(Permission.MANAGE) else [],
+            "traffic": _traffic(site, span, now),
+            "rows": rows_of(archive, recent),
+        }
+
+    return pages.render(request, "home.html", span=span, **await in_archive(request, gather))
