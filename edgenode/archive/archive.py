@@ -3,7 +3,7 @@
 import fcntl
 import secrets
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,7 +17,7 @@ from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, is_sealed_by, new_document
 from edgenode.model.errors import BadDocument, NotFound, NotHeld, OutOfSpace, Unavailable
-from edgenode.model.kinds import EDITS, check_fields
+from edgenode.model.kinds import ORDERED, check_fields
 from edgenode.storage.durable import make_folder
 from edgenode.storage.interface import Stores
 
@@ -39,6 +39,10 @@ class Archive:
         self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
         self.check_room: Callable[[], None] = lambda: None
         """Raises `OutOfSpace` when nothing more should be stored."""
+        self.is_online: Callable[[], bool] = bool
+        """Whether a link to a parent is up."""
+        self.taken_bytes = 0
+        """How much this process has stored."""
         self.just_stored: deque[str] = deque(maxlen=1000)
         self._secret = secret
         make_folder(folder / "incoming")
@@ -96,19 +100,24 @@ class Archive:
 
     def write(self, kind: str, study: str, fields: Json) -> Document:
         """Adds a document of this node's to a study. The objects that it lists must be stored already."""
+        return self.write_all(kind, {study: fields})[0]
+
+    def write_all(self, kind: str, by_study: Mapping[str, Json]) -> list[Document]:
+        """Adds a document to each of several studies, in one step."""
         self.settle()
-        document = self.compose(kind, study, canonical.clean(fields))
-        check_fields(document)
-        self.put([document])
+        documents = [self.compose(kind, study, canonical.clean(fields)) for study, fields in by_study.items()]
+        for document in documents:
+            check_fields(document)
+        self.put(documents)
         self.settle()
-        return document
+        return documents
 
     def compose(self, kind: str, study: str, fields: Json) -> Document:
         """A new document, not yet stored. `fields` must be canonical."""
         row = self.index.db.one("SELECT clock, generation FROM studies WHERE key = ?", (study,))
         clock, generation = row or (0, 0)
         # Content carries the clock of the last retraction that its writer knew, and so escapes that one.
-        clock = min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in (*EDITS, "receipt") else generation
+        clock = min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in ORDERED else generation
         stamp = {} if self.anonymous else {"at": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")}
         return new_document(kind, self.origin, self._secret, study, {**stamp, **fields, "clock": clock})
 

@@ -10,6 +10,7 @@ import msgspec
 from edgenode.model.errors import Corrupt, OutOfSpace
 from edgenode.storage.sqlite import Database
 
+LINKS = "links"
 _MIGRATIONS = (
     "CREATE TABLE notices (topic TEXT, name TEXT, body BLOB NOT NULL, PRIMARY KEY (topic, name));",
 )

@@ -118,6 +118,7 @@ class Intake(Upload):
         elif known and not known["held"]:
             archive.confirm([(study, digest)], "held")
         archive.just_stored.append(digest)
+        archive.taken_bytes += reference.size
         sop_uid = text_of(header.json, SOP_UID)
         return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
 

@@ -9,7 +9,10 @@ from typing import Any, Self
 
 from edgenode.archive.alarms import Alarms
 from edgenode.archive.archive import Archive
-from edgenode.archive.board import Board
+from edgenode.archive.board import LINKS, Board
+from edgenode.archive.room import Room
+from edgenode.archive.running import is_running
+from edgenode.index import feeds
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
 from edgenode.settings.node import NodeSettings
@@ -81,7 +84,16 @@ class Site:
 
     def _open_clinical(self) -> Archive:
         stores = open_stores(self.folder, self.config)
-        return Archive(self.folder, self.name, self.secret("seal"), stores, anonymous=False)
+        archive = Archive(self.folder, self.name, self.secret("seal"), stores, anonymous=False)
+        archive.check_room = Room(archive, self.config, self.private, self.alarms).check
+        archive.is_online = self._is_online
+        return archive
+
+    def _is_online(self) -> bool:
+        links = self.board.read(LINKS)
+        with self.archive.index.db.read() as db:
+            parents = [name for name, rule in feeds.rules(db).items() if rule.upstream]
+        return is_running(self.folder) and any(links.get(name, {}).get("up") for name in parents)
 
     def _open_project(self, project: str) -> Archive:
         origin = "p-" + self.secret(f"origin:{project}").hex()[:16]

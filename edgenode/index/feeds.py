@@ -29,6 +29,8 @@ class Rule(msgspec.Struct, frozen=True):
     everything: bool = False
     lazy: bool = False
     """The peer fetches bulk objects only on demand, so they are no backlog."""
+    upstream: list[str] = []
+    """For a parent: it and the nodes above it. Only their receipts make it safe to evict."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Router:
                    WHERE study = ? ORDER BY kind NOT IN ('correction', 'retraction', 'mark'), row""",
                 (feed, study.id),
             )
+        if after != before:
+            studies.mark_changed(db, study.id)
         db.executemany(
             "INSERT INTO entries (feed, study, document) VALUES (?, ?, ?)",
             [(feed, study.id, row) for feed in after & before for row in new_rows],
@@ -109,6 +113,10 @@ class Router:
                 WHERE feed = :feed AND study = :study""",
             {"feed": feed.id, "study": study.id, "node": feed.rule.node, "lazy": lazy},
         )
+
+
+def rules(db: Connection) -> dict[str, Rule]:
+    return {row["name"]: _feed(*row).rule for row in db.execute("SELECT id, name, rule FROM feeds")}
 
 
 def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:

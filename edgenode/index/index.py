@@ -48,6 +48,13 @@ class Index:
     def since(self) -> str:
         return self._meta("since")
 
+    def cursor(self, name: str) -> int:
+        """How far a follower of `studies.changed` has come. It starts again when the index does."""
+        return int(self._meta(f"cursor {name}") or 0)
+
+    def set_cursor(self, name: str, value: int) -> None:
+        self.db.execute("REPLACE INTO meta VALUES (?, ?)", (f"cursor {name}", value))
+
     def step(self) -> int:
         """Indexes one batch, and returns about how many documents still wait."""
         self._reset_unless(self._is_of_this_catalog)  # CouchDB can be put back under a running node

@@ -85,6 +85,15 @@ CREATE INDEX instances_by_study ON instances (study);
 CREATE INDEX instances_by_uid ON instances (sop_uid);
 CREATE TABLE clashes (sop_uid TEXT PRIMARY KEY) WITHOUT ROWID;
 
+CREATE TABLE cache (
+    study INTEGER PRIMARY KEY,
+    used INTEGER NOT NULL DEFAULT 0,            -- grows with each use of any study; no clock is trusted
+    bytes INTEGER NOT NULL DEFAULT 0,           -- the room that its objects took when last measured
+    held INTEGER NOT NULL DEFAULT 0,            -- and how many they were
+    may_shrink INTEGER NOT NULL DEFAULT 0);     -- some were not packed yet
+CREATE INDEX cache_by_use ON cache (used);
+CREATE TABLE priors_fetched (study INTEGER PRIMARY KEY);
+
 CREATE TABLE members (
     feed INTEGER, study INTEGER,
     owed INTEGER NOT NULL DEFAULT 0,            -- objects held here that the peer has not confirmed

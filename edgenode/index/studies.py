@@ -103,7 +103,7 @@ def refold(db: Connection, study: int) -> Study:
     }
     db.execute(
         """UPDATE studies SET
-            changed = (SELECT max(changed) + 1 FROM studies),
+
             generation = :generation, began = :began, original = :original, corrections = :corrections,
             modalities = :modalities, physician = :physician, flags = :flags, described = :described,
             urgent = :urgent, hidden_below = :hidden_below, erased_below = :erased_below,
@@ -118,7 +118,12 @@ def refold(db: Connection, study: int) -> Study:
            WHERE id = :id""",
         values,
     )
+    mark_changed(db, study)
     return by_id(db, study)
+
+
+def mark_changed(db: Connection, study: int) -> None:
+    db.execute("UPDATE studies SET changed = (SELECT max(changed) + 1 FROM studies) WHERE id = ?", (study,))
 
 
 def _described(db: Connection, study: int, edits: Edits) -> Json:

@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 EDITS = ("correction", "retraction", "mark")
 """Kinds that change a study. They are folded in the order (clock, origin, id)."""
+ORDERED = (*EDITS, "receipt", "request")
+"""Kinds whose clock is above that of every document of the study that their writer knew."""
 OWNERS_ONLY = ("correction", "retraction", "order", "mpps")
 """Kinds that a peer may not write for a study that it merely reads."""
 
@@ -45,6 +47,8 @@ class Retraction(msgspec.Struct):
 
     action: Literal["retract", "restore", "erase"]
     digests: list[Digest] = []
+    below: Annotated[int, msgspec.Meta(ge=0)] = 0
+    """An earlier clock to take for its own, so that an erasure spares what came after the retraction."""
 
 
 class Mark(msgspec.Struct):

@@ -91,7 +91,9 @@ def _clash(earlier: Document, earlier_value: str | None, later: Document, value:
 
 
 def _retract(edits: Edits, retraction: Retraction, clock: int) -> None:
+    clock = min(retraction.below or clock, clock)
     for target in retraction.digests or [WHOLE_STUDY]:
-        edits.hidden_below[target] = 0 if retraction.action == "restore" else clock
         if retraction.action == "erase":  # no later restore can undo it: the bytes are gone
-            edits.erased_below[target] = clock
+            edits.erased_below[target] = max(clock, edits.erased_below.get(target, 0))
+        hidden = max(clock, edits.hidden_below.get(target, 0))
+        edits.hidden_below[target] = 0 if retraction.action == "restore" else hidden

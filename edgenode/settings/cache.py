@@ -11,7 +11,7 @@ class CacheSettings(Section, frozen=True):
     table: ClassVar[str] = "cache"
 
     max_gb: Annotated[float, Meta(ge=0, description="The most that stored images may take. 0: no limit.")] = 0
-    min_free_gb: Annotated[float, Meta(ge=0, description="Keep this much of the disk free.")] = 0.5
+    min_free_gb: Annotated[float, Meta(ge=0, description="Keep this much of the disk free.")] = 0.25
     receipts: Annotated[
         int, Meta(ge=1, description="How many nodes above must have confirmed an image before it is evicted.")
     ] = 1

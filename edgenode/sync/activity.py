@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import msgspec
 
+from edgenode.archive.board import LINKS
 from edgenode.archive.site import Site
 from edgenode.model.errors import OutOfSpace
 from edgenode.storage.sqlite import Database
 
-TOPIC = "links"
 TRAFFIC_STEP_SECONDS = 300
 _TRAFFIC_KEPT_SECONDS = 100 * 86400
 _RATE_SECONDS = 10
@@ -78,7 +78,7 @@ class Activity:
 
 
 def notices(site: Site) -> dict[str, Notice]:
-    return {name: msgspec.convert(body, Notice) for name, body in site.board.read(TOPIC).items()}
+    return {name: msgspec.convert(body, Notice) for name, body in site.board.read(LINKS).items()}
 
 
 def record_traffic(site: Site, traffic: Mapping[str, tuple[int, int]]) -> None:
@@ -95,7 +95,7 @@ def record_traffic(site: Site, traffic: Mapping[str, tuple[int, int]]) -> None:
 
 def traffic(site: Site, since: float, step: int, peer: str | None = None) -> list[tuple[int, int, int]]:
     """Start time, bytes sent and bytes received, for each `step` seconds that had any traffic."""
-    names = [peer] if peer else list(site.board.read(TOPIC))
+    names = [peer] if peer else list(site.board.read(LINKS))
     rows = _traffic(site).rows(
         """SELECT at / ?1 * ?1 AS start, sum(sent), sum(received) FROM traffic
            WHERE peer IN (SELECT value FROM json_each(?3)) AND at BETWEEN ?2 AND ?4

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import msgspec
 
+from edgenode.archive.archive import Archive
 from edgenode.archive.site import Site
 from edgenode.index import feeds, studies
+from edgenode.index.holdings import Claim
 from edgenode.model.documents import Document, parse_document, site_of
 from edgenode.model.errors import BadDocument, Refused
 from edgenode.model.kinds import OWNERS_ONLY, check_fields
@@ -20,7 +22,7 @@ _OUT_OF_SCOPE = "The study is outside this link's scope."
 def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, str]:
     """Stores what a peer sent, and returns the reason for each id that it refused."""
     archive = site.archive_for(peer.scope.project)
-    archive.check_room()
+
     archive.settle()
     judge = _Judge(site, peer)
     accepted, refused = [], {}
@@ -36,7 +38,17 @@ def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dic
             note_offers(site, peer, {document.study for document in accepted})
         refused |= archive.catalog.put(accepted)
     archive.settle()
+    _disclaim_absent(archive, {document.study for document in accepted if document.origin == archive.origin})
     return refused
+
+
+def _disclaim_absent(archive: Archive, keys: set[str]) -> None:
+    """Our own receipts may come back to a disk without their bytes. Nobody must evict on their word."""
+    sql = """SELECT key, digest FROM studies s JOIN objects o ON o.study = s.id JOIN holders ON object = o.id
+             WHERE key = ? AND node = ? AND claim = ? AND NOT o.held AND state < 2"""
+    rows = [row for key in keys for row in archive.index.db.rows(sql, (key, archive.origin, Claim.HELD))]
+    if rows:
+        archive.confirm(map(tuple, rows), "lost")
 
 
 def note_offers(site: Site, parent: Peer, keys: set[str]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import msgspec
 from apscheduler.schedulers.base import BaseScheduler
 
+from edgenode.archive.board import LINKS
 from edgenode.archive.signals import SITE
 from edgenode.settings.link import LinkSettings
 from edgenode.settings.sync import SyncSettings
@@ -40,7 +41,7 @@ class Manager:
         self._posted = activity.notices(host.site)
         # What the last run posted is history, apart from when it last heard from each peer.
         self._posted = {name: Notice(last_contact=old.last_contact) for name, old in self._posted.items()}
-        host.site.board.post(activity.TOPIC, self._posted)
+        host.site.board.post(LINKS, self._posted)
         scheduler.add_job(self._clear_partials, "interval", minutes=_CLEAR_PARTIALS_MINUTES)
         # The windows have jobs of their own. This one is for a new month, and for a clock that was reset.
         scheduler.add_job(self._review_policy, "interval", minutes=1)
@@ -71,7 +72,7 @@ class Manager:
             changed = {name: notice for name, notice in notices.items() if notice != self._posted.get(name)}
             traffic = {name: used for name, link in links.items() if any(used := link.take_traffic())}
             if changed or traffic:
-                await asyncio.to_thread(self._site.board.post, activity.TOPIC, changed)
+                await asyncio.to_thread(self._site.board.post, LINKS, changed)
                 await asyncio.to_thread(activity.record_traffic, self._site, traffic)
                 self._posted |= changed
             if traffic and self._site.config.get(LinkSettings).monthly_budget_mb:

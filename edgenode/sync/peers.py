@@ -164,7 +164,9 @@ def _rules(site: Site, project: str) -> dict[str, Rule]:
             continue
         if peer.side == "parent":
             sites = sorted(own_sites(site, project)) if scope.own_studies is not False else []
-            rules[peer.name] = Rule(peer.node, sites, only=scope.selector)
+            # Two nodes must never each count the other as above it, whatever a parent says.
+            upstream = [peer.node, *sorted(set(peer.above) - own_sites(site))]
+            rules[peer.name] = Rule(peer.node, sites, only=scope.selector, upstream=upstream)
         else:
             sites = sorted(below[peer.name]) if scope.own_studies else []
             everything = bool(project) and scope.selector is None

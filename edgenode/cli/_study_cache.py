@@ -1,0 +1,52 @@
+import sys
+from pathlib import Path
+
+import click
+
+from edgenode.archive import cache, demand
+from edgenode.archive.site import Site
+from edgenode.cli._studies import named_study
+
+
+@click.command()
+@click.argument("uid")
+@click.option("--off", is_flag=True, help="Let it be evicted again.")
+@click.pass_obj
+def pin(folder: Path, uid: str, off: bool) -> None:
+    """Keep a study's images on this node, however full it gets. Any that it lacks are fetched."""
+    with Site(folder) as site:
+        study = named_study(site.archive, uid)
+        cache.set_pinned(site.private, study.key, not off)
+        if not off:
+            demand.fetch(site.archive, study.key)
+        site.bell.ring()
+    click.echo(f"Study {study.uid} is {'not ' if off else ''}pinned.")
+
+
+@click.command()
+@click.argument("uid")
+@click.option("--no-wait", is_flag=True, help="Only ask for them.")
+@click.pass_obj
+def fetch(folder: Path, uid: str, no_wait: bool) -> None:
+    """Bring a study's images to this node. Exits 1 if they do not come; they still will, when they can."""
+    from edgenode.archive import retrieve
+
+    with Site(folder) as site:
+        archive, study = site.archive, named_study(site.archive, uid)
+        digests = [instance.digest for instance in retrieve.of_study(archive, study.key)]
+        if no_wait:
+            demand.fetch(archive, study.key)
+        elif demand.bring(archive, study.key, digests, patience=120):
+            click.echo(f"All {len(digests)} instances are here.")
+        else:
+            missing = [digest for digest in digests if not archive.is_held(study.key, digest)]
+            where = sorted({node for digest in missing for node in archive.holders(study.key, digest)})
+            click.echo(
+                f"{len(missing)} of {len(digests)} instances are not here yet. They are at "
+                f"{', '.join(where) or 'no node that has said so'}, and will come when the link is up.",
+                err=True,
+            )
+            sys.exit(1)
+
+
+COMMANDS = [pin, fetch]

@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import click
+
+from edgenode.archive import retractions
+from edgenode.archive.site import Site
+from edgenode.cli._editing import actor, reason_option
+from edgenode.cli._output import format_option, print_rows
+from edgenode.cli._studies import named_study
+from edgenode.model.documents import uid_of
+from edgenode.settings.retraction import RetractionSettings
+
+
+@click.command()
+@click.argument("uid")
+@reason_option
+@click.pass_obj
+def retract(folder: Path, uid: str, reason: str) -> None:
+    """Hide a wrong study at every node. It is erased after retraction.grace_days."""
+    with Site(folder) as site:
+        retractions.retract(site, named_study(site.archive, uid).key, actor(), reason)
+        days = site.config.get(RetractionSettings).grace_days
+    click.echo(f"Retracted. `edgenode study restore` brings it back for {days:g} days.")
+
+
+@click.command()
+@click.argument("uid")
+@click.pass_obj
+def restore(folder: Path, uid: str) -> None:
+    """Bring back a retracted study that has not been erased yet."""
+    with Site(folder) as site:
+        retractions.restore(site, named_study(site.archive, uid).key, actor())
+    click.echo("Restored.")
+
+
+@click.command()
+@click.argument("uid")
+@click.confirmation_option(prompt="Erase it at every node, for good?")
+@click.pass_obj
+def erase(folder: Path, uid: str) -> None:
+    """Erase a retracted study at every node now, for good."""
+    with Site(folder) as site:
+        retractions.erase(site, named_study(site.archive, uid).key, actor())
+    click.echo("Erased here. Other nodes erase it when they next sync.")
+
+
+@click.command()
+@format_option
+@click.pass_obj
+def retracted(folder: Path, output_format: str) -> None:
+    """List what is retracted and can still be restored."""
+    with Site(folder) as site:
+        rows = [
+            (
+                *(uid_of(one.study), len(one.digests) or "all", one.author, one.node, one.at, one.reason),
+                None if one.days_left is None else round(one.days_left, 1),
+            )
+            for one in retractions.retracted(site)
+        ]
+    print_rows(output_format, ("study", "instances", "author", "node", "at", "reason", "days_left"), rows)
+
+
+COMMANDS = [retract, restore, erase, retracted]
