@@ -152,7 +152,7 @@ class Archive:
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A name for a temporary file on the objects' file system. The node clears those that crashes leave."""
+        """A name for a temporary file on the objects' file system. The node clears what crashes leave."""
         path = self.folder / "incoming" / secrets.token_hex(12)
         try:
             yield path

@@ -121,7 +121,16 @@ def _attachment(archive: Archive, document: Document) -> Attachment | None:
     except (msgspec.ValidationError, ValueError):
         return None
     return Attachment(
-        *(f"{document.origin}-{fields.key or digest[:10]}", document.study, digest, size),
-        *(fields.title, fields.media_type, fields.note, fields.about, fields.author),
-        *(document.origin, document.body.get("at", ""), archive.is_held(document.study, digest)),
+        id=f"{document.origin}-{fields.key or digest[:10]}",
+        study=document.study,
+        digest=digest,
+        size=size,
+        title=fields.title,
+        media_type=fields.media_type,
+        is_note=fields.note,
+        about=fields.about,
+        author=fields.author,
+        node=document.origin,
+        at=document.body.get("at", ""),
+        held=archive.is_held(document.study, digest),
     )

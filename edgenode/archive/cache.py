@@ -56,7 +56,7 @@ def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
 
 
 def evict(archive: Archive, private: Database, receipts: int, needed: int) -> int:
-    """Evicts whole studies, least recently used first, until `needed` bytes are free. Returns how many are."""
+    """Evicts whole studies, least recently used first, to free `needed` bytes. Returns how many it did."""
     freed = 0
     for study in _candidates(archive):
         if freed >= needed:
@@ -123,7 +123,8 @@ def _measure(archive: Archive, study: int) -> int:
     with suppress(OutOfSpace):
         archive.index.db.execute(
             f"""INSERT INTO cache VALUES (?1, {_NEXT_USE}, ?2, ?3, ?4) ON CONFLICT DO UPDATE
-                SET used = iif(?3 > held AND held, excluded.used, used), bytes = ?2, held = ?3, may_shrink = ?4""",
+                SET used = iif(?3 > held AND held, excluded.used, used),
+                    bytes = ?2, held = ?3, may_shrink = ?4""",
             (study, size, len(forms), any(Form.RAW in sizes for sizes in forms)),
         )
     return size

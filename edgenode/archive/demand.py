@@ -104,8 +104,9 @@ def _fetch_priors(archive: Archive, study: Study, count: int) -> None:
     priors = db.rows(
         """SELECT s.key FROM search_studies this JOIN search_studies other USING (patient)
            JOIN studies s ON s.id = other.study
-           WHERE this.study = ? AND s.known AND (coalesce(other.date, ''), coalesce(other.time, ''), s.id)
-                                              < (coalesce(this.date, '9'), coalesce(this.time, ''), this.study)
+           WHERE this.study = ? AND s.known
+             AND (coalesce(other.date, ''), coalesce(other.time, ''), s.id)
+               < (coalesce(this.date, '9'), coalesce(this.time, ''), this.study)
            GROUP BY s.id ORDER BY other.date DESC, other.time DESC LIMIT ?""",
         (study.id, count),
     )

@@ -1,5 +1,6 @@
 """The command line. Each public module here is one command, named `command`. Internal."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -46,6 +47,8 @@ def cli(ctx: click.Context, folder: Path) -> None:
 def main() -> None:
     # Nothing here multiplies matrices, and BLAS would start a spinning thread per core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Headers are many small containers with no cycles, which the collector would scan over and over.
+    gc.set_threshold(50_000)
     try:
         cli(prog_name="edgenode")
     except (EdgenodeError, OSError) as error:

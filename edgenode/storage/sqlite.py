@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -137,12 +137,19 @@ class Database:
             if code in _NO_ROOM:
                 raise OutOfSpace(DISK_FULL) from error
             if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                with suppress(OSError):
+                    damage_marker(self.path).touch()
                 raise Corrupt(f"{self.path} is damaged. Run `edgenode check`.") from error
             if code & 0xFF == sqlite3.SQLITE_BUSY:
                 raise Unavailable(f"Another process keeps {self.path} locked. Try again.") from error
             if code & 0xFF in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
                 raise Unavailable(f"Cannot write {self.path}. Run as the folder's owner.") from error
             raise
+
+
+def damage_marker(path: Path) -> Path:
+    """Left beside a database that was found damaged, so that the node mends it unaided."""
+    return path.with_name(path.name + ".damaged")
 
 
 def run_script(db: Connection, script: str) -> None:

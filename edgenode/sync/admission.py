@@ -4,10 +4,8 @@ from collections.abc import Sequence
 
 import msgspec
 
-from edgenode.archive.archive import Archive
 from edgenode.archive.site import Site
 from edgenode.index import feeds, studies
-from edgenode.index.holdings import Claim
 from edgenode.model.documents import Document, parse_document, site_of
 from edgenode.model.errors import BadDocument, Refused
 from edgenode.model.kinds import OWNERS_ONLY, check_fields
@@ -38,17 +36,7 @@ def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dic
             note_offers(site, peer, {document.study for document in accepted})
         refused |= archive.catalog.put(accepted)
     archive.settle()
-    _disclaim_absent(archive, {document.study for document in accepted if document.origin == archive.origin})
     return refused
-
-
-def _disclaim_absent(archive: Archive, keys: set[str]) -> None:
-    """Our own receipts may come back to a disk without their bytes. Nobody must evict on their word."""
-    sql = """SELECT key, digest FROM studies s JOIN objects o ON o.study = s.id JOIN holders ON object = o.id
-             WHERE key = ? AND node = ? AND claim = ? AND NOT o.held AND state < 2"""
-    rows = [row for key in keys for row in archive.index.db.rows(sql, (key, archive.origin, Claim.HELD))]
-    if rows:
-        archive.confirm(map(tuple, rows), "lost")
 
 
 def note_offers(site: Site, parent: Peer, keys: set[str]) -> None:
@@ -87,10 +75,10 @@ class _Judge:
     def __init__(self, site: Site, peer: Peer) -> None:
         self._peer = peer
         self._archive = site.archive_for(peer.scope.project)
-        is_child = peer.side == "child"
-        self._nodes = (
-            peers.nodes_below(site, peer.name) if is_child else peers.own_sites(site, peer.scope.project)
-        )
+        if peer.side == "parent":
+            self._nodes = peers.own_sites(site, peer.scope.project)
+        else:
+            self._nodes = {peer.node} if peer.scope.project else peers.nodes_below(site, peer.name)
 
     def takes(self, document: Document) -> bool:
         """Raises `Refused`, or returns False for a document that is of no use here and no fault."""

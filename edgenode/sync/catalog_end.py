@@ -94,7 +94,11 @@ class LocalCatalog:
 
     def revisions(self, ids: Sequence[str]) -> dict[str, str]:
         with self.archive.index.db.read() as db:
-            return feeds.revisions(db, self.peer.name, ids)
+            return feeds.revisions(db, self.peer.name, list(filter(self._may_know, ids)))
+
+    def _may_know(self, id_: str) -> bool:
+        """The readers of a project learn nothing of each other, nor of when a copy reached them."""
+        return not self.archive.anonymous or id_.partition(":")[2].startswith(f"{self.archive.origin}:")
 
     def _read(self, since: str, limit: int, every_seq: bool) -> tuple[Changes, bool]:
         self.archive.settle()
@@ -102,7 +106,7 @@ class LocalCatalog:
         after = self._position(epoch, since)
         with self.archive.index.db.read() as db:
             page = feeds.read(db, self.peer.name, after, limit)
-        documents, withdrawn = page.documents, page.withdrawn
+        documents, withdrawn = [row for row in page.documents if self._may_know(row[1])], page.withdrawn
         if self.peer.side == "parent":
             # A parent takes our own work, and its own back. It does not drop a study on our word.
             writers = peers.own_sites(self.site, self.peer.scope.project) | {self.peer.node}

@@ -1,7 +1,9 @@
 """The sync port's certificate. Children pin it, so neither an authority nor a correct clock is needed."""
 
 import hashlib
+import ipaddress
 import ssl
+from collections.abc import Iterable
 from pathlib import Path
 
 from edgenode.archive.site import Site
@@ -32,13 +34,19 @@ def server_context(site: Site) -> ssl.SSLContext:
     return context
 
 
-def new_certificate() -> bytes:
-    """It names no site, since the readers of a research project see it too."""
+def new_certificate(hosts: Iterable[str] = ("edgenode",)) -> bytes:
+    """A key and its certificate. By default it names no site, since a research project's readers see it."""
     from datetime import UTC, datetime
 
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
+
+    def alternative_name(host: str) -> x509.GeneralName:
+        try:
+            return x509.IPAddress(ipaddress.ip_address(host))
+        except ValueError:
+            return x509.DNSName(host)
 
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "edgenode")])
@@ -46,7 +54,7 @@ def new_certificate() -> bytes:
         x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
         .not_valid_before(datetime(1970, 1, 1, tzinfo=UTC))
         .not_valid_after(datetime(9999, 12, 31, tzinfo=UTC))
-        .add_extension(x509.SubjectAlternativeName([x509.DNSName("edgenode")]), critical=False)
+        .add_extension(x509.SubjectAlternativeName(map(alternative_name, hosts)), critical=False)
         .sign(key, hashes.SHA256())
     )
     pem = serialization.Encoding.PEM

@@ -88,14 +88,16 @@ def accept(site: Site, join: Join) -> Peer:
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
         peer = Peer(name, "child", node, scope, join.role)
         peers.save(site, peer, join.credential)
-        lineage.record(site, name, join.descent)
+        if not scope.project:  # a project's reader is no part of the clinical network
+            lineage.record(site, name, join.descent)
     peers.publish(site)
     return peer
 
 
 def set_scope(site: Site, name: str, scope: Scope) -> None:
     """Studies that enter the scope are sent, however old; those that leave it are withdrawn."""
-    check_scope(site, scope)
+    peer = peers.find(site, name)
+    check_scope(site, scope, is_parent=bool(peer and peer.side == "parent"))
     sql = "UPDATE invitations SET scope = ? WHERE name = ?"
     if not peers.private(site).execute(sql, (msgspec.json.encode(scope), name)) or peers.find(site, name):
         peers.update(site, name, scope=scope)
@@ -116,11 +118,13 @@ def check_name(site: Site, name: str) -> None:
         raise BadCall(f"{name} is this node or its parent. Use the name of the node that will join.")
 
 
-def check_scope(site: Site, scope: Scope) -> None:
+def check_scope(site: Site, scope: Scope, *, is_parent: bool = False) -> None:
     scope.check()
     if scope.project:
         from edgenode.deid import projects
 
+        if scope.own_studies and not is_parent:
+            raise BadCall("A project's feed can only be read. Leave out --own-studies.")
         if not projects.exists(site, scope.project):
             raise BadCall(f"There is no project named {scope.project}. See `edgenode project list`.")
 
@@ -136,7 +140,11 @@ def _check_descent(site: Site, name: str, scope: Scope, join: Join) -> None:
     node = join.descent.node
     if join.descent.parent != site.archive_for(scope.project).origin:
         raise Refused("The invitation was altered. Ask for a new one.")
-    if lineage.objection(site, name, join.descent, invited_by_name=node == name):
+    if scope.project:
+        is_taken = node == join.descent.parent  # and whether a site has that name stays untold
+    else:
+        is_taken = bool(lineage.objection(site, name, join.descent, invited_by_name=node == name))
+    if is_taken:
         raise Refused(
             f"The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "
             "invitation in that link's name. Otherwise create the node again under another name."

@@ -43,11 +43,9 @@ def is_signed(descent: Descent) -> bool:
 
 
 def descents(site: Site) -> list[Descent]:
-    """What this node tells its parents of the nodes below it. Readers of a project stay unmentioned."""
-    clinical = {peer.name for peer in peers.all_peers(site) if not peer.scope.project}
-    rows = peers.private(site).rows("SELECT * FROM below WHERE signature IS NOT NULL ORDER BY node, parent")
-    found = (Descent(r["node"], r["parent"], r["key"], r["signature"]) for r in rows if r["peer"] in clinical)
-    return list(dict.fromkeys(found))
+    """What this node tells its parents of the nodes below it."""
+    sql = "SELECT DISTINCT node, parent, key, signature FROM below WHERE signature IS NOT NULL ORDER BY 1, 2"
+    return [Descent(*row) for row in peers.private(site).rows(sql)]
 
 
 def record(site: Site, peer: str, descent: Descent) -> None:

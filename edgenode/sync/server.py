@@ -4,9 +4,9 @@ import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
-from aiohttp import BasicAuth, web
+from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.model import errors
@@ -16,7 +16,7 @@ from edgenode.sync import catalog_routes, link_routes, object_routes, peers
 from edgenode.sync.certificate import server_context
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
 from edgenode.sync.messages import SESSION_HEADER
-from edgenode.sync.serving import HOST, VISITOR, Host, host_of, reply, visitor_of
+from edgenode.sync.serving import HOST, VISITOR, Host, credential_of, host_of, reply, visitor_of
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
@@ -90,7 +90,7 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
     if request.match_info.handler in _OPEN_HANDLERS:
         return await handler(request)
     host = host_of(request)
-    peer = peers.with_credential(host.site, _credential(request))
+    peer = peers.with_credential(host.site, credential_of(request))
     if not peer or peer.revoked:
         known = "was revoked" if peer else "is not known"
         raise web.HTTPUnauthorized(text=f"This link's credential {known}. Ask for a new invitation.")
@@ -106,13 +106,6 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
         return response
     finally:
         visitor.requests -= 1
-
-
-def _credential(request: web.Request) -> str:
-    header = request.headers.get("Authorization", "")
-    with suppress(ValueError):
-        return str(BasicAuth.decode(header).password)
-    return header.removeprefix("Bearer ")
 
 
 async def _stamp(request: web.Request, response: web.StreamResponse) -> None:

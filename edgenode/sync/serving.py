@@ -5,10 +5,11 @@ import hashlib
 import secrets
 import time
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from aiohttp import web
+from aiohttp import BasicAuth, web
 
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
@@ -76,6 +77,14 @@ def host_of(request: web.Request) -> Host:
 
 def visitor_of(request: web.Request) -> Visitor:
     return request[VISITOR]
+
+
+def credential_of(request: web.Request) -> str:
+    """Edgenodes send a bearer token. Stock CouchDB clients send a password, or the cookie they got for it."""
+    header = request.headers.get("Authorization", "")
+    with suppress(ValueError):
+        return str(BasicAuth.decode(header).password)
+    return header.removeprefix("Bearer ") or request.cookies.get("AuthSession", "")
 
 
 def is_edgenode(request: web.Request) -> bool:
