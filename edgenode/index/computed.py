@@ -4,17 +4,18 @@ from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any
 
-from edgenode.index.candidates import Candidate
+from edgenode.index.candidates import PATIENT, SERIES_UID, STUDY_UID, Candidate
 from edgenode.index.keys import key_of
+from edgenode.index.layers import Layer
 from edgenode.index.levels import Level
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.storage.sqlite import Connection
 
-AVAILABILITY = "00080056"
+AVAILABILITY, MODALITIES_IN_STUDY = "00080056", "00080061"
 # The level that each describes, and the column of `_SERIES` whose distinct values it lists or counts.
 _SUMMARIES: dict[str, tuple[Level, str]] = {
-    "00080061": ("study", "modality"),  # Modalities in Study
+    MODALITIES_IN_STUDY: ("study", "modality"),
     "00080062": ("study", "sop_class"),  # SOP Classes in Study
     "00201200": ("patient", "study"),  # Number of Patient Related Studies
     "00201202": ("patient", "series"),
@@ -51,7 +52,7 @@ class Computer:
                 # What is not here is fetched from a peer when it is asked for.
                 found = ["ONLINE" if self._is_held(candidate) else "NEARLINE"]
             elif tag == _SYNTAX and self._level == "instance":
-                found = [self._one("SELECT syntax FROM search_series WHERE id = ?", candidate.series_row)]
+                found = [self._one("SELECT syntax FROM search_series WHERE id = ?", candidate[Layer.SERIES])]
             else:
                 level, column = _SUMMARIES.get(tag) or (self._level, "syntax")
                 summary = self._summary(level, *_identity(level, candidate))[column]
@@ -79,7 +80,7 @@ class Computer:
 
     def _is_held(self, candidate: Candidate) -> bool:
         if self._level == "instance":
-            return bool(self._one("SELECT held FROM objects WHERE id = ?", candidate.instance_row))
+            return bool(self._one("SELECT held FROM objects WHERE id = ?", candidate[Layer.INSTANCE]))
         identity = _identity(self._level, candidate)
         keys = self._summary(self._level, *identity)["keys"]
         if all(self._one("SELECT held = known FROM studies WHERE key = ?", key) for key in keys):
@@ -97,5 +98,5 @@ class Computer:
 
 def _identity(level: Level, candidate: Candidate) -> tuple[str, ...]:
     if level == "patient":
-        return (candidate.patient,)
-    return (candidate.study_uid, candidate.series_uid) if level == "series" else (candidate.study_uid,)
+        return (candidate[PATIENT],)
+    return (candidate[STUDY_UID], candidate[SERIES_UID]) if level == "series" else (candidate[STUDY_UID],)

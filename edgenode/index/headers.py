@@ -11,8 +11,6 @@ from edgenode.index.search_tables import TABLES
 from edgenode.model.canonical import Json
 from edgenode.storage.sqlite import Connection
 
-ROW_OF = {Layer.STUDY: 0, Layer.SERIES: 4, Layer.DEVICE: 5, Layer.INSTANCE: 7}
-"""Where a `Candidate` has the row of each layer."""
 _REMEMBERED = 32
 
 
@@ -27,12 +25,12 @@ class HeaderReader:
         # The study layer goes last, because it holds the corrections.
         wanted = sorted({*layers, Layer.STUDY}, reverse=True)
         self.readers = {layer: self._reader(layer) for layer in wanted}
-        self._steps = [(ROW_OF[layer], read) for layer, read in self.readers.items()]
 
-    def header(self, candidate: Sequence[Any]) -> Json:
+    def header(self, rows: Sequence[int]) -> Json:
+        """From an instance's row in each layer."""
         header: Json = {}
-        for at, read in self._steps:
-            header.update(read(candidate[at]))
+        for layer, read in self.readers.items():
+            header.update(read(rows[layer]))
         return header
 
     def _reader(self, layer: Layer) -> Callable[[int], Json]:

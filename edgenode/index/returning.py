@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from edgenode.index import values
 from edgenode.index.keys import NO_NAMES, Key, Path, PrivateNames, parse_path
-from edgenode.index.matching import Condition, all_of, conditions_of, items_of
+from edgenode.index.matching import Condition, all_of, attributes_at, conditions_of, items_of
 from edgenode.model.canonical import Json
 
 Picker = Callable[[Json], Json]
@@ -51,3 +52,20 @@ def _item_picker(key: Key, paths: Sequence[Path], conditions: Sequence[Condition
         return {"vr": "SQ", "Value": items} if items else {"vr": "SQ"}
 
     return pick_items
+
+
+def found_inside(header: Json, key: Key) -> Json:
+    """An attribute that stands only inside sequences, with its distinct values from there."""
+    if len(header.get(key.tag_in(header), ())) > 1 or key.vr == "SQ":
+        return {}
+    found = [values.values(attribute, key.vr) for attribute in attributes_at(header, (key,), True)]
+    distinct = {str(value): value for vr, some in found if vr == found[0][0] != "SQ" for value in some}
+    if not distinct:
+        return {}
+    attribute = {"vr": "LO" if found[0][0] == "UN" else found[0][0], "Value": list(distinct.values())}
+    if not key.creator:
+        return {key.tag: attribute}
+    # A private attribute needs a block at this level, and the last one is hardly ever taken.
+    group, element = key.tag[:4], key.tag[6:]
+    tag = key.tag_in(header) or f"{group}FF{element}"
+    return {f"{group}00{tag[4:6]}": {"vr": "LO", "Value": [key.creator]}, tag: attribute}

@@ -29,6 +29,8 @@ CREATE TABLE search_studies (
     id INTEGER PRIMARY KEY, study INTEGER NOT NULL, fingerprint BLOB NOT NULL, key TEXT NOT NULL,
     uid TEXT NOT NULL, patient TEXT, patient_id TEXT, name TEXT, date TEXT, time TEXT,
     instances INTEGER NOT NULL DEFAULT 0,       -- those that are not hidden
+    first INTEGER,                              -- the first series that has any of them
+    has_twin INTEGER NOT NULL DEFAULT 0,        -- its UID is, or was, also known from another site
     corrections TEXT,                           -- as laid over `elements`; null until then
     elements BLOB NOT NULL,
     original BLOB,                              -- null while nothing is corrected
@@ -47,8 +49,8 @@ CREATE TABLE search_series (
     id INTEGER PRIMARY KEY, fingerprint BLOB NOT NULL UNIQUE,
     parent INTEGER NOT NULL, device INTEGER NOT NULL,
     uid TEXT NOT NULL, number NOT NULL, modality TEXT NOT NULL, sop_class TEXT NOT NULL, syntax TEXT NOT NULL,
-    instances INTEGER NOT NULL DEFAULT 0, elements BLOB NOT NULL);
-CREATE INDEX search_series_by_parent ON search_series (parent, number, uid, instances, device, modality);
+    instances INTEGER NOT NULL DEFAULT 0, first INTEGER, elements BLOB NOT NULL);
+CREATE INDEX search_series_by_parent ON search_series (parent, number, uid, first, device);
 CREATE INDEX search_series_by_uid ON search_series (uid);
 CREATE INDEX search_series_by_device ON search_series (device);
 
@@ -114,6 +116,11 @@ def _add_series(db: Connection, entry: Entry, shared: Shared, mark: bytes) -> in
         "sop_class": text_of(shared.series, SOP_CLASS_UID),
         "syntax": entry.document.body["syntax"],
     }
+    db.execute(
+        """UPDATE search_studies SET has_twin = 1
+           WHERE uid = :uid AND EXISTS (SELECT 1 FROM search_studies WHERE uid = :uid AND key != :key)""",
+        study,
+    )
     return _insert(db, Layer.SERIES, shared.series, columns)
 
 
@@ -139,9 +146,15 @@ def _number(elements: Json, tag: str) -> float:
 
 def _count(db: Connection, by_series: Counter[int]) -> None:
     changes = [(change, series) for series, change in by_series.items()]
-    db.executemany("UPDATE search_series SET instances = instances + ? WHERE id = ?", changes)
     db.executemany(
-        """UPDATE search_studies SET instances = instances + ?
+        """UPDATE search_series SET instances = instances + ?1, first = (
+               SELECT id FROM search_instances WHERE series = ?2 AND hidden = 0 ORDER BY number LIMIT 1)
+           WHERE id = ?2""",
+        changes,
+    )
+    db.executemany(
+        """UPDATE search_studies AS st SET instances = instances + ?, first = (
+               SELECT id FROM search_series WHERE parent = st.id AND first NOT NULL ORDER BY number, uid LIMIT 1)
            WHERE id = (SELECT parent FROM search_series WHERE id = ?)""",
         changes,
     )

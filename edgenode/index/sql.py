@@ -25,10 +25,7 @@ MAX_ROWS = 1_000_000
 MAX_RESULT_BYTES = 200_000_000
 MAX_VALUE_BYTES = 8_000_000
 
-_OF_SERIES = "(SELECT id FROM search_instances WHERE series = {} AND hidden = 0 ORDER BY number LIMIT 1)"
-_OF_STUDY = _OF_SERIES.format(
-    "(SELECT id FROM search_series WHERE parent = st.id AND instances > 0 ORDER BY number, uid LIMIT 1)"
-)
+_OF_STUDY = "(SELECT first FROM search_series WHERE id = st.first)"
 _SERIES_ROWS = """FROM search_studies p JOIN search_series s ON s.parent = p.id
                   WHERE p.study = st.study AND s.instances > 0"""
 _PATIENT_ROWS = "FROM search_studies p WHERE p.patient = st.patient AND p.instances > 0"
@@ -55,9 +52,9 @@ WHERE st.id = (SELECT min(id) FROM search_studies WHERE study = st.study AND ins
 CREATE TEMP VIEW series AS SELECT
     st.key AS study, st.patient, st.uid AS study_uid, se.uid AS series_uid,
     nullif(se.number, {UNNUMBERED}) AS number, se.modality,
-    attr({_OF_SERIES.format("se.id")}, 'SeriesDescription') AS description,
+    attr(se.first, 'SeriesDescription') AS description,
     (SELECT sum(s.instances) {_SERIES_ROWS} AND s.uid = se.uid) AS instances,
-    {_OF_SERIES.format("se.id")} AS header
+    se.first AS header
 FROM search_studies st JOIN search_series se ON se.parent = st.id
 WHERE se.id = (SELECT min(s.id) {_SERIES_ROWS} AND s.uid = se.uid);
 
@@ -68,7 +65,7 @@ CREATE TEMP VIEW instances AS SELECT
 FROM search_studies st JOIN search_series se ON se.parent = st.id
 JOIN search_instances i ON i.series = se.id AND i.hidden = 0 JOIN objects o ON o.id = i.id;
 """
-_LAYER_ROWS = """SELECT se.parent, 0, 0, 0, se.id, se.device, 0, i.id
+_LAYER_ROWS = """SELECT se.parent, se.device, se.id, i.id
                  FROM search_instances i JOIN search_series se ON se.id = i.series WHERE i.id = ?"""
 _READING = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 
