@@ -58,3 +58,9 @@ def latest(archive: Archive, limit: int, offset: int = 0) -> list[str]:
     """The keys of the studies that reached this node last."""
     sql = "SELECT key FROM studies WHERE known ORDER BY id DESC LIMIT ? OFFSET ?"
     return [row[0] for row in archive.index.db.rows(sql, (limit, offset))]
+
+
+def flagged(archive: Archive, limit: int) -> list[str]:
+    """The keys of the newest studies that hold two patients, or corrections that clash."""
+    sql = "SELECT key FROM studies WHERE known AND flags != '[]' ORDER BY id DESC LIMIT ?"
+    return [row[0] for row in archive.index.db.rows(sql, (limit,))]

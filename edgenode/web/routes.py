@@ -9,6 +9,7 @@ from edgenode.web import orders as orders_api
 from edgenode.web.access import Permission
 from edgenode.web.console import (
     assets,
+    corrections,
     documents,
     home,
     links,
@@ -23,6 +24,7 @@ from edgenode.web.console import (
     trail,
     uploads,
     viewer,
+    visit,
 )
 from edgenode.web.dicomweb import routes as dicomweb
 
@@ -64,6 +66,7 @@ ROUTES: Table = {
         get(_INSTANCE + "/file", documents.as_file),
         get(_INSTANCE + "/preview", viewer.preview),
         get(_INSTANCE + "/frames/{number}", viewer.frame),
+        get(_STUDY + "/attachments/{attachment}", visit.show),
         get("/reading", reading.worklist),
     ],
     Permission.STORE: [
@@ -76,6 +79,19 @@ ROUTES: Table = {
         get("/studies/upload", uploads.page),
         post("/studies/upload", uploads.store),
         post(_STUDY + "/urgent", studies.set_urgent),
+        post(_STUDY + "/pin", studies.set_pinned),
+        post(_STUDY + "/fetch", studies.fetch),
+        post(_STUDY + "/notes", visit.add_note),
+        post(_STUDY + "/attachments", visit.add_file),
+    ],
+    Permission.CORRECT: [
+        get("/corrections", corrections.listing),
+        post("/corrections/undo", corrections.undo),
+        get(_STUDY + "/corrections", corrections.form),
+        post(_STUDY + "/corrections", corrections.correct),
+        post(_STUDY + "/merge", corrections.merge),
+        post(_STUDY + "/retract", corrections.retract),
+        post(_STUDY + "/restore", corrections.restore),
     ],
     Permission.REPORT: [
         get(_STUDY + "/report", reading.editor),
@@ -96,6 +112,7 @@ ROUTES: Table = {
         post(_PROJECT + "/masks/{mask}/remove", review.remove_mask),
     ],
     Permission.MANAGE: [
+        post(_STUDY + "/erase", corrections.erase),
         post("/research", research.create),
         post("/research-consent", research.set_consent),
         post(_PROJECT, research.change),

@@ -21,10 +21,9 @@ from edgenode.model.errors import NotFound
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
 from edgenode.web.console import pages, pdf
-from edgenode.web.console.downloads import download
+from edgenode.web.console.downloads import download, file_of
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import in_archive, instance_of, page_of
-from edgenode.web.console.studies import file_of
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import site_of
 

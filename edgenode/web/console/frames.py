@@ -34,7 +34,7 @@ def encode_frame(image: Image, index: int) -> bytes:
     else:
         pixels, shown = _grey(image, index)
     scales = _scales(header, index, image.layout.columns, image.layout.rows)
-    is_hounsfield = text_of(header, "00080060") == "CT" and not colour and shown["intercept"] != 0
+    is_hounsfield = text_of(header, "00080060") == "CT" and "LOCALIZER" not in values_of(header, "00080008")
     rescale_type = text_of(render.for_frame(header, index, "00289145"), "00281054")
     info = shown | {
         "rows": image.layout.rows,
@@ -42,7 +42,9 @@ def encode_frame(image: Image, index: int) -> bytes:
         "type": pixels.dtype.name,
         "colour": colour,
         "invert": not colour and render.is_inverted(header),
-        "unit": "HU" if rescale_type == "HU" or (is_hounsfield and not rescale_type) else "",
+        "unit": "HU"
+        if rescale_type == "HU" or (is_hounsfield and not rescale_type and "00281052" in header)
+        else "",
         "scales": scales,
         "aspect": _aspect(header, scales),
         "sides": _sides(header, index),

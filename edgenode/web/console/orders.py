@@ -1,11 +1,8 @@
 """Orders for examinations, which modalities read as their worklist."""
 
-from typing import Any
-
 from aiohttp import web
 
 from edgenode.archive import orders
-from edgenode.archive.archive import Archive
 from edgenode.web.console import pages
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import in_archive
@@ -23,15 +20,12 @@ STATES = {
 
 
 async def listing(request: web.Request) -> web.Response:
-    def gather(archive: Archive) -> dict[str, Any]:
-        found = orders.listing(archive, open_only="all" not in request.query, limit=MAX_LISTED)
-        imaged = {order.study for order in found if (study := archive.study(order.study)) and study.known}
-        return {"orders": found, "imaged": imaged}
-
-    values = await in_archive(request, gather)
-    if "X-Background" not in request.headers:
-        await audited(request, "search", detail="orders")
-    return pages.render(request, "orders.html", states=STATES, open_states=orders.OPEN_STATES, **values)
+    open_only = "all" not in request.query
+    found = await in_archive(
+        request, lambda archive: orders.listing(archive, open_only=open_only, limit=MAX_LISTED)
+    )
+    await audited(request, "search", detail="orders")
+    return pages.render(request, "orders.html", states=STATES, open_states=orders.OPEN_STATES, orders=found)
 
 
 async def form(request: web.Request) -> web.Response:

@@ -88,6 +88,7 @@ def _environment(language: str) -> jinja2.Environment:
     # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
     environment.filters |= {
         "zip": zip,
+        "actor": lambda name: name.removeprefix("user:"),
         "person": person,
         "t": lambda text: text and translations(language).gettext(text),
     }
@@ -206,6 +207,8 @@ def whole_number(values: Mapping[str, str], name: str, default: int = 0) -> int:
 def name_from(fields: Mapping[str, str], keyword: str) -> str:
     """The DICOM name in the fields of the macro `parts.name_fields`."""
     before = fields.get(keyword, "")
+    if f"{keyword}.family" not in fields:
+        return before
     family, given = (fields.get(f"{keyword}.{part}", "").strip() for part in ("family", "given"))
     old_family, old_given, *rest = [*before.partition("=")[0].split("^"), ""]
     if (family, given) == (old_family.strip(), old_given.strip()):

@@ -10,10 +10,10 @@ from edgenode.archive import audit, reports
 from edgenode.archive.archive import Archive
 from edgenode.dicom.structured_report import SECTIONS, Signature, sections_of
 from edgenode.model.errors import Refused
-from edgenode.web.console import drafts, pages
+from edgenode.web.console import drafts, pages, visit
 from edgenode.web.console.language import LANGUAGES, N_
 from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of, row_of, study_of, to_study
-from edgenode.web.console.viewer import series_of
+from edgenode.web.console.viewer import viewing
 from edgenode.web.context import audited, caller_of, site_of
 
 
@@ -33,8 +33,7 @@ async def worklist(request: web.Request) -> web.Response:
             "opened": audit.viewed(site.private, caller.actor, [study.key for study in found]),
         }
 
-    if "X-Background" not in request.headers:
-        await audited(request, "search", detail="worklist")
+    await audited(request, "search", detail="worklist")
     return pages.render(request, "reading.html", shelf=shelf, page=page, **await in_archive(request, gather))
 
 
@@ -47,14 +46,14 @@ async def editor(request: web.Request) -> web.Response:
         amended = next(iter(wished or standing), None)
         signed = {**sections_of(amended.header), "amendment": ""} if amended else {}
         return {
-            "row": row_of(archive, study),
-            "all_series": series_of(archive, study),
+            **viewing(archive, study, request.query.get("series", "")),
+            "items": visit.items_of(archive, study),
             "amended": amended,
             "texts": signed | drafts.load(site_of(request), caller_of(request).name, study.key),
         }
 
     values = await in_archive(request, gather)
-    return pages.render(request, "editor.html", study=study, limit=reports.MAX_SECTION_CHARS, **values)
+    return pages.render(request, "editor.html", limit=reports.MAX_SECTION_CHARS, **values)
 
 
 async def _sections(request: web.Request) -> dict[str, str]:

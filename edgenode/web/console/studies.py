@@ -1,38 +1,32 @@
 """The list of studies, one study's page, and what its buttons do."""
 
 import asyncio
-import re
-from collections.abc import Iterator, Mapping
 
 from aiohttp import web
 
-from edgenode.archive import reports, retrieve, urgency, whereabouts
+from edgenode.archive import cache, demand, editing, reports, retrieve, urgency, whereabouts
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.settings.ohif import OhifSettings
-from edgenode.web.console import pages
-from edgenode.web.console.downloads import Member, download, zipped
+from edgenode.web.console import pages, visit
+from edgenode.web.console.downloads import Member, download, file_of, zipped
 from edgenode.web.console.language import N_
-from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of, row_of, rows_of, study_of, to_study
+from edgenode.web.console.lookup import (
+    PAGE_ROWS,
+    as_words,
+    date_range,
+    in_archive,
+    order_of,
+    page_of,
+    row_of,
+    rows_of,
+    study_of,
+    to_study,
+)
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import audited, caller_of, site_of
 
 MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
-_MAX_WORDS = 8
-
-
-def as_words(text: str) -> str:
-    """What a person typed, as a search for words that begin so. Nothing in it is taken for an operator."""
-    words = [word for word in re.split(r"""[\s"“”„«»*?^,]+""", text[:200]) if re.search(r"[^\W_]", word)]
-    # A date or a UID is matched whole.
-    whole = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-    return " ".join(f'"{word}"' if whole.fullmatch(word) else f'"{word}*"' for word in words[:_MAX_WORDS])
-
-
-def date_range(fields: Mapping[str, str]) -> str:
-    """The fields `from` and `to` as a DICOM range."""
-    days = "-".join(fields.get(name, "").replace("-", "") for name in ("from", "to"))
-    return "" if days == "-" else days
 
 
 async def listing(request: web.Request) -> web.Response:
@@ -51,18 +45,25 @@ async def listing(request: web.Request) -> web.Response:
         return {"rows": rows_of(archive, keys), "more": more}
 
     values = await in_archive(request, gather)
-    if "X-Background" not in request.headers:
-        await audited(request, "search", detail="studies")
+    await audited(request, "search", detail="studies")
     return pages.render(
         request, "studies.html", page=page, searching=searching, modalities=MODALITIES, **values
     )
 
 
 async def show(request: web.Request) -> web.Response:
-    study = await study_of(request, "" if "X-Background" in request.headers else "view")
+    study = await study_of(request, "view", ordered=True)
 
     def gather(archive: Archive) -> dict[str, object]:
+        others = [key for key in editing.studies_of_patient(archive, study.key) if key != study.key]
+        by_date = sorted(
+            rows_of(archive, others), key=lambda row: row.study.attributes.get("StudyDate", ""), reverse=True
+        )
         return {
+            "items": visit.items_of(archive, study),
+            "others": by_date,
+            "order": order_of(archive, study),
+            "pinned": study.key in cache.pinned(site_of(request).private),
             "row": row_of(archive, study),
             "all_series": series_of(archive, study),
             "signed": reports.reports_of(archive, study),
@@ -83,9 +84,20 @@ async def set_urgent(request: web.Request) -> web.Response:
     )
 
 
-def file_of(archive: Archive, instance: retrieve.Instance, *, original: bool = False) -> Iterator[bytes]:
-    with retrieve.opened(archive, instance, original=original) as opened:
-        yield from opened.file()
+async def set_pinned(request: web.Request) -> web.Response:
+    study, pinned = await study_of(request), (await pages.form_of(request)).get("pinned") == "1"
+    await asyncio.to_thread(cache.set_pinned, site_of(request).private, study.key, pinned)
+    if pinned:
+        await in_archive(request, lambda archive: demand.fetch(archive, study.key))
+    return to_study(
+        request, study, N_("Pinned. This node keeps its images, even when space is short.") if pinned else ""
+    )
+
+
+async def fetch(request: web.Request) -> web.Response:
+    study = await study_of(request)
+    await in_archive(request, lambda archive: demand.fetch(archive, study.key))
+    return to_study(request, study, N_("The images are asked for. They come as soon as there is a link."))
 
 
 async def as_zip(request: web.Request) -> web.StreamResponse:

@@ -11,8 +11,7 @@ from edgenode.model.errors import BadCall, Corrupt
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
-from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of
-from edgenode.web.console.studies import as_words
+from edgenode.web.console.lookup import PAGE_ROWS, as_words, in_archive, page_of
 from edgenode.web.context import audited, site_of
 
 ACTION_LABELS = {

@@ -2,10 +2,11 @@
 
 import zlib
 from dataclasses import dataclass
+from typing import Any
 
 from aiohttp import web
 
-from edgenode.archive import previews, retrieve
+from edgenode.archive import demand, previews, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.dicom import render
@@ -60,13 +61,20 @@ def _chosen(all_series: list[Series], uid: str) -> Series:
     return max(candidates, key=lambda series: len(series.frames))
 
 
+def viewing(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
+    """The values of `viewer.html`. Opening a study asks for those of its images that are elsewhere."""
+    demand.fetch(archive, study.key)
+    all_series = series_of(archive, study)
+    chosen = _chosen(all_series, series_uid) if any(series.frames for series in all_series) else None
+    return {"study": study, "row": row_of(archive, study), "all_series": all_series, "chosen": chosen}
+
+
 async def page(request: web.Request) -> web.Response:
     study = await study_of(request, "view")
-    row, all_series = await in_archive(
-        request, lambda archive: (row_of(archive, study), series_of(archive, study))
+    values = await in_archive(
+        request, lambda archive: viewing(archive, study, request.query.get("series", ""))
     )
-    chosen = _chosen(all_series, request.query.get("series", ""))
-    return pages.render(request, "viewer.html", study=study, row=row, all_series=all_series, chosen=chosen)
+    return pages.render(request, "viewer.html", **values)
 
 
 async def images(request: web.Request) -> web.Response:

@@ -387,7 +387,7 @@ const KEYS = {
 };
 document.onkeydown = (event) => {
   const arrow = ARROWS[event.key];
-  const ownUse = event.target.matches("input, select") || (event.target.matches("a, button, summary") && [" ", "Enter"].includes(event.key));
+  const ownUse = event.target.closest("input, select, .panel") || (event.target.matches("a, button, summary") && [" ", "Enter"].includes(event.key));
   if (!current || ownUse || event.ctrlKey || event.metaKey || event.altKey || !(arrow || KEYS[event.key])) return;
   event.preventDefault();
   if (!arrow) KEYS[event.key]();
