@@ -10,6 +10,7 @@ from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._scope import filter_option, own_studies_option, physician_option
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall
+from edgenode.model.modules import modules_of
 from edgenode.model.scope import read_scope
 from edgenode.sync import invitations, lineage, peers
 from edgenode.sync.peers import Scope
@@ -107,6 +108,11 @@ def address_(folder: Path, name: str, address: str) -> None:
         if peers.named(site, name).side != "parent":
             raise BadCall(f"{name} is a child, which calls this node. Only a parent has an address.")
         peers.update(site, name, address=check_address(address))
+
+
+for _module in modules_of("edgenode.cli", "_peer_*"):
+    for _command in _module.COMMANDS:
+        command.add_command(_command)
 
 
 def _described(scope: Scope) -> str:

@@ -1,9 +1,7 @@
 """Starts every service of a node, and stops them on SIGTERM or Ctrl-C."""
 
 import asyncio
-import importlib
 import logging
-import pkgutil
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +13,7 @@ from edgenode.archive.follow import following
 from edgenode.archive.running import only_process
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
-from edgenode.node import services
+from edgenode.model.modules import modules_of
 from edgenode.node.node import Node
 
 _WORKER_THREADS = 16
@@ -41,8 +39,7 @@ async def run(site: Site) -> None:
         scheduler.start()
         stack.callback(scheduler.shutdown, wait=False)
         stack.enter_context(following(site, node.signals))
-        for module in pkgutil.iter_modules(services.__path__):
-            service = importlib.import_module(f"{services.__name__}.{module.name}")
+        for service in modules_of("edgenode.node.services"):
             await stack.enter_async_context(service.serve(node))
         log.info("Node %s is ready.", site.name)
         await stop.wait()

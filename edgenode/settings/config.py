@@ -1,11 +1,9 @@
 """Reads `edgenode.toml`, follows edits to it, and writes its first, commented version."""
 
 import difflib
-import importlib
 import inspect
 import json
 import logging
-import pkgutil
 import re
 import textwrap
 import time
@@ -17,8 +15,8 @@ from typing import Any, TypeVar, cast, get_args
 
 import msgspec
 
-from edgenode import settings
 from edgenode.model.errors import BadConfig, NewerFormat, NotFound
+from edgenode.model.modules import modules_of
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
 
@@ -76,8 +74,7 @@ class Config:
 
 @cache
 def sections() -> dict[str, type[Section]]:
-    for module in pkgutil.iter_modules(settings.__path__):
-        importlib.import_module(f"{settings.__name__}.{module.name}")
+    modules_of("edgenode.settings")
     found = {section.table: section for section in Section.__subclasses__() if hasattr(section, "table")}
     return {table: found[table] for table in sorted(found, key=lambda table: (table != "node", table))}
 

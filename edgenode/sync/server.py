@@ -10,9 +10,10 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.model import errors
+from edgenode.model.modules import modules_of
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import catalog_routes, link_routes, object_routes, peers
+from edgenode.sync import peers
 from edgenode.sync.certificate import server_context
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
 from edgenode.sync.messages import SESSION_HEADER
@@ -20,8 +21,10 @@ from edgenode.sync.serving import HOST, VISITOR, Host, credential_of, host_of, r
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
-_OPEN_ROUTES = link_routes.OPEN_ROUTES
-_PEER_ROUTES = (*link_routes.ROUTES, *catalog_routes.ROUTES, *object_routes.ROUTES)
+# Each module here named `*_routes` has `ROUTES`, and may have `OPEN_ROUTES`, which need no credential.
+_MODULES = modules_of("edgenode.sync", "*_routes")
+_OPEN_ROUTES = [route for module in _MODULES for route in getattr(module, "OPEN_ROUTES", ())]
+_PEER_ROUTES = [route for module in _MODULES for route in module.ROUTES]
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
 # In CouchDB's words, so that stock clients understand them.
 _STATUSES: dict[type[Exception], tuple[int, str]] = {

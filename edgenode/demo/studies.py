@@ -1,0 +1,76 @@
+"""The demo's studies: pydicom's real sample images, under demo names, sent as a scanner would send them."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import pydicom
+from pydicom.data import get_testdata_file
+from pydicom.uid import generate_uid
+from pynetdicom import AE
+
+from edgenode.dicom.part10 import locate
+from edgenode.model.errors import Unavailable
+
+# Patient, description, referring physician, whether that is the reader's, and files in order of preference.
+# The first of each is in the pydicom-data package, and the last comes with pydicom itself.
+_STUDIES = (
+    ("Demo^Head", "CT head", "NÚÑEZ^Ana^^Dra.", True, ("693_UNCR.dcm", "CT_small.dcm")),
+    ("Demo^Chest", "Chest", "Nunez^Ana", True, ("RG1_UNCR.dcm", "examples_overlay.dcm")),
+    ("Demo^Shoulder", "MR", "Nunez^Anabel", False, ("MR2_UNCR.dcm", "MR_small.dcm")),
+    ("Demo^Echo", "Ultrasound", "Other^Doctor", False, ("US1_UNCR.dcm", "examples_rgb_color.dcm")),
+    ("Demo^Cine", "Ultrasound cine", "nunez^ana^", True, ("examples_ybr_color.dcm",)),
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    path: Path
+    digest: str
+    is_for_reader: bool
+    identifiers: tuple[str, ...]
+
+
+def write_samples(folder: Path) -> list[Sample]:
+    folder.mkdir()
+    samples = []
+    for number, (patient, description, physician, is_for_reader, names) in enumerate(_STUDIES, 1):
+        source = next(filter(None, (get_testdata_file(name, download=False) for name in names)))
+        dataset = pydicom.dcmread(str(source))
+        dataset.decode()
+        dataset.SpecificCharacterSet = "ISO_IR 192"
+        dataset.PatientName, dataset.PatientID = patient, f"DEMO-{number:04}"
+        dataset.StudyDescription, dataset.ReferringPhysicianName = description, physician
+        dataset.StudyDate, dataset.StudyTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
+        dataset.StudyInstanceUID, dataset.SeriesInstanceUID = generate_uid(), generate_uid()
+        dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
+        path = folder / f"{number}.dcm"
+        dataset.save_as(path, enforce_file_format=True)
+        identifiers = (patient, dataset.PatientID, dataset.StudyInstanceUID, dataset.SOPInstanceUID)
+        samples.append(Sample(path, digest_of_file(path), is_for_reader, identifiers))
+    return samples
+
+
+def digest_of_file(path: Path) -> str:
+    with path.open("rb") as stream:
+        stream.seek(locate(stream).offset)
+        return hashlib.sha256(stream.read()).hexdigest()
+
+
+def send(samples: Sequence[Sample], aet: str, port: int) -> None:
+    scanner = AE("SCANNER")
+    datasets = [pydicom.dcmread(sample.path) for sample in samples]
+    for dataset in datasets:
+        scanner.add_requested_context(dataset.SOPClassUID, dataset.file_meta.TransferSyntaxUID)
+    association = scanner.associate("127.0.0.1", port, ae_title=aet)
+    if not association.is_established:
+        raise Unavailable(f"{aet} refused the association.")
+    try:
+        for dataset in datasets:
+            answer = association.send_c_store(dataset)
+            if answer.get("Status") != 0:
+                raise Unavailable(f"{aet} did not store an image: {answer.get('ErrorComment', 'no answer')}")
+    finally:
+        association.release()
