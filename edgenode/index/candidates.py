@@ -44,15 +44,7 @@ _SERIES_OF = {
     Layer.INSTANCE: "SELECT s.series FROM {} CROSS JOIN search_instances s ON s.id = owner",
 }
 _COLUMNS = "st.id, se.device, se.id, i.id, st.key, st.patient, st.uid, se.uid, i.uid, i.digest, st.has_twin"
-# Below the depth that a query looks at, the first instance stands for all.
-_JOINS = {
-    Layer.STUDY: """search_studies st CROSS JOIN search_series se ON se.id = st.first
-                    CROSS JOIN search_instances i ON i.id = se.first""",
-    Layer.SERIES: """search_studies st JOIN search_series se ON se.parent = st.id
-                     CROSS JOIN search_instances i ON i.id = se.first""",
-    Layer.INSTANCE: """search_studies st JOIN search_series se ON se.parent = st.id
-                       JOIN search_instances i ON i.series = se.id AND i.hidden = 0""",
-}
+_IN_PERIOD = "st.date BETWEEN :first AND :last"
 
 
 @dataclass(frozen=True)
@@ -63,7 +55,8 @@ class Plan:
     lookups: Sequence[Lookup]
     siblings: Sequence[Lookup]
     """Each must lead to some series of the same study."""
-    dates: Sequence[tuple[str, str]]
+    period: tuple[str, str] | None
+    """Of Study Date."""
     studies: Collection[str] | None
     order: Sequence[tuple[str, bool]]
     """Tags of `SORT_COLUMNS`, and whether each descends."""
@@ -76,47 +69,68 @@ def candidates(db: Connection, plan: Plan) -> sqlite3.Cursor:
     depth = max(plan.depth, _LEVEL_LAYERS[plan.level], *(_layer_of(column) for column, _ in sort))
     depth = Layer.SERIES if depth == Layer.DEVICE else depth
     arguments: dict[str, Any] = {}
-    tests = list(_tests(db, plan, arguments))
-    for at, (first, last) in enumerate(plan.dates):
-        tests.append(f"st.date BETWEEN :first{at} AND :last{at}")
-        arguments |= {f"first{at}": first, f"last{at}": last}
+    tests = []
+    if plan.period:
+        tests.append(_IN_PERIOD)
+        arguments["first"], arguments["last"] = plan.period
     if plan.studies is not None:
         tests.append("st.study IN (SELECT id FROM studies WHERE key IN (SELECT value FROM json_each(:keys)))")
         arguments["keys"] = canonical.encode(list(plan.studies)).decode()
+    lookups = [_owners(lookup, arguments) for lookup in plan.lookups]
+    siblings = [_series_sql(_owners(lookup, arguments)) for lookup in plan.siblings]
+    narrowest = _narrowest(db, plan, [*map(_series_sql, lookups), *siblings], arguments)
+
+    start = Layer.SERIES if sort and sort[0][0] == "se.uid" and not tests else Layer.STUDY
+    for at, owners in enumerate(lookups):
+        # A "+" keeps SQLite from starting at a test.
+        plus = "" if at == narrowest and len(owners) == 1 else "+"
+        tests.append(
+            "(" + " OR ".join(f"{plus}{_OWNERS[layer]} IN {sql}" for layer, sql in owners.items()) + ")"
+        )
+        if at == narrowest and plus:
+            tests.append(f"se.id IN ({_series_sql(owners)})")
+        if at == narrowest:
+            start = Layer.SERIES if plus else min(owners)
+    if narrowest is not None and narrowest >= len(lookups):
+        parents = f"SELECT parent FROM search_series WHERE id IN ({siblings[narrowest - len(lookups)]})"
+        tests.append(f"st.uid IN (SELECT uid FROM search_studies WHERE id IN ({parents}))")
+        start = Layer.STUDY
     cursor = db.cursor()
     cursor.row_factory = None
     return cursor.execute(
-        f"""SELECT {_COLUMNS} FROM {_JOINS[depth]} WHERE {" AND ".join(tests) or 1}
+        f"""SELECT {_COLUMNS} FROM {_joined(start, depth)} AND {" AND ".join(tests) or 1}
             ORDER BY {", ".join(_order(plan.level, depth, sort))}""",
         arguments,
     )
 
 
-def _tests(db: Connection, plan: Plan, arguments: dict[str, Any]) -> Iterator[str]:
-    """SQLite cannot tell how much a lookup finds, so it is told where to start: a `+` rules a test out.
+def _narrowest(db: Connection, plan: Plan, queries: list[str], arguments: dict[str, Any]) -> int | None:
+    """The query for series to start from; None if it is better to read the studies.
 
-    Starting from the narrowest lookup costs its matches, which must then be sorted. Reading in order until
-    a page is full costs all * page / matches. The two are equal at the square root of all * page.
+    SQLite cannot tell how much a lookup finds. Starting from one costs its matches, which must be sorted,
+    and reading in order until a page is full costs all * page / matches. The two are equal at the square
+    root of all * page.
     """
-    if not plan.lookups and not plan.siblings:
-        return
+    if not queries or plan.studies is not None:
+        return None
     every = db.execute("SELECT ifnull(max(id), 0) FROM search_series").fetchone()[0]
-    many = 1 + (every if plan.needed is None else math.isqrt(every * plan.needed))
-    owners = [_owners(lookup, arguments) for lookup in plan.lookups]
-    start = None
-    for found in owners:
-        if (size := _count(db, _series_sql(found), arguments, many)) < many:
-            start, many = found, size
-    for found in owners:
-        plus = "" if found is start and len(found) == 1 else "+"
-        yield "(" + " OR ".join(f"{plus}{_OWNERS[layer]} IN {sql}" for layer, sql in found.items()) + ")"
-    if start and len(start) > 1:
-        yield f"se.id IN ({_series_sql(start)})"
-    for lookup in plan.siblings:
-        series = _series_sql(_owners(lookup, arguments))
-        if _count(db, series, arguments, many) < many:
-            yield f"""st.uid IN (SELECT uid FROM search_studies WHERE id IN (
-                SELECT parent FROM search_series WHERE id IN ({series})))"""
+    fewest, best = 1 + (every if plan.needed is None else math.isqrt(every * plan.needed)), None
+    if plan.period:
+        sql = f"SELECT 1 FROM search_studies st CROSS JOIN search_series ON parent = st.id WHERE {_IN_PERIOD}"
+        fewest = _count(db, sql, arguments, fewest)
+    for at, sql in enumerate(queries):
+        if (size := _count(db, sql, arguments, fewest)) < fewest:
+            fewest, best = size, at
+    return best
+
+
+def _joined(start: Layer, depth: Layer) -> str:
+    """CROSS JOIN fixes the order. Below the depth that a query looks at, the first instance stands for all."""
+    tables = ["search_studies st", "search_series se", "search_instances i"]
+    ahead = {Layer.STUDY: 1, Layer.INSTANCE: 3}.get(start, 2)
+    series = "se.id = st.first" if depth == Layer.STUDY else "se.parent = st.id"
+    instances = "i.series = se.id AND i.hidden = 0" if depth == Layer.INSTANCE else "i.id = se.first"
+    return f"{' CROSS JOIN '.join(tables[:ahead][::-1] + tables[ahead:])} WHERE {series} AND {instances}"
 
 
 def _owners(lookup: Lookup, arguments: dict[str, Any]) -> dict[Layer, str]:

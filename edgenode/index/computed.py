@@ -13,7 +13,7 @@ from edgenode.model.canonical import Json
 from edgenode.storage.sqlite import Connection
 
 AVAILABILITY, MODALITIES_IN_STUDY = "00080056", "00080061"
-# The level that each describes, and the column of `_SERIES` whose distinct values it lists or counts.
+# The level that each describes, and the part of a summary that it lists or counts.
 _SUMMARIES: dict[str, tuple[Level, str]] = {
     MODALITIES_IN_STUDY: ("study", "modality"),
     "00080062": ("study", "sop_class"),  # SOP Classes in Study
@@ -30,8 +30,8 @@ COMPUTED_TAGS = frozenset({*_SUMMARIES, AVAILABILITY, _SYNTAX})
 _WHERE = {"patient": "st.patient = ?1", "study": "st.uid = ?1", "series": "st.uid = ?1 AND se.uid = ?2"}
 _JOINED = "search_studies st CROSS JOIN search_series se ON se.parent = st.id AND se.instances > 0"
 _INSTANCES = f"{_JOINED} CROSS JOIN search_instances i ON i.series = se.id AND i.hidden = 0"
-_SERIES = f"""SELECT st.key, st.uid AS study, se.uid AS series, se.instances, se.modality, se.sop_class,
-              se.syntax FROM {_JOINED}"""
+_SERIES = f"""SELECT st.key, st.uid, se.uid, se.instances, se.modality, se.sop_class, se.syntax,
+              (SELECT held = known FROM studies WHERE id = st.study) FROM {_JOINED}"""
 
 
 class Computer:
@@ -63,13 +63,13 @@ class Computer:
 
     def _read_summary(self, level: Level, *identity: str) -> dict[str, Any]:
         rows = self._select(_SERIES, level, identity).fetchall()
-        keys, studies, series, instances, modalities, classes, syntaxes = zip(*rows, strict=True)
+        keys, studies, series, instances, modalities, classes, syntaxes, held = zip(*rows, strict=True)
         total = sum(instances)
         if len(set(keys)) > len(set(studies)):  # two sites were sent the same study
             sql = f"SELECT count(DISTINCT st.uid || ' ' || i.uid) FROM {_INSTANCES}"
             total = self._select(sql, level, identity).fetchone()[0]
         return {
-            "keys": set(keys),
+            "held": all(held),
             "study": set(studies),
             "series": set(zip(studies, series, strict=True)),
             "instances": total,
@@ -82,8 +82,7 @@ class Computer:
         if self._level == "instance":
             return bool(self._one("SELECT held FROM objects WHERE id = ?", candidate[Layer.INSTANCE]))
         identity = _identity(self._level, candidate)
-        keys = self._summary(self._level, *identity)["keys"]
-        if all(self._one("SELECT held = known FROM studies WHERE key = ?", key) for key in keys):
+        if self._summary(self._level, *identity)["held"]:
             return True
         sql = f"SELECT 1 FROM {_INSTANCES} CROSS JOIN objects o ON o.id = i.id AND NOT o.held"
         return not self._select(sql, self._level, identity, " LIMIT 1").fetchone()

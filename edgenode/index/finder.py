@@ -92,9 +92,11 @@ class Finder:
     ) -> Generator[Candidate, None, None]:
         """The first instance that matches, of each patient, study, series or SOP Instance UID."""
         db, query = self._db, self._query
-        dates = [span for condition in self._on_headers if (span := _date_span(condition))]
+        periods = [span for condition in self._on_headers if (span := _date_span(condition))]
+        period = (max(first for first, _ in periods), min(last for _, last in periods)) if periods else None
+        conditions = [condition for condition in self._on_headers if not _date_span(condition)]
         lookups = [
-            postings.for_condition(db, c) for c in self._on_headers if c.needs_a_value and not _date_span(c)
+            postings.for_condition(db, condition) for condition in conditions if condition.needs_a_value
         ]
         by_phrase = [list(postings.for_phrase(db, phrase)) for phrase in self._phrases]
         lookups += [lookup for words in by_phrase for lookup in words]
@@ -105,12 +107,12 @@ class Finder:
         ]
         if not all(lookups + siblings):
             return
-        layers = self._layers_of([condition.path for condition in self._on_headers])
+        layers = self._layers_of([condition.path for condition in conditions])
         tests = [self._phrase_test(*pair) for pair in zip(self._phrases, by_phrase, strict=True)]
-        tests += [self._header_test(layers)] if self._on_headers else []
+        tests += [self._header_test(conditions, layers)] if conditions else []
         tests += [self._computed_test()] if self._on_computed else []
         depth = max([Layer.STUDY, *layers, *(layer for lookup in lookups for layer in lookup)])
-        plan = Plan(query.level, depth, lookups, siblings, dates, query.studies, order, needed)
+        plan = Plan(query.level, depth, lookups, siblings, period, query.studies, order, needed)
 
         identity, study = _IDENTITY[query.level], None
         seen: set[object] = set()
@@ -124,8 +126,7 @@ class Finder:
                     seen.add(name)
                     yield row
 
-    def _header_test(self, layers: set[Layer]) -> _Test:
-        conditions = self._on_headers
+    def _header_test(self, conditions: list[Condition], layers: set[Layer]) -> _Test:
         whole = any(condition.loose or condition.path[0].creator for condition in conditions)
         tags = None if whole else frozenset(condition.path[0].tag for condition in conditions)
         reader, matches = HeaderReader(self._db, layers, tags), all_of(conditions)
@@ -200,11 +201,8 @@ class Finder:
 
 def _date_span(condition: Condition) -> tuple[str, str] | None:
     """Study Date has a column, so that a page of a long period is read in order, and not the whole period."""
-    if [key.tag for key in condition.path] != [_STUDY_DATE] or condition.operator == "!=":
-        return None
-    spans = condition.comparison("DA").spans
-    if len(spans) == 1 and isinstance(spans[0].low, str):
-        return spans[0].low, str(spans[0].high)
+    if [key.tag for key in condition.path] == [_STUDY_DATE] and condition.operator == "=":
+        return comparing.moment_range("DA", condition.wanted)
     return None
 
 

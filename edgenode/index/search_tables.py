@@ -24,6 +24,7 @@ TABLES = {
 UNNUMBERED = 1 << 53
 
 _SCHEMA = """
+-- Search format 1. Raise it with any change to what is stored or posted, so that indexes are rebuilt.
 -- A study has a row for each way in which its instances describe it, and nearly always one.
 CREATE TABLE search_studies (
     id INTEGER PRIMARY KEY, study INTEGER NOT NULL, fingerprint BLOB NOT NULL, key TEXT NOT NULL,
@@ -187,7 +188,7 @@ def _correct(db: Connection, row: int, key: str, corrections: str, current: byte
         postings.add(db, Layer.STUDY, row, elements)
     patient_id, issuer = text_of(elements, PATIENT_ID).strip(), text_of(elements, "00100021").strip()
     # With no issuer an ID means something only at its site, and with no ID nothing ties two studies.
-    patient = [patient_id, issuer, "" if issuer else site_of(key)] if patient_id else [key]
+    patient = [patient_id, issuer or site_of(key)] if patient_id else [key]
     db.execute(
         """UPDATE search_studies SET patient = ?, patient_id = ?, name = ?, date = ?, time = ?,
            corrections = ?, elements = ?, original = ? WHERE id = ?""",
