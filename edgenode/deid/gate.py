@@ -93,11 +93,22 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
     return Identity(
         names=frozenset(word for word in single if not word.isdigit() or len(word) > 3),
         phrases=frozenset(f" {' '.join(words)} " for words in wholes if len("".join(words)) >= 4),
-        runs=frozenset(run for run in map("".join, wholes) if len(run) >= 8),
+        runs=frozenset(
+            run for run in (*map("".join, wholes), *filter(_is_unspaced, single)) if _is_long(run)
+        ),
         patient_ids=frozenset(patient_ids),
         uids=frozenset(uids),
         raw=_needles(names | ids | uids),
     )
+
+
+def _is_unspaced(word: str) -> bool:
+    """Chinese, Japanese, Korean and Thai leave no space to mark where a name ends."""
+    return max(word) >= "\u0e00"
+
+
+def _is_long(run: str) -> bool:
+    return len(run) >= (2 if run and _is_unspaced(run) else 8)
 
 
 def _needles(texts: set[str]) -> tuple[bytes, ...]:

@@ -121,7 +121,7 @@ def propose(site: Site, item: Row) -> list[Box]:
     with opened(site, item["study"], item["digest"]) as source:
         image = source.image
         pictures = [pixels.picture(image, index) for index in frames_to_read(image)] if image else []
-    boxes = sorted({found.box for picture in pictures for found in ocr.read(picture)})[: pixels.MAX_BOXES]
+    boxes = ocr.merged(box for picture in pictures for box in ocr.propose(picture))[: pixels.MAX_BOXES]
     _remember(site, item, boxes)
     return boxes
 

@@ -4,6 +4,7 @@ import importlib.util
 import math
 import os
 import threading
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,9 @@ from edgenode.deid.pixels import Box
 from edgenode.model.errors import Unavailable
 
 MARGIN = 2
+_EDGE_SHARE = 0.21
+# Background is within this many grey levels, in nearly all of a column.
+_FLAT, _EMPTY_SHARE = 2, 0.8
 _MODELS = {"Det": "*_det*.onnx", "Cls": "*_cls*.onnx", "Rec": "*_rec*.onnx"}
 _lock = threading.Lock()
 
@@ -45,6 +49,44 @@ def read(picture: NDArray[np.uint8]) -> list[Found]:
     return found
 
 
+def propose(picture: NDArray[np.uint8]) -> list[Box]:
+    """Boxes over all text. Those at the top and bottom are widened across the empty background.
+
+    The next patient's name may be longer, and the width of a tight box would tell the length of this one.
+    """
+    # A lone sign of another script is what the reader makes of a speckle.
+    boxes = [box for box, text in read(picture) if len(text) > 1 or text.isascii()]
+    grey = (picture.max(axis=-1) if picture.ndim == 3 else picture).astype(np.int16)
+    is_text = np.zeros(grey.shape, bool)
+    for x, y, width, height in boxes:
+        is_text[y : y + height, x : x + width] = True
+    widened = set()
+    for x, y, width, height in boxes:
+        # What looks empty in the middle may be the scan of a fluid, and show tissue in the next image.
+        if _EDGE_SHARE < (y + height / 2) / len(grey) < 1 - _EDGE_SHARE / 2:
+            widened.add(Box(x, y, width, height))
+            continue
+        band = grey[y : y + height]
+        empty = (np.abs(band - np.median(band[:, x : x + width])) <= _FLAT) | is_text[y : y + height]
+        taken = np.flatnonzero(empty.mean(axis=0) < _EMPTY_SHARE)
+        left = int(taken[taken < x].max(initial=-1)) + 1
+        right = int(taken[taken >= x + width].min(initial=grey.shape[1]))
+        widened.add(Box(left, y, right - left, height))
+    return merged(widened)
+
+
+def merged(boxes: Iterable[Box]) -> list[Box]:
+    """Joins boxes of the same columns whose rows touch."""
+    result: list[Box] = []
+    for box in sorted(boxes, key=lambda box: (box.x, box.width, box.y)):
+        last = result[-1] if result else None
+        if last and (last.x, last.width) == (box.x, box.width) and box.y <= last.y + last.height:
+            result[-1] = last._replace(height=max(last.height, box.y + box.height - last.y))
+        else:
+            result.append(box)
+    return sorted(result, key=lambda box: (box.y, box.x))
+
+
 @cache
 def _model_paths() -> dict[str, str]:
     """rapidocr downloads any model that it is not given a path for, so all are named, or none is used."""
@@ -70,6 +112,7 @@ def _engine() -> Any:
         "Global.log_level": "critical",
         "Global.text_score": 0.0,
         "Global.use_cls": False,
+        "Global.max_side_len": 1600,
         # One core is left for receiving and sync.
         "EngineConfig.onnxruntime.intra_op_num_threads": 1,
     }

@@ -165,6 +165,7 @@ def _encoded(example: Item, boxes: Boxes) -> str:
 
 
 def _row(site: Site, name: str, item_id: int) -> Row:
+    site.archive.settle()
     projects.get(site, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
     if abs(item_id) < MAX_SAFE_INTEGER and (row := private(site).one(sql, (name, item_id))):
