@@ -1,6 +1,5 @@
 """The one way out for stored instances. Corrections are laid over them here; the originals never change."""
 
-import hashlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from edgenode.dicom.image import Image
 from edgenode.dicom.scanner import Scanner
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
-from edgenode.model.errors import Corrupt, NotFound, NotHeld, Unavailable
+from edgenode.model.errors import NotFound, NotHeld, Unavailable
 
 MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
@@ -177,11 +176,10 @@ class Opened:
     def data_set(self, syntax: str | None = None) -> Iterator[bytes]:
         """The data set in pieces, in its stored syntax or one of `transcode.TARGETS`.
 
-        `Undecodable` comes at once for the first frame, and from the iterator for a later one, as does
-        `Corrupt` in place of the last piece.
+        `Undecodable` comes at once for the first frame, and from the iterator for a later one.
         """
         if self.is_verbatim(syntax):
-            return self._verified()
+            return streams.chunks(self.stream, 0, self.instance.size)
         stored = self.instance.syntax
         return transcode.transcode(
             self.scanner, stored, self._original_header, syntax or stored, self._changes
@@ -192,16 +190,6 @@ class Opened:
         instance = self.instance
         meta = part10.file_meta(instance.sop_class, instance.sop_uid, syntax or instance.syntax)
         return chain([meta], self.data_set(syntax))
-
-    def _verified(self) -> Iterator[bytes]:
-        """The last piece is held back until the digest agrees, so damage never passes for an image."""
-        hasher, size = hashlib.sha256(), self.instance.size
-        for offset in range(0, size, streams.CHUNK):
-            chunk = streams.read_up_to(self.stream, offset, min(streams.CHUNK, size - offset))
-            hasher.update(chunk)
-            if offset + streams.CHUNK >= size and hasher.hexdigest() != self.instance.digest:
-                raise Corrupt("This node's copy of an instance is damaged. Run `edgenode check`.")
-            yield chunk
 
     @cached_property
     def _original_header(self) -> Json:
@@ -214,6 +202,6 @@ class Opened:
 
 @contextmanager
 def opened(archive: Archive, instance: Instance, *, original: bool = False) -> Iterator[Opened]:
-    """Raises `NotHeld`. With `original`, corrections are left out."""
+    """Raises `NotHeld` or `Corrupt`. With `original`, corrections are left out."""
     with archive.open_object(instance.study, instance.digest) as stream:
         yield Opened(archive, instance, stream, original)

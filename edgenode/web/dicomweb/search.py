@@ -8,10 +8,11 @@ from aiohttp import web
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.archive.find import Hit, Query, find
+from edgenode.index.dictionary import private_names
 from edgenode.index.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Level
 from edgenode.model.attributes import SERIES_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.web.context import audited
+from edgenode.web.context import audited, site_of
 from edgenode.web.dicomweb import replies, resources
 
 MAX_RESULTS = 10_000
@@ -52,6 +53,7 @@ async def _search(request: web.Request, level: Level) -> web.StreamResponse:
         order=_listed(request, "orderby"),
         limit=min(asked, most + 1),
         offset=resources.whole_number(request, "offset", 0, 10**12) or 0,
+        private=private_names(site_of(request).folder),
     )
     hits = await asyncio.to_thread(find, resources.archive_of(request), query)
     await audited(request, "search", detail=level)

@@ -1,0 +1,70 @@
+"""WADO-RS of a real CT study beside Orthanc, recent and packed; then memory for a 1 GB object."""
+
+import struct
+from itertools import chain
+
+import pydicom
+
+from benchmarks.common import figure, peak_memory, run
+from benchmarks.web_peers import peers, race
+from edgenode.archive import packing
+from edgenode.archive.blobs import Form
+from edgenode.archive.site import Site
+from tests.support import samples, shared
+from tests.web.dicomweb.caller import AS_STORED, path_of, related
+
+CINE_FRAMES, FRAME_BYTES = 2048, 512 * 512 * 2
+
+
+def study(node, servers):
+    files = [path.read_bytes() for path in shared.files("ct-phantom") if path.name != "DIRFILE"]
+    path = f"/studies/{pydicom.dcmread(shared.files('ct-phantom')[1]).StudyInstanceUID}"
+    megabytes = sum(map(len, files)) / 1e6
+    for server in servers:
+        server.store(files)
+
+    def check(body):
+        assert body.count(b"DICM\2\0") == len(files)
+        assert samples.dataset_bytes(files[-1]) in body
+
+    def compare(name, **target):
+        ours, theirs = race(servers, path, AS_STORED, check, rounds=7)
+        figure(f"{name}: edgenode", megabytes / ours, "MB/s")
+        figure(f"{name}: Orthanc, which does not pack", megabytes / theirs, "MB/s")
+        figure(f"{name}: speed against Orthanc", theirs / ours, "times", **target)
+
+    compare("Recent study", at_least=1)
+    ours, theirs = race(servers, path + "/metadata", "application/dicom+json", lambda body: None)
+    figure("Its metadata: edgenode", ours * 1000, "ms")
+    figure("Its metadata: Orthanc", theirs * 1000, "ms")
+    with Site(node.folder) as site:
+        for digest in samples.digests(files):
+            packing.put_to_rest(site.archive, digest)
+            assert set(site.archive.blobs.forms([digest])[digest]) == {Form.PACKED}
+        compare("Packed study")
+
+
+def cine(node, server):
+    dataset = samples.instance(rows=512, frames=CINE_FRAMES, PixelData=None)
+    pixels = struct.pack("<HH2s2xL", 0x7FE0, 0x0010, b"OW", CINE_FRAMES * FRAME_BYTES)
+    frame = samples.instance(rows=512, noise=True).PixelData
+    start, boundary, end = related(dataset).rpartition(b"\r\n--frontier--")
+    with server.request("/studies", "*/*", chain([start, pixels], [frame] * CINE_FRAMES, [boundary, end])):
+        pass
+    for syntax in ("*", pydicom.uid.ImplicitVRLittleEndian):
+        with server.request(path_of(dataset), f"application/dicom; transfer-syntax={syntax}") as reply:
+            assert sum(map(len, iter(lambda: reply.read(1 << 20), b""))) > CINE_FRAMES * FRAME_BYTES
+    assert server.get(f"{path_of(dataset)}/frames/{CINE_FRAMES}", "application/octet-stream") == frame
+    server.get(f"{path_of(dataset)}/frames/{CINE_FRAMES}/rendered", "image/jpeg")
+    peak = peak_memory(node.process.pid) / 1e6
+    figure("Peak memory to store, retrieve, transcode and render 1 GB", peak, "MB", at_most=300)
+
+
+def main(scratch):
+    with peers(scratch) as (node, *servers):
+        study(node, servers)
+        cine(node, servers[0])
+
+
+if __name__ == "__main__":
+    run(main)
