@@ -32,7 +32,8 @@ def open_stores(folder: Path, config: Config) -> Stores:
     with ExitStack() as stack:
         # A migration changes the back end only while no process has it open, and this waits for it to end.
         stack.enter_context(_locked(folder, fcntl.LOCK_SH))
-        address = address_of(folder, Config(config.path.parent).get(StorageSettings))  # as they are now
+        config.reload()
+        address = address_of(folder, config.get(StorageSettings))
         stores = open_couchdb(folder, address) if address else open_embedded(folder)
         return _InUse(stores.catalog, stores.objects, stack.pop_all())
 

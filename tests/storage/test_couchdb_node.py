@@ -1,0 +1,71 @@
+"""Real nodes on a real server."""
+
+import threading
+
+from edgenode.archive import removal
+from edgenode.archive.site import Site
+from edgenode.storage.couch.address import NODE_LOGIN_FILE, parse_url, read_login
+from tests.support import couch, samples, wait
+
+
+def drained(node):
+    return node.status()["storage"]["spool"] == {"documents": 0, "objects": 0}
+
+
+def alarms(node):
+    with Site(node.folder) as site:
+        return {alarm.key: alarm.message for alarm in site.alarms.all()}
+
+
+def test_a_server_killed_in_mid_ingest_loses_nothing_and_stops_nothing(network, tmp_path):
+    images, later = samples.study(60), samples.study(2)
+    with couch.killable(tmp_path / "server") as server:
+        node = network.node("clinic", couchdb=server.url)
+        node.store(images[:5])
+        wait.until(lambda: drained(node))
+        sender = threading.Thread(target=lambda: statuses.extend(node.store(images[5:], check=False)))
+        statuses = []
+        sender.start()
+        wait.until(lambda: any((node.folder / "spool" / "objects").glob("*/*")) or statuses, interval=0.005)
+        server.kill()
+        sender.join()
+        assert statuses == [0] * 55
+        wait.until(lambda: "does not answer" in alarms(node).get("couchdb", ""))
+
+        node.kill()
+        node.start().store([*later, images[0]])
+        wait.until(lambda: node.status()["storage"]["spool"]["objects"] >= 2)
+
+        server.start()
+        wait.until(lambda: drained(node) and "couchdb" not in alarms(node))
+        assert node.stop() == 0
+        fresh = network.node("clinic", couchdb=server.url, start=False)
+        assert fresh.digests() == samples.digests(images + later)
+
+        shown = node.log() + node.cli("status").stdout + node.cli("status", "--json").stdout
+        shown += (node.folder / "edgenode.toml").read_text()
+        for login in (parse_url(server.url, "any").login, read_login(node.folder / NODE_LOGIN_FILE)):
+            assert login.password not in shown and login.header.split()[1] not in shown
+
+
+def test_two_processes_serve_one_hubs_databases(network):
+    first, second = (network.node("hub", "regional", couchdb=True) for _ in range(2))
+    one, other = samples.study(3), samples.study(2)
+    first.store(one)
+    second.store([*other, one[0]])
+    for node in (first, second):
+        node.wait_until_holds(5)
+        assert node.digests() == samples.digests(one + other)
+
+    wait.until(lambda: drained(first) and drained(second))
+    with Site(first.folder) as site:
+        removal.remove(site.archive, f"hub:{one[0].StudyInstanceUID}", lambda documents: [])
+    wait.until(lambda: second.status()["instances"]["known"] == 2)
+    assert second.digests() == samples.digests(other)
+
+
+def test_init_on_a_folder_that_holds_a_node_leaves_its_login_alone(network):
+    node = network.node("clinic", couchdb=True, start=False)
+    login = read_login(node.folder / NODE_LOGIN_FILE)
+    again = node.cli("init", "--name", "other", "--role", "clinic", "--couchdb", node.couchdb, check=False)
+    assert again.returncode == 2 and read_login(node.folder / NODE_LOGIN_FILE) == login
