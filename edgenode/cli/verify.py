@@ -1,0 +1,105 @@
+import json
+import os
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
+
+import click
+
+from edgenode.cli._output import print_rows
+from edgenode.cli._progress import tracked
+from edgenode.settings.verify import Method
+
+if TYPE_CHECKING:
+    from edgenode.archive.site import Site
+    from edgenode.verify.runs import Run
+
+_PERCENT = click.FloatRange(0, 100)
+_BACKGROUND_NICENESS = 10
+
+
+@click.command("verify")
+@click.argument("archives", metavar="AET [OTHER_AET]", nargs=-1)
+@click.option("--method", type=click.Choice(get_args(Method)), default="auto", help="How to retrieve.")
+@click.option(
+    "--query", metavar="KEYWORD=VALUE", multiple=True, help="Only studies that match, as in C-FIND."
+)
+@click.option("--study", "studies", metavar="UID", multiple=True, help="Only this study.")
+@click.option("--study-list", type=click.Path(path_type=Path), help="Only the studies in this file of UIDs.")
+@click.option("--study-percent", type=_PERCENT, default=100, help="Sample this share of the studies.")
+@click.option("--image-percent", type=_PERCENT, default=100, help="Fetch this share of their images.")
+@click.option("--seed", type=click.IntRange(0, 2**53), default=0, help="One seed gives one sample.")
+@click.option("--expect", metavar="ATTRIBUTE", multiple=True, help="One more harmless difference.")
+@click.option("--strict", is_flag=True, help="Show the differences that the settings expect, too.")
+@click.option("--runs", "listing", is_flag=True, help="List the runs that are kept.")
+@click.option("--show", type=int, metavar="RUN", help="Print a run that is kept.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--queued", type=int, hidden=True)
+@click.pass_obj
+def command(
+    folder: Path, /, listing: bool, show: int | None, as_json: bool, queued: int | None, **options: Any
+) -> None:
+    """Compare this node with a registered archive, or two archives with each other.
+
+    Exits 1 on a difference, or if something could not be compared. Nothing that is fetched is stored.
+    """
+    from edgenode.archive.site import Site
+    from edgenode.verify import report, runs
+
+    if not (listing or show or queued or len(options["archives"]) in (1, 2)):
+        raise click.UsageError("Name one registered archive, or two. `edgenode device list` shows them.")
+    with Site(folder) as site:
+        if listing:
+            return _list(site, as_json)
+        if queued:
+            os.nice(_BACKGROUND_NICENESS)
+            click.echo(" ".join(report.summary(_carry_out(site, queued))), err=True)
+            return None
+        run = runs.get(site, show) if show else _carry_out(site, _create(site, **options))
+        if as_json:
+            click.echo(json.dumps(report.as_json(site, run), indent=2))
+        elif run.state != "failed" or run.counts.instances:
+            for line in report.as_lines(site, run):
+                click.echo(report.printable(line))
+    if run.state == "failed":
+        click.echo(f"Error: {run.problem}", err=True)
+    sys.exit(0 if run.equal else 1)
+
+
+def _create(site: "Site", query: list[str], studies: list[str], study_list: Path | None, **plan: Any) -> int:
+    from edgenode.archive import audit
+    from edgenode.verify import runs
+    from edgenode.verify.study_lists import read_study_list
+
+    if any("=" not in term for term in query):
+        raise click.UsageError("Write --query as KEYWORD=VALUE, such as StudyDate=20240101-20240131.")
+    keys = {keyword.strip(): value.strip() for keyword, _, value in (term.partition("=") for term in query)}
+    uids = [*studies, *(read_study_list(study_list) if study_list else ())]
+    return runs.create(site, runs.Plan(query=keys, studies=uids, **plan), audit.local_user(), "running")
+
+
+def _carry_out(site: "Site", run: int) -> "Run":
+    from edgenode.dimse import tls
+    from edgenode.settings.dicom import DicomSettings
+    from edgenode.verify import job
+
+    return job.carry_out(
+        site,
+        run,
+        lambda serving: tls.context(site.folder, site.config.get(DicomSettings), serving=serving),
+        lambda studies: tracked(studies, len(studies), "Comparing studies"),
+    )
+
+
+def _list(site: "Site", as_json: bool) -> None:
+    from edgenode.verify import runs
+
+    columns = ("run", "began", "by", "left", "right", "state", "compared", "differences")
+    rows = []
+    for run in runs.recent(site, -1):
+        began = datetime.fromtimestamp(run.began).astimezone().isoformat(timespec="seconds")
+        rows.append(
+            (run.id, began, run.actor, run.left, run.right, run.state, run.counts.compared, run.differences)
+        )
+    print_rows("json" if as_json else "table", columns, rows)

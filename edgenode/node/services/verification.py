@@ -1,0 +1,44 @@
+"""Queues the verifications of the quiet hours, and gives each queued run a process of its own."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from datetime import datetime
+
+from edgenode.archive.signals import SITE
+from edgenode.archive.site import Site
+from edgenode.node.node import Node, supervised
+from edgenode.verify import runs, schedule
+
+_LOOK_SECONDS = 60
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    async def work() -> None:
+        with node.signals.watch(SITE) as watch:
+            while True:
+                await asyncio.to_thread(schedule.queue_due, node.site, datetime.now())
+                while run := await asyncio.to_thread(runs.next_queued, node.site):
+                    await _carry_out(node.site, run)
+                await watch.wait()
+
+    def look() -> None:
+        schedule.queue_due(node.site, datetime.now())
+
+    node.scheduler.add_job(look, "interval", seconds=_LOOK_SECONDS)
+    async with supervised("Verification", work):
+        yield
+
+
+async def _carry_out(site: Site, run: int) -> None:
+    arguments = ("-m", "edgenode", "--dir", str(site.folder), "verify", "--queued", str(run))
+    process = await asyncio.create_subprocess_exec(sys.executable, *arguments)
+    try:
+        await process.wait()
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+    await asyncio.to_thread(runs.move_to, site, run, "failed", "Its process ended early. See the node's log.")

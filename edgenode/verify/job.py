@@ -1,0 +1,103 @@
+"""Carries out one run, in a process of its own."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from edgenode.archive import audit, devices
+from edgenode.archive.running import only_process
+from edgenode.archive.site import Site
+from edgenode.model.errors import BadConfig, EdgenodeError
+from edgenode.settings.dicom import DicomSettings
+from edgenode.settings.node import NodeSettings
+from edgenode.settings.verify import Method, VerifySettings
+from edgenode.storage.durable import make_folder
+from edgenode.verify import runs
+from edgenode.verify.comparison import Comparison
+from edgenode.verify.expected import compile_expected
+from edgenode.verify.local import LocalArchive
+from edgenode.verify.remote_dicom import DicomArchive, Inbox, Tls
+from edgenode.verify.remote_web import WebArchive
+from edgenode.verify.runs import Counts, Run
+from edgenode.verify.sides import Side
+
+Track = Callable[[list[str]], Iterable[str]]
+
+
+def carry_out(site: Site, run_id: int, tls: Tls, track: Track) -> Run:
+    with _scratch(site, run_id) as scratch:
+        runs.move_to(site, run_id, "running")
+        try:
+            whole = _compare(site, runs.get(site, run_id), scratch, tls, track)
+            runs.move_to(site, run_id, *(("done", "") if whole else ("stopped", "Its time ran out.")))
+        except (EdgenodeError, OSError) as error:
+            runs.move_to(site, run_id, "failed", str(error))
+    run = runs.get(site, run_id)
+    _tell(site, run)
+    return run
+
+
+def _compare(site: Site, run: Run, scratch: Path, tls: Tls, track: Track) -> bool:
+    plan, counts, began = run.plan, Counts(), time.monotonic()
+    with ExitStack() as stack:
+        settings = site.config.get(VerifySettings)
+        address = site.config.get(NodeSettings).listen, settings.move_port
+        inbox = stack.enter_context(Inbox(settings.move_aet, address, scratch))
+        sides = [_remote(site, stack, aet, plan.method, inbox, tls) for aet in plan.archives]
+        left, right = [LocalArchive(site.archive), *sides][-2:]
+        expected = compile_expected(runs.expected_for(site, plan))
+        comparison = Comparison((left, right), plan, expected, scratch, counts)
+        for study in track(comparison.choose_studies()):
+            keys = [found.key for found in site.archive.studies_with_uid(study)]
+            detail = f"verification {run.id}, {left.name} against {right.name}"
+            audit.record(site.private, run.actor, "retrieve", "cli", studies=keys, detail=detail)
+            for found in comparison.of_study(study):
+                runs.note(site, run.id, counts, found)
+                if plan.minutes and time.monotonic() - began > plan.minutes * 60:
+                    return False
+    runs.note(site, run.id, counts, [])
+    return True
+
+
+def _remote(site: Site, stack: ExitStack, aet: str, method: Method, inbox: Inbox, tls: Tls) -> Side:
+    device, own_aet = devices.get(site.private, aet), site.config.get(DicomSettings).aet
+    method = site.config.get(VerifySettings).method if method == "auto" else method
+    if device.dicomweb and method in ("auto", "dicomweb"):
+        return stack.enter_context(WebArchive(device))
+    archive = stack.enter_context(closing(DicomArchive(device, own_aet, inbox, tls)))
+    archive.by_move = method == "move" or (method != "get" and not archive.offers_get())
+    if archive.by_move and inbox.aet == own_aet:
+        raise BadConfig("verify.move_aet is the node's own AE title, which would ingest. Choose another.")
+    return archive
+
+
+@contextmanager
+def _scratch(site: Site, run_id: int) -> Iterator[Path]:
+    scratch = runs.scratch_of(site, run_id)
+    make_folder(scratch)
+    with only_process(scratch):
+        for left_behind in scratch.parent.iterdir():
+            if int(left_behind.name) < run_id and not runs.is_alive(left_behind):
+                shutil.rmtree(left_behind, ignore_errors=True)
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _tell(site: Site, run: Run) -> None:
+    """A scheduled run's trouble is an alarm, until a later one or a full run is clean."""
+    key = f"verify:{run.right}"
+    plan = run.plan
+    is_full = not (plan.query or plan.studies) and plan.study_percent == plan.image_percent == 100
+    if run.actor == runs.SCHEDULE and (run.differences or run.state == "failed"):
+        trouble = (
+            f"failed: {run.problem}" if run.state == "failed" else f"found {run.differences} differences."
+        )
+        site.alarms.set(
+            key, f"The comparison with {run.right} {trouble} See `edgenode verify --show {run.id}`."
+        )
+    elif run.equal and len(plan.archives) == 1 and (is_full or run.actor == runs.SCHEDULE):
+        site.alarms.clear(key)

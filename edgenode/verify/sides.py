@@ -1,0 +1,29 @@
+"""What a comparison needs of an archive."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+
+class Listed(NamedTuple):
+    study: str
+    series: str
+    uid: str
+    sop_class: str
+    """Empty if the archive does not say."""
+    held: bool = True
+    """False for an instance that this node lists, but leaves to another node to hold."""
+
+
+class Side(Protocol):
+    """Every method raises `Unavailable` or `Refused` rather than return part of an answer."""
+
+    name: str
+
+    def studies(self, query: Mapping[str, str]) -> set[str]:
+        """The UIDs of the studies that match these keywords and values."""
+
+    def instances(self, study: str) -> list[Listed]: ...
+
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+        """For each instance of one series: its Part 10 file in `folder`, or why there is none."""
