@@ -11,7 +11,9 @@ def command(folder: Path) -> None:
     from edgenode.archive.site import Site
     from edgenode.node.logs import start_logging
     from edgenode.node.run import run
+    from edgenode.verify.databases import mend_suspects
 
     start_logging()
+    mend_suspects(folder)
     with Site(folder) as site:
         asyncio.run(run(site))

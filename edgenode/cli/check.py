@@ -1,0 +1,88 @@
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from edgenode.cli._archives import all_archives
+from edgenode.cli._progress import tracked
+
+if TYPE_CHECKING:
+    from edgenode.archive.archive import Archive
+    from edgenode.archive.site import Site
+
+
+@click.command("check")
+@click.option("--rebuild-index", is_flag=True, help="Rebuild the index even if it looks sound.")
+@click.option("--dismiss", is_flag=True, help="End the alarms about what no other copy can bring back.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.pass_obj
+def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> None:
+    """Read everything that this node stores, and mend what is damaged.
+
+    A damaged index is rebuilt. A damaged image is set aside, and the running node fetches it again from a
+    peer. Exits 1 if anything was damaged, or is still missing.
+    """
+    from edgenode.archive.site import Site
+    from edgenode.settings.config import Config
+    from edgenode.sync import summaries
+    from edgenode.verify import databases, losses
+    from edgenode.verify.report import printable
+
+    Config(folder)  # refuses a folder that is no node before anything in it is touched
+    result: dict[str, Any] = {"v": 1, "documents": 0, "objects": 0, "damaged": 0, "missing": []}
+    result["files"] = databases.mend_all(folder, force_index=rebuild_index)
+    with Site(folder) as site:
+        for archive in all_archives(site):
+            _check(site, archive, result)
+            if dismiss:
+                losses.dismiss(site, archive)
+        summaries.compare_soon(site)
+    for line in [json.dumps(result, indent=2)] if as_json else map(printable, _lines(result)):
+        click.echo(line)
+    sys.exit(1 if result["files"] or result["damaged"] or result["missing"] else 0)
+
+
+def _check(site: "Site", archive: "Archive", result: dict[str, Any]) -> None:
+    import time
+
+    from edgenode.verify import losses, scrub
+
+    archive.index.catch_up()
+
+    def each_item() -> Any:
+        for step in scrub.steps(site, archive):
+            for count in ("documents", "objects", "damaged"):
+                result[count] += getattr(step, count)
+            yield from range(step.documents + step.objects)
+
+    for _ in tracked(each_item(), scrub.size(archive), "Checking"):
+        pass
+    scrub.remember(site, archive, "", time.time())
+    for loss in losses.review(site, archive):
+        kind = "document" if loss.is_document else "object"
+        instance = losses.instance_of(archive, loss)
+        result["missing"].append(
+            {"study": loss.study, kind: loss.name, "instance": instance, "at": loss.holders}
+        )
+
+
+def _lines(result: dict[str, Any]) -> list[str]:
+    lines = list(result["files"])
+    for loss in result["missing"]:
+        if "document" in loss:
+            what, fate = f"Record {loss['document']}", "It is fetched again if a linked node has it."
+        else:
+            what = f"Instance {loss['instance']}" if loss["instance"] else f"Object {loss['object']}"
+            fate = (
+                f"It is fetched again from {', '.join(loss['at'])}."
+                if loss["at"]
+                else "No other node holds it."
+            )
+        lines.append(f"{what} of study {loss['study']} is damaged or missing. {fate}")
+    lines.append(
+        f"Checked {result['documents']} documents and {result['objects']} objects. "
+        f"Found damaged: {result['damaged']}. Still missing: {len(result['missing'])}."
+    )
+    return lines

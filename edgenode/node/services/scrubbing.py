@@ -1,0 +1,121 @@
+"""Withdraws what readers find damaged, keeps the alarms about it true, and scrubs each archive in turn."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.signals import ARCHIVE, SITE
+from edgenode.archive.site import Site
+from edgenode.archive.unsettled import Unsettled
+from edgenode.model.errors import Corrupt
+from edgenode.node.node import Node, supervised
+from edgenode.settings.scrub import ScrubSettings
+from edgenode.verify import damage, databases, losses, scrub
+
+_LOOK_SECONDS = 60
+_BUSY_LOOK_SECONDS = 1
+# Bytes usually follow their receipt at once, and then there is nothing to withdraw.
+_GRACE_SECONDS = 5
+_DAY_SECONDS = 86400
+
+log = logging.getLogger(__name__)
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    site, mender = node.site, _Mender(node.site)
+    mender.adopt()
+
+    async def mend() -> None:
+        with node.signals.watch(ARCHIVE) as watch:
+            while True:
+                is_busy = await asyncio.to_thread(mender.look)
+                await asyncio.sleep(_BUSY_LOOK_SECONDS)
+                await watch.wait(0 if is_busy else _LOOK_SECONDS)
+
+    async def scrub_all() -> None:
+        with node.signals.watch(SITE) as watch:
+            while True:
+                for archive in site.open_archives().values():
+                    await _scrub(site, archive)
+                await watch.wait(min(_LOOK_SECONDS, _rest_seconds(site) or _LOOK_SECONDS))
+
+    async with supervised("Mending", mend), supervised("Scrubbing", scrub_all):
+        yield
+
+
+class _Mender:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._reported = deque[tuple[Archive, str]]()
+        self._unsettled: dict[str, Unsettled] = {}
+
+    def adopt(self) -> None:
+        for archive in self._site.open_archives().values():
+            if archive.origin not in self._unsettled:
+                self._listen(archive)
+                self._unsettled[archive.origin] = Unsettled(self._site.private, archive, "receipts")
+
+    def look(self) -> bool:
+        """Returns whether some work waits for time to pass."""
+        site = self._site
+        for archive in site.open_archives().values():
+            if databases.is_suspect(archive.folder):
+                _mend_files(site, archive)
+        self.adopt()
+        for archive, digest in {self._reported.popleft() for _ in range(len(self._reported))}:
+            damage.examine_objects(site, archive, [digest])
+        for unsettled in self._unsettled.values():
+            unsettled.look()
+            for pending in list(unsettled.studies.values()):
+                if time.monotonic() - pending.since > _GRACE_SECONDS:
+                    damage.examine_objects(
+                        site, unsettled.archive, damage.unbacked(unsettled.archive, pending.key)
+                    )
+                    unsettled.settle(pending.key)
+            losses.review(site, unsettled.archive)
+        return any(unsettled.studies for unsettled in self._unsettled.values())
+
+    def _listen(self, archive: Archive) -> None:
+        def report(digest: str) -> None:
+            self._reported.append((archive, digest))
+            self._site.bell.ring()
+
+        archive.blobs.on_damage = report
+
+
+async def _scrub(site: Site, archive: Archive) -> None:
+    if not (rest := _rest_seconds(site)):
+        return
+    place = await asyncio.to_thread(scrub.due_place, site, archive, time.time(), rest)
+    if place is None:
+        return
+    if not place:
+        await asyncio.to_thread(_mend_files, site, archive)
+    steps = scrub.steps(site, archive, place)
+    while _rest_seconds(site):
+        step = await asyncio.to_thread(next, steps, None)
+        await asyncio.to_thread(scrub.remember, site, archive, step.place if step else "", time.time())
+        if not step:
+            return
+        await asyncio.sleep(step.bytes / 1e6 / site.config.get(ScrubSettings).megabytes_per_second)
+
+
+def _rest_seconds(site: Site) -> float:
+    return site.config.get(ScrubSettings).every_days * _DAY_SECONDS
+
+
+def _mend_files(site: Site, archive: Archive) -> None:
+    key = f"database:{archive.origin}"
+    try:
+        for line in databases.mend(archive.folder, alone=False):
+            log.warning("%s", line)
+            archive.index.reset()
+    except Corrupt as error:
+        site.alarms.set(key, str(error))
+    else:
+        site.alarms.clear(key)

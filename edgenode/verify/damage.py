@@ -1,0 +1,176 @@
+"""Examines stored objects and documents, and withdraws what is damaged so that sync brings it again."""
+
+import errno
+import logging
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from edgenode.archive import ingest
+from edgenode.archive.archive import Archive
+from edgenode.archive.blobs import Form
+from edgenode.archive.site import Site
+from edgenode.index import holdings
+from edgenode.index.holdings import Claim
+from edgenode.model.documents import Document, parse_document
+from edgenode.model.errors import BadDicom, BadDocument, Corrupt, NotFound, OutOfSpace
+from edgenode.storage.durable import make_folder
+from edgenode.storage.sqlite import Row
+from edgenode.verify import losses
+
+_CLAIMS = f"""SELECT o.id, o.digest, s.key, o.held, h.claim FROM objects o JOIN studies s ON s.id = o.study
+              JOIN holders h ON h.object = o.id
+              WHERE o.digest = ? AND h.node = ? AND o.state < 2 AND h.claim != {Claim.EVICTED}"""
+_OWN_INSTANCE = """SELECT o.digest, i.syntax FROM documents d JOIN instances i ON i.study = d.study
+                   JOIN objects o ON o.id = i.id WHERE d.id = ? AND i.document = d.row AND o.state = 0"""
+
+log = logging.getLogger(__name__)
+
+
+class _State(NamedTuple):
+    digest: str
+    good: list[Form]
+    bad: list[Form]
+    untrue_claims: list[Row]
+
+    @property
+    def is_well(self) -> bool:
+        return not (self.bad or self.untrue_claims)
+
+
+def examine_objects(site: Site, archive: Archive, digests: Sequence[str]) -> int:
+    """Reads each afresh, makes this node's receipts say what is true, and returns how many were damaged."""
+    doubtful = [digest for digest in digests if not _state(archive, digest).is_well]
+    if not doubtful:
+        return 0
+    # Only now is storing held up, and what looked wrong may have been a store or an eviction under way.
+    with archive.guard(removing=True):
+        archive.index.catch_up()
+        states = [_state(archive, digest) for digest in doubtful]
+        lost = [claim for state in states for claim in state.untrue_claims if not state.good]
+        found = [claim for state in states for claim in state.untrue_claims if state.good]
+        if lost:
+            losses.note(site, archive, _pairs(lost))
+            archive.confirm(_pairs(lost), "lost")
+            _demand(archive, [claim["id"] for claim in lost if claim["held"]])
+        for state in states:
+            if state.bad and not state.good:
+                _keep_aside(archive, state.digest, state.bad[0])
+            if state.bad:
+                archive.blobs.delete([state.digest], state.bad)
+        if found:
+            archive.confirm(_pairs(found), "held")
+    damaged = sum(bool(state.bad or (state.untrue_claims and not state.good)) for state in states)
+    if damaged:
+        log.warning("Objects found damaged or missing: %d.", damaged)
+    return damaged
+
+
+def unbacked(archive: Archive, study: str) -> list[str]:
+    """Objects whose receipt and bytes disagree, as when old receipts come back to a restored node."""
+    rows = archive.index.db.rows(
+        """SELECT digest, claim FROM objects o JOIN holders ON object = o.id AND node = ?
+           WHERE study = (SELECT id FROM studies WHERE key = ?) AND NOT held AND NOT evicted AND state < 2""",
+        (archive.origin, study),
+    )
+    present = archive.blobs.present([row["digest"] for row in rows]) if rows else ()
+    return [row["digest"] for row in rows if row["claim"] == Claim.HELD or row["digest"] in present]
+
+
+def examine_documents(site: Site, archive: Archive, ids: Sequence[str]) -> int:
+    """Checks that the catalog still has each document as it was written; returns how many it has not."""
+    if len(_sound_documents(archive, ids)) == len(ids):
+        return 0
+    with archive.guard(removing=True):
+        sql = "SELECT key FROM documents d JOIN studies s ON s.id = d.study WHERE d.id = ?"
+        doubtful = set(ids) - {document.id for document in _sound_documents(archive, ids)}
+        studies = {row[0] for id_ in doubtful for row in archive.index.db.rows(sql, (id_,))}
+        lost = {study: _drop_damaged(site, archive, study) for study in studies}
+    for study, dropped in lost.items():
+        for id_, instance in dropped:
+            if instance and _describe_again(archive, study, *instance):
+                losses.forget(site, id_)
+    count = sum(map(len, lost.values()))
+    if count:
+        log.warning("Catalog documents found damaged or missing: %d.", count)
+    return count
+
+
+def _state(archive: Archive, digest: str) -> _State:
+    good, bad = _read(archive, digest)
+    claims = archive.index.db.rows(_CLAIMS, (digest, archive.origin))
+    untrue = [claim for claim in claims if (not claim["held"] if good else claim["claim"] == Claim.HELD)]
+    return _State(digest, good, bad, untrue)
+
+
+def _pairs(claims: list[Row]) -> list[tuple[str, str]]:
+    return [(claim["key"], claim["digest"]) for claim in claims]
+
+
+def _read(archive: Archive, digest: str) -> tuple[list[Form], list[Form]]:
+    """The forms that give the object's bytes, and those that do not."""
+    good, bad = list[Form](), list[Form]()
+    for form in archive.blobs.forms([digest]).get(digest, ()):
+        try:
+            is_intact = archive.blobs.is_intact(digest, [form])
+        except OSError as error:
+            if error.errno not in (errno.EIO, errno.EBADMSG):
+                raise
+            is_intact = False
+        (good if is_intact else bad).append(form)
+    return good, bad
+
+
+def _keep_aside(archive: Archive, digest: str, form: Form) -> None:
+    """With one wrong bit it is still nearly all of an image, and there may be no other."""
+    target = losses.aside(archive, digest)
+    with suppress(OSError, Corrupt, NotFound, OutOfSpace):
+        make_folder(target.parent)
+        with archive.blobs.open_form(digest, form) as source, target.open("wb") as file:
+            shutil.copyfileobj(source, file)
+
+
+def _demand(archive: Archive, objects: list[int]) -> None:
+    """A node that fetches only on demand gets back what it had, too."""
+    with archive.index.db.write() as db:
+        db.executemany("UPDATE objects SET demanded = 1 WHERE id = ?", [(id_,) for id_ in objects])
+        holdings.reconsider(db, objects)
+
+
+def _sound_documents(archive: Archive, ids: Sequence[str]) -> list[Document]:
+    try:
+        return [parse_document(document.as_json()) for document in archive.catalog.get(ids)]
+    except (Corrupt, BadDocument):
+        return [d for id_ in ids for d in _sound_documents(archive, [id_])] if len(ids) > 1 else []
+
+
+def _drop_damaged(site: Site, archive: Archive, study: str) -> list[tuple[str, tuple[str, str] | None]]:
+    """Each dropped id, with digest and syntax if it was this node's record of an instance."""
+    index = archive.index
+    # The index is locked so that no document joins the study between its listing and its replacement.
+    with index.db.write() as db:
+        sql = "SELECT d.id FROM documents d JOIN studies s ON s.id = d.study WHERE key = ? ORDER BY row"
+        ids = [row[0] for row in db.execute(sql, (study,))]
+        kept = _sound_documents(archive, ids)
+        gone = sorted(set(ids) - {document.id for document in kept})
+        own = {
+            id_: (row[0], row[1])
+            for id_ in gone
+            if id_.startswith(f"instance:{archive.origin}:")
+            for row in db.execute(_OWN_INSTANCE, (id_,))
+        }
+        losses.note(site, archive, [(study, id_) for id_ in gone])
+        archive.catalog.erase(gone)
+        index.replace_study(study, kept)
+    return [(id_, own.get(id_)) for id_ in gone]
+
+
+def _describe_again(archive: Archive, study: str, digest: str, syntax: str) -> bool:
+    """An instance's record can be written anew from its bytes, so it needs no peer."""
+    try:
+        with archive.blobs.open(digest, keep_raw=False) as stream:
+            ingest.store(archive, stream, syntax, ingest.Source("check", study=study))
+    except (NotFound, Corrupt, BadDicom):
+        return False
+    return True

@@ -1,0 +1,120 @@
+"""Checks an archive's SQLite files, and mends them. This works on a folder that no longer opens."""
+
+import logging
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from edgenode.index import schema
+from edgenode.index.index import Index
+from edgenode.model.errors import Corrupt
+from edgenode.storage import salvage
+from edgenode.storage.backend import CATALOG_FILE as CATALOG
+from edgenode.storage.backend import only_user
+from edgenode.storage.durable import make_folder
+from edgenode.storage.embedded_catalog import EmbeddedCatalog
+from edgenode.storage.sqlite import damage_marker
+from edgenode.verify.losses import DAMAGED_FOLDER
+
+INDEX, PRIVATE = "index.sqlite", "private.sqlite"
+
+log = logging.getLogger(__name__)
+
+
+def archive_folders(folder: Path) -> list[Path]:
+    return [folder, *sorted(folder.glob("projects/*/"))]
+
+
+def mend_suspects(folder: Path) -> None:
+    """Before a node starts. A full check takes minutes at a hub, so only a file under suspicion gets one."""
+    for place in archive_folders(folder):
+        if is_suspect(place):
+            with _alone(folder) as alone:
+                for line in mend(place, alone=alone):
+                    log.warning("%s", line)
+
+
+def mend_all(folder: Path, *, force_index: bool) -> list[str]:
+    """Returns what was damaged."""
+    if not salvage.is_sound(folder / PRIVATE):
+        raise Corrupt(
+            f"{folder / PRIVATE}, with this node's keys, is damaged. Restore a backup into a new folder, "
+            "or create the node again and join with a new invitation. Keep this folder until then."
+        )
+    with _alone(folder) as alone:
+        places = archive_folders(folder)
+        return [line for place in places for line in mend(place, alone=alone, force_index=force_index)]
+
+
+def is_suspect(folder: Path) -> bool:
+    return any(
+        damage_marker(folder / name).exists() or not salvage.opens(folder / name) for name in (INDEX, CATALOG)
+    )
+
+
+def mend(folder: Path, *, alone: bool, force_index: bool = False) -> list[str]:
+    """One archive's files. With `alone`, no process has them open."""
+    done = []
+    if not salvage.is_sound(folder / CATALOG):
+        if not alone:
+            damage_marker(folder / CATALOG).touch()
+            raise Corrupt(f"{folder / CATALOG} is damaged. Restart the node, which mends it as it starts.")
+        _rewrite_catalog(folder)
+        done.append(f"{folder / CATALOG} was damaged, and was written anew from what could be read.")
+    if not salvage.is_sound(folder / INDEX):
+        _empty_index(folder, alone)
+        done.append(f"{folder / INDEX} was damaged, and is rebuilt.")
+    elif force_index:
+        _empty_index(folder, alone)
+    for name in (INDEX, CATALOG):
+        damage_marker(folder / name).unlink(missing_ok=True)
+    return done
+
+
+@contextmanager
+def empty_index(folder: Path) -> Iterator[Path]:
+    """A temporary index file, with only what a rebuild cannot find in the catalog."""
+    make_folder(folder / "incoming")
+    with tempfile.TemporaryDirectory(dir=folder / "incoming") as scratch:
+        draft = Path(scratch, INDEX)
+        with closing(EmbeddedCatalog(Path(scratch, CATALOG))) as empty:
+            index = Index(draft, "", empty, lambda digests: ())
+        with closing(index), index.db.write() as db:
+            for table in schema.KEPT_TABLES:
+                for row in salvage.readable_rows(folder / INDEX, f"SELECT * FROM {table}"):
+                    db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+        yield draft
+
+
+@contextmanager
+def _alone(folder: Path) -> Iterator[bool]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(only_user(folder))
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+
+
+def _rewrite_catalog(folder: Path) -> None:
+    index = folder / INDEX
+    ids = [row[0] for row in salvage.readable_rows(index, "SELECT id FROM documents ORDER BY row")]
+    meta = dict(salvage.readable_rows(index, "SELECT key, value FROM meta"))
+    make_folder(folder / DAMAGED_FOLDER)
+    # The index is kept, since only it knows which documents were lost. It reads the catalog from the start.
+    if meta and salvage.is_sound(index):
+        with closing(sqlite3.connect(index)) as db, db:
+            db.execute("DELETE FROM meta WHERE key = 'since'")
+    salvage.rewrite_catalog(folder / CATALOG, ids, meta.get("catalog", ""), folder / DAMAGED_FOLDER / CATALOG)
+
+
+def _empty_index(folder: Path, alone: bool) -> None:
+    with empty_index(folder) as draft:
+        if alone:
+            salvage.remove(folder / INDEX)
+        if not salvage.copy(draft, folder / INDEX):
+            damage_marker(folder / INDEX).touch()
+            raise Corrupt(f"{folder / INDEX} is damaged. Restart the node, which mends it as it starts.")

@@ -1,0 +1,120 @@
+"""What was found damaged here and has not come back yet, and the alarms that follow from it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
+from edgenode.index.holdings import Claim
+from edgenode.storage.sqlite import Database
+
+DAMAGED_FOLDER = "damaged"
+
+_MIGRATIONS = (
+    """CREATE TABLE losses (
+           id INTEGER PRIMARY KEY AUTOINCREMENT, origin TEXT, study TEXT, name TEXT,
+           UNIQUE (origin, study, name));
+    """,
+)
+_STILL_LOST = f"""SELECT 1 FROM objects o JOIN studies s ON s.id = o.study JOIN holders h ON h.object = o.id
+                  WHERE digest = ? AND key = ? AND node = ? AND claim != {Claim.EVICTED}
+                    AND NOT o.held AND o.state < 2"""
+
+
+@dataclass(frozen=True)
+class Loss:
+    study: str
+    name: str
+    """An object's digest, or a document's id."""
+    holders: list[str]
+
+    @property
+    def is_document(self) -> bool:
+        return ":" in self.name
+
+
+def note(site: Site, archive: Archive, lost: list[tuple[str, str]]) -> None:
+    """Records (study, name) pairs."""
+    with _table(site).write() as db:
+        sql = "REPLACE INTO losses (origin, study, name) VALUES (?, ?, ?)"
+        db.executemany(sql, [(archive.origin, *pair) for pair in lost])
+    site.bell.ring()
+
+
+def newest_document(site: Site) -> int:
+    """Grows whenever a document is lost, which only a comparison with a peer brings back."""
+    row = _table(site).one("SELECT id FROM losses WHERE name LIKE '%:%' ORDER BY id DESC LIMIT 1")
+    return int(row[0]) if row else 0
+
+
+def review(site: Site, archive: Archive) -> list[Loss]:
+    """Forgets what has come back, brings the alarms up to date, and returns the rest."""
+    # A loss is noted before the index shows it, and both happen under the removing guard.
+    with archive.guard():
+        rows = _table(site).rows("SELECT id, study, name FROM losses WHERE origin = ?", (archive.origin,))
+    if rows:
+        archive.index.catch_up()
+    losses, mended = [], []
+    for row in rows:
+        study, name = row["study"], row["name"]
+        if ":" in name and not archive.index.db.one("SELECT 1 FROM documents WHERE id = ?", (name,)):
+            losses.append(Loss(study, name, []))
+        elif archive.index.db.one(_STILL_LOST, (name, study, archive.origin)):
+            losses.append(Loss(study, name, archive.holders(study, name)))
+        else:
+            aside(archive, name).unlink(missing_ok=True)
+            mended.append((row["id"],))
+    if mended:
+        with site.private.write() as db:
+            db.executemany("DELETE FROM losses WHERE id = ?", mended)
+    _raise_alarms(site, archive, losses)
+    return losses
+
+
+def forget(site: Site, name: str) -> None:
+    _table(site).execute("DELETE FROM losses WHERE name = ?", (name,))
+
+
+def dismiss(site: Site, archive: Archive) -> None:
+    """Ends the alarms. The damaged bytes stay, and a good copy is still taken if one turns up."""
+    _table(site).execute("DELETE FROM losses WHERE origin = ?", (archive.origin,))
+    _raise_alarms(site, archive, [])
+
+
+def instance_of(archive: Archive, loss: Loss) -> str:
+    """The SOP Instance UID, if what was lost is an instance."""
+    row = archive.index.db.one(
+        "SELECT sop_uid FROM objects JOIN instances USING (id) WHERE digest = ?", (loss.name,)
+    )
+    return str(row[0]) if row else ""
+
+
+def aside(archive: Archive, name: str) -> Path:
+    return archive.folder / DAMAGED_FOLDER / name
+
+
+def _raise_alarms(site: Site, archive: Archive, losses: list[Loss]) -> None:
+    documents = sum(loss.is_document for loss in losses)
+    coming = sum(bool(loss.holders) for loss in losses)
+    alarms = {
+        "damaged": (coming, "Damaged or missing images: {}. They are fetched again once a link is up."),
+        "lost": (
+            len(losses) - documents - coming,
+            "Damaged or missing images that no other node holds: {}. Send them again from the device, "
+            "or run `edgenode restore --damaged`. `edgenode check` names them.",
+        ),
+        "lost-records": (
+            documents,
+            "Damaged catalog records: {}. They are fetched again from a linked node, if one has them.",
+        ),
+    }
+    for kind, (count, message) in alarms.items():
+        if count:
+            site.alarms.set(f"{kind}:{archive.origin}", message.format(count))
+        else:
+            site.alarms.clear(f"{kind}:{archive.origin}")
+
+
+def _table(site: Site) -> Database:
+    site.private.ensure("losses", _MIGRATIONS)
+    return site.private

@@ -1,0 +1,73 @@
+"""One pass over all that an archive stores: its documents by id, and then its objects by digest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
+from edgenode.index.holdings import Claim
+from edgenode.storage.sqlite import Database
+from edgenode.verify import damage
+
+_MIGRATIONS = ("CREATE TABLE scrubs (origin TEXT PRIMARY KEY, place TEXT NOT NULL, ended REAL NOT NULL);",)
+_DOCUMENTS, _OBJECTS = "documents ", "objects "
+_AT_ONCE = 100
+_BYTES_AT_ONCE = 8 << 20
+_DOCUMENT_BYTES = 10_000
+_NEXT_OBJECTS = f"""SELECT digest, max(coalesce(size, 0)) FROM objects o CROSS JOIN holders ON object = o.id
+                    WHERE digest > ? AND state < 2 AND node = ? AND claim != {Claim.EVICTED}
+                    GROUP BY digest ORDER BY digest LIMIT {_AT_ONCE}"""
+
+
+@dataclass(frozen=True)
+class Step:
+    place: str
+    """Where to go on from. It stays valid when the index is rebuilt."""
+    documents: int
+    objects: int
+    bytes: int
+    damaged: int
+
+
+def steps(site: Site, archive: Archive, place: str = "") -> Iterator[Step]:
+    db = archive.index.db
+    if not place.startswith(_OBJECTS):
+        after = place.removeprefix(_DOCUMENTS)
+        sql = f"SELECT id FROM documents WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}"
+        while ids := [row[0] for row in db.rows(sql, (after,))]:
+            after, damaged = ids[-1], damage.examine_documents(site, archive, ids)
+            yield Step(_DOCUMENTS + after, len(ids), 0, len(ids) * _DOCUMENT_BYTES, damaged)
+        place = _OBJECTS
+    after = place.removeprefix(_OBJECTS)
+    archive.index.catch_up()
+    while rows := db.rows(_NEXT_OBJECTS, (after, archive.origin)):
+        digests, size = [], 0
+        for digest, its_size in rows:
+            digests.append(digest)
+            if (size := size + its_size) > _BYTES_AT_ONCE:
+                break
+        after, damaged = digests[-1], damage.examine_objects(site, archive, digests)
+        yield Step(_OBJECTS + after, 0, len(digests), size, damaged)
+
+
+def size(archive: Archive) -> int:
+    """About how many documents and objects a pass reads."""
+    sql = "SELECT (SELECT count(*) FROM documents) + (SELECT count(*) FROM objects WHERE held)"
+    return int(archive.index.db.rows(sql)[0][0])
+
+
+def due_place(site: Site, archive: Archive, now: float, rest_seconds: float) -> str | None:
+    """Where a pass should start or go on, or None. A clock that was set back never puts one off."""
+    row = _table(site).one("SELECT place, ended FROM scrubs WHERE origin = ?", (archive.origin,))
+    place, ended = row or ("", -rest_seconds)
+    return str(place) if place or abs(now - ended) >= rest_seconds else None
+
+
+def remember(site: Site, archive: Archive, place: str, now: float) -> None:
+    """An empty place records that a pass has ended."""
+    _table(site).execute("REPLACE INTO scrubs VALUES (?, ?, ?)", (archive.origin, place, now))
+
+
+def _table(site: Site) -> Database:
+    site.private.ensure("scrubs", _MIGRATIONS)
+    return site.private
