@@ -1,0 +1,93 @@
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from edgenode.cli._archives import all_archives
+from edgenode.cli._output import print_rows
+from edgenode.cli._passphrase import passphrase_option, read_passphrase
+from edgenode.cli._progress import tracked
+from edgenode.model.errors import BadCall, Corrupt
+
+if TYPE_CHECKING:
+    from edgenode.verify.backup.vault import Vault
+
+
+@click.command("backup")
+@click.argument("destination", type=click.Path(file_okay=False, path_type=Path))
+@passphrase_option
+@click.option("--keep", type=click.IntRange(1), metavar="N", help="Afterwards, delete all but N snapshots.")
+@click.option("--list", "listing", is_flag=True, help="Only list the snapshots.")
+@click.option("--check", is_flag=True, help="Only read the whole backup, to prove that it can be restored.")
+@click.pass_obj
+def command(
+    folder: Path,
+    destination: Path,
+    passphrase_file: Path | None,
+    keep: int | None,
+    listing: bool,
+    check: bool,
+) -> None:
+    """Add a snapshot of this node, keys included, to the backup folder DESTINATION.
+
+    The node may be running. Only what the backup lacks is copied.
+    """
+    from edgenode.verify.backup.vault import Vault
+
+    passphrase = read_passphrase(passphrase_file)
+    if listing:
+        _list(Vault.open(destination, passphrase))
+    elif check:
+        _check(Vault.open(destination, passphrase))
+    else:
+        _save(folder, destination, passphrase, keep)
+
+
+def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) -> None:
+    from edgenode.archive import audit
+    from edgenode.archive.site import Site
+    from edgenode.verify.backup import saving, snapshots
+    from edgenode.verify.backup.vault import Vault
+
+    if destination.resolve().is_relative_to(folder.resolve()):
+        raise BadCall("A backup inside the node's folder is lost with it. Choose another disk.")
+    with Site(folder) as site:
+        vault = Vault.open_or_create(destination, site.name, passphrase)
+        with vault.locked(writing=True):
+            audit.record(site.private, audit.local_user(), "export", "cli", detail=f"backup to {destination}")
+            saved = saving.save(site, all_archives(site), vault, tracked)
+            click.echo(
+                f"Snapshot {saved.snapshot}: {saved.studies} studies, {saved.objects} objects, "
+                f"{vault.bytes_added / 1e6:.1f} MB added, {'' if passphrase else 'not '}encrypted."
+            )
+            for item in saved.left_out:
+                click.echo(f"Left out, since it is damaged here: {item!r}. Run `edgenode check`.")
+            if saved.left_out:
+                sys.exit(1)
+            if keep:
+                click.echo(f"Older snapshots deleted: {snapshots.prune(vault, keep)}.")
+
+
+def _list(vault: "Vault") -> None:
+    from edgenode.verify.backup import snapshots
+
+    rows: list[tuple[int, str, int | None, int | None]] = []
+    for number in vault.snapshots():
+        try:
+            snapshot = snapshots.load(vault, number)
+            rows.append((number, snapshot.at, sum(map(len, snapshot.archives.values())), snapshot.objects))
+        except Corrupt:
+            rows.append((number, "damaged", None, None))
+    print_rows("table", ("snapshot", "taken", "studies", "objects"), rows)
+
+
+def _check(vault: "Vault") -> None:
+    from edgenode.verify.backup import snapshots
+
+    with vault.locked(writing=True):
+        broken = snapshots.check(vault, tracked)
+    if broken:
+        click.echo(f"Damaged snapshots: {', '.join(map(str, broken))}. A new backup will be whole again.")
+    click.echo(f"Whole snapshots: {len(vault.snapshots()) - len(broken)}.")
+    sys.exit(1 if broken or not vault.snapshots() else 0)

@@ -1,0 +1,1 @@
+"""Backups of a node: incremental, optionally encrypted, and alike for every back end. Internal."""

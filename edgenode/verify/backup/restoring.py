@@ -1,0 +1,145 @@
+"""Makes a node folder from a snapshot, or takes single objects from one."""
+
+import secrets
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.migration import open_directly, with_storage
+from edgenode.archive.site import Site
+from edgenode.model.documents import parse_document
+from edgenode.model.errors import BadCall, Corrupt
+from edgenode.model.text import read_text
+from edgenode.settings.config import CONFIG_FILE
+from edgenode.settings.storage import StorageSettings
+from edgenode.storage import backend
+from edgenode.storage.copying import Track
+from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, NODE_LOGIN_FILE
+from edgenode.storage.couch.provision import provision
+from edgenode.storage.durable import fsync, make_folder, needing_space, write_file
+from edgenode.storage.interface import Stores
+from edgenode.verify import damage, losses
+from edgenode.verify.backup import snapshots
+from edgenode.verify.backup.snapshots import Blob, StudyRecord
+from edgenode.verify.backup.vault import Pieces, Vault
+
+_UNFINISHED = "restoring"
+
+
+@dataclass
+class Restored:
+    studies: int = 0
+    objects: int = 0
+    left_out: list[str] = field(default_factory=list)
+
+
+def restore(vault: Vault, number: int, folder: Path, couchdb: str, track: Track) -> Restored:
+    """The settings file is written last, so that half a node never runs. Running it again resumes."""
+    snapshot, restored = snapshots.load(vault, number), Restored()
+    _claim(folder, f"{vault.proof} {number}")
+    for name, pieces in snapshot.files.items():
+        if name != CONFIG_FILE:
+            make_folder((folder / name).parent)
+            _write(vault, pieces, folder / name)
+            fsync((folder / name).parent)
+    _write(vault, snapshot.files[CONFIG_FILE], draft := folder / f"{_UNFINISHED}.toml")
+    storage = _storage(vault.node, folder, couchdb)
+    settings = with_storage(read_text(draft), storage, folder / CONFIG_FILE)
+    draft.unlink()
+    for place, studies in snapshot.archives.items():
+        make_folder(folder / place / "incoming")
+        address = backend.address_of(folder, storage) if place == "." else None
+        with closing(open_directly(folder / place, address)) as stores:
+            for key in track(studies, len(studies), "Restoring studies"):
+                try:
+                    _study(vault, studies[key], stores, folder / place / "incoming", restored)
+                except Corrupt:
+                    restored.left_out.append(f"study {key}")
+    write_file(folder / CONFIG_FILE, settings.encode())
+    (folder / _UNFINISHED).unlink()
+    return restored
+
+
+def restore_damaged(site: Site, archives: Sequence[Archive], vault: Vault) -> tuple[int, int]:
+    """Takes each loss from the newest snapshot that has it. Returns how many were mended, and are left."""
+
+    def count() -> int:
+        return sum(len(losses.review(site, archive)) for archive in archives)
+
+    before = count()
+    for number in reversed(vault.snapshots()):
+        with suppress(Corrupt):
+            listed = snapshots.load(vault, number).archives
+            for archive in archives:
+                studies = listed.get(archive.folder.relative_to(site.folder).as_posix(), {})
+                for loss in losses.review(site, archive):
+                    with suppress(Corrupt):
+                        if loss.study in studies:
+                            _mend(
+                                site, archive, vault, vault.get_json(studies[loss.study], StudyRecord), loss
+                            )
+    after = count()
+    return before - after, after
+
+
+def _mend(site: Site, archive: Archive, vault: Vault, record: StudyRecord, loss: losses.Loss) -> None:
+    if loss.is_document:
+        documents = vault.get_json(record.documents, list[dict[str, Any]])
+        archive.put([parse_document(value) for value in documents if value.get("_id") == loss.name])
+    elif blob := record.objects.get(loss.name):
+        with archive.guard():
+            _put(vault, loss.name, blob, archive.stores, archive.folder / "incoming")
+        damage.examine_objects(site, archive, [loss.name])
+
+
+def _storage(node: str, folder: Path, couchdb: str) -> StorageSettings:
+    if couchdb:
+        return StorageSettings(**provision(couchdb, node, folder))
+    for name in (NODE_LOGIN_FILE, ADMIN_LOGIN_FILE):
+        (folder / name).unlink(missing_ok=True)
+    return StorageSettings()
+
+
+def _claim(folder: Path, source: str) -> None:
+    marker = folder / _UNFINISHED
+    is_resumed = marker.exists() and marker.read_text() == source
+    if not is_resumed and folder.exists() and any(path.name != "lost+found" for path in folder.iterdir()):
+        raise BadCall(f"{folder} is not empty. Restore into a new --dir, or pass --damaged to mend a node.")
+    make_folder(folder)
+    folder.chmod(0o700)
+    write_file(marker, source.encode())
+
+
+def _study(vault: Vault, pieces: Pieces, stores: Stores, scratch: Path, restored: Restored) -> None:
+    record = vault.get_json(pieces, StudyRecord)
+    there = stores.objects.sizes([digest + blob.form for digest, blob in record.objects.items()])
+    for digest, blob in record.objects.items():
+        try:
+            if digest + blob.form not in there:
+                _put(vault, digest, blob, stores, scratch)
+            restored.objects += 1
+        except Corrupt:
+            restored.left_out.append(f"object {digest}")
+    documents = vault.get_json(record.documents, list[dict[str, Any]])
+    refused = stores.catalog.put([parse_document(value) for value in documents])
+    restored.left_out += [f"document {id_}" for id_ in refused]
+    restored.studies += 1
+
+
+def _put(vault: Vault, digest: str, blob: Blob, stores: Stores, scratch: Path) -> None:
+    path = scratch / secrets.token_hex(12)
+    try:
+        _write(vault, blob.pieces, path)
+        stores.objects.put({digest + blob.form: path})
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def _write(vault: Vault, pieces: Pieces, path: Path) -> None:
+    path.touch(0o600)
+    with needing_space(), path.open("wb") as file:
+        file.writelines(vault.get(pieces))
+    fsync(path)

@@ -1,0 +1,141 @@
+"""Takes a snapshot of a node, running or not.
+
+Every document is about one study, so a snapshot is consistent when each of its studies is.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.blobs import Form
+from edgenode.archive.site import Site
+from edgenode.model.documents import parse_document
+from edgenode.model.errors import BadDocument, Corrupt, NotFound
+from edgenode.storage import salvage
+from edgenode.storage.copying import Track
+from edgenode.verify import databases
+from edgenode.verify.backup import snapshots
+from edgenode.verify.backup.snapshots import Blob, Snapshot, StudyRecord
+from edgenode.verify.backup.vault import Pieces, Vault
+
+# In an archive's folder: what is saved study by study, and work in progress.
+_LEFT_OUT = (
+    *("catalog.sqlite", "objects", "spool"),
+    *("incoming", "partial", "verifying", "damaged", "migration", "guard", "running", "*.lock"),
+)
+_SIDE_FILES = ("*.sqlite-wal", "*.sqlite-shm", "*.sqlite-journal")
+# A database changes a page here and there, so small pieces are shared between snapshots more often.
+_DATABASE_PIECE_BYTES = 256 << 10
+
+
+@dataclass
+class Saved:
+    snapshot: int = 0
+    studies: int = 0
+    objects: int = 0
+    left_out: list[str] = field(default_factory=list)
+    """What is damaged on the node, and in no earlier snapshot."""
+
+
+def save(site: Site, archives: Sequence[Archive], vault: Vault, track: Track) -> Saved:
+    saved, before = Saved(), _last(vault)
+    # Private data goes first: a restored node then repeats some work, but never skips any.
+    files = dict(_files(site, vault))
+    listed: dict[str, dict[str, Pieces]] = {}
+    for archive in archives:
+        place = archive.folder.relative_to(site.folder).as_posix()
+        listed[place], earlier = {}, before.get(place, {})
+        archive.index.catch_up()
+        keys = [
+            row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE documents ORDER BY id")
+        ]
+        for key in track(keys, len(keys), "Backing up studies"):
+            record = _study(archive, key, vault, _earlier_record(vault, earlier.get(key)), saved)
+            listed[place][key] = vault.put_json(record)
+            saved.studies += 1
+            saved.objects += len(record.objects)
+    snapshot = Snapshot(listed, files, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", saved.objects)
+    saved.snapshot = vault.add_snapshot(vault.put_json(snapshot))
+    return saved
+
+
+def _last(vault: Vault) -> dict[str, dict[str, Pieces]]:
+    for number in reversed(vault.snapshots()):
+        with suppress(Corrupt):
+            return snapshots.load(vault, number).archives
+    return {}
+
+
+def _earlier_record(vault: Vault, pieces: Pieces | None) -> StudyRecord:
+    with suppress(Corrupt):
+        if pieces:
+            return vault.get_json(pieces, StudyRecord)
+    vault.discard(pieces or ())
+    return StudyRecord("", [], {})
+
+
+def _study(archive: Archive, key: str, vault: Vault, earlier: StudyRecord, saved: Saved) -> StudyRecord:
+    of_study = "WHERE study = (SELECT id FROM studies WHERE key = ?)"
+    with archive.index.db.read() as db:
+        ids = [row[0] for row in db.execute(f"SELECT id FROM documents {of_study} ORDER BY row", (key,))]
+        sql = f"SELECT digest, held FROM objects {of_study} AND state < 2 AND NOT evicted ORDER BY digest"
+        objects = db.execute(sql, (key,)).fetchall()
+    record = StudyRecord(hashlib.sha256("\n".join(sorted(ids)).encode()).hexdigest(), earlier.documents, {})
+    if record.fingerprint != earlier.fingerprint or not vault.has(earlier.documents):
+        try:
+            documents = [parse_document(document.as_json()) for document in archive.catalog.get(ids)]
+            record.documents = vault.put_json([document.as_json() for document in documents])
+        except (Corrupt, BadDocument):
+            record.fingerprint = earlier.fingerprint
+            saved.left_out.append(f"new catalog records of study {key}")
+    for digest, held in objects:
+        # One that has since been lost here stays in the backup, which may hold the only good copy.
+        if ((blob := earlier.objects.get(digest)) and vault.has(blob.pieces)) or (
+            held and (blob := _object(archive, digest, vault) or _object(archive, digest, vault))
+        ):
+            record.objects[digest] = blob
+        elif held and archive.is_held(key, digest):
+            saved.left_out.append(f"object {digest} of study {key}")
+    return record
+
+
+def _object(archive: Archive, digest: str, vault: Vault) -> Blob | None:
+    """None if it is damaged, or was packed or evicted just now."""
+    for form in (Form.PACKED, Form.RAW):
+        with suppress(NotFound, Corrupt):
+            if archive.blobs.is_intact(digest, [form]):
+                with archive.blobs.open_form(digest, form) as stream:
+                    return Blob(form, vault.put(stream))
+    return None
+
+
+def _files(site: Site, vault: Vault) -> Iterator[tuple[str, Pieces]]:
+    for path in _walk(site.folder):
+        name = path.relative_to(site.folder).as_posix()
+        if path.name == databases.INDEX:
+            with databases.empty_index(path.parent) as draft, draft.open("rb") as file:
+                yield name, vault.put(file)
+        elif path.suffix == ".sqlite":
+            with site.archive.scratch() as draft:
+                if not (salvage.copy(path, draft) and salvage.is_sound(draft)):
+                    raise Corrupt(f"{path} is damaged, so no snapshot was taken. Run `edgenode check`.")
+                with draft.open("rb") as file:
+                    yield name, vault.put(file, _DATABASE_PIECE_BYTES)
+        else:
+            with suppress(FileNotFoundError), path.open("rb") as file:
+                yield name, vault.put(file)
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    for parent, folders, files in os.walk(folder):
+        is_archive = Path(parent) == folder or Path(parent).parent == folder / "projects"
+        patterns = (*_SIDE_FILES, *(_LEFT_OUT if is_archive else ()))
+        for names in (folders, files):
+            names[:] = sorted(name for name in names if not any(fnmatchcase(name, p) for p in patterns))
+        yield from (path for name in files if (path := Path(parent, name)).is_file())
