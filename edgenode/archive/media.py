@@ -23,6 +23,7 @@ _RECORDS, _FILE_ID = 0x00041220, 0x00041500
 # zipfile inflates the other methods without any bound on memory.
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError)
+UNREADABLE = "It cannot be read"
 DAMAGED_ZIP = "The zip archive is damaged or incomplete. Copy it again."
 
 
@@ -105,7 +106,7 @@ def is_zip(stream: BinaryIO) -> bool:
 
 
 def unreadable(error: OSError) -> str:
-    return f"It cannot be read: {error.strerror or error}."
+    return f"{UNREADABLE}: {error.strerror or error}."
 
 
 class Opener:

@@ -3,32 +3,34 @@ from pathlib import Path
 
 import click
 
-from edgenode.model.errors import Corrupt, NotHeld
+from edgenode.model.errors import BadDicom, Corrupt, NotHeld
 
 
 @click.command("export")
 @click.argument("target", metavar="FOLDER", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--study", "study_uids", metavar="UID", multiple=True, help="Only this study. May be repeated.")
+@click.option("--original", is_flag=True, help="As received, without corrections.")
 @click.pass_obj
-def command(folder: Path, target: Path, study_uids: tuple[str, ...]) -> None:
+def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: bool) -> None:
     """Write every instance that this node holds to FOLDER, as DICOM files.
 
     The exit code is 1 if a stored copy is damaged, or if a study that was named is not all here.
     """
-    from edgenode.archive import audit, exporting
+    from edgenode.archive import audit, exporting, retrieve
     from edgenode.archive.site import Site
     from edgenode.cli._progress import tracked
 
     failures: Counter[str] = Counter()
     with Site(folder) as site:
-        known = exporting.listing(site.archive, study_uids)
+        keys = exporting.study_keys(site.archive, study_uids)
+        known = [instance for key in keys for instance in retrieve.of_study(site.archive, key)]
         wanted = [instance for instance in known if instance.held or study_uids]
         target.mkdir(parents=True, exist_ok=True)
         audit.record(site.private, audit.local_user(), "export", "cli", studies=(i.study for i in wanted))
         for instance in tracked(wanted, len(wanted), "Exporting"):
             try:
-                exporting.write(site.archive, instance, target)
-            except (Corrupt, NotHeld) as error:
+                exporting.write(site.archive, instance, target, original=original)
+            except (BadDicom, Corrupt, NotHeld) as error:
                 failures[str(error)] += 1
     click.echo(f"{len(wanted) - failures.total()} written to {target}")
     if len(wanted) < len(known):
