@@ -1,0 +1,70 @@
+"""The watched folder."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from edgenode.archive.signals import SITE, Watch
+from edgenode.archive.watching import VIA, Watcher
+from edgenode.model.errors import EdgenodeError
+from edgenode.node.node import Node, supervised
+from edgenode.settings.watch import WatchSettings
+
+log = logging.getLogger(__name__)
+
+_MIN_PAUSE_SECONDS = 0.2
+_RETRY_SECONDS = 5
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    async with supervised("Watching the folder", lambda: _follow_settings(node)):
+        yield
+
+
+async def _follow_settings(node: Node) -> None:
+    site = node.site
+    with node.signals.watch(SITE) as wake:
+        while True:
+            settings = site.config.get(WatchSettings)
+            if settings.folder:
+                await _follow_folder(Watcher(site, settings), wake)
+            else:
+                await asyncio.to_thread(site.alarms.clear, VIA)
+                await wake.wait()
+
+
+async def _follow_folder(watcher: Watcher, wake: Watch) -> None:
+    site, settings = watcher.site, watcher.settings
+    events: asyncio.Task[None] | None = None
+    try:
+        while site.config.get(WatchSettings) == settings:
+            if (events is None or events.done()) and await asyncio.to_thread(watcher.folder.is_dir):
+                events = asyncio.create_task(_relay_events(watcher.folder, wake))
+            started = time.monotonic()
+            try:
+                unsettled = await asyncio.to_thread(watcher.look)
+                timeout = settings.quiet_seconds if unsettled else settings.rescan_seconds
+            except EdgenodeError as error:
+                await asyncio.to_thread(site.alarms.set, VIA, str(error))
+                timeout = min(_RETRY_SECONDS, settings.rescan_seconds)
+            # A large folder that keeps changing gets at most about half of a core.
+            await asyncio.sleep(max(_MIN_PAUSE_SECONDS, min(time.monotonic() - started, _RETRY_SECONDS)))
+            await wake.wait(timeout)
+    finally:
+        watcher.stopping = True
+        if events:
+            events.cancel()
+
+
+async def _relay_events(folder: Path, wake: Watch) -> None:
+    from watchfiles import awatch  # Most nodes watch nothing, and need not load it.
+
+    try:
+        async for _ in awatch(folder, watch_filter=None, step=250, ignore_permission_denied=True):
+            wake.event.set()
+    except (OSError, RuntimeError) as error:
+        log.warning("The watched folder gives no notice of changes (%s).", type(error).__name__)
