@@ -44,7 +44,7 @@ def command() -> None:
 @click.option("--time", metavar="HH:MM")
 @click.option("--urgent", is_flag=True, help="Its study then overtakes others on every link.")
 @click.pass_obj
-def add(folder: Path, site: str, urgent: bool, **options: str | None) -> None:
+def add(folder: Path, /, site: str, urgent: bool, **options: str | None) -> None:
     """Make an order, and print its Study Instance UID."""
     from edgenode.archive import audit, orders
     from edgenode.archive.site import Site

@@ -4,7 +4,9 @@ import struct
 from enum import IntEnum
 from typing import Any
 
-from pydicom.datadict import DicomDictionary
+from pydicom.datadict import dictionary_VR, keyword_dict
+
+from edgenode.model.errors import EdgenodeError
 
 # Values by keyword: an int for US, a str for the rest.
 Command = dict[str, Any]
@@ -15,9 +17,9 @@ MAX_COUNT = 0xFFFF
 _MAX_COMMENT_CHARS = 64
 _ELEMENT = struct.Struct("<HHI")
 _FIELDS = {
-    tag: (entry[4], entry[0])
-    for tag, entry in DicomDictionary.items()
-    if tag >> 16 == 0 and entry[0] in ("US", "UI", "AE", "LO")
+    tag: (keyword, vr)
+    for keyword, tag in keyword_dict.items()
+    if tag >> 16 == 0 and (vr := dictionary_VR(tag)) in ("US", "UI", "AE", "LO")
 }
 _TAGS = {keyword: (tag, vr) for tag, (keyword, vr) in _FIELDS.items()}
 
@@ -43,12 +45,12 @@ class Status(IntEnum):
     NO_SUCH_INSTANCE = 0x0112
     INVALID_ARGUMENT = 0x0115
     CLASS_INSTANCE_CONFLICT = 0x0119
+    MISSING_ATTRIBUTE = 0x0120
     NO_SUCH_ACTION = 0x0123
     NOT_AUTHORIZED = 0x0124
     UNRECOGNIZED_OPERATION = 0x0211
     RESOURCE_LIMITATION = 0x0213
     OUT_OF_RESOURCES = 0xA700
-    CANNOT_COUNT_MATCHES = 0xA701
     CANNOT_SEND = 0xA702
     UNKNOWN_DESTINATION = 0xA801
     BAD_IDENTIFIER = 0xA900
@@ -56,6 +58,14 @@ class Status(IntEnum):
     CANNOT_UNDERSTAND = 0xC000
     CANCELLED = 0xFE00
     PENDING = 0xFF00
+
+
+class Failure(EdgenodeError):
+    """An error for which the standard has a status of its own."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 def is_pending(status: int) -> bool:

@@ -4,8 +4,9 @@ import io
 from contextlib import suppress
 
 from pydicom.charset import python_encoding
+from pydicom.datadict import dictionary_VR, keyword_dict
 
-from edgenode.dicom import syntaxes, writing
+from edgenode.dicom import syntaxes, values, writing
 from edgenode.dicom.charsets import UTF8
 from edgenode.dicom.header import read_header
 from edgenode.model.attributes import text_of
@@ -38,3 +39,28 @@ def _declaring(data_set: Json, term: str) -> Json:
     if term:
         return {**data_set, CHARACTER_SET: {"vr": "CS", "Value": [term]}}
     return {key: attribute for key, attribute in data_set.items() if key != CHARACTER_SET}
+
+
+def build(**contents: str | int | list[Json]) -> Json:
+    """A data set from text, numbers and lists of items, by keyword."""
+    data_set = {}
+    for keyword, content in contents.items():
+        vr = dictionary_VR(keyword)
+        if isinstance(content, str):
+            data_set[tag(keyword)] = values.attribute(vr, content.encode(), True, "utf-8", "")[0]
+        else:
+            data_set[tag(keyword)] = {"vr": vr, "Value": content if isinstance(content, list) else [content]}
+    return data_set
+
+
+def text(data_set: Json, keyword: str) -> str:
+    return text_of(data_set, tag(keyword))
+
+
+def items(data_set: Json, keyword: str) -> list[Json]:
+    attribute = data_set.get(tag(keyword), {})
+    return list(attribute.get("Value", ())) if attribute.get("vr") == "SQ" else []
+
+
+def tag(keyword: str) -> str:
+    return f"{keyword_dict[keyword]:08X}"

@@ -1,10 +1,8 @@
 """Sets associations up, in either role, with pynetdicom's PDUs and its rules for contexts and roles."""
 
 import socket
-import ssl
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import lru_cache
 
 from pydicom.uid import UID, ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
@@ -17,11 +15,14 @@ from pynetdicom.pdu_primitives import (
 from pynetdicom.presentation import PresentationContext, build_context, build_role, negotiate_as_acceptor
 
 from edgenode.archive.devices import Device
+from edgenode.archive.site import Site
 from edgenode.dicom.part10 import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
+from edgenode.dimse import tls
 from edgenode.dimse import wire as pdus
 from edgenode.dimse.association import Association, Context
 from edgenode.dimse.wire import Broken, Wire
 from edgenode.model.errors import Refused, Unavailable
+from edgenode.settings.dicom import DicomSettings
 
 MAX_CONTEXTS = 128
 NEGOTIATION_SECONDS = 30
@@ -38,16 +39,7 @@ TOO_BUSY = (2, 3, 2)
 # Picks from the syntaxes offered for a class, knowing whether the caller will receive instances of it.
 # None refuses the class, and "" its syntaxes.
 Choose = Callable[[str, Sequence[str], bool], str | None]
-Proposal = tuple[str, Sequence[str]]
-
-
-@dataclass(frozen=True)
-class Endpoint:
-    """This node as a caller."""
-
-    aet: str
-    timeout: float
-    tls: Callable[[], ssl.SSLContext]
+Proposal = tuple[str, tuple[str, ...]]
 
 
 def read_request(wire: Wire) -> A_ASSOCIATE:
@@ -89,24 +81,25 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
 
 @contextmanager
 def associate(
-    local: Endpoint, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
+    site: Site, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
 ) -> Iterator[Association]:
     """Calls a device, and releases the association afterwards, or aborts it after an error.
 
     For the classes in `as_provider` the roles are swapped: this node is their SCP.
     """
-    request = _primitive(local.aet, device.aet)
+    settings = site.config.get(DicomSettings)
+    request = _primitive(settings.aet, device.aet)
     for number, (sop_class, syntaxes) in enumerate(proposals):
         context = build_context(sop_class, list(syntaxes))
         context.context_id = 2 * number + 1
         request.presentation_context_definition_list.append(context)
     request.user_information.extend(build_role(sop_class, scp_role=True) for sop_class in as_provider)
-    with _connect(local, device) as connection:
+    with _connect(site, settings, device) as connection:
         wire = Wire(connection)
         wire.write(A_ASSOCIATE_RQ(request).encode())
         answer = wire.read_pdu(NEGOTIATION_SECONDS)
         if answer[0] == pdus.ASSOCIATE_RJ:
-            raise _rejection(local, device, _decoded(A_ASSOCIATE_RJ(), answer))
+            raise _rejection(settings.aet, device, _decoded(A_ASSOCIATE_RJ(), answer))
         reply = _decoded(A_ASSOCIATE_AC(), answer)
         asked = {2 * number + 1: proposal for number, proposal in enumerate(proposals)}
         contexts = {}
@@ -118,31 +111,34 @@ def associate(
         association = _established(wire, device.aet, reply, contexts)
         try:
             yield association
+        except GeneratorExit:  # Our caller has lost interest between two operations.
+            association.release()
+            raise
         except BaseException:
             wire.signal(pdus.ABORT)
             raise
         association.release()
 
 
-def _connect(local: Endpoint, device: Device) -> socket.socket:
-    tls = local.tls() if device.tls else None
+def _connect(site: Site, settings: DicomSettings, device: Device) -> socket.socket:
+    context = tls.context(site.folder, settings, serving=False) if device.tls else None
     try:
         connection = socket.create_connection((device.host, device.port), CONNECT_SECONDS)
-        if tls:
-            connection = tls.wrap_socket(connection)
+        if context:
+            connection = context.wrap_socket(connection)
     except (OSError, UnicodeError) as error:
         raise Unavailable(
             f"Cannot reach {device.aet} at {device.address}: {error}. Check that it is on, and its address."
         ) from None
-    connection.settimeout(local.timeout)
+    connection.settimeout(settings.idle_seconds)
     return connection
 
 
-def _rejection(local: Endpoint, device: Device, reply: A_ASSOCIATE) -> Exception:
+def _rejection(own_aet: str, device: Device, reply: A_ASSOCIATE) -> Exception:
     text = f"{device.aet} rejected the association: {reply.reason_str}."
     if reply.result == TOO_BUSY[0]:
         return Unavailable(f"{text} Try again later.")
-    return Refused(f"{text} Check its AE title, and that it knows this node as {local.aet}.")
+    return Refused(f"{text} Check its AE title, and that it knows this node as {own_aet}.")
 
 
 def _established(wire: Wire, aet: str, peer: A_ASSOCIATE, contexts: dict[int, Context]) -> Association:

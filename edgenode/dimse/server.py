@@ -96,8 +96,7 @@ class Server:
                 return
             wire = Wire(connection)
             if session := self._negotiate(wire, address):
-                while request := session.association.receive():
-                    services.serve(session, request)
+                services.converse(session)
         except Exception as error:
             if wire:
                 wire.signal(ABORT)
@@ -124,7 +123,10 @@ class Server:
             negotiation.reject(wire, negotiation.TOO_BUSY)
             return None
         wire.socket.settimeout(settings.idle_seconds)
-        return Session(self._site, negotiation.accept(wire, request, services.choose_syntax), address)
+        choose = services.syntax_chooser(
+            self._site, lambda: not stranger(self._site, aet, address, wire.socket)
+        )
+        return Session(self._site, negotiation.accept(wire, request, choose), address)
 
     def _admit(self, connection: socket.socket, limit: int) -> bool:
         with self._lock:

@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
-from pydicom.uid import UID_dictionary
-from pynetdicom import sop_class as classes
+from pydicom.uid import UID
 
-from edgenode.dimse import store
-from edgenode.dimse.commands import RESPONSE_BIT, Operation, Status
-from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED
+from edgenode.archive.site import Site
+from edgenode.dimse import classes, commitment, query, retrieval, store, worklist
+from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import Broken, Message
 from edgenode.model.errors import BadCall, EdgenodeError, OutOfSpace, Refused, Unavailable
@@ -25,6 +25,17 @@ _C_FAILURES: Failures = {
     Unavailable: Status.OUT_OF_RESOURCES,
     Exception: Status.CANNOT_UNDERSTAND,
 }
+_N_FAILURES: Failures = {
+    Refused: Status.NOT_AUTHORIZED,
+    BadCall: Status.RESOURCE_LIMITATION,
+    OutOfSpace: Status.RESOURCE_LIMITATION,
+    Exception: Status.PROCESSING_FAILURE,
+}
+_RETRIEVE_FAILURES: Failures = {
+    **_C_FAILURES,
+    OutOfSpace: Status.CANNOT_SEND,
+    Unavailable: Status.CANNOT_SEND,
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +46,22 @@ class Service:
 
 
 STORAGE = Service({Operation.C_STORE: store.store}, _C_FAILURES, public=True)
+_FIND = Service({Operation.C_FIND: query.find}, _C_FAILURES)
+_MOVE = Service({Operation.C_MOVE: retrieval.move}, _RETRIEVE_FAILURES)
+_GET = Service({Operation.C_GET: retrieval.get}, _RETRIEVE_FAILURES)
 SERVICES: dict[str, Service] = {
-    classes.Verification: Service({Operation.C_ECHO: store.echo}, _C_FAILURES, public=True),
+    classes.VERIFICATION: Service({Operation.C_ECHO: store.echo}, _C_FAILURES, public=True),
+    classes.PATIENT_FIND: _FIND,
+    classes.PATIENT_MOVE: _MOVE,
+    classes.PATIENT_GET: _GET,
+    classes.STUDY_FIND: _FIND,
+    classes.STUDY_MOVE: _MOVE,
+    classes.STUDY_GET: _GET,
+    classes.WORKLIST: Service({Operation.C_FIND: worklist.find}, _C_FAILURES),
+    classes.PERFORMED_STEP: Service(
+        {Operation.N_CREATE: worklist.create_step, Operation.N_SET: worklist.set_step}, _N_FAILURES
+    ),
+    classes.STORAGE_COMMITMENT: Service({Operation.N_ACTION: commitment.request}, _N_FAILURES),
 }
 
 
@@ -44,25 +69,50 @@ def service_for(sop_class: str) -> Service | None:
     return SERVICES.get(sop_class) or (STORAGE if _is_storage(sop_class) else None)
 
 
-def choose_syntax(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str | None:
-    service = service_for(sop_class)
-    if service is None:
-        return None
-    if service is not STORAGE:
-        return next((syntax for syntax in LITTLE_ENDIAN if syntax in offered), "")
-    plain = next((syntax for syntax in UNCOMPRESSED if syntax in offered), None)
-    # A sender lists first what it holds, and anything else would make it transcode.
-    if plain is None or (offered[0] not in UNCOMPRESSED and not caller_receives):
-        return offered[0]
-    return plain
+def syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
+    @cache
+    def stored() -> dict[str, str]:
+        """The syntax of each class that is stored in only one."""
+        sql = "SELECT sop_class, min(syntax) FROM instances GROUP BY 1 HAVING min(syntax) = max(syntax)"
+        site.archive.settle()
+        return {row[0]: row[1] for row in site.archive.index.db.rows(sql)} if is_registered() else {}
+
+    def choose(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str | None:
+        service = service_for(sop_class)
+        if service is None:
+            return None
+        if service is not STORAGE:
+            return next((syntax for syntax in LITTLE_ENDIAN if syntax in offered), "")
+        plain = next((syntax for syntax in UNCOMPRESSED if syntax in offered), offered[0])
+        if not caller_receives:
+            # A sender lists first what it holds, and anything else would make it transcode.
+            return plain if offered[0] in UNCOMPRESSED else offered[0]
+        # C-GET settles the syntax before it says what it wants, and anything converts to a plain one.
+        return stored()[sop_class] if len(offered) > 1 and stored().get(sop_class) in offered else plain
+
+    return choose
+
+
+def converse(session: Session) -> None:
+    """Serves an association until the caller releases it."""
+    try:
+        while request := session.association.receive():
+            serve(session, request)
+            if session.commitments:
+                commitment.answer_while_quiet(session)
+    finally:
+        commitment.hand_over(session)
 
 
 def serve(session: Session, request: Message) -> None:
     """Answers one request. Whatever is wrong with it, the association lives on."""
     association = session.association
     operation = request.command["CommandField"]
-    if operation == Operation.C_CANCEL or operation & RESPONSE_BIT:
-        return  # It came too late for what it was about.
+    if operation == Operation.C_CANCEL:
+        return  # It came too late.
+    if operation & RESPONSE_BIT:
+        commitment.note_response(session, request)
+        return
     service = service_for(association.contexts[request.context].sop_class)
     if service is None or operation not in service.handlers:
         association.respond(request, Status.UNRECOGNIZED_OPERATION)
@@ -79,11 +129,11 @@ def serve(session: Session, request: Message) -> None:
         name = Operation(operation).name.replace("_", "-")
         log.warning("%s from %s failed. %s", name, association.aet, why, exc_info=not expected)
         status = next(status for kind, status in service.failures.items() if isinstance(error, kind))
-        association.respond(request, status, ErrorComment=why)
+        association.respond(request, error.status if isinstance(error, Failure) else status, ErrorComment=why)
 
 
 @lru_cache(maxsize=1024)
 def _is_storage(sop_class: str) -> bool:
     """A class that the dictionary lacks is private or new, and those are nearly always for storage."""
-    name = UID_dictionary.get(sop_class, ("Storage",))[0]
-    return "Storage" in name and "Storage Commitment" not in name
+    name = UID(sop_class).name
+    return (name == sop_class or "Storage" in name) and "Storage Commitment" not in name

@@ -18,8 +18,8 @@ class Session:
     site: Site
     association: Association
     address: str
-    commitments: list[int] = field(default_factory=list)
-    """The Storage Commitment requests made here that are still to be answered."""
+    commitments: dict[int, int | None] = field(default_factory=dict)
+    """The open Storage Commitment requests made here, each with the message id of its report, once sent."""
 
     @cached_property
     def charset(self) -> str:

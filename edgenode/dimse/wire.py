@@ -44,7 +44,7 @@ class Wire:
         self.socket = connection
         self.peer_max_pdu = 0
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
-        self._start = self._end = 0
+        self._start = self._end = self._writes = 0
         self._pdu_left = self._fragment_left = 0
         self._data_context: int | None = None  # Set while more fragments of a data set are to come.
 
@@ -102,15 +102,22 @@ class Wire:
         return bool(poller.poll(seconds * 1000))
 
     def send(self, context: int, command: Command, data: Iterable[bytes] | None = None) -> None:
-        """Sends a message. If `data` raises, the message is left unfinished: abort the association."""
+        """Sends a message. An error from `data` passes through only if no part of it has left yet."""
         command = {**command, "CommandDataSetType": commands.NO_DATA_SET if data is None else 1}
         out = bytearray()
         self._frame(out, context, _IS_COMMAND, [commands.encode(command)])
-        if data is not None:
-            self._frame(out, context, 0, data)
+        writes = self._writes
+        try:
+            if data is not None:
+                self._frame(out, context, 0, data)
+        except Exception as error:
+            if self._writes == writes:
+                raise
+            raise Broken(str(error)) from error
         self.write(out)
 
     def write(self, data: bytes | bytearray) -> None:
+        self._writes += 1
         try:
             self.socket.sendall(data)
         except OSError as error:

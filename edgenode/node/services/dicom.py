@@ -1,18 +1,21 @@
-"""The DICOM ports."""
+"""The DICOM ports, and the calls that the node makes to devices."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from edgenode.dimse import commitment, errands
 from edgenode.dimse.server import Server
-from edgenode.node.node import Node
+from edgenode.node.node import Node, supervised
 
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
     server = Server(node.site)
     try:
+        commitment.recover(node.site)
         server.start()
-        yield
+        async with supervised("Calling DICOM devices", lambda: errands.run(node.site, node.signals)):
+            yield
     finally:
         await asyncio.to_thread(server.stop)

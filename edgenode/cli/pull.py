@@ -1,0 +1,72 @@
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from edgenode.model.errors import BadCall
+
+_KEYS = (
+    *("StudyInstanceUID", "StudyDate", "StudyTime", "AccessionNumber", "StudyID", "StudyDescription"),
+    *("ModalitiesInStudy", "ReferringPhysicianName", "PatientID", "PatientName", "PatientBirthDate"),
+)
+
+
+@click.command("pull")
+@click.argument("aet")
+@click.option(
+    "--match",
+    "matches",
+    metavar="KEYWORD=VALUE",
+    multiple=True,
+    help="Only studies that match, as in StudyDate=20240101-20241231. May be repeated.",
+)
+@click.option("--study", "study_uids", metavar="UID", multiple=True, help="Only this study. May be repeated.")
+@click.option("--get", "by_get", is_flag=True, help="Use C-GET, for an archive that cannot call this node.")
+@click.pass_obj
+def command(
+    folder: Path, aet: str, matches: tuple[str, ...], study_uids: tuple[str, ...], by_get: bool
+) -> None:
+    """Copy studies from a registered archive, newest first.
+
+    Run it again, and it fetches only what is still missing. The exit code is 1 if anything is.
+    """
+    from edgenode.archive import devices
+    from edgenode.archive.running import is_running
+    from edgenode.archive.site import Site
+    from edgenode.cli._progress import tracked
+    from edgenode.dimse import pulling
+    from edgenode.dimse.server import Server
+
+    match = dict(map(_parsed, matches))
+    results = {}
+    with Site(folder) as site, ExitStack() as stack:
+        device = devices.get(site.private, aet)
+        if not (by_get or is_running(folder)):  # C-MOVE needs somebody at this node's port.
+            server = Server(site)
+            stack.callback(server.stop)
+            server.start()
+        studies, doubts = ({}, []) if study_uids else pulling.list_studies(site, device, match)
+        for uid in study_uids:
+            if not (found := pulling.list_studies(site, device, match | {"StudyInstanceUID": uid})[0]):
+                results[uid] = pulling.Pulled(problem=f"{aet} has no such study.")
+            studies |= found
+        for uid, count in tracked(studies.items(), len(studies), "Pulling studies"):
+            results[uid] = pulling.pull_study(site, device, uid, count, by_get=by_get)
+    fetched, present = sum(r.fetched for r in results.values()), sum(r.present for r in results.values())
+    incomplete = {uid: result for uid, result in results.items() if result.problem}
+    click.echo(f"{len(results)} studies: {fetched} instances fetched, {present} here already")
+    for uid, result in incomplete.items():
+        click.echo(f"Study {uid!a} is incomplete. {result.problem}")
+        for sop_uid in result.missing:
+            click.echo(f"    missing {sop_uid!a}")
+    for doubt in doubts:
+        click.echo(doubt)
+    if incomplete or doubts:
+        raise SystemExit(1)
+
+
+def _parsed(text: str) -> tuple[str, str]:
+    keyword, equals, value = text.partition("=")
+    if not equals or keyword not in _KEYS:
+        raise BadCall(f"--match takes KEYWORD=VALUE, with one of {', '.join(_KEYS)}.")
+    return keyword, value

@@ -1,0 +1,204 @@
+"""Storage Commitment: a device deletes its own copy on this word, so each instance is read and hashed first.
+
+A request is on disk before it is acknowledged. It is answered on its own association while that stays open,
+and otherwise on a new one.
+"""
+
+import time
+from dataclasses import dataclass
+
+import msgspec
+
+from edgenode.archive import devices
+from edgenode.archive.site import Site
+from edgenode.dimse import classes, datasets
+from edgenode.dimse.association import Association
+from edgenode.dimse.commands import Failure, Operation, Status
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, associate
+from edgenode.dimse.session import Session
+from edgenode.dimse.wire import Broken, Message
+from edgenode.model.canonical import Json
+from edgenode.model.errors import Refused
+from edgenode.settings.dicom import DicomSettings
+from edgenode.storage.sqlite import Database
+from edgenode.sync import peers
+
+WELL_KNOWN_INSTANCE = "1.2.840.10008.1.20.1.1"
+MAX_WAITING_PER_DEVICE = 10_000
+# A device that wants its answer on a new association releases this one at once.
+_QUIET_SECONDS = 1
+_MIGRATIONS = (
+    """CREATE TABLE commitments (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, aet TEXT NOT NULL, transaction_uid TEXT NOT NULL,
+        instances BLOB NOT NULL, attached INTEGER NOT NULL, UNIQUE (aet, transaction_uid));""",
+)
+_DETACHED = "SELECT id FROM commitments WHERE aet = ? AND NOT attached ORDER BY id"
+_COPIES = """SELECT s.key, o.digest, o.held, i.sop_class FROM instances i JOIN objects o USING (id)
+             JOIN studies s ON s.id = o.study WHERE sop_uid = ? AND o.state = 0 AND (o.held OR o.evicted)"""
+
+
+@dataclass(frozen=True)
+class Report:
+    id: int
+    event: int
+    data: Json
+
+
+def request(session: Session, message: Message) -> None:
+    if message.command.get("ActionTypeID") != 1:
+        raise Failure(Status.NO_SUCH_ACTION, "Storage Commitment has only action type 1.")
+    if message.command.get("RequestedSOPInstanceUID") != WELL_KNOWN_INSTANCE:
+        raise Failure(Status.NO_SUCH_INSTANCE, f"Address the instance {WELL_KNOWN_INSTANCE}.")
+    asked = session.association.read_data_set(message)
+    transaction = datasets.text(asked, "TransactionUID")
+    instances = [
+        (datasets.text(item, "ReferencedSOPClassUID"), datasets.text(item, "ReferencedSOPInstanceUID"))
+        for item in datasets.items(asked, "ReferencedSOPSequence")
+    ]
+    if not (transaction and instances):
+        raise Failure(Status.INVALID_ARGUMENT, "Transaction UID or Referenced SOP Sequence is missing.")
+    aet = session.association.aet
+    with _table(session.site).write() as db:
+        (waiting,) = db.execute("SELECT count(*) FROM commitments WHERE aet = ?", (aet,)).fetchone()
+        if waiting >= MAX_WAITING_PER_DEVICE:
+            raise Failure(Status.RESOURCE_LIMITATION, "Too many requests wait for their answers.")
+        values = (aet, transaction, msgspec.json.encode(instances))
+        id_ = db.execute("REPLACE INTO commitments VALUES (NULL, ?, ?, ?, 1)", values).lastrowid
+    session.commitments[id_ or 0] = None
+    session.association.respond(message, Status.SUCCESS, ActionTypeID=1)
+
+
+def answer_while_quiet(session: Session) -> None:
+    """Returns when the caller has something to say, or nothing is left to tell it."""
+    association, sent = session.association, session.commitments
+    context = association.context_for(classes.STORAGE_COMMITMENT)
+    deadline = time.monotonic() + session.site.config.get(DicomSettings).idle_seconds
+    while context and sent and not any(sent.values()) and not association.wire.has_input(_QUIET_SECONDS):
+        if time.monotonic() > deadline:
+            raise Broken("The peer was silent for too long.")
+        report = next(filter(None, (_report(session.site, id_) for id_ in sent)), None)
+        if report and not association.wire.has_input():
+            sent[report.id] = _send(association, context, report)
+
+
+def note_response(session: Session, response: Message) -> None:
+    """A report that the device refuses here is tried again on a new association."""
+    for id_, message_id in list(session.commitments.items()):
+        if message_id and message_id == response.command.get("MessageIDBeingRespondedTo"):
+            if response.command.get("Status") == Status.SUCCESS:
+                _forget(session.site, id_)
+            _detach(session.site, id_)
+            del session.commitments[id_]
+
+
+def hand_over(session: Session) -> None:
+    """Call it when an association ends."""
+    for id_ in session.commitments:
+        _detach(session.site, id_)
+
+
+def recover(site: Site) -> None:
+    """Call it at start-up: no association outlives the node."""
+    if _table(site).one("SELECT 1 FROM commitments WHERE attached"):
+        site.private.execute("UPDATE commitments SET attached = 0")
+
+
+def waiting_devices(site: Site) -> list[str]:
+    return [row[0] for row in _table(site).rows("SELECT DISTINCT aet FROM commitments WHERE NOT attached")]
+
+
+def call_back(site: Site, aet: str) -> bool:
+    """Reports what is ready on a new association. True if nothing is left to report."""
+    ids = [row[0] for row in _table(site).rows(_DETACHED, (aet,))]
+    device = devices.find(site.private, aet)
+    if device is None:
+        site.private.execute("DELETE FROM commitments WHERE aet = ?", (aet,))
+        return True
+    ready = [id_ for id_ in ids if _is_ready(site, id_)]
+    if not ready:
+        return not ids
+    service = classes.STORAGE_COMMITMENT
+    with associate(site, device, [(service, LITTLE_ENDIAN)], as_provider=[service]) as association:
+        context = association.context_for(service)
+        if context is None:
+            raise Refused(f"{aet} takes no Storage Commitment reports at {device.address}. Check its port.")
+        for report in filter(None, (_report(site, id_) for id_ in ready)):
+            _send(association, context, report)
+            # Any other failure means that it no longer knows the transaction, which no retry mends.
+            if association.response()["Status"] == Status.RESOURCE_LIMITATION:
+                raise Refused(f"{aet} has no room for a Storage Commitment report now.")
+            _forget(site, report.id)
+    return len(ready) == len(ids)
+
+
+def _is_ready(site: Site, id_: int) -> bool:
+    if not site.config.get(DicomSettings).commit_after_hub:
+        return True
+    site.archive.settle()
+    hubs = peers.nodes_above(site)
+    return all(
+        hubs.intersection(site.archive.holders(copy["key"], copy["digest"]))
+        for _, sop_uid in _asked(site, id_)[1]
+        for copy in site.archive.index.db.rows(_COPIES, (sop_uid,))
+    )
+
+
+def _report(site: Site, id_: int) -> Report | None:
+    """None while it must wait for a hub, or if a repeat of the request has replaced it."""
+    transaction, instances = _asked(site, id_)
+    if not (transaction and _is_ready(site, id_)):
+        return None
+    site.archive.settle()
+    lists: dict[str, list[Json]] = {}
+    for sop_class, sop_uid in instances:
+        item = datasets.build(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
+        if reason := _failure(site, sop_class, sop_uid):
+            lists.setdefault("FailedSOPSequence", []).append(item | datasets.build(FailureReason=reason))
+        else:
+            lists.setdefault("ReferencedSOPSequence", []).append(item)
+    aet = site.config.get(DicomSettings).aet
+    data = datasets.build(TransactionUID=transaction, RetrieveAETitle=aet, **lists)
+    return Report(id_, 2 if "FailedSOPSequence" in lists else 1, data)
+
+
+def _failure(site: Site, sop_class: str, sop_uid: str) -> Status | None:
+    archive = site.archive
+    copies = archive.index.db.rows(_COPIES, (sop_uid,))
+    if not copies:
+        return Status.NO_SUCH_INSTANCE
+    if all(copy["sop_class"] != sop_class for copy in copies):
+        return Status.CLASS_INSTANCE_CONFLICT
+    for study, digest, held, _ in copies:
+        if not (archive.blobs.is_intact(digest) if held else archive.holders(study, digest)):
+            return Status.PROCESSING_FAILURE
+    return None
+
+
+def _send(association: Association, context: int, report: Report) -> int:
+    return association.request(
+        context,
+        Operation.N_EVENT_REPORT,
+        association.encoded(context, report.data),
+        AffectedSOPClassUID=classes.STORAGE_COMMITMENT,
+        AffectedSOPInstanceUID=WELL_KNOWN_INSTANCE,
+        EventTypeID=report.event,
+    )
+
+
+def _asked(site: Site, id_: int) -> tuple[str, list[tuple[str, str]]]:
+    row = site.private.one("SELECT transaction_uid, instances FROM commitments WHERE id = ?", (id_,))
+    return (row[0], msgspec.json.decode(row[1])) if row else ("", [])
+
+
+def _detach(site: Site, id_: int) -> None:
+    if site.private.execute("UPDATE commitments SET attached = 0 WHERE id = ?", (id_,)):
+        site.bell.ring()
+
+
+def _forget(site: Site, id_: int) -> None:
+    site.private.execute("DELETE FROM commitments WHERE id = ?", (id_,))
+
+
+def _table(site: Site) -> Database:
+    site.private.ensure("commitments", _MIGRATIONS)
+    return site.private

@@ -1,0 +1,209 @@
+"""A durable queue of instances for other archives, and the rules that fill it."""
+
+import fcntl
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+import msgspec
+
+from edgenode.archive import audit, demand, devices, retrieve
+from edgenode.archive.retrieve import Instance
+from edgenode.archive.site import Site
+from edgenode.dimse import sending
+from edgenode.dimse.sending import Result
+from edgenode.index.studies import Study
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.documents import NODE_NAME
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.scope import compile_scope
+from edgenode.storage.sqlite import Database
+
+_MIGRATIONS = (
+    """
+    CREATE TABLE outbox (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, aet TEXT NOT NULL, study TEXT NOT NULL, digest TEXT NOT NULL,
+        problem TEXT NOT NULL DEFAULT '', UNIQUE (aet, study, digest));
+    CREATE TABLE forward_rules (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE, aet TEXT NOT NULL,
+        selector BLOB NOT NULL, epoch TEXT NOT NULL DEFAULT '', cursor INTEGER NOT NULL DEFAULT 0);
+    -- What a rule has dealt with. Unlike its cursor, this outlives a rebuild of the index.
+    CREATE TABLE forward_seen (rule INTEGER, digest BLOB, PRIMARY KEY (rule, digest)) WITHOUT ROWID;
+    """,
+)
+_BATCH = 1000
+_RECORD_EVERY = 25
+_SEEN_BYTES = 16
+_SEE = "INSERT OR IGNORE INTO forward_seen VALUES (?, ?)"
+_ITEM = "aet = ? AND study = ? AND digest = ?"
+
+
+@dataclass(frozen=True)
+class Rule:
+    id: int
+    name: str
+    aet: str
+    selector: Json
+    epoch: str
+    cursor: int
+
+
+def add_rule(site: Site, name: str, aet: str, selector: Json, *, existing: bool) -> None:
+    """Without `existing`, the rule passes over the instances that are known now."""
+    if not re.fullmatch(NODE_NAME, name):
+        raise BadCall("A rule's name is made of letters, digits, '.', '_' and '-'.")
+    compile_scope(selector)
+    aet = devices.get(site.private, aet).aet
+    site.archive.settle()
+    with _tables(site).write() as db, site.archive.index.db.read() as index:
+        if db.execute("SELECT 1 FROM forward_rules WHERE name = ?", (name,)).fetchone():
+            raise BadCall(f"A rule named {name} exists. Remove it first, or choose another name.")
+        sql = "INSERT INTO forward_rules (name, aet, selector) VALUES (?, ?, ?)"
+        rule = db.execute(sql, (name, aet, canonical.encode(selector))).lastrowid
+        if not existing:
+            known = index.execute("SELECT digest FROM instances JOIN objects USING (id)")
+            db.executemany(_SEE, ((rule, _short(row[0])) for row in known))
+
+
+def remove_rule(site: Site, name: str) -> None:
+    with _tables(site).write() as db:
+        db.execute(
+            "DELETE FROM forward_seen WHERE rule = (SELECT id FROM forward_rules WHERE name = ?)", (name,)
+        )
+        if not db.execute("DELETE FROM forward_rules WHERE name = ?", (name,)).rowcount:
+            raise NotFound(f"There is no rule named {name!r}. See `edgenode forward list`.")
+
+
+def rules(site: Site) -> list[Rule]:
+    return [
+        Rule(id_, name, aet, msgspec.json.decode(selector), epoch, cursor)
+        for id_, name, aet, selector, epoch, cursor in _tables(site).rows("SELECT * FROM forward_rules")
+    ]
+
+
+def apply_rules(site: Site) -> None:
+    """Queues what has arrived, or has come to match, since the last call."""
+    for rule in rules(site):
+        matches, epoch = compile_scope(rule.selector), site.archive.index.epoch
+        cursor = rule.cursor if epoch == rule.epoch else 0
+        while studies := site.archive.changed_studies(cursor):
+            cursor = studies[-1].changed
+            new = [
+                i
+                for s in studies
+                if s.held and s.described and matches(s.facts)
+                for i in _unseen(site, rule, s)
+            ]
+            wanted = list(_not_from(site, rule.aet, new))
+            with site.private.write() as db:
+                sql = "UPDATE forward_rules SET epoch = ?, cursor = ? WHERE id = ?"
+                if db.execute(sql, (epoch, cursor, rule.id)).rowcount:
+                    db.executemany(_SEE, ((rule.id, _short(instance.digest)) for instance in new))
+                    enqueue(site, rule.aet, wanted)
+
+
+def enqueue(site: Site, aet: str, instances: Iterable[Instance]) -> None:
+    with _tables(site).write() as db:
+        db.executemany(
+            "INSERT INTO outbox (aet, study, digest) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET problem = ''",
+            ((aet, instance.study, instance.digest) for instance in instances),
+        )
+
+
+def queue(site: Site) -> list[tuple[str, int, str]]:
+    """How many instances wait for each device, by what went wrong with their last try."""
+    sql = "SELECT aet, count(*), problem FROM outbox GROUP BY aet, problem"
+    return [(aet, count, problem) for aet, count, problem in _tables(site).rows(sql)]
+
+
+def waiting_devices(site: Site) -> list[str]:
+    return [row[0] for row in _tables(site).rows("SELECT DISTINCT aet FROM outbox")]
+
+
+def clear(site: Site, aet: str) -> int:
+    return _tables(site).execute("DELETE FROM outbox WHERE aet = ?", (aet,))
+
+
+def deliver(site: Site, aet: str, *, again: bool) -> Iterator[Result]:
+    """Tries each queued instance once; those that have failed before, only with `again`.
+
+    A crash can repeat a few instances, which an archive takes as duplicates. None is lost.
+    """
+    device = devices.get(site.private, aet)
+    sql = "SELECT id, study, digest FROM outbox WHERE aet = ? AND id > ? AND (? OR problem = '') ORDER BY id"
+    (site.folder / "locks").mkdir(exist_ok=True)
+    with (site.folder / "locks" / f"send-{aet.encode().hex()}").open("ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # The running node and `edgenode send` take turns.
+        after = 0
+        while rows := _tables(site).rows(f"{sql} LIMIT {_BATCH}", (aet, after, again)):
+            after = rows[-1]["id"]
+            yield from _send(site, device, list(_still_there(site, aet, [(r[1], r[2]) for r in rows])))
+
+
+def _send(site: Site, device: devices.Device, instances: list[Instance]) -> Iterator[Result]:
+    for study in {instance.study for instance in instances if not instance.held}:
+        demand.fetch(site.archive, study)  # These fail now, and go with a later try.
+    done: list[Result] = []
+    try:
+        with closing(sending.send_all(site, device, instances)) as results:
+            for result in results:
+                done.append(result)
+                if len(done) == _RECORD_EVERY:
+                    _record(site, device.aet, done)
+                    done.clear()
+                yield result
+    finally:
+        _record(site, device.aet, done)
+
+
+def _record(site: Site, aet: str, results: list[Result]) -> None:
+    if not results:
+        return
+    with site.private.write() as db:
+        for instance, state, reason in results:
+            key = (aet, instance.study, instance.digest)
+            if state == "failed":
+                db.execute(f"UPDATE outbox SET problem = ? WHERE {_ITEM}", (reason, *key))
+            else:
+                db.execute(f"DELETE FROM outbox WHERE {_ITEM}", key)
+    if sent := {result.instance.study for result in results if result.state != "failed"}:
+        audit.record(site.private, f"device:{aet}", "retrieve", "dicom", studies=sent, detail="forwarded")
+
+
+def _still_there(site: Site, aet: str, items: list[tuple[str, str]]) -> Iterator[Instance]:
+    """What was retracted or withdrawn meanwhile leaves the queue unsent."""
+    site.archive.index.catch_up()  # While the index is being rebuilt, everything would seem gone.
+    for study, digest in items:
+        try:
+            yield retrieve.by_digest(site.archive, study, digest)
+        except NotFound:
+            site.private.execute(f"DELETE FROM outbox WHERE {_ITEM}", (aet, study, digest))
+
+
+def _unseen(site: Site, rule: Rule, study: Study) -> list[Instance]:
+    sql = "SELECT 1 FROM forward_seen WHERE rule = ? AND digest = ?"
+    held = [instance for instance in retrieve.of_study(site.archive, study.key) if instance.held]
+    with site.private.read() as db:
+        return [i for i in held if not db.execute(sql, (rule.id, _short(i.digest))).fetchone()]
+
+
+def _not_from(site: Site, aet: str, instances: list[Instance]) -> Iterator[Instance]:
+    """Nothing goes back to the device that sent it here."""
+    for instance in instances:
+        sent_by = (
+            document.origin == site.name and document.body.get("source", {}).get("aet") == aet
+            for document in site.archive.catalog.get([instance.document])
+        )
+        if not any(sent_by):
+            yield instance
+
+
+def _short(digest: str) -> bytes:
+    return bytes.fromhex(digest)[:_SEEN_BYTES]
+
+
+def _tables(site: Site) -> Database:
+    site.private.ensure("forwarding", _MIGRATIONS)
+    return site.private

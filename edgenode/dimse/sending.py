@@ -1,0 +1,118 @@
+"""C-STORE as a user: for C-MOVE, C-GET and the forwarding queue."""
+
+import re
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from itertools import chain
+from typing import Any, Literal, NamedTuple
+
+from edgenode.archive import retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.devices import Device
+from edgenode.archive.retrieve import Instance
+from edgenode.archive.site import Site
+from edgenode.dicom import syntaxes
+from edgenode.dimse import commands
+from edgenode.dimse.association import Association
+from edgenode.dimse.commands import Operation, Status
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
+from edgenode.dimse.wire import Broken
+from edgenode.model.errors import EdgenodeError
+
+# DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
+_DCMTK = "1.2.276.0.7230010.3."
+_MAX_BREAKS_IN_A_ROW = 3
+_UID = re.compile(r"[0-9.]{1,64}")
+
+
+class Result(NamedTuple):
+    instance: Instance
+    state: Literal["completed", "warning", "failed"]
+    reason: str = ""
+
+
+def send_all(
+    site: Site, device: Device, instances: Sequence[Instance], **fields: Any
+) -> Generator[Result, None, None]:
+    """Sends on as many associations as it takes. Raises if the device cannot be reached, or keeps leaving."""
+    breaks = 0
+    for proposals, batch in _batches(instances):
+        waiting = deque(batch)
+        while waiting and proposals:
+            established = False
+            try:
+                with associate(site, device, proposals) as association:
+                    established = True
+                    while waiting:
+                        yield send(site.archive, association, waiting[0], **fields)
+                        waiting.popleft()
+                        breaks = 0
+            except Broken as error:
+                if not established:
+                    raise
+                # Some peers abort on an instance that they dislike, and that must not hold up the rest.
+                yield Result(waiting.popleft(), "failed", str(error))
+                breaks += 1
+                if breaks == _MAX_BREAKS_IN_A_ROW:
+                    raise
+        for instance in waiting:
+            yield Result(instance, "failed", "Its SOP class or transfer syntax is not a valid UID.")
+
+
+def send(archive: Archive, association: Association, instance: Instance, **fields: Any) -> Result:
+    """Raises only `Broken`."""
+    contexts = {
+        context.syntax: id_
+        for id_, context in association.contexts.items()
+        if context.sop_class == instance.sop_class and context.peer_is_provider
+    }
+    if not contexts:
+        return Result(instance, "failed", f"The peer does not take SOP class {instance.sop_class[:64]}.")
+    padded = False
+    if instance.size % 2 and association.implementation.startswith(_DCMTK):
+        padded = instance.syntax in syntaxes.DEFLATING
+        if not padded:
+            contexts.pop(instance.syntax, None)
+    try:
+        syntax = retrieve.choose_syntax(archive, instance, contexts)
+        if syntax is None:
+            return Result(instance, "failed", f"The peer takes no syntax that {instance.syntax} converts to.")
+        with retrieve.opened(archive, instance) as source:
+            data = chain(source.data_set(syntax), [b"\0"] * (padded and source.is_verbatim(syntax)))
+            uids = {
+                "AffectedSOPClassUID": instance.sop_class,
+                "AffectedSOPInstanceUID": instance.sop_uid[:64],
+            }
+            association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
+    except Broken:
+        raise
+    except (EdgenodeError, OSError) as error:
+        return Result(instance, "failed", str(error))
+    response = association.response()
+    if response["Status"] == Status.SUCCESS:
+        return Result(instance, "completed")
+    state: Literal["warning", "failed"] = "warning" if commands.is_warning(response["Status"]) else "failed"
+    return Result(instance, state, f"The peer answered {commands.describe(response)}.")
+
+
+def _batches(instances: Sequence[Instance]) -> Iterator[tuple[list[Proposal], list[Instance]]]:
+    """Groups that each fit one association's contexts. The last has none: it cannot be proposed."""
+    kinds: dict[tuple[str, str], list[Instance]] = {}
+    for instance in instances:
+        kinds.setdefault((instance.sop_class, instance.syntax), []).append(instance)
+    proposals: dict[Proposal, None] = {}
+    batch: list[Instance] = []
+    invalid: list[Instance] = []
+    for (sop_class, syntax), alike in kinds.items():
+        if not (_UID.fullmatch(sop_class) and _UID.fullmatch(syntax)):
+            invalid += alike
+            continue
+        # A context for each syntax, so that a peer that can take the stored one is never sent another.
+        needed: dict[Proposal, None] = {(sop_class, (one,)): None for one in (syntax, *LITTLE_ENDIAN)}
+        if len(proposals | needed) > MAX_CONTEXTS:
+            yield list(proposals), batch
+            proposals, batch = {}, []
+        proposals |= needed
+        batch += alike
+    yield list(proposals), batch
+    yield [], invalid

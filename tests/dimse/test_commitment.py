@@ -1,0 +1,89 @@
+import pytest
+from pydicom.uid import MRImageStorage
+from pynetdicom import evt
+from pynetdicom.sop_class import StorageCommitmentPushModel as COMMITMENT
+from pynetdicom.sop_class import StorageCommitmentPushModelInstance as WELL_KNOWN
+
+from edgenode.archive.site import Site
+from edgenode.dimse import commitment
+from tests.dimse import peers
+from tests.support import samples, wait
+
+
+class Reports(list):
+    @property
+    def handlers(self):
+        def take(event):
+            self.append((event.event_type, event.event_information))
+            return 0, None
+
+        return [(evt.EVT_N_EVENT_REPORT, take)]
+
+    def listening(self, port):
+        return peers.listening(port, {COMMITMENT: peers.PLAIN}, self.handlers, scu_role=False, scp_role=True)
+
+
+def ask(association, datasets):
+    items = [
+        peers.data_set(ReferencedSOPClassUID=d.SOPClassUID, ReferencedSOPInstanceUID=d.SOPInstanceUID)
+        for d in datasets
+    ]
+    request = peers.data_set(TransactionUID=samples.uid(), ReferencedSOPSequence=items)
+    return association.send_n_action(request, 1, COMMITMENT, WELL_KNOWN)[0].Status, request.TransactionUID
+
+
+def test_the_report_comes_on_the_same_association_and_names_each_failure(node):
+    good, other_class, damaged, absent = samples.study(4, noise=True)
+    node.store([good, other_class, damaged])
+    other_class.SOPClassUID = MRImageStorage
+    with Site(node.folder) as site, site.archive.scratch() as path:
+        path.write_bytes(samples.dataset_bytes(damaged)[:-2] + b"??")
+        site.archive.blobs.put({samples.digest(damaged): path})
+    reports = Reports()
+    with peers.calling(node, COMMITMENT, handlers=reports.handlers) as association:
+        status, transaction = ask(association, [good, other_class, damaged, absent])
+        wait.until(lambda: reports)
+        with Site(node.folder) as site:
+            wait.until(lambda: not site.private.rows("SELECT 1 FROM commitments"))
+    ((event, report),) = reports
+    assert (status, event, report.TransactionUID) == (0, 2, transaction)
+    assert [item.ReferencedSOPInstanceUID for item in report.ReferencedSOPSequence] == [good.SOPInstanceUID]
+    assert [item.FailureReason for item in report.FailedSOPSequence] == [0x0119, 0x0110, 0x0112]
+
+
+def test_a_request_survives_a_kill_and_is_answered_on_a_new_association(node):
+    datasets, reports, port = samples.study(2), Reports(), peers.register(node, "SCANNER")
+    node.store(datasets)
+    with peers.calling(node, COMMITMENT, aet="SCANNER") as association:
+        _, transaction = ask(association, datasets)
+        node.kill()
+    with reports.listening(port):
+        node.start()
+        wait.until(lambda: reports)
+        with Site(node.folder) as site:
+            wait.until(lambda: not commitment.waiting_devices(site))
+    ((event, report),) = reports
+    assert (event, report.TransactionUID, len(report.ReferencedSOPSequence)) == (1, transaction, 2)
+
+
+@pytest.mark.parametrize(("aet", "count", "expected"), [("STRANGER", 1, 0x0124), ("VIEWER", 0, 0x0115)])
+def test_a_stranger_or_an_empty_request_is_refused(node, aet, count, expected):
+    with peers.calling(node, COMMITMENT, aet=aet) as association:
+        assert ask(association, samples.study(count))[0] == expected
+
+
+def test_by_option_the_answer_waits_for_a_hubs_copy(node, module_network):
+    node.configure("dicom", commit_after_hub=True)
+    hub = module_network.node("hub", "regional")
+    unsafe, absent, reports = samples.instance(), samples.instance(), Reports()
+    node.store(unsafe)
+    with reports.listening(peers.register(node, "SCANNER")):
+        with peers.calling(node, COMMITMENT, aet="SCANNER") as association:
+            _, held_back = ask(association, [unsafe])
+            _, later = ask(association, [absent])
+        wait.until(lambda: reports)
+        assert [report.TransactionUID for _, report in reports] == [later]
+        node.join(hub)
+        wait.until(lambda: len(reports) == 2)
+    assert (reports[1][0], reports[1][1].TransactionUID) == (1, held_back)
+    assert samples.digest(unsafe) in hub.digests()

@@ -1,0 +1,77 @@
+import json
+
+import pytest
+from pydicom.uid import CTImageStorage
+
+from edgenode.archive.site import Site
+from edgenode.dimse import forwarding
+from tests.dimse import peers
+from tests.support import samples, wait
+
+CT = {CTImageStorage: peers.PLAIN}
+
+
+@pytest.fixture
+def site(node):
+    with Site(node.folder) as site:
+        yield site
+        for rule in forwarding.rules(site):
+            forwarding.remove_rule(site, rule.name)
+
+
+def uids(datasets):
+    return sorted(dataset.SOPInstanceUID for dataset in datasets)
+
+
+def alarms(site):
+    return {alarm.key: alarm.message for alarm in site.alarms.all()}
+
+
+def test_a_rule_forwards_what_is_new_and_matches_and_never_back_to_its_sender(node, site, tmp_path):
+    old, other, echoed, wanted = (
+        samples.study(2, Modality=modality) for modality in ("CT", "US", "CT", "CT")
+    )
+    (tmp_path / "ct.json").write_text(json.dumps({"Modality": "CT"}))
+    node.store(old)
+    inbox = peers.Inbox()
+    with peers.listening(peers.register(node, "PACS"), CT, inbox.handlers):
+        node.cli("forward", "add", "ct", "PACS", "--filter", tmp_path / "ct.json")
+        node.store(other)
+        node.store(echoed, calling="PACS")
+        node.store(wanted)
+        wait.until(lambda: len(inbox.events) >= 2 and not forwarding.queue(site))
+        assert inbox.data == sorted(map(samples.dataset_bytes, wanted))
+
+        site.archive.index.reset()
+        last = samples.instance()
+        node.store(last)
+        wait.until(lambda: last.SOPInstanceUID in inbox.uids)
+    assert inbox.uids == uids([*wanted, last])
+
+
+def test_the_queue_outlives_an_outage_and_a_kill_and_a_refusal_blocks_nothing(node, site):
+    port, study, refusing = peers.register(node, "FLAKY"), samples.study(4), True
+    forwarding.add_rule(site, "all", "FLAKY", {}, existing=False)
+    node.store(study)
+    wait.until(lambda: "Cannot reach FLAKY" in alarms(site).get("forward:FLAKY", ""))
+    node.kill()
+    retraction = {"action": "retract", "digests": [samples.digest(study[3])]}
+    site.archive.write("retraction", f"clinic:{study[0].StudyInstanceUID}", retraction)
+    inbox = peers.Inbox(lambda e: 0xA700 * (refusing and e.request.AffectedSOPInstanceUID in uids(study[:1])))
+    with peers.listening(port, CT, inbox.handlers):
+        node.start()
+        wait.until(lambda: forwarding.queue(site) == [("FLAKY", 1, "The peer answered status A700.")])
+        assert inbox.uids == uids(study[1:3])
+        refusing = False
+        wait.until(lambda: "forward:FLAKY" not in alarms(site) and not forwarding.queue(site))
+    assert inbox.uids == uids(study[:3])
+
+
+def test_send_says_what_stays_queued_and_clear_gives_it_up(node):
+    study = samples.study(2)
+    node.store(study)
+    peers.register(node, "OFF")
+    result = node.cli("send", "OFF", "--study", study[0].StudyInstanceUID, check=False)
+    assert result.returncode == 1
+    assert "2 still queued: Cannot reach OFF" in result.stdout
+    assert node.cli("forward", "clear", "OFF").stdout == "2 taken off the queue\n"
