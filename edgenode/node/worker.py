@@ -17,10 +17,10 @@ import msgspec
 
 import edgenode
 from edgenode.archive.archive import Archive
+from edgenode.archive.pool import CORES, NICENESS
 from edgenode.archive.site import Site
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound, OutOfSpace, Unavailable
 
-_NICENESS = 10
 _MANY_BLOCKS_BYTES = 8 << 20
 
 log = logging.getLogger(__name__)
@@ -87,7 +87,7 @@ class Worker:
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
             )
             with suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + _NICENESS)
+                os.setpriority(os.PRIO_PROCESS, self._process.pid, os.nice(0) + NICENESS)
         assert self._process.stdin and self._process.stdout
         self._process.stdin.write(msgspec.json.encode(job) + b"\n")
         if line := await self._process.stdout.readline():
@@ -100,7 +100,7 @@ def _serve(folder: Path) -> None:
     # Ctrl-C is for the node, which ends this process in its turn. If it is killed, the input ends.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    with Site(folder) as site, ThreadPoolExecutor(os.cpu_count()) as pool:
+    with Site(folder) as site, ThreadPoolExecutor(CORES) as pool:
         for line in sys.stdin.buffer:
             job, outcome = msgspec.json.decode(line, type=Job), Outcome()
             try:

@@ -83,13 +83,15 @@ def _in_order(jobs: Iterable[Callable[[], Block]], pool: Executor | None) -> Ite
 
 def _pack_block(data: bytes, raster: Raster | None, effort: Effort) -> Block:
     trial = len(plain.compress(data, 1))
+    # What quick trials cannot shrink is noise or compressed already, and more effort would only take longer.
+    hopeless = 0.98 * len(data)
     if raster:
         with suppress(RuntimeError, ValueError, Corrupt):
-            block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))
-            if len(block.payload) < trial:
-                return block
-    # What a quick trial cannot shrink is compressed already, and a higher level would only take longer.
-    if trial < 0.98 * len(data):
+            if trial < hopeless or len(image.encode(data, raster, QUICK.image)) < hopeless:
+                block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))
+                if len(block.payload) < trial:
+                    return block
+    if trial < hopeless:
         with suppress(Corrupt):
             return _proved(data, Codec.ZSTD, plain.compress(data, effort.plain))
     return container.block_of(data, Codec.STORED, data)

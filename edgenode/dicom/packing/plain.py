@@ -1,19 +1,24 @@
-"""Zstandard, for everything that is not pixels."""
+"""Zstandard, for everything that is not pixels. `earlier` is bytes that both sides have, to refer to."""
 
 import zstandard
 
 from edgenode.model.errors import Corrupt
 
 
-def compress(data: bytes, level: int) -> bytes:
-    return zstandard.compress(data, level)
+def compress(data: bytes, level: int, earlier: bytes = b"") -> bytes:
+    return zstandard.ZstdCompressor(level, dict_data=_dictionary(earlier)).compress(data)
 
 
-def expand(data: bytes, size: int) -> bytes:
-    """The `size` bytes of one frame, which must declare that size itself."""
+def expand(data: bytes, limit: int, earlier: bytes = b"") -> bytes:
+    """One frame, which must itself declare a size of at most `limit`."""
     try:
-        if zstandard.frame_content_size(data) != size:
-            raise Corrupt("Compressed bytes are not of the size that their block declares.")
-        return zstandard.ZstdDecompressor().decompress(data, allow_extra_data=False)
+        if not 0 <= zstandard.frame_content_size(data) <= limit:
+            raise Corrupt("Compressed bytes declare no size, or a larger one than they may have.")
+        decompressor = zstandard.ZstdDecompressor(dict_data=_dictionary(earlier))
+        return decompressor.decompress(data, allow_extra_data=False)
     except zstandard.ZstdError as error:
         raise Corrupt(f"Compressed bytes cannot be expanded: {error}.") from None
+
+
+def _dictionary(earlier: bytes) -> zstandard.ZstdCompressionDict | None:
+    return zstandard.ZstdCompressionDict(earlier, zstandard.DICT_TYPE_RAWCONTENT) if earlier else None

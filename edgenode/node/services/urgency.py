@@ -1,0 +1,48 @@
+"""Marks the studies that DICOM attributes or the configured selector call urgent."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+
+from edgenode.archive import urgency
+from edgenode.archive.signals import ARCHIVE
+from edgenode.archive.unsettled import Unsettled
+from edgenode.model.canonical import Json
+from edgenode.model.scope import compile_scope
+from edgenode.node.node import Node, supervised
+from edgenode.settings.urgent import UrgentSettings
+
+_GATHER_SECONDS = 0.2
+
+
+def _mark(unsettled: Unsettled, settings: UrgentSettings, last_selector: Json | None) -> None:
+    archive = unsettled.archive
+    if settings.dicom_priority:
+        urgency.mark_asked(archive)
+    test = compile_scope(settings.selector) if settings.selector else None
+    if test and settings.selector != last_selector:
+        urgency.mark_matching(archive, urgency.travelling(archive), test)
+    while changed := unsettled.look():
+        if test:
+            urgency.mark_matching(archive, changed, test)
+        for study in changed:
+            unsettled.settle(study.key)
+
+
+async def _keep_marking(node: Node) -> None:
+    site, last_selector = node.site, None
+    unsettled = await asyncio.to_thread(Unsettled, site.private, site.archive, "urgency")
+    with node.signals.watch(ARCHIVE) as watch:
+        while True:
+            settings = site.config.get(UrgentSettings)
+            await asyncio.to_thread(_mark, unsettled, settings, last_selector)
+            last_selector = settings.selector
+            await asyncio.sleep(_GATHER_SECONDS)
+            await watch.wait()
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    async with supervised("Marking urgent studies", partial(_keep_marking, node)):
+        yield
