@@ -1,0 +1,108 @@
+"""The index is a function of the catalog, whatever the order and however often documents come."""
+
+import tempfile
+from pathlib import Path
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgenode.archive.site import Site
+from edgenode.index import feeds
+from edgenode.index.feeds import Rule
+from edgenode.model.documents import new_document
+
+STUDY = "clinic:1.2"
+NODE = {"node": {"name": "hub", "role": "regional"}}
+RULES = {name: Rule(name, selector={"physician": name}) for name in ("A", "B")}
+
+
+def document(kind, origin="clinic", study=STUDY, **fields):
+    return new_document(kind, origin, bytes(32), study, fields)
+
+
+def instance(number, physician, patient="P", origin="clinic", study=STUDY):
+    header = {
+        "00080018": {"vr": "UI", "Value": [f"1.{number}"]},
+        "00080090": {"vr": "PN", "Value": [{"Alphabetic": physician}]},
+        "00100020": {"vr": "LO", "Value": [patient]},
+    }
+    objects = [{"digest": f"{number:064x}", "size": 10}]
+    return document("instance", origin, study, syntax="1.2", header=header, objects=objects, at=f"{number}")
+
+
+def feed(archive, name):
+    with archive.index.db.read() as db:
+        return {id_ for _, id_, _ in feeds.read(db, name, 0, 1000).documents}
+
+
+def opened(folder):
+    site = Site.create(Path(folder), NODE)
+    with site.archive.index.db.write() as db:
+        feeds.set_rules(db, RULES)
+    return site
+
+
+HISTORY = [
+    instance(1, "A"),
+    instance(2, "A", patient="Q"),
+    instance(3, "C", origin="reader"),
+    document("receipt", "national", held=[f"{1:064x}", f"{2:064x}"], clock=1),
+    document("receipt", "national", evicted=[f"{2:064x}"], clock=2),
+    document("correction", changes={"ReferringPhysicianName": "C"}, clock=3),
+    document("correction", "hub", changes={"ReferringPhysicianName": "B"}, clock=3),
+    document("retraction", action="retract", digests=[f"{3:064x}"], clock=4),
+    document("mark", urgent=True, clock=5),
+]
+
+
+@settings(max_examples=25)
+@given(st.permutations(HISTORY))
+def test_any_order_of_arrival_gives_the_same_study_and_feeds(documents):
+    with tempfile.TemporaryDirectory() as folder, opened(folder) as site:
+        archive = site.archive
+        for one in documents:
+            archive.put([one, documents[0]])
+            archive.settle()
+        study = archive.study(STUDY)
+        assert (study.attributes["ReferringPhysicianName"], study.attributes["PatientID"]) == ("B", "P")
+        assert (study.known, study.urgent, study.flags) == (2, True, ["mixed-patients", "correction-clash"])
+        assert [archive.holders(STUDY, f"{n:064x}") for n in (1, 2)] == [["clinic", "national"], ["clinic"]]
+        assert feed(archive, "B") == {one.id for one in HISTORY} and not feed(archive, "A")
+
+
+def test_what_another_node_adds_does_not_move_a_study_into_a_scope(tmp_path):
+    with opened(tmp_path) as site:
+        site.archive.put([instance(1, "B", origin="reader"), instance(2, "")])
+        site.archive.settle()
+        assert not feed(site.archive, "B")
+
+
+def test_a_malformed_document_does_not_halt_the_rest(tmp_path):
+    with opened(tmp_path) as site:
+        good = [instance(1, "A"), instance(2, "A")]
+        site.archive.put([good[0], document("correction", changes=7), good[1]])
+        site.archive.settle()
+        assert feed(site.archive, "A") == {one.id for one in good}
+        assert len(site.archive.index.db.rows("SELECT * FROM unindexed")) == 1
+
+
+def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
+    def steps_to_read(archive):
+        steps = []
+        with archive.index.db.read() as db:
+            db.set_progress_handler(lambda: steps.append(1), 1)
+            page = feeds.read(db, "A", 0, 100)
+            db.set_progress_handler(None, 1)
+        return len(page.documents), len(steps)
+
+    with opened(tmp_path) as site:
+        archive = site.archive
+        archive.put([instance(1, "A"), instance(2, "B", study="clinic:9")])
+        archive.settle()
+        steps_to_read(archive)  # the first call also reads the schema
+        _, alone = steps_to_read(archive)
+        archive.put([document("note", study="clinic:9", n=n) for n in range(100_000)])
+        archive.put([instance(3, "A")])
+        archive.settle()
+        count, steps = steps_to_read(archive)
+        assert count == 2 and steps < 2 * alone
