@@ -55,7 +55,8 @@ class Archive:
         self._audit("retrieve", hits)
         for hit in hits:
             with retrieve.opened(archive, retrieve.by_digest(archive, hit.study, hit.digest)) as opened:
-                yield dcmread(BytesIO(b"".join(opened.file())))
+                dataset = dcmread(BytesIO(b"".join(opened.file())))
+            yield dataset
 
     def sql(
         self, query: str, parameters: Sequence[Any] = (), *, timeout: float = DEFAULT_SECONDS

@@ -59,6 +59,10 @@ def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Cond
     for term in _TERM.finditer(text.translate(_SMART_QUOTES)):
         if term["key"]:
             conditions.append(_condition(term["key"], term["operator"], term["value"], private))
+        elif term["words"] in ("OR", "NOT"):
+            raise BadCall(
+                "All the terms of a search must hold. Write Modality=CT\\MR or Modality!=CT instead."
+            )
         elif term["words"] != "AND" and (phrase := _phrase(_unquoted(term["words"]))):
             phrases.append(phrase)
     if len(conditions) + sum(len(phrase.patterns) for phrase in phrases) > MAX_CONDITIONS:

@@ -138,9 +138,12 @@ def items_of(item: Json, key: Key) -> list[Json]:
 
 
 def _items_within(item: Json) -> Iterator[Json]:
-    for _, attribute in values.attributes_within(item):
+    """In the order in which they are written."""
+    for attribute in item.values():
         if attribute["vr"] == "SQ":
-            yield from attribute.get("Value", ())
+            for inner in attribute.get("Value", ()):
+                yield inner
+                yield from _items_within(inner)
 
 
 def _on_values(condition: Condition, depth: int) -> Test:

@@ -1,7 +1,10 @@
 import base64
+import contextlib
 import io
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from edgenode.archive import ingest
 from edgenode.archive.find import DEFAULT_FIELDS, Query, count, find
@@ -159,12 +162,42 @@ def test_searches(filled, search, studies):
         ({"search": '"left lung'}, "not closed"),
         ({"search": "a " * 60}, "Use fewer"),
         ({"search": "(("}, "no word"),
+        ({"search": "KVP=80 OR KVP=90"}, "must hold"),
         ({"limit": -1}, "0 or more"),
     ],
 )
 def test_a_query_that_cannot_be_meant_is_refused(filled, query, message):
     with pytest.raises(BadCall, match=message):
         find(filled, Query(**query))
+
+
+KEYS = (
+    "KVP",
+    "PatientName",
+    "StudyDate",
+    "StudyTime",
+    "SOPInstanceUID",
+    "00191101",
+    "ModalitiesInStudy",
+    "PatientAge",
+    "ContentSequence.TextValue",
+    "00000000",
+    "FFFEE000",
+)
+PIECES = st.sampled_from([*"*?\\^=-.,[]\"' 1a\0é王\ud800", "..", "2024", "1e999", "9" * 30])
+TEXTS = st.lists(PIECES, max_size=5).map("".join)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(KEYS), st.sampled_from(["=", "!=", "<", ">=", " "]), TEXTS)
+def test_any_text_is_answered_or_refused(filled, key, operator, text):
+    for query in (
+        Query(search=key + operator + text),
+        Query(search=text),
+        Query(match={key: text}, order=[key]),
+    ):
+        with contextlib.suppress(BadCall):
+            assert len(find(filled, query)) == count(filled, query)
 
 
 def test_a_study_comes_with_its_computed_keys_and_empty_ones(filled):
