@@ -58,11 +58,13 @@ def news(site: Site, spool: Spool, mirror: str, selector: Json) -> Iterator[list
     matches = compile_scope(selector)
     due_documents = of_members(f"{_DOCUMENTS} WHERE d.id = ?", documents.stored)
     # An object may be in CouchDB before the document that says whose it is, or after it.
-    digests = {item.digest for document in archive.catalog.get(sorted(due_documents)) for item in document.objects}
+    digests = {
+        item.digest for document in archive.catalog.get(sorted(due_documents)) for item in document.objects
+    }
     ours = of_members(f"{_OBJECTS} WHERE o.digest = ?", map(ids.digest_in, objects.stored))
     due_objects = {id_ for id_ in objects.stored if ids.digest_in(id_) in ours}
 
-    joining = []
+    joining: list[str] = []
     for study in archive.changed_studies(cursors.studies, _STUDIES_AT_ONCE):
         if len(due_documents) > ids.IDS_AT_ONCE and joining:
             break
@@ -96,7 +98,9 @@ def _cursors(site: Site, spool: Spool, mirror: str) -> _Cursors:
         cursors = msgspec.json.decode(row[0], type=_Cursors)
         return cursors if cursors.epoch == epoch else _Cursors(epoch, cursors.catalog, cursors.objects)
     # What is there already goes as each study joins.
-    cursors = _Cursors(epoch, *(ids.newest(client, db) for db in (client.address.catalog, client.address.objects)))
+    cursors = _Cursors(
+        epoch, *(ids.newest(client, db) for db in (client.address.catalog, client.address.objects))
+    )
     _save(site, mirror, cursors)
     return cursors
 

@@ -1,0 +1,163 @@
+"""Stores and replicates the shared CT sets on Apache CouchDB, beside the plain design.
+
+    EDGENODE_TEST_COUCHDB_URL=http://ADMIN:PASSWORD@127.0.0.1:5984 python -m benchmarks.couchdb_store
+
+The plain design is one document for each instance, with the file as its attachment, and CouchDB's own
+replicator. Its headers are converted before the clock starts, and it is spared the DICOM network.
+"""
+
+import http.client
+import json
+import secrets
+import statistics
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from urllib.parse import urlsplit
+
+import pydicom
+import pytest
+
+from benchmarks.common import figure, run, timed
+from edgenode.archive.backing import spool_of
+from edgenode.archive.site import Site
+from edgenode.storage.couch.address import parse_url
+from tests.support import couch, needs, samples, shared, wait
+from tests.support.nodes import Network
+
+SETS = ("ct-head", "ct-phantom")
+FAR_SECONDS = 0.6
+PATIENCE = 300
+
+
+def main(scratch):
+    if not couch.APACHE_URL:
+        pytest.skip("set EDGENODE_TEST_COUCHDB_URL to an Apache CouchDB on this machine")
+    rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 3
+    headers = {
+        path: pydicom.dcmread(path, stop_before_pixels=True) for name in SETS for path in shared.files(name)
+    }
+    documents = {path: header.to_json_dict() for path, header in headers.items() if "Rows" in header}
+    version = couch.request(couch.APACHE_URL, "GET", "")[1]["version"]
+    print(f"CouchDB {version}; {len(documents)} instances; the median of {rounds} rounds")
+
+    plain, ours = [], []
+    for number in range(rounds):
+        plain.append(plain_design(documents))
+        ours.append(edgenode(scratch / str(number), list(documents)))
+    for label, target in (
+        ("acknowledged", 1),
+        ("in CouchDB", 1),
+        ("across loopback", 1),
+        ("across 600 ms", 3),
+    ):
+        theirs, mine = (
+            len(documents) / statistics.median(one[label] for one in side) for side in (plain, ours)
+        )
+        figure(f"{label}: plain design", theirs, "instances/s")
+        figure(f"{label}: edgenode", mine, "instances/s")
+        figure(f"{label}: edgenode over plain", mine / theirs, "times", at_least=target)
+
+
+def plain_design(documents):
+    with couch.server() as url:
+        source = f"{couch.prefix_of(url)}-plain"
+        couch.request(url, "PUT", source)
+        with timed() as storing:
+            put_each(url, source, documents)
+        return {
+            "acknowledged": storing.seconds,
+            "in CouchDB": storing.seconds,
+            "across loopback": replicate(url, source, url, len(documents)),
+            "across 600 ms": replicate_far(url, source, len(documents)),
+        }
+
+
+def put_each(url, database, documents):
+    parts, login = urlsplit(url), parse_url(url, "any").login
+    with closing(http.client.HTTPConnection(parts.hostname, parts.port)) as connection:
+        for number, (path, header) in enumerate(documents.items()):
+            data, boundary = path.read_bytes(), secrets.token_hex(16)
+            stub = {"follows": True, "content_type": "application/dicom", "length": len(data)}
+            document = json.dumps({"header": header, "_attachments": {"file": stub}})
+            before = (
+                f"--{boundary}\r\nContent-Type: application/json\r\n\r\n{document}\r\n--{boundary}\r\n\r\n"
+            )
+            headers = {
+                "Authorization": login.header,
+                "Content-Type": f"multipart/related; boundary={boundary}",
+            }
+            body = before.encode() + data + f"\r\n--{boundary}--".encode()
+            connection.request("PUT", f"/{database}/{number}", body, headers)
+            reply = connection.getresponse()
+            assert reply.status == 201, reply.read()
+            reply.read()
+
+
+def replicate_far(url, source, count):
+    with couch.behind_link(url, rtt=FAR_SECONDS) as (_, far):
+        return replicate(url, source, far, count)
+
+
+def replicate(url, source, target_url, count):
+    """Seconds from when the job shows as running, which leaves out CouchDB's random wait before it."""
+    target = f"{source}-{secrets.token_hex(3)}"
+    couch.request(url, "PUT", target)
+    job = {
+        "source": f"{url.partition('?')[0]}/{source}",
+        "target": f"{target_url.partition('?')[0]}/{target}",
+    }
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(couch.request, url, "POST", "_replicate", job)
+        wait.until(lambda: target in str(couch.request(url, "GET", "_active_tasks")[1]), interval=0.02)
+        with timed() as copying:
+            wait.until(lambda: couch.request(url, "GET", target)[1]["doc_count"] == count, timeout=PATIENCE)
+        call.result()
+    return copying.seconds
+
+
+def edgenode(folder, files):
+    with Network(folder) as network:
+        clinic = network.node("clinic", couchdb=True)
+        with Site(clinic.folder) as site:
+            spool = spool_of(site.archive)
+            started = time.perf_counter()
+            needs.run_dcmtk("storescu", "-aec", clinic.aet, "127.0.0.1", clinic.dicom_port, *files)
+            seconds = {"acknowledged": time.perf_counter() - started}
+            wait_until_in_couchdb(site, spool, len(files))
+            seconds["in CouchDB"] = time.perf_counter() - started
+        for label, rtt in (("across loopback", 0), ("across 600 ms", FAR_SECONDS)):
+            seconds[label] = send_up(network, clinic, files, rtt)
+        return seconds
+
+
+def send_up(network, clinic, files, rtt):
+    """Seconds from the clinic's start until all is verified and in a new hub's CouchDB."""
+    clinic.stop()
+    hub = network.node(f"hub-{round(rtt * 1000)}", "regional", couchdb=True)
+    clinic.join(hub, via=network.link(hub, rtt=rtt) if rtt else None)
+    with Site(hub.folder) as site:
+        spool = spool_of(site.archive)
+        clinic.start(ready=False)
+        wait.until(clinic.is_ready, interval=0.005)
+        with timed() as sending:
+            wait_until_in_couchdb(site, spool, len(files))
+    assert hub.digests() == samples.digests(files)
+    clinic.cli("peer", "revoke", hub.name)
+    hub.stop()
+    return sending.seconds
+
+
+def wait_until_in_couchdb(site, spool, count):
+    """Until the node holds every instance, and CouchDB has its document and its bytes."""
+    index, digests = site.archive.index.db, "SELECT digest FROM instances JOIN objects USING (id) WHERE held"
+    wait.until(lambda: len(index.rows(digests)) == count, timeout=PATIENCE)
+    held = {row[0] for row in index.rows(digests)}
+    ids = [row[0] for row in index.rows("SELECT id FROM documents WHERE kind = 'instance'")]
+    wait.until(lambda: held.isdisjoint(name[:64] for name in spool.local_objects.names()), timeout=PATIENCE)
+    wait.until(lambda: not spool.local_catalog.get(ids), timeout=PATIENCE)
+
+
+if __name__ == "__main__":
+    run(main)
