@@ -56,7 +56,7 @@ def follow(archive: Archive, *, lazy: bool, priors: int) -> None:
             if study.held < study.known:
                 _answer_requests(archive, study, lazy)
             if priors and study.described:
-                _fetch_priors(archive, study, priors)
+                _fetch_priors(archive, study, priors, lazy)
         archive.index.set_cursor("demand", changed[-1].changed)
 
 
@@ -77,8 +77,7 @@ def _answer_requests(archive: Archive, study: Study, lazy: bool) -> None:
 
 def _is_needed_below(db: Connection, study: Study, asked: dict[str, int], lazy: bool) -> bool:
     """Whether a child lacks something that would not come here unasked."""
-    is_offered = lazy and db.execute("SELECT 1 FROM offers WHERE study = ?", (study.key,)).fetchone()
-    if not (is_offered or db.execute(f"{_ABSENT} AND evicted LIMIT 1", {"study": study.id}).fetchone()):
+    if not _must_be_asked_for(db, study.id, study.key, lazy):
         return False
     rules = feeds.rules(db)
     members = db.execute("SELECT name FROM members JOIN feeds ON id = feed WHERE study = ?", (study.id,))
@@ -90,11 +89,16 @@ def _is_needed_below(db: Connection, study: Study, asked: dict[str, int], lazy: 
     )
 
 
+def _must_be_asked_for(db: Connection, study: int, key: str, lazy: bool) -> bool:
+    is_offered = lazy and db.execute("SELECT 1 FROM offers WHERE study = ?", (key,)).fetchone()
+    return bool(is_offered or db.execute(f"{_ABSENT} AND evicted LIMIT 1", {"study": study}).fetchone())
+
+
 def _lacked(db: Connection, study: Study, node: str, clock: int) -> list[int]:
     return [row[0] for row in db.execute(_LACKED_BY, {"study": study.id, "node": node, "clock": clock})]
 
 
-def _fetch_priors(archive: Archive, study: Study, count: int) -> None:
+def _fetch_priors(archive: Archive, study: Study, count: int, lazy: bool) -> None:
     """Only studies in this node's catalog can be priors, so they are within its scope."""
     if study.began < f"{datetime.now(UTC) - _RECENT:%Y-%m-%dT%H:%M:%SZ}":
         return
@@ -102,7 +106,7 @@ def _fetch_priors(archive: Archive, study: Study, count: int) -> None:
     if db.one("SELECT 1 FROM priors_fetched WHERE study = ?", (study.id,)):
         return
     priors = db.rows(
-        """SELECT s.key FROM search_studies this JOIN search_studies other USING (patient)
+        """SELECT s.id, s.key FROM search_studies this JOIN search_studies other USING (patient)
            JOIN studies s ON s.id = other.study
            WHERE this.study = ? AND s.known
              AND (coalesce(other.date, ''), coalesce(other.time, ''), s.id)
@@ -110,7 +114,9 @@ def _fetch_priors(archive: Archive, study: Study, count: int) -> None:
            GROUP BY s.id ORDER BY other.date DESC, other.time DESC LIMIT ?""",
         (study.id, count),
     )
-    for (key,) in priors:
+    with db.read() as reader:
+        absent = [key for id_, key in priors if _must_be_asked_for(reader, id_, key, lazy)]
+    for key in absent:
         fetch(archive, key)
     db.execute("INSERT OR IGNORE INTO priors_fetched VALUES (?)", (study.id,))
 

@@ -32,6 +32,9 @@ async def run(site: Site) -> None:
     scheduler = AsyncIOScheduler(job_defaults={"coalesce": True, "misfire_grace_time": None})
     node = Node(site, Signals(), scheduler)
 
+    # Before any thread starts: two that import one library at once can each see half of it.
+    services = modules_of("edgenode.node.services")
+
     async with AsyncExitStack() as stack:
         stack.enter_context(only_process(site.folder))
         _clear_scratch(site)
@@ -39,7 +42,7 @@ async def run(site: Site) -> None:
         scheduler.start()
         stack.callback(scheduler.shutdown, wait=False)
         stack.enter_context(following(site, node.signals))
-        for service in modules_of("edgenode.node.services"):
+        for service in services:
             await stack.enter_async_context(service.serve(node))
         log.info("Node %s is ready.", site.name)
         await stop.wait()
