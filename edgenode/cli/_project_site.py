@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from edgenode.archive.editing import Actor
     from edgenode.archive.site import Site
-    from edgenode.deid.projects import Actor
 
 
 @contextmanager
 def opened(folder: Path) -> Iterator[tuple["Site", "Actor"]]:
     from edgenode.archive import audit
+    from edgenode.archive.editing import Actor
     from edgenode.archive.site import Site
-    from edgenode.deid.projects import Actor
 
     with Site(folder) as site:
         yield site, Actor(audit.local_user(), "cli")

@@ -201,7 +201,7 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
         )
     click.echo(f"Opted {'in' if undo else 'out'}. Studies of this patient here: {result.studies}.")
     if not result.studies:
-        click.echo("Check the ID. With no study here, the nodes above this one are not told.", err=True)
+        click.echo("No study here has that ID, so check it. It is noted for future studies.", err=True)
     if result.still_out:
         click.echo("A wider opt-out, or one made at the patient's own site, still holds.", err=True)
     if not result.studies or result.still_out:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import consent, ledger, projects, pseudonyms
 from edgenode.deid.profile import Profile
-from edgenode.deid.projects import Actor
 from edgenode.deid.tables import locked, private
 from edgenode.index import studies
 from edgenode.index.studies import Study
@@ -49,8 +49,11 @@ def change(
             db.execute("DELETE FROM project_items WHERE project = ?", (name,))
         ledger.start_over(site, name)
         given = {"filter": selector, "profile": profile, "closed" if closed else "open": closed}
-        by.record(
-            site, "configure", f"project {name}: {', '.join(k for k, v in given.items() if v is not None)}"
+        projects.audited(
+            site,
+            by,
+            "configure",
+            f"project {name}: {', '.join(k for k, v in given.items() if v is not None)}",
         )
     ledger.catch_up(site, name)
     site.bell.ring()
@@ -68,7 +71,7 @@ def set_consent(
     consent.record(site, patient_id, at, project, opted_out=opted_out)
     concerned = consent.studies_of(site, patient_id, at)
     detail = f"opted {'out of' if opted_out else 'in to'} {f'project {project}' if project else 'research'}"
-    by.record(site, "configure", detail, *(study.key for study in concerned))
+    projects.audited(site, by, "configure", detail, *(study.key for study in concerned))
     for name in names:
         with locked(site, name):
             ledger.reconcile(site, projects.get(site, name), consent.studies_of(site, patient_id, at))
@@ -91,7 +94,7 @@ def reidentify(site: Site, name: str, pseudonym: str, reason: str, *, by: Actor)
             or wanted == pseudonyms.pseudonym(project.key, ledger.patient_of(project, study))
         ]
     detail = f"{wanted[:64]} in project {name}: {reason.strip()}"
-    by.record(site, "reidentify", detail, *(study.key for study in found))
+    projects.audited(site, by, "reidentify", detail, *(study.key for study in found))
     if not found:
         raise NotFound(f"No study here has that pseudonym in project {name}. It may come from another site.")
     return found

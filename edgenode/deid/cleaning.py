@@ -35,7 +35,8 @@ _AGE_CONCEPTS = {"121033", "111524", "30525-0", "424144002", "397669002"}
 _BIRTH_CONCEPTS = {"121031", "21112-8", "184099003"}
 _FREE_TEXT = frozenset({"LO", "LT", "SH", "ST", "UC", "UT"})
 _NUMBERS = re.compile(r"[-+0-9.,eE \\]*")
-_CODED = re.compile(r"[A-Z0-9 _]{0,16}")
+# No term of the standard has a number as long as an ID or a date.
+_CODED = re.compile(r"(?!.*\d{6})[A-Z0-9 _]{0,16}")
 _MACHINE_TEXT = re.compile(r"[ -~]{0,512}")
 
 

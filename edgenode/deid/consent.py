@@ -40,7 +40,7 @@ def record(site: Site, patient_id: str, at: str, project: str, *, opted_out: boo
     patient = _hashed(site, patient_id)
     own = [] if project or at not in ("", site.name) else studies_of(site, patient_id, site.name)
     # The documents count too, in case this node's private data was restored from an old backup.
-    said = [_turn(document) for study in own for document in _statements(site, study)]
+    said = [_said(document)[0] for study in own for document in _statements(site, study)]
     with private(site).write() as db:
         (last,) = db.execute("SELECT max(turn) FROM project_consent WHERE patient = ?", (patient,)).fetchone()
         turn = max([last or 0, *said]) + 1
@@ -52,7 +52,31 @@ def record(site: Site, patient_id: str, at: str, project: str, *, opted_out: boo
             )
         db.execute(_SAVE, (patient, at, project, site.name, turn, opted_out))
     for study in own:
-        site.archive.write(KIND, study.key, {"research": not opted_out, "turn": turn})
+        _tell(site, study, always=not opted_out)
+
+
+def announce(site: Site) -> None:
+    """Marks the new studies of patients who have opted out here, for a hub that lacks their older ones."""
+    if not private(site).one("SELECT 1 FROM project_consent WHERE teller = ? AND opted_out", (site.name,)):
+        return
+    index = site.archive.index
+    while changed := site.archive.changed_studies(index.cursor(KIND)):
+        for study in changed:
+            if study.site == site.name and study.known:
+                _tell(site, study, always=False)
+        index.set_cursor(KIND, changed[-1].changed)
+
+
+def _tell(site: Site, study: Study, *, always: bool) -> None:
+    """Writes what holds for a study of this site's, unless its documents say so already."""
+    opted_out = has_opted_out(site, "", study)
+    if not (opted_out or always):
+        return
+    said = max(map(_said, _statements(site, study)), default=(0, False))
+    if said[1] != opted_out or always:
+        sql = "SELECT coalesce(max(turn), 0) FROM project_consent WHERE patient = ?"
+        turns = [private(site).rows(sql, (_hashed(site, one),))[0][0] for one in _ids(study)]
+        site.archive.write(KIND, study.key, {"research": not opted_out, "turn": max([said[0] + 1, *turns])})
 
 
 def learn(site: Site, study: Study) -> list[Study]:
@@ -60,7 +84,7 @@ def learn(site: Site, study: Study) -> list[Study]:
     statements = _statements(site, study) if study.site != site.name else []
     if not statements:
         return []
-    turn, opted_out = max((_turn(one), one.body.get("research") is not True) for one in statements)
+    turn, opted_out = max(map(_said, statements))
     for patient_id in _ids(study):
         private(site).execute(_SAVE, (_hashed(site, patient_id), study.site, "", study.site, turn, opted_out))
     return [other for patient_id in _ids(study) for other in studies_of(site, patient_id, study.site)]
@@ -70,9 +94,11 @@ def _statements(site: Site, study: Study) -> list[Document]:
     return [document for document in site.archive.documents(study.key, KIND) if document.origin == study.site]
 
 
-def _turn(document: Document) -> int:
+def _said(document: Document) -> tuple[int, bool]:
+    """The turn, and whether the patient is out. What is not plainly a yes is a no."""
     turn = document.body.get("turn")
-    return turn if isinstance(turn, int) and 0 <= turn < MAX_SAFE_INTEGER else 0
+    is_sound = isinstance(turn, int) and 0 <= turn < MAX_SAFE_INTEGER
+    return document.body["turn"] if is_sound else 0, document.body.get("research") is not True
 
 
 def _ids(study: Study) -> set[str]:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
+from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import projects
-from edgenode.deid.projects import Actor
 from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
 from edgenode.model.errors import BadCall, NotFound
@@ -68,8 +68,8 @@ def select(site: Site, project: str = "", *, by: Actor) -> Selection:
     entries = {
         entry.path: entry for entry in map(_entry, held, retrieve.headers(archive, held, original=True))
     }
-    by.record(
-        site, "export", f"{len(entries)} de-identified copies" + f" of project {project}" * bool(project)
+    projects.audited(
+        site, by, "export", f"{len(entries)} de-identified copies" + f" of project {project}" * bool(project)
     )
     return Selection(archive, [entries[path] for path in sorted(entries)], len(instances) - len(held))
 

@@ -152,7 +152,9 @@ def _list_instances(site: Site, project: Project, study: Study, covered: bool) -
                 arrived = row["state"] == State.ABSENT and instance.held
                 if not arrived and (copy is None or copy in copies):
                     continue
-            state, reason = (State.WITHHELD, TWO_PATIENTS) if mixed else (State.QUEUED, "")
+            state, reason = (State.QUEUED, "") if instance.held else (State.ABSENT, ABSENT)
+            if mixed:
+                state, reason = State.WITHHELD, TWO_PATIENTS
             db.execute(
                 """INSERT INTO project_items
                        (project, study, digest, pseudonym, basis, state, reason, copy_study, copy)

@@ -6,10 +6,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 
 import msgspec
 
-from edgenode.archive import ingest, retrieve
+from edgenode.archive import demand, ingest, retrieve
 from edgenode.archive.blobs import digest_of
 from edgenode.archive.site import Site
 from edgenode.deid import ledger, ocr, pixels, projects, triage
@@ -25,11 +26,13 @@ from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDicom, Corrupt, NotFound, NotHeld, OutOfSpace, Unavailable
+from edgenode.settings.cache import CacheSettings
 from edgenode.storage.sqlite import Row
 
 # How long the lock is held for copies, and so how long an opt-out or a review may wait.
 BATCH_SECONDS = 0.5
 _BATCH_ITEMS = 100
+_FETCHES = 3
 _LABEL = ("Manufacturer", "ManufacturerModelName", "StationName")
 # A new release of a device's software may lay its screen out differently.
 _DEVICE = (*_LABEL, "DeviceSerialNumber", "SoftwareVersions", "SOPClassUID")
@@ -46,7 +49,9 @@ def step(site: Site, name: str) -> bool:
         sql = "SELECT * FROM project_items WHERE project = ? AND state = ? ORDER BY id LIMIT ?"
         items = private(site).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
         _make_some(site, project, items)
-        return bool(items)
+    if not items:
+        _fetch_absent(site, name)
+    return bool(items)
 
 
 def make_now(site: Site, name: str, item_id: int) -> str:
@@ -144,6 +149,20 @@ def propose_next(site: Site, name: str) -> bool:
     return True
 
 
+def _fetch_absent(site: Site, name: str) -> None:
+    """Asks for studies that will not come by themselves, a few at a time, to leave the link to patients."""
+    lazy = site.config.get(CacheSettings).fetch == "on-demand"
+    sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND state = ?"
+    evicted = (
+        "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND evicted AND NOT o.held"
+    )
+    absent = (row[0] for row in private(site).rows(sql, (name, State.ABSENT)))
+    for key in islice(
+        (key for key in absent if lazy or site.archive.index.db.one(evicted, (key,))), _FETCHES
+    ):
+        demand.fetch(site.archive, key)
+
+
 def _remember(site: Site, item: Row, boxes: list[Box]) -> None:
     sql = "UPDATE project_items SET proposed = ? WHERE id = ?"
     private(site).execute(sql, (canonical.encode(boxes).decode(), item["id"]))
@@ -180,6 +199,8 @@ def _outcome(site: Site, project: Project, item: Row) -> Json:
             if recipe is None:
                 return row | {"state": State.REFUSED}
             copy = deidentify(source, recipe)
+            # Research must not take the room that is kept for clinical images.
+            site.archive.check_room()
             into = ingest.Source("project", study=item["copy_study"])
             with ingest.intake(site.archive_for(project.name), copy.syntax, into) as incoming:
                 for piece in copy.pieces:

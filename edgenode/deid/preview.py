@@ -8,11 +8,12 @@ from typing import NamedTuple
 from pydicom.datadict import keyword_for_tag
 
 from edgenode.archive import retrieve
+from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import ledger, making, projects
 from edgenode.deid.elements import Tree, Value
 from edgenode.deid.instance import Recipe, Source, clean, deidentify
-from edgenode.deid.projects import Actor, Project
+from edgenode.deid.projects import Project
 from edgenode.deid.withheld import Withheld
 from edgenode.dicom.scanner import tag_text
 from edgenode.dicom.values import NUMBER_FORMATS, WORD_BYTES
@@ -47,7 +48,7 @@ def preview(site: Site, name: str, study_uid: str | None = None, *, by: Actor) -
     study, covered = _sample(site, project, study_uid)
     instances = retrieve.of_study(site.archive, study.key)
     digest = next((one for one in instances if one.held), instances[0]).digest
-    by.record(site, "view", f"preview of project {name}", study.key)
+    projects.audited(site, by, "view", f"preview of project {name}", study.key)
     with making.opened(site, study.key, digest) as source:
         recipe = making.recipe_for(site, project, study, digest, source)
         after, withheld = _attempt(source, recipe) if recipe else ({}, "It was refused in review")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import msgspec
 
 from edgenode.archive import audit
+from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import profile as profiles
 from edgenode.deid.profile import Profile
@@ -38,15 +39,8 @@ class Project:
         return _fingerprint(self.key)
 
 
-@dataclass(frozen=True)
-class Actor:
-    """Who does something, for the audit trail."""
-
-    name: str
-    protocol: str
-
-    def record(self, site: Site, action: str, detail: str, *studies: str) -> None:
-        audit.record(site.private, self.name, action, self.protocol, studies=studies, detail=detail)
+def audited(site: Site, by: Actor, action: str, detail: str, *studies: str) -> None:
+    audit.record(site.private, by.name, action, by.protocol, studies=studies, detail=detail)
 
 
 def exists(site: Site, name: str) -> bool:
@@ -99,7 +93,7 @@ def create(
                 key or secrets.token_bytes(KEY_BYTES),
             ),
         )
-    by.record(site, "configure", f"created project {name}")
+    audited(site, by, "configure", f"created project {name}")
     site.bell.ring()
     return get(site, name)
 
@@ -107,7 +101,7 @@ def create(
 def share_key(site: Site, name: str, *, by: Actor) -> str:
     """The key as one line. With it and a list of Patient IDs, anyone can re-identify the copies."""
     project = get(site, name)
-    by.record(site, "reidentify", f"took out the key of project {name}")
+    audited(site, by, "reidentify", f"took out the key of project {name}")
     return f"edgenode-key-{KEY_VERSION}-{project.key.hex()}-{project.fingerprint}"
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import msgspec
 from PIL import Image as pillow
 
+from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import gate, ledger, making, pixels, projects
 from edgenode.deid.elements import text_at
 from edgenode.deid.ledger import State
 from edgenode.deid.pixels import Box
-from edgenode.deid.projects import Actor
 from edgenode.deid.rules import tag_of
 from edgenode.deid.tables import locked, private
 from edgenode.dicom import render
@@ -68,7 +68,7 @@ def picture(site: Site, name: str, item_id: int, frame: int = 0, boxes: Boxes = 
         if not (image := source.image):
             raise NotFound(f"Item {item_id} is not an image.")
         checked = pixels.checked_boxes(boxes, image.layout.rows, image.layout.columns)
-        by.record(site, "view", f"review for project {name}", row["study"])
+        projects.audited(site, by, "view", f"review for project {name}", row["study"])
         return render.encode(pillow.fromarray(pixels.picture(image, frame, checked)), "image/png")
 
 
@@ -78,7 +78,7 @@ def document(site: Site, name: str, item_id: int, *, by: Actor) -> tuple[str, by
     with making.opened(site, row["study"], row["digest"]) as source:
         if gate.DOCUMENT not in source.tree:
             raise NotFound(f"Item {item_id} is neither an image nor a document, so there is nothing to show.")
-        by.record(site, "view", f"review for project {name}", row["study"])
+        projects.audited(site, by, "view", f"review for project {name}", row["study"])
         return text_at(source.tree, tag_of("MIMETypeOfEncapsulatedDocument")), source.tree[gate.DOCUMENT].data
 
 
@@ -117,7 +117,9 @@ def add_mask(site: Site, name: str, item_id: int, boxes: Boxes, *, by: Actor) ->
                    ON CONFLICT DO UPDATE SET boxes = excluded.boxes RETURNING id""",
                 (name, row["device"], label, encoded),
             ).fetchall()
-            by.record(site, "review", f"set mask {mask_id} of project {name}: {encoded}", row["study"])
+            projects.audited(
+                site, by, "review", f"set mask {mask_id} of project {name}: {encoded}", row["study"]
+            )
             stale = ledger.requeue(site, name, "device", row["device"])
         ledger.prune(site, name, stale)
     site.bell.ring()
@@ -139,7 +141,7 @@ def remove_mask(site: Site, name: str, mask_id: int, *, by: Actor) -> None:
             rows = db.execute(
                 "DELETE FROM project_masks WHERE id = ? RETURNING device", (mask_id,)
             ).fetchall()
-            by.record(site, "review", f"removed mask {mask_id} of project {name}")
+            projects.audited(site, by, "review", f"removed mask {mask_id} of project {name}")
             stale = [key for (device,) in rows for key in ledger.requeue(site, name, "device", device)]
         ledger.prune(site, name, stale)
     site.bell.ring()
@@ -150,7 +152,7 @@ def _decide(site: Site, name: str, item_id: int, boxes: str | None, verdict: str
     with locked(site, name):
         with private(site).write() as db:
             db.execute("REPLACE INTO project_reviews VALUES (?, ?, ?)", (name, row["digest"], boxes))
-            by.record(site, "review", f"{verdict} item {item_id} of project {name}", row["study"])
+            projects.audited(site, by, "review", f"{verdict} item {item_id} of project {name}", row["study"])
             stale = ledger.requeue(site, name, "digest", row["digest"])
         ledger.prune(site, name, stale)
     site.bell.ring()

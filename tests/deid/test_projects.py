@@ -7,15 +7,16 @@ import pytest
 from pydicom import uid
 
 from edgenode.archive import ingest, removal, retrieve
+from edgenode.archive.editing import Actor
 from edgenode.archive.find import Query, find
 from edgenode.archive.site import Site
-from edgenode.deid import administering, export, ledger, making, profile, projects, review, triage
+from edgenode.deid import administering, consent, export, ledger, making, profile, projects, review, triage
 from edgenode.deid.preview import preview
-from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound
+from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound, OutOfSpace
 from tests.support import samples
 
 pytestmark = pytest.mark.usefixtures("without_ocr")
-ADMIN = projects.Actor("admin", "cli")
+ADMIN = Actor("admin", "cli")
 ULTRASOUND = {"SOPClassUID": uid.UltrasoundImageStorage, "Modality": "US", "ManufacturerModelName": "Sono 1"}
 
 
@@ -161,6 +162,36 @@ def test_an_opt_out_withdraws_at_once_and_holds_for_future_studies_and_projects(
     assert (len(copies(site)), len(copies(site, "later"))) == (2, 1)
 
 
+def test_a_hub_obeys_an_opt_out_made_before_the_first_study_and_only_from_the_patients_site(site, tmp_path):
+    administering.set_consent(site, "P1001", opted_out=True, by=ADMIN)
+    study = store(site, [samples.instance()])
+    site.archive.settle()
+    consent.announce(site)
+    with new_site(tmp_path, "hub") as hub:
+        projects.create(hub, "lung", by=ADMIN)
+        store(hub, [samples.instance()])
+        hub.archive.put(site.archive.documents(study))
+        hub.archive.write("consent", study, {"research": True, "turn": 99})
+        assert (len(copies(hub)), tally(hub)) == (1, (1, 0, 0, 0))
+        administering.set_consent(site, "P1001", opted_out=False, by=ADMIN)
+        hub.archive.put(site.archive.documents(study))
+        assert tally(hub) == (1, 0, 1, 0)
+
+
+def test_a_full_disk_stops_copies_and_not_withdrawals(site):
+    def full():
+        raise OutOfSpace("The disk is full.")
+
+    study = store(site, [samples.instance()])
+    assert len(copies(site)) == 1
+    store(site, [samples.instance()])
+    site.archive.write("retraction", study, {"action": "retract"})
+    site.archive.check_room = full
+    with pytest.raises(OutOfSpace):
+        making.update(site, "lung")
+    assert (stored_copies(site), tally(site)) == ([], (0, 0, 1, 0))
+
+
 def test_a_mask_releases_its_device_only_and_a_changed_one_withdraws_first(site):
     store(site, [*samples.study(2, **ULTRASOUND), samples.instance(**ULTRASOUND, rows=32)])
     store(site, [samples.instance(**ULTRASOUND, SoftwareVersions="2.0")])
@@ -234,6 +265,7 @@ def test_an_instance_held_elsewhere_waits_and_unreadable_pixels_are_withheld(sit
     site.archive.confirm([(study, samples.digest(image))], "evicted")
     store(site, [samples.instance(PixelData=b"\0\0")])
     assert (copies(site), tally(site)) == ([], (0, 1, 1, 0))
+    assert len(site.archive.documents(study, "request")) == 1
     store(site, [image])
     assert len(copies(site)) == 1
 

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 from edgenode.archive.signals import ARCHIVE
 from edgenode.archive.site import Site
-from edgenode.deid import ledger, making, projects
+from edgenode.deid import consent, ledger, making, projects
 from edgenode.deid.tables import locked
 from edgenode.model.errors import EdgenodeError
 from edgenode.node.node import Node, supervised
@@ -29,6 +29,7 @@ async def _follow(node: Node) -> None:
             if time.monotonic() >= mend_at:
                 await asyncio.to_thread(_each, site, _mend)
                 mend_at = time.monotonic() + _MEND_SECONDS
+            await asyncio.to_thread(consent.announce, site)
             outcomes = await asyncio.to_thread(_each, site, making.step)
             if not any(outcomes) and not any(await asyncio.to_thread(_each, site, making.propose_next)):
                 await watch.wait(_RETRY_SECONDS if None in outcomes else _MEND_SECONDS)

@@ -1,0 +1,98 @@
+"""De-identification beside dicom-anonymizer 2.1, which needs `pip install dicom-anonymizer==2.1.0`.
+
+python -m benchmarks.deid
+"""
+
+import io
+import warnings
+
+import numpy as np
+import pydicom
+import pytest
+from PIL import Image, ImageDraw, ImageFont
+
+from benchmarks.common import figure, run, timed
+from edgenode.archive import ingest
+from edgenode.archive.editing import Actor
+from edgenode.archive.site import Site
+from edgenode.deid import ledger, making, projects
+from edgenode.deid.lettering import has_lettering
+from tests.deid import markers
+from tests.deid.copies import copy_bytes
+from tests.support import samples, shared
+
+ROUNDS = 3
+
+
+def main(scratch):
+    peer = pytest.importorskip("dicomanonymizer.simpledicomanonymizer").anonymize_dicom_file
+    warnings.simplefilter("ignore")
+    for name in ("ct-phantom", "ct-head"):
+        speed(name, peer, scratch / name)
+
+    data, places = markers.marked_file()
+    theirs = io.BytesIO()
+    peer(io.BytesIO(data), theirs)
+    figure("markers planted", len(places))
+    figure("markers left by dicom-anonymizer", len(markers.found_in(theirs.getvalue())))
+    figure("markers left by edgenode", len(markers.found_in(copy_bytes(data))), at_most=0)
+    lettering()
+
+
+def images_of(name):
+    return [path for path in shared.files(name) if "Rows" in pydicom.dcmread(path, stop_before_pixels=True)]
+
+
+def speed(name, peer, folder):
+    """The best of some rounds, taken in turns."""
+    paths = images_of(name)
+    with Site.create(folder, {"node": {"name": "clinic", "role": "clinic"}}) as site:
+        for path in paths:
+            stream = io.BytesIO(samples.dataset_bytes(path))
+            ingest.store(site.archive, stream, pydicom.uid.ExplicitVRLittleEndian, ingest.Source("import"))
+        site.archive.settle()
+        rounds = []
+        for project in (f"round-{number}" for number in range(ROUNDS)):
+            with timed() as theirs:
+                for path in paths:
+                    peer(str(path), str(folder / f"theirs-{path.name}"))
+            with timed() as ours:
+                for path in paths:
+                    (folder / f"ours-{path.name}").write_bytes(copy_bytes(path))
+            projects.create(site, project, by=Actor("benchmark", "cli"))
+            with timed() as whole:
+                making.update(site, project)
+            assert ledger.counts(site, project).released == len(paths)
+            rounds.append((theirs.seconds, ours.seconds, whole.seconds))
+    theirs, ours, whole = (len(paths) / min(seconds) for seconds in zip(*rounds, strict=True))
+    figure(f"{name}: dicom-anonymizer, file to file", theirs, "instances/s")
+    figure(f"{name}: edgenode, file to file", ours, "instances/s")
+    figure(f"{name}: a project, with fsync and indexing", whole, "instances/s")
+    figure(f"{name}: file to file, to dicom-anonymizer", ours / theirs, "times", at_least=1)
+    figure(f"{name}: a project, to dicom-anonymizer", whole / theirs, "times", at_least=1)
+
+
+def lettering():
+    """How often the quick check of every frame is right, on the scans that it was tuned on."""
+    fonts = [ImageFont.load_default_imagefont(), *map(ImageFont.load_default, (8, 10, 12, 16, 24, 40))]
+    alarms, noticed = [], {"in a corner": [], "over the anatomy": []}
+    for name in ("ct-phantom", "ct-head", "mr-t1"):
+        slices = [pydicom.dcmread(path).pixel_array for path in images_of(name)]
+        alarms += [has_lettering(one, inverted=False) for one in slices]
+        for pixels in slices[:: len(slices) // 5]:
+            middle = (pixels.shape[1] // 3, pixels.shape[0] // 2)
+            for font in fonts:
+                for text in ("QUISPE ROSA 1970", "Jane Doe", "WANG"):
+                    for results, position in zip(noticed.values(), ((5, 5), middle), strict=True):
+                        ink = Image.new("L", pixels.shape[::-1])
+                        ImageDraw.Draw(ink).text(position, text, 255, font=font)
+                        share = np.asarray(ink) / 255
+                        drawn = (pixels * (1 - share) + share * pixels.max()).astype(pixels.dtype)
+                        results.append(has_lettering(drawn, inverted=False))
+    figure(f"clean slices taken for text, of {len(alarms)}", sum(alarms), at_most=0)
+    for place, results in noticed.items():
+        figure(f"names noticed {place}, of {len(results)}", 100 * sum(results) / len(results), "%")
+
+
+if __name__ == "__main__":
+    run(main)
