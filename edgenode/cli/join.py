@@ -15,8 +15,13 @@ import click
     help="Send up only the studies that match the Mango selector in this file.",
 )
 @click.option("--project", default="", help="Send up only this research project's de-identified copies.")
+@click.option(
+    "--by-courier", is_flag=True, help="There is no connection: join with the first `courier pack`."
+)
 @click.pass_obj
-def command(folder: Path, invitation: str, via: str, filter_file: Path | None, project: str) -> None:
+def command(
+    folder: Path, invitation: str, via: str, filter_file: Path | None, project: str, by_courier: bool
+) -> None:
     """Link this node to the one that printed INVITATION. "-" reads it from standard input."""
     from edgenode.archive.site import Site
     from edgenode.model.scope import read_scope
@@ -25,5 +30,7 @@ def command(folder: Path, invitation: str, via: str, filter_file: Path | None, p
 
     scope = Scope(filter=read_scope(filter_file) if filter_file else None, project=project)
     with Site(folder) as site:
-        peer = asyncio.run(join(site, sys.stdin.read() if invitation == "-" else invitation, scope, via))
-    click.echo(f"Linked to {peer.name} at {peer.address}.", err=True)
+        text = sys.stdin.read() if invitation == "-" else invitation
+        peer = asyncio.run(join(site, text, scope, via, by_courier=by_courier))
+    state = "once it unpacks this node's first drive" if by_courier else f"at {peer.address}"
+    click.echo(f"Linked to {peer.name} {state}.", err=True)

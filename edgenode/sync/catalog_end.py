@@ -3,7 +3,7 @@
 import asyncio
 import struct
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -18,6 +18,7 @@ from edgenode.model.documents import origin_of
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.sync import admission, peers
 from edgenode.sync.client import Client
+from edgenode.sync.courier import trips
 from edgenode.sync.messages import Change, Changes, Revision
 from edgenode.sync.peers import Peer
 
@@ -75,6 +76,11 @@ class LocalCatalog:
         position = self.archive.index.db.rows(sql, (self.peer.name,))[0][0]
         return self._sequence(self.archive.index.epoch, position)
 
+    def latest(self, sequences: Sequence[str]) -> str:
+        """The furthest of these that this build of the index gave out, or else the start."""
+        epoch = self.archive.index.epoch
+        return max((START, *sequences), key=lambda sequence: self._position(epoch, sequence))
+
     async def missing(self, revisions: Revisions) -> list[str]:
         return await asyncio.to_thread(self._missing, revisions)
 
@@ -101,6 +107,7 @@ class LocalCatalog:
         return not self.archive.anonymous or id_.partition(":")[2].startswith(f"{self.archive.origin}:")
 
     def _read(self, since: str, limit: int, every_seq: bool) -> tuple[Changes, bool]:
+        bundles = trips.load(self.site, self.peer.name).packed
         self.archive.settle()
         epoch = self.archive.index.epoch
         after = self._position(epoch, since)
@@ -115,9 +122,8 @@ class LocalCatalog:
             Change(self._sequence(epoch, position) if every_seq else None, id_, [Revision(rev)])
             for position, id_, rev in documents
         ]
-        return Changes(
-            results, self._sequence(epoch, page.last), int(page.more), withdrawn
-        ), page.last == after
+        last_seq = self._sequence(epoch, page.last)
+        return Changes(results, last_seq, int(page.more), withdrawn, bundles), page.last == after
 
     def _missing(self, revisions: Revisions) -> list[str]:
         # A document outside the feed counts as missing, or the answer would tell that it exists.
@@ -184,12 +190,17 @@ class _Rejection(msgspec.Struct):
 class RemoteCatalog:
     """A parent's catalog, through the CouchDB replication protocol."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, overtook: Callable[[int], None] = lambda bundles: None) -> None:
+        """`overtook` hears of the courier bundles whose news has now come by the link."""
         self._call = client.call
+        self._overtook = overtook
 
     async def changes(self, since: str, limit: int, wait: float) -> Changes:
         query = {"feed": "longpoll", "since": since, "limit": limit, "timeout": int(wait * 1000)}
-        return await self._call("GET", f"{DATABASE}/_changes", Changes, query=query)
+        changes = await self._call("GET", f"{DATABASE}/_changes", Changes, query=query)
+        if changes.bundles and (changes.withdrawn or not changes.pending):
+            await asyncio.to_thread(self._overtook, changes.bundles)
+        return changes
 
     async def missing(self, revisions: Revisions) -> list[str]:
         asked = {id_: [rev] for id_, rev in revisions.items()}

@@ -14,6 +14,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import lineage, peers
 from edgenode.sync.certificate import certificate_path, fingerprint
+from edgenode.sync.courier import trips
 from edgenode.sync.lineage import NodeName
 from edgenode.sync.messages import Join, Pin, Secret
 from edgenode.sync.peers import Peer, Scope
@@ -88,6 +89,7 @@ def accept(site: Site, join: Join) -> Peer:
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
         peer = Peer(name, "child", node, scope, join.role)
         peers.save(site, peer, join.credential)
+        trips.save(site, name, trips.Trips())
         if not scope.project:  # a project's reader is no part of the clinical network
             lineage.record(site, name, join.descent)
     peers.publish(site)

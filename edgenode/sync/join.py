@@ -7,12 +7,13 @@ from edgenode.model.errors import BadCall, Refused
 from edgenode.settings.node import NodeSettings
 from edgenode.sync import lineage, peers
 from edgenode.sync.client import Client, check_address
+from edgenode.sync.courier import trips
 from edgenode.sync.invitations import check_scope, read_invitation
 from edgenode.sync.messages import PROTOCOL_VERSION, Join, Welcome
 from edgenode.sync.peers import Peer, Scope
 
 
-async def join(site: Site, text: str, scope: Scope, via: str = "") -> Peer:
+async def join(site: Site, text: str, scope: Scope, via: str = "", *, by_courier: bool = False) -> Peer:
     """Links this node to the inviter. With `scope.project`, the link carries that project's copies alone."""
     invitation = read_invitation(text)
     check_scope(site, scope)
@@ -32,11 +33,19 @@ async def join(site: Site, text: str, scope: Scope, via: str = "") -> Peer:
     origin = site.archive_for(scope.project).origin
     descent = lineage.sign(site.secret(f"signing:{scope.project}"), origin, invitation.node)
     role = "" if scope.project else site.config.get(NodeSettings).role
-    async with Client(site, peer) as client:
-        request = Join(PROTOCOL_VERSION, invitation.secret, credential, role, descent)
-        welcome = await client.call("POST", "/v1/join", Welcome, request)
-    scope = msgspec.structs.replace(scope, own_studies=welcome.own_studies)
-    peer = msgspec.structs.replace(peer, scope=scope, credential=credential, above=welcome.above)
-    peers.save(site, peer)
+    request = Join(PROTOCOL_VERSION, invitation.secret, credential, role, descent)
+    if by_courier:
+        state = trips.Trips(
+            joining=msgspec.json.encode(request), invitation_hash=peers.hashed(invitation.secret)
+        )
+    else:
+        async with Client(site, peer) as client:
+            welcome = await client.call("POST", "/v1/join", Welcome, request)
+        scope = msgspec.structs.replace(scope, own_studies=welcome.own_studies)
+        peer, state = msgspec.structs.replace(peer, scope=scope, above=welcome.above), trips.Trips()
+    peer = msgspec.structs.replace(peer, credential=credential)
+    with peers.private(site).write():
+        peers.save(site, peer)
+        trips.save(site, name, state)
     peers.publish(site)
     return peer

@@ -13,7 +13,8 @@ from edgenode.settings.link import LinkSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import activity, partials, peers
 from edgenode.sync.activity import Activity, Notice
-from edgenode.sync.link import Link, hello_for
+from edgenode.sync.greeting import hello_for
+from edgenode.sync.link import Link
 from edgenode.sync.peers import Peer
 from edgenode.sync.policy import Policy, window_times
 from edgenode.sync.serving import Host

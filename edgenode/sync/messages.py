@@ -69,6 +69,8 @@ class Changes(msgspec.Struct, omit_defaults=True):
     last_seq: str
     pending: int
     withdrawn: list[StudyKey] = []
+    bundles: int = 0
+    """The number of the last courier bundle packed for this peer. What this page says is newer."""
 
 
 def encode(value: Any, content_type: str) -> bytes:

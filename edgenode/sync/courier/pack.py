@@ -1,0 +1,149 @@
+"""Writes all that a peer has not confirmed to a drive. Nothing counts as sent until its receipt returns."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from edgenode.archive import packing
+from edgenode.archive.archive import Archive
+from edgenode.archive.blobs import CHUNK_BYTES, Form
+from edgenode.archive.signals import Signals
+from edgenode.archive.site import Site
+from edgenode.index.holdings import Claim, ObjectClass
+from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Refused
+from edgenode.storage.durable import needing_space
+from edgenode.sync import messages, peers, refusals
+from edgenode.sync.catalog_end import START, LocalCatalog
+from edgenode.sync.courier import contents, trips
+from edgenode.sync.courier.bundle import Record, Writer
+from edgenode.sync.courier.contents import Documents, Manifest, Object
+from edgenode.sync.greeting import hello_for, welcome_for
+from edgenode.sync.messages import MAX_BATCH, PACKED_JSON
+from edgenode.sync.outgoing import may_send
+from edgenode.sync.peers import Peer
+
+_SPARE_BYTES = 1 << 20
+_OWED = f"""
+    SELECT s.key, o.digest FROM members m JOIN studies s ON s.id = m.study JOIN objects o ON o.study = s.id
+    WHERE m.feed = (SELECT id FROM feeds WHERE name = :feed) AND o.held AND o.state < 2 AND o.size IS NOT NULL
+      AND (:everything OR NOT EXISTS (
+          SELECT 1 FROM holders h WHERE h.object = o.id AND node = :node AND (claim = {Claim.HELD} OR (
+              claim = {Claim.EVICTED} AND NOT EXISTS (
+                  SELECT 1 FROM documents d WHERE d.study = s.id AND kind = 'request'
+                  AND instr(d.id, 'request:' || :node || ':') = 1 AND d.clock > h.clock)))))
+      AND (NOT :lazy OR o.class != {ObjectClass.BULK} OR EXISTS (
+          SELECT 1 FROM documents d WHERE d.study = s.id AND kind = 'request'
+          AND instr(d.id, 'request:' || :node || ':') = 1))
+    ORDER BY s.urgent DESC, o.class, s.id, o.id"""
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass
+class Packed:
+    documents: int = 0
+    objects: int = 0
+    bytes: int = 0
+    left: int = 0
+    """Objects for which the drive had no room."""
+
+
+async def pack(
+    site: Site, peer: Peer, drive: Path, progress: Progress, *, everything: bool = False
+) -> Packed:
+    if peer.revoked:
+        raise Refused(f"The link to {peer.name} was revoked, so nothing is packed for it.")
+    peers.refresh_feeds(site)
+    catalog, state = LocalCatalog(site, Signals(), peer), trips.load(site, peer.name)
+    outward, _ = contents.channels(site, peer)
+    state.packed += 1
+    trips.save(site, peer.name, state)
+    try:
+        with needing_space():
+            for earlier in outward.bundles(drive):  # this one holds whatever of theirs is still unconfirmed
+                shutil.rmtree(earlier)
+            if state.joining:
+                _pack_joining(drive, state)
+            writer = Writer(drive, outward)
+            result = Packed(await _pack_catalog(writer, catalog, state, everything))
+            _pack_objects(writer, catalog, result, progress, everything)
+            writer.close()
+    except OutOfSpace:
+        raise OutOfSpace(f"There is no room on {drive}. Free some, or use a larger drive.") from None
+    return result
+
+
+def _pack_joining(drive: Path, state: trips.Trips) -> None:
+    channel = contents.joining_channel(state.invitation_hash)
+    for earlier in channel.bundles(drive):
+        shutil.rmtree(earlier)
+    writer = Writer(drive, channel)
+    writer.write(Record.MANIFEST, state.joining)
+    writer.close()
+
+
+async def _pack_catalog(writer: Writer, catalog: LocalCatalog, state: trips.Trips, everything: bool) -> int:
+    site, peer = catalog.site, catalog.peer
+    outward = "push" if peer.side == "parent" else "pull"
+    known = await contents.recorded(catalog, outward) if state.theirs is None else state.theirs
+    since = START if everything else catalog.latest(known)
+    manifest = Manifest(state.packed, since, await contents.reached(catalog), state.seen)
+    if peer.side == "parent":
+        manifest.hello = hello_for(site, peer)
+    else:
+        manifest.welcome = welcome_for(site, peer, {})
+    writer.write(Record.MANIFEST, messages.encode(manifest, PACKED_JSON))
+
+    count, revisions = 0, refusals.least_tried(site, peer.name, outward, MAX_BATCH)
+    while True:
+        changes = await catalog.changes(since, MAX_BATCH, 0)
+        since, withdrawn = changes.last_seq, changes.withdrawn
+        revisions |= {change.id: change.changes[0].rev for change in changes.results}
+        while revisions or withdrawn:
+            bodies = await catalog.get(revisions)
+            batch = Documents([body for body in bodies.values() if body], withdrawn)
+            writer.write(Record.DOCUMENTS, messages.encode(batch, PACKED_JSON))
+            count, withdrawn = count + len(batch.docs), []
+            revisions = {id_: rev for id_, rev in revisions.items() if id_ not in bodies}
+        if not changes.pending:
+            writer.write(Record.CATALOG_END, since.encode())
+            return count
+
+
+def _pack_objects(
+    writer: Writer, catalog: LocalCatalog, result: Packed, progress: Progress, everything: bool
+) -> None:
+    site, peer, archive = catalog.site, catalog.peer, catalog.archive
+    values = {"feed": peer.name, "node": peer.node, "lazy": peer.lazy, "everything": everything}
+    owed = [row for row in archive.index.db.rows(_OWED, values) if may_send(site, peer, *row)]
+    for done, (study, digest) in enumerate(owed, 1):
+        with suppress(NotFound, Corrupt):  # evicted or damaged since it was listed: it stays owed
+            form, size = _smallest_form(archive, digest)
+            if shutil.disk_usage(writer.folder).free < size * 1.001 + _SPARE_BYTES:
+                result.left += 1
+                continue
+            with archive.blobs.open_form(digest, form) as stream:
+                writer.write(
+                    Record.OBJECT, msgspec.json.encode(Object(study, digest, form is Form.PACKED, size))
+                )
+                while chunk := stream.read(CHUNK_BYTES):
+                    writer.write(Record.DATA, chunk)
+            result.objects += 1
+            result.bytes += size
+        progress(done, len(owed))
+
+
+def _smallest_form(archive: Archive, digest: str) -> tuple[Form, int]:
+    if Form.PACKED not in archive.blobs.forms([digest]).get(digest, ()):
+        with suppress(OutOfSpace):
+            packing.add_packed(archive, digest)
+    # A journey takes days, so damage must be found before it and not after.
+    for form, size in sorted(archive.blobs.forms([digest]).get(digest, {}).items(), key=lambda item: item[1]):
+        if archive.blobs.is_intact(digest, [form]):
+            return form, size
+    archive.blobs.on_damage(digest)
+    raise Corrupt(f"Object {digest} is damaged.")

@@ -1,0 +1,194 @@
+"""Takes in every bundle on a drive that is meant for this node, by the same rules as over a link."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import msgspec
+
+from edgenode.archive.blobs import Form
+from edgenode.archive.signals import Signals
+from edgenode.archive.site import Site
+from edgenode.index import feeds, holdings
+from edgenode.model.documents import site_of
+from edgenode.storage.durable import needing_space
+from edgenode.sync import invitations, messages, peers, withdrawal
+from edgenode.sync.catalog_end import START, LocalCatalog
+from edgenode.sync.courier import bundle, contents, trips
+from edgenode.sync.courier.bundle import Record
+from edgenode.sync.courier.contents import Documents, Manifest, Object
+from edgenode.sync.greeting import consider_hello, take_welcome
+from edgenode.sync.messages import JSON, PACKED_JSON, Join
+from edgenode.sync.partials import Arrival, Partials
+from edgenode.sync.peers import Peer
+
+_SEQUENCES_KEPT = 20
+_OBJECTS_AT_ONCE = 32
+# What a container's table may add to an object that hardly shrank.
+_SIZE_SLACK = 1.01, 4096
+
+Records = Iterator[tuple[Record, bytes]]
+
+
+@dataclass
+class Unpacked:
+    peer: str
+    documents: int = 0
+    objects: int = 0
+    refused: Counter[str] = field(default_factory=Counter)
+    is_damaged: bool = False
+
+
+class _Placed(msgspec.Struct):
+    study: str = ""
+
+
+async def unpack(site: Site, drive: Path) -> list[Unpacked]:
+    _accept_joiners(site, drive)
+    peers.refresh_feeds(site)
+    results = []
+    for peer in peers.all_peers(site):
+        if not peer.revoked:
+            _, inward = contents.channels(site, peer)
+            for folder in inward.bundles(drive):
+                results.append(await _Unpacking(site, peer).run(bundle.read(folder, inward)))
+    return results
+
+
+def _accept_joiners(site: Site, drive: Path) -> None:
+    for (secret_hash,) in peers.private(site).rows("SELECT secret_hash FROM invitations"):
+        channel = contents.joining_channel(secret_hash)
+        for folder in channel.bundles(drive)[:1]:
+            kind, payload = next(bundle.read(folder, channel), (Record.LOST, b""))
+            if kind is Record.MANIFEST:
+                invitations.accept(site, messages.decode(payload, JSON, Join))
+
+
+class _Unpacking:
+    def __init__(self, site: Site, peer: Peer) -> None:
+        self._site = site
+        self._catalog = LocalCatalog(site, Signals(), peer)
+        self._result = Unpacked(peer.name)
+
+    async def run(self, records: Records) -> Unpacked:
+        kind, payload = next(records, (Record.LOST, b""))
+        if kind is not Record.MANIFEST:
+            self._result.is_damaged = True
+            return self._result
+        manifest = messages.decode(payload, PACKED_JSON, Manifest)
+        is_news = manifest.number > trips.load(self._site, self._catalog.peer.name).seen
+        if is_news:
+            self._take_manifest(manifest)
+        first = await self._take_catalog(records, manifest, is_news)
+        arriving = self._objects(records, first)
+        while self._commit(arriving):
+            pass
+        return self._result
+
+    def _take_manifest(self, manifest: Manifest) -> None:
+        site, peer = self._site, self._catalog.peer
+        if peer.side == "child" and manifest.hello:
+            self._result.refused.update(consider_hello(site, peer, manifest.hello).values())
+        elif peer.side == "parent" and manifest.welcome:
+            take_welcome(site, peer.name, manifest.welcome)
+        state = trips.load(site, peer.name)
+        # After a restore our count may have gone back, and the peer would take new bundles for old.
+        packed = max(state.packed, manifest.seen)
+        trips.save(site, peer.name, trips.Trips(packed, state.seen, manifest.reached))
+
+    async def _take_catalog(self, records: Records, manifest: Manifest, is_news: bool) -> Object | None:
+        """Returns the first object, if the catalog's end was lost and reading has gone past it."""
+        site, peer, result = self._site, self._catalog.peer, self._result
+        for kind, payload in records:
+            if kind is Record.DOCUMENTS:
+                batch = messages.decode(payload, PACKED_JSON, Documents)
+                if is_news and peer.side == "parent":
+                    withdrawal.withdraw(site, peer, batch.withdrawn)
+                documents = batch.docs if is_news else list(filter(self._is_still_ours, batch.docs))
+                refused = await self._catalog.put(documents)
+                result.documents += len(documents) - len(refused)
+                result.refused.update(refused.values())
+            elif kind is Record.CATALOG_END:
+                if is_news and not result.is_damaged:
+                    await self._advance(manifest, payload.decode(errors="replace"))
+                break
+            elif kind is Record.OBJECT:
+                return messages.decode(payload, JSON, Object)
+            else:
+                result.is_damaged = True
+        return None
+
+    async def _advance(self, manifest: Manifest, last: str) -> None:
+        """What was refused, or fell in a gap before this bundle, must come again in the next one."""
+        catalog = self._catalog
+        trips.note_seen(self._site, catalog.peer.name, manifest.number)
+        if not self._result.refused and manifest.since in (START, *await contents.reached(catalog)):
+            sequences = [last, *await contents.recorded(catalog, contents.CHECKPOINT)][:_SEQUENCES_KEPT]
+            history = [{"recorded_seq": sequence} for sequence in sequences]
+            await catalog.set_checkpoint(contents.CHECKPOINT, {"history": history})
+
+    def _is_still_ours(self, raw: msgspec.Raw) -> bool:
+        """An old bundle must not bring back a study that has been withdrawn since."""
+        peer, study = self._catalog.peer, ""
+        with suppress(msgspec.DecodeError, RecursionError):
+            study = msgspec.json.decode(raw, type=_Placed).study
+        if peer.side == "child" or site_of(study) in peers.own_sites(self._site, peer.scope.project):
+            return True
+        with self._catalog.archive.index.db.read() as db:
+            return feeds.has_study(db, peer.name, study)
+
+    def _objects(self, records: Records, head: Object | None) -> Iterator[tuple[Object, Iterator[bytes]]]:
+        """Each object with its pieces, which end early where a record is lost."""
+        following: list[Object] = [head] if head else []
+
+        def pieces() -> Iterator[bytes]:
+            is_whole = True
+            for kind, payload in records:
+                if kind is Record.OBJECT:
+                    following.append(messages.decode(payload, JSON, Object))
+                    return
+                if kind is not Record.DATA:
+                    is_whole, self._result.is_damaged = False, True
+                elif is_whole:
+                    yield payload
+
+        if not following:
+            _drain(pieces())
+        while following:
+            yield following.pop(), (body := pieces())
+            _drain(body)
+
+    def _commit(self, arriving: Iterator[tuple[Object, Iterator[bytes]]]) -> bool:
+        """Stores the next few objects. False once there are no more."""
+        archive, peer = self._catalog.archive, self._catalog.peer
+        arrivals, is_any = [], False
+        with ExitStack() as stack:
+            for head, pieces in islice(arriving, _OBJECTS_AT_ONCE):
+                is_any = True
+                with archive.index.db.read() as db:
+                    want = holdings.want_of(db, peer.name, head.study, head.digest)
+                if want and head.size <= want.size * _SIZE_SLACK[0] + _SIZE_SLACK[1]:
+                    archive.check_room()
+                    path = stack.enter_context(archive.scratch())
+                    _write(path, pieces, head.size)
+                    form = Form.PACKED if head.packed else Form.RAW
+                    arrivals.append(Arrival(head.study, head.digest, want.size, form, path))
+            wrong = Partials(self._site, peer).commit(arrivals)
+        self._result.objects += len(arrivals) - len(wrong)
+        self._result.is_damaged |= bool(wrong)
+        return is_any
+
+
+def _write(path: Path, pieces: Iterator[bytes], size: int) -> None:
+    with needing_space(), path.open("wb") as file:
+        for piece in pieces:
+            if file.write(piece) and file.tell() > size:
+                break
+
+
+def _drain(pieces: Iterator[bytes]) -> None:
+    for _ in pieces:
+        pass
