@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edgenode.archive.signals import SITE
 from edgenode.model import errors
 from edgenode.model.modules import modules_of
 from edgenode.settings.node import NodeSettings
@@ -21,6 +22,7 @@ from edgenode.sync.serving import HOST, VISITOR, Host, credential_of, host_of, r
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
+_OPEN = web.AppKey("open requests", dict[int, web.Request])
 # Each module here named `*_routes` has `ROUTES`, and may have `OPEN_ROUTES`, which need no credential.
 _MODULES = modules_of("edgenode.sync", "*_routes")
 _OPEN_ROUTES = [route for module in _MODULES for route in getattr(module, "OPEN_ROUTES", ())]
@@ -42,19 +44,31 @@ log = logging.getLogger(__name__)
 @asynccontextmanager
 async def listening(host: Host) -> AsyncIterator[None]:
     app = web.Application(middlewares=[_answer_errors, _authenticate])
-    app[HOST] = host
+    app[HOST], app[_OPEN] = host, {}
     app.add_routes([*_OPEN_ROUTES, *_PEER_ROUTES])
     app.on_response_prepare.append(_stamp)
     runner = web.AppRunner(
         app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1, keepalive_timeout=75
     )
     await runner.setup()
+    watching = asyncio.create_task(_hang_up_on_revoked(app))
     try:
         context = await asyncio.to_thread(server_context, host.site)
         await web.SockSite(runner, _bound(host), ssl_context=context, backlog=_BACKLOG).start()
         yield
     finally:
+        watching.cancel()
         await runner.cleanup()
+
+
+async def _hang_up_on_revoked(app: web.Application) -> None:
+    """Their open polls would otherwise run on, and show the link as up."""
+    with app[HOST].signals.watch(SITE) as watch:
+        while await watch.wait():
+            for request in list(app[_OPEN].values()):
+                peer = peers.with_credential(app[HOST].site, credential_of(request))
+                if (not peer or peer.revoked) and request.transport:
+                    request.transport.abort()
 
 
 def _bound(host: Host) -> socket.socket:
@@ -102,6 +116,7 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
         raise web.HTTPTooManyRequests(text=f"A peer may have {MAX_REQUESTS_PER_PEER} requests open.")
     visitor.hear(HEADER_BYTES)
     visitor.requests += 1
+    request.app[_OPEN][id(request)] = request
     try:
         response = await handler(request)
         visitor.activity.count(sent=HEADER_BYTES + (response.content_length or 0))
@@ -109,6 +124,7 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
         return response
     finally:
         visitor.requests -= 1
+        del request.app[_OPEN][id(request)]
 
 
 async def _stamp(request: web.Request, response: web.StreamResponse) -> None:
