@@ -12,6 +12,7 @@ from tests.support.orthanc import Orthanc
 from tests.web.dicomweb.caller import RELATED, related
 
 _FILES_PER_REQUEST = 100
+_MAX_REPLY_BYTES = 100 << 20
 
 
 class Server(NamedTuple):
@@ -55,11 +56,14 @@ def peers(scratch):
 
 def race(servers, path, accept, check, rounds=5):
     """Each server's median seconds for the whole reply, taking turns. `check` sees every reply."""
+    # Allocating the reply would cost this client as much as the servers' work.
+    buffer = bytearray(b"x") * _MAX_REPLY_BYTES
     seconds = {server: [] for server in servers}
     for _ in range(rounds):
         for server in servers:
-            with timed() as elapsed:
-                body = server.get(path, accept)
-            check(body)
+            with timed() as elapsed, server.request(path, accept) as reply:
+                size = reply.readinto(buffer)
+            assert size < len(buffer)
+            check(buffer[:size])
             seconds[server].append(elapsed.seconds)
     return [statistics.median(times) for times in seconds.values()]

@@ -1,6 +1,9 @@
 """The one way out for stored instances. Corrections are laid over them here; the originals never change."""
 
+import io
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +13,7 @@ from typing import BinaryIO
 import msgspec
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
+from edgenode.archive import cache, demand
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.dicom import part10, streams, transcode, values
@@ -28,6 +32,8 @@ _ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, 
            JOIN documents d ON d.row = i.document WHERE o.state = 0 AND """
 _BY_DIGEST = "s.key = ? AND o.digest = ?"
 _HEADERS_AT_ONCE = 100
+_AHEAD, _LOADED_AHEAD_BYTES = 8, 2 << 20
+_LOADERS = ThreadPoolExecutor(min(os.cpu_count() or 1, _AHEAD), "retrieve")
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,8 +99,14 @@ def _instances(archive: Archive, where: str, *arguments: str | None) -> list[Ins
 
 
 def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
-    """Raises `NotHeld` unless all are here, so that part of a study never passes for the whole."""
-    missing = [item for item in instances if not item.held and not archive.is_held(item.study, item.digest)]
+    """Fetches what is not here, and waits for as long as it keeps coming.
+
+    Raises `NotHeld` unless all are then here, so that part of a study never passes for the whole.
+    """
+    absent = [item for item in instances if not item.held]
+    for study in {item.study for item in absent}:
+        demand.bring(archive, study, [item.digest for item in absent if item.study == study])
+    missing = [item for item in absent if not archive.is_held(item.study, item.digest)]
     if missing:
         holders = archive.holders(missing[0].study, missing[0].digest)
         where = f" They are at {', '.join(holders)}." if holders else ""
@@ -203,5 +215,27 @@ class Opened:
 @contextmanager
 def opened(archive: Archive, instance: Instance, *, original: bool = False) -> Iterator[Opened]:
     """Raises `NotHeld` or `Corrupt`. With `original`, corrections are left out."""
+    cache.touch(archive, instance.study)
     with archive.open_object(instance.study, instance.digest) as stream:
         yield Opened(archive, instance, stream, original)
+
+
+def in_turn(archive: Archive, instances: Sequence[Instance], *, original: bool = False) -> Iterator[Opened]:
+    """Opens each for the length of its turn, while other cores read, check and unpack the next few."""
+
+    def load(instance: Instance) -> bytes:
+        with archive.open_object(instance.study, instance.digest) as stream:
+            return streams.read_at(stream, 0, instance.size)
+
+    loading: dict[int, Future[bytes]] = {}
+    for position, instance in enumerate(instances):
+        for ahead, later in enumerate(instances[position : position + _AHEAD], position):
+            if ahead not in loading and later.size <= _LOADED_AHEAD_BYTES:
+                loading[ahead] = _LOADERS.submit(load, later)
+        if position not in loading:
+            with opened(archive, instance, original=original) as large:
+                yield large
+            continue
+        if not position or instance.study != instances[position - 1].study:
+            cache.touch(archive, instance.study)
+        yield Opened(archive, instance, io.BytesIO(loading.pop(position).result()), original)

@@ -10,11 +10,11 @@ from edgenode.archive import retrieve
 from edgenode.archive.retrieve import Opened
 from edgenode.dicom import bulk, codecs, streams, syntaxes
 from edgenode.dicom.image import Image
+from edgenode.dicom.multipart import Part
 from edgenode.dicom.scanner import PIXEL_DATA, UNDEFINED, Element
 from edgenode.web.dicomweb import media, replies, resources
 from edgenode.web.dicomweb.instances import with_syntax
 from edgenode.web.dicomweb.media import Media
-from edgenode.web.dicomweb.multipart import Part
 
 _UNCOMPRESSED = with_syntax(media.OCTETS, syntaxes.EXPLICIT)
 _VIDEO_TYPES = {f"1.2.840.10008.1.2.4.{number}": "video/mpeg" for number in (100, 101)} | {

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from aiohttp import web
@@ -10,12 +10,12 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance, Opened
-from edgenode.dicom import syntaxes
+from edgenode.dicom import multipart, part10, syntaxes
 from edgenode.dicom.layout import Undecodable
+from edgenode.dicom.multipart import Part
 from edgenode.model.canonical import Json
 from edgenode.web.dicomweb import media, replies, resources
 from edgenode.web.dicomweb.media import Media
-from edgenode.web.dicomweb.multipart import Part
 
 
 async def get_instances(request: web.Request) -> web.StreamResponse:
@@ -37,14 +37,32 @@ async def send_instances(
     await resources.require_held(request, instances)
 
     def content() -> Iterator[Part]:
-        for instance, choice in zip(instances, choices, strict=True):
-            with retrieve.opened(archive, instance, original=resources.wants_original(request)) as opened:
-                syntax, body = _file(opened, choice)
-                yield Part(with_syntax(media.DICOM, syntax), body, resources.address_of(root, instance))
+        each = retrieve.in_turn(archive, instances, original=resources.wants_original(request))
+        for opened, choice in zip(each, choices, strict=True):
+            yield _part(root, opened.instance, *_file(opened, choice))
 
     if wanted[0].multipart or wanted[0].type == media.ANY:
-        return await replies.parts(request, content())
+        length = await asyncio.to_thread(_length, root, instances, choices)
+        return await replies.parts(request, content(), length)
     return await replies.only_part(request, content())
+
+
+def _part(root: str, instance: Instance, syntax: str, body: Iterable[bytes]) -> Part:
+    return Part(with_syntax(media.DICOM, syntax), body, resources.address_of(root, instance))
+
+
+def _length(root: str, instances: Sequence[Instance], choices: Sequence[Sequence[str]]) -> int | None:
+    """Known when nothing is rewritten. The caller can then show progress, and chunking is spared."""
+    if any(
+        item.corrections or choice[0] != item.syntax for item, choice in zip(instances, choices, strict=True)
+    ):
+        return None
+    starts = (
+        _part(root, item, item.syntax, [part10.file_meta(item.sop_class, item.sop_uid, item.syntax)])
+        for item in instances
+    )
+    framing = multipart.write(starts, multipart.new_boundary())
+    return sum(map(len, framing)) + sum(item.size for item in instances)
 
 
 def with_syntax(media_type: str, syntax: str) -> str:

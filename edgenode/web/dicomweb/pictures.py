@@ -14,12 +14,12 @@ from edgenode.archive.retrieve import Instance
 from edgenode.dicom import render
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Undecodable
+from edgenode.dicom.multipart import Part
 from edgenode.dicom.render import Window
 from edgenode.dicom.scanner import PIXEL_TAGS
 from edgenode.model.errors import BadCall
 from edgenode.web.dicomweb import media, replies, resources
 from edgenode.web.dicomweb.media import Media
-from edgenode.web.dicomweb.multipart import Part
 
 THUMBNAIL_SIDE = 128
 DEFAULT_QUALITY = 90

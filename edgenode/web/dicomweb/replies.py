@@ -8,11 +8,11 @@ from itertools import chain
 
 from aiohttp import web
 
-from edgenode.dicom import charsets
+from edgenode.dicom import charsets, multipart
+from edgenode.dicom.multipart import Part
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
-from edgenode.web.dicomweb import media, multipart
-from edgenode.web.dicomweb.multipart import Part
+from edgenode.web.dicomweb import media
 from edgenode.web.dicomweb.native_xml import to_xml
 
 UTF8 = {"00080005": {"vr": "CS", "Value": [charsets.UTF8]}}
@@ -72,9 +72,12 @@ def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
     return list(filter(None, [*batch, b"".join(small)])), size >= _BATCH_BYTES
 
 
-async def parts(request: web.Request, content: Iterator[Part]) -> web.StreamResponse:
+async def parts(
+    request: web.Request, content: Iterator[Part], length: int | None = None
+) -> web.StreamResponse:
     """A multipart reply. There must be a part, since the first one gives the reply its type."""
-    headers, boundary = dict[str, str](), multipart.new_boundary()
+    headers = {} if length is None else {"Content-Length": str(length)}
+    boundary = multipart.new_boundary()
 
     def pieces() -> Pieces:
         first = next(content)

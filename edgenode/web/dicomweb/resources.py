@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 from aiohttp import web
@@ -17,6 +18,8 @@ from edgenode.web.context import audited, base_url, site_of
 ROOT = "/dicom-web"
 _PLAIN_UID = re.compile(r"[0-9][0-9.]*")
 _FRAME_LIST = re.compile(r"[1-9][0-9]{0,8}(,[1-9][0-9]{0,8})*")
+# A viewer asks for a hundred absent frames at once. Their wait must not take the threads that sync needs.
+_WAITERS = ThreadPoolExecutor(8, "waiting")
 
 
 def archive_of(request: web.Request) -> Archive:
@@ -54,7 +57,8 @@ async def instances_at(
 
 async def require_held(request: web.Request, instances: list[Instance]) -> None:
     if not all(instance.held for instance in instances):
-        await asyncio.to_thread(retrieve.require_held, archive_of(request), instances)
+        loop = asyncio.get_running_loop()
+        await loop.run_in_executor(_WAITERS, retrieve.require_held, archive_of(request), instances)
 
 
 def frame_indexes(numbers: str) -> list[int]:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from aiohttp import web
 
 from edgenode.archive import ingest
-from edgenode.dicom import charsets, part10
+from edgenode.dicom import charsets, multipart, part10
 from edgenode.dicom.header import MAX_ELEMENTS
 from edgenode.dicom.scanner import Scanner
 from edgenode.model import canonical
@@ -19,7 +19,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, uid_of
 from edgenode.model.errors import BadCall, BadDicom, EdgenodeError, OutOfSpace, Refused, Unavailable
 from edgenode.web.context import audited
-from edgenode.web.dicomweb import media, multipart, replies, resources
+from edgenode.web.dicomweb import media, replies, resources
 from edgenode.web.dicomweb.native_xml import to_xml
 
 MAX_PARTS = 50_000

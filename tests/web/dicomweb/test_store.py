@@ -2,7 +2,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from edgenode.web.dicomweb.multipart import PIECE_BYTES
+from edgenode.dicom.multipart import PIECE_BYTES
 from tests.support import samples
 from tests.web.dicomweb.caller import AS_STORED, RELATED, parts, path_of, related
 

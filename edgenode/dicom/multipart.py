@@ -6,15 +6,17 @@ aiohttp's reader refuses boundaries of over 70 characters, and Orthanc sends 73.
 import asyncio
 import secrets
 from collections.abc import AsyncIterator, Generator, Iterable
-from typing import NamedTuple
-
-from aiohttp import StreamReader
+from typing import NamedTuple, Protocol
 
 from edgenode.model.errors import BadCall
 
 PIECE_BYTES = 1 << 20
 MAX_PART_HEADER_BYTES = 1 << 14
 IDLE_SECONDS = 120
+
+
+class Readable(Protocol):
+    async def read(self, limit: int, /) -> bytes: ...
 
 
 class Part(NamedTuple):
@@ -40,7 +42,7 @@ def write(parts: Iterable[Part], boundary: str) -> Generator[bytes, None, None]:
 class Reader:
     """Without a boundary, the whole body is the one part."""
 
-    def __init__(self, content: StreamReader, boundary: str) -> None:
+    def __init__(self, content: Readable, boundary: str) -> None:
         self._content = content
         self._delimiter = b"\r\n--" + boundary.encode("utf-8", "surrogateescape") if boundary else b""
         self._buffer = bytearray(b"\r\n" if boundary else b"")
