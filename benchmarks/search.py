@@ -17,6 +17,7 @@ from itertools import islice
 from pathlib import Path
 from urllib.parse import urlencode, urlsplit
 
+import pydicom
 from pydicom import DataElement, Dataset
 from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_data_element
@@ -58,6 +59,7 @@ def main(scratch):
     parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()
     sizes, folder = sorted(arguments.sizes), arguments.keep or scratch
+    pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE  # real values break their VRs
     with contextlib.ExitStack() as stack:
         nodes = {size: filled_node(folder / str(size), size) for size in sizes}
         report_building(nodes)

@@ -13,11 +13,12 @@ from edgenode.model.text import read_text
 
 DICTIONARY_FILE = "private-tags.txt"
 MAX_NAMES = 10_000
+_MAX_LINE_CHARS = 300
 
 _EXAMPLE = '(0019,"GEMS_ACQU_01",23) DS TableFeed'
 # DCMTK's layout, so that lines can be taken from its private.dic. What follows the name is ignored.
 _LINE = re.compile(
-    r"\(\s*(?P<group>[0-9A-F]{4})\s*,\s*(?:[\"“](?P<creator>[^\"”]{1,80})[\"”]\s*,\s*)?"
+    r"\(\s*(?P<group>[0-9A-F]{4})\s*,\s*(?:[\"“]?(?P<creator>[^\"“”]{1,80})[\"”]?\s*,\s*)?"
     r"(?P<block>[0-9A-F]{2}|xx)?(?P<element>[0-9A-F]{2})\s*\)\s+(?P<vr>[A-Z]{2})\s+(?P<name>[A-Z][A-Z0-9_]{0,79})"
     r"(?:\s+[0-9#].*)?",
     re.IGNORECASE,
@@ -41,7 +42,7 @@ def private_names(folder: Path) -> PrivateNames:
 
 
 def _key(line: str, place: str) -> Key:
-    found = _LINE.fullmatch(line)
+    found = _LINE.fullmatch(line[:_MAX_LINE_CHARS])
     if not found or found["vr"].upper() not in VRS:
         raise BadConfig(f"{place}: write a tag, a VR and a name without spaces, as in {_EXAMPLE}")
     creator = (found["creator"] or "").strip()
