@@ -1,17 +1,64 @@
 """Logs go to standard error. They hold no patient's name and no secret."""
 
+import json
 import logging
+import traceback
+from datetime import UTC, datetime
 
-# These print data sets, queries or addresses with credentials at their own levels.
+from edgenode.settings.log import LogSettings
+
+# These print data sets, values or request lines at their own levels.
 _QUIET = {
     "pynetdicom": logging.CRITICAL,
     "pydicom": logging.CRITICAL,
+    "py.warnings": logging.CRITICAL,
     "apscheduler": logging.WARNING,
     "watchfiles": logging.WARNING,
 }
 
 
+class _Text(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        # A sender's AE title may hold a line break, which must not pass for a line of ours.
+        message = "".join(char if char.isprintable() else " " for char in record.getMessage())
+        return f"{self.formatTime(record)} {record.levelname} {message}\n{_trace(record)}".rstrip()
+
+
+class _Json(logging.Formatter):
+    def __init__(self, node: str) -> None:
+        super().__init__()
+        self._node = node
+
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "node": self._node,
+            "source": record.name,
+            "message": record.getMessage(),
+        }
+        return json.dumps(entry | ({"trace": trace} if (trace := _trace(record)) else {}))
+
+
 def start_logging() -> None:
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.basicConfig(level=logging.INFO)
+    logging.root.handlers[0].setFormatter(_Text())
+    logging.captureWarnings(True)
     for name, level in _QUIET.items():
         logging.getLogger(name).setLevel(level)
+
+
+def apply(settings: LogSettings, node: str) -> None:
+    logging.root.setLevel(settings.level.upper())
+    if settings.format == "json":
+        logging.root.handlers[0].setFormatter(_Json(node))
+
+
+def _trace(record: logging.LogRecord) -> str:
+    """Where it failed and with what kind of error. An unforeseen error's own words may quote a header."""
+    if not record.exc_info or not (error := record.exc_info[1]):
+        return ""
+    words = f": {error.strerror}" if isinstance(error, OSError) else ""
+    if type(error).__module__ == "sqlite3" or isinstance(error, ImportError | NameError | AttributeError):
+        words = f": {error}"
+    return f"Traceback:\n{''.join(traceback.format_tb(error.__traceback__))}{type(error).__name__}{words}"

@@ -14,7 +14,9 @@ from edgenode.archive.running import only_process
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.model.modules import modules_of
-from edgenode.node.node import Node
+from edgenode.node import logs, systemd
+from edgenode.node.node import Node, supervised
+from edgenode.settings.log import LogSettings
 
 _WORKER_THREADS = 16
 # A command that began before the node did may still be writing to its file.
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 
 
 async def run(site: Site) -> None:
+    logs.apply(site.config.get(LogSettings), site.name)
     loop = asyncio.get_running_loop()
     loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "work"))
     stop = asyncio.Event()
@@ -45,7 +48,10 @@ async def run(site: Site) -> None:
         for service in services:
             await stack.enter_async_context(service.serve(node))
         log.info("Node %s is ready.", site.name)
-        await stop.wait()
+        async with supervised("The watchdog", systemd.keep_watchdog_fed):
+            systemd.notify("READY=1")
+            await stop.wait()
+        systemd.notify("STOPPING=1")
         log.info("Node %s is stopping.", site.name)
 
 

@@ -14,7 +14,6 @@ import zstandard
 from edgenode.model import canonical
 from edgenode.model.attributes import SERIES_UID, text_of
 from edgenode.model.documents import Document
-from edgenode.model.errors import Corrupt
 from edgenode.storage.bell import Bell
 from edgenode.storage.interface import Changes
 from edgenode.storage.sqlite import Connection, Database, Row
@@ -61,7 +60,7 @@ class EmbeddedCatalog:
     def get(self, ids: Sequence[str]) -> list[Document]:
         with self._db.read() as db:
             rows = [db.execute(f"{_SELECT} WHERE d.id = ?", (id_,)).fetchone() for id_ in ids]
-        return [_document(row, _body(row)) for row in rows if row]
+        return [_document(row, self._body(row)) for row in rows if row]
 
     def changes(self, since: str, limit: int) -> Changes:
         documents, size = [], 0
@@ -70,7 +69,7 @@ class EmbeddedCatalog:
             # A sequence from the future means that this file was put back to an old copy.
             last = int(since) if since.isdigit() and int(since) <= newest else 0
             for row in db.execute(f"{_SELECT} WHERE seq > ? ORDER BY seq LIMIT ?", (last, limit)).fetchall():
-                body = _body(row)
+                body = self._body(row)
                 documents.append(_document(row, body))
                 last, size = row["seq"], size + len(body)
                 if size > _BYTES_AT_ONCE:
@@ -97,7 +96,7 @@ class EmbeddedCatalog:
                 staying = db.execute(f"{_SELECT} WHERE d.base = ?", (base,)).fetchall()
                 db.execute("DELETE FROM bases WHERE id = ?", (base,))
                 for row in staying:
-                    stored = self._stored(db, _document(row, _body(row)))
+                    stored = self._stored(db, _document(row, self._body(row)))
                     db.execute("UPDATE documents SET base = ?, body = ? WHERE seq = ?", (*stored, row["seq"]))
         self._db.compact()
 
@@ -124,6 +123,12 @@ class EmbeddedCatalog:
             (base,) = db.execute(sql, (series, alone)).fetchall()
         return base["id"], self._compressor(base["body"]).compress(body)
 
+    def _body(self, row: Row) -> bytes:
+        try:
+            return zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
+        except zstandard.ZstdError:
+            raise self._db.damaged(f"Document {row['id']} in the catalog") from None
+
     @staticmethod
     def _newest(db: Connection) -> int:
         row = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'documents'").fetchone()
@@ -139,13 +144,6 @@ def _dictionary(base: bytes | None) -> zstandard.ZstdCompressionDict | None:
 
 def _compressor(base: bytes | None) -> zstandard.ZstdCompressor:
     return zstandard.ZstdCompressor(dict_data=_dictionary(base), write_checksum=True)
-
-
-def _body(row: Row) -> bytes:
-    try:
-        return zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
-    except zstandard.ZstdError:
-        raise Corrupt(f"Document {row['id']} is damaged in the catalog. Run `edgenode check`.") from None
 
 
 def _document(row: Row, body: bytes) -> Document:

@@ -108,6 +108,12 @@ class Database:
                 f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}"
             )
 
+    def damaged(self, what: str) -> Corrupt:
+        """Marks this file for mending, and returns the error to raise."""
+        with suppress(OSError):
+            damage_marker(self.path).touch()
+        return Corrupt(f"{what} is damaged. Run `edgenode check`.")
+
     def close(self) -> None:
         with self._lock:
             while self._readers:
@@ -137,9 +143,7 @@ class Database:
             if code in _NO_ROOM:
                 raise OutOfSpace(DISK_FULL) from error
             if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                with suppress(OSError):
-                    damage_marker(self.path).touch()
-                raise Corrupt(f"{self.path} is damaged. Run `edgenode check`.") from error
+                raise self.damaged(str(self.path)) from error
             if code & 0xFF == sqlite3.SQLITE_BUSY:
                 raise Unavailable(f"Another process keeps {self.path} locked. Try again.") from error
             if code & 0xFF in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):

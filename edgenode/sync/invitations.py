@@ -12,7 +12,7 @@ from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NewerFormat, Refused
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import lineage, peers
+from edgenode.sync import lineage, peers, rotation
 from edgenode.sync.certificate import certificate_path, fingerprint
 from edgenode.sync.courier import trips
 from edgenode.sync.lineage import NodeName
@@ -87,7 +87,8 @@ def accept(site: Site, join: Join) -> Peer:
         if scope.own_studies is None:
             only_reads = scope.physicians or (scope.filter is not None and join.role in _RECEIVING_ROLES)
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
-        peer = Peer(name, "child", node, scope, join.role)
+        peer = Peer(name, "child", node, scope, join.role, pins=rotation.pins(site)[:1])
+        rotation.forget(site, name)
         peers.save(site, peer, join.credential)
         trips.save(site, name, trips.Trips())
         if not scope.project:  # a project's reader is no part of the clinical network
@@ -110,7 +111,7 @@ def revoke(site: Site, name: str) -> None:
     if not peers.private(site).execute("DELETE FROM invitations WHERE name = ?", (name,)) or peers.find(
         site, name
     ):
-        peers.update(site, name, revoked=True, credential="")
+        peers.update(site, name, revoked=True, credential="", next_credential="")
 
 
 def check_name(site: Site, name: str) -> None:

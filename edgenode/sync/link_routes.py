@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
+import time
 
 from aiohttp import web
 
 from edgenode.index import feeds
 from edgenode.sync import invitations
 from edgenode.sync.greeting import consider_hello, welcome_for
-from edgenode.sync.messages import Hello, Join, Studies
+from edgenode.sync.messages import Clock, Hello, Join, Studies
 from edgenode.sync.serving import host_of, read, reply, visitor_of
 
 _MAX_JOIN_BYTES = 4096
@@ -41,5 +42,10 @@ async def outside(request: web.Request) -> web.Response:
     return reply(request, await asyncio.to_thread(look))
 
 
+async def clock(request: web.Request) -> web.Response:
+    """For `doctor`. Nothing else depends on it, and a project's reader is told nothing of the source."""
+    return reply(request, Clock(None if visitor_of(request).peer.scope.project else time.time()))
+
+
 OPEN_ROUTES = (web.post("/v1/join", join),)
-ROUTES = (web.post("/v1/hello", hello), web.post("/v1/studies/outside", outside))
+ROUTES = (web.post("/v1/hello", hello), web.post("/v1/studies/outside", outside), web.get("/v1/clock", clock))

@@ -11,7 +11,7 @@ from edgenode.archive.board import LINKS
 from edgenode.archive.signals import SITE
 from edgenode.settings.link import LinkSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import activity, partials, peers
+from edgenode.sync import activity, partials, peers, rotation
 from edgenode.sync.activity import Activity, Notice
 from edgenode.sync.greeting import hello_for
 from edgenode.sync.link import Link
@@ -38,7 +38,7 @@ class Manager:
         self._links: dict[str, _Running] = {}
         self._activities: dict[str, Activity] = {}
         self._windows: list[str] = []
-        self._above = peers.nodes_above(host.site)
+        self._news = self._news_for_children()
         self._posted = activity.notices(host.site)
         # What the last run posted is history, apart from when it last heard from each peer.
         self._posted = {name: Notice(last_contact=old.last_contact) for name, old in self._posted.items()}
@@ -52,6 +52,7 @@ class Manager:
             try:
                 while True:
                     await asyncio.to_thread(peers.refresh_feeds, self._site)
+                    await asyncio.to_thread(self._follow_trust)
                     self._schedule_windows()
                     await self._review_policy()
                     await watch.wait()
@@ -97,8 +98,18 @@ class Manager:
             state = self._activities.setdefault(name, Activity(self._posted.get(name, Notice()).last_contact))
             work = Link(site, self._host.signals, parents[name], self._policy, state).run()
             self._links[name] = _Running(bases[name], asyncio.create_task(work, name=f"link to {name}"))
-        if self._above != (above := peers.nodes_above(site)):
-            self._above, self._host.session = above, secrets.token_hex(8)  # so that our children hear of it
+
+    def _news_for_children(self) -> tuple[object, set[str]]:
+        site = self._site
+        return (peers.nodes_above(site), rotation.pins(site)), set(rotation.awaiting_credentials(site))
+
+    def _follow_trust(self) -> None:
+        """A new session makes the children say hello again, and so hear what has changed."""
+        if rotation.awaiting_certificate(self._site) == []:
+            rotation.switch_certificate(self._site)
+        (told, asked), self._news = self._news, self._news_for_children()
+        if self._news[0] != told or self._news[1] - asked:
+            self._host.session = secrets.token_hex(8)
 
     def _basis(self, peer: Peer) -> object:
         return (

@@ -40,6 +40,9 @@ class Hello(msgspec.Struct):
     protocol: Version
     below: Annotated[list[Descent], msgspec.Meta(max_length=MAX_NODES)] = []
     lazy: bool = False
+    pins: Annotated[list[Pin], msgspec.Meta(max_length=2)] = []
+    next_credential: Pin | None = None
+    """Its SHA-256."""
 
 
 class Welcome(msgspec.Struct):
@@ -48,6 +51,13 @@ class Welcome(msgspec.Struct):
     above: list[NodeName] = []
     refused: dict[str, str] = {}
     own_studies: bool = True
+    pins: Annotated[list[Pin], msgspec.Meta(max_length=2)] = []
+    renew: str | None = None
+    """Set while the parent wants a new credential: the SHA-256 of the one that it was offered, or ""."""
+
+
+class Clock(msgspec.Struct):
+    time: float | None
 
 
 class Studies(msgspec.Struct):

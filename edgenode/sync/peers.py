@@ -59,10 +59,12 @@ class Peer(msgspec.Struct, frozen=True):
     revoked: bool = False
     lazy: bool = False
     """A child that fetches full images only on demand."""
+    pins: list[str] = []
+    """The parent's certificates that the child accepts."""
     # The rest is about a parent.
     address: str = ""
-    pins: list[str] = []
     credential: str = ""
+    next_credential: str = ""
     above: list[str] = []
 
 
@@ -102,6 +104,12 @@ def with_credential(site: Site, credential: str) -> Peer | None:
     return _peer(row[0]) if row else None
 
 
+def valid_credentials(site: Site) -> set[str]:
+    """Their hashes."""
+    rows = private(site).rows("SELECT credential_hash, body FROM peers WHERE credential_hash IS NOT NULL")
+    return {credential_hash for credential_hash, body in rows if not _peer(body).revoked}
+
+
 def save(site: Site, peer: Peer, credential: str | None = None) -> None:
     """`credential` is the one that a child must show from now on. Call `publish` afterwards."""
     private(site).execute(
@@ -119,7 +127,10 @@ def update(site: Site, name: str, **changes: object) -> Peer:
         if after == before:
             return before
         save(site, after)
-    publish(site)
+    if msgspec.structs.replace(after, pins=before.pins) == before:
+        site.bell.ring()  # no feed depends on pins, and every child of a hub reports them
+    else:
+        publish(site)
     return after
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -14,8 +15,8 @@ from edgenode.model import errors
 from edgenode.model.modules import modules_of
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import peers
-from edgenode.sync.certificate import server_context
+from edgenode.sync import peers, rotation
+from edgenode.sync.certificate import certificate_path, server_context
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
 from edgenode.sync.messages import SESSION_HEADER
 from edgenode.sync.serving import HOST, VISITOR, Host, credential_of, host_of, reply, visitor_of
@@ -50,10 +51,10 @@ async def listening(host: Host) -> AsyncIterator[None]:
     runner = web.AppRunner(
         app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1, keepalive_timeout=75
     )
+    context = await asyncio.to_thread(server_context, host.site)
     await runner.setup()
-    watching = asyncio.create_task(_hang_up_on_revoked(app))
+    watching = asyncio.create_task(_follow_trust(app, context))
     try:
-        context = await asyncio.to_thread(server_context, host.site)
         await web.SockSite(runner, _bound(host), ssl_context=context, backlog=_BACKLOG).start()
         yield
     finally:
@@ -61,13 +62,15 @@ async def listening(host: Host) -> AsyncIterator[None]:
         await runner.cleanup()
 
 
-async def _hang_up_on_revoked(app: web.Application) -> None:
-    """Their open polls would otherwise run on, and show the link as up."""
+async def _follow_trust(app: web.Application, context: ssl.SSLContext) -> None:
+    """Takes up a new certificate, and hangs up on revoked peers, whose open polls would otherwise run on."""
+    site = app[HOST].site
     with app[HOST].signals.watch(SITE) as watch:
         while await watch.wait():
+            context.load_cert_chain(certificate_path(site))
+            valid = await asyncio.to_thread(peers.valid_credentials, site)
             for request in list(app[_OPEN].values()):
-                peer = peers.with_credential(app[HOST].site, credential_of(request))
-                if (not peer or peer.revoked) and request.transport:
+                if peers.hashed(credential_of(request)) not in valid and request.transport:
                     request.transport.abort()
 
 
@@ -106,8 +109,9 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
 async def _authenticate(request: web.Request, handler: Handler) -> web.StreamResponse:
     if request.match_info.handler in _OPEN_HANDLERS:
         return await handler(request)
-    host = host_of(request)
-    peer = peers.with_credential(host.site, credential_of(request))
+    host, credential = host_of(request), credential_of(request)
+    peer = peers.with_credential(host.site, credential)
+    peer = peer or await asyncio.to_thread(rotation.with_new_credential, host.site, credential)
     if not peer or peer.revoked:
         known = "was revoked" if peer else "is not known"
         raise web.HTTPUnauthorized(text=f"This link's credential {known}. Ask for a new invitation.")

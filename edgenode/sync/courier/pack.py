@@ -95,7 +95,8 @@ async def _pack_catalog(writer: Writer, catalog: LocalCatalog, state: trips.Trip
     if peer.side == "parent":
         manifest.hello = hello_for(site, peer)
     else:
-        manifest.welcome = welcome_for(site, peer, {})
+        # A new credential changes the bundles' keys, so it is agreed only over a link.
+        manifest.welcome = msgspec.structs.replace(welcome_for(site, peer, {}), renew=None)
     writer.write(Record.MANIFEST, messages.encode(manifest, PACKED_JSON))
 
     count, revisions = 0, refusals.least_tried(site, peer.name, outward, MAX_BATCH)

@@ -1,0 +1,25 @@
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+
+@click.command("doctor")
+@click.option("--json", "as_json", is_flag=True, help="Print it for programs.")
+@click.pass_obj
+def command(folder: Path, as_json: bool) -> None:
+    """Check ports, disk, clock, storage and each link, and say what to do. Exits 1 if a check fails."""
+    from edgenode.archive.site import Site
+    from edgenode.node.doctor import examine
+
+    findings = []
+    with Site(folder) as site:
+        for finding in examine(site):
+            findings.append(finding)
+            if not as_json:
+                click.echo(f"{finding.verdict:8}{finding.check}: {finding.words}")
+    if as_json:
+        click.echo(json.dumps([asdict(finding) for finding in findings], indent=2))
+    sys.exit(any(finding.verdict == "failed" for finding in findings))

@@ -1,0 +1,136 @@
+"""Checks what a node needs from its surroundings, and says what to do about each thing that is wrong."""
+
+import asyncio
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from edgenode.archive.backing import storage_status
+from edgenode.archive.running import is_running
+from edgenode.archive.site import Site
+from edgenode.model.amounts import duration_text, size_text
+from edgenode.model.errors import EdgenodeError
+from edgenode.settings.cache import CacheSettings
+from edgenode.settings.dicom import DicomSettings
+from edgenode.settings.http import HttpSettings
+from edgenode.settings.node import NodeSettings
+from edgenode.settings.sync import SyncSettings
+from edgenode.storage.durable import fsync
+from edgenode.sync import peers, status
+from edgenode.sync.client import Client
+from edgenode.sync.messages import Clock
+from edgenode.sync.peers import Peer
+
+_EARLIEST_YEAR = 2026
+_CLOCK_SLACK_SECONDS = 300
+_LOW_DISK_SHARE = 0.05
+_CONNECT_SECONDS = 3
+_ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    verdict: Literal["ok", "warning", "failed"]
+    words: str
+
+
+def examine(site: Site) -> Iterator[Finding]:
+    running = is_running(site.folder)
+    if running:
+        yield Finding("node", "ok", "It is running.")
+    else:
+        yield Finding("node", "warning", "It is not running. Start its service, or `edgenode run`.")
+    yield from _ports(site, running)
+    yield _disk(site)
+    yield _clock()
+    yield _store(site)
+    for parent in peers.parents(site):
+        yield from asyncio.run(_parent(site, parent))
+    for link in status.links(site):
+        if link.side == "child" and running and not link.revoked and link.role != "client":
+            quiet = f"It is not connected (last heard: {link.last_contact or 'never'}). Run doctor there."
+            yield Finding(
+                f"link {link.name}", "ok" if link.up else "warning", "It is connected." if link.up else quiet
+            )
+        for words in (*link.problems, *(f"{count} refused: {why}" for why, count in link.refused.items())):
+            yield Finding(f"link {link.name}", "warning", words)
+    for alarm in site.alarms.all():
+        yield Finding("alarm", "failed", alarm.message)
+
+
+def _ports(site: Site, running: bool) -> Iterator[Finding]:
+    config, host = site.config, site.config.get(NodeSettings).listen
+    for section in (config.get(DicomSettings), config.get(HttpSettings), config.get(SyncSettings)):
+        key, address = f"{section.table}.port", f"{host}:{section.port}"
+        try:
+            if running:
+                socket.create_connection(
+                    (_ANY_ADDRESS.get(host, host), section.port), _CONNECT_SECONDS
+                ).close()
+            else:
+                family = socket.AF_INET6 if ":" in host else socket.AF_INET
+                socket.create_server((host, section.port), family=family).close()
+            yield Finding(key, "ok", f"{address} {'answers' if running else 'is free'}.")
+        except OSError as error:
+            remedy = "Restart the node" if running else f"Stop what uses it, or change {key} or node.listen"
+            yield Finding(key, "failed", f"{address}: {os.strerror(abs(error.errno or 0))}. {remedy}.")
+    if host.startswith("127.") or host in ("::1", "localhost"):
+        yield Finding(
+            "node.listen", "warning", 'Only this machine can connect. For others, set it to "0.0.0.0".'
+        )
+
+
+def _disk(site: Site) -> Finding:
+    try:
+        with site.archive.scratch() as first, site.archive.scratch() as second:
+            first.write_bytes(b"edgenode")
+            fsync(first)
+            os.link(first, second)
+    except OSError as error:
+        remedy = "The folder needs free space, on a local Linux file system, and must belong to this user."
+        return Finding("disk", "failed", f"A test file could not be stored: {error.strerror}. {remedy}")
+    usage = shutil.disk_usage(site.folder)
+    free = f"{size_text(usage.free)} of {size_text(usage.total)} are free."
+    if usage.free < site.config.get(CacheSettings).min_free_gb * 1e9:
+        return Finding("disk", "failed", f"{free} That is under cache.min_free_gb. Free some space.")
+    if usage.free < _LOW_DISK_SHARE * usage.total:
+        return Finding("disk", "warning", f"{free} Add space, or set cache.max_gb.")
+    return Finding("disk", "ok", free)
+
+
+def _clock() -> Finding:
+    now = datetime.now(UTC)
+    if now.year < _EARLIEST_YEAR:
+        remedy = "Sync works regardless, but reports and the audit trail get wrong dates. Set the clock."
+        return Finding("clock", "warning", f"It reads {now:%Y-%m-%d}. {remedy}")
+    return Finding("clock", "ok", f"It reads {now:%Y-%m-%d %H:%M} UTC.")
+
+
+def _store(site: Site) -> Finding:
+    storage = storage_status(site)
+    check = "couchdb" if storage["backend"] == "couchdb" else "store"
+    try:
+        site.archive.blobs.present(["0" * 64])
+        site.archive.catalog.get(["doctor:doctor:doctor"])
+    except EdgenodeError as error:
+        return Finding(check, "failed", str(error))
+    return Finding(check, "ok", f"{storage.get('couchdb', 'The embedded store')} answers.")
+
+
+async def _parent(site: Site, parent: Peer) -> list[Finding]:
+    check = f"link {parent.name}"
+    try:
+        async with Client(site, parent) as client:
+            clock = await client.call("GET", "/v1/clock", Clock)
+    except EdgenodeError as error:
+        return [Finding(check, "failed", str(error))]
+    findings = [Finding(check, "ok", f"{parent.address} has the right certificate, and knows this node.")]
+    if clock.time and (gap := abs(clock.time - datetime.now(UTC).timestamp())) > _CLOCK_SLACK_SECONDS:
+        words = f"It differs from that of {parent.name} by {duration_text(gap)}. Set whichever is wrong."
+        findings.append(Finding("clock", "warning", words))
+    return findings

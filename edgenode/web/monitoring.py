@@ -1,0 +1,103 @@
+"""`/healthz` and `/metrics`. Neither says anything about a patient or a physician."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from edgenode.model.canonical import Json
+from edgenode.sync.status import status
+from edgenode.web.context import site_of
+
+_INSTANCES = {
+    "known": "Instances in the catalog.",
+    "held": "Instances whose bytes are here.",
+    "clashes": "SOP Instance UIDs with more than one content.",
+    "rejected": "Data sets that were refused and kept aside.",
+}
+_BACKLOG = {
+    "studies": ("backlog_studies", "Studies that have yet to cross the link."),
+    "bytes": ("backlog_bytes", "Bytes, before packing, that have yet to cross the link."),
+    "rate": ("rate_bytes_per_second", "The link's recent rate."),
+}
+
+
+async def healthz(request: web.Request) -> web.Response:
+    """The node runs, and can read its index. A link or CouchDB being down is no reason to restart it."""
+    await asyncio.to_thread(lambda: site_of(request).archive.index.epoch)
+    return web.json_response({"status": "ok"})
+
+
+async def metrics(request: web.Request) -> web.Response:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_Status(await asyncio.to_thread(status, site_of(request))))
+    return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+class _Status(Collector):
+    def __init__(self, report: Json) -> None:
+        self._report = report
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        report = self._report
+        about = (report["name"], report["role"], report["edgenode"])
+        yield _gauge("info", "The node and its release.", ("node", "role", "version"), {about: 1})
+        yield _gauge("studies", "Studies in the catalog.", (), {(): report["studies"]["known"]})
+        for name, words in _INSTANCES.items():
+            yield _gauge(f"instances_{name}", words, (), {(): report["instances"][name]})
+        for name in ("free", "total"):
+            yield _gauge(
+                f"disk_{name}_bytes", "Of the disk of the node's folder.", (), {(): report["disk"][name]}
+            )
+        spooled = report["storage"].get("spool", {}).get("documents", 0)
+        yield _gauge("spool_documents", "Documents that wait for CouchDB.", (), {(): spooled})
+        kinds = Counter((alarm["key"].partition(":")[0],) for alarm in report["alarms"])
+        yield _gauge("alarms", "Alarms that are up.", ("kind",), dict(kinds))
+        # A stock replication client calls when it likes, so its silence means nothing.
+        yield from _links(
+            [link for link in report["links"] if not link["revoked"] and link["role"] != "client"]
+        )
+
+
+def _links(links: list[Json]) -> Iterator[GaugeMetricFamily]:
+    labels = ("peer", "side")
+    by_peer = {(link["name"], link["side"]): link for link in links}
+    yield _gauge("link_up", "1 while the link is up.", labels, {k: v["up"] for k, v in by_peer.items()})
+    refused = {key: sum(link["refused"].values()) for key, link in by_peer.items()}
+    yield _gauge("link_refused", "Documents and objects that wait for another try.", labels, refused)
+    for field, words in (
+        ("last_contact", "The peer was last heard."),
+        ("oldest_unsent", "The oldest unsent study came."),
+    ):
+        moments = {key: _seconds(link[field]) for key, link in by_peer.items() if link[field]}
+        yield _gauge(f"link_{field}_timestamp_seconds", words, labels, moments)
+    for field, (name, words) in _BACKLOG.items():
+        values = {
+            (*key, way): link[way][field] for key, link in by_peer.items() for way in ("send", "receive")
+        }
+        yield _gauge(f"link_{name}", words, (*labels, "direction"), values)
+
+
+def _gauge(name: str, words: str, labels: Sequence[str], values: Mapping[Any, float]) -> GaugeMetricFamily:
+    gauge = GaugeMetricFamily(f"edgenode_{name}", words, labels=labels)
+    for key, value in values.items():
+        gauge.add_metric(key, float(value))
+    return gauge
+
+
+def _seconds(moment: str) -> float:
+    try:
+        return datetime.fromisoformat(moment).timestamp()
+    except ValueError:  # another node's clock wrote it
+        return float("nan")
+
+
+PUBLIC_ROUTES = [web.get("/healthz", healthz)]
+STATUS_ROUTES = [web.get("/metrics", metrics)]
