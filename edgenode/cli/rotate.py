@@ -34,7 +34,7 @@ def certificate(folder: Path, now: bool) -> None:
 @click.argument("names", metavar="[NAME]...", nargs=-1)
 @click.pass_obj
 def credentials(folder: Path, names: tuple[str, ...]) -> None:
-    """Have these children, or all, choose new credentials. Each old one ends as its successor is first used."""
+    """Have these children, or all, choose new credentials. An old one ends when the new is first used."""
     with Site(folder) as site:
         rotation.ask_for_credentials(site, list(names))
         audit.record(site.private, audit.local_user(), "configure", "cli", detail="rotate credentials")

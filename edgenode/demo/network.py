@@ -14,6 +14,7 @@ from edgenode.archive.editing import Actor
 from edgenode.archive.site import Site
 from edgenode.deid import projects
 from edgenode.demo.link import Link
+from edgenode.model.canonical import Json
 from edgenode.model.errors import Unavailable
 from edgenode.sync.invitations import invite
 from edgenode.sync.join import join
@@ -83,7 +84,7 @@ def running(folder: Path) -> Iterator[Network]:
 
 
 def _create(folder: Path, name: str, dicom_port: int, http_port: int, sync_port: int) -> DemoNode:
-    settings = {
+    settings: dict[str, Json] = {
         "node": {"name": name, "role": name},
         "dicom": {"aet": name.upper(), "port": dicom_port},
         "http": {"port": http_port},

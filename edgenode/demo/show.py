@@ -35,8 +35,8 @@ def run(*, check: bool) -> bool:
         size = size_text(sum(sample.path.stat().st_size for sample in samples))
         console.print(f"\nWith its link down, the clinic took {len(samples)} studies ({size}) by C-STORE.")
         console.print(
-            f"The link is back: {size_text(network.LINK_RATE)}/s, {network.LINK_RTT * 1000:.0f} ms round trip, "
-            f"and cut after every {size_text(network.CUT_EVERY)}.\n"
+            f"The link is back: {size_text(network.LINK_RATE)}/s, {network.LINK_RTT * 1000:.0f} ms round "
+            f"trip, and cut after every {size_text(network.CUT_EVERY)}.\n"
         )
         net.link.up()
         released = _watch(console, net, samples)
@@ -86,7 +86,7 @@ def _watch(console: Console, net: Network, samples: Sequence[Sample]) -> int:
 def _stay(console: Console, net: Network) -> None:
     clinic = net.nodes["clinic"]
     console.print(
-        f"\nThe network stays up until Ctrl-C, and is then deleted. Open {clinic.url}, or send your own files:\n"
+        f"\nThe network stays up until Ctrl-C, and is then deleted. Open {clinic.url}, or send your files:\n"
         f"  storescu -aec {clinic.aet} 127.0.0.1 {clinic.dicom_port} FILE...\n"
         f"  edgenode --dir {clinic.site.folder} import FOLDER\n"
         f"The reader gets the studies that {network.PHYSICIAN} referred."

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,10 @@ log = logging.getLogger(__name__)
 
 async def run(site: Site) -> None:
     logs.apply(site.config.get(LogSettings), site.name)
+    # A hub has four connections for each child, and the usual soft limit is 1,024 files.
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     loop = asyncio.get_running_loop()
     loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "work"))
     stop = asyncio.Event()

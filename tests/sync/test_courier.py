@@ -84,7 +84,8 @@ def test_a_clinic_that_never_had_a_link_joins_sends_and_gets_receipts_and_report
 def test_what_a_lost_or_damaged_drive_held_is_packed_again(hub, clinic, tmp_path):
     study = store(clinic, samples.study(6, rows=64, noise=True))
     packed(clinic, hub, tmp_path / "lost")
-    assert packed(clinic, hub, drive := tmp_path / "drive").objects == 6
+    drive = tmp_path / "drive"
+    assert packed(clinic, hub, drive).objects == 6
     part = max(drive.rglob("*.part"), key=lambda path: path.stat().st_size)
     data = bytearray(part.read_bytes())
     data[-12_000] ^= 1
