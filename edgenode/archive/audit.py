@@ -6,10 +6,12 @@ Entries name studies by key and never name a patient, so the trail outlives an e
 import codecs
 import getpass
 import hashlib
-import threading
+import math
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import astuple, dataclass, fields, replace
+from contextlib import suppress
+from dataclasses import astuple, dataclass, fields
 from datetime import UTC, datetime
 from typing import BinaryIO
 from weakref import WeakKeyDictionary
@@ -17,7 +19,7 @@ from weakref import WeakKeyDictionary
 import msgspec
 
 from edgenode.model import canonical
-from edgenode.model.errors import BadCall, Corrupt, NewerFormat
+from edgenode.model.errors import BadCall, Corrupt, NewerFormat, OutOfSpace
 from edgenode.model.spreadsheet import csv_lines
 from edgenode.storage.sqlite import Database
 
@@ -25,11 +27,24 @@ AUDIT_VERSION = 1
 GENESIS = "0" * 64
 MAX_FIELD_CHARS = 500
 ACTIONS = (
-    *("search", "view", "retrieve", "export", "store", "correct", "retract", "restore", "report"),
-    *("review", "reidentify", "configure", "sign-in", "sign-in-failed", "denied"),
+    "search",
+    "view",
+    "retrieve",
+    "export",
+    "store",
+    "correct",
+    "retract",
+    "restore",
+    "report",
+    "review",
+    "reidentify",
+    "configure",
+    "sign-in",
+    "sign-in-failed",
+    "denied",
 )
-# A viewer asks for each frame apart, which would bury the trail and cost an fsync apiece.
-_MERGED = frozenset({"search", "view", "retrieve", "store", "denied"})
+# Repeats of these are merged: a viewer asks for each frame apart, and would bury the trail.
+_EVERYDAY = frozenset({"search", "view", "retrieve", "store", "denied"})
 MERGE_SECONDS = 300
 _MAX_REMEMBERED = 10_000
 _PAGE = 1000
@@ -72,10 +87,26 @@ class Filter:
     studies: Sequence[str] | None = None
 
 
+Event = tuple[str, ...]
+
+
+class _Memory:
+    def __init__(self) -> None:
+        self.seen: dict[Event, float] = {}
+        self.unwritten: deque[Event] = deque()
+
+    def take_unwritten(self) -> list[Event]:
+        """Takes no lock, since callers may hold the database's."""
+        taken = []
+        with suppress(IndexError):
+            while True:
+                taken.append(self.unwritten.popleft())
+        return taken
+
+
 COLUMNS = tuple(field.name for field in fields(Entry))
 _SELECT = f"SELECT {', '.join(COLUMNS)} FROM audit"
-_recent: WeakKeyDictionary[Database, dict[tuple[str, ...], float]] = WeakKeyDictionary()
-_recent_lock = threading.Lock()
+_memories: WeakKeyDictionary[Database, _Memory] = WeakKeyDictionary()
 
 
 def local_user() -> str:
@@ -96,10 +127,13 @@ def record(
     detail: str = "",
     address: str = "",
 ) -> None:
-    """Appends one entry for each study, or one with no study. It is on disk when this returns."""
+    """Appends one entry for each study, or one with no study. It is on disk when this returns.
+
+    A full disk must not keep a doctor from an image, so everyday actions then wait in memory for room.
+    """
     if action not in ACTIONS:
         raise ValueError(f"unknown audit action {action!r}")
-    now = time.monotonic()
+    now, at = time.monotonic(), datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     events = [
         tuple(
             canonical.text(text)[:MAX_FIELD_CHARS]
@@ -107,38 +141,41 @@ def record(
         )
         for study in dict.fromkeys(studies) or ("",)
     ]
-    with _recent_lock:
-        seen = _recent.setdefault(db, {})
-        events = [event for event in events if event not in seen or now - seen[event] >= MERGE_SECONDS]
+    memory = _memories.setdefault(db, _Memory())
+    events = [event for event in events if now - memory.seen.get(event, -math.inf) >= MERGE_SECONDS]
     if not events:
         return
-    _append(db, events)
-    if action in _MERGED:
-        with _recent_lock:
-            if len(seen) > _MAX_REMEMBERED:
-                seen.clear()
-            seen.update(dict.fromkeys(events, now))
+    waiting, stamped = memory.take_unwritten(), [(at, *event) for event in events]
+    try:
+        _append(db, waiting + stamped)
+        waiting = []
+    except OutOfSpace:
+        if action not in _EVERYDAY or len(waiting) > _MAX_REMEMBERED:
+            raise
+        waiting += stamped
+    finally:
+        memory.unwritten.extend(waiting)
+    if action in _EVERYDAY:
+        if len(memory.seen) > _MAX_REMEMBERED:
+            memory.seen.clear()
+        memory.seen.update(dict.fromkeys(events, now))
 
 
-def _append(db: Database, events: list[tuple[str, ...]]) -> None:
+def _append(db: Database, events: list[Event]) -> None:
     db.ensure("audit", _SCHEMA)
-    at = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     with db.write() as c:
         last = c.execute("SELECT hash FROM audit ORDER BY seq DESC LIMIT 1").fetchone()
         # Counting from SQLite's own counter leaves a gap where the newest entries were deleted.
         counter = c.execute("SELECT seq FROM sqlite_sequence WHERE name = 'audit'").fetchone()
         previous = last[0] if last else GENESIS
         for seq, event in enumerate(events, (counter[0] if counter else 0) + 1):
-            actor, action, protocol, study, detail, address = event
-            entry = Entry(seq, at, actor, action, protocol, study, detail, address, AUDIT_VERSION, "")
-            previous = _hash(previous, entry)
-            c.execute(
-                "INSERT INTO audit VALUES (?,?,?,?,?,?,?,?,?,?)", astuple(replace(entry, hash=previous))
-            )
+            row = (seq, *event, AUDIT_VERSION)
+            previous = _hash(previous, row)
+            c.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, previous))
 
 
-def _hash(previous: str, entry: Entry) -> str:
-    return hashlib.sha256(previous.encode() + canonical.encode(astuple(entry)[:-1])).hexdigest()
+def _hash(previous: str, row: tuple[object, ...]) -> str:
+    return hashlib.sha256(previous.encode() + canonical.encode(row)).hexdigest()
 
 
 def search(db: Database, wanted: Filter, *, limit: int, offset: int = 0) -> list[Entry]:
@@ -213,7 +250,7 @@ def verify_entries(trail: Iterable[Entry], anchor: str = "") -> tuple[int, str]:
             raise NewerFormat("The audit trail", entry.v, AUDIT_VERSION)
         if entry.seq != count:
             raise Corrupt(f"Audit entry {count} is missing. Compare with a backup or an earlier export.")
-        if entry.hash != _hash(previous, entry):
+        if entry.hash != _hash(previous, astuple(entry)[:-1]):
             raise Corrupt(f"Audit entry {count} was changed. Compare with a backup or an earlier export.")
         previous = entry.hash
         anchored = anchored or previous == anchor

@@ -7,10 +7,11 @@ import secrets
 import sqlite3
 import time
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from edgenode.model.errors import BadCall, NewerFormat, NotFound
+from edgenode.model.errors import BadCall, NewerFormat, NotFound, OutOfSpace
 from edgenode.storage.sqlite import Database
 from edgenode.web.access import ROLES
 
@@ -188,8 +189,8 @@ def session_user(db: Database, secret: str, idle_seconds: float, *, touch: bool 
     if not row or abs(now - row[1]) > MAX_SESSION_SECONDS or abs(now - row[2]) > idle_seconds:
         return None
     if touch and abs(now - row[2]) > _TOUCH_SECONDS:
-        with db.write() as c:
-            c.execute("UPDATE sessions SET seen = ? WHERE hash = ?", (now, digest))
+        with suppress(OutOfSpace):  # Home must still open, to say that the disk is full.
+            db.execute("UPDATE sessions SET seen = ? WHERE hash = ?", (now, digest))
     return _user(db, row[0])
 
 
