@@ -16,6 +16,7 @@ from edgenode.web.throttle import Throttle
 
 MAX_FORM_BYTES = 1 << 20
 _SHUTDOWN_SECONDS = 2
+_IDLE_SECONDS = 120
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,7 @@ def build_runner(site: Site) -> web.AppRunner:
         access_log=log,
         access_log_class=_AccessLog,
         shutdown_timeout=_SHUTDOWN_SECONDS,
+        keepalive_timeout=_IDLE_SECONDS,
     )
 
 

@@ -48,6 +48,7 @@ STATUSES: dict[type[errors.EdgenodeError], int] = {
 DEFAULT_HEADERS = {
     "Content-Security-Policy": "sandbox; default-src 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
@@ -92,7 +93,7 @@ def _trace(error: Exception) -> str:
 def route_of(request: web.BaseRequest) -> str:
     """The route's pattern, which unlike the path and query names no patient."""
     match = getattr(request, "_match_info", None)
-    return str(match.route.resource.canonical) if match and match.route.resource else "(no route)"
+    return str(match.route.resource.canonical) if match is not None and match.route.resource else "(no route)"
 
 
 def _failure(request: web.Request, status: int, message: str) -> web.Response:

@@ -23,6 +23,7 @@ from edgenode.web.console import (
     tag_search,
     trail,
     uploads,
+    verification,
     viewer,
     visit,
 )
@@ -108,7 +109,6 @@ ROUTES: Table = {
         get(_PROJECT + "/items/{item}", review.show),
         post(_PROJECT + "/items/{item}", review.decide),
         get(_PROJECT + "/items/{item}/picture", review.picture),
-        get(_PROJECT + "/items/{item}/document", review.document),
         post(_PROJECT + "/masks/{mask}/remove", review.remove_mask),
     ],
     Permission.MANAGE: [
@@ -123,6 +123,9 @@ ROUTES: Table = {
         get("/links/{name}", links.show),
         post("/links/{name}/scope", links.set_scope),
         post("/links/{name}/revoke", links.revoke),
+        get("/verification", verification.listing),
+        post("/verification", verification.start),
+        get("/verification/{run}", verification.show),
         get("/audit", trail.listing),
         get("/audit/export", trail.export),
         get("/accounts", people.listing),

@@ -16,8 +16,8 @@ from edgenode.web.console import pages
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import (
     PAGE_ROWS,
+    actor_of,
     as_words,
-    editor_of,
     in_archive,
     page_of,
     rows_of,
@@ -107,7 +107,7 @@ async def correct(request: web.Request) -> web.Response:
     }
     changes = {key: value for key, value in typed.items() if value != fields.get(f"was.{key}")}
     of_patient = {key: value for key, value in changes.items() if key in corrections.PATIENT_KEYWORDS}
-    by, reason = editor_of(request), fields.get("reason", "")
+    by, reason = actor_of(request), fields.get("reason", "")
 
     def apply(archive: Archive) -> None:
         everywhere = of_patient if "all_studies" in fields else {}
@@ -124,31 +124,31 @@ async def correct(request: web.Request) -> web.Response:
 async def merge(request: web.Request) -> web.Response:
     study, fields = await study_of(request), await pages.form_of(request)
     into, reason = fields.get("into", ""), fields.get("reason", "")
-    await asyncio.to_thread(corrections.merge, site_of(request), study.key, into, editor_of(request), reason)
+    await asyncio.to_thread(corrections.merge, site_of(request), study.key, into, actor_of(request), reason)
     return to_study(request, study, N_("The two patients are merged."), "corrections")
 
 
 async def undo(request: web.Request) -> web.Response:
     correction = (await pages.form_of(request)).get("correction", "")
-    await asyncio.to_thread(corrections.undo, site_of(request), correction, editor_of(request))
+    await asyncio.to_thread(corrections.undo, site_of(request), correction, actor_of(request))
     return pages.redirect(request, "/corrections", N_("The correction is undone."))
 
 
 async def retract(request: web.Request) -> web.Response:
     study, reason = await study_of(request), (await pages.form_of(request)).get("reason", "")
-    await asyncio.to_thread(retractions.retract, site_of(request), study.key, editor_of(request), reason)
+    await asyncio.to_thread(retractions.retract, site_of(request), study.key, actor_of(request), reason)
     return pages.redirect(request, "/corrections", N_("The study is retracted."))
 
 
 async def restore(request: web.Request) -> web.Response:
     key = request.match_info["study"]
-    await asyncio.to_thread(retractions.restore, site_of(request), key, editor_of(request))
+    await asyncio.to_thread(retractions.restore, site_of(request), key, actor_of(request))
     return pages.redirect(request, pages.link("/studies", key), N_("The study is restored."))
 
 
 async def erase(request: web.Request) -> web.Response:
     await asyncio.to_thread(
-        retractions.erase, site_of(request), request.match_info["study"], editor_of(request)
+        retractions.erase, site_of(request), request.match_info["study"], actor_of(request)
     )
     return pages.redirect(
         request, "/corrections", N_("The study is erased here, and at each other node once it hears of it.")

@@ -33,7 +33,12 @@ _DOCUMENT, _DOCUMENT_LENGTH = "00420011", "00420015"
 # The headings of our own reports are DICOM's English words, and are shown in the reader's language.
 HEADINGS = (
     N_("Diagnostic Imaging Report"),
-    *(N_("History"), N_("Findings"), N_("Impressions"), N_("Recommendations"), N_("Addendum")),
+    N_("Amended report"),
+    N_("History"),
+    N_("Findings"),
+    N_("Impressions"),
+    N_("Recommendations"),
+    N_("Addendum"),
 )
 
 

@@ -73,13 +73,21 @@ class Formats:
             timedelta(seconds=min(abs(seconds), 1e10)), threshold=1.5, locale=self.language
         )
 
+    def days(self, count: float) -> str:
+        """Rounded down, so that a deadline never seems later than it is."""
+        if count < 1:
+            return self.duration(count * 86400)
+        return units.format_unit(int(count), "duration-day", locale=self.language)
+
     def ago(self, moment: str | float) -> str:
         """A moment in the future comes from a wrong clock, and is shown as it is."""
         parsed = _moment(moment)
         if not parsed or (delta := parsed - datetime.now(UTC)) > timedelta(minutes=1):
             return self.when(moment)
         delta = min(delta, timedelta(seconds=-1))
-        return dates.format_timedelta(delta, threshold=1.5, add_direction=True, locale=self.language)
+        return dates.format_timedelta(
+            delta, threshold=1.5, granularity="minute", add_direction=True, locale=self.language
+        )
 
     def when(self, moment: str | float) -> str:
         """An ISO, DICOM or Unix time, in the node's time zone."""

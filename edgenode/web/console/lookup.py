@@ -84,7 +84,7 @@ def to_study(request: web.Request, study: Study, notice: str = "", *parts: str) 
     return pages.redirect(request, pages.link("/studies", study.key, *parts), notice)
 
 
-def editor_of(request: web.Request) -> Actor:
+def actor_of(request: web.Request) -> Actor:
     return Actor(caller_of(request).actor, "console")
 
 

@@ -121,7 +121,7 @@ def link(path: str, /, *parts: object, **query: object) -> str:
 
 def render(request: web.Request, template: str, status: int = 200, /, **values: Any) -> web.Response:
     prefix, caller = prefix_of(request), caller_of(request)
-    notice = request.cookies.get(cookie_name(request, "notice"), "")
+    notice = "" if from_script(request) else request.cookies.get(cookie_name(request, "notice"), "")
     text = (
         _environment(language_of(request))
         .get_template(template)

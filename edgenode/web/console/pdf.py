@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import dataclass
+from pathlib import Path
 
 import msgspec
 
@@ -19,6 +20,8 @@ _SECONDS = 30
 _MEMORY_BYTES = 2 << 30
 _LONG_SIDE = 1800
 _MAX_TEXT_CHARS = 50_000
+# `python -m` imports from its working folder, so that must be one that holds only our own code.
+_IMPORT_ROOT = Path(__file__).parents[3]
 _two_at_a_time = threading.Semaphore(2)
 
 
@@ -35,7 +38,9 @@ def read_page(data: bytes, number: int, *, draw: bool) -> Page:
     command = [sys.executable, "-m", __name__, str(number), *["draw"] * draw]
     try:
         with _two_at_a_time:
-            done = subprocess.run(command, input=data, capture_output=True, timeout=_SECONDS, check=True)
+            done = subprocess.run(
+                command, input=data, cwd=_IMPORT_ROOT, capture_output=True, timeout=_SECONDS, check=True
+            )
     except subprocess.SubprocessError:
         raise BadDicom("This page of the PDF cannot be shown. Download the file instead.") from None
     return msgspec.msgpack.decode(done.stdout, type=Page)

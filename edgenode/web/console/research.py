@@ -14,12 +14,8 @@ from edgenode.web.console import pages
 from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.language import N_
 from edgenode.web.console.links import selector_from, selector_text
-from edgenode.web.console.lookup import PAGE_ROWS, in_archive, rows_of
+from edgenode.web.console.lookup import PAGE_ROWS, actor_of, in_archive, rows_of
 from edgenode.web.context import caller_of, site_of
-
-
-def actor_of(request: web.Request) -> projects.Actor:
-    return projects.Actor(caller_of(request).actor, "console")
 
 
 def to_project(request: web.Request, notice: str) -> web.Response:

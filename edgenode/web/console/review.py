@@ -6,12 +6,11 @@ import re
 from aiohttp import web
 
 from edgenode.deid import making, ocr, review
-from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.errors import BadCall
 from edgenode.web.console import pages
-from edgenode.web.console.documents import pdf_page
 from edgenode.web.console.language import N_
-from edgenode.web.console.lookup import in_archive
-from edgenode.web.console.research import actor_of, to_project
+from edgenode.web.console.lookup import actor_of
+from edgenode.web.console.research import to_project
 from edgenode.web.context import site_of
 
 _BOX = re.compile(r"[\s,]*" + r"[\s,]+".join([r"([0-9]{1,6})"] * 4) + r"[\s,]*")
@@ -49,15 +48,6 @@ async def picture(request: web.Request) -> web.Response:
     return web.Response(body=data, content_type="image/png")
 
 
-async def document(request: web.Request) -> web.StreamResponse:
-    site, (name, number) = site_of(request), _named(request)
-    _, data = await asyncio.to_thread(review.document, site, name, number, by=actor_of(request))
-    study = await in_archive(request, lambda archive: archive.study(review.item(site, name, number).study))
-    if not study:
-        raise NotFound("This instance holds no PDF.")
-    return await pdf_page(request, study, data)
-
-
 async def decide(request: web.Request) -> web.Response:
     site, (name, number), by = site_of(request), _named(request), actor_of(request)
     fields = await pages.form_of(request)
@@ -70,9 +60,8 @@ async def decide(request: web.Request) -> web.Response:
     release = review.add_mask if "whole_device" in fields else review.approve
     await asyncio.to_thread(release, site, name, number, _boxes(fields.get("boxes", "")), by=by)
     if reason := await asyncio.to_thread(making.make_now, site, name, number):
-        raise BadCall(
-            f"{pages.translate(request, N_('It is still withheld.'))} {pages.translate(request, reason)}."
-        )
+        sentences = (N_("It is still withheld."), reason)
+        raise BadCall(" ".join(pages.translate(request, sentence) for sentence in sentences))
     return to_project(request, N_("It is released to the project."))
 
 

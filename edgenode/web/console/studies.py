@@ -78,7 +78,7 @@ async def set_urgent(request: web.Request) -> web.Response:
     await in_archive(
         request, lambda archive: urgency.set_urgent(archive, study.key, urgent, caller_of(request).name)
     )
-    await audited(request, "store", [study.key], "marked urgent" if urgent else "marked routine")
+    await audited(request, "configure", [study.key], "marked urgent" if urgent else "marked routine")
     return to_study(
         request, study, N_("Marked urgent. It now goes ahead of other studies.") if urgent else ""
     )

@@ -13,12 +13,19 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.storage.durable import needing_space
 from edgenode.web.console import pages
+from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import in_archive
 from edgenode.web.context import audited, caller_of, prefix_of, site_of
 
 MAX_UPLOAD_BYTES = 16 << 30
 _STALL_SECONDS = 120
 _MAX_REASONS = 200
+# The commonest reasons that `importing` gives, named here so that they are translated.
+COMMON_REASONS = (
+    N_("It is not DICOM."),
+    N_("It is empty."),
+    N_("It is the directory of a medium, not an instance."),
+)
 
 
 @asynccontextmanager
@@ -76,7 +83,7 @@ async def store(request: web.Request) -> web.Response:
         studies = await in_archive(request, lambda archive: take_in(archive, path))
     if tally.studies:
         await audited(request, "store", tally.studies)
-    counts = {state: tally.states[state] for state in ("stored", "duplicate")}
+    counts = {state: tally.states[state] for state in ("stored", "duplicate", "refused")}
     return web.json_response(
         {**counts, "studies": studies, "skipped": len(skipped), "reasons": skipped[:_MAX_REASONS]}
     )

@@ -142,4 +142,7 @@ async def thumbnail(request: web.Request) -> web.Response:
 def _jpeg(data: bytes | None) -> web.Response:
     if data is None:
         raise NotFound("There are no images here to show.")
-    return web.Response(body=data, content_type="image/jpeg")
+    # Lists refresh themselves, and must not fetch their pictures again each time.
+    return web.Response(
+        body=data, content_type="image/jpeg", headers={"Cache-Control": "private, max-age=600"}
+    )

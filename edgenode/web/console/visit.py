@@ -15,7 +15,7 @@ from edgenode.web.console import pages
 from edgenode.web.console.documents import pdf_page
 from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
-from edgenode.web.console.lookup import editor_of, in_archive, study_of, to_study
+from edgenode.web.console.lookup import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.uploads import received
 from edgenode.web.context import site_of
 
@@ -58,9 +58,7 @@ def _about(given: str | None) -> About:
 async def add_note(request: web.Request) -> web.Response:
     study, fields = await study_of(request, ordered=True), await pages.form_of(request)
     text, about = fields.get("text", ""), _about(fields.get("about"))
-    await asyncio.to_thread(
-        attachments.add_note, site_of(request), study.key, text, editor_of(request), about
-    )
+    await asyncio.to_thread(attachments.add_note, site_of(request), study.key, text, actor_of(request), about)
     return to_study(request, study, N_("It is attached, and travels with the study."))
 
 
@@ -80,7 +78,7 @@ async def add_file(request: web.Request) -> web.Response:
                 file,
                 title,
                 request.content_type,
-                editor_of(request),
+                actor_of(request),
                 about,
             )
     return to_study(request, study, N_("It is attached, and travels with the study."))

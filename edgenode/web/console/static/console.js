@@ -91,6 +91,7 @@ const REFRESH_MS = 4000;
 const shown = new Map([...document.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
 
 function refresh() {
+  if (!document.querySelector("[data-live]")) return;
   if (document.hidden) return setTimeout(refresh, REFRESH_MS);
   const request = new XMLHttpRequest();
   const began = performance.now();
@@ -100,11 +101,12 @@ function refresh() {
   request.setRequestHeader("X-Background", "1");
   request.setRequestHeader("X-CSRF-Token", words.csrf);
   request.onloadend = () => {
-    if (request.status === 401) return location.reload();
+    // Signed out, or the study is gone: what is on the screen must go too.
+    if ([401, 403, 404].includes(request.status)) return location.reload();
     document.getElementById("stale").hidden = request.status === 200;
-    for (const fresh of request.response?.querySelectorAll("[data-live]") ?? []) {
-      const old = document.getElementById(fresh.id);
-      if (!old || shown.get(fresh.id) === fresh.innerHTML || old.contains(document.activeElement)) continue;
+    for (const old of document.querySelectorAll("[data-live]")) {
+      const fresh = request.response?.getElementById(old.id);
+      if (!fresh || shown.get(fresh.id) === fresh.innerHTML || old.contains(document.activeElement)) continue;
       shown.set(fresh.id, fresh.innerHTML);
       old.replaceWith(fresh);
     }
@@ -113,6 +115,6 @@ function refresh() {
   };
   request.send();
 }
-if (shown.size) setTimeout(refresh, REFRESH_MS);
+setTimeout(refresh, REFRESH_MS);
 
 document.querySelector(".side [aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });

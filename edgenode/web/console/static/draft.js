@@ -12,7 +12,8 @@ let signed = false;
 
 async function save() {
   if (signed) return;
-  if (saving) return later(500);
+  // A draft that arrived after the signature would outlive it.
+  if (saving || form.ariaBusy) return later(500);
   const sent = values();
   saving = true;
   const reply = await fetch(words.address, {

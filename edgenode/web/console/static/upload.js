@@ -7,6 +7,7 @@ const queue = [];
 const totals = { stored: 0, duplicate: 0, skipped: 0 };
 const studies = new Set();
 let sending = false;
+let refused = 0; // Unlike a disc's viewer or its index, these may have been images.
 
 function line(list, ...children) {
   const item = document.createElement("li");
@@ -38,6 +39,7 @@ async function send(file) {
   const reasons = outcome?.reasons ?? [["", outcome?.error ?? document.body.dataset.offline]];
   totals.stored += outcome?.stored ?? 0;
   totals.duplicate += outcome?.duplicate ?? 0;
+  refused += outcome?.refused ?? 1;
   totals.skipped += outcome?.skipped ?? 1;
   for (const [name, count] of Object.entries(totals)) part(name).textContent = count;
   for (const [member, reason] of reasons) line("problems", `${[file.name, member].filter(Boolean).join(" › ")}: ${reason}`);
@@ -56,7 +58,7 @@ async function add(files) {
   part("state").textContent = form.dataset.sending;
   while (queue.length) await send(queue.shift());
   part("progress").value = part("progress").max;
-  part("state").textContent = totals.skipped ? form.dataset.partly : form.dataset.done;
+  part("state").textContent = refused || !studies.size ? form.dataset.partly : form.dataset.done;
   sending = false;
 }
 

@@ -1,0 +1,198 @@
+"""Finds every page by following links, on a node where all that people can name is named with markup."""
+
+import re
+from html import unescape
+from urllib.parse import quote, urlsplit
+
+import pydicom
+import pytest
+from pydicom.data import get_testdata_file
+
+from edgenode.archive import devices
+from edgenode.deid import making
+from edgenode.sync import peers
+from edgenode.verify import runs
+from edgenode.verify.findings import Finding, Pixel, Value
+from edgenode.web.console.language import LANGUAGES
+from edgenode.web.routes import ROUTES
+from tests.support import samples
+from tests.web.console.harness import PHONE, encapsulated_pdf, not_an_image, serving, words
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Invalid value|value length)")
+
+# It closes an attribute, a text area and a title, and is a template and a format string besides.
+MARKUP = "\"'></textarea></title><x-evil>{{7*7}}%(a)s"
+FIRST_PAGE_BYTES = 150_000
+CHECK_PAGE = """() => {
+    const named = (one) => one.labels?.length || one.ariaLabel || one.textContent.trim();
+    const controls = document.querySelectorAll(
+        ":is(a, button, select, textarea, input):not([type=hidden], [hidden])",
+    );
+    return {
+        injected: document.querySelectorAll("x-evil").length,
+        unnamed: [...controls].filter((one) => !named(one)).map((one) => one.outerHTML),
+        overflow: Math.max(0, document.documentElement.scrollWidth - document.documentElement.clientWidth),
+    };
+}"""
+
+
+@pytest.fixture(scope="module")
+def marked(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("marked") / "node") as console:
+        for role in ("admin", "radiologist"):
+            console.session(role, MARKUP)
+        fill(console, console.client("admin"), console.client("radiologist"))
+        yield console
+
+
+def fill(console, admin, radiologist):
+    keywords = (
+        "PatientName PatientID ReferringPhysicianName StudyDescription SeriesDescription AccessionNumber"
+    )
+    keywords += " InstitutionName Manufacturer PatientSex StudyDate PatientBirthDate"
+    named = dict.fromkeys(keywords.split(), MARKUP)
+    study = named | {"StudyInstanceUID": "../" + MARKUP + "?#"}
+    sr = pydicom.dcmread(get_testdata_file("test-SR.dcm"))
+    sr.update(study)
+    sr.ContentSequence[1].ContentSequence[0].TextValue = sr.ConceptNameCodeSequence[0].CodeMeaning = MARKUP
+    path = console.store(
+        *samples.study(2, **study, SeriesInstanceUID=MARKUP, Modality=MARKUP, BurnedInAnnotation="YES"),
+        encapsulated_pdf(MARKUP, **study),
+        not_an_image("1.2.3.4", **study),
+        sr,
+    )
+    other, wrong = (console.store(samples.instance(**named | {"PatientID": f"{n}{MARKUP}"})) for n in "12")
+    admin.submit(f"{path}/notes", text=MARKUP)
+    for media_type in ("image/png", "audio/ogg", "text/html"):
+        assert admin.upload(f"{path}/attachments", MARKUP.encode(), media_type, file=MARKUP).ok
+    admin.submit(f"{path}/corrections", PatientName=MARKUP + "!", reason=MARKUP)
+    admin.submit(f"{wrong}/retract", reason=MARKUP)
+    radiologist.submit(f"{other}/report", impression=MARKUP, findings=MARKUP)
+    radiologist.submit(f"{path}/draft", findings=MARKUP)
+    order = dict.fromkeys(("PatientName", "PatientID", "RequestedProcedureDescription"), MARKUP)
+    admin.submit("/orders", Modality="CT", **order)
+    admin.submit("/research", name="trial", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}')
+    making.update(console.site, "trial")
+
+    site = console.site
+    peers.save(site, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret")
+    peers.publish(site)
+    site.alarms.set("test", MARKUP)
+    devices.add(site.private, devices.Device("<x-evil>", "127.0.0.1", 1))
+    run, value = (
+        runs.create(site, runs.Plan(archives=["<x-evil>"]), MARKUP, "running"),
+        Value("PN", 2, MARKUP),
+    )
+    about = {"study": study["StudyInstanceUID"], "instance": MARKUP, "detail": MARKUP}
+    found = [
+        Finding(kind="element", left=value, **about),
+        Finding(kind="pixels", frame=1, pixels=[Pixel(1, 2, [3], [4])], **about),
+        *(Finding(kind=kind, archive="<x-evil>", **about) for kind in ("missing", "invalid")),
+    ]
+    runs.note(site, run, runs.Counts(studies=1), found)
+    runs.move_to(site, run, "failed", MARKUP)
+
+
+def route_of(address):
+    path = urlsplit(address).path
+    for route in (route for routes in ROUTES.values() for route in routes if route.method == "GET"):
+        if re.fullmatch(re.sub(r"\{\w+:([^{}]+)\}", r"\1", re.sub(r"\{\w+\}", "[^/]+", route.path)), path):
+            return route
+    raise AssertionError(f"{address} is linked to, but has no route")
+
+
+@pytest.fixture(scope="module")
+def pages(marked):
+    """The role that can see each page, and its text, by address."""
+    found, asked = {}, quote(MARKUP)
+    for role in ("admin", "radiologist"):
+        client, seen = marked.client(role), set()
+        queue = [
+            "/",
+            f"/studies?q={asked}",
+            "/search?q=evil&level=instance",
+            f"/search?q=A={asked}",
+            f"/{asked}",
+        ]
+        while queue:
+            address = queue.pop()
+            if address in seen:
+                continue
+            seen.add(address)
+            reply = client.get(address)
+            assert reply.status_code < 400 or asked in address, (address, words(reply))
+            if reply.is_redirect:
+                queue.append(reply.headers["Location"])
+            elif reply.headers["Content-Type"].startswith("text/html"):
+                found.setdefault(address, (role, reply.text))
+                queue += map(unescape, re.findall(r'<a [^>]*href="(/[^"]*)"', reply.text))
+                queue += [f"{address}?into=evil"] * address.endswith("/corrections")
+    return found
+
+
+def one_of_each_kind(pages):
+    """Pages that share a title and a depth differ only in their data, so the fullest stands for all."""
+    kinds = {}
+    for address, (role, text) in pages.items():
+        title = re.search("<title>(.*)</title>", text)[1]
+        kinds.setdefault((title, address.count("/")), []).append((len(text), address, role))
+    return [max(alike)[1:] for alike in kinds.values()]
+
+
+def test_the_links_lead_to_every_page(pages):
+    reached = {route_of(address).handler for address in pages if not address.startswith("/%")}
+    console_routes = [r for routes in ROUTES.values() for r in routes if ".console." in r.handler.__module__]
+    unreached = {
+        route.path.rpartition("/")[2]
+        for route in console_routes
+        if route.method == "GET" and route.handler not in reached
+    }
+    # Files and data, and the one page that is for those who have not signed in.
+    assert unreached <= {
+        "sign-in",
+        "{name}",
+        "export",
+        "zip",
+        "file",
+        "thumbnail",
+        "images",
+        "preview",
+        "{number}",
+        "picture",
+        "{attachment}",
+        "research-copies",
+    }
+
+
+def test_markup_stays_text_on_every_page(marked, pages):
+    admin = marked.client("admin")
+    pseudonym = re.search(r"P\d{18}", admin.get("/research-copies?project=trial&manifest=1").text)[0]
+    answers = [
+        admin.submit("/research/trial/reidentify", 200, pseudonym=pseudonym, reason=MARKUP).text,
+        admin.submit("/accounts", 200, name="new", role="viewer").text,
+        marked.client().sign_in(MARKUP, "wrong").text,
+    ]
+    for text in [*answers, *(text for _, text in pages.values())]:
+        assert "<x-evil" not in text
+        assert MARKUP in unescape(text)
+        assert "evil" not in re.search("<title>(.*?)</title>", text)[1]
+
+
+@pytest.mark.parametrize("language", list(LANGUAGES)[1:])
+def test_every_page_renders_in(marked, pages, language):
+    clients = {role: marked.client(role) for role in ("admin", "radiologist")}
+    for address, role in one_of_each_kind(pages):
+        reply = clients[role].get(address, headers={"Accept-Language": f"de, {language}-XX;q=0.8, en;q=0.5"})
+        assert f'<html lang="{language}">' in reply.text and reply.status_code < 500, address
+        assert "<x-evil" not in reply.text and "Write the report" not in reply.text
+
+
+def test_on_a_phone_every_page_fits_is_labelled_and_is_light(marked, pages, browser):
+    tabs = {role: marked.page(browser, role, **PHONE, locale="fr") for role in ("admin", "radiologist")}
+    weight = """() => performance.getEntries().reduce((sum, one) => sum + (one.decodedBodySize ?? 0), 0)"""
+    tabs["admin"].goto("/")
+    assert 10_000 < tabs["admin"].evaluate(weight) < FIRST_PAGE_BYTES
+    for address, role in one_of_each_kind(pages):
+        tabs[role].goto(address)
+        assert tabs[role].evaluate(CHECK_PAGE) == {"injected": 0, "unnamed": [], "overflow": 0}, address
+    assert not tabs["admin"].troubles + tabs["radiologist"].troubles
