@@ -46,6 +46,10 @@ class Want(NamedTuple):
     rank: int
     """Lower travels first: urgent studies, then what somebody waits for, then the rest; each by class."""
 
+    @property
+    def is_report(self) -> bool:
+        return self.rank % len(ObjectClass) == ObjectClass.REPORT
+
 
 def note_objects(db: Connection, study: int, document: Document) -> list[int]:
     """Records the objects that a document carries. Its writer had them when it wrote."""

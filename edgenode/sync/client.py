@@ -2,9 +2,11 @@
 
 import asyncio
 import hashlib
+import math
 import re
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, Self, TypeVar
@@ -22,7 +24,9 @@ from edgenode.sync.peers import Peer
 T = TypeVar("T")
 
 _PIECE_BYTES = 64 << 10
-_UNSENT_BYTES = 128 << 10
+_UNSENT_BYTES = 32 << 10
+# Just under the parent's. A connection that is kept saves the next study two round trips.
+_KEEPALIVE_SECONDS = 70
 # Roughly what the headers of a request or of its answer cost, with TLS.
 HEADER_BYTES = 250
 _ERRORS: dict[int, type[EdgenodeError]] = {
@@ -51,13 +55,17 @@ class Client:
         self.session = ""
         """While set, an answer from any other session of the parent raises `NewSession`."""
         self.last_session = ""
+        self.quickest_call = math.inf
+        """In seconds: a little over the link's round trip."""
         self._peer = peer
         self._activity = activity or Activity()
         headers = {"Accept": PACKED_JSON}
         if peer.credential:
             headers["Authorization"] = f"Bearer {peer.credential}"
         self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=_Pins(peer.pins), socket_factory=_socket),
+            connector=aiohttp.TCPConnector(
+                ssl=_Pins(peer.pins), socket_factory=_socket, keepalive_timeout=_KEEPALIVE_SECONDS
+            ),
             headers=headers,
             skip_auto_headers=("User-Agent", "Accept-Encoding"),
             proxy=site.config.get(SyncSettings).proxy or None,
@@ -75,8 +83,10 @@ class Client:
         self, method: str, path: str, shape: type[T], body: Any = None, query: Mapping[str, Any] | None = None
     ) -> T:
         """`body` is a message, or a stream of bytes."""
+        began = time.monotonic()
         async with self.stream(method, path, body, query) as answer:
             data = await _read(answer)
+        self.quickest_call = min(self.quickest_call, time.monotonic() - began)
         return messages.decode(data, PACKED_JSON, shape)
 
     @asynccontextmanager
@@ -185,11 +195,17 @@ class _Pins(aiohttp.Fingerprint):
         shown = hashlib.sha256(transport.get_extra_info("ssl_object").getpeercert(binary_form=True))
         if shown.hexdigest() not in self._pins:
             raise aiohttp.ServerFingerprintMismatch(self.fingerprint, shown.digest(), "", 0)
+        keep_buffer_short(transport)  # aiohttp shows a new connection nowhere else
 
 
 def keep_queue_short(connection: socket.socket) -> None:
     """Megabytes queued in the kernel would hide a stall, and hold up what is urgent."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+
+
+def keep_buffer_short(transport: asyncio.Transport) -> None:
+    """The same for asyncio's TLS layer, which would queue half a megabyte."""
+    transport.set_write_buffer_limits(_UNSENT_BYTES)
 
 
 def _socket(address: aiohttp.AddrInfoType) -> socket.socket:

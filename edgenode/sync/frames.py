@@ -1,39 +1,62 @@
-"""Many objects in one stream: for each a length, a JSON head, and its bytes from `offset` to `size`."""
+"""Many objects in one stream of records. docs/sync-objects.md specifies it."""
 
 from collections.abc import AsyncIterator
-from typing import Annotated
+from enum import IntEnum
+from typing import Annotated, Literal
 
 import msgspec
 
+from edgenode.dicom.packing import plain
 from edgenode.model.documents import MAX_OBJECT_BYTES, Digest, StudyKey
-from edgenode.model.errors import BadCall
+from edgenode.model.errors import BadCall, Corrupt
 from edgenode.sync.messages import JSON, MAX_BATCH, decode
 
 FRAMES = "application/vnd.edgenode.objects"
 RAW = "raw"
-MAX_HEAD_BYTES = 4096
-_LENGTH_BYTES = 2
+PACKED = "pack-"
+"""Followed by a mark of the very container, since one object can be packed in many ways."""
+MAX_RECORD_BYTES = 1 << 20
+IDLE = bytes(4)
+"""A record that only shows that the sender is still there."""
+
+_MAX_HEAD_BYTES = 4096
+_COMPRESSED = 0x80
+_HEAD_LEVEL = 3
 
 Size = Annotated[int, msgspec.Meta(ge=0, le=MAX_OBJECT_BYTES)]
-Form = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-z-]{1,40}\Z")]
+Form = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-z-]{0,40}\Z")]
+Distance = Literal["near", "far", "metered"]
+Key = tuple[str, str]
+"""A study and a digest."""
 
 
 class Wanted(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The receiver has the first `offset` bytes of this form of the object."""
+    """The receiver has the first `offset` bytes of this form of the object. With no form, any will do."""
 
     study: StudyKey
     digest: Digest
-    form: Form = RAW
+    form: Form = ""
     offset: Size = 0
+    rank: int = 0
+
+    @property
+    def key(self) -> Key:
+        return self.study, self.digest
 
 
 class Wants(msgspec.Struct, omit_defaults=True):
-    objects: Annotated[list[Wanted], msgspec.Meta(max_length=MAX_BATCH)]
+    objects: Annotated[list[Wanted], msgspec.Meta(max_length=MAX_BATCH)] = []
+    reranked: Annotated[list[Wanted], msgspec.Meta(max_length=MAX_BATCH)] = []
+    """Objects asked for earlier, with their new rank."""
     postponed: dict[str, str] = {}
     """By digest, why the receiver will ask for an object only later."""
+    distance: Distance = "far"
+    """What the child knows of the link, for a parent that is to send."""
 
 
 class Head(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The bytes up to the next head belong to this form of this object, from `offset` on."""
+
     study: StudyKey
     digest: Digest
     form: Form = RAW
@@ -46,38 +69,89 @@ class Head(msgspec.Struct, frozen=True, omit_defaults=True):
         if self.offset > self.size:
             raise ValueError("offset is past size")
 
+    @property
+    def key(self) -> Key:
+        return self.study, self.digest
 
-def encode_head(head: Head) -> bytes:
-    data = msgspec.json.encode(head)
-    return len(data).to_bytes(_LENGTH_BYTES) + data
+
+class _Kind(IntEnum):
+    IDLE = 0
+    HEAD = 1
+    OPENING = 2
+    DATA = 3
 
 
-class FrameReader:
+class FrameWriter:
+    """Heads and openings are compressed against the last of their kind, so a series' header is paid once."""
+
+    def __init__(self) -> None:
+        self._last: dict[_Kind, bytes] = {}
+
+    def head(self, head: Head) -> bytes:
+        return self._record(_Kind.HEAD, msgspec.json.encode(head), _HEAD_LEVEL)
+
+    def opening(self, data: bytes, level: int) -> bytes:
+        """An object's first bytes."""
+        return self._record(_Kind.OPENING, data, level)
+
+    def data(self, data: bytes, level: int | None = None) -> bytes:
+        return self._record(_Kind.DATA, data, level)
+
+    def _record(self, kind: _Kind, data: bytes, level: int | None) -> bytes:
+        short = data if level is None else plain.compress(data, level, self._last.get(kind, b""))
+        if kind is not _Kind.DATA:
+            self._last[kind] = data
+        code, payload = (kind | _COMPRESSED, short) if len(short) < len(data) else (kind, data)
+        return bytes([code]) + len(payload).to_bytes(3) + payload
+
+
+async def records(chunks: AsyncIterator[bytes]) -> AsyncIterator[Head | bytes | memoryview]:
+    """Heads, and the bytes between them. Plain bytes are passed on at once, so that a cut loses none."""
+    source = _Source(chunks)
+    last: dict[int, bytes] = {}
+    while await source.has_more():
+        code, *length_bytes = await source.exactly(4)
+        kind, length = code & ~_COMPRESSED, int.from_bytes(length_bytes)
+        limit = _MAX_HEAD_BYTES if kind == _Kind.HEAD else MAX_RECORD_BYTES
+        if kind > _Kind.DATA or length > limit:
+            raise BadCall("The stream of objects has a record of an unknown kind, or one that is too long.")
+        if code == _Kind.DATA:
+            async for piece in source.pieces(length):
+                yield piece
+            continue
+        data = await source.exactly(length)
+        if code & _COMPRESSED:
+            data = _expanded(data, limit, last.get(kind, b""))
+        if kind in (_Kind.HEAD, _Kind.OPENING):
+            last[kind] = data
+        if kind != _Kind.IDLE:
+            yield decode(data, JSON, Head) if kind == _Kind.HEAD else data
+
+
+def _expanded(data: bytes, limit: int, earlier: bytes) -> bytes:
+    try:
+        return plain.expand(data, limit, earlier)
+    except Corrupt as error:
+        raise BadCall(f"The stream of objects is damaged. {error}") from None
+
+
+class _Source:
     def __init__(self, chunks: AsyncIterator[bytes]) -> None:
         self._chunks = chunks
         self._buffer = memoryview(b"")
 
-    async def head(self) -> Head | None:
-        """None at the end of the stream."""
-        if not await self._fill():
-            return None
-        length = int.from_bytes(await self._exactly(_LENGTH_BYTES))
-        if length > MAX_HEAD_BYTES:
-            raise BadCall(f"A frame's head may have {MAX_HEAD_BYTES} bytes.")
-        return decode(await self._exactly(length), JSON, Head)
+    async def has_more(self) -> bool:
+        if not self._buffer:
+            self._buffer = memoryview(await anext(self._chunks, b""))
+        return bool(self._buffer)
 
-    async def body(self, length: int) -> AsyncIterator[memoryview]:
+    async def pieces(self, length: int) -> AsyncIterator[memoryview]:
         while length:
-            if not await self._fill():
-                raise BadCall("The stream of objects ended inside a frame.")
+            if not await self.has_more():
+                raise BadCall("The stream of objects ended inside a record.")
             piece, self._buffer = self._buffer[:length], self._buffer[length:]
             length -= len(piece)
             yield piece
 
-    async def _exactly(self, length: int) -> bytes:
-        return b"".join([piece async for piece in self.body(length)])
-
-    async def _fill(self) -> bool:
-        if not self._buffer:
-            self._buffer = memoryview(await anext(self._chunks, b""))
-        return bool(self._buffer)
+    async def exactly(self, length: int) -> bytes:
+        return b"".join([piece async for piece in self.pieces(length)])

@@ -12,7 +12,7 @@ from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.model.errors import EdgenodeError, Refused
 from edgenode.settings.cache import CacheSettings
-from edgenode.sync import lineage, partials, peers, transfer, withdrawal
+from edgenode.sync import lineage, partials, peers, summaries, transfer, withdrawal
 from edgenode.sync.activity import Activity
 from edgenode.sync.catalog_end import LocalCatalog, RemoteCatalog
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
@@ -21,6 +21,7 @@ from edgenode.sync.peers import Peer
 from edgenode.sync.policy import Policy
 from edgenode.sync.receiver import Receiver
 from edgenode.sync.replicator import Replicator
+from edgenode.sync.sender import Sender
 
 MAX_BACKOFF_SECONDS = 30
 _FIRST_BACKOFF_SECONDS = 0.25
@@ -56,6 +57,7 @@ class Link:
         self._policy = policy
         self._activity = activity
         self._receiver = Receiver(site, signals, peer, partial(is_lazy, site))
+        self._sender = Sender(site, peer)
         self._failures = 0
         self._logged = ""
 
@@ -98,13 +100,16 @@ class Link:
         here, there = LocalCatalog(site, self._signals, peer), RemoteCatalog(client)
         on_both: set[str] = set()
         reconcile = partial(self._reconcile, client)
+        up = Replicator(site, peer.name, "push", (here, there), on_both)
+        down = Replicator(site, peer.name, "pull", (there, here), on_both, self._drop, reconcile)
         return {
-            "catalog up": Replicator(site, peer.name, "push", (here, there), on_both).step,
-            "catalog down": Replicator(
-                site, peer.name, "pull", (there, here), on_both, self._drop, reconcile
+            "catalog up": up.step,
+            "catalog down": down.step,
+            "summary": summaries.Comparer(
+                site, self._signals, peer, client, up.copy, down.copy, reconcile
             ).step,
-            "objects up": partial(transfer.push, site, peer, client, policy, activity),
-            "objects down": partial(transfer.pull, self._receiver, client, policy, activity),
+            "objects up": partial(transfer.push, site, self._sender, client, policy, activity),
+            "objects down": partial(transfer.pull, site, self._receiver, client, policy, activity),
         }
 
     async def _persist(self, name: str, step: Step) -> None:

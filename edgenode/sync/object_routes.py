@@ -5,14 +5,14 @@ from contextlib import aclosing
 from aiohttp import web
 
 from edgenode.index.holdings import LAST_RANK
+from edgenode.sync.client import keep_buffer_short
 from edgenode.sync.frames import FRAMES, Wants
-from edgenode.sync.sender import send
-from edgenode.sync.serving import chunks_of, host_of, number_of, read, reply, visitor_of, wait_of
+from edgenode.sync.serving import chunks_of, number_of, read, reply, visitor_of, wait_of
 
 
 async def wanted(request: web.Request) -> web.Response:
-    receiver = visitor_of(request).receiver
-    return reply(request, await receiver.wants(wait_of(request), number_of(request, "rank", LAST_RANK)))
+    last_rank, more = number_of(request, "rank", LAST_RANK), bool(number_of(request, "more", 0))
+    return reply(request, await visitor_of(request).receiver.wants(wait_of(request), last_rank, more=more))
 
 
 async def store(request: web.Request) -> web.Response:
@@ -26,16 +26,25 @@ async def store(request: web.Request) -> web.Response:
 async def fetch(request: web.Request) -> web.StreamResponse:
     visitor, wants = visitor_of(request), await read(request, Wants)
     response = web.StreamResponse(headers={"Content-Type": FRAMES})
-    await response.prepare(request)
-    async with aclosing(send(host_of(request).site, visitor.peer, wants.objects)) as frames:
+    visitor.sender.begin(wants)
+    if request.transport:
+        keep_buffer_short(request.transport)
+    async with aclosing(visitor.sender.frames()) as frames:
+        await response.prepare(request)
         async for chunk in frames:
             await response.write(chunk)
             visitor.activity.count(sent=len(chunk))
     return response
 
 
+async def more(request: web.Request) -> web.Response:
+    visitor_of(request).sender.add(await read(request, Wants))
+    return reply(request, {})
+
+
 ROUTES = (
     web.get("/v1/objects/wanted", wanted),
     web.post("/v1/objects/store", store),
     web.post("/v1/objects/fetch", fetch),
+    web.post("/v1/objects/more", more),
 )

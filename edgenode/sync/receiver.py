@@ -4,28 +4,32 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 
-from edgenode.archive.signals import Signals, Watch
+from msgspec.structs import replace
+
+from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.index import holdings
 from edgenode.index.holdings import LAST_RANK, Want
 from edgenode.model.errors import BadCall, OutOfSpace
-from edgenode.storage.durable import needing_space
-from edgenode.sync.frames import RAW, FrameReader, Head, Wants
-from edgenode.sync.partials import Arrival, Partials
+from edgenode.sync import frames
+from edgenode.sync.frames import RAW, Head, Key, Wanted, Wants
+from edgenode.sync.partials import Arrival, Partials, Unusable
 from edgenode.sync.peers import Peer
 
-_BATCH = 500
-_OVERTAKE_CHECK_SECONDS = 0.25
+# How many objects are asked for at a time. The list is sent again after each cut, so cuts shorten it.
+_FEWEST_ASKED, _FIRST_ASKED, _MOST_ASKED = 2, 128, 500
+# Checking anything larger takes so long that others must not queue behind it.
+_CHECKED_ALONE_BYTES = 32 << 20
 _FIRST_RETRY_SECONDS = 2
 _LAST_RETRY_SECONDS = 900
 _REASONS_SHOWN = 20
+_WRONG_BYTES = "The bytes that arrived do not match their digest."
 
 log = logging.getLogger(__name__)
-
-Key = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -36,131 +40,152 @@ class _Setback:
 
 
 class Receiver:
-    """What it wants follows from the index alone. All that it remembers is what to leave for later."""
+    """What it wants follows from the index alone. It remembers only what is under way, or left for later."""
 
     def __init__(self, site: Site, signals: Signals, peer: Peer, is_lazy: Callable[[], bool] = bool) -> None:
         self._signals = signals
         self._peer = peer
         self._is_lazy = is_lazy
         self._archive = site.archive_for(peer.scope.project)
-        self._partials = Partials(self._archive, peer.name)
+        self._partials = Partials(site, peer)
         self._setbacks: dict[Key, _Setback] = {}
+        self._asked: dict[Key, int] = {}
+        """The rank of each object that the sender owes in this round."""
+        self._window = _FIRST_ASKED
+        self._told: dict[str, str] = {}
         self._reading: asyncio.Task[bool] | None = None
+        self._landing: set[Key] = set()
+        """Objects that are whole, and not yet confirmed."""
         self._arrivals: list[Arrival] = []
-        self._committing: asyncio.Task[None] | None = None
+        self._committing: set[asyncio.Task[None]] = set()
 
-    async def wants(self, wait: float, last_rank: int = LAST_RANK) -> Wants:
-        """The next batch, most pressing first, waiting up to `wait` seconds for there to be one."""
-        await self._finish()
-        deadline = time.monotonic() + wait
+    async def wants(self, wait: float, last_rank: int = LAST_RANK, *, more: bool = False) -> Wants:
+        """Starts a round, or with `more` adds to it. Waits up to `wait` seconds for something to say."""
+        if not more:
+            await self._hang_up()
+            if self._asked:
+                self._window = max(_FEWEST_ASKED, self._window // 2)
+            self._asked = {}
+        asked, deadline = self._asked, time.monotonic() + wait
         with self._signals.watch(self._peer.name) as watch:
             while True:
-                wants = [want for want in await self._due(_BATCH) if want.rank <= last_rank]
-                now = time.monotonic()
-                if wants or now >= deadline:
-                    break
+                # Taken before the index is read, which may not yet show what lands meanwhile.
+                busy, owed = self._landing | self._resting(), dict(asked)
+                due = await asyncio.to_thread(self._due, busy, last_rank)
+                wants = self._changes(due, owed)
+                wants.objects = await asyncio.to_thread(self._partials.resuming, wants.objects)
+                if asked is not self._asked:  # this request has outlived its connection, and its round
+                    return Wants()
+                wants.postponed, now = self.postponed(), time.monotonic()
+                if wants.objects or wants.reranked or wants.postponed != self._told or now >= deadline:
+                    asked.update((w.key, w.rank) for w in wants.reranked if w.key in asked)
+                    asked.update((w.key, w.rank) for w in wants.objects)
+                    self._told = wants.postponed
+                    return wants
                 retries = [setback.until for setback in self._setbacks.values() if setback.until > now]
                 await watch.wait(min([deadline, *retries]) - now)
-        return Wants(await asyncio.to_thread(self._partials.resuming, wants), self.postponed())
 
     def postponed(self) -> dict[str, str]:
-        with self._archive.index.db.read() as db:
-            for key in [key for key in self._setbacks if not holdings.want_of(db, self._peer.name, *key)]:
-                del self._setbacks[key]
+        for key in [key for key in self._setbacks if not self._want(key)]:
+            del self._setbacks[key]
         return {digest: s.reason for (_, digest), s in islice(self._setbacks.items(), _REASONS_SHOWN)}
 
     async def receive(self, chunks: AsyncIterator[bytes]) -> bool:
-        """False if it broke off before the stream's end, to ask for something else."""
-        await self._finish()
-        reading = self._reading = asyncio.create_task(self._read(FrameReader(chunks)))
+        """False if it broke off before the stream's end, so that a new round is needed."""
+        await self._hang_up()
+        reading = self._reading = asyncio.create_task(self._read(chunks))
         return await reading
 
-    async def _finish(self) -> None:
-        """A peer that asks again has given up on its last stream, though its end may never reach us."""
-        if self._reading:
+    async def _hang_up(self) -> None:
+        """A peer that starts anew has given up on its last stream, though its end may never reach us."""
+        while self._reading and not self._reading.done():
             self._reading.cancel()
             await asyncio.wait([self._reading])
-        if self._committing:
-            await asyncio.wait([self._committing])
 
-    async def _read(self, reader: FrameReader) -> bool:
-        seen: set[Key] = set()
-        with self._signals.watch(self._peer.name) as watch:
-            overtaking = _Overtaking(watch)
-            while head := await reader.head():
-                key = (head.study, head.digest)
-                want = self._want(key)
-                if key in seen:
-                    raise BadCall("A stream holds each object once.")
-                seen.add(key)
-                if not want:  # it came another way meanwhile, or was never the peer's to send
-                    return False
-                if head.missing:
-                    self._postpone(key, head.missing)
-                elif not await self._read_object(reader, head, want, seen, overtaking):
-                    return False
-        return True
-
-    async def _read_object(
-        self, reader: FrameReader, head: Head, want: Want, seen: set[Key], overtaking: "_Overtaking"
-    ) -> bool:
-        key, path = (head.study, head.digest), self._partials.path(head.study, head.digest, head.form)
-        if head.form != RAW or head.size != want.size:
-            self._postpone(key, "The sender's copy is not of the size that the catalog gives.")
-            return False
-        if head.offset and not (path.exists() and path.stat().st_size == head.offset):
-            return False
-        try:
-            self._archive.check_room()
-            if not head.offset:
-                path.unlink(missing_ok=True)  # never written over: after a crash it may be the stored object
-            with needing_space(), path.open("ab") as file:
-                async for piece in reader.body(head.size - head.offset):
-                    file.write(piece)
-                    if overtaking.is_worth_a_look() and await self._is_outranked(key, seen):
-                        return False
-        except OutOfSpace as error:
-            path.unlink(missing_ok=True)
-            self._postpone(key, str(error))
-            return False
-        self._arrivals.append(Arrival(*key, path))
-        if not self._committing or self._committing.done():
-            self._committing = asyncio.create_task(self._commit())
-        return True
-
-    async def _commit(self) -> None:
-        """Runs beside the reading, and on after a cut. What arrives during one round makes the next."""
-        while self._arrivals:
-            batch, self._arrivals = self._arrivals, []
-            try:
-                failed = await asyncio.to_thread(self._partials.commit, batch)
-                reason = "The bytes that arrived do not match their digest."
-            except Exception as error:
-                log.warning("Objects from %s could not be stored: %s", self._peer.name, error)
-                failed = batch
-                reason = str(error) if isinstance(error, OutOfSpace) else "The receiver could not store it."
-            for arrival in failed:
-                self._postpone((arrival.study, arrival.digest), reason)
-
-    async def _is_outranked(self, key: Key, seen: set[Key]) -> bool:
-        in_hand = len(self._arrivals) + _BATCH
-        best = next((w for w in await self._due(in_hand) if (w.study, w.digest) not in seen), None)
-        current = self._want(key)
-        return not current or (best is not None and best.rank < current.rank)
-
-    async def _due(self, limit: int) -> list[Want]:
+    def _resting(self) -> set[Key]:
         now = time.monotonic()
-        resting = {key for key, setback in self._setbacks.items() if setback.until > now}
+        return {key for key, setback in self._setbacks.items() if setback.until > now}
 
-        def look() -> list[Want]:
-            with self._archive.index.db.read() as db:
-                return holdings.wanted(
-                    db, self._peer.name, self._peer.node, self._is_lazy(), limit + len(resting)
-                )
+    def _due(self, busy: set[Key], last_rank: int) -> list[Wanted]:
+        peer, limit = self._peer, self._window
+        with self._archive.index.db.read() as db:
+            wants = holdings.wanted(db, peer.name, peer.node, self._is_lazy(), limit + len(busy))
+        due = (Wanted(want.study, want.digest, rank=want.rank) for want in wants if want.rank <= last_rank)
+        return [want for want in due if want.key not in busy][:limit]
 
-        return [want for want in await asyncio.to_thread(look) if (want.study, want.digest) not in resting][
-            :limit
-        ]
+    def _changes(self, due: list[Wanted], owed: dict[Key, int]) -> Wants:
+        new = [self._in_safe_form(want) for want in due if want.key not in owed]
+        reranked = [want for want in due if owed.get(want.key, want.rank) != want.rank]
+        # A long queue is topped up only when it is half gone, which saves a message for each object.
+        can_wait = len(owed) > self._window // 2 and new and new[0].rank >= max(owed.values())
+        return Wants([] if can_wait and not reranked else new, reranked)
+
+    def _in_safe_form(self, want: Wanted) -> Wanted:
+        """What has failed twice is asked for raw: the sender's packed copy may be damaged, or too new."""
+        setback = self._setbacks.get(want.key)
+        failed_again = setback and setback.reason == _WRONG_BYTES and setback.delay > _FIRST_RETRY_SECONDS
+        return replace(want, form=RAW) if failed_again else want
+
+    async def _read(self, chunks: AsyncIterator[bytes]) -> bool:
+        head = None
+        try:
+            with closing(self._partials.writer()) as writer:
+                async for item in frames.records(chunks):
+                    if isinstance(item, Head):
+                        writer.close()
+                        head, want = item, self._want(item.key)
+                        # It came another way meanwhile, or was never the peer's to send.
+                        if want is None or head.key in self._landing:
+                            return False
+                        if head.missing:
+                            self._postpone(head.key, head.missing)
+                            continue
+                        if not want.is_report:  # a full clinic must still hear what the reader found
+                            await asyncio.to_thread(self._archive.check_room)
+                        writer.begin(head, want.size)
+                    else:
+                        writer.write(item)
+                    if arrival := writer.take_if_whole():
+                        self._land(arrival)
+        except (OutOfSpace, Unusable) as error:
+            if head is None:
+                raise BadCall("A stream of objects starts with a head.") from None
+            self._postpone(head.key, str(error))
+            return False
+        return True
+
+    def _land(self, arrival: Arrival) -> None:
+        self._landing.add(arrival.key)
+        self._asked.pop(arrival.key, None)
+        self._window = min(self._window + 1, _MOST_ASKED)
+        if arrival.size > _CHECKED_ALONE_BYTES:
+            work = self._commit([arrival])
+        else:
+            self._arrivals.append(arrival)
+            if len(self._arrivals) > 1:
+                return
+            work = self._commit_waiting()
+        task = asyncio.create_task(work)
+        self._committing.add(task)
+        task.add_done_callback(self._committing.discard)
+
+    async def _commit_waiting(self) -> None:
+        """Runs beside the reading, and on after a cut. What arrives during one batch makes the next."""
+        while batch := list(self._arrivals):
+            await self._commit(batch)
+            del self._arrivals[: len(batch)]
+
+    async def _commit(self, batch: list[Arrival]) -> None:
+        try:
+            failed = await asyncio.to_thread(self._partials.commit, batch)
+            reason = _WRONG_BYTES
+        except Exception as error:
+            log.warning("Objects from %s could not be stored: %s", self._peer.name, error)
+            failed = batch
+            reason = str(error) if isinstance(error, OutOfSpace) else "The receiver could not store it."
+        self._landing.difference_update(arrival.key for arrival in batch)
+        for arrival in failed:
+            self._postpone(arrival.key, reason)
 
     def _want(self, key: Key) -> Want | None:
         with self._archive.index.db.read() as db:
@@ -170,19 +195,5 @@ class Receiver:
         earlier = self._setbacks.get(key)
         delay = min(2 * earlier.delay, _LAST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
         self._setbacks[key] = _Setback(reason, delay, time.monotonic() + delay)
-
-
-class _Overtaking:
-    """Limits how often a transfer looks for something more pressing: only after news, and not too often."""
-
-    def __init__(self, watch: Watch) -> None:
-        self._news = watch.event
-        self._news.set()  # there may have been some since the batch was made
-        self._next = time.monotonic() + _OVERTAKE_CHECK_SECONDS
-
-    def is_worth_a_look(self) -> bool:
-        if not self._news.is_set() or time.monotonic() < self._next:
-            return False
-        self._news.clear()
-        self._next = time.monotonic() + _OVERTAKE_CHECK_SECONDS
-        return True
+        self._asked.pop(key, None)
+        self._signals.send([self._peer.name])

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Literal
 
 from edgenode.archive.site import Site
+from edgenode.model.documents import origin_of
 from edgenode.model.errors import Unavailable
 from edgenode.sync import refusals
 from edgenode.sync.catalog_end import CatalogEnd, Revisions
@@ -45,6 +46,7 @@ class Replicator:
         self._reconcile = reconcile
         self._checkpoints = Checkpoints(direction, *ends)
         self._since: str | None = None
+        self._is_level = False
         self._batch = _LARGEST_BATCH
         self._saved = self._retry_at = 0.0
         self._retry_after = _FIRST_RETRY_SECONDS
@@ -64,17 +66,20 @@ class Replicator:
         offered = {change.id: change.changes[0].rev for change in changes.results}
         if self._key[2] == "push":
             offered = {id_: rev for id_, rev in offered.items() if id_ not in self._on_both}
-        await self._copy(offered)
-        self._since = changes.last_seq
+        # What this node wrote after the last batch went through cannot be there yet, so nobody is asked.
+        was_level, self._is_level = self._is_level, False
+        is_own = all(origin_of(id_) == self._key[0].name for id_ in offered)
+        await self.copy(offered, are_new=was_level and is_own and self._key[2] == "push")
+        self._since, self._is_level = changes.last_seq, was_level or not changes.pending
         if time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
             await self._checkpoints.save(self._since)
             self._saved = time.monotonic()
 
-    async def _copy(self, revisions: Revisions) -> int:
+    async def copy(self, revisions: Revisions, *, are_new: bool = False) -> int:
         """Returns how many were refused. Batches shrink until they fit between two cuts of the link."""
         refused: dict[str, str] = {}
         try:
-            missing = await self._target.missing(revisions) if revisions else []
+            missing = list(revisions) if are_new or not revisions else await self._target.missing(revisions)
             while missing:
                 bodies = await self._source.get({id_: revisions[id_] for id_ in missing})
                 if len(self._on_both) > _REMEMBERED:
@@ -100,7 +105,7 @@ class Replicator:
             self._retry_at = time.monotonic() + self._retry_after
             return POLL_SECONDS
         if time.monotonic() >= self._retry_at:
-            if await self._copy(waiting) < len(waiting):
+            if await self.copy(waiting) < len(waiting):
                 return 0
             self._retry_after = min(2 * self._retry_after, _LAST_RETRY_SECONDS)
             self._retry_at = time.monotonic() + self._retry_after

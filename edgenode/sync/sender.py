@@ -1,55 +1,129 @@
-"""Streams the objects that a peer asks for, as far as its scope allows."""
+"""Streams the objects that one peer asks for, always the most pressing first."""
 
 import asyncio
-import os
-from collections.abc import AsyncGenerator, Sequence
+import time
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from itertools import islice
 
+from msgspec.structs import replace
+
+from edgenode.archive import pool
 from edgenode.archive.site import Site
-from edgenode.index import feeds
-from edgenode.model.documents import site_of
-from edgenode.model.errors import Corrupt, NotHeld, Refused
-from edgenode.sync import peers
-from edgenode.sync.frames import RAW, Head, Wanted, encode_head
+from edgenode.index.holdings import ObjectClass
+from edgenode.model.errors import BadCall
+from edgenode.sync.frames import IDLE, Distance, FrameWriter, Key, Wanted, Wants
+from edgenode.sync.line import Line
+from edgenode.sync.messages import MAX_BATCH
+from edgenode.sync.outgoing import Outgoing, sendable
 from edgenode.sync.peers import Peer
 
-_READ_BYTES = 1 << 20
-_PIECE_BYTES = 64 << 10
-# The same words whether the object is unknown, elsewhere or forbidden, so that asking reveals nothing.
-_NOT_HERE = "The sender does not have it for this link."
+_MAX_QUEUED = 10 * MAX_BATCH
+_PACKED_AHEAD = pool.CORES + 2
+_SMALLEST_PACKED_BYTES = 4096
+# The link carries something else while an object above this size is being packed.
+_WORTH_WAITING_BYTES = 4 << 20
+_WRITE_BYTES = 128 << 10
+_IDLE_SECONDS = 5
 
 
-async def send(site: Site, peer: Peer, wants: Sequence[Wanted]) -> AsyncGenerator[bytes]:
-    archive = site.archive_for(peer.scope.project)
-    for want in wants:
+class Sender:
+    def __init__(self, site: Site, peer: Peer) -> None:
+        self._site = site
+        self._peer = peer
+        self._line = Line()
+        self._distance: Distance = "far"
+        self._queue: dict[Key, Wanted] = {}
+        self._packing: dict[Key, tuple[int, asyncio.Future[None]]] = {}
+        self._news = asyncio.Event()
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._queue)
+
+    def begin(self, wants: Wants) -> None:
+        """Starts a round. A stream of the last one ends, though its peer has probably gone."""
+        self._queue.clear()
+        self._queue, self._packing, self._distance = {}, {}, wants.distance
+        self.add(wants)
+
+    def add(self, wants: Wants) -> None:
+        queue = self._queue
+        if len(queue) + len(wants.objects) > _MAX_QUEUED:
+            raise BadCall(f"A peer may wait for {_MAX_QUEUED} objects at once.")
+        for want in wants.objects:
+            queue.setdefault(want.key, want)
+        for want in wants.reranked:
+            if want.key in queue:
+                queue[want.key] = replace(queue[want.key], rank=want.rank)
+        ordered = sorted(queue.items(), key=lambda item: item[1].rank)
+        queue.clear()
+        queue.update(ordered)
+        self._news.set()
+
+    def frames(self) -> AsyncGenerator[bytes]:
+        """Until nothing is left of this round. An object that is overtaken goes on later, where it was."""
+        self._line.begin(self._distance)
+        return self._frames(self._queue)
+
+    async def _frames(self, queue: dict[Key, Wanted]) -> AsyncGenerator[bytes]:
+        writer, current = FrameWriter(), None
         try:
-            if not may_send(site, peer, want.study, want.digest):
-                raise NotHeld(_NOT_HERE)
-            stream = await asyncio.to_thread(archive.open_object, want.study, want.digest)
-        except (NotHeld, Corrupt):
-            yield encode_head(Head(want.study, want.digest, missing=_NOT_HERE))
-            continue
-        with stream:
-            size = stream.seek(0, os.SEEK_END)
-            offset = stream.seek(want.offset if want.form == RAW and want.offset <= size else 0)
-            head = encode_head(Head(want.study, want.digest, RAW, offset, size))
-            while data := head + await asyncio.to_thread(stream.read, _READ_BYTES):
-                head = b""
-                if not may_send(site, peer, want.study, want.digest):
-                    raise Refused("The study has left this link's scope.")
-                for start in range(0, len(data), _PIECE_BYTES):
-                    yield data[start : start + _PIECE_BYTES]
+            while queue:
+                want = await self._next(queue)
+                if want is None:
+                    yield IDLE
+                    continue
+                if current is None or current.want.key != want.key:
+                    if current:
+                        current.close()
+                    current = Outgoing(self._site, self._peer, want)
+                records = await asyncio.to_thread(current.next_records, writer, self._line)
+                if current.is_done:
+                    queue.pop(want.key, None)
+                    self._packing.pop(want.key, None)
+                    current.close()
+                    current = None
+                elif want.key in queue:
+                    form, offset = current.rest()
+                    queue[want.key] = replace(queue[want.key], form=form, offset=offset)
+                for start in range(0, len(records), _WRITE_BYTES):
+                    chunk, began = records[start : start + _WRITE_BYTES], time.monotonic()
+                    yield chunk
+                    self._line.took(len(chunk), time.monotonic() - began)
+        finally:
+            if current:
+                current.close()
 
+    async def _next(self, queue: dict[Key, Wanted]) -> Wanted | None:
+        """None if nothing has become ready for a while."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_IDLE_SECONDS):
+                while queue:
+                    self._news.clear()
+                    if want := self._first_ready(list(islice(queue.values(), _PACKED_AHEAD))):
+                        return want
+                    await self._news.wait()
+        return None
 
-def may_send(site: Site, peer: Peer, study: str, digest: str) -> bool:
-    with site.archive_for(peer.scope.project).index.db.read() as db:
-        row = db.execute(
-            """SELECT author, (SELECT count(*) FROM offers WHERE offers.study = key) AS givers
-               FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key = ? AND state < 2""",
-            (digest, study),
-        ).fetchone()
-        if not (row and feeds.has_study(db, peer.name, study)):
-            return False
-    if peer.side == "child" or row["givers"] < 2:
-        return True
-    # A parent must not get what another parent gave us, just by naming the study.
-    return bool({row["author"], site_of(study)} & peers.own_sites(site, peer.scope.project))
+    def _first_ready(self, wants: list[Wanted]) -> Wanted | None:
+        if not self._line.waits_for_packing:
+            return wants[0]
+        for want in wants:
+            if not want.form and want.key not in self._packing:
+                self._start_packing(want)
+        for want in wants:
+            size, packing = self._packing.get(want.key, (0, None))
+            if want.form or packing is None or packing.done():
+                return want
+            if size < _WORTH_WAITING_BYTES:
+                break
+        return None
+
+    def _start_packing(self, want: Wanted) -> None:
+        row = sendable(self._site, self._peer, *want.key)
+        if row and row["size"] > _SMALLEST_PACKED_BYTES and row["class"] != ObjectClass.PREVIEW:
+            archive = self._site.archive_for(self._peer.scope.project)
+            packing = asyncio.wrap_future(pool.pack_soon(archive, want.digest))
+            packing.add_done_callback(lambda _: self._news.set())
+            self._packing[want.key] = row["size"], packing

@@ -19,6 +19,7 @@ from edgenode.sync.activity import Activity
 from edgenode.sync.messages import JSON, MAX_BODY_BYTES, PACKED_JSON, POLL_SECONDS, STALL_SECONDS
 from edgenode.sync.peers import Peer
 from edgenode.sync.receiver import Receiver
+from edgenode.sync.sender import Sender
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ class Visitor:
     peer: Peer
     activity: Activity
     receiver: Receiver
+    sender: Sender
     requests: int = 0
     heard: float = 0
 
@@ -59,7 +61,9 @@ class Host:
         known = self.visitors.get(peer.name)
         if not known or known.peer != peer:
             state = known.activity if known else Activity()
-            known = self.visitors[peer.name] = Visitor(peer, state, Receiver(self.site, self.signals, peer))
+            known = self.visitors[peer.name] = Visitor(
+                peer, state, Receiver(self.site, self.signals, peer), Sender(self.site, peer)
+            )
         return known
 
     def session_for(self, peer: Peer) -> str:
