@@ -84,14 +84,12 @@ def _move(site: Site, record: Database, admin: Address | None, track: Track) -> 
             f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first."
         )
     plan = _plan(site, record, admin)
-    scratch = site.folder / FOLDER
+    is_same = plan.source and plan.target and provision.is_same_place(plan.source, plan.target)
     with (
         closing(open_directly(site.folder, plan.source)) as source,
         closing(open_directly(site.folder, plan.target)) as target,
     ):
-        # Two addresses may lead to the same databases.
-        is_same = source.catalog.identity() == target.catalog.identity()
-        copy = Copy(source, target, record, scratch / "objects")
+        copy = Copy(source, target, record, site.folder / FOLDER / "objects")
         if not is_same:
             copy.run(track)
         with ExitStack() as stack:

@@ -98,9 +98,8 @@ def _cursors(site: Site, spool: Spool, mirror: str) -> _Cursors:
         cursors = msgspec.json.decode(row[0], type=_Cursors)
         return cursors if cursors.epoch == epoch else _Cursors(epoch, cursors.catalog, cursors.objects)
     # What is there already goes as each study joins.
-    cursors = _Cursors(
-        epoch, *(ids.newest(client, db) for db in (client.address.catalog, client.address.objects))
-    )
+    catalog, objects = client.address.catalog, client.address.objects
+    cursors = _Cursors(epoch, ids.newest(client, catalog), ids.newest(client, objects))
     _save(site, mirror, cursors)
     return cursors
 

@@ -16,7 +16,6 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, Refused, Unavailable
 from edgenode.storage.couch import jobs, provision
 from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, DEFAULT_PREFIX, Address, parse_url, read_login
-from edgenode.storage.couch.design import RULES_ID
 from edgenode.storage.couch.spool import Spool
 
 # CouchDB's own pause after a crash doubles, up to hours.
@@ -46,7 +45,7 @@ def add(site: Site, url: str, selector: Json | None, both_ways: bool) -> Mirror:
     """Adding a mirror again replaces its options, and has every document offered to it again."""
     admin, target = _admin(site), parse_url(url, site.name)
     provision.create_databases(target)
-    if _identity(admin) == _identity(target):
+    if provision.is_same_place(admin, target):
         raise BadCall("That is this node's own CouchDB. Give the address of another server.")
     with _spool(site).lock("mirrors"):
         name = _name(target)
@@ -142,7 +141,9 @@ def _restart(server: Any, job: jobs.Job, standing: Json | None) -> None:
 
 def _set_alarms(site: Site, mirror: Mirror, broken: list[jobs.Job]) -> None:
     if broken:
-        message = f"Mirror {mirror.name} gets no copies. Check that it runs. CouchDB says: {broken[0].problem}"
+        message = (
+            f"Mirror {mirror.name} gets no copies. Check that it runs. CouchDB says: {broken[0].problem}"
+        )
         site.alarms.set(f"mirror:{mirror.name}", message)
     else:
         site.alarms.clear(f"mirror:{mirror.name}")
@@ -209,11 +210,6 @@ def _save(site: Site, mirror: Mirror) -> None:
 def _name(target: Address) -> str:
     place = target.server.partition("://")[2]
     return place if target.databases.startswith(f"{DEFAULT_PREFIX}-") else f"{place}/{target.databases}"
-
-
-def _identity(admin: Address) -> str:
-    with provision.connect(admin) as server:
-        return str(server[admin.catalog][RULES_ID]["identity"])
 
 
 def _spool(site: Site) -> Spool:

@@ -44,7 +44,8 @@ def open_embedded(folder: Path) -> Stores:
 
 def open_couchdb(folder: Path, address: Address) -> Stores:
     # Imported here, so that commands on the embedded store do not wait for aiohttp to load.
-    from edgenode.storage.couch.spool import Spool, SpooledCatalog, SpooledObjects
+    from edgenode.storage.couch.spool import Spool
+    from edgenode.storage.couch.spooled import SpooledCatalog, SpooledObjects
 
     spool = Spool(folder / SPOOL_FOLDER, address)
     return Stores(SpooledCatalog(spool), SpooledObjects(spool))

@@ -139,6 +139,16 @@ def test_a_catalog_put_back_from_a_backup_is_another_catalog(url, tmp_path):
         assert stores.catalog.changes(since, 10).documents == [document]
 
 
+def test_large_documents_are_read_a_few_at_a_time(url, tmp_path, monkeypatch):
+    monkeypatch.setattr(client, "MAX_REPLY_BYTES", 50_000)
+    with couch.stores(tmp_path, url=url) as stores:
+        catalog, documents = stores.catalog.spool.remote_catalog, [note(text="x" * 20_000) for _ in range(5)]
+        catalog.put(documents)
+        assert catalog.get([document.id for document in documents]) == documents
+        page = catalog.changes("", 100)
+        assert len(page.documents) <= 2 and page.pending
+
+
 def test_databases_of_a_later_release_are_refused(url, tmp_path):
     with couch.stores(tmp_path, url=url) as stores:
         path = f"{stores.catalog.spool.address.catalog}/_design/edgenode"
@@ -160,6 +170,7 @@ def test_deleting_objects_gives_the_space_back(url, tmp_path):
             return couch.request(url, "GET", spool.address.objects)[1]["sizes"]["file"]
 
         assert size() > 15 * MIB
+        spool.keep_draining()  # as a node does, which looks again if CouchDB was compacting already
         stores.objects.delete(names[:1])
         wait.until(lambda: size() < 11 * MIB)
         assert len(read(stores.objects, names[1])) == 5 * MIB
@@ -169,8 +180,12 @@ def test_no_document_carries_more_than_a_mebibyte(url, tmp_path):
     with couch.stores(tmp_path, url=url) as stores:
         put(stores, tmp_path, os.urandom(2 * MIB + 1))
         stores.catalog.spool.drain()
-        _, found = couch.request(url, "GET", f"{stores.catalog.spool.address.objects}/_all_docs?include_docs=true")
-    lengths = [part["length"] for row in found["rows"] for part in row["doc"].get("_attachments", {}).values()]
+        _, found = couch.request(
+            url, "GET", f"{stores.catalog.spool.address.objects}/_all_docs?include_docs=true"
+        )
+    lengths = [
+        part["length"] for row in found["rows"] for part in row["doc"].get("_attachments", {}).values()
+    ]
     assert sorted(lengths) == [1, MIB, MIB]
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import Future, wait
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, parse_document
 from edgenode.model.errors import BadDocument, NewerFormat, Unavailable
-from edgenode.storage.couch.client import Client
+from edgenode.storage.couch.client import TOO_LARGE, Client
 from edgenode.storage.couch.design import FORMAT, RULES_ID
 from edgenode.storage.interface import Changes
 
@@ -56,10 +56,13 @@ class CouchCatalog:
             "include_docs": "true",
             "seq_interval": str(limit),
         }
-        request = self._client.request("GET", [self._database, "_changes"], None, query, also=[400])
+        also = [400, TOO_LARGE] if limit > 1 else [400]
+        request = self._client.request("GET", [self._database, "_changes"], None, query, also=also)
         reply = self._client.run(request)
         if reply.status == 400 and since:
             return self.changes("", limit)
+        if reply.status == TOO_LARGE:
+            return self.changes(since, max(1, limit // 4))
         feed = self._client.decode(reply)
         if "last_seq" not in feed:
             raise Unavailable(f"CouchDB broke off the changes feed of {self._database}. See its log.")
@@ -81,6 +84,11 @@ class CouchCatalog:
             return False
         self._watch = None
         return True
+
+    def is_quiet(self, since: str) -> bool:
+        """Whether a long poll is open at this sequence, and has heard nothing."""
+        watch = self._watch
+        return watch is not None and watch[0] == since and not watch[1].done()
 
     def erase(self, ids: Sequence[str]) -> None:
         self._client.run(self._client.remove(self._database, ids))

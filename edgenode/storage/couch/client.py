@@ -23,6 +23,9 @@ KEYS_AT_ONCE = 500
 CONNECT_SECONDS = 5
 SILENCE_SECONDS = 20
 REQUEST_SECONDS = 120
+MAX_REPLY_BYTES = 64 << 20
+TOO_LARGE = 413
+"""Stands for a reply over that limit too, since the remedy is the same: ask for less."""
 _PROBE_SECONDS = 1
 _SENT_WHOLE_BYTES = 1 << 20  # aiohttp warns of more
 _ANSWERS = (200, 201, 202)  # 202: on disk, but as yet at fewer of a cluster's nodes than the quorum
@@ -50,16 +53,18 @@ class Client:
         self.outages = 0
         """Grows with each failure to get an answer, after which the server may hold other data."""
         self._probe: asyncio.Task[None] | None = None
+        self._gate, self._is_open = threading.Lock(), True
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="couchdb", daemon=True)
         self._thread.start()
         self._session = self.run(self._open())
 
     def start(self, work: Coroutine[Any, Any, T]) -> Future[T]:
-        if self._loop.is_closed():
-            work.close()
-            raise Unavailable("The node is stopping.")
-        return asyncio.run_coroutine_threadsafe(work, self._loop)
+        with self._gate:
+            if self._is_open:
+                return asyncio.run_coroutine_threadsafe(work, self._loop)
+        work.close()
+        raise Unavailable("The node is stopping.")
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         try:
@@ -114,9 +119,15 @@ class Client:
         """The `_all_docs` row of each of these ids that exists, or once did."""
         found = {}
         query = {"include_docs": "true"} if documents else {}
-        for start in range(0, len(ids), KEYS_AT_ONCE):
-            keys = list(ids[start : start + KEYS_AT_ONCE])
-            for row in (await self.json("POST", [database, "_all_docs"], {"keys": keys}, query))["rows"]:
+        start, step = 0, KEYS_AT_ONCE
+        while keys := list(ids[start : start + step]):
+            also = [TOO_LARGE] if step > 1 else []
+            reply = await self.request("POST", [database, "_all_docs"], {"keys": keys}, query, also=also)
+            if reply.status == TOO_LARGE:
+                step = max(1, len(keys) // 4)
+                continue
+            start += step
+            for row in self.decode(reply)["rows"]:
                 if "value" in row:
                     found[row["key"]] = row
                 elif row.get("error") != "not_found":
@@ -134,8 +145,8 @@ class Client:
         if not documents:
             return {}
         body = {"docs": documents, "new_edits": new_edits}
-        reply = await self.request("POST", [database, "_bulk_docs"], body, also=[413])
-        if reply.status != 413:
+        reply = await self.request("POST", [database, "_bulk_docs"], body, also=[TOO_LARGE])
+        if reply.status != TOO_LARGE:
             return {row["id"]: row for row in self.decode(reply) if "error" in row}
         if len(documents) == 1:
             return {
@@ -164,8 +175,11 @@ class Client:
             raise Unavailable(f"{self.address.server} does not answer as CouchDB does. Check it.") from None
 
     def close(self) -> None:
-        if not self._loop.is_closed():
-            self.run(self._shut())
+        """Callers on other threads get `Unavailable`."""
+        with self._gate:
+            was_open, self._is_open = self._is_open, False
+        if was_open:
+            asyncio.run_coroutine_threadsafe(self._shut(), self._loop).result()
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
@@ -204,7 +218,12 @@ class Client:
             timeout=aiohttp.ClientTimeout(seconds, sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS),
             allow_redirects=False,
         ) as response:
-            return Reply(response.status, await response.read())
+            pieces, size = [], 0
+            async for piece in response.content.iter_any():
+                pieces.append(piece)
+                if (size := size + len(piece)) > MAX_REPLY_BYTES:
+                    return Reply(TOO_LARGE, b"")
+            return Reply(response.status, b"".join(pieces))
 
     async def _wait_for_life(self) -> None:
         while self._probe:

@@ -43,13 +43,15 @@ class CouchObjects:
         self._readers_lock = threading.Lock()
 
     def put(self, files: Mapping[str, Path]) -> None:
-        old = self._clear_chunks(list(files))
+        old = self._heads(list(files))
         small = {name: path for name, path in files.items() if path.stat().st_size <= CHUNK_BYTES}
         uploads = (self._write(name, path.read_bytes(), old.get(name)) for name, path in small.items())
         self._client.run(each(uploads, UPLOADS_AT_ONCE))
+        current = set()
         for name in files.keys() - small.keys():
             with files[name].open("rb") as file:
-                self._put_chunks(name, file, old.get(name))
+                current.update(self._put_chunks(name, file, old.get(name)))
+        self._remove_chunks(old, keep=current)
 
     def open(self, name: str) -> BinaryIO:
         if (data := self._download(name)) is not None:
@@ -76,7 +78,9 @@ class CouchObjects:
             after = rows[-1]["id"] if len(rows) == KEYS_AT_ONCE else _AFTER_EVERY_NAME
 
     def delete(self, names: Sequence[str]) -> None:
-        self._client.run(self._client.remove(self._database, list(self._clear_chunks(names))))
+        heads = self._heads(names)
+        self._remove_chunks(heads, keep=set())
+        self._client.run(self._client.remove(self._database, list(heads)))
         self.reclaim()
 
     def reclaim(self) -> None:
@@ -95,18 +99,24 @@ class CouchObjects:
         reply = self._client.run(self._client.request("GET", path, None, query, also=[404]))
         return None if reply.status == 404 else reply.data
 
-    def _put_chunks(self, name: str, file: io.BufferedReader, revision: str | None) -> None:
+    def _put_chunks(self, name: str, file: io.BufferedReader, old: Json | None) -> list[str]:
         size = os.fstat(file.fileno()).st_size
         # The chunks' ids hold a hash, so that those of two versions never mix, here or at a mirror.
         content = hashlib.file_digest(file, "sha256").hexdigest()[:16]
         head = {"_id": name, "size": size, "content": content, "chunks": -(-size // CHUNK_BYTES)}
-        # The head goes first, so that a crash leaves no chunk that nothing lists.
-        self._client.run(self._write(name, head, revision))
+        # A new head goes first, so that a crash leaves no chunk that nothing lists. An old one goes last,
+        # so that the blob never ceases to exist.
+        if not old:
+            self._client.run(self._write(name, head, None))
         file.seek(0)
         uploads = (self._write(id_, file.read(CHUNK_BYTES), None) for id_ in chunk_ids(head))
         self._client.run(each(uploads, UPLOADS_AT_ONCE))
+        if old:
+            self._client.run(self._write(name, head, old))
+        return chunk_ids(head)
 
-    async def _write(self, id_: str, content: Json | bytes, revision: str | None) -> None:
+    async def _write(self, id_: str, content: Json | bytes, old: Json | None) -> None:
+        revision = old["_rev"] if old else None
         for _ in range(_WRITE_TRIES):
             fields = {"_id": id_, "_rev": revision} if revision else {"_id": id_}
             body = _attached(fields, content) if isinstance(content, bytes) else content | fields
@@ -131,20 +141,23 @@ class CouchObjects:
                 found[name] = head["size"], [(id_, chunks[id_]["value"]["rev"]) for id_ in ids]
         return found
 
-    def _clear_chunks(self, names: Sequence[str]) -> dict[str, str]:
-        """Deletes the chunks of blobs that are about to go, and returns the revision of each that exists."""
-        heads = self._client.run(self._client.live_rows(self._database, names, documents=True))
+    def _heads(self, names: Sequence[str]) -> dict[str, Json]:
+        rows = self._client.run(self._client.live_rows(self._database, names, documents=True))
+        return {name: row["doc"] for name, row in rows.items()}
+
+    def _remove_chunks(self, heads: Mapping[str, Json], keep: set[str]) -> None:
         with self._readers_lock:
             readers = [reader for reader, name in self._readers.items() if name in heads]
         for reader in readers:
             reader.keep_copy(self._scratch)
-        chunks = [id_ for row in heads.values() for id_ in chunk_ids(row["doc"])]
+        chunks = [id_ for head in heads.values() for id_ in chunk_ids(head) if id_ not in keep]
         self._client.run(self._client.remove(self._database, chunks))
-        return {name: row["value"]["rev"] for name, row in heads.items()}
 
 
 def chunk_ids(head: Json) -> list[str]:
-    return [f"{CHUNK_MARK}{head['_id']}:{head['content']}:{number}" for number in range(head.get("chunks", 0))]
+    return [
+        f"{CHUNK_MARK}{head['_id']}:{head['content']}:{number}" for number in range(head.get("chunks", 0))
+    ]
 
 
 def _attached(fields: Json, data: bytes) -> Payload:

@@ -74,6 +74,18 @@ def delete_user(admin: Address, user: str) -> None:
         users.delete(users[f"org.couchdb.user:{user}"])
 
 
+def is_same_place(one: Address, other: Address) -> bool:
+    """Whether two addresses lead to the same databases, as opposed to copies of them."""
+    mark = f"_local/{secrets.token_hex(8)}"
+    with connect(one) as server:
+        catalog = server[one.catalog]
+        catalog[mark] = {}
+        with connect(other) as other_server:
+            is_there = other_server[other.catalog].get(mark) is not None
+        catalog.delete(catalog[mark])
+    return is_there
+
+
 @contextmanager
 def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]:
     """A `couchdb.Server`, whose failures become errors that a user can act on."""

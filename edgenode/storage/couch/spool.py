@@ -1,22 +1,18 @@
 """Stands between a node and CouchDB, so that storing never waits for the server or fails with it.
 
 Every write goes to an embedded store in `spool/`, which makes it durable and readable at once, and a
-thread moves it on. Reads look in the spool first and in CouchDB second: things move only that way, and
-leave the spool last, so nothing is ever missed.
+thread moves it on.
 """
 
 import fcntl
-import heapq
-import itertools
 import logging
 import os
 import secrets
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
@@ -25,22 +21,20 @@ from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailab
 from edgenode.storage.couch.address import Address
 from edgenode.storage.couch.catalog import DOCUMENTS_AT_ONCE, ID_TAKEN, CouchCatalog
 from edgenode.storage.couch.client import Client
-from edgenode.storage.couch.objects import DIGEST_CHARS, CouchObjects
+from edgenode.storage.couch.objects import CouchObjects
 from edgenode.storage.durable import make_folder, write_file
 from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
-from edgenode.storage.interface import Changes
 
 OBJECTS_AT_ONCE = 64
 GATHER_SECONDS = 0.2
 RETRY_SECONDS = 2
 RECLAIM_SECONDS = 10
-_LOOK_SECONDS = 0.05
 
 log = logging.getLogger(__name__)
 
 
-class _Seen(msgspec.Struct, frozen=True):
+class Seen(msgspec.Struct, frozen=True):
     """What this folder last knew of the catalog in CouchDB. Without the file, the index is rebuilt."""
 
     identity: str = ""
@@ -122,7 +116,7 @@ class Spool:
     def era(self) -> str:
         with suppress(Unavailable):
             self._check_remote()
-        return self._seen().era
+        return self.seen().era
 
     @contextmanager
     def lock(self, name: str, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
@@ -189,7 +183,7 @@ class Spool:
             refused = self.remote_catalog.put(documents)
             if stored := [document.id for document in documents if document.id not in refused]:
                 with self.lock("seen"):
-                    self._remember(msgspec.structs.replace(self._seen(), newest=stored[-1]))
+                    self._remember(msgspec.structs.replace(self.seen(), newest=stored[-1]))
             taken = [id_ for id_, reason in refused.items() if reason == ID_TAKEN]
             for id_ in taken:
                 log.warning("Dropping document %s. %s", id_, refused.pop(id_))
@@ -201,134 +195,22 @@ class Spool:
         outages = self.client.outages
         if outages == self._checked_at_outage:
             return
-        seen = self._seen()
+        seen = self.seen()
         identity = self.remote_catalog.identity()
         if identity != seen.identity or (seen.newest and not self.remote_catalog.ever_held(seen.newest)):
             with self.lock("seen"):
-                if self._seen().era == seen.era:
-                    self._remember(_Seen(identity, "", secrets.token_hex(8)))
+                if self.seen().era == seen.era:
+                    self._remember(Seen(identity, "", secrets.token_hex(8)))
         self._checked_at_outage = outages
 
-    def _seen(self) -> _Seen:
+    def seen(self) -> Seen:
         try:
-            return msgspec.json.decode((self._folder / "seen.json").read_bytes(), type=_Seen)
+            return msgspec.json.decode((self._folder / "seen.json").read_bytes(), type=Seen)
         except (FileNotFoundError, msgspec.DecodeError):
-            return _Seen()
+            return Seen()
 
-    def _remember(self, seen: _Seen) -> None:
+    def _remember(self, seen: Seen) -> None:
         write_file(self._folder / "seen.json", msgspec.json.encode(seen))
-
-
-class SpooledCatalog:
-    """A sequence is `<era> <the spool's> <CouchDB's>`. A document shows in the feed of both."""
-
-    def __init__(self, spool: Spool) -> None:
-        self.spool = spool
-        self._local, self._remote = spool.local_catalog, spool.remote_catalog
-
-    def identity(self) -> str:
-        return f"{self._local.identity()}-{self.spool.era()}"
-
-    def put(self, documents: Sequence[Document]) -> dict[str, str]:
-        refused = self._local.put(documents)
-        self.spool.notice_write()
-        return refused
-
-    def get(self, ids: Sequence[str]) -> list[Document]:
-        found = {document.id: document for document in self._local.get(ids)}
-        if rest := [id_ for id_ in ids if id_ not in found]:
-            found |= {document.id: document for document in self._remote.get(rest)}
-        return [found[id_] for id_ in ids if id_ in found]
-
-    def changes(self, since: str, limit: int) -> Changes:
-        era, local_seq, remote_seq = self._split(since)
-        local = self._local.changes(local_seq, limit)
-        remote = Changes([], remote_seq, 1)
-        if len(local.documents) < limit:
-            try:
-                remote = self._remote.changes(remote_seq, limit - len(local.documents))
-            except Unavailable:
-                remote = Changes([], remote_seq, 0)
-        documents = {document.id: document for document in (*local.documents, *remote.documents)}
-        sequence = f"{era} {local.last_seq} {remote.last_seq}"
-        return Changes(list(documents.values()), sequence, local.pending + remote.pending)
-
-    def wait(self, since: str, timeout: float) -> bool:
-        _, local_seq, remote_seq = self._split(since)
-        deadline = time.monotonic() + timeout
-        while not self._remote.wait(remote_seq, 0):
-            left = deadline - time.monotonic()
-            if self._local.wait(local_seq, max(0, min(left, _LOOK_SECONDS))):
-                break
-            if left <= 0:
-                return False
-        return True
-
-    def erase(self, ids: Sequence[str]) -> None:
-        with self.spool.lock("moving"):
-            self._remote.erase(ids)
-            self._local.erase(ids)
-
-    def close(self) -> None:
-        self.spool.close()
-
-    def _split(self, sequence: str) -> tuple[str, str, str]:
-        era, parts = self.spool.era(), sequence.split(" ", 2)
-        return (era, parts[1], parts[2]) if len(parts) == 3 and parts[0] == era else (era, "", "")
-
-
-class SpooledObjects:
-    def __init__(self, spool: Spool) -> None:
-        self._spool = spool
-        self._local, self._remote = spool.local_objects, spool.remote_objects
-
-    def put(self, files: Mapping[str, Path]) -> None:
-        with self._spool.lock("naming", fcntl.LOCK_SH):
-            self._local.put(files)
-        self._spool.notice_write()
-
-    def open(self, name: str) -> BinaryIO:
-        with suppress(NotFound):
-            return self._local.open(name)
-        try:
-            return self._remote.open(name)
-        except Unavailable:
-            if self._other_forms([name]):
-                raise NotFound(f"Object {name} is here in another form.") from None
-            raise
-
-    def sizes(self, names: Sequence[str]) -> dict[str, int]:
-        found = self._local.sizes(names)
-        if rest := [name for name in names if name not in found]:
-            try:
-                found |= self._remote.sizes(rest)
-            except Unavailable:
-                # Whoever asks about every form of an object can do with the one that is spooled.
-                if not _digests(rest) <= _digests(found):
-                    raise
-        return found
-
-    def names(self, after: str = "") -> Iterator[str]:
-        merged = heapq.merge(list(self._local.names(after)), self._remote.names(after))
-        return (name for name, _ in itertools.groupby(merged))
-
-    def delete(self, names: Sequence[str]) -> None:
-        with self._spool.lock("moving"):
-            # One form is deleted because another was stored, and CouchDB must never be left with neither.
-            self._spool.move_objects(self._other_forms(names))
-            self._remote.delete(names)
-            self._local.delete(names)
-
-    def close(self) -> None:
-        self._spool.close()
-
-    def _other_forms(self, names: Sequence[str]) -> list[str]:
-        digests, given = _digests(names), set(names)
-        return [name for name in self._local.names() if name[:DIGEST_CHARS] in digests and name not in given]
-
-
-def _digests(names: Iterable[str]) -> set[str]:
-    return {name[:DIGEST_CHARS] for name in names}
 
 
 def _stamp(stat: os.stat_result) -> tuple[int, int]:
