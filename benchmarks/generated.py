@@ -1,4 +1,4 @@
-"""Headers for an archive of any size, varied from the real CT and MR sets. The same count gives the same ones."""
+"""Headers for an archive of any size, varied from the real CT and MR sets, and the same in every run."""
 
 import hashlib
 import random

@@ -125,7 +125,7 @@ def _narrowest(db: Connection, plan: Plan, queries: list[str], arguments: dict[s
 
 
 def _joined(start: Layer, depth: Layer) -> str:
-    """CROSS JOIN fixes the order. Below the depth that a query looks at, the first instance stands for all."""
+    """CROSS JOIN fixes the order. Below a query's depth, the first instance stands for all."""
     tables = ["search_studies st", "search_series se", "search_instances i"]
     ahead = {Layer.STUDY: 1, Layer.INSTANCE: 3}.get(start, 2)
     series = "se.id = st.first" if depth == Layer.STUDY else "se.parent = st.id"

@@ -155,7 +155,8 @@ def _count(db: Connection, by_series: Counter[int]) -> None:
     )
     db.executemany(
         """UPDATE search_studies AS st SET instances = instances + ?, first = (
-               SELECT id FROM search_series WHERE parent = st.id AND first NOT NULL ORDER BY number, uid LIMIT 1)
+               SELECT id FROM search_series WHERE parent = st.id AND first NOT NULL
+               ORDER BY number, uid LIMIT 1)
            WHERE id = (SELECT parent FROM search_series WHERE id = ?)""",
         changes,
     )

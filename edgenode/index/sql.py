@@ -38,12 +38,12 @@ FROM search_studies st WHERE st.id = (SELECT p.id {_PATIENT_ROWS} ORDER BY p.dat
 
 CREATE TEMP VIEW studies AS SELECT
     st.key AS study, st.patient, core.site, st.uid AS study_uid, st.patient_id,
-    iif(st.date = '', NULL, substr(st.date, 1, 4) || '-' || substr(st.date, 5, 2) || '-' || substr(st.date, 7))
-        AS date,
+    date(substr(st.date, 1, 4) || '-' || substr(st.date, 5, 2) || '-' || substr(st.date, 7)) AS date,
     attr({_OF_STUDY}, 'StudyDescription') AS description,
     attr({_OF_STUDY}, 'AccessionNumber') AS accession_number,
     attr({_OF_STUDY}, 'ReferringPhysicianName') AS referring_physician,
-    (SELECT group_concat(modality, '\\') FROM (SELECT DISTINCT s.modality {_SERIES_ROWS} ORDER BY 1)) AS modalities,
+    (SELECT group_concat(modality, '\\') FROM (SELECT DISTINCT s.modality {_SERIES_ROWS} ORDER BY 1))
+        AS modalities,
     (SELECT count(DISTINCT s.uid) {_SERIES_ROWS}) AS series,
     (SELECT sum(s.instances) {_SERIES_ROWS}) AS instances, {_OF_STUDY} AS header
 FROM search_studies st JOIN main.studies core ON core.id = st.study

@@ -58,7 +58,8 @@ def _page(site: Site, given: dict[str, str], limit: int, offset: int) -> tuple[b
         private=private_names(site.folder),
     )
     columns, results = search(site.archive, query)
-    rows, studies = [], []
+    rows = []
+    studies: list[str] = []
     for hit, row in results:
         rows.append(row)
         if len(rows) <= limit:
