@@ -132,12 +132,13 @@ def deliver(site: Site, aet: str, *, again: bool) -> Iterator[Result]:
     A crash can repeat a few instances, which an archive takes as duplicates. None is lost.
     """
     device = devices.get(site.private, aet)
-    sql = "SELECT id, study, digest FROM outbox WHERE aet = ? AND id > ? AND (? OR problem = '') ORDER BY id"
+    sql = """SELECT id, study, digest FROM outbox
+             WHERE aet = ? AND id > ? AND id <= ? AND (? OR problem = '') ORDER BY id LIMIT ?"""
     (site.folder / "locks").mkdir(exist_ok=True)
     with (site.folder / "locks" / f"send-{aet.encode().hex()}").open("ab") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # The running node and `edgenode send` take turns.
-        after = 0
-        while rows := _tables(site).rows(f"{sql} LIMIT {_BATCH}", (aet, after, again)):
+        after, last = 0, _tables(site).rows("SELECT max(id) FROM outbox")[0][0]
+        while rows := site.private.rows(sql, (aet, after, last, again, _BATCH)):
             after = rows[-1]["id"]
             yield from _send(site, device, list(_still_there(site, aet, [(r[1], r[2]) for r in rows])))
 
@@ -165,7 +166,9 @@ def _record(site: Site, aet: str, results: list[Result]) -> None:
         for instance, state, reason in results:
             key = (aet, instance.study, instance.digest)
             if state == "failed":
-                db.execute(f"UPDATE outbox SET problem = ? WHERE {_ITEM}", (reason, *key))
+                # To the back, so that instances which make a device abort never keep the others from it.
+                back = "id = (SELECT max(id) + 1 FROM outbox)"
+                db.execute(f"UPDATE outbox SET problem = ?, {back} WHERE {_ITEM}", (reason, *key))
             else:
                 db.execute(f"DELETE FROM outbox WHERE {_ITEM}", key)
     if sent := {result.instance.study for result in results if result.state != "failed"}:

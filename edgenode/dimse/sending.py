@@ -17,7 +17,7 @@ from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
 from edgenode.dimse.wire import Broken
-from edgenode.model.errors import EdgenodeError
+from edgenode.model.errors import EdgenodeError, NotHeld
 
 # DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
 _DCMTK = "1.2.276.0.7230010.3."
@@ -86,6 +86,9 @@ def send(archive: Archive, association: Association, instance: Instance, **field
             association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
     except Broken:
         raise
+    except NotHeld:
+        holders = ", ".join(archive.holders(instance.study, instance.digest)) or "another node"
+        return Result(instance, "failed", f"It is at {holders}, not here now. Try again once the link is up.")
     except (EdgenodeError, OSError) as error:
         return Result(instance, "failed", str(error))
     response = association.response()

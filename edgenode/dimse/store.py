@@ -4,6 +4,8 @@ from edgenode.archive.ingest import Source, intake
 from edgenode.dimse.commands import Status
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import Message
+from edgenode.model.errors import OutOfSpace
+from edgenode.settings.dicom import DicomSettings
 
 
 def echo(session: Session, request: Message) -> None:
@@ -19,8 +21,12 @@ def store(session: Session, request: Message) -> None:
         sop_class=request.command.get("AffectedSOPClassUID", context.sop_class),
         charset=session.charset,
     )
+    limit, size = session.site.config.get(DicomSettings).max_instance_gb * 1e9, 0
     with intake(session.site.archive, context.syntax, source) as incoming:
         for piece in association.wire.data():
+            size += len(piece)
+            if size > limit:
+                raise OutOfSpace("The instance is larger than dicom.max_instance_gb. Raise it.")
             incoming.write(piece)
         incoming.finish()
     association.respond(request, Status.SUCCESS)

@@ -31,6 +31,7 @@ class DicomSettings(Section, frozen=True):
     idle_seconds: Annotated[
         int, Meta(ge=1, le=86400, description="An association that is silent for this long is aborted.")
     ] = 600
+    max_instance_gb: Annotated[float, Meta(gt=0, description="A larger instance is refused.")] = 32
     commit_after_hub: Annotated[
         bool,
         Meta(description="Answer Storage Commitment only once a hub has confirmed a verified copy."),

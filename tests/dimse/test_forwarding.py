@@ -3,6 +3,7 @@ import json
 import pytest
 from pydicom.uid import CTImageStorage
 
+from edgenode.archive import retrieve
 from edgenode.archive.site import Site
 from edgenode.dimse import forwarding
 from tests.dimse import peers
@@ -75,3 +76,22 @@ def test_send_says_what_stays_queued_and_clear_gives_it_up(node):
     assert result.returncode == 1
     assert "2 still queued: Cannot reach OFF" in result.stdout
     assert node.cli("forward", "clear", "OFF").stdout == "2 taken off the queue\n"
+
+
+def test_instances_that_make_a_device_abort_do_not_keep_the_others_from_it(node, site):
+    study = samples.study(5)
+    node.store(study)
+
+    def answer(event):
+        if event.request.AffectedSOPInstanceUID in uids(study[4:]):
+            return 0
+        event.assoc.abort()
+        return 0xC000
+
+    inbox = peers.Inbox(answer)
+    with peers.listening(peers.register(node, "FUSSY"), CT, inbox.handlers):
+        forwarding.enqueue(site, "FUSSY", retrieve.by_uid(site.archive, study[0].StudyInstanceUID))
+        site.bell.ring()
+        wait.until(lambda: inbox.events)
+        forwarding.clear(site, "FUSSY")
+    assert inbox.uids == uids(study[4:])

@@ -11,10 +11,11 @@ from edgenode.archive import audit
 from edgenode.archive.site import Site
 from edgenode.dicom.part10 import file_meta
 from tests.dimse import peers
-from tests.support import needs, samples
+from tests.support import needs, samples, wait
 
 MOVE = classes.StudyRootQueryRetrieveInformationModelMove
 PATIENT_MOVE = classes.PatientRootQueryRetrieveInformationModelMove
+FIND = classes.StudyRootQueryRetrieveInformationModelFind
 GET = classes.StudyRootQueryRetrieveInformationModelGet
 CT = {uid.CTImageStorage: peers.PLAIN}
 STUDY = samples.study(3, series=2, PatientID="MOVED", rows=300)
@@ -206,3 +207,28 @@ def test_a_stranger_gets_nothing_and_the_audit_trail_has_both_outcomes(node, por
         trail = {(e.actor, e.action, e.study) for e in audit.entries(site.private, audit.Filter())}
     key = f"clinic:{STUDY[0].StudyInstanceUID}"
     assert {("device:STRANGER", "denied", ""), ("device:VIEWER", "retrieve", key)} <= trail
+
+
+def test_an_evicted_study_is_fetched_back_from_the_hub_and_offline_is_listed_as_failed(network):
+    hub, node = network.node("hub", "regional"), network.node("clinic")
+    node.join(hub)
+    port, inbox = peers.register(node, "VIEWER"), peers.Inbox()
+    fetched, stranded = samples.study(2, PatientID="1"), samples.study(1, PatientID="2")
+    node.store(fetched + stranded)
+    with Site(node.folder) as site:
+        pairs = [(f"clinic:{d.StudyInstanceUID}", samples.digest(d)) for d in fetched + stranded]
+        wait.until(lambda: all(site.archive.holders(*pair) for pair in pairs))
+        site.archive.confirm(pairs, "evicted")
+        site.archive.blobs.delete([digest for _, digest in pairs])
+    query = of(fetched[0])
+    query.InstanceAvailability = ""
+    with peers.calling(node, FIND) as association:
+        (_, answer), _ = association.send_c_find(query, FIND)
+    assert answer.InstanceAvailability in ("NEARLINE", "OFFLINE")
+    with peers.listening(port, CT, inbox.handlers):
+        assert move(node, of(fetched[0]), to="VIEWER")[-1][0].Status == 0
+        hub.stop()
+        final, failed = move(node, of(stranded[0]), to="VIEWER")[-1]
+    assert inbox.data == sorted(map(samples.dataset_bytes, fetched))
+    assert (final.Status, failed.FailedSOPInstanceUIDList) == (0xA702, stranded[0].SOPInstanceUID)
+    assert "hub" in final.ErrorComment

@@ -50,7 +50,7 @@ def node(module_network):
 @pytest.fixture
 def configure(node):
     yield lambda **values: node.configure("dicom", **values)
-    node.configure("dicom", registered_only=False, max_associations=64, idle_seconds=600)
+    node.configure("dicom", registered_only=False, max_associations=64, idle_seconds=600, max_instance_gb=32)
     wait.until(lambda: answers(node, "ANYONE", held=2))
 
 
@@ -96,10 +96,20 @@ def test_storing_can_be_kept_to_registered_devices_without_a_restart(node, confi
 
 def test_a_caller_past_the_limit_is_told_to_try_later(node, configure):
     configure(max_associations=2)
-    wait.until(lambda: not answers(node, held=2))
-    with peers.calling(node, ECHO), peers.calling(node, ECHO), peers.calling(node, ECHO) as third:
-        assert third.acceptor.primitive.result_str == "Rejected Transient"
+
+    def third_caller():
+        with peers.calling(node, ECHO), peers.calling(node, ECHO):
+            return needs.run_dcmtk("echoscu", "127.0.0.1", node.dicom_port, check=False).stdout
+
+    wait.until(lambda: "Rejected Transient" in third_caller())
     wait.until(lambda: answers(node, held=1))
+
+
+def test_an_instance_past_the_limit_is_refused_and_the_next_is_stored(node, configure):
+    configure(max_instance_gb=0.0001)
+    wait.until(
+        lambda: node.store([samples.instance(rows=300), samples.instance()], check=False) == [0xA700, 0]
+    )
 
 
 def test_a_silent_association_is_aborted(node, configure):

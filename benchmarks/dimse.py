@@ -1,0 +1,224 @@
+"""C-STORE, C-MOVE and C-FIND by DCMTK's tools, beside Orthanc: `python -m benchmarks.dimse [PART]...`
+
+The parts are store, move, find and tiny. Both archives fsync each instance, and their runs alternate.
+"""
+
+import contextlib
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pydicom
+
+from benchmarks.common import figure, run, timed
+from edgenode.archive.site import Site
+from edgenode.storage.durable import fsync
+from tests.support import needs, samples, shared, wait
+from tests.support.nodes import Network
+from tests.support.orthanc import Orthanc
+from tests.support.ports import free_port
+
+DIGESTS = "SELECT digest FROM objects"
+ROUNDS = 5
+STUDIES_PER_ROUND = 4
+
+
+def copy_of_ct(folder):
+    """The shared phantom CT under new UIDs. Returns its Study Instance UID and its files."""
+    folder.mkdir(parents=True)
+    study, series, paths = samples.uid(), samples.uid(), []
+    for source in shared.files("ct-phantom"):
+        dataset = pydicom.dcmread(source)
+        if "PixelData" in dataset:
+            dataset.StudyInstanceUID, dataset.SeriesInstanceUID = study, series
+            dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = samples.uid()
+            paths.append(folder / f"{len(paths)}.dcm")
+            dataset.save_as(paths[-1])
+            fsync(paths[-1])  # so that no archive pays for writing it out
+    return study, paths
+
+
+def call(tool, archive, *arguments):
+    return needs.run_dcmtk(
+        tool, "-aec", archive.aet, "127.0.0.1", archive.dicom_port, *arguments, timeout=900
+    )
+
+
+def keys(**values):
+    return [part for key, value in values.items() for part in ("-k", f"{key}={value}")]
+
+
+def findable(archive, studies):
+    wanted = keys(
+        QueryRetrieveLevel="STUDY", StudyInstanceUID="\\".join(studies), NumberOfStudyRelatedInstances=""
+    )
+    counts = re.findall(r"\(0020,1208\) IS \[(\d+)", call("findscu", archive, "-S", *wanted).stdout)
+    return sum(map(int, counts))
+
+
+def compare(name, unit, node_values, orthanc_values, *, higher_is_better, at_least):
+    ours, theirs = statistics.median(node_values), statistics.median(orthanc_values)
+    figure(f"{name}: edgenode", ours, unit)
+    figure(f"{name}: Orthanc", theirs, unit)
+    figure(
+        f"{name}: speed over Orthanc's",
+        ours / theirs if higher_is_better else theirs / ours,
+        "x",
+        at_least=at_least,
+    )
+
+
+@contextlib.contextmanager
+def archives(folder, sink_port=None):
+    with Network(folder / "network") as network, Orthanc(folder / "orthanc") as orthanc:
+        node = network.node("clinic")
+        node.cli("device", "add", "FINDSCU", "127.0.0.1:104")
+        if sink_port:
+            node.cli("device", "add", "MOVESCU", f"127.0.0.1:{sink_port}")
+            orthanc.allow("MOVESCU", sink_port)
+        yield node, orthanc
+
+
+def wait_until_idle(node):
+    """Background packing must not be charged to the run that follows."""
+    process = psutil.Process(node.process.pid)
+
+    def busy():
+        return sum(sum(p.cpu_times()[:2]) for p in (process, *process.children(recursive=True)))
+
+    def idle():
+        before = busy()
+        time.sleep(1)
+        return abs(busy() - before) < 0.03
+
+    wait.until(idle, "the node is idle", timeout=900)
+
+
+def stored_bytes(node):
+    with Site(node.folder) as site:
+        return sum(
+            site.archive.blobs.stored_bytes([row[0] for row in site.archive.index.db.rows(DIGESTS)]).values()
+        )
+
+
+def store(scratch):
+    copies = [copy_of_ct(scratch / f"ct-{number}") for number in range(STUDIES_PER_ROUND)]
+    paths = [path for _, files in copies for path in files]
+    for associations in (1, 4):
+        rates = {"node": [], "orthanc": []}
+        for number in range(ROUNDS):
+            with archives(scratch / f"{associations}-{number}") as (node, orthanc):
+                for name, archive in (("orthanc", orthanc), ("node", node)):
+                    with timed() as elapsed, ThreadPoolExecutor(associations) as pool:
+                        parts = [paths[start::associations] for start in range(associations)]
+                        list(pool.map(lambda part, to=archive: call("storescu", to, *part), parts))
+                        assert findable(archive, [study for study, _ in copies]) == len(paths)
+                    rates[name].append(len(paths) / elapsed.seconds)
+            shutil.rmtree(scratch / f"{associations}-{number}")
+        compare(
+            f"C-STORE on {associations}", "instances/s", *rates.values(), higher_is_better=True, at_least=1.5
+        )
+
+
+def move(scratch):
+    port = free_port()
+    with archives(scratch, port) as (node, orthanc):
+
+        def rate(archive, study, count):
+            wanted = keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study)
+            with timed() as elapsed:
+                log = call("movescu", archive, "-v", "-S", "+P", port, "--ignore", *wanted).stdout
+            assert log.count("Received Store Request") == count and "Final Move Response (Success)" in log
+            return count / elapsed.seconds
+
+        recent, theirs, copies = [], [], []
+        for number in range(ROUNDS):
+            study, paths = copy_of_ct(scratch / f"ct-{number}")
+            copies.append((study, len(paths)))
+            for archive, rates in ((orthanc, theirs), (node, recent)):
+                call("storescu", archive, *paths)
+                rates.append(rate(archive, *copies[-1]))
+            wait_until_idle(node)
+        compare("C-MOVE, recent", "instances/s", recent, theirs, higher_is_better=True, at_least=1)
+
+        raw = ROUNDS * sum(path.stat().st_size for path in paths)
+        node.configure("packing", keep_raw_seconds=0)
+        wait.until(lambda: stored_bytes(node) < raw / 3, "the studies are packed", timeout=900, interval=1)
+        wait_until_idle(node)
+        cold, theirs = zip(*((rate(node, *copy), rate(orthanc, *copy)) for copy in copies), strict=True)
+        compare("C-MOVE, packed", "instances/s", cold, theirs, higher_is_better=True, at_least=None)
+
+
+def find(scratch):
+    series = samples.study(1000, rows=2, StudyDate="20230101")
+    studies = [
+        dataset
+        for number in range(1000)
+        for dataset in samples.study(
+            9, rows=2, StudyDate=f"202402{number % 28 + 1:02}", PatientID=f"P{number}"
+        )
+    ]
+    samples.write(series + studies, scratch / "files")
+    queries = {
+        "1,000 studies by date": keys(
+            QueryRetrieveLevel="STUDY",
+            StudyDate="20240201-20240229",
+            **dict.fromkeys(("StudyInstanceUID", "PatientName", "PatientID", "AccessionNumber"), ""),
+        ),
+        "1,000 instances of a series": keys(
+            QueryRetrieveLevel="IMAGE",
+            StudyInstanceUID=series[0].StudyInstanceUID,
+            SeriesInstanceUID=series[0].SeriesInstanceUID,
+            **dict.fromkeys(("SOPInstanceUID", "InstanceNumber"), ""),
+        ),
+    }
+    with archives(scratch) as (node, orthanc):
+        for archive in (orthanc, node):
+            call("storescu", archive, "+sd", scratch / "files")
+        wait_until_idle(node)
+        for name, query in queries.items():
+            seconds = {node: [], orthanc: []}
+            for archive in [node, orthanc] * ROUNDS:
+                with timed() as elapsed:
+                    log = call("findscu", archive, "-v", "-S", "--hide-responses", *query).stdout
+                assert log.count("(Pending)") == 1000
+                seconds[archive].append(elapsed.seconds)
+            compare(f"C-FIND, {name}", "s", *seconds.values(), higher_is_better=False, at_least=2)
+
+
+def tiny(scratch):
+    """A peer that leaves Nagle's algorithm on, as most modalities do, loses 40 ms to each delayed ACK."""
+    study, port = samples.study(200, rows=2), free_port()
+    samples.write(study, scratch / "files")
+    wanted = keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study[0].StudyInstanceUID)
+    with archives(scratch, port) as (node, _):
+        for tool, options in (
+            ("storescu", ["+sd", scratch / "files"]),
+            ("movescu", ["-S", "+P", port, "--ignore", *wanted]),
+        ):
+            command = [needs.dcmtk(tool), "-v", "127.0.0.1", str(node.dicom_port), *map(str, options)]
+            with timed() as elapsed:
+                log = subprocess.run(
+                    command, env={"TCP_NODELAY": "0"}, capture_output=True, text=True, check=True
+                )
+            assert len(re.findall("Received Store Re", log.stdout + log.stderr)) == len(study)
+            figure(
+                f"Each of 200 tiny objects, by {tool}", 1000 * elapsed.seconds / len(study), "ms", at_most=20
+            )
+
+
+PARTS = {"store": store, "move": move, "find": find, "tiny": tiny}
+
+
+def main(scratch):
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name](scratch / name)
+
+
+if __name__ == "__main__":
+    run(main)
