@@ -6,17 +6,16 @@ import random
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-import msgspec
-
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.model.errors import EdgenodeError, Refused
-from edgenode.settings.cache import CacheSettings
-from edgenode.sync import lineage, partials, peers, summaries, transfer, withdrawal
+from edgenode.sync import partials, summaries, transfer, withdrawal
 from edgenode.sync.activity import Activity
 from edgenode.sync.catalog_end import LocalCatalog, RemoteCatalog
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
-from edgenode.sync.messages import MAX_BATCH, PROTOCOL_VERSION, Hello, Studies, Welcome
+from edgenode.sync.courier import trips
+from edgenode.sync.greeting import hello_for, is_lazy, take_welcome
+from edgenode.sync.messages import MAX_BATCH, Studies, Welcome
 from edgenode.sync.peers import Peer
 from edgenode.sync.policy import Policy
 from edgenode.sync.receiver import Receiver
@@ -37,16 +36,6 @@ def backoff(failures: int) -> float:
     return min(MAX_BACKOFF_SECONDS, _FIRST_BACKOFF_SECONDS * 2.0 ** min(failures, 16)) * random.uniform(
         0.5, 1
     )
-
-
-def is_lazy(site: Site) -> bool:
-    return site.config.get(CacheSettings).fetch == "on-demand"
-
-
-def hello_for(site: Site, peer: Peer) -> Hello:
-    if peer.scope.project:
-        return Hello(PROTOCOL_VERSION)
-    return Hello(PROTOCOL_VERSION, lineage.descents(site), is_lazy(site))
 
 
 class Link:
@@ -87,17 +76,12 @@ class Link:
         self._failures = 0
         self._log(f"The link to {name} is up.")
         self._activity.problems = dict(welcome.refused)
-
-        def remember() -> None:
-            lineage.disown(site, welcome.refused)
-            scope = msgspec.structs.replace(peers.named(site, name).scope, own_studies=welcome.own_studies)
-            peers.update(site, name, above=welcome.above, scope=scope)
-
-        await asyncio.to_thread(remember)
+        await asyncio.to_thread(take_welcome, site, name, welcome)
 
     def _steps(self, client: Client) -> dict[str, Step]:
         site, peer, policy, activity = self._site, self._peer, self._policy, self._activity
-        here, there = LocalCatalog(site, self._signals, peer), RemoteCatalog(client)
+        here = LocalCatalog(site, self._signals, peer)
+        there = RemoteCatalog(client, partial(trips.note_seen, site, peer.name))
         on_both: set[str] = set()
         reconcile = partial(self._reconcile, client)
         up = Replicator(site, peer.name, "push", (here, there), on_both)

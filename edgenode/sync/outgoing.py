@@ -23,6 +23,10 @@ _NOT_HERE = "The sender does not have it for this link."
 _RAW_OPENING_BYTES = 32 << 10
 
 
+def may_send(site: Site, peer: Peer, study: str, digest: str) -> bool:
+    return sendable(site, peer, study, digest) is not None
+
+
 def sendable(site: Site, peer: Peer, study: str, digest: str) -> Row | None:
     """The object's `size` and `class`, if it is here and the peer may have it."""
     with site.archive_for(peer.scope.project).index.db.read() as db:
