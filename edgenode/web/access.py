@@ -24,6 +24,7 @@ ROLES: dict[str, frozenset[Permission]] = {
     "radiologist": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.REPORT, _P.RESEARCH, _P.REVIEW}),
     "coordinator": frozenset({_P.STATUS, _P.RESEARCH}),
     "viewer": frozenset({_P.STATUS, _P.VIEW}),
+    "monitor": frozenset({_P.STATUS}),
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from aiohttp.web import RouteDef, get, post
 
-from edgenode.web import ohif, search_api
+from edgenode.web import monitoring, ohif, search_api
 from edgenode.web import orders as orders_api
 from edgenode.web.access import Permission
 from edgenode.web.console import (
@@ -38,6 +38,7 @@ _PROJECT = "/research/{project}"
 
 ROUTES: Table = {
     Permission.PUBLIC: [
+        *monitoring.PUBLIC_ROUTES,
         get("/static/{name}", assets.serve),
         get("/sign-in", sign_in.form),
         post("/sign-in", sign_in.submit),
@@ -45,6 +46,7 @@ ROUTES: Table = {
         post("/language", sign_in.choose_language),
     ],
     Permission.STATUS: [
+        *monitoring.STATUS_ROUTES,
         get("/", home.page),
         get("/account", people.own_account),
         post("/account/password", people.change_own_password),

@@ -21,11 +21,12 @@ from edgenode.model.errors import NotFound
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
 from edgenode.web.console import pages, pdf
-from edgenode.web.console.downloads import download, file_of
+from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import in_archive, instance_of, page_of
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import site_of
+from edgenode.web.dicomweb.resources import require_held
 
 PDF_CLASS = "1.2.840.10008.5.1.4.1.1.104.1"
 TAGS_PER_PAGE = 1000
@@ -56,6 +57,7 @@ class Tag(NamedTuple):
 async def show(request: web.Request) -> web.StreamResponse:
     study, instance = await instance_of(request)
     if instance.sop_class == PDF_CLASS:
+        await require_held(request, [instance])
         data = await in_archive(request, lambda archive: _pdf_in(archive, instance))
         return await pdf_page(request, study, data)
     if not instance.sop_class.startswith(sr.SR_CLASSES):
@@ -104,8 +106,15 @@ async def pdf_page(request: web.Request, study: Study, data: bytes) -> web.Strea
 
 async def as_file(request: web.Request) -> web.StreamResponse:
     _, instance = await instance_of(request, "retrieve")
-    pieces = file_of(site_of(request).archive, instance, original="original" in request.query)
-    return await download(request, f"{instance.digest[:16]}.dcm", "application/dicom", pieces)
+    await require_held(request, [instance])
+
+    def pieces() -> Iterator[bytes]:
+        with retrieve.opened(
+            site_of(request).archive, instance, original="original" in request.query
+        ) as opened:
+            yield from opened.file()
+
+    return await download(request, f"{instance.digest[:16]}.dcm", "application/dicom", pieces())
 
 
 async def tags(request: web.Request) -> web.Response:

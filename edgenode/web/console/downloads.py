@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from edgenode.archive import retrieve
-from edgenode.archive.archive import Archive
 from edgenode.web.dicomweb import replies
 
 
@@ -29,11 +27,6 @@ async def download(
 
     headers = {"Content-Type": content_type, "Content-Disposition": f'attachment; filename="{name}"'}
     return await replies.stream(request, generated(), headers)
-
-
-def file_of(archive: Archive, instance: retrieve.Instance, *, original: bool = False) -> Iterator[bytes]:
-    with retrieve.opened(archive, instance, original=original) as opened:
-        yield from opened.file()
 
 
 class _Outlet(io.RawIOBase):

@@ -53,6 +53,7 @@ ROLE_LABELS = {
     "radiologist": N_("Radiologist"),
     "coordinator": N_("Research coordinator"),
     "viewer": N_("Viewer"),
+    "monitor": N_("Monitoring"),
     "clinic": N_("Clinic"),
     "regional": N_("Regional hub"),
     "national": N_("National hub"),

@@ -9,7 +9,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.settings.ohif import OhifSettings
 from edgenode.web.console import pages, visit
-from edgenode.web.console.downloads import Member, download, file_of, zipped
+from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.language import N_
 from edgenode.web.console.lookup import (
     PAGE_ROWS,
@@ -25,6 +25,7 @@ from edgenode.web.console.lookup import (
 )
 from edgenode.web.console.viewer import series_of
 from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.dicomweb.resources import require_held
 
 MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
 
@@ -103,14 +104,14 @@ async def fetch(request: web.Request) -> web.Response:
 async def as_zip(request: web.Request) -> web.StreamResponse:
     study, archive = await study_of(request), site_of(request).archive
     instances = await asyncio.to_thread(retrieve.of_study, archive, study.key)
-    await asyncio.to_thread(retrieve.require_held, archive, instances)
+    await require_held(request, instances)
     await audited(request, "export", [study.key], "zip")
     # Folders and files are numbered, so no value from a data set becomes a path.
     folders = {
         uid: number for number, uid in enumerate(dict.fromkeys(one.series_uid for one in instances), 1)
     }
     members = (
-        Member(f"series-{folders[one.series_uid]:03}/{number:05}.dcm", one.size, file_of(archive, one))
-        for number, one in enumerate(instances, 1)
+        Member(f"series-{folders[one.instance.series_uid]:03}/{number:05}.dcm", one.instance.size, one.file())
+        for number, one in enumerate(retrieve.in_turn(archive, instances), 1)
     )
     return await download(request, "study.zip", "application/zip", zipped(members))

@@ -128,8 +128,9 @@ async def thumbnail(request: web.Request) -> web.Response:
         instance = retrieve.by_digest(archive, study.key, digest)
         try:
             if instance.held:
-                with retrieve.opened(archive, instance) as opened:
-                    image = opened.image()
+                # Not `retrieve.opened`: being listed is not being used, and must not keep a study cached.
+                with archive.open_object(study.key, digest) as stream:
+                    image = retrieve.Opened(archive, instance, stream, False).image()
                     whole = render.render(image, image.layout.frames // 2)
                 return render.encode(render.fit(whole, THUMBNAIL_SIDE, THUMBNAIL_SIDE), quality=70)
         except (BadDicom, NotHeld):

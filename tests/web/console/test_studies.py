@@ -64,6 +64,18 @@ def test_a_study_says_how_far_it_has_come(console):
     assert console.archive.documents(console.key(datasets[0]), "request")
 
 
+def test_viewing_a_study_counts_as_using_it_and_listing_does_not(console):
+    def last_used():
+        return console.archive.index.db.one(
+            "SELECT key FROM cache JOIN studies ON id = study ORDER BY used DESC"
+        )[0]
+
+    viewed, listed, client = samples.instance(), samples.instance(), console.client("viewer")
+    client.text(f"{console.store(viewed)}/viewer")
+    thumbnail = Image.open(io.BytesIO(client.get(f"{console.store(listed)}/thumbnail").content))
+    assert thumbnail.size == (192, 192) and last_used() == console.key(viewed)
+
+
 def test_urgent_and_pinned_are_set_and_unset(console):
     dataset = samples.instance()
     path, key, client = console.store(dataset), console.key(dataset), console.client("clerk")
