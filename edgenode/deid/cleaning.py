@@ -236,7 +236,7 @@ class Cleaner:
             creator_tag = tag & 0xFFFF0000 | (tag & 0xFF00) >> 8
             creator = text_at(source, creator_tag)
             vr = self.plan.private.get((tag >> 16, creator, tag & 0xFF))
-            if vr and value.vr in (vr, "UN"):
+            if vr and value.vr in (vr, "UN") and not self.identity.in_text(creator):
                 number = self._numbers(from_bytes(vr, value.data) if value.vr == "UN" else value)
                 if number and not len(number.data) % WORD_BYTES.get(vr, 1):
                     copy |= {creator_tag: Value("LO", creator), tag: number}

@@ -61,7 +61,7 @@ class Identity:
         return (
             any(phrase in spaced for phrase in self.phrases)
             or any(run in joined for run in self.runs)
-            or any(uid in text for uid in self.uids)
+            or ("." in text and any(uid in text for uid in self.uids))
         )
 
     def in_number(self, text: str) -> bool:
@@ -74,8 +74,12 @@ class Identity:
 def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str) -> Identity:
     """`kept` tells which attributes the profile retains, and which are therefore no finding."""
     names, ids, patient_ids, uids = set[str](), {site}, set[str](), set[str]()
+    retained: set[str] = set()
     for tag, value, _ in chain.from_iterable(map(walk, sources)):
-        if not value.text or not (value.vr in ("PN", "UI") or tag in _IDS) or kept(tag):
+        if not value.text or not (value.vr in ("PN", "UI") or tag in _IDS):
+            continue
+        if kept(tag):
+            retained.update(value.text.split("\\"))
             continue
         for text in map(str.strip, value.text.split("\\")):
             if value.vr == "PN":
@@ -86,6 +90,7 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
                 uids.add(text)
             if tag in _PATIENT_IDS and len(text) >= 6:
                 patient_ids.add(text)
+    uids -= retained
     spelt = [[word for word in words_of(name) if word not in _NOBODY] for name in names]
     single = {word for name in spelt for word in name if len(word) >= (3 if word.isascii() else 2)}
     wholes = [order for name in spelt if len(name) > 1 for order in (name, name[:2], name[1::-1])]
@@ -132,8 +137,10 @@ def check(copy: Tree, identity: Identity, *, original_uids: bool) -> None:
             )
         elif vr in ("DS", "IS"):
             found = identity.in_number(text)
+        elif vr == "CS" or tag in (CODE_VALUE, CODE_SCHEME):
+            found = any(identity.in_text(term, coded=True) for term in text.split("\\"))
         else:
-            found = identity.in_text(text, coded=vr == "CS" or tag in (CODE_VALUE, CODE_SCHEME))
+            found = identity.in_text(text)
         if found:
             raise Withheld(
                 f"A name, ID or UID of the source is left in {keyword_for_tag(tag) or tag_text(tag)}"

@@ -13,6 +13,7 @@ STROKES = 5
 STROKE_HEIGHT = 4
 MAX_LINE_HEIGHT = 48
 MAX_CANDIDATES = 60
+_STRIP_ROWS = 48
 # How much of the contrast of the writing may show as noise in the rows above and below it.
 BLANK = 0.025
 
@@ -22,8 +23,13 @@ Indices = NDArray[np.intp]
 def has_lettering(frame: Pixels, *, inverted: bool) -> bool:
     if frame.ndim != 2 or min(frame.shape) < 2 * STROKES:
         return False
-    grey = -frame.astype(np.float32) if inverted else frame.astype(np.float32)
-    steep = np.diff(grey, axis=1) > (grey.max() - grey.min()) / 7
+    grey = np.negative(frame, dtype=np.float32) if inverted else frame
+    low, high = float(grey.min()), float(grey.max())
+    steep = np.empty((len(grey), grey.shape[1] - 1), bool)
+    # Strips that fit the processor's cache are quicker than the whole frame.
+    for top in range(0, len(grey), _STRIP_ROWS):
+        strip = grey[top : top + _STRIP_ROWS].astype(np.float32)
+        np.greater(strip[:, 1:] - strip[:, :-1], (high - low) / 7, out=steep[top : top + _STRIP_ROWS])
     first = steep.copy()
     first[:, 1:] &= ~steep[:, :-1]
     return _has_exact_strokes(grey, steep) or _has_line_of_its_own(grey, first)
@@ -51,8 +57,8 @@ def _has_line_of_its_own(grey: Pixels, rises: Pixels) -> bool:
         row, left, right = rows[start], columns[start], columns[start + STROKES - 1] + 2
         reach = min(right - left, MAX_LINE_HEIGHT)
         top = max(row - reach, 0)
-        block = grey[top : row + reach, left:right]
-        ground, ink = grey[row, left:right].min(), grey[row, left:right].max()
+        block = grey[top : row + reach, left:right].astype(np.float32)
+        ground, ink = block[row - top].min(), block[row - top].max()
         block = (block - ground) / (ink - ground)
         blank = np.abs(block).max(axis=1) < BLANK
         above, below = np.flatnonzero(blank[: row - top]), np.flatnonzero(blank[row - top :])

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -33,6 +34,8 @@ from edgenode.storage.sqlite import Row
 BATCH_SECONDS = 0.5
 _BATCH_ITEMS = 100
 _FETCHES = 3
+# One works while the others wait for the disk.
+_THREADS = 3
 _LABEL = ("Manufacturer", "ManufacturerModelName", "StationName")
 # A new release of a device's software may lay its screen out differently.
 _DEVICE = (*_LABEL, "DeviceSerialNumber", "SoftwareVersions", "SOPClassUID")
@@ -170,11 +173,14 @@ def _remember(site: Site, item: Row, boxes: list[Box]) -> None:
 
 def _make_some(site: Site, project: Project, items: list[Row]) -> None:
     deadline, outcomes = time.monotonic() + BATCH_SECONDS, []
-    try:
-        for item in items:
+
+    def make(item: Row) -> None:
+        if item is items[0] or time.monotonic() < deadline:
             outcomes.append(_outcome(site, project, item))
-            if time.monotonic() > deadline:
-                break
+
+    try:
+        with ThreadPoolExecutor(_THREADS, "deid") as pool:
+            list(pool.map(make, items))
     finally:
         if outcomes:
             with private(site).write() as db:

@@ -100,7 +100,8 @@ def _native(image: Image, encoding: Encoding) -> Iterator[bytes]:
         length = -(-layout.frames * layout.frame_bits // 8)
         image.stored(layout.frames - 1)  # raises if they are not all there
         return _element(image, length, streams.chunks(image.scanner.stream, start, start + length), encoding)
-    length = layout.frames * sum(map(len, image.stored(layout.frames - 1)))
+    is_halved = layout.photometric.endswith("422")
+    length = layout.frames * (sum(map(len, image.stored(0))) if is_halved else layout.frame_bits // 8)
     return _element(image, length, chain.from_iterable(map(image.stored, range(layout.frames))), encoding)
 
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Collection
 from enum import Enum
-from functools import cache
+from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 from pydicom.datadict import tag_for_keyword
@@ -57,6 +57,7 @@ class Rule(NamedTuple):
     clean: frozenset[str]
 
 
+@lru_cache(maxsize=1024)
 def tag_of(name: str) -> int:
     """The tag of a keyword or of eight hexadecimal digits; ValueError for anything else."""
     tag = int(name, 16) if re.fullmatch(r"[0-9A-Fa-f]{8}", name) else name and tag_for_keyword(name)

@@ -18,6 +18,7 @@ _TECHNICAL = re.compile(
 _QUANTITY = re.compile(rf"\d{{1,3}}(?:\.\d\d?)? ?{_UNITS}(?![^\W_])", re.ASCII | re.IGNORECASE)
 # The first branch takes a date or a telephone number as one word, although its parts may look harmless.
 _WORD = re.compile(r"\d+(?:[-./: ]\d+){2,}|\d+[-/:]\d+|[^\W_]+(?:(?<=\d)\.\d[^\W_]*)?|[^ .,:;()+/%_\n-]")
+_RUN = re.compile(r"[^\W\d_]+|\d+")
 _GAPS = re.compile(r"\*(?:[\W_]*\*)+")
 
 
@@ -29,7 +30,7 @@ def vocabulary(*sections: str) -> frozenset[str]:
 
 def words_of(text: str) -> list[str]:
     """Runs of letters and runs of digits, without case or accents."""
-    return re.findall(r"[^\W\d_]+|\d+", fold(text))
+    return _RUN.findall(fold(text))
 
 
 def clean_text(text: str, more: frozenset[str], identifies: Callable[[str], bool]) -> str:

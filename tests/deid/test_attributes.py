@@ -159,6 +159,13 @@ def test_a_known_word_goes_from_text_if_it_is_the_patients_name_and_stays_as_a_s
     assert copy.PixelIntensityRelationship == "LIN"
 
 
+def test_a_coincidence_does_not_withhold_an_object():
+    study = samples.uid()
+    source = samples.instance(InstitutionName="Primary", StudyInstanceUID=study, UID=study)
+    copy = copy_of(source, with_options("uids"))
+    assert (copy.ImageType[1], copy.StudyInstanceUID) == ("PRIMARY", study)
+
+
 def test_identity_in_a_place_that_should_be_safe_goes():
     source = samples.instance(
         PatientID="40417722",
