@@ -27,7 +27,7 @@ _ISSUER = datasets.tag("IssuerOfPatientID")
 
 def get(session: Session, request: Message) -> None:
     instances = _select(session, request, "C-GET")
-    results = (sending.send(session.site.archive, session.association, instance) for instance in instances)
+    results = sending.send_each(session.site.archive, session.association, instances)
     _report(session, request, instances, results)
 
 

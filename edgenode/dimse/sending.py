@@ -9,12 +9,12 @@ from typing import Any, Literal, NamedTuple
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.devices import Device
-from edgenode.archive.retrieve import Instance
+from edgenode.archive.retrieve import Instance, Opened
 from edgenode.archive.site import Site
 from edgenode.dicom import syntaxes
 from edgenode.dimse import commands
 from edgenode.dimse.association import Association
-from edgenode.dimse.commands import Operation, Status
+from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
 from edgenode.dimse.wire import Broken
 from edgenode.model.errors import EdgenodeError, NotHeld
@@ -43,8 +43,8 @@ def send_all(
             try:
                 with associate(site, device, proposals) as association:
                     established = True
-                    while waiting:
-                        yield send(site.archive, association, waiting[0], **fields)
+                    for result in send_each(site.archive, association, list(waiting), **fields):
+                        yield result
                         waiting.popleft()
                         breaks = 0
             except Broken as error:
@@ -59,8 +59,33 @@ def send_all(
             yield Result(instance, "failed", "Its SOP class or transfer syntax is not a valid UID.")
 
 
-def send(archive: Archive, association: Association, instance: Instance, **fields: Any) -> Result:
-    """Raises only `Broken`."""
+def send_each(
+    archive: Archive, association: Association, instances: Sequence[Instance], **fields: Any
+) -> Generator[Result, None, None]:
+    """One result for each instance, in order. Raises only `Broken`."""
+    done = 0
+    while done < len(instances):
+        try:
+            for source in retrieve.in_turn(archive, instances[done:]):
+                yield _send(archive, association, source, fields)
+                done += 1
+        except Broken:
+            raise
+        except (EdgenodeError, OSError) as error:
+            yield Result(instances[done], "failed", _reason(archive, instances[done], error))
+            done += 1
+
+
+def _reason(archive: Archive, instance: Instance, error: Exception) -> str:
+    if not isinstance(error, NotHeld):
+        return str(error)
+    # Shorter than the error's own words, so that an Error Comment has room for the place.
+    holders = ", ".join(archive.holders(instance.study, instance.digest)) or "another node"
+    return f"It is at {holders}, not here now. Try again once the link is up."
+
+
+def _send(archive: Archive, association: Association, source: Opened, fields: Command) -> Result:
+    instance = source.instance
     contexts = {
         context.syntax: id_
         for id_, context in association.contexts.items()
@@ -73,24 +98,12 @@ def send(archive: Archive, association: Association, instance: Instance, **field
         padded = instance.syntax in syntaxes.DEFLATING
         if not padded:
             contexts.pop(instance.syntax, None)
-    try:
-        syntax = retrieve.choose_syntax(archive, instance, contexts)
-        if syntax is None:
-            return Result(instance, "failed", f"The peer takes no syntax that {instance.syntax} converts to.")
-        with retrieve.opened(archive, instance) as source:
-            data = chain(source.data_set(syntax), [b"\0"] * (padded and source.is_verbatim(syntax)))
-            uids = {
-                "AffectedSOPClassUID": instance.sop_class,
-                "AffectedSOPInstanceUID": instance.sop_uid[:64],
-            }
-            association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
-    except Broken:
-        raise
-    except NotHeld:
-        holders = ", ".join(archive.holders(instance.study, instance.digest)) or "another node"
-        return Result(instance, "failed", f"It is at {holders}, not here now. Try again once the link is up.")
-    except (EdgenodeError, OSError) as error:
-        return Result(instance, "failed", str(error))
+    syntax = retrieve.choose_syntax(archive, instance, contexts)
+    if syntax is None:
+        return Result(instance, "failed", f"The peer takes no syntax that {instance.syntax} converts to.")
+    data = chain(source.data_set(syntax), [b"\0"] if padded and source.is_verbatim(syntax) else [])
+    uids = {"AffectedSOPClassUID": instance.sop_class, "AffectedSOPInstanceUID": instance.sop_uid[:64]}
+    association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
     response = association.response()
     if response["Status"] == Status.SUCCESS:
         return Result(instance, "completed")

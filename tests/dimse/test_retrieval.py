@@ -232,3 +232,18 @@ def test_an_evicted_study_is_fetched_back_from_the_hub_and_offline_is_listed_as_
     assert inbox.data == sorted(map(samples.dataset_bytes, fetched))
     assert (final.Status, failed.FailedSOPInstanceUIDList) == (0xA702, stranded[0].SOPInstanceUID)
     assert "hub" in final.ErrorComment
+
+
+@pytest.mark.parametrize("rows", [16, 2100])
+def test_a_damaged_copy_is_never_delivered_and_the_rest_is(node, port, rows):
+    damaged = samples.instance(rows=rows, InstanceNumber=1)
+    sound = samples.instance(StudyInstanceUID=damaged.StudyInstanceUID, SeriesNumber=2)
+    node.store([damaged, sound])
+    with Site(node.folder) as site, site.archive.scratch() as path:
+        path.write_bytes(samples.dataset_bytes(damaged)[:-2] + b"??")
+        site.archive.blobs.put({samples.digest(damaged): path})
+    inbox = peers.Inbox()
+    with peers.listening(port, CT, inbox.handlers):
+        final, failed = move(node, of(sound))[-1]
+    assert (final.Status, failed.FailedSOPInstanceUIDList) == (0xB000, damaged.SOPInstanceUID)
+    assert inbox.uids == [sound.SOPInstanceUID]
