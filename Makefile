@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NPM_PEERS := tests/pouch/node_modules tests/ohif/node_modules
 
+# The demo and the tests start hundreds of processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint clean
 
 demo: $(VENV)/.demo

@@ -11,6 +11,12 @@ from edgenode.cli._scope import filter_option, own_studies_option, physician_opt
 @filter_option
 @click.option("--project", default="", help="Share this research project's copies, and nothing else.")
 @own_studies_option
+@click.option(
+    "--process-of",
+    metavar="NODE",
+    default="",
+    help="NAME is a further process of this child, on the same CouchDB databases.",
+)
 @click.pass_obj
 def command(
     folder: Path,
@@ -19,6 +25,7 @@ def command(
     filter_file: Path | None,
     project: str,
     own_studies: bool | None,
+    process_of: str,
 ) -> None:
     """Print a one-time invitation for the node NAME to join this one.
 
@@ -33,6 +40,6 @@ def command(
         list(physicians), read_scope(filter_file) if filter_file else None, project, own_studies
     )
     with Site(folder) as site:
-        click.echo(invite(site, name, scope))
+        click.echo(invite(site, name, scope, process_of))
         if peers.find(site, name):
             click.echo(f"Note: whoever joins with this replaces {name}, and gets its studies.", err=True)

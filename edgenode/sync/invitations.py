@@ -50,10 +50,14 @@ def read_invitation(text: str) -> Invitation:
         raise BadCall("This is not a whole invitation. Paste all that `edgenode invite` printed.") from None
 
 
-def invite(site: Site, name: str, scope: Scope) -> str:
+def invite(site: Site, name: str, scope: Scope, process_of: str = "") -> str:
     """A one-time invitation. It replaces an unused one of that name, and once used, the peer of that name."""
     check_name(site, name)
     check_scope(site, scope)
+    if process_of:
+        if (sibling := peers.named(site, process_of)).side != "child" or scope.project:
+            raise BadCall("--process-of takes the name of a child, and does not go with --project.")
+        lineage.grant(site, name, sibling.node)
     secret = secrets.token_urlsafe(32)
     values = (name, peers.hashed(secret), msgspec.json.encode(scope))
     peers.private(site).execute("REPLACE INTO invitations VALUES (?, ?, ?)", values)
@@ -108,9 +112,10 @@ def set_scope(site: Site, name: str, scope: Scope) -> None:
 
 def revoke(site: Site, name: str) -> None:
     """Ends a link in either direction, and cancels an unused invitation. No study is removed."""
-    if not peers.private(site).execute("DELETE FROM invitations WHERE name = ?", (name,)) or peers.find(
-        site, name
-    ):
+    database = peers.private(site)
+    if database.execute("DELETE FROM invitations WHERE name = ?", (name,)) and not peers.find(site, name):
+        database.execute("DELETE FROM below WHERE peer = ?", (name,))
+    else:
         peers.update(site, name, revoked=True, credential="", next_credential="")
 
 
