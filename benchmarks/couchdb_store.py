@@ -101,7 +101,7 @@ def replicate_far(url, source, count):
 
 
 def replicate(url, source, target_url, count):
-    """Seconds from when the job shows as running, which leaves out CouchDB's random wait before it."""
+    """Seconds from when the job shows as running: after CouchDB's random wait, and after it has connected."""
     target = f"{source}-{secrets.token_hex(3)}"
     couch.request(url, "PUT", target)
     job = {
@@ -133,14 +133,14 @@ def edgenode(folder, files):
 
 
 def send_up(network, clinic, files, rtt):
-    """Seconds from the clinic's start until all is verified and in a new hub's CouchDB."""
+    """Seconds from when the link is up until all is verified, and in a new hub's CouchDB."""
     clinic.stop()
     hub = network.node(f"hub-{round(rtt * 1000)}", "regional", couchdb=True)
     clinic.join(hub, via=network.link(hub, rtt=rtt) if rtt else None)
     with Site(hub.folder) as site:
         spool = spool_of(site.archive)
         clinic.start(ready=False)
-        wait.until(clinic.is_ready, interval=0.005)
+        wait.until(lambda: f"link to {hub.name} is up" in clinic.log(), interval=0.005)
         with timed() as sending:
             wait_until_in_couchdb(site, spool, len(files))
     assert hub.digests() == samples.digests(files)
