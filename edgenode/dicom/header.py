@@ -174,12 +174,11 @@ class _Reader:
         key = f"{tag:08X}"
         if vr in ("", "UN"):
             vr = values.implied_vr(tag, creator, context.signed)
-        if tag in PIXEL_TAGS:
+        if tag in PIXEL_TAGS and length:
             if not depth:
                 self.pixels = self.pixels or element
-            if length:
-                return self._reference(key, "OB" if length == UNDEFINED else vr, path)
-        elif holds_items(self.scanner, element, vr):
+            return self._reference(key, "OB" if length == UNDEFINED else vr, path)
+        if holds_items(self.scanner, element, vr):
             return self._sequence(element, vr, context, path, depth)
         if length > (MAX_INLINE_BINARY if vr in values.BINARY_VRS else MAX_INLINE_VALUE):
             return self._reference(key, vr, path)

@@ -14,8 +14,9 @@ from edgenode.dicom.scanner import PIXEL_TAGS, UNDEFINED, Element, Item, Scanner
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
 
-MAX_DECODED_FRAME_BYTES = 256 << 20
+MAX_DECODED_FRAME_BYTES = 128 << 20
 MAX_FRAGMENTS = 1_000_000
+_TOO_LARGE = f"A frame of over {MAX_DECODED_FRAME_BYTES >> 20} MiB is not decoded. Retrieve it as stored."
 # GE's private syntax is implicit little endian, except for its pixels.
 _GE_BIG_ENDIAN_PIXELS = "1.2.840.113619.5.2"
 
@@ -45,8 +46,8 @@ class Image:
         """The frame's stored values, with unused bits cleared and the sign extended. May be read-only."""
         layout = self.layout
         if layout.rows * layout.columns * layout.samples * layout.dtype.itemsize > MAX_DECODED_FRAME_BYTES:
-            raise Undecodable(f"A frame of over {MAX_DECODED_FRAME_BYTES >> 20} MiB is not decoded.")
-        data = b"".join(self.stored(index))
+            raise Undecodable(_TOO_LARGE)
+        data = b"".join(_limited(self.stored(index)))
         if self.compressed:
             pixels, high_bit = codecs.decode(data, self.syntax, layout), layout.bits_stored - 1
         else:
@@ -159,6 +160,15 @@ class Image:
             heads = (streams.read_up_to(self.scanner.stream, fragment.offset, 8) for fragment in fragments)
             firsts = [number for number, head in enumerate(heads) if not start or head.startswith(start)]
         return [fragments[first:last] for first, last in pairwise([*firsts, len(fragments)])]
+
+
+def _limited(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    size = 0
+    for piece in pieces:
+        size += len(piece)
+        if size > MAX_DECODED_FRAME_BYTES:
+            raise Undecodable(_TOO_LARGE)
+        yield piece
 
 
 def _upsampled(data: bytes, shape: tuple[int, ...]) -> Pixels:

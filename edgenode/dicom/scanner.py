@@ -18,6 +18,8 @@ PIXEL_TAGS = (PIXEL_DATA, 0x7FE00008, 0x7FE00009)
 ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
 UNDEFINED = 0xFFFFFFFF
 MAX_DEPTH = 32
+MAX_STEPS = 20_000_000
+"""Elements and items visited in one pass. A few deflated megabytes could otherwise take an hour."""
 
 LONG_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "SQ", "SV", "UC", "UN", "UR", "UT", "UV"})
 _SHORT_VRS = "AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US"
@@ -31,7 +33,7 @@ _LAST_GROUPS = frozenset({*range(0x7FE0, 0x8000), 0xFFFA, 0xFFFC})
 
 
 class TooDeep(BadDicom):
-    """Sequences nest beyond `MAX_DEPTH`."""
+    """Sequences nest beyond `MAX_DEPTH`, or hold more than `MAX_STEPS` allows."""
 
 
 class Element(NamedTuple):
@@ -93,6 +95,7 @@ class Scanner:
 
     def __init__(self, stream: BinaryIO, syntax: str) -> None:
         self._window, self._base = streams.read_up_to(stream, 0, _WINDOW), 0
+        self._steps = 0
         self.deflated = is_deflated(self._window, syntax)
         self.stream = streams.inflated(stream) if self.deflated else stream
         self.size = self.stream.seek(0, io.SEEK_END)
@@ -113,7 +116,7 @@ class Scanner:
 
     def top(self) -> Iterator[Element]:
         """The top-level elements, in the order stored. Raises `BadDicom` where the data set breaks off."""
-        position, past_pixels = 0, False
+        position, past_pixels, self._steps = 0, False, 0
         try:
             for element in self.elements(Item(0, self.size, self.encoding)):
                 if past_pixels and element.tag >> 16 not in _LAST_GROUPS and not element.vr:
@@ -122,6 +125,8 @@ class Scanner:
                 position = element.end
                 if element.tag == PIXEL_DATA:
                     past_pixels = True
+        except TooDeep:
+            raise
         except BadDicom:
             rest = self.read(position, min(8, self.size - position))
             group = int.from_bytes(rest[:2], "little" if self.encoding.little else "big")
@@ -140,6 +145,7 @@ class Scanner:
         head, long_length = _HEADS[encoding.little], _LENGTHS[encoding.little]
         new = tuple.__new__
         while position < end:
+            self._steps += 1
             if position + 8 > end:
                 raise self._broken(end, "an element's tag")
             at = position - self._base
@@ -192,6 +198,7 @@ class Scanner:
             raise TooDeep(f"Sequences nest more than {MAX_DEPTH} deep, which no valid object needs.")
         position, end = element.offset, element.end
         while position < end:
+            self._steps += 1
             head = self.read(position, min(16, end - position))
             # Inside UN everything is little endian, even in a big endian data set.
             little = head[0] == 0xFE
@@ -218,6 +225,8 @@ class Scanner:
             yield Item(offset, stop, inner), position
 
     def _move(self, offset: int) -> None:
+        if self._steps > MAX_STEPS:
+            raise TooDeep("The data set has many millions of elements, which no valid object needs.")
         self._window, self._base = streams.read_up_to(self.stream, offset, _WINDOW), offset
 
     def _broken(self, end: int, where: str) -> BadDicom:

@@ -152,6 +152,12 @@ def test_too_many_elements_are_refused():
         header_of(START + data)
 
 
+def test_endless_nested_items_are_refused(monkeypatch):
+    monkeypatch.setattr("edgenode.dicom.scanner.MAX_STEPS", 10_000)
+    with pytest.raises(BadDicom, match="elements"):
+        header_of(START + element(0x00081140, "SQ", item(b"") * 50_000))
+
+
 def test_the_largest_elements_go_by_reference_and_can_be_found_again():
     def sequence(tag, count):
         return element(tag, "SQ", item(element(0x0040A160, "UT", b"x" * 100_000)) * count)

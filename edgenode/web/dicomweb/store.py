@@ -3,7 +3,7 @@
 import asyncio
 import io
 from collections.abc import AsyncIterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import BinaryIO
@@ -11,6 +11,7 @@ from typing import BinaryIO
 from aiohttp import web
 
 from edgenode.archive import ingest
+from edgenode.archive.archive import Archive
 from edgenode.dicom import charsets, multipart, part10
 from edgenode.dicom.header import MAX_ELEMENTS
 from edgenode.dicom.scanner import Scanner
@@ -25,9 +26,11 @@ from edgenode.web.dicomweb.native_xml import to_xml
 MAX_PARTS = 50_000
 
 _SOP_CLASS, _SOP_INSTANCE, _STUDY, _SERIES = 0x00080016, 0x00080018, 0x0020000D, 0x0020000E
+_OUT_OF_RESOURCES = 0xA700
+_UID_TAGS = (_SOP_CLASS, _SOP_INSTANCE, _STUDY, _SERIES)
 _FAILURE_REASONS: dict[type[EdgenodeError], int] = {
-    OutOfSpace: 0xA700,
-    Unavailable: 0xA700,
+    OutOfSpace: _OUT_OF_RESOURCES,
+    Unavailable: _OUT_OF_RESOURCES,
     Refused: 0xA900,
     BadDicom: 0xC000,
     BadCall: 0xC000,
@@ -38,14 +41,12 @@ _FAILURE_REASONS: dict[type[EdgenodeError], int] = {
 class _Outcome:
     stored: list[Json] = field(default_factory=list)
     failed: list[Json] = field(default_factory=list)
-    errors: list[EdgenodeError] = field(default_factory=list)
     studies: set[str] = field(default_factory=set)
 
     def fail(self, uids: dict[int, str], error: EdgenodeError) -> None:
         reason = next((code for kind, code in _FAILURE_REASONS.items() if isinstance(error, kind)), 0x0110)
         why = {"00081197": _attribute("US", reason), "00000902": _attribute("LO", str(error))}
         self.failed.append(_reference(uids) | why)
-        self.errors.append(error.with_traceback(None))
 
 
 async def post(request: web.Request) -> web.StreamResponse:
@@ -79,10 +80,10 @@ async def post(request: web.Request) -> web.StreamResponse:
 async def _store_part(request: web.Request, pieces: AsyncIterator[bytes], outcome: _Outcome) -> None:
     start, uids = await anext(pieces), dict[int, str]()
     try:
-        offset, syntax, sop_class = part10.locate(io.BytesIO(start))
-        source = ingest.Source(via="stow", sop_class=sop_class)
-        with ingest.intake(resources.archive_of(request), syntax, source) as incoming:
-            await asyncio.to_thread(incoming.write, memoryview(start)[offset:])
+        with ExitStack() as stack:
+            incoming, syntax = await asyncio.to_thread(
+                _begin, stack, resources.archive_of(request), start, uids
+            )
             async for piece in pieces:
                 await asyncio.to_thread(incoming.write, piece)
             stored = await asyncio.to_thread(_finish, incoming, syntax, request.match_info.get("study"), uids)
@@ -98,9 +99,23 @@ async def _store_part(request: web.Request, pieces: AsyncIterator[bytes], outcom
     outcome.studies.add(stored.study)
 
 
+def _begin(
+    stack: ExitStack, archive: Archive, start: bytes, uids: dict[int, str]
+) -> tuple[ingest.Intake, str]:
+    offset, syntax, sop_class = part10.locate(io.BytesIO(start))
+    data = start[offset:]
+    _read_uids(io.BytesIO(data), syntax, uids)
+    incoming = stack.enter_context(
+        ingest.intake(archive, syntax, ingest.Source(via="stow", sop_class=sop_class))
+    )
+    incoming.write(data)
+    return incoming, syntax
+
+
 def _finish(incoming: ingest.Intake, syntax: str, study: str | None, uids: dict[int, str]) -> ingest.Stored:
-    incoming.rewind()
-    _read_uids(incoming.file, syntax, uids)
+    if len(uids) < len(_UID_TAGS):
+        incoming.rewind()
+        _read_uids(incoming.file, syntax, uids)
     if study is not None and uids.get(_STUDY, study) != study:
         raise Refused("The instance belongs to another study than the address names. Send it to /studies.")
     return incoming.finish()
@@ -111,10 +126,10 @@ def _read_uids(stream: BinaryIO, syntax: str, uids: dict[int, str]) -> None:
     with suppress(BadDicom):
         scanner = Scanner(stream, syntax)
         for element in islice(scanner.top(), MAX_ELEMENTS):
-            if element.tag in (_SOP_CLASS, _SOP_INSTANCE, _STUDY, _SERIES):
+            if element.tag in _UID_TAGS:
                 value = scanner.read(element.offset, min(element.end - element.offset, MAX_STUDY_UID_CHARS))
                 uids.setdefault(element.tag, charsets.decode(value, "")[0].strip(" \0"))
-                if len(uids) == 4:
+                if len(uids) == len(_UID_TAGS):
                     return
 
 
@@ -140,7 +155,7 @@ def _status(outcome: _Outcome) -> int:
     if outcome.stored:
         return 202 if outcome.failed else 200
     # A sender gives up on 409, and should not when the fault is ours.
-    return 503 if any(isinstance(error, OutOfSpace | Unavailable) for error in outcome.errors) else 409
+    return 503 if any(item["00081197"]["Value"] == [_OUT_OF_RESOURCES] for item in outcome.failed) else 409
 
 
 def _attribute(vr: str, *values: object) -> Json:

@@ -9,7 +9,8 @@ from tests.web.dicomweb.caller import Caller
 def web(tmp_path_factory):
     """One node for all these tests, so each uses studies of its own."""
     with Network(tmp_path_factory.mktemp("dicomweb")) as network:
-        node = network.node("dicomweb", settings={"http": {"cors_origins": ["https://viewer.example"]}})
+        settings = {"http": {"cors_origins": ["https://viewer.example"]}, "packing": {"at_rest": False}}
+        node = network.node("dicomweb", "regional", settings=settings)
         yield Caller(node, node.token())
 
 

@@ -94,7 +94,10 @@ def test_the_real_ohif_lists_and_draws_a_study(web, site):
         canvas = page.locator("canvas.cornerstone-canvas").first
 
         def drawn():
-            shot = Image.open(io.BytesIO(canvas.screenshot())).convert("L")
+            # OHIF replaces the canvas as it starts, so the page is photographed, not the element.
+            if not (box := canvas.bounding_box()):
+                return False
+            shot = Image.open(io.BytesIO(page.screenshot(clip=box))).convert("L")
             left, right = (shot.getpixel((shot.width * x // 10, shot.height // 2)) for x in (4, 6))
             return left > 100 and right < 10
 

@@ -12,9 +12,10 @@ from pydicom import Dataset
 from pydicom.encaps import encapsulate, generate_frames
 from pydicom.uid import MPEG4HP41, ExplicitVRBigEndian, RLELossless
 
+from edgenode.archive.site import Site
 from edgenode.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
-from tests.support import samples
-from tests.web.dicomweb.caller import AS_STORED, parts, path_of, read, uids
+from tests.support import samples, wait
+from tests.web.dicomweb.caller import AS_STORED, Caller, parts, path_of, read, uids
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DICOM = 'multipart/related; type="application/dicom"'
@@ -188,6 +189,20 @@ def test_part_of_a_study_never_passes_for_the_whole(web, site):
     assert (reply.status_code, "Retry-After" in reply.headers) == (503, True)
     assert len(web.get(path + "/metadata").json()) == 2
     assert web.get(path + "/thumbnail").status_code == 200
+
+
+def test_an_evicted_study_is_fetched_for_the_caller(web, network):
+    clinic = network.node("clinic")
+    clinic.join(web.node)
+    caller, study = Caller(clinic, clinic.token()), samples.study(2)
+    caller.store(*study)
+    key, digests = f"clinic:{study[0].StudyInstanceUID}", samples.digests(study)
+    with Site(clinic.folder) as own:
+        wait.until(lambda: all(own.archive.holders(key, digest) for digest in digests))
+        own.archive.confirm([(key, digest) for digest in digests], "evicted")
+        own.archive.blobs.delete(list(digests))
+    back = parts(caller.get(f"/studies/{study[0].StudyInstanceUID}"))
+    assert samples.digests(body for _, body in back) == digests
 
 
 def test_a_damaged_copy_is_not_sent(web, site, tmp_path):

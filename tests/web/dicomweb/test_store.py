@@ -4,7 +4,7 @@ import pytest
 
 from edgenode.dicom.multipart import PIECE_BYTES
 from tests.support import samples
-from tests.web.dicomweb.caller import AS_STORED, RELATED, parts, path_of, related
+from tests.web.dicomweb.caller import AS_STORED, RELATED, Caller, parts, path_of, related
 
 
 def items(reply, tag):
@@ -102,3 +102,16 @@ def test_a_viewer_may_not_store(web):
         web.session.post(web.root + "/studies", related(samples.instance()), headers=headers).status_code
         == 403
     )
+
+
+def test_a_full_disk_tells_the_sender_to_try_again(network):
+    node = network.node("full", settings={"cache": {"min_free_gb": 10**9}})
+    caller, dataset = Caller(node, node.token()), samples.instance()
+    reply = caller.post(related(dataset))
+    (failed,) = items(reply, "00081198")
+    assert (reply.status_code, failed["00081155"], failed["00081197"]) == (
+        503,
+        dataset.SOPInstanceUID,
+        0xA700,
+    )
+    assert caller.get(path_of(dataset)).status_code == 404
