@@ -25,7 +25,8 @@ class Effort(NamedTuple):
     plain: int
 
 
-QUICK = Effort(1, 3)
+# Never JPEG XL's effort 1: in libjxl 0.11 it writes past its buffer on 16-bit noise.
+QUICK = Effort(2, 3)
 STEADY = Effort(3, 6)
 THOROUGH = Effort(5, 15)
 
