@@ -15,7 +15,7 @@ from edgenode.sync.status import status
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.lookup import in_archive, rows_of
-from edgenode.web.context import caller_of, site_of
+from edgenode.web.context import audited, caller_of, site_of
 
 # A night without power is ordinary. Longer than this, somebody should telephone.
 QUIET_SECONDS = 24 * 3600
@@ -61,4 +61,6 @@ async def page(request: web.Request) -> web.Response:
             "rows": rows_of(archive, recent),
         }
 
+    if caller.may(Permission.VIEW):
+        await audited(request, "search", detail="latest studies")
     return pages.render(request, "home.html", span=span, **await in_archive(request, gather))

@@ -9,10 +9,11 @@ from aiohttp import web
 from edgenode.archive import audit, reports
 from edgenode.archive.archive import Archive
 from edgenode.dicom.structured_report import SECTIONS, Signature, sections_of
+from edgenode.index.studies import Study
 from edgenode.model.errors import Refused
 from edgenode.web.console import drafts, pages, visit
 from edgenode.web.console.language import LANGUAGES, N_
-from edgenode.web.console.lookup import PAGE_ROWS, in_archive, page_of, row_of, study_of, to_study
+from edgenode.web.console.lookup import PAGE_ROWS, in_archive, order_of, page_of, row_of, study_of, to_study
 from edgenode.web.console.viewer import viewing
 from edgenode.web.context import audited, caller_of, site_of
 
@@ -44,7 +45,7 @@ async def editor(request: web.Request) -> web.Response:
         standing = [report for report in reports.reports_of(archive, study) if not report.replaced]
         wished = [report for report in standing if report.instance.digest == request.query.get("amend")]
         amended = next(iter(wished or standing), None)
-        signed = {**sections_of(amended.header), "amendment": ""} if amended else {}
+        signed = {**sections_of(amended.header), "amendment": ""} if amended else _from_order(archive, study)
         return {
             **viewing(archive, study, request.query.get("series", "")),
             "items": visit.items_of(archive, study),
@@ -54,6 +55,11 @@ async def editor(request: web.Request) -> web.Response:
 
     values = await in_archive(request, gather)
     return pages.render(request, "editor.html", limit=reports.MAX_SECTION_CHARS, **values)
+
+
+def _from_order(archive: Archive, study: Study) -> dict[str, str]:
+    order = order_of(archive, study)
+    return {"history": order.attributes.get("ReasonForTheRequestedProcedure", "")} if order else {}
 
 
 async def _sections(request: web.Request) -> dict[str, str]:

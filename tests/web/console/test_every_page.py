@@ -116,7 +116,8 @@ def pages(marked):
         ]
         while queue:
             address = queue.pop()
-            if address in seen:
+            # The second role adds only what a study's own page offers it.
+            if address in seen or (address in found and not re.fullmatch("/(studies/[^/]+)?", address)):
                 continue
             seen.add(address)
             reply = client.get(address)
@@ -191,8 +192,30 @@ def test_on_a_phone_every_page_fits_is_labelled_and_is_light(marked, pages, brow
     tabs = {role: marked.page(browser, role, **PHONE, locale="fr") for role in ("admin", "radiologist")}
     weight = """() => performance.getEntries().reduce((sum, one) => sum + (one.decodedBodySize ?? 0), 0)"""
     tabs["admin"].goto("/")
-    assert 10_000 < tabs["admin"].evaluate(weight) < FIRST_PAGE_BYTES
+    print("Bytes of the first page:", size := tabs["admin"].evaluate(weight))
+    assert 10_000 < size < FIRST_PAGE_BYTES
     for address, role in one_of_each_kind(pages):
         tabs[role].goto(address)
         assert tabs[role].evaluate(CHECK_PAGE) == {"injected": 0, "unnamed": [], "overflow": 0}, address
     assert not tabs["admin"].troubles + tabs["radiologist"].troubles
+
+
+@pytest.mark.parametrize("junk", ["", "\0\r\n%00\u202e", "9" * 5000, "-1", '{"a": [', "١٢٣²"], ids=range(6))
+def test_no_value_in_any_form_or_query_breaks_a_page(marked, pages, junk):
+    """It comes last, since it does change things."""
+    clients, tried = {role: marked.client(role) for role in ("admin", "radiologist")}, set()
+    for address, (role, text) in pages.items():
+        for attributes, body in re.findall(r"(?s)<form([^>]*)>(.*?)</form>", text):
+            action = unescape(
+                next(iter(re.findall(r'action="(.*?)"', attributes)), address.partition("?")[0])
+            )
+            fields = dict.fromkeys(re.findall(r' name="(.*?)"', body), junk)
+            if action == "/sign-out" or action.endswith("/password") or frozenset(fields) in tried:
+                continue
+            tried.add(frozenset(fields))
+            if "csrf" in fields:
+                reply = clients[role].post(action, data=fields | {"csrf": clients[role].csrf})
+            else:
+                reply = clients[role].get(action, params=fields)
+            assert reply.status_code < 500, (action, fields.keys())
+    assert len(tried) > 25

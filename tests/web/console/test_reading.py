@@ -6,7 +6,7 @@ import pypdfium2
 import pytest
 from playwright.sync_api import expect
 
-from edgenode.archive import reports, retractions
+from edgenode.archive import orders, reports, retractions
 from edgenode.archive.editing import Actor
 from edgenode.web import accounts
 from edgenode.web.console import drafts
@@ -140,3 +140,17 @@ def test_a_draft_survives_a_lost_connection_and_the_report_prints_alone(console,
     assert all(part in printed for part in ("Quispe, Rosa", "P1001", "Written in a power cut", "Ana Núñez"))
     assert not any(part in printed for part in ("Print", "Tag search", "English", "travels"))
     assert not drafts.load(console.site, "radiologist", console.key(dataset)) and not page.troubles
+
+
+def test_the_history_begins_as_the_orders_reason(console):
+    given = {
+        "PatientName": "A",
+        "PatientID": "H-1",
+        "Modality": "CT",
+        "RequestedProcedureDescription": "Head",
+    }
+    order = orders.create(
+        console.archive, given | {"ReasonForTheRequestedProcedure": "A fall"}, author="test"
+    )
+    path = console.store(samples.instance(PatientID="H-1", StudyInstanceUID=order.study.partition(":")[2]))
+    assert "History A fall Findings" in console.client("radiologist").text(f"{path}/report")

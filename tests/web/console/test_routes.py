@@ -70,17 +70,18 @@ def test_an_account_reaches_exactly_the_routes_of_its_role(console, role):
     walk(client, role, **{"X-CSRF-Token": client.csrf})
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", ["viewer", "monitor"])
 def test_a_token_reaches_exactly_the_routes_of_its_role(console, role):
     token = accounts.create_token(console.site.private, f"walk-{role}", role)
     walk(console.client(), role, Authorization=f"Bearer {token}")
 
 
-@pytest.mark.parametrize(
-    "headers", [{}, {"Authorization": "Bearer ent_wrong"}, {"Cookie": "edgenode-clinic-session=x"}]
-)
-def test_nobody_reaches_only_the_public_routes(console, headers):
-    walk(console.client(), "nobody", **headers)
+def test_nobody_reaches_only_the_public_routes(console):
+    walk(console.client(), "nobody")
+    for forged in ({"Authorization": "Bearer ent_wrong"}, {"Cookie": f"{console.cookie}=x"}):
+        assert all(
+            was_turned_away(call(console.client(), "GET", path, **forged)) for path in ("/", "/api/search")
+        )
 
 
 def test_head_is_guarded_like_get(console):

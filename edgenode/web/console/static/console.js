@@ -15,15 +15,10 @@ async function ask(address, options = {}) {
   throw Object.assign(new Error(said.error ?? words.offline), { status: reply.status });
 }
 
-function element(name, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(name), properties);
-  made.append(...children);
-  return made;
-}
-
 function complain(form, sentence) {
   form.querySelector(":scope > .note.bad")?.remove();
-  if (sentence) form.append(element("p", { className: "note bad", role: "alert" }, sentence));
+  const note = Object.assign(document.createElement("p"), { className: "note bad", role: "alert", textContent: sentence });
+  form.appendChild(note).scrollIntoView({ block: "center" });
 }
 
 function follow(reply) {
