@@ -32,6 +32,7 @@ def command(
     With no options the node sends its studies up, and gets back all that is added to them.
     """
     from edgenode.archive.site import Site
+    from edgenode.cli._editing import audit_configured
     from edgenode.model.scope import read_scope
     from edgenode.sync import peers
     from edgenode.sync.invitations import invite
@@ -41,5 +42,6 @@ def command(
     )
     with Site(folder) as site:
         click.echo(invite(site, name, scope, process_of))
+        audit_configured(site, f"invite {name}")
         if peers.find(site, name):
             click.echo(f"Note: whoever joins with this replaces {name}, and gets its studies.", err=True)

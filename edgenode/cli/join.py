@@ -24,6 +24,7 @@ def command(
 ) -> None:
     """Link this node to the one that printed INVITATION. "-" reads it from standard input."""
     from edgenode.archive.site import Site
+    from edgenode.cli._editing import audit_configured
     from edgenode.model.scope import read_scope
     from edgenode.sync.join import join
     from edgenode.sync.peers import Scope
@@ -32,5 +33,6 @@ def command(
     with Site(folder) as site:
         text = sys.stdin.read() if invitation == "-" else invitation
         peer = asyncio.run(join(site, text, scope, via, by_courier=by_courier))
+        audit_configured(site, f"join {peer.name}")
     state = "once it unpacks this node's first drive" if by_courier else f"at {peer.address}"
     click.echo(f"Linked to {peer.name} {state}.", err=True)

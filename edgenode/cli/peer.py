@@ -6,6 +6,7 @@ import click
 import msgspec
 
 from edgenode.archive.site import Site
+from edgenode.cli._editing import audit_configured
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._scope import filter_option, own_studies_option, physician_option
 from edgenode.model.documents import NODE_NAME
@@ -74,6 +75,7 @@ def scope_(
         )
         if scope != before:
             invitations.set_scope(site, name, scope)
+            audit_configured(site, f"peer scope {name}")
         for node in sites:
             if (
                 not re.fullmatch(NODE_NAME, node)
@@ -83,6 +85,7 @@ def scope_(
                 raise BadCall("--site takes the name of a node that is below one of this node's children.")
             lineage.grant(site, name, node)
             peers.publish(site)
+            audit_configured(site, f"peer scope {name} --site {node}")
     click.echo(_described(scope))
 
 
@@ -93,6 +96,7 @@ def revoke(folder: Path, name: str) -> None:
     """End the link to NAME at once, or cancel its invitation. Both nodes keep what they hold."""
     with Site(folder) as site:
         invitations.revoke(site, name)
+        audit_configured(site, f"peer revoke {name}")
     click.echo(f"Revoked {name}.", err=True)
 
 
@@ -108,6 +112,7 @@ def address_(folder: Path, name: str, address: str) -> None:
         if peers.named(site, name).side != "parent":
             raise BadCall(f"{name} is a child, which calls this node. Only a parent has an address.")
         peers.update(site, name, address=check_address(address))
+        audit_configured(site, f"peer address {name}")
 
 
 for _module in modules_of("edgenode.cli", "_peer_*"):

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import audit
 from edgenode.archive.site import Site
+from edgenode.cli._editing import audit_configured
 from edgenode.sync import rotation
 
 
@@ -24,7 +24,7 @@ def certificate(folder: Path, now: bool) -> None:
     """
     with Site(folder) as site:
         rotation.announce_certificate(site)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail="rotate certificate")
+        audit_configured(site, "rotate certificate")
         if now:
             rotation.switch_certificate(site)
         _report(site)
@@ -37,7 +37,7 @@ def credentials(folder: Path, names: tuple[str, ...]) -> None:
     """Have these children, or all, choose new credentials. An old one ends when the new is first used."""
     with Site(folder) as site:
         rotation.ask_for_credentials(site, list(names))
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail="rotate credentials")
+        audit_configured(site, "rotate credentials")
         _report(site)
 
 

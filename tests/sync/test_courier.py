@@ -78,7 +78,7 @@ def test_a_clinic_that_never_had_a_link_joins_sends_and_gets_receipts_and_report
     assert inside.held(clinic) == samples.digests(study + report)
     assert inside.link(clinic, "hub")["send"]["objects"] == 0
     again = packed(clinic, hub, tmp_path)
-    assert again.objects == 0 and again.documents <= 2
+    assert (again.objects, again.documents) == (0, 3)  # the report and two receipts, and no image again
 
 
 def test_what_a_lost_or_damaged_drive_held_is_packed_again(hub, clinic, tmp_path):
