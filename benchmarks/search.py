@@ -69,6 +69,7 @@ def main(scratch):
             if couch.APACHE_URL and size <= PEERS_UP_TO
         }
         orthanc_seconds, expected = search_orthanc(folder / f"orthanc-{sizes[0]}", sizes[0])
+        assert len(expected) == len(generated.RARE_STUDIES)
         figure(f"Orthanc, a tag that it does not index, at {sizes[0]:,}", orthanc_seconds, "s")
         clients = {}
         for size, node in nodes.items():
@@ -213,7 +214,8 @@ def search_orthanc(folder, size):
         for batch in batches(islice(generated.headers(size), size if orthanc.count() == size else 0, None)):
             list(pool.map(lambda pair: orthanc.request("POST", "/instances", as_file(pair[1])), batch))
         assert orthanc.count() == size
-        query = {"Level": "Instance", "Query": {"KVP": str(generated.RARE_KVP)}}
+        # Orthanc compares the text, and pydicom writes 83 as "83.0".
+        query = {"Level": "Instance", "Query": {"KVP": str(float(generated.RARE_KVP))}}
         times = []
         for _ in range(2):
             with timed() as elapsed:
