@@ -3,6 +3,7 @@ import pytest
 from edgenode.model.errors import BadConfig
 from edgenode.model.selector import compile_selector, read_selector
 from edgenode.model.shipped import FILTERS
+from tests.support import couch
 
 STUDY = {
     "site": "north",
@@ -15,55 +16,64 @@ STUDY = {
     "a.b": 1,
     "patient": {"age": 40},
 }
+CASES = [
+    ({}, True),
+    ({"site": "north", "count": 7.0}, True),
+    ({"site": "North"}, False),
+    ({"urgent": 1}, False),
+    ({"note": None}, True),
+    ({"modalities": "CT"}, False),
+    ({"modalities": ["CT", "SR"]}, True),
+    ({"modalities": {"$in": ["MR", "CT"]}}, True),
+    ({"modalities": {"$nin": ["CT"]}}, False),
+    ({"site": {"$in": []}}, False),
+    ({"modalities": {"$all": ["SR", "CT"]}}, True),
+    ({"modalities": {"$all": []}}, False),
+    ({"modalities": {"$size": 2}}, True),
+    ({"modalities.1": "SR"}, True),
+    ({"modalities": {"$allMatch": {"$eq": "CT"}}}, False),
+    ({"series": {"$elemMatch": {"n": 2, "part": "NECK"}}}, True),
+    ({"series": {"$elemMatch": {"n": 1, "part": "NECK"}}}, False),
+    ({"patient": {"$keyMapMatch": {"$eq": "age"}}}, True),
+    ({"patient": {"age": {"$gte": 18, "$lt": 65}}}, True),
+    ({"patient": {}}, False),
+    ({"a\\.b": 1}, True),
+    ({"date": {"$gte": "20240101", "$lte": "20240314"}}, False),
+    ({"site": {"$lt": "South"}}, True),
+    ({"count": {"$lt": "0"}}, True),
+    ({"count": {"$mod": [4, 3]}}, True),
+    ({"count": {"$type": "number"}}, True),
+    ({"site": {"$beginsWith": "no"}}, True),
+    ({"site": {"$regex": "(?i)^NOR"}}, True),
+    ({"count": {"$regex": "7"}}, False),
+    ({"$or": [{"site": "south"}, {"count": 7}]}, True),
+    ({"site": {"$or": ["south", "north"]}}, True),
+    ({"$nor": [{"site": "south"}, {"count": 7}]}, False),
+    ({"$nor": [{"site": "south"}, {"count": 8}]}, True),
+    ({"$not": {"$nor": [{"site": "south"}, {"count": 7}]}}, True),
+    ({"$not": {"site": "north", "count": 8}}, True),
+    ({"absent": {"$ne": 1}}, False),
+    ({"$not": {"absent": 1}}, False),
+    ({"absent": {"$exists": False}}, True),
+    ({"$not": {"absent": {"$exists": True}}}, True),
+    ({"site": {"$exists": False}}, False),
+]
 
 
-@pytest.mark.parametrize(
-    ("selector", "matches"),
-    [
-        ({}, True),
-        ({"site": "north", "count": 7.0}, True),
-        ({"site": "North"}, False),
-        ({"urgent": 1}, False),
-        ({"note": None}, True),
-        ({"modalities": "CT"}, False),
-        ({"modalities": ["CT", "SR"]}, True),
-        ({"modalities": {"$in": ["MR", "CT"]}}, True),
-        ({"modalities": {"$nin": ["CT"]}}, False),
-        ({"site": {"$in": []}}, False),
-        ({"modalities": {"$all": ["SR", "CT"]}}, True),
-        ({"modalities": {"$all": []}}, False),
-        ({"modalities": {"$size": 2}}, True),
-        ({"modalities.1": "SR"}, True),
-        ({"modalities": {"$allMatch": {"$eq": "CT"}}}, False),
-        ({"series": {"$elemMatch": {"n": 2, "part": "NECK"}}}, True),
-        ({"series": {"$elemMatch": {"n": 1, "part": "NECK"}}}, False),
-        ({"patient": {"$keyMapMatch": {"$eq": "age"}}}, True),
-        ({"patient": {"age": {"$gte": 18, "$lt": 65}}}, True),
-        ({"patient": {}}, False),
-        ({"a\\.b": 1}, True),
-        ({"date": {"$gte": "20240101", "$lte": "20240314"}}, False),
-        ({"site": {"$lt": "South"}}, True),
-        ({"count": {"$lt": "0"}}, True),
-        ({"count": {"$mod": [4, 3]}}, True),
-        ({"count": {"$type": "number"}}, True),
-        ({"site": {"$beginsWith": "no"}}, True),
-        ({"site": {"$regex": "(?i)^NOR"}}, True),
-        ({"count": {"$regex": "7"}}, False),
-        ({"$or": [{"site": "south"}, {"count": 7}]}, True),
-        ({"site": {"$or": ["south", "north"]}}, True),
-        ({"$nor": [{"site": "south"}, {"count": 7}]}, False),
-        ({"$nor": [{"site": "south"}, {"count": 8}]}, True),
-        ({"$not": {"$nor": [{"site": "south"}, {"count": 7}]}}, True),
-        ({"$not": {"site": "north", "count": 8}}, True),
-        ({"absent": {"$ne": 1}}, False),
-        ({"$not": {"absent": 1}}, False),
-        ({"absent": {"$exists": False}}, True),
-        ({"$not": {"absent": {"$exists": True}}}, True),
-        ({"site": {"$exists": False}}, False),
-    ],
-)
+@pytest.mark.parametrize(("selector", "matches"), CASES)
 def test_operators_follow_mango(selector, matches):
     assert compile_selector(selector)(STUDY) is matches
+
+
+@couch.needs_apache
+def test_couchdb_gives_the_same_answers():
+    with couch.server() as url:
+        database = couch.prefix_of(url)
+        couch.request(url, "PUT", database)
+        couch.request(url, "PUT", f"{database}/study", STUDY)
+        for selector, matches in CASES:
+            found = couch.request(url, "POST", f"{database}/_find", {"selector": selector})[1]
+            assert bool(found["docs"]) is matches, selector
 
 
 def nested(depth):
