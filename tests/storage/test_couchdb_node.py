@@ -64,6 +64,22 @@ def test_two_processes_serve_one_hubs_databases(network):
     assert second.digests() == samples.digests(other)
 
 
+def test_a_clinic_of_a_hubs_second_process_reaches_the_parent_and_hears_back(network):
+    national, clinic = network.node("national", "national", couchdb=False), network.node("clinic")
+    first, second = (network.node("hub", "regional", couchdb=True) for _ in range(2))
+    first.join(national)
+    second.cli("join", national.invite("hub-2", "--process-of", "hub"))
+    clinic.join(second)
+    images = samples.study(2)
+    clinic.store(images)
+    for node in (national, first):
+        node.wait_until_holds(2)
+    addition = samples.instance(StudyInstanceUID=images[0].StudyInstanceUID, PatientID=images[0].PatientID)
+    national.store(addition)
+    clinic.wait_until_holds(3)
+    assert clinic.digests() == first.digests() == samples.digests([*images, addition])
+
+
 def test_init_on_a_folder_that_holds_a_node_leaves_its_login_alone(network):
     node = network.node("clinic", couchdb=True, start=False)
     login = read_login(node.folder / NODE_LOGIN_FILE)

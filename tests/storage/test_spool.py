@@ -176,6 +176,27 @@ def test_deleting_objects_gives_the_space_back(url, tmp_path):
         assert len(read(stores.objects, names[1])) == 5 * MIB
 
 
+@pytest.mark.skipif(
+    not couch.APACHE_PROGRAM, reason="needs its own CouchDB: set EDGENODE_TEST_COUCHDB_PROGRAM"
+)
+def test_an_attachment_that_rots_on_couchdbs_disk_is_read_as_it_is_and_can_be_mended(tmp_path):
+    data = os.urandom(2000)
+    with couch.killable(tmp_path / "server") as server, couch.stores(tmp_path, url=server.url) as stores:
+        name = put(stores, tmp_path, data)
+        stores.catalog.spool.drain()
+        server.kill()
+        for shard in server.folder.rglob("*-objects.*.couch"):
+            shard.write_bytes(shard.read_bytes().replace(data[:8], bytes(8)).replace(data[-8:], bytes(8)))
+        server.start()
+        wait.until(lambda: couch.request(server.url, "GET", stores.catalog.spool.address.objects)[0] == 200)
+        for _ in range(3):
+            assert read(stores.objects, name) != data
+            assert stores.objects.sizes([name]) == {name: 2000}
+        put(stores, tmp_path, data)
+        stores.catalog.spool.drain()
+        assert read(stores.objects, name) == data
+
+
 def test_no_document_carries_more_than_a_mebibyte(url, tmp_path):
     with couch.stores(tmp_path, url=url) as stores:
         put(stores, tmp_path, os.urandom(2 * MIB + 1))

@@ -26,6 +26,7 @@ from tests.support.ports import free_port, is_open
 
 POUCH = Path(__file__).resolve().parents[1] / "pouch"
 APACHE_URL = os.environ.get("EDGENODE_TEST_COUCHDB_URL", "").rstrip("/")
+APACHE_PROGRAM = os.environ.get("EDGENODE_TEST_COUCHDB_PROGRAM")
 needs_apache = pytest.mark.skipif(
     not APACHE_URL, reason="needs Apache CouchDB: set EDGENODE_TEST_COUCHDB_URL"
 )
@@ -70,7 +71,7 @@ class OwnServer:
 @contextlib.contextmanager
 def killable(folder):
     """An `OwnServer`: Apache CouchDB if EDGENODE_TEST_COUCHDB_PROGRAM names a way to start one."""
-    own = OwnServer(folder, os.environ.get("EDGENODE_TEST_COUCHDB_PROGRAM")).start()
+    own = OwnServer(folder, APACHE_PROGRAM).start()
     try:
         yield own
     finally:

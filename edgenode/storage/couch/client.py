@@ -80,6 +80,7 @@ class Client:
         query: Mapping[str, str] | None = None,
         *,
         also: Sequence[int] = (),
+        headers: Mapping[str, str] | None = None,
         seconds: float | None = REQUEST_SECONDS,
     ) -> Reply:
         """Raises `Unavailable` unless the status is one of success, or one of `also`."""
@@ -87,11 +88,11 @@ class Client:
             raise self._no_answer()
         try:
             try:
-                reply = await self._send(method, path, body, query, seconds)
+                reply = await self._send(method, path, body, query, headers, seconds)
             except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError):
                 # The server may have closed an idle connection, and every request here is safe to repeat.
                 self.outages += 1
-                reply = await self._send(method, path, body, query, seconds)
+                reply = await self._send(method, path, body, query, headers, seconds)
         except (aiohttp.ClientError, TimeoutError) as error:
             self.outages += 1
             if isinstance(error, TimeoutError) and not self._probe:
@@ -205,6 +206,7 @@ class Client:
         path: Sequence[str],
         body: Json | Payload | None,
         query: Mapping[str, str] | None,
+        headers: Mapping[str, str] | None,
         seconds: float | None,
     ) -> Reply:
         if isinstance(body, dict):
@@ -214,7 +216,7 @@ class Client:
             "/".join([self.address.server, *(quote(part, safe="") for part in path)]),
             params=query,
             data=io.BytesIO(body.data) if body and len(body.data) > _SENT_WHOLE_BYTES else body and body.data,
-            headers={"Content-Type": body.content_type} if body else None,
+            headers={"Content-Type": body.content_type} if body else headers,
             timeout=aiohttp.ClientTimeout(seconds, sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS),
             allow_redirects=False,
         ) as response:
@@ -228,7 +230,7 @@ class Client:
     async def _wait_for_life(self) -> None:
         while self._probe:
             try:
-                await self._send("GET", [""], None, None, CONNECT_SECONDS)
+                await self._send("GET", [""], None, None, None, CONNECT_SECONDS)
                 self._probe = None
             except (aiohttp.ClientError, TimeoutError):
                 await asyncio.sleep(_PROBE_SECONDS)

@@ -32,6 +32,7 @@ WASTE_SHARE = 0.2
 MIN_WASTE_BYTES = 4 << 20
 _AFTER_EVERY_NAME = "g"  # names are hexadecimal at first, and chunks' ids start with CHUNK_MARK
 _WRITE_TRIES = 8
+_EMPTY = 416  # "range not satisfiable"
 
 
 class CouchObjects:
@@ -96,8 +97,12 @@ class CouchObjects:
 
     def _download(self, id_: str, revision: str = "") -> bytes | None:
         path, query = [self._database, id_, ATTACHMENT], {"rev": revision} if revision else None
-        reply = self._client.run(self._client.request("GET", path, None, query, also=[404]))
-        return None if reply.status == 404 else reply.data
+        # Asked for the whole of a damaged attachment, CouchDB sends it and then a second answer, an error,
+        # which puts every later answer on that connection out of step. It does not check a range.
+        whole = {"Range": f"bytes=0-{CHUNK_BYTES - 1}"}
+        request = self._client.request("GET", path, None, query, also=[206, 404, _EMPTY], headers=whole)
+        reply = self._client.run(request)
+        return {404: None, _EMPTY: b""}.get(reply.status, reply.data)
 
     def _put_chunks(self, name: str, file: io.BufferedReader, old: Json | None) -> list[str]:
         size = os.fstat(file.fileno()).st_size
