@@ -99,6 +99,7 @@ class Link:
 
     def set_rate(self, rate: float | None, down_rate: float | None = None) -> None:
         self._up.rate, self._down.rate = rate, down_rate or rate
+        self._up.free_at = self._down.free_at = 0.0
 
     def cut(self) -> None:
         """Resets every open connection. New ones work."""
