@@ -1,7 +1,10 @@
 import os
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+
+from edgenode.cli import cli
 
 pytest.register_assert_rewrite("tests.support")
 
@@ -38,6 +41,18 @@ def module_network(tmp_path_factory):
 def orthanc(tmp_path_factory):
     with Orthanc(tmp_path_factory.mktemp("orthanc")) as orthanc:
         yield orthanc
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Runs a command in this process, which is far quicker than in one of its own."""
+
+    def run(folder, *arguments, code=0):
+        result = CliRunner().invoke(cli, ["--dir", str(folder), *map(str, arguments)], catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result.stdout
+
+    return run
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,5 +1,7 @@
 import json
 import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +9,7 @@ import click
 
 from edgenode.cli._archives import all_archives
 from edgenode.cli._progress import tracked
+from edgenode.model.errors import Corrupt
 
 if TYPE_CHECKING:
     from edgenode.archive.archive import Archive
@@ -45,13 +48,15 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
 
 
 def _check(site: "Site", archive: "Archive", result: dict[str, Any]) -> None:
-    import time
+    from edgenode.verify import damage, databases, losses, scrub
 
-    from edgenode.verify import losses, scrub
+    try:
+        archive.index.catch_up()
+    except Corrupt:
+        result["damaged"] += damage.examine_catalog(site, archive)
+        archive.index.catch_up()
 
-    archive.index.catch_up()
-
-    def each_item() -> Any:
+    def each_item() -> Iterator[int]:
         for step in scrub.steps(site, archive):
             for count in ("documents", "objects", "damaged"):
                 result[count] += getattr(step, count)
@@ -59,6 +64,8 @@ def _check(site: "Site", archive: "Archive", result: dict[str, Any]) -> None:
 
     for _ in tracked(each_item(), scrub.size(archive), "Checking"):
         pass
+    databases.clear_catalog(archive.folder)
+    site.alarms.clear(f"database:{archive.origin}")
     scrub.remember(site, archive, "", time.time())
     for loss in losses.review(site, archive):
         kind = "document" if loss.is_document else "object"
@@ -80,7 +87,7 @@ def _lines(result: dict[str, Any]) -> list[str]:
                 if loss["at"]
                 else "No other node holds it."
             )
-        lines.append(f"{what} of study {loss['study']} is damaged or missing. {fate}")
+        lines.append(f"{what}{loss['study'] and ' of study ' + loss['study']} is damaged or missing. {fate}")
     lines.append(
         f"Checked {result['documents']} documents and {result['objects']} objects. "
         f"Found damaged: {result['damaged']}. Still missing: {len(result['missing'])}."

@@ -15,6 +15,8 @@ from edgenode.index import holdings
 from edgenode.index.holdings import Claim
 from edgenode.model.documents import Document, parse_document
 from edgenode.model.errors import BadDicom, BadDocument, Corrupt, NotFound, OutOfSpace
+from edgenode.storage import salvage
+from edgenode.storage.backend import CATALOG_FILE
 from edgenode.storage.durable import make_folder
 from edgenode.storage.sqlite import Row
 from edgenode.verify import losses
@@ -22,6 +24,7 @@ from edgenode.verify import losses
 _CLAIMS = f"""SELECT o.id, o.digest, s.key, o.held, h.claim FROM objects o JOIN studies s ON s.id = o.study
               JOIN holders h ON h.object = o.id
               WHERE o.digest = ? AND h.node = ? AND o.state < 2 AND h.claim != {Claim.EVICTED}"""
+_LISTED = "SELECT 1 FROM documents WHERE id = ?"
 _OWN_INSTANCE = """SELECT o.digest, i.syntax FROM documents d JOIN instances i ON i.study = d.study
                    JOIN objects o ON o.id = i.id WHERE d.id = ? AND i.document = d.row AND o.state = 0"""
 
@@ -95,6 +98,28 @@ def examine_documents(site: Site, archive: Archive, ids: Sequence[str]) -> int:
     if count:
         log.warning("Catalog documents found damaged or missing: %d.", count)
     return count
+
+
+def examine_catalog(site: Site, archive: Archive) -> int:
+    """Goes by the embedded catalog's own list, since the index halts at a damaged document that it lacks."""
+    ids = [row[0] for row in salvage.readable_rows(archive.folder / CATALOG_FILE, "SELECT id FROM documents")]
+    sound = {d.id for at in range(0, len(ids), 500) for d in _sound_documents(archive, ids[at : at + 500])}
+    with archive.guard(removing=True):
+        damaged = [id_ for id_ in ids if id_ not in sound and _is_damaged(archive, id_)]
+        unlisted = [id_ for id_ in damaged if not archive.index.db.one(_LISTED, (id_,))]
+        if damaged:
+            losses.note(site, archive, [("", id_) for id_ in unlisted])
+            archive.catalog.erase(damaged)
+    return len(unlisted) + examine_documents(site, archive, [id_ for id_ in damaged if id_ not in unlisted])
+
+
+def _is_damaged(archive: Archive, id_: str) -> bool:
+    try:
+        for document in archive.catalog.get([id_]):
+            parse_document(document.as_json())
+    except (Corrupt, BadDocument):
+        return True
+    return False
 
 
 def _state(archive: Archive, digest: str) -> _State:

@@ -48,6 +48,15 @@ def mend_all(folder: Path, *, force_index: bool) -> list[str]:
         return [line for place in places for line in mend(place, alone=alone, force_index=force_index)]
 
 
+def clear_catalog(folder: Path) -> None:
+    """Ends the suspicion, once the catalog's documents have been examined as well as its pages."""
+    damage_marker(folder / CATALOG).unlink(missing_ok=True)
+
+
+def is_catalog_suspect(folder: Path) -> bool:
+    return damage_marker(folder / CATALOG).exists()
+
+
 def is_suspect(folder: Path) -> bool:
     return any(
         damage_marker(folder / name).exists() or not salvage.opens(folder / name) for name in (INDEX, CATALOG)
@@ -68,8 +77,7 @@ def mend(folder: Path, *, alone: bool, force_index: bool = False) -> list[str]:
         done.append(f"{folder / INDEX} was damaged, and is rebuilt.")
     elif force_index:
         _empty_index(folder, alone)
-    for name in (INDEX, CATALOG):
-        damage_marker(folder / name).unlink(missing_ok=True)
+    damage_marker(folder / INDEX).unlink(missing_ok=True)
     return done
 
 

@@ -24,6 +24,7 @@ _STILL_LOST = f"""SELECT 1 FROM objects o JOIN studies s ON s.id = o.study JOIN 
 @dataclass(frozen=True)
 class Loss:
     study: str
+    """Empty for a document that was damaged before it was indexed."""
     name: str
     """An object's digest, or a document's id."""
     holders: list[str]

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
+from email.message import Message
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,8 +14,9 @@ import msgspec
 from yarl import URL
 
 from edgenode.archive.devices import Device
+from edgenode.dicom import multipart
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
-from edgenode.model.errors import Refused, Unavailable
+from edgenode.model.errors import BadCall, Refused, Unavailable
 from edgenode.storage.durable import needing_space
 from edgenode.verify.sides import Listed
 
@@ -126,18 +128,18 @@ class WebArchive:
             async with self._get(f"studies/{study}/series/{series}/instances/{uid}", _AS_STORED, {}) as reply:
                 if reply.status != 200:
                     return f"it was not sent (HTTP {reply.status})"
-                if not reply.content_type.startswith("multipart/"):
-                    return "the reply is not multipart"
-                part = await aiohttp.MultipartReader(reply.headers, reply.content).next()
-                if not isinstance(part, aiohttp.BodyPartReader):
+                header = Message()
+                header["Content-Type"] = reply.headers.get("Content-Type", "")
+                parts = multipart.Reader(reply.content, header.get_boundary() or "")
+                if not await parts.next_part():
                     return "the reply holds no instance"
                 with needing_space(), target.open("wb") as file:
-                    while not part.at_eof():
-                        file.write(await part.read_chunk(1 << 20))
+                    async for piece in parts.pieces():
+                        file.write(piece)
                 return target
         except _BROKEN as error:
             return f"the connection broke: {_reason(error)}"
-        except (ValueError, AssertionError, aiohttp.http.HttpProcessingError):
+        except BadCall:
             return "the multipart reply is malformed"
 
 

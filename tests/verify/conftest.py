@@ -1,21 +1,7 @@
 import pytest
-from click.testing import CliRunner
 
 from edgenode.archive.site import Site
-from edgenode.cli import cli
 from tests.support import couch
-
-
-@pytest.fixture(scope="session")
-def run():
-    """Runs a command in this process, which is far quicker than in one of its own."""
-
-    def run(folder, *arguments, code=0):
-        result = CliRunner().invoke(cli, ["--dir", str(folder), *map(str, arguments)], catch_exceptions=False)
-        assert result.exit_code == code, result.output
-        return result.stdout
-
-    return run
 
 
 @pytest.fixture(params=["embedded", "couchdb"])

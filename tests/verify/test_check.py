@@ -126,6 +126,15 @@ def test_a_damaged_record_of_our_own_instance_is_written_again_from_its_bytes(ru
     assert exported(run, folder) == samples.digests(study)
 
 
+def test_a_damaged_record_does_not_halt_a_rebuild_of_the_index(run, stopped):
+    folder, study = stopped
+    with Site(folder) as site:
+        id_ = site.archive.documents(f"clinic:{study[0].StudyInstanceUID}")[0].id
+    harm.flip_document(folder, id_)
+    assert f"Record {id_} is damaged" in run(folder, "check", "--rebuild-index", code=1)
+    assert exported(run, folder) == samples.digests(study[1:])
+
+
 def test_damaged_keys_are_reported_and_left_alone(run, stopped):
     folder, _ = stopped
     harm.wreck_page(folder / "private.sqlite", "identity")

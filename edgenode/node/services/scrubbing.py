@@ -16,7 +16,7 @@ from edgenode.node.node import Node, supervised
 from edgenode.settings.scrub import ScrubSettings
 from edgenode.verify import damage, databases, losses, scrub
 
-_LOOK_SECONDS = 60
+_LOOK_SECONDS = 20
 _BUSY_LOOK_SECONDS = 1
 # Bytes usually follow their receipt at once, and then there is nothing to withdraw.
 _GRACE_SECONDS = 5
@@ -52,6 +52,7 @@ class _Mender:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._reported = deque[tuple[Archive, str]]()
+        self._given_up: set[str] = set()
         self._unsettled: dict[str, Unsettled] = {}
 
     def adopt(self) -> None:
@@ -64,8 +65,9 @@ class _Mender:
         """Returns whether some work waits for time to pass."""
         site = self._site
         for archive in site.open_archives().values():
-            if databases.is_suspect(archive.folder):
-                _mend_files(site, archive)
+            is_suspect = archive.origin not in self._given_up and databases.is_suspect(archive.folder)
+            if is_suspect and not _mend_files(site, archive):
+                self._given_up.add(archive.origin)
         self.adopt()
         for archive, digest in {self._reported.popleft() for _ in range(len(self._reported))}:
             damage.examine_objects(site, archive, [digest])
@@ -109,7 +111,8 @@ def _rest_seconds(site: Site) -> float:
     return site.config.get(ScrubSettings).every_days * _DAY_SECONDS
 
 
-def _mend_files(site: Site, archive: Archive) -> None:
+def _mend_files(site: Site, archive: Archive) -> bool:
+    """False if that takes a restart."""
     key = f"database:{archive.origin}"
     try:
         for line in databases.mend(archive.folder, alone=False):
@@ -117,5 +120,9 @@ def _mend_files(site: Site, archive: Archive) -> None:
             archive.index.reset()
     except Corrupt as error:
         site.alarms.set(key, str(error))
-    else:
-        site.alarms.clear(key)
+        return False
+    site.alarms.clear(key)
+    if databases.is_catalog_suspect(archive.folder):
+        damage.examine_catalog(site, archive)
+        databases.clear_catalog(archive.folder)
+    return True
