@@ -15,7 +15,8 @@ ROOM_FOR_THREE = {"max_gb": 3.5 * STUDY_BYTES / 1e9, "priors": 0}
 
 def study(**attributes):
     """Incompressible, so that its size does not depend on whether it has been packed yet."""
-    return samples.study(2, rows=256, noise=True, **{"PatientID": samples.uid()[-12:], **attributes})
+    own = {"PatientID": samples.uid()[-12:], "ReferringPhysicianName": "Other^Doctor"}
+    return samples.study(2, rows=256, noise=True, **own | attributes)
 
 
 def is_here(node, datasets):
