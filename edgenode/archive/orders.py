@@ -15,7 +15,7 @@ from pydicom.datadict import dictionary_VR
 from pydicom.uid import generate_uid
 
 from edgenode.archive.archive import Archive
-from edgenode.index.feeds import Rule
+from edgenode.index import feeds
 from edgenode.index.worklist import Step
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -77,9 +77,8 @@ class Order:
 
 def sites(archive: Archive) -> list[str]:
     """Where an order made here can be performed: this node first, then those below it."""
-    rules = (
-        msgspec.json.decode(row[0], type=Rule) for row in archive.index.db.rows("SELECT rule FROM feeds")
-    )
+    with archive.index.db.read() as db:
+        rules = feeds.rules(db).values()
     return [archive.origin, *sorted({site for rule in rules for site in rule.sites} - {archive.origin})]
 
 

@@ -75,7 +75,11 @@ def test_a_stranger_or_an_empty_request_is_refused(node, aet, count, expected):
 def test_by_option_the_answer_waits_for_a_hubs_copy(node, module_network):
     node.configure("dicom", commit_after_hub=True)
     hub = module_network.node("hub", "regional")
-    unsafe, absent, reports = samples.instance(), samples.instance(), Reports()
+    unsafe, absent, reports = (
+        samples.instance(SOPClassUID="1.3.12.2.1107.5.9.1"),
+        samples.instance(),
+        Reports(),
+    )
     node.store(unsafe)
     with reports.listening(peers.register(node, "SCANNER")):
         with peers.calling(node, COMMITMENT, aet="SCANNER") as association:
