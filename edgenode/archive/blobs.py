@@ -4,13 +4,14 @@ import hashlib
 import io
 import threading
 import time
+import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, Generic, TypeVar
 
 from edgenode.dicom.packing.container import open_packed
 from edgenode.model.errors import Corrupt, NotFound
@@ -21,9 +22,11 @@ if TYPE_CHECKING:
 
 CHUNK_BYTES = 1 << 20
 _IN_MEMORY_BYTES = 2 << 20
-# A viewer opens a large object once for each frame, and cannot wait for it to be hashed each time.
-_TRUSTED_SECONDS = 120
+_CHECKED_BYTES = 256 << 10
 _READS_REMEMBERED = 20_000
+_CHECKSUMS_REMEMBERED = 64
+
+T = TypeVar("T")
 
 
 class Form(StrEnum):
@@ -38,8 +41,8 @@ class Blobs:
         self._objects = objects
         self.on_damage: Callable[[str], None] = lambda digest: None
         """Hears of each object that a reader finds damaged, on the reader's thread."""
-        self._read = _Times()
-        self._hashed = _Times()
+        self._read = _Recent[float](_READS_REMEMBERED)
+        self._checksums = _Recent[tuple[int, list[int]]](_CHECKSUMS_REMEMBERED)
 
     def put(self, files: Mapping[str, Path], form: Form = Form.RAW) -> None:
         """Stores files durably, each under the digest of its original bytes."""
@@ -51,16 +54,13 @@ class Blobs:
         Background work clears `keep_raw`, so that it does not pass for somebody's interest in the object.
         """
         if keep_raw:
-            self._read.note(digest)
+            self._read.note(digest, time.monotonic())
         try:
             return self._open_raw(digest)
         except NotFound:
             return self._open_packed(digest)
         except Corrupt:
-            with suppress(NotFound):
-                return self._open_packed(digest)
-            self.on_damage(digest)
-            raise
+            return self._stand_in(digest)
 
     def open_form(self, digest: str, form: Form) -> BinaryIO:
         """The bytes as they rest, unchecked: for those who check them by the digest themselves."""
@@ -81,7 +81,7 @@ class Blobs:
 
     def seconds_unread(self, digest: str) -> float:
         """Since this process last opened the object for somebody."""
-        return self._read.age(digest)
+        return time.monotonic() - (self._read.get(digest) or float("-inf"))
 
     def is_intact(self, digest: str, forms: Sequence[Form] = tuple(Form)) -> bool:
         """Whether one of these forms gives the object's bytes, read afresh."""
@@ -96,28 +96,45 @@ class Blobs:
 
     def _open_raw(self, digest: str) -> BinaryIO:
         with self.open_form(digest, Form.RAW) as stream:
-            small = stream.seek(0, io.SEEK_END) <= _IN_MEMORY_BYTES
+            size = stream.seek(0, io.SEEK_END)
             stream.seek(0)
-            if small:
+            if size <= _IN_MEMORY_BYTES:
                 data = stream.read()
-                _check(digest, hashlib.sha256(data).hexdigest())
+                if hashlib.sha256(data).hexdigest() != digest:
+                    raise _damaged(digest)
                 return io.BytesIO(data)
-            if self._hashed.age(digest) > _TRUSTED_SECONDS:
-                _check(digest, digest_of(stream))
-                self._hashed.note(digest)
-        reader = _Lasting(self.open_form(digest, Form.RAW), partial(self._open_packed, digest))
+            # A viewer opens a large object once for each frame, and cannot wait for the whole to be hashed.
+            known = self._checksums.get(digest)
+            checksums = known[1] if known and known[0] == size else _checksums_of(stream, digest)
+            self._checksums.note(digest, (size, checksums))
+        reader = _Checked(self.open_form(digest, Form.RAW), checksums, partial(self._stand_in, digest))
         return io.BufferedReader(reader)
 
     def _open_packed(self, digest: str) -> BinaryIO:
         return open_packed(self.open_form(digest, Form.PACKED), on_damage=partial(self.on_damage, digest))
 
+    def _stand_in(self, digest: str) -> BinaryIO:
+        """For a raw form that has failed."""
+        with suppress(NotFound):
+            return self._open_packed(digest)
+        if self.present([digest]):
+            self.on_damage(digest)
+        raise _damaged(digest)
 
-class _Lasting(io.RawIOBase):
-    """Reads on from the packed form if the raw one goes meanwhile, which not every back end hides."""
 
-    def __init__(self, stream: BinaryIO, reopen: Callable[[], BinaryIO]) -> None:
+class _Checked(io.RawIOBase):
+    """Checks each piece of a raw form as it is read, and reads on from the stand-in if one fails.
+
+    That also covers a raw form that goes meanwhile, which not every back end hides from its readers.
+    """
+
+    def __init__(self, stream: BinaryIO, checksums: list[int], stand_in: Callable[[], BinaryIO]) -> None:
         self._stream = stream
-        self._reopen = reopen
+        self._checksums = checksums
+        self._stand_in = stand_in
+        self._size = stream.seek(0, io.SEEK_END)
+        self._position = 0
+        self._piece = (-1, b"")
 
     def readable(self) -> bool:
         return True
@@ -126,46 +143,69 @@ class _Lasting(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        return self._stream.seek(offset, whence)
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
-        target, position = memoryview(buffer).cast("B"), self._stream.tell()
-        try:
-            data = self._stream.read(len(target))
-        except (NotFound, Corrupt):
-            self._stream.close()
-            self._stream = self._reopen()
-            self._stream.seek(position)
-            data = self._stream.read(len(target))
-        target[: len(data)] = data
-        return len(data)
+        if self._position >= self._size:
+            return 0
+        number, skip = divmod(self._position, _CHECKED_BYTES)
+        if number != self._piece[0]:
+            try:
+                self._piece = number, self._read(number)
+            except (NotFound, Corrupt):
+                self._stream.close()
+                self._stream = self._stand_in()
+                self._piece = number, self._read(number)
+        target = memoryview(buffer).cast("B")
+        part = memoryview(self._piece[1])[skip : skip + len(target)]
+        target[: len(part)] = part
+        self._position += len(part)
+        return len(part)
 
     def close(self) -> None:
         self._stream.close()
         super().close()
 
+    def _read(self, number: int) -> bytes:
+        self._stream.seek(number * _CHECKED_BYTES)
+        data = self._stream.read(_CHECKED_BYTES)
+        if zlib.crc32(data) != self._checksums[number]:
+            raise Corrupt("An object has changed on this node's disk. Run `edgenode check`.")
+        return data
 
-class _Times:
-    """When something last happened to each of the most recent digests."""
 
-    def __init__(self) -> None:
-        self._times: OrderedDict[str, float] = OrderedDict()
+class _Recent(Generic[T]):
+    """A value for each of the digests that were noted last."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._values: OrderedDict[str, T] = OrderedDict()
         self._lock = threading.Lock()
 
-    def note(self, digest: str) -> None:
+    def note(self, digest: str, value: T) -> None:
         with self._lock:
-            self._times[digest] = time.monotonic()
-            self._times.move_to_end(digest)
-            if len(self._times) > _READS_REMEMBERED:
-                self._times.popitem(last=False)
+            self._values[digest] = value
+            self._values.move_to_end(digest)
+            if len(self._values) > self._limit:
+                self._values.popitem(last=False)
 
-    def age(self, digest: str) -> float:
-        return time.monotonic() - self._times.get(digest, float("-inf"))
+    def get(self, digest: str) -> T | None:
+        return self._values.get(digest)
 
 
-def _check(digest: str, found: str) -> None:
-    if found != digest:
-        raise Corrupt(f"Object {digest} is damaged on this node. Run `edgenode check` to fetch it again.")
+def _checksums_of(stream: BinaryIO, digest: str) -> list[int]:
+    hasher, checksums = hashlib.sha256(), []
+    while piece := stream.read(_CHECKED_BYTES):
+        hasher.update(piece)
+        checksums.append(zlib.crc32(piece))
+    if hasher.hexdigest() != digest:
+        raise _damaged(digest)
+    return checksums
+
+
+def _damaged(digest: str) -> Corrupt:
+    return Corrupt(f"Object {digest} is damaged on this node. Run `edgenode check` to fetch it again.")
 
 
 def digest_of(stream: BinaryIO) -> str:

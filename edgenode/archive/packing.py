@@ -1,22 +1,63 @@
 """Packs an archive's objects, and lets a raw copy go once the stored packed one is proved."""
 
-from concurrent.futures import Executor
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import BinaryIO
+from weakref import WeakValueDictionary
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.dicom.packing.packer import THOROUGH, pack
-from edgenode.model.errors import Corrupt
+from edgenode.archive.children import ChildDied, children
+from edgenode.dicom.packing import packer
+from edgenode.model.errors import Corrupt, NewerFormat, NotFound
 from edgenode.storage.durable import needing_space
 
+SMALLEST_BYTES = 4096
+"""Anything up to this takes one block of the disk anyway."""
 _WORTHWHILE = 0.99
 
+threads = ThreadPoolExecutor(32, "packing")
+"""For the functions here, which mostly wait for their blocks to have a turn in `children`."""
 
-def add_packed(archive: Archive, digest: str, pool: Executor | None = None) -> bool:
-    """Stores the packed form beside the raw one, unless that would save nothing. Raises `NotFound`."""
+_locks: WeakValueDictionary[tuple[str, str], threading.Lock] = WeakValueDictionary()
+_locks_lock = threading.Lock()
+
+
+def add_packed(archive: Archive, digest: str) -> bool:
+    """Stores the packed form beside the raw one. False if it is there already, or would save nothing."""
+    with _lock_for(archive, digest):
+        return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest)
+
+
+def put_to_rest(archive: Archive, digest: str) -> None:
+    """Leaves only the packed form, if that is shorter and reads back from the store as the object."""
+
+    def is_proved() -> bool:
+        with suppress(NotFound), archive.blobs.open_form(digest, Form.PACKED) as packed:
+            return unpacks_to(packed, digest)
+        return False
+
+    with _lock_for(archive, digest):
+        if is_proved() or (_pack(archive, digest) and is_proved()):
+            with archive.guard():
+                # If it was evicted and stored again since the proof, the raw copy is the only one.
+                if Form.PACKED in _forms(archive, digest):
+                    archive.blobs.delete([digest], [Form.RAW])
+
+
+def unpacks_to(packed: BinaryIO, digest: str, size: int | None = None) -> bool:
+    try:
+        return packer.digest_of(packed, size, children) == digest
+    except (Corrupt, NewerFormat, ChildDied):
+        return False
+
+
+def _pack(archive: Archive, digest: str) -> bool:
     blobs = archive.blobs
     with archive.scratch() as path, blobs.open_form(digest, Form.RAW) as raw:
         with needing_space(), path.open("wb") as target:
-            packed = pack(raw, target, THOROUGH, pool)
+            packed = packer.pack(raw, target, packer.THOROUGH, children)
         if packed.digest != digest:
             blobs.on_damage(digest)
             raise Corrupt(f"Object {digest} is damaged, and was not packed. Run `edgenode check`.")
@@ -30,14 +71,11 @@ def add_packed(archive: Archive, digest: str, pool: Executor | None = None) -> b
     return True
 
 
-def put_to_rest(archive: Archive, digest: str, pool: Executor | None = None) -> None:
-    """Leaves only the packed form, if that is shorter and reads back from the store as the object."""
+def _forms(archive: Archive, digest: str) -> set[Form]:
+    return set(archive.blobs.forms([digest]).get(digest, ()))
 
-    def is_proved() -> bool:
-        return archive.blobs.is_intact(digest, [Form.PACKED])
 
-    if is_proved() or (add_packed(archive, digest, pool) and is_proved()):
-        with archive.guard():
-            # If it was evicted and stored again since the proof, the raw copy is the only one.
-            if Form.PACKED in archive.blobs.forms([digest]).get(digest, ()):
-                archive.blobs.delete([digest], [Form.RAW])
+def _lock_for(archive: Archive, digest: str) -> threading.Lock:
+    """Several links and the background may want one object packed. One does it, and the others wait."""
+    with _locks_lock:
+        return _locks.setdefault((archive.origin, digest), threading.Lock())

@@ -3,7 +3,6 @@
 import io
 from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from typing import NamedTuple
 
 from PIL.Image import Image as Picture
@@ -30,10 +29,10 @@ class _Slice(NamedTuple):
     quickly_packed: int
 
 
-def add_previews(archive: Archive, study: str, instances: Sequence[tuple[str, str]], pool: Executor) -> None:
+def add_previews(archive: Archive, study: str, instances: Sequence[tuple[str, str]]) -> None:
     """Previews up to a sheet's worth of one series' instances, given as digest and transfer syntax."""
     alike = defaultdict(list)
-    for found in filter(None, pool.map(lambda instance: _slice(archive, *instance), instances)):
+    for found in filter(None, (_slice(archive, digest, syntax) for digest, syntax in instances)):
         alike[found.picture.size].append(found)
     for slices in alike.values():
         made = sheets.make_sheet([each.picture for each in slices], _budget(archive, slices))

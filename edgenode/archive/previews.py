@@ -1,9 +1,11 @@
 """Finds an instance's preview, which may be here long before the instance is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
 from edgenode.index.order import PREFIX_CHARS
 from edgenode.model.errors import Corrupt, NotHeld
 
@@ -21,6 +23,14 @@ def previewed(archive: Archive, study: str, digests: Iterable[str]) -> set[str]:
     """Those of a study's instances whose preview is here."""
     with archive.index.db.read() as db:
         return {d for d in digests if db.execute(_TILES, {"study": study, "digest": d}).fetchone()}
+
+
+def make_for(folder: Path, study: str, instances: Sequence[tuple[str, str]]) -> None:
+    """`previewing.add_previews` for a process of its own, which spares the node's the image libraries."""
+    from edgenode.archive.previewing import add_previews
+
+    with Site(folder) as site:
+        add_previews(site.archive, study, instances)
 
 
 def sheets_showing(archive: Archive, study: str, digests: Iterable[str]) -> set[str]:

@@ -2,7 +2,7 @@
 
 import math
 
-from edgenode.archive.pool import CORES
+from edgenode.archive.children import CORES
 from edgenode.sync.frames import MAX_RECORD_BYTES, Distance
 
 # In bytes a second. A core packs some 5 MB a second, and Zstandard alone would have halved them.

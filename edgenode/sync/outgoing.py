@@ -5,6 +5,7 @@ import io
 from contextlib import suppress
 from typing import BinaryIO
 
+from edgenode.archive import audit
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.site import Site
@@ -86,6 +87,10 @@ class Outgoing:
         self._stream.seek(start + max(0, self._offset - len(self._prefix)))
         self._head = Head(*want.key, form, self._offset, length)
         records = writer.head(self._head)
+        if self._peer.side == "child" and not self._peer.scope.project:
+            audit.record(
+                self._site.private, f"peer:{self._peer.name}", "retrieve", "sync", studies=[want.study]
+            )
         # A form that was begun before goes in small records only, so that the worst link makes progress.
         if line.level is not None and not want.form and len(self._prefix) <= MAX_RECORD_BYTES:
             return records + writer.opening(self._read(len(self._prefix) or _RAW_OPENING_BYTES), line.level)

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from msgspec.structs import replace
 
-from edgenode.archive import pool
+from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import CHUNK_BYTES, Form, digest_of
 from edgenode.archive.site import Site
@@ -82,9 +82,7 @@ class Partials:
         archive = self._archive
         with ExitStack() as stack:
             spares = [stack.enter_context(archive.scratch()) for _ in arrivals]
-            # Unpacking is worth spreading over the cores; hashing alone is not worth the wait for one.
-            unpacks = len(arrivals) > 1 and any(arrival.form is Form.PACKED for arrival in arrivals)
-            results = list((pool.blocks.map if unpacks else map)(self._verified, arrivals, spares))
+            results = list(packing.threads.map(self._verified, arrivals, spares))
             with archive.guard():
                 with archive.index.db.read() as db:  # the study may have been withdrawn meanwhile
                     good = {
@@ -109,16 +107,15 @@ class Partials:
         with suppress(FileNotFoundError, Corrupt, NewerFormat), arrival.path.open("rb") as arrived:
             if arrival.form is Form.RAW:
                 return (Form.RAW, arrival.path) if digest_of(arrived) == arrival.digest else None
-            form = Form.PACKED if self._config.get(PackingSettings).at_rest else Form.RAW
+            if not packing.unpacks_to(arrived, arrival.digest, arrival.size):
+                return None
             with needing_space(), spare.open("wb") as target:
-                if form is Form.PACKED:
+                if self._config.get(PackingSettings).at_rest:
                     target.write(container.recode_head(arrived, arrival.size, _HEAD_LEVEL))
                     shutil.copyfileobj(arrived, target, CHUNK_BYTES)
-                else:
-                    shutil.copyfileobj(container.open_packed(arrived, arrival.size), target, CHUNK_BYTES)
-            with spare.open("rb") as kept:
-                original = container.open_packed(kept, arrival.size) if form is Form.PACKED else kept
-                return (form, spare) if digest_of(original) == arrival.digest else None
+                    return Form.PACKED, spare
+                shutil.copyfileobj(container.open_packed(arrived, arrival.size), target, CHUNK_BYTES)
+                return Form.RAW, spare
         return None
 
     def _stem(self, key: Key) -> str:

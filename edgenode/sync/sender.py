@@ -1,6 +1,7 @@
 """Streams the objects that one peer asks for, always the most pressing first."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncGenerator
 from contextlib import suppress
@@ -8,10 +9,12 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from edgenode.archive import pool
+from edgenode.archive import packing
+from edgenode.archive.archive import Archive
+from edgenode.archive.children import CORES
 from edgenode.archive.site import Site
 from edgenode.index.holdings import ObjectClass
-from edgenode.model.errors import BadCall
+from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.sync.frames import IDLE, Distance, FrameWriter, Key, Wanted, Wants
 from edgenode.sync.line import Line
 from edgenode.sync.messages import MAX_BATCH
@@ -19,12 +22,13 @@ from edgenode.sync.outgoing import Outgoing, sendable
 from edgenode.sync.peers import Peer
 
 _MAX_QUEUED = 10 * MAX_BATCH
-_PACKED_AHEAD = pool.CORES + 2
-_SMALLEST_PACKED_BYTES = 4096
+_PACKED_AHEAD = CORES + 2
 # The link carries something else while an object above this size is being packed.
 _WORTH_WAITING_BYTES = 4 << 20
 _WRITE_BYTES = 128 << 10
 _IDLE_SECONDS = 5
+
+log = logging.getLogger(__name__)
 
 
 class Sender:
@@ -44,7 +48,9 @@ class Sender:
     def begin(self, wants: Wants) -> None:
         """Starts a round. A stream of the last one ends, though its peer has probably gone."""
         self._queue.clear()
-        self._queue, self._packing, self._distance = {}, {}, wants.distance
+        self._queue, self._distance = {}, wants.distance
+        # Packing goes on through a cut.
+        self._packing = {key: each for key, each in self._packing.items() if not each[1].done()}
         self.add(wants)
 
     def add(self, wants: Wants) -> None:
@@ -113,8 +119,8 @@ class Sender:
             if not want.form and want.key not in self._packing:
                 self._start_packing(want)
         for want in wants:
-            size, packing = self._packing.get(want.key, (0, None))
-            if want.form or packing is None or packing.done():
+            size, job = self._packing.get(want.key, (0, None))
+            if want.form or job is None or job.done():
                 return want
             if size < _WORTH_WAITING_BYTES:
                 break
@@ -122,8 +128,15 @@ class Sender:
 
     def _start_packing(self, want: Wanted) -> None:
         row = sendable(self._site, self._peer, *want.key)
-        if row and row["size"] > _SMALLEST_PACKED_BYTES and row["class"] != ObjectClass.PREVIEW:
+        if row and row["size"] > packing.SMALLEST_BYTES and row["class"] != ObjectClass.PREVIEW:
             archive = self._site.archive_for(self._peer.scope.project)
-            packing = asyncio.wrap_future(pool.pack_soon(archive, want.digest))
-            packing.add_done_callback(lambda _: self._news.set())
-            self._packing[want.key] = row["size"], packing
+            job = asyncio.wrap_future(packing.threads.submit(_try_packing, archive, want.digest))
+            job.add_done_callback(lambda _: self._news.set())
+            self._packing[want.key] = row["size"], job
+
+
+def _try_packing(archive: Archive, digest: str) -> None:
+    try:
+        packing.add_packed(archive, digest)
+    except (EdgenodeError, OSError) as error:
+        log.warning("Object %s travels unpacked: %s", digest, error)

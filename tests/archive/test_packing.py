@@ -91,8 +91,10 @@ def test_a_damaged_raw_copy_is_not_given_fresh_checksums(archive, reported):
 
 def test_an_object_removed_while_it_is_packed_does_not_come_back(archive, monkeypatch):
     digest, _ = stored(archive)
-    pack = packing.pack
-    monkeypatch.setattr(packing, "pack", lambda *given: (archive.blobs.delete([digest]), pack(*given))[1])
+    pack = packing.packer.pack
+    monkeypatch.setattr(
+        packing.packer, "pack", lambda *given: (archive.blobs.delete([digest]), pack(*given))[1]
+    )
     packing.put_to_rest(archive, digest)
     with pytest.raises(NotFound):
         archive.blobs.open(digest)
@@ -115,3 +117,18 @@ def test_a_sound_packed_copy_stands_in_for_a_damaged_raw_one(archive, reported):
     packing.add_packed(archive, digest)
     damage(archive, digest, Form.RAW)
     assert (read(archive, digest), reported) == (data, [])
+
+
+@pytest.mark.parametrize("has_packed_copy", [False, True])
+def test_a_large_object_that_rots_after_it_was_checked_is_not_served(archive, reported, has_packed_copy):
+    digest, data = stored(archive, rows=1100)
+    assert read(archive, digest) == data
+    if has_packed_copy:
+        packing.add_packed(archive, digest)
+    damage(archive, digest, Form.RAW)
+    if has_packed_copy:
+        assert (read(archive, digest), reported) == (data, [])
+    else:
+        with pytest.raises(Corrupt):
+            read(archive, digest)
+        assert reported == [digest]

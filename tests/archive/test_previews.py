@@ -1,5 +1,4 @@
 import io
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -25,8 +24,7 @@ def preview(archive, datasets, before=lambda study, digests: None):
     stored = scans.ingested(archive, datasets)
     study, digests = stored[0].study, [each.digest for each in stored]
     before(study, digests)
-    with ThreadPoolExecutor(1) as pool:
-        add_previews(archive, study, [(d, datasets[0].file_meta.TransferSyntaxUID) for d in digests], pool)
+    add_previews(archive, study, [(d, datasets[0].file_meta.TransferSyntaxUID) for d in digests])
     return study, digests
 
 

@@ -5,47 +5,17 @@ junk in unused bits: every bit pattern is just a value, and the codec sees small
 """
 
 import struct
-from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgenode.dicom.packing import jpegxl, plain
 from edgenode.dicom.packing.jpegxl import Samples
+from edgenode.dicom.packing.raster import SAMPLE_TYPES, SAMPLES_PER_PIXEL, Arrangement, Raster
 from edgenode.model.errors import Corrupt
-
-
-class Arrangement(IntEnum):
-    GREY = 0
-    INTERLEAVED = 1  # R G B R G B ...
-    PLANAR = 2  # all R, all G, all B
-    SUBSAMPLED = 3  # Y Y Cb Cr ...
-
-
-SAMPLES_PER_PIXEL = {
-    Arrangement.GREY: 1,
-    Arrangement.INTERLEAVED: 3,
-    Arrangement.PLANAR: 3,
-    Arrangement.SUBSAMPLED: 2,
-}
-SAMPLE_TYPES = ("u1", "i1", "<u2", "<i2", ">u2", ">i2")
 
 _PREFIX = struct.Struct("<BBHH")
 _RARE, _NEAR = 3, 32
-
-
-@dataclass(frozen=True)
-class Raster:
-    """How samples lie in a row of pixels."""
-
-    sample_type: str
-    arrangement: Arrangement
-    columns: int
-
-    @property
-    def row_bytes(self) -> int:
-        return self.columns * SAMPLES_PER_PIXEL[self.arrangement] * np.dtype(self.sample_type).itemsize
 
 
 def encode(data: bytes, raster: Raster, effort: int) -> bytes:

@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from edgenode.dicom import scanner, streams, syntaxes
 from edgenode.dicom.packing.container import MAX_BLOCK_BYTES
-from edgenode.dicom.packing.image import Arrangement, Raster
+from edgenode.dicom.packing.raster import Arrangement, Raster
 from edgenode.model.errors import BadDicom
 
 _PLAIN_BLOCK_BYTES = 1 << 20

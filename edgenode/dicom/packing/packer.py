@@ -2,20 +2,23 @@
 
 import hashlib
 import io
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from functools import partial
 from itertools import accumulate
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeVar
 
 from edgenode.dicom import streams
-from edgenode.dicom.packing import container, image, plain
+from edgenode.dicom.packing import container, plain
 from edgenode.dicom.packing.container import Block, Codec
-from edgenode.dicom.packing.image import Raster
 from edgenode.dicom.packing.layout import Span, spans_of
+from edgenode.dicom.packing.raster import Raster
 from edgenode.model.errors import Corrupt
+
+T = TypeVar("T")
 
 
 class Effort(NamedTuple):
@@ -32,7 +35,7 @@ THOROUGH = Effort(5, 15)
 
 # THOROUGH saves a twentieth over STEADY and takes five times as long, which a large object cannot wait for.
 _LARGE_OBJECT_BYTES = 64 << 20
-_BLOCKS_IN_FLIGHT = 8
+_BLOCKS_IN_FLIGHT = 2 * (os.cpu_count() or 1)
 _BLOCKS_SAMPLED = 4
 
 
@@ -61,6 +64,15 @@ def pack(
     return Packed(digest.hexdigest(), length)
 
 
+def digest_of(packed: BinaryIO, size: int | None = None, pool: Executor | None = None) -> str:
+    """The SHA-256 of the bytes that a container unpacks to."""
+    blocks = (Block(entry, packed.read(entry.packed_size)) for entry in container.read_table(packed, size))
+    digest = hashlib.sha256()
+    for data in _in_order((partial(container.unpack_block, block) for block in blocks), pool):
+        digest.update(data)
+    return digest.hexdigest()
+
+
 def sample(source: BinaryIO, effort: Effort) -> int:
     """The packed length of a few blocks from all over an object: a quick lower bound for the whole."""
     spans = spans_of(source, source.seek(0, io.SEEK_END))
@@ -70,11 +82,11 @@ def sample(source: BinaryIO, effort: Effort) -> int:
     return sum(len(_pack_block(data, raster, effort).payload) for data, raster in parts)
 
 
-def _in_order(jobs: Iterable[Callable[[], Block]], pool: Executor | None) -> Iterator[Block]:
+def _in_order(jobs: Iterable[Callable[[], T]], pool: Executor | None) -> Iterator[T]:
     if pool is None:
         yield from (job() for job in jobs)
         return
-    running: deque[Future[Block]] = deque()
+    running: deque[Future[T]] = deque()
     for job in jobs:
         running.append(pool.submit(job))
         if len(running) == _BLOCKS_IN_FLIGHT:
@@ -87,6 +99,8 @@ def _pack_block(data: bytes, raster: Raster | None, effort: Effort) -> Block:
     # What quick trials cannot shrink is noise or compressed already, and more effort would only take longer.
     hopeless = 0.98 * len(data)
     if raster:
+        from edgenode.dicom.packing import image  # a process that only hands blocks out is spared the codec
+
         with suppress(RuntimeError, ValueError, Corrupt):
             if trial < hopeless or len(image.encode(data, raster, QUICK.image)) < hopeless:
                 block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))

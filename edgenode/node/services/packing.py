@@ -1,21 +1,24 @@
-"""Decides when studies are previewed and packed, and hands that to a worker process."""
+"""Decides when studies are previewed and packed, and has processes of low priority do it."""
 
 import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from edgenode.archive import packing, previews
+from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
+from edgenode.archive.children import CORES, children
 from edgenode.archive.signals import ARCHIVE
 from edgenode.archive.unsettled import Pending, Unsettled
 from edgenode.index.holdings import ObjectClass
 from edgenode.index.order import PREFIX_CHARS, TILES_PER_SHEET
-from edgenode.model.errors import EdgenodeError, Unavailable
+from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
 from edgenode.node.node import Node, supervised
-from edgenode.node.worker import Item, Job, Worker
 from edgenode.settings.packing import PackingSettings
 
 _QUIET_SECONDS = 1
@@ -24,21 +27,31 @@ _PREVIEW_PATIENCE_SECONDS = 10
 _PACK_PATIENCE_SECONDS = 300
 _GATHER_SECONDS = 0.25
 _RETRY_SECONDS = 60
-_OBJECTS_PER_JOB = 16
-# Anything smaller takes one block of the disk anyway, and is hardly larger than its preview.
-_SMALLEST_BYTES = 4096
+_OBJECTS_PER_JOB = 2 * CORES
 _SMALLEST_PREVIEWED_BYTES = 16 << 10
 
 log = logging.getLogger(__name__)
 
 
+class _Item(NamedTuple):
+    digest: str
+    syntax: str = ""
+
+
+class _Job(NamedTuple):
+    unsettled: Unsettled
+    study: Pending
+    items: list[_Item]
+
+
 class _Work(NamedTuple):
-    name: Literal["pack", "preview"]
+    name: str
     is_wanted: Callable[[PackingSettings, str], bool]
     """In the archive of this project."""
     due: Callable[[PackingSettings, Unsettled, Pending], float]
-    items: Callable[[PackingSettings, Unsettled, Pending], list[Item]]
+    items: Callable[[PackingSettings, Unsettled, Pending], list[_Item]]
     """For one job. With none, the study is finished, unless this has moved its `not_before`."""
+    start: Callable[[Archive, str, list[_Item]], list[Future[None]]]
 
 
 def _preview_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
@@ -50,10 +63,10 @@ def _pack_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -
     return max(cold, min(unsettled.grew + _QUIET_SECONDS, cold + _PACK_PATIENCE_SECONDS))
 
 
-def _to_preview(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[Item]:
+def _to_preview(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[_Item]:
     archive = unsettled.archive
     rows = archive.index.db.rows(
-        f"""SELECT o.digest, o.size, i.syntax, i.series_uid FROM studies s
+        f"""SELECT o.digest, i.syntax, i.series_uid FROM studies s
             JOIN instances i ON i.study = s.id JOIN objects o ON o.id = i.id
             JOIN documents d ON d.row = i.document
             WHERE s.key = ?1 AND o.held AND o.state = 0 AND o.class = ?2 AND o.size >= ?3
@@ -63,21 +76,21 @@ def _to_preview(settings: PackingSettings, unsettled: Unsettled, study: Pending)
         (study.key, ObjectClass.BULK, _SMALLEST_PREVIEWED_BYTES, f"instance:{archive.origin}:"),
     )
     rows = [row for row in rows if row["digest"] not in study.handled]
-    series = [Item(*row[:3]) for row in rows if row["series_uid"] == rows[0]["series_uid"]]
+    series = [_Item(*row[:2]) for row in rows if row["series_uid"] == rows[0]["series_uid"]]
     # Even shares, so that the last sheet is not left with too few slices to afford its document.
     sheets = max(1, -(-len(series) // TILES_PER_SHEET))
     return series[: -(-len(series) // sheets)]
 
 
-def _to_pack(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[Item]:
+def _to_pack(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[_Item]:
     blobs = unsettled.archive.blobs
     rows = unsettled.archive.index.db.rows(
-        """SELECT digest, size FROM objects o JOIN studies s ON s.id = o.study
+        """SELECT digest FROM objects o JOIN studies s ON s.id = o.study
            WHERE key = ? AND o.held AND size > ? AND class != ? ORDER BY o.id""",
-        (study.key, _SMALLEST_BYTES, ObjectClass.PREVIEW),
+        (study.key, packing.SMALLEST_BYTES, ObjectClass.PREVIEW),
     )
-    left = [Item(*row) for row in rows if row["digest"] not in study.handled]
-    items: list[Item] = []
+    left = [_Item(*row) for row in rows if row["digest"] not in study.handled]
+    items: list[_Item] = []
     while left and len(items) < _OBJECTS_PER_JOB:
         some, left = left[:_OBJECTS_PER_JOB], left[_OBJECTS_PER_JOB:]
         forms = blobs.forms([item.digest for item in some])
@@ -91,10 +104,27 @@ def _to_pack(settings: PackingSettings, unsettled: Unsettled, study: Pending) ->
     return items
 
 
-_WORKS = (
-    _Work("preview", lambda settings, project: settings.previews and not project, _preview_due, _to_preview),
-    _Work("pack", lambda settings, project: settings.at_rest, _pack_due, _to_pack),
+def _start_preview(archive: Archive, study: str, items: list[_Item]) -> list[Future[None]]:
+    return [
+        children.submit(
+            previews.make_for, archive.folder, study, [(digest, syntax) for digest, syntax in items]
+        )
+    ]
+
+
+def _start_packing(archive: Archive, study: str, items: list[_Item]) -> list[Future[None]]:
+    return [packing.threads.submit(packing.put_to_rest, archive, item.digest) for item in items]
+
+
+# A sheet that shows a research copy would outlive that copy's withdrawal, so projects have none.
+_PREVIEWING = _Work(
+    "previewing",
+    lambda settings, project: settings.previews and not project,
+    _preview_due,
+    _to_preview,
+    _start_preview,
 )
+_PACKING = _Work("packing", lambda settings, project: settings.at_rest, _pack_due, _to_pack, _start_packing)
 
 
 class _Planner:
@@ -103,7 +133,7 @@ class _Planner:
         self._work = work
         self._unsettled: dict[str, Unsettled] = {}
 
-    def next_job(self) -> Job | float | None:
+    def next_job(self) -> _Job | float | None:
         """A job, or else the seconds until there may be one; None if only a change can bring one."""
         settings, waits = self._site.config.get(PackingSettings), []
         for project, archive in self._site.open_archives().items():
@@ -118,15 +148,12 @@ class _Planner:
             for study in sorted(unsettled.studies.values(), key=lambda s: (not s.urgent, -s.first_change)):
                 if self._work.due(settings, unsettled, study) <= time.monotonic():
                     if items := self._work.items(settings, unsettled, study):
-                        return Job(self._work.name, project, study.key, items)
+                        return _Job(unsettled, study, items)
                     if study.not_before <= time.monotonic():
                         unsettled.settle(study.key)
                         continue
                 waits.append(self._work.due(settings, unsettled, study) - time.monotonic())
         return min(waits, default=None)
-
-    def finished(self, job: Job) -> None:
-        self._unsettled[job.project].studies[job.study].handled.update(item.digest for item in job.items)
 
     def save(self) -> None:
         with suppress(EdgenodeError):
@@ -134,32 +161,37 @@ class _Planner:
                 unsettled.save()
 
 
+async def _do(work: _Work, job: _Job) -> None:
+    started = map(asyncio.wrap_future, work.start(job.unsettled.archive, job.study.key, job.items))
+    errors = [error for error in await asyncio.gather(*started, return_exceptions=True) if error]
+    for error in errors:
+        if not isinstance(error, NotFound):  # evicted or erased meanwhile
+            trace = None if isinstance(error, EdgenodeError) else error
+            log.warning("Some %s was left out: %s", work.name, error, exc_info=trace)
+    if any(isinstance(error, OutOfSpace | Unavailable) for error in errors):
+        await asyncio.sleep(_RETRY_SECONDS)
+    else:
+        job.study.handled.update(item.digest for item in job.items)
+
+
 async def _keep_working(node: Node, work: _Work) -> None:
-    planner, worker = _Planner(node, work), Worker(node.site)
+    planner = _Planner(node, work)
     try:
         with node.signals.watch(ARCHIVE) as watch:
             while True:
                 job = await asyncio.to_thread(planner.next_job)
-                if not isinstance(job, Job):
-                    if job is None or job > _QUIET_SECONDS:
-                        await worker.stop()
-                    if await watch.wait(job):
-                        await asyncio.sleep(_GATHER_SECONDS)
-                    continue
-                try:
-                    await worker.run(job)
-                    planner.finished(job)
-                except Unavailable as error:
-                    log.warning("Cannot %s now: %s", work.name, error)
-                    await worker.stop()
-                    await asyncio.sleep(_RETRY_SECONDS)
+                if isinstance(job, _Job):
+                    await _do(work, job)
+                elif await watch.wait(job):
+                    await asyncio.sleep(_GATHER_SECONDS)
     finally:
-        await worker.stop()
         planner.save()
 
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    previews, packing = (partial(_keep_working, node, work) for work in _WORKS)
-    async with supervised("Previewing", previews), supervised("Packing", packing):
+    async with (
+        supervised("Previewing", partial(_keep_working, node, _PREVIEWING)),
+        supervised("Packing", partial(_keep_working, node, _PACKING)),
+    ):
         yield

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from edgenode.dicom.packing import container, image, jpegxl, packer
 from edgenode.dicom.packing.container import Block, Codec, Entry
-from edgenode.dicom.packing.image import Arrangement, Raster
+from edgenode.dicom.packing.raster import Arrangement, Raster
 from edgenode.model.errors import Corrupt, NewerFormat
 from tests.support import samples
 

@@ -14,7 +14,7 @@ from pydicom.uid import ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRL
 from edgenode.dicom import part10
 from edgenode.dicom.packing import container, image, packer
 from edgenode.dicom.packing.container import Codec
-from edgenode.dicom.packing.image import Arrangement, Raster
+from edgenode.dicom.packing.raster import SAMPLE_TYPES, Arrangement, Raster
 from tests.support import samples
 
 EFFORTS = st.sampled_from([packer.QUICK, packer.STEADY, packer.THOROUGH])
@@ -65,7 +65,7 @@ STYLES = st.sampled_from(["plain", "junk in unused bits", "padding", "sparse", "
 
 
 @given(
-    sample_type=st.sampled_from(image.SAMPLE_TYPES),
+    sample_type=st.sampled_from(SAMPLE_TYPES),
     arrangement=st.sampled_from(Arrangement),
     rows=st.integers(1, 40),
     columns=st.integers(1, 40),
@@ -142,8 +142,8 @@ def test_real_files_come_back_and_shrink(name, share_of_gzip):
 
 
 def test_noise_is_stored_as_it_is():
-    data = np.random.default_rng(0).bytes(1 << 21)
-    assert codecs(packed(data)) == [Codec.STORED] * 2
+    data = samples.dataset_bytes(samples.instance(rows=128, noise=True))
+    assert codecs(packed(data)) == [Codec.ZSTD, Codec.STORED]
 
 
 def test_a_codec_that_loses_a_bit_is_not_trusted(monkeypatch):
