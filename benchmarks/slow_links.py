@@ -1,0 +1,238 @@
+"""Time and bytes from scanner to hub, beside rsync and Orthanc: python -m benchmarks.slow_links [PART...]
+
+The parts are satellite, loopback, disk and cuts; all by default, in about eight minutes. `--plot FILE`
+draws the satellite runs.
+"""
+
+import argparse
+import gzip
+import os
+import statistics
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from benchmarks import link_peers
+from benchmarks.common import figure, run
+from benchmarks.link_peers import Transfer
+from edgenode.archive import previews
+from edgenode.archive.blobs import Form
+from edgenode.archive.site import Site
+from tests.support import needs, samples, shared, wait
+from tests.support.nodes import Network
+
+SATELLITE = {"rate": 125_000, "rtt": 0.6, "cut_every": 1_000_000}
+CUT_LINK = {"rate": 2 << 20, "cut_every": 2 << 20}
+WIRE_TARGETS = {"ct-head": 0.5, "ct-phantom": 0.5, "mr-t1": 0.75}
+LOOPBACK_RUNS = 5
+PATIENCE_SECONDS = 900
+
+
+@dataclass
+class Arrival(Transfer):
+    listed: float = 0.0
+    previewed: float = 0.0
+    preview_progress: list = field(default_factory=list)
+    preview_share: float = 0.0
+
+
+def images(name):
+    return [file for file in shared.files(name) if file.name != "DIRFILE"]
+
+
+def size_of(files):
+    return sum(file.stat().st_size for file in files)
+
+
+def storescu(node, files):
+    command = [needs.dcmtk("storescu"), "-aec", node.aet, "127.0.0.1", str(node.dicom_port), *files]
+    return subprocess.Popen(command, env={**os.environ, "TCP_NODELAY": "1"})
+
+
+@contextmanager
+def linked(folder, **line):
+    """A clinic and a hub that have been talking over this line, and the hub's archive."""
+    with Network(folder) as network:
+        hub, clinic = network.node("hub", "regional"), network.node("clinic")
+        link = network.link(hub, **line)
+        clinic.join(hub, via=link)
+        wait.until(lambda: all(each["up"] for each in clinic.status()["links"]), "the link is up")
+        wait_for_silence(link)
+        link.reset_counts()
+        with Site(hub.folder) as site:
+            yield clinic, link, site.archive
+
+
+def wait_for_silence(link):
+    before = None
+    while before != link.bytes_total:
+        before = link.bytes_total
+        time.sleep(1 + 3 * link.rtt)
+
+
+def follow(archive, files, start, *, with_previews=False):
+    """Watches the hub's index until it holds every file, verified."""
+    result, digests = Arrival(), None
+    while not result.seconds:
+        time.sleep(0.1 if with_previews else 0.01)
+        key, known, held = archive.index.db.one("SELECT key, total(known), total(held) FROM studies")
+        now = time.monotonic() - start
+        assert now < PATIENCE_SECONDS, "the transfer did not finish"
+        result.progress.append((now, held))
+        if with_previews and known == len(files) and not result.previewed:
+            digests = digests or samples.digests(files)
+            result.listed = result.listed or now
+            shown = len(previews.previewed(archive, key, digests))
+            result.preview_progress.append((now, shown))
+            result.previewed = now if shown == len(files) else 0
+        result.seconds = now if held == len(files) else 0
+    assert all(map(archive.blobs.is_intact, samples.digests(files)))
+    return result
+
+
+def edgenode(folder, files, *, with_previews=False, **line):
+    """From the first C-STORE to the last verified instance. The bytes include the receipts that follow."""
+    with linked(folder, **line) as (clinic, link, archive):
+        start = time.monotonic()
+        with storescu(clinic, files):
+            result = follow(archive, files, start, with_previews=with_previews)
+        wait_for_silence(link)
+        result.wire_bytes = link.bytes_total
+        sheets = archive.index.db.one(
+            "SELECT total(size) FROM objects WHERE id NOT IN (SELECT id FROM instances)"
+        )
+        result.preview_share = sheets[0] / sum(
+            archive.blobs.stored_bytes(list(samples.digests(files))).values()
+        )
+    return result
+
+
+def satellite(scratch, options):
+    head = images("ct-head")
+    # These wait for their line and hardly use a core, so they run side by side.
+    with ThreadPoolExecutor(3) as pool:
+        started = (
+            {
+                "rsync -z": pool.submit(
+                    link_peers.rsync, scratch / "rsync", head, ["-z", "--partial"], **SATELLITE
+                ),
+                "Orthanc, gzip": pool.submit(
+                    link_peers.orthanc, scratch / "gzip", head, {"Compress": True}, **SATELLITE
+                ),
+                "Orthanc, JPEG-LS": pool.submit(
+                    link_peers.orthanc,
+                    scratch / "jpeg-ls",
+                    head,
+                    {"Transcode": link_peers.JPEG_LS},
+                    **SATELLITE,
+                ),
+            }
+            if options.peers
+            else {}
+        )
+        ours = {
+            name: edgenode(scratch / name, images(name), with_previews=True, **SATELLITE)
+            for name in options.sets or WIRE_TARGETS
+        }
+    peers = {name: future.result() for name, future in started.items()}
+    for name, result in ours.items():
+        report(f"{name}, edgenode", images(name), result, WIRE_TARGETS[name], 3.5)
+        figure(f"{name}: listed at the hub after", result.listed, "s")
+        first = 0.15 if name == "ct-phantom" else None
+        share = (result.previewed or result.seconds) / result.seconds
+        figure(f"{name}: listed and previewed, of the whole time", share, at_most=first)
+        figure(f"{name}: previews over packed bytes", result.preview_share, at_most=0.05)
+    for name, result in peers.items():
+        report(f"ct-head, {name}", head, result)
+    if options.plot:
+        from benchmarks.link_plot import plot
+
+        plot(options.plot, ours["ct-head"], peers, len(head), size_of(head) / SATELLITE["rate"])
+
+
+def report(name, files, result, wire_target=None, speed_target=None):
+    gzipped = sum(len(gzip.compress(file.read_bytes(), 6)) for file in files)
+    figure(f"{name}: wire bytes over per-file gzip -6", result.wire_bytes / gzipped, at_most=wire_target)
+    figure(f"{name}: time", result.seconds, "s")
+    speed = size_of(files) / SATELLITE["rate"] / result.seconds
+    figure(f"{name}: speed over the raw files' line rate", speed, "times", at_least=speed_target)
+
+
+def loopback(scratch, options):
+    """Both clocks start when the sender has stored the study, and both go through the same relay."""
+    files, ours, theirs = images("ct-phantom"), [], []
+    for number in range(LOOPBACK_RUNS):
+        with linked(scratch / f"edgenode-{number}") as (clinic, link, archive):
+            link.stall()
+            assert storescu(clinic, files).wait() == 0
+            start = time.monotonic()
+            link.up()
+            ours.append(follow(archive, files, start).seconds)
+        theirs.append(link_peers.orthanc(scratch / f"orthanc-{number}", files, {}).seconds)
+    figure("loopback, ct-phantom: edgenode", statistics.median(ours), "s")
+    figure("loopback, ct-phantom: Orthanc's peer transfer", statistics.median(theirs), "s")
+    figure(
+        "loopback, ct-phantom: time over Orthanc's",
+        statistics.median(ours) / statistics.median(theirs),
+        at_most=1,
+    )
+
+
+def disk(scratch, options):
+    """Whole folders of running nodes, by the blocks that they take."""
+    files = images("ct-phantom")
+    digests = list(samples.digests(files))
+    with linked(scratch / "disk") as (clinic, _, hub), Site(clinic.folder) as site:
+        start = time.monotonic()
+        with storescu(clinic, files):
+            figure(
+                "loopback, ct-phantom: first C-STORE to last verified", follow(hub, files, start).seconds, "s"
+            )
+        for name, archive in (("clinic", site.archive), ("hub", hub)):
+            while any(Form.RAW in forms for forms in archive.blobs.forms(digests).values()):
+                assert time.monotonic() - start < PATIENCE_SECONDS, "packing did not finish"
+                time.sleep(1)
+            used = sum(path.lstat().st_blocks * 512 for path in archive.folder.rglob("*"))
+            figure(f"disk at rest over raw, ct-phantom, {name}", used / size_of(files), at_most=0.25)
+        figure("both nodes were at rest after", time.monotonic() - start, "s")
+
+
+def cuts(scratch, options):
+    files = samples.write([samples.instance(rows=512, frames=40, noise=True)], scratch / "noise")
+    line_seconds = size_of(files) / CUT_LINK["rate"]
+    results = {
+        "edgenode": (edgenode(scratch / "cuts", files, **CUT_LINK), 1.1, 1.5),
+        "rsync --partial": (
+            link_peers.rsync(scratch / "partial", files, ["--partial"], **CUT_LINK),
+            None,
+            None,
+        ),
+    }
+    for name, (result, most_bytes, most_time) in results.items():
+        name = f"20 MiB, cut every 2 MiB, {name}"
+        figure(f"{name}: bytes over its size", result.wire_bytes / size_of(files), at_most=most_bytes)
+        figure(f"{name}: time over line time", result.seconds / line_seconds, at_most=most_time)
+
+
+PARTS = {part.__name__: part for part in (satellite, loopback, disk, cuts)}
+
+
+def main(scratch):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", default=list(PARTS))
+    parser.add_argument("--sets", nargs="+", choices=WIRE_TARGETS, help="the data sets to send by satellite")
+    parser.add_argument(
+        "--no-peers", dest="peers", action="store_false", help="send by satellite only with edgenode"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="needs matplotlib")
+    options = parser.parse_args()
+    if not set(options.parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    for name in options.parts:
+        PARTS[name](scratch, options)
+
+
+if __name__ == "__main__":
+    run(main)
