@@ -52,7 +52,7 @@ def test_a_report_and_its_amendment_are_valid_sr_in_the_study(console, tmp_path)
         )
         assert checked.stderr.split() == ["BasicTextSR"]
         dumped = needs.run_dcmtk("dsrdump", "+Pl", file)
-        assert "Caída" in dumped.stdout and "E:" not in dumped.stdout
+        assert "Caída" in dumped.stdout and "\nE:" not in f"\n{dumped.stdout}"
 
 
 def test_signing_twice_or_over_a_colleague_is_refused_and_the_text_is_kept(console):

@@ -57,7 +57,7 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         rows.first.get_by_role("link", name="Open").click()
         expect(radiologist.get_by_text("Preview, not for diagnosis")).to_be_visible()
         expect(radiologist.get_by_role("button", name="Length")).to_be_disabled()
-        net.link.set_rate(150_000)
+        net.link.set_rate(80_000)
         radiologist.wait_for_selector("[data-showing=image]")
         expect(radiologist.get_by_text("Preview, not for diagnosis")).to_be_hidden()
 
