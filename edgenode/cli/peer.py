@@ -29,13 +29,12 @@ def list_(folder: Path, output_format: str) -> None:
     """List the peers, and the invitations not yet used."""
     with Site(folder) as site:
         rows = [
-            (peer.name, peer.side, peer.node, "revoked" if peer.revoked else "linked", _described(peer.scope))
-            for peer in peers.all_peers(site)
+            (p.name, p.side, p.node, p.address, "revoked" if p.revoked else "linked", _described(p.scope))
+            for p in peers.all_peers(site)
         ]
-        rows += [
-            (name, "child", "", "invited", _described(s)) for name, s in invitations.invited(site).items()
-        ]
-    print_rows(output_format, ("name", "side", "node", "state", "scope"), rows)
+        invited = invitations.invited(site)
+    rows += [(name, "child", "", "", "invited", _described(scope)) for name, scope in invited.items()]
+    print_rows(output_format, ("name", "side", "node", "address", "state", "scope"), rows)
 
 
 @command.command("scope")

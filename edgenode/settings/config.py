@@ -89,6 +89,10 @@ def parse(text: str, source: str) -> dict[str, Section]:
         raise BadConfig(f"{source}: version must be a whole number. Set it to {CONFIG_VERSION}.")
     if version > CONFIG_VERSION:
         raise NewerFormat(source, version, CONFIG_VERSION)
+    return check_tables(tables, source)
+
+
+def check_tables(tables: Mapping[str, Any], source: str) -> dict[str, Section]:
     _check_names(tables, list(sections()), source, "")
     return {table: _section(kind, tables.get(table, {}), source) for table, kind in sections().items()}
 
