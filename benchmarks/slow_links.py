@@ -1,6 +1,6 @@
 """Time and bytes from scanner to hub, beside rsync and Orthanc: python -m benchmarks.slow_links [PART...]
 
-The parts are satellite, loopback, disk and cuts; all by default, in about eight minutes. `--plot FILE`
+The parts are satellite, loopback, disk, store and cuts; all by default, in about eight minutes. `--plot FILE`
 draws the satellite runs.
 """
 
@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from benchmarks import link_peers
-from benchmarks.common import figure, run
+from benchmarks.common import figure, run, timed
 from benchmarks.link_peers import Transfer
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
@@ -72,6 +72,15 @@ def wait_for_silence(link):
         time.sleep(1 + 3 * link.rtt)
 
 
+def listed(archive):
+    """The instances' digests. They need not be the files': storescu encodes some sequences anew."""
+    return [row[0] for row in archive.index.db.rows("SELECT digest FROM objects JOIN instances USING (id)")]
+
+
+def forms_in(archive):
+    return {form for forms in archive.blobs.forms(listed(archive)).values() for form in forms}
+
+
 def follow(archive, files, start, *, with_previews=False):
     """Watches the hub's index until it holds every file, verified."""
     result, digests = Arrival(), None
@@ -82,13 +91,13 @@ def follow(archive, files, start, *, with_previews=False):
         assert now < PATIENCE_SECONDS, "the transfer did not finish"
         result.progress.append((now, held))
         if with_previews and known == len(files) and not result.previewed:
-            digests = digests or samples.digests(files)
+            digests = digests or listed(archive)
             result.listed = result.listed or now
             shown = len(previews.previewed(archive, key, digests))
             result.preview_progress.append((now, shown))
             result.previewed = now if shown == len(files) else 0
         result.seconds = now if held == len(files) else 0
-    assert all(map(archive.blobs.is_intact, samples.digests(files)))
+    assert all(map(archive.blobs.is_intact, listed(archive)))
     return result
 
 
@@ -103,9 +112,7 @@ def edgenode(folder, files, *, with_previews=False, **line):
         sheets = archive.index.db.one(
             "SELECT total(size) FROM objects WHERE id NOT IN (SELECT id FROM instances)"
         )
-        result.preview_share = sheets[0] / sum(
-            archive.blobs.stored_bytes(list(samples.digests(files))).values()
-        )
+        result.preview_share = sheets[0] / sum(archive.blobs.stored_bytes(listed(archive)).values())
     return result
 
 
@@ -183,7 +190,6 @@ def loopback(scratch, options):
 def disk(scratch, options):
     """Whole folders of running nodes, by the blocks that they take."""
     files = images("ct-phantom")
-    digests = list(samples.digests(files))
     with linked(scratch / "disk") as (clinic, _, hub), Site(clinic.folder) as site:
         start = time.monotonic()
         with storescu(clinic, files):
@@ -191,12 +197,31 @@ def disk(scratch, options):
                 "loopback, ct-phantom: first C-STORE to last verified", follow(hub, files, start).seconds, "s"
             )
         for name, archive in (("clinic", site.archive), ("hub", hub)):
-            while any(Form.RAW in forms for forms in archive.blobs.forms(digests).values()):
+            while Form.RAW in forms_in(archive):
                 assert time.monotonic() - start < PATIENCE_SECONDS, "packing did not finish"
                 time.sleep(1)
             used = sum(path.lstat().st_blocks * 512 for path in archive.folder.rglob("*"))
             figure(f"disk at rest over raw, ct-phantom, {name}", used / size_of(files), at_most=0.25)
         figure("both nodes were at rest after", time.monotonic() - start, "s")
+
+
+def store(scratch, options):
+    """How much the packing of one study slows the C-STORE of the next."""
+    earlier, files, seconds = images("ct-phantom"), images("mr-t1"), {False: [], True: []}
+    for number in range(2 * LOOPBACK_RUNS):
+        packs = bool(number % 2)
+        settings = {"packing": {"keep_raw_seconds": 0, "at_rest": packs, "previews": packs}}
+        with Network(scratch / f"store-{number}") as network:
+            clinic = network.node("clinic", settings=settings)
+            assert storescu(clinic, earlier).wait() == 0
+            with Site(clinic.folder) as site:
+                while packs and Form.PACKED not in forms_in(site.archive):
+                    time.sleep(0.05)
+            with timed() as elapsed:
+                assert storescu(clinic, files).wait() == 0
+            seconds[packs].append(elapsed.seconds)
+    ratio = statistics.median(seconds[True]) / statistics.median(seconds[False])
+    figure("C-STORE of mr-t1 amid packing, time over that with none", ratio)
 
 
 def cuts(scratch, options):
@@ -216,7 +241,7 @@ def cuts(scratch, options):
         figure(f"{name}: time over line time", result.seconds / line_seconds, at_most=most_time)
 
 
-PARTS = {part.__name__: part for part in (satellite, loopback, disk, cuts)}
+PARTS = {part.__name__: part for part in (satellite, loopback, disk, store, cuts)}
 
 
 def main(scratch):

@@ -132,7 +132,9 @@ class Client:
                 await self._check(response, received(response))
                 yield received(response)
         except (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError) as error:
-            raise self._explain(error) from None
+            # aiohttp reports a failure of the body that we supply as one of the connection.
+            cause = error.__cause__
+            raise cause if isinstance(cause, EdgenodeError) else self._explain(error) from None
         finally:
             is_open = False
 

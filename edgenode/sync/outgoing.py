@@ -71,7 +71,7 @@ class Outgoing:
             if row is None:
                 raise NotFound(_NOT_HERE)
             return self._piece(writer, line) if self._head else self._begin(writer, line, row["size"])
-        except (NotFound, Corrupt, NewerFormat):
+        except (NotFound, Corrupt, NewerFormat, OSError):
             self._head, self._offset = Head(*self.want.key, missing=_NOT_HERE), 0
             return writer.head(self._head)
 

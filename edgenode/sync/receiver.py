@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -53,6 +53,7 @@ class Receiver:
         """The rank of each object that the sender owes in this round."""
         self._window = _FIRST_ASKED
         self._told: dict[str, str] = {}
+        self._ran_out = False
         self._reading: asyncio.Task[bool] | None = None
         self._landing: set[Key] = set()
         """Objects that are whole, and not yet confirmed."""
@@ -110,8 +111,18 @@ class Receiver:
         peer, limit = self._peer, self._window
         with self._archive.index.db.read() as db:
             wants = holdings.wanted(db, peer.name, peer.node, self._is_lazy(), limit + len(busy))
+        if wants and self._is_full():
+            wants = [want for want in wants if want.is_report]
         due = (Wanted(want.study, want.digest, rank=want.rank) for want in wants if want.rank <= last_rank)
         return [want for want in due if want.key not in busy][:limit]
+
+    def _is_full(self) -> bool:
+        """Once an object has been turned away, asking for more would only waste the link."""
+        if self._ran_out:
+            with suppress(OutOfSpace):
+                self._archive.check_room()
+                self._ran_out = False
+        return self._ran_out
 
     def _changes(self, due: list[Wanted], owed: dict[Key, int]) -> Wants:
         new = [self._in_safe_form(want) for want in due if want.key not in owed]
@@ -150,6 +161,7 @@ class Receiver:
         except (OutOfSpace, Unusable) as error:
             if head is None:
                 raise BadCall("A stream of objects starts with a head.") from None
+            self._ran_out |= isinstance(error, OutOfSpace)
             self._postpone(head.key, str(error))
             return False
         return True

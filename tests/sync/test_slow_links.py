@@ -164,3 +164,19 @@ def test_a_damaged_packed_copy_at_the_sender_is_passed_over(tiers, via):
     link.up()
     regional.wait_for(series)
     assert regional.forms(series) == {Form.RAW}
+
+
+def test_a_full_hub_asks_for_no_images_until_it_has_room_and_may_keep_them_raw(tiers, via):
+    clinic, regional, _ = tiers
+    regional.node.configure("cache", min_free_gb=1e6)
+    regional.node.configure("packing", at_rest=False)
+    wait.until(lambda: regional.node.store(samples.instance(), check=False) != [0], "the hub is full")
+    link = via(clinic, regional, rate=500_000, rtt=RTT)
+    series = scans.ct_series(3, side=256)
+    clinic.node.store(series)
+    wait.until(lambda: "is full" in str(inside.link(clinic.node, "regional")), "the reason at the clinic")
+    assert not regional.held(series)
+    regional.node.configure("cache", min_free_gb=0)
+    regional.wait_for(series)
+    assert regional.forms(series) == {Form.RAW}
+    assert link.bytes_up < 2 * len(series[0].PixelData)

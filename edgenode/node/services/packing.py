@@ -55,7 +55,7 @@ class _Work(NamedTuple):
 
 
 def _preview_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
-    return min(unsettled.grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
+    return min(study.grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
 
 
 def _pack_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
