@@ -54,6 +54,10 @@ def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) ->
         raise BadCall("A backup inside the node's folder is lost with it. Choose another disk.")
     with Site(folder) as site:
         vault = Vault.open_or_create(destination, site.name, passphrase)
+        if destination.stat().st_dev == folder.stat().st_dev:
+            click.echo(
+                f"Warning: {destination} is on the node's own disk. Is the other one mounted?", err=True
+            )
         with vault.locked(writing=True):
             audit.record(site.private, audit.local_user(), "export", "cli", detail=f"backup to {destination}")
             saved = saving.save(site, all_archives(site), vault, tracked)

@@ -3,7 +3,7 @@
 import errno
 import logging
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -44,13 +44,13 @@ class _State(NamedTuple):
 
 def examine_objects(site: Site, archive: Archive, digests: Sequence[str]) -> int:
     """Reads each afresh, makes this node's receipts say what is true, and returns how many were damaged."""
-    doubtful = [digest for digest in digests if not _state(archive, digest).is_well]
+    doubtful = [state.digest for state in _states(archive, digests) if not state.is_well]
     if not doubtful:
         return 0
     # Only now is storing held up, and what looked wrong may have been a store or an eviction under way.
     with archive.guard(removing=True):
         archive.index.catch_up()
-        states = [_state(archive, digest) for digest in doubtful]
+        states = list(_states(archive, doubtful))
         lost = [claim for state in states for claim in state.untrue_claims if not state.good]
         found = [claim for state in states for claim in state.untrue_claims if state.good]
         if lost:
@@ -86,7 +86,8 @@ def examine_documents(site: Site, archive: Archive, ids: Sequence[str]) -> int:
     if len(_sound_documents(archive, ids)) == len(ids):
         return 0
     with archive.guard(removing=True):
-        sql = "SELECT key FROM documents d JOIN studies s ON s.id = d.study WHERE d.id = ?"
+        # An erasure that a crash interrupted has taken documents away on purpose.
+        sql = "SELECT key FROM documents d JOIN studies s ON s.id = d.study WHERE d.id = ? AND NOT unswept"
         doubtful = set(ids) - {document.id for document in _sound_documents(archive, ids)}
         studies = {row[0] for id_ in doubtful for row in archive.index.db.rows(sql, (id_,))}
         lost = {study: _drop_damaged(site, archive, study) for study in studies}
@@ -122,29 +123,27 @@ def _is_damaged(archive: Archive, id_: str) -> bool:
     return False
 
 
-def _state(archive: Archive, digest: str) -> _State:
-    good, bad = _read(archive, digest)
-    claims = archive.index.db.rows(_CLAIMS, (digest, archive.origin))
-    untrue = [claim for claim in claims if (not claim["held"] if good else claim["claim"] == Claim.HELD)]
-    return _State(digest, good, bad, untrue)
+def _states(archive: Archive, digests: Sequence[str]) -> Iterator[_State]:
+    stored = archive.blobs.forms(digests) if digests else {}
+    for digest in digests:
+        good = [form for form in stored.get(digest, ()) if _is_intact(archive, digest, form)]
+        bad = [form for form in stored.get(digest, ()) if form not in good]
+        claims = archive.index.db.rows(_CLAIMS, (digest, archive.origin))
+        untrue = [claim for claim in claims if (not claim["held"] if good else claim["claim"] == Claim.HELD)]
+        yield _State(digest, good, bad, untrue)
 
 
 def _pairs(claims: list[Row]) -> list[tuple[str, str]]:
     return [(claim["key"], claim["digest"]) for claim in claims]
 
 
-def _read(archive: Archive, digest: str) -> tuple[list[Form], list[Form]]:
-    """The forms that give the object's bytes, and those that do not."""
-    good, bad = list[Form](), list[Form]()
-    for form in archive.blobs.forms([digest]).get(digest, ()):
-        try:
-            is_intact = archive.blobs.is_intact(digest, [form])
-        except OSError as error:
-            if error.errno not in (errno.EIO, errno.EBADMSG):
-                raise
-            is_intact = False
-        (good if is_intact else bad).append(form)
-    return good, bad
+def _is_intact(archive: Archive, digest: str, form: Form) -> bool:
+    try:
+        return archive.blobs.is_intact(digest, [form])
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.EBADMSG):  # a bad sector, or a file system's own checksum
+            return False
+        raise
 
 
 def _keep_aside(archive: Archive, digest: str, form: Form) -> None:

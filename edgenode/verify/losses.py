@@ -6,6 +6,7 @@ from pathlib import Path
 from edgenode.archive.archive import Archive
 from edgenode.archive.site import Site
 from edgenode.index.holdings import Claim
+from edgenode.model.documents import site_of
 from edgenode.storage.sqlite import Database
 
 DAMAGED_FOLDER = "damaged"
@@ -58,7 +59,7 @@ def review(site: Site, archive: Archive) -> list[Loss]:
     losses, mended = [], []
     for row in rows:
         study, name = row["study"], row["name"]
-        if ":" in name and not archive.index.db.one("SELECT 1 FROM documents WHERE id = ?", (name,)):
+        if ":" in name and _is_missed(archive, study, name):
             losses.append(Loss(study, name, []))
         elif archive.index.db.one(_STILL_LOST, (name, study, archive.origin)):
             losses.append(Loss(study, name, archive.holders(study, name)))
@@ -92,6 +93,12 @@ def instance_of(archive: Archive, loss: Loss) -> str:
 
 def aside(archive: Archive, name: str) -> Path:
     return archive.folder / DAMAGED_FOLDER / name
+
+
+def _is_missed(archive: Archive, study: str, id_: str) -> bool:
+    """Another site's study of which nothing is left was withdrawn, or else comes back whole."""
+    is_dropped = site_of(study) not in ("", archive.origin) and not archive.study(study)
+    return not (is_dropped or archive.index.db.one("SELECT 1 FROM documents WHERE id = ?", (id_,)))
 
 
 def _raise_alarms(site: Site, archive: Archive, losses: list[Loss]) -> None:

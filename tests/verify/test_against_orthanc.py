@@ -8,6 +8,7 @@ import pytest
 from pydicom.uid import RLELossless
 
 from edgenode.archive.site import Site
+from edgenode.sync.certificate import new_certificate
 from edgenode.verify import runs
 from tests.support import samples, wait
 from tests.support.orthanc import Orthanc
@@ -40,6 +41,10 @@ def node(module_network, orthanc, tmp_path_factory):
     compressed.compress(RLELossless, generate_instance_uid=False)
     compressed.InstanceAvailability = "ONLINE"
     orthanc.store([compressed, *SOUND[1:], *spoilt(), ONLY_THERE])
+    node.move_port, node.tls_port = port, free_port()
+    (node.folder / "dicom.pem").write_bytes(new_certificate())
+    files = dict.fromkeys(("tls_certificate", "tls_key", "tls_trusted"), "dicom.pem")
+    node.configure("dicom", tls_port=node.tls_port, **files)
     return node.start()
 
 
@@ -88,6 +93,13 @@ def test_two_archives_are_compared_with_each_other(node, orthanc, tmp_path):
     assert f"  Instance {SPOILT[2].SOPInstanceUID}\n    missing from ORTHANC\n" in result.stdout
     assert "      OFFSITE: PN, length 12, [Quispe^Rosa]\n" in result.stdout
     assert "Differences: 3 (missing 1, element 1, pixels 1)." in result.stdout
+
+
+@pytest.mark.parametrize("method", ["auto", "move"])
+def test_a_node_equals_what_it_serves_over_tls(run, node, method):
+    run(node.folder, "device", "add", node.aet, f"127.0.0.1:{node.tls_port}", "--tls")
+    run(node.folder, "device", "add", "EDGEVERIFY", f"127.0.0.1:{node.move_port}", "--tls")
+    assert "9 compared in full" in node.cli("verify", node.aet, "--method", method).stdout
 
 
 def test_an_archive_that_cannot_be_asked_is_never_called_equal(node):

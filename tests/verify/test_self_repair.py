@@ -7,7 +7,9 @@ from contextlib import suppress
 import pytest
 
 from edgenode.archive.site import Site
-from edgenode.sync import summaries
+from edgenode.model.errors import BadCall
+from edgenode.sync import peers, summaries
+from edgenode.sync.client import Client
 from tests.support import harm, samples, wait
 
 STUDY = samples.study(3)
@@ -88,6 +90,19 @@ def test_summaries_mend_gaps_on_both_sides_that_the_checkpoints_have_passed(pair
         summaries.compare_soon(below)
         wait.until(both_have_both, "the summaries have mended both")
     wait.until(lambda: "Studies that differed: 1." in clinic.log())
+
+
+async def test_a_summary_tells_a_peer_nothing_outside_its_scope(pair):
+    hub, clinic = pair
+    with Site(hub.folder) as above, Site(clinic.folder) as below:
+        above.archive.write("memo", "elsewhere:1.2.3", {})
+        async with Client(below, peers.named(below, "hub")) as client:
+            answer = await client.call("POST", "/v1/summary", summaries.Differences, summaries.Summary([""]))
+            assert list(answer.buckets[0]) == [KEY]
+            for study in ("elsewhere:1.2.3", "nowhere:1.2.3"):
+                assert await client.call("POST", "/v1/summary/documents", dict, summaries.Asked(study)) == {}
+            with pytest.raises(BadCall):
+                await client.call("POST", "/v1/summary", dict, summaries.Summary([""] * 257))
 
 
 def test_a_clinic_whose_pc_is_lost_gets_its_studies_back_with_a_new_invitation(module_network, pair):

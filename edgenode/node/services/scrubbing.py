@@ -33,8 +33,10 @@ async def serve(node: Node) -> AsyncIterator[None]:
     async def mend() -> None:
         with node.signals.watch(ARCHIVE) as watch:
             while True:
+                began = time.monotonic()
                 is_busy = await asyncio.to_thread(mender.look)
-                await asyncio.sleep(_BUSY_LOOK_SECONDS)
+                # A node that is filling up again has many losses to review, and better things to do.
+                await asyncio.sleep(min(_BUSY_LOOK_SECONDS + 4 * (time.monotonic() - began), _LOOK_SECONDS))
                 await watch.wait(0 if is_busy else _LOOK_SECONDS)
 
     async def scrub_all() -> None:
