@@ -149,8 +149,9 @@ def test_the_feed_gives_every_document_in_pages(catalog):
     since = settled(catalog)
     documents = [note() for _ in range(25)]
     catalog.put(documents)
-    assert follow(catalog, since, limit=7)[0] == {document.id: document for document in documents}
-    assert follow(catalog, settled(catalog))[0] == {}
+    # A cluster's feed may lag, and repeat what came before.
+    wait.until(lambda: follow(catalog, since, limit=7)[0].keys() >= {document.id for document in documents})
+    wait.until(lambda: follow(catalog, settled(catalog))[0] == {})
 
 
 def test_waiting_times_out_when_nothing_is_new_and_ends_on_a_write(catalog):
@@ -161,7 +162,7 @@ def test_waiting_times_out_when_nothing_is_new_and_ends_on_a_write(catalog):
     writer.start()
     assert catalog.wait(since, 30)
     writer.join()
-    assert document.id in follow(catalog, since)[0]
+    wait.until(lambda: document.id in follow(catalog, since)[0])
     assert catalog.wait(since, 30)
 
 

@@ -4,11 +4,11 @@ A small blob is one document, under its name. A larger one is a head, under its 
 the head lists. It exists once all of them do, so they may be written, and replicated, in any order.
 """
 
+import base64
 import hashlib
 import io
 import json
 import os
-import secrets
 import tempfile
 import threading
 import weakref
@@ -32,6 +32,8 @@ WASTE_SHARE = 0.2
 MIN_WASTE_BYTES = 4 << 20
 _AFTER_EVERY_NAME = "g"  # names are hexadecimal at first, and chunks' ids start with CHUNK_MARK
 _WRITE_TRIES = 8
+# CouchDB compresses attachments of textual types, which would only waste time on these.
+_CONTENT_TYPE = "application/octet-stream"
 _EMPTY = 416  # "range not satisfiable"
 
 
@@ -121,10 +123,16 @@ class CouchObjects:
         return chunk_ids(head)
 
     async def _write(self, id_: str, content: Json | bytes, old: Json | None) -> None:
+        # Multipart would do every case in binary, but it hangs a cluster of which one node is down.
+        if isinstance(content, bytes) and not old:
+            upload, taken = Payload(_CONTENT_TYPE, content), [403, 404, 409]
+            reply = await self._client.request("PUT", [self._database, id_, ATTACHMENT], upload, also=taken)
+            if reply.status not in taken:
+                return
+        fields = _inline(content) if isinstance(content, bytes) else content
         revision = old["_rev"] if old else None
         for _ in range(_WRITE_TRIES):
-            fields = {"_id": id_, "_rev": revision} if revision else {"_id": id_}
-            body = _attached(fields, content) if isinstance(content, bytes) else content | fields
+            body = fields | ({"_id": id_, "_rev": revision} if revision else {"_id": id_})
             if (await self._client.request("PUT", [self._database, id_], body, also=[409])).status != 409:
                 return
             row = (await self._client.live_rows(self._database, [id_], documents=False)).get(id_)
@@ -140,9 +148,9 @@ class CouchObjects:
         found = {}
         for name, ids in listed.items():
             head = heads[name]["doc"]
-            if not ids:
-                found[name] = head["size"], [(name, head["_rev"])]
-            elif all(id_ in chunks for id_ in ids):
+            if ATTACHMENT in head.get("_attachments", ()):
+                found[name] = head["_attachments"][ATTACHMENT]["length"], [(name, head["_rev"])]
+            elif ids and all(id_ in chunks for id_ in ids):
                 found[name] = head["size"], [(id_, chunks[id_]["value"]["rev"]) for id_ in ids]
         return found
 
@@ -165,18 +173,11 @@ def chunk_ids(head: Json) -> list[str]:
     ]
 
 
-def _attached(fields: Json, data: bytes) -> Payload:
-    """A document and its attachment in one request, with no base64."""
-    # CouchDB compresses attachments of textual types, which would only waste time on these.
-    kind, boundary = "application/octet-stream", secrets.token_hex(16)
-    stub = {"follows": True, "content_type": kind, "length": len(data)}
-    document = json.dumps({**fields, "size": len(data), "_attachments": {ATTACHMENT: stub}})
-    before = (
-        f"--{boundary}\r\nContent-Type: application/json\r\n\r\n{document}\r\n--{boundary}\r\n"
-        f'Content-Disposition: attachment; filename="{ATTACHMENT}"\r\nContent-Type: {kind}\r\n\r\n'
-    )
-    parts = before.encode(), data, f"\r\n--{boundary}--".encode()
-    return Payload(f"multipart/related; boundary={boundary}", b"".join(parts))
+def _inline(data: bytes) -> Json:
+    """The rare write that replaces a document does so whole, in one request."""
+    return {
+        "_attachments": {ATTACHMENT: {"content_type": _CONTENT_TYPE, "data": base64.b64encode(data).decode()}}
+    }
 
 
 class _Chunks(io.RawIOBase):
