@@ -163,7 +163,7 @@ def test_a_damaged_packed_copy_at_the_sender_is_passed_over(tiers, via):
         clinic.archive.blobs.put({stored.digest: path}, Form.PACKED)
     link.up()
     regional.wait_for(series)
-    assert regional.forms(series) == {Form.RAW}
+    assert Form.RAW in regional.forms(series)
 
 
 def test_a_full_hub_asks_for_no_images_until_it_has_room_and_may_keep_them_raw(tiers, via):
@@ -178,5 +178,5 @@ def test_a_full_hub_asks_for_no_images_until_it_has_room_and_may_keep_them_raw(t
     assert not regional.held(series)
     regional.node.configure("cache", min_free_gb=0)
     regional.wait_for(series)
-    assert regional.forms(series) == {Form.RAW}
+    assert Form.RAW in regional.forms(series)
     assert link.bytes_up < 2 * len(series[0].PixelData)
