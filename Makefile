@@ -2,33 +2,49 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TOOLS := .venv-deploy
 NPM_PEERS := tests/pouch/node_modules tests/ohif/node_modules
 
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint wheelhouse rehearsal clean
 
 demo: $(VENV)/.demo
 	$(BIN)/edgenode demo $(ARGS)
 
-test: $(VENV)/.dev $(NPM_PEERS)
+test: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS)
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev $(TOOLS)/.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	cd deploy/ansible && PATH="$(CURDIR)/$(TOOLS)/bin:$$PATH" ansible-lint
+
+wheelhouse:
+	rm -rf dist/wheelhouse
+	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --wheel-dir dist/wheelhouse ".$(EXTRAS)" pip
+
+# As root: deploys a small country under a real systemd, in namespaces that vanish afterwards.
+rehearsal: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS) wheelhouse
+	$(BIN)/pytest -x tests/deploy/rehearsal.py $(ARGS)
 
 clean:
-	rm -rf $(VENV) $(NPM_PEERS) dist
+	rm -rf $(VENV) $(TOOLS) $(NPM_PEERS) dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
+
+# Ansible is GPL, so it and the other checkers of deploy/ and docker/ stay out of the project's venv.
+$(TOOLS)/.ready: deploy/requirements.txt
+	$(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@
 
 # Without npm, the tests that need PouchDB or OHIF skip and say so.
