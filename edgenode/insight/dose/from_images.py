@@ -1,0 +1,146 @@
+"""Finds the irradiation events behind a study's images. Many images may come from one event."""
+
+import statistics
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+
+from edgenode.index.values import attributes_within, moment
+from edgenode.insight.dose import units
+from edgenode.insight.dose.events import PHANTOMS, Event, Kind
+from edgenode.insight.exams import (
+    DEVICE_FIELDS,
+    PROTOCOL_FIELDS,
+    device_of,
+    items,
+    numbers,
+    protocol_of,
+    tag,
+    text,
+)
+from edgenode.insight.tables import grouped
+from edgenode.model.canonical import Json
+
+KINDS: dict[str, Kind] = {
+    "CT": "ct",
+    "MG": "mammography",
+    **dict.fromkeys(("CR", "DX", "IO", "PX", "RG", "RF", "XA"), "projection"),
+}
+# The attributes that may give each quantity, the most precise first, with the units of PS3.3.
+_SOURCES = {
+    "ctdivol": {"CTDIvol": "mGy"},
+    "dap": {"ImageAndFluoroscopyAreaDoseProduct": "dGy.cm2"},
+    "agd": {"OrganDose": "dGy"},
+    "exposure_index": {"ExposureIndex": ""},
+    "kvp": {"KVP": "kV"},
+    "tube_current": {"XRayTubeCurrentInuA": "uA", "XRayTubeCurrentInmA": "mA", "XRayTubeCurrent": "mA"},
+    "exposure_time": {"ExposureTimeInuS": "us", "ExposureTimeInms": "ms", "ExposureTime": "ms"},
+    "exposure": {"ExposureInuAs": "uAs", "ExposureInmAs": "mAs", "Exposure": "mAs"},
+}
+# Enhanced objects keep the same attributes inside these.
+_NESTING = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence", "XRay3DAcquisitionSequence")
+TIME_FIELDS = ("AcquisitionDateTime", "AcquisitionDate", "AcquisitionTime")
+FIELDS = (
+    *("Modality", "ImageType", "IrradiationEventUID", "ImageLaterality", "Laterality", "FrameLaterality"),
+    *("ViewPosition", "CTDIPhantomTypeCodeSequence", "SourceImageSequence"),
+    *(keyword for sources in _SOURCES.values() for keyword in sources),
+    *(*_NESTING, *TIME_FIELDS, *DEVICE_FIELDS, *PROTOCOL_FIELDS),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    """An event as one image shows it."""
+
+    event: Event
+    series: str
+    time: str
+
+
+def sighting(header: Json) -> Sighting | None:
+    kind = KINDS.get(text(header, "Modality").upper())
+    header, values = _flattened(header)
+    uid, image_type = text(header, "IrradiationEventUID"), text(header, "ImageType").upper()
+    if kind != "mammography":
+        values.pop("agd", None)
+    # A reformat or a screen capture repeats the numbers of the scans that it was made from.
+    is_copy = "\\" in uid or (kind == "ct" and not uid and image_type.startswith("DERIVED"))
+    if not (kind and values) or is_copy:
+        return None
+    sides = (text(header, keyword) for keyword in ("ImageLaterality", "FrameLaterality", "Laterality"))
+    side, time = {"L": "left", "R": "right"}.get(next(filter(None, sides), ""), ""), acquired(header)
+    identity: Hashable
+    if uid:
+        identity = (uid, 1)
+    elif time:  # An image for processing and its twin for presentation differ in none of these.
+        technique = (values.get(quantity) for quantity in ("kvp", "exposure", "dap", "agd"))
+        identity = (time, side, text(header, "ViewPosition"), *technique)
+    else:
+        sources = [text(item, "ReferencedSOPInstanceUID") for item in items(header, "SourceImageSequence")]
+        identity = next(filter(None, sources), text(header, "SOPInstanceUID"))
+    phantoms = (
+        PHANTOMS.get(text(code, "CodeValue"), "") for code in items(header, "CTDIPhantomTypeCodeSequence")
+    )
+    event = Event(
+        identity=identity,
+        uid=uid,
+        kind=kind,
+        source="images",
+        device=device_of(header),
+        protocol=protocol_of(header),
+        values=values,
+        side=side,
+        phantom=next(phantoms, ""),
+        is_localizer=kind == "ct" and "LOCALIZER" in image_type,
+    )
+    return Sighting(event, text(header, "SeriesInstanceUID"), time)
+
+
+def acquired(header: Json) -> str:
+    """The time of day of the exposure, to the second; "" if the image does not say."""
+    time = (
+        moment("TM", text(header, "AcquisitionTime")) or moment("DT", text(header, "AcquisitionDateTime"))[8:]
+    )
+    return time[:6] if time.strip("0") else ""
+
+
+def events(sightings: Iterable[Sighting]) -> list[Event]:
+    """Of one study. Under tube current modulation each slice has its own values, so they are averaged."""
+    found = list(sightings)
+    slices = [one for one in found if one.event.kind == "ct" and not one.event.uid]
+    # With no UID, a CT series is one scan, and series that start in the same second are its reconstructions.
+    starts = {
+        series: min((one.time for one in alike if one.time), default=series)
+        for series, alike in grouped(slices, lambda one: one.series).items()
+    }
+
+    def identity(one: Sighting) -> Hashable:
+        return starts[one.series] if one.event.kind == "ct" and not one.event.uid else one.event.identity
+
+    merged = []
+    for name, alike in grouped(found, identity).items():
+        pairs = grouped((pair for one in alike for pair in one.event.values.items()), lambda pair: pair[0])
+        values = {quantity: statistics.fmean(value for _, value in some) for quantity, some in pairs.items()}
+        merged.append(replace(alike[0].event, identity=name, values=values))
+    return merged
+
+
+def _flattened(header: Json) -> tuple[Json, dict[str, float]]:
+    """The header with what enhanced objects nest brought to the top, and its quantities."""
+    nested = grouped(
+        (pair for name in _NESTING for item in items(header, name) for pair in attributes_within(item)),
+        lambda pair: pair[0],
+    )
+    values = {}
+    for quantity, sources in _SOURCES.items():
+        for keyword, unit in sources.items():
+            found = numbers(header.get(tag(keyword)))
+            found = found or [
+                number for _, inner in nested.get(tag(keyword), ()) for number in numbers(inner)
+            ]
+            # A device with no meter writes 0. An acquisition's own dose comes before that of its projections.
+            if found := [number for number in found if number > 0]:
+                number = max(found) if quantity == "agd" else statistics.fmean(found)
+                values[quantity] = units.convert(number, unit, quantity) or 0
+                break
+    lifted = {name: pairs[0][1] for name, pairs in nested.items() if "Value" not in header.get(name, ())}
+    return header | lifted if lifted else header, values

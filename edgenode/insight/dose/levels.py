@@ -1,0 +1,147 @@
+"""The reference levels that a site sets, in a CSV file that a spreadsheet may have saved."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgenode.index.comparing import wildcard
+from edgenode.index.values import number
+from edgenode.insight.dose import units
+from edgenode.insight.dose.events import PHANTOMS
+from edgenode.insight.exams import ADULT, CHILD_GROUPS
+from edgenode.model.errors import BadConfig
+from edgenode.model.names import fold
+from edgenode.model.text import read_text
+
+LEVELS_FILE = "reference-levels.csv"
+MAX_LEVELS = 1000
+
+_COLUMNS = ("quantity", "level", "unit", "protocol", "age_group", "device", "phantom", "note")
+_ANY_CHILD = "child"
+_MAX_CELL_CHARS = 200
+_THOUSANDS_OR_DECIMALS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Level:
+    quantity: str
+    age_group: str
+    protocol: str
+    device: str
+    phantom: str
+    value: float
+
+    @property
+    def precision(self) -> tuple[int | bool, ...]:
+        lengths = (len(pattern.replace("*", "")) for pattern in (self.device, self.protocol))
+        return (*lengths, self.age_group != _ANY_CHILD, bool(self.phantom))
+
+
+def level_for(
+    levels: Sequence[Level], quantity: str, age_group: str, protocol: str, device: str, phantom: str
+) -> float | None:
+    """The most specific level that applies, or the lowest of several. A child never gets an adult's."""
+    groups = (age_group, _ANY_CHILD) if age_group in CHILD_GROUPS else (age_group,)
+    fitting = [
+        level
+        for level in levels
+        if level.quantity == quantity and level.age_group in groups and level.phantom in ("", phantom)
+        if wildcard(level.protocol)(fold(protocol)) and wildcard(level.device)(fold(device))
+    ]
+    return max(fitting, key=lambda level: (level.precision, -level.value)).value if fitting else None
+
+
+def read_levels(folder: Path) -> list[Level]:
+    """The levels in a node's folder, as the file has them now."""
+    path = folder / LEVELS_FILE
+    text = read_text(path) if path.exists() else ""
+    if not text.strip():
+        return []
+    for delimiter in ",;\t|":
+        rows = _rows(text, delimiter, path)
+        # Whatever stands above the headings is a title.
+        for line, cells in rows:
+            names = [_word(cell) for cell in cells]
+            if "quantity" in names and "level" in names:
+                _check_headings(names, f"{path}, line {line}")
+                return _levels(rows, names, delimiter, path)
+    raise BadConfig(f"{path} has no headings. Begin it with the line {','.join(_COLUMNS[:5])}")
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [" ".join(cell.split()) for cell in row]
+            if any(cells) and not cells[0].startswith("#"):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise BadConfig(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
+
+
+def _check_headings(names: list[str], place: str) -> None:
+    for name in filter(None, names):
+        if name not in _COLUMNS or names.count(name) > 1:
+            raise BadConfig(f"{place}: {name[:40]!r} is unknown or repeated. Use {', '.join(_COLUMNS)}.")
+
+
+def _levels(
+    rows: Iterator[tuple[int, list[str]]], names: list[str], delimiter: str, path: Path
+) -> list[Level]:
+    levels = []
+    for line, cells in rows:
+        place = f"{path}, line {line}"
+        if any(cell for at, cell in enumerate(cells) if at >= len(names) or (at and not names[at])):
+            raise BadConfig(f"{place}: a cell has no heading. Put quotes around a value that has a comma.")
+        levels.append(
+            _level(dict.fromkeys(_COLUMNS, "") | dict(zip(names, cells, strict=False)), delimiter, place)
+        )
+        if len(levels) > MAX_LEVELS:
+            raise BadConfig(
+                f"{path} has over {MAX_LEVELS} levels. Use * to cover several protocols with one."
+            )
+    return levels
+
+
+def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
+    def one_of(column: str, choices: Sequence[str], default: str | None = None) -> str:
+        if not row[column] and default is not None:
+            return default
+        for choice in choices:
+            if _word(choice) == _word(row[column]):
+                return choice
+        raise BadConfig(f"{place}: the {column} {row[column][:40]!r} is unknown. Use {', '.join(choices)}.")
+
+    quantity = one_of("quantity", list(units.QUANTITIES))
+    own_unit = units.QUANTITIES[quantity].unit
+    value = units.convert(_amount(row["level"], delimiter, place), row["unit"] or own_unit, quantity)
+    if value is None:
+        raise BadConfig(f"{place}: {row['unit'][:40]!r} is no unit of {quantity}. Use {own_unit or 'none'}.")
+    if max(len(row["protocol"]), len(row["device"])) > _MAX_CELL_CHARS:
+        raise BadConfig(f"{place}: a protocol or device may have {_MAX_CELL_CHARS} characters. Shorten it.")
+    return Level(
+        quantity,
+        one_of("age_group", (ADULT, _ANY_CHILD, *CHILD_GROUPS), ADULT),
+        fold(row["protocol"]) or "*",
+        fold(row["device"]) or "*",
+        one_of("phantom", list(PHANTOMS.values()), ""),
+        value,
+    )
+
+
+def _amount(text: str, delimiter: str, place: str) -> float:
+    # Only where commas part the cells is a point known to be a decimal point.
+    if (doubt := _THOUSANDS_OR_DECIMALS.fullmatch(text)) and (doubt[1], delimiter) != (".", ","):
+        whole = text.replace(doubt[1], "")
+        raise BadConfig(f"{place}: the level {text} can be read in two ways. Write {whole}, or {text}0.")
+    value = number(re.sub(r"(?<=[0-9])[ '’](?=[0-9]{3})", "", text[:40]))
+    if value is None or value <= 0:
+        raise BadConfig(f"{place}: the level {text[:40]!r} is not a number above 0. Write it as in 1250.5.")
+    return value
+
+
+def _word(text: str) -> str:
+    return re.sub(r"[\s_–-]+", "_", fold(text))

@@ -1,0 +1,141 @@
+"""Protocol quality: how far a parameter spreads among series that should be alike, and which stand out."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.find import Query, scan
+from edgenode.index import values
+from edgenode.index.keys import Path, PrivateNames, parse_path
+from edgenode.index.matching import attributes_at
+from edgenode.insight.exams import (
+    DEVICE_FIELDS,
+    PROTOCOL_FIELDS,
+    Exam,
+    device_of,
+    in_batches,
+    label,
+    measure,
+    protocol_of,
+    text,
+)
+from edgenode.insight.tables import SPREAD, Row, Table, chosen, grouped, spread
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadCall
+from edgenode.model.names import fold
+
+PARAMETERS = ("SliceThickness", "EchoTime", "RepetitionTime", "FlipAngle", "SAR")
+GROUPINGS = ("protocol", "series", "device", "site")
+MAX_PARAMETERS = 20
+LEAST_SERIES = 5
+"""In a smaller group, nothing can be called usual."""
+
+_FIELDS = ("Modality", "SeriesDescription", *DEVICE_FIELDS, *PROTOCOL_FIELDS)
+_ENHANCED_NAMES = {"EchoTime": "EffectiveEchoTime", "SAR": "SpecificAbsorptionRateValue"}
+_FENCE = 1.5
+# Where nearly all series agree the quartiles meet, and a rounding would stand out.
+_TOLERANCE = 0.05
+_USUAL_SHARE = 0.75
+
+
+@dataclass(frozen=True, slots=True)
+class _Reading:
+    exam: Exam
+    series_uid: str
+    group: dict[str, str]
+    value: float | str
+
+
+def assess(
+    archive: Archive,
+    exams: Sequence[Exam],
+    parameters: Sequence[str],
+    by: Sequence[str],
+    private: PrivateNames,
+) -> tuple[Table, Table]:
+    """The spread in each group, and the outlying series, newest first."""
+    if len(parameters) > MAX_PARAMETERS:
+        raise BadCall(f"A report may have {MAX_PARAMETERS} parameters. Ask for fewer.")
+    names = ["modality", *(chosen(by, GROUPINGS) or GROUPINGS)]
+    groups: list[Row] = []
+    outliers: list[Row] = []
+    for path in dict.fromkeys(parse_path(name, private) for name in parameters or PARAMETERS):
+        if path[-1].vr == "SQ":
+            raise BadCall(f"{path[-1].name} is a sequence. Name an attribute inside it.")
+        readings = _readings(archive, exams, path, private)
+        by_group = grouped(readings, lambda one: tuple(fold(one.group[name]) for name in names))
+        for _, alike in sorted(by_group.items()):
+            row, odd = _judge(alike)
+            row |= {"parameter": _name(path)} | {name: alike[0].group[name] for name in names}
+            groups.append(row)
+            outliers += (
+                row | one.exam.row() | one.group | {"value": one.value, "series_uid": one.series_uid}
+                for one in odd
+            )
+    outliers.sort(key=lambda row: row["date"], reverse=True)
+    which = ("date", "patient_id", "accession", "modality", *GROUPINGS, "study_uid", "series_uid")
+    return (
+        Table(("parameter", *names, "count", "distinct", "usual", *SPREAD, "outliers"), groups),
+        Table(("parameter", "value", "usual", *which), outliers),
+    )
+
+
+def _readings(archive: Archive, exams: Sequence[Exam], path: Path, private: PrivateNames) -> list[_Reading]:
+    """One for each series, from its first instance with the parameter, so that long series weigh no more."""
+    found: dict[tuple[str, str], _Reading] = {}
+    other = _ENHANCED_NAMES.get(_name(path))
+    for batch in in_batches(exams):
+        for one in (path, *([parse_path(other)] if other else ())):
+            query = Query("series", fields=_FIELDS, search=f"{_name(one)}=*", studies=batch, private=private)
+            for hit in scan(archive, query):
+                header, exam = hit.attributes, batch[hit.study]
+                if (value := _value(header, one)) is None:
+                    continue
+                group = {
+                    "modality": text(header, "Modality"),
+                    "protocol": protocol_of(header),
+                    "series": label(header, "SeriesDescription"),
+                    "device": device_of(header),
+                    "site": exam.site,
+                }
+                series = text(header, "SeriesInstanceUID")
+                found.setdefault((exam.uid, series), _Reading(exam, series, group, value))
+    return list(found.values())
+
+
+def _name(path: Path) -> str:
+    return ".".join(key.name for key in path)
+
+
+def _value(header: Json, path: Path) -> float | str | None:
+    for attribute in attributes_at(header, path, False):
+        vr, found = values.values(attribute, path[-1].vr)
+        if found and vr != "SQ":
+            is_number = vr in values.NUMBER_VRS or vr in ("AS", "UN")
+            number = measure(found[0], vr) if is_number else None
+            return "\\".join(map(values.text, found)) if number is None else number
+    return None
+
+
+def _judge(alike: Sequence[_Reading]) -> tuple[Row, list[_Reading]]:
+    """Numbers stand out beyond Tukey's fences, and texts when most of the group has one other text."""
+    counts = Counter(one.value for one in alike)
+    numbers = [one.value for one in alike if isinstance(one.value, float)]
+    figures = spread(numbers)
+    usual, share = counts.most_common(1)[0]
+    if numbers:
+        q1, usual, q3 = (figures[name] or 0.0 for name in ("q1", "median", "q3"))
+        reach, margin = _FENCE * (q3 - q1), _TOLERANCE * abs(usual)
+        low, high = min(q1 - reach, usual - margin), max(q3 + reach, usual + margin)
+        odd = [one for one in alike if isinstance(one.value, str) or not low <= one.value <= high]
+    else:
+        odd = [one for one in alike if one.value != usual and share >= _USUAL_SHARE * len(alike)]
+    odd = odd if len(alike) >= LEAST_SERIES else []
+    return {
+        **figures,
+        "count": len(alike),
+        "distinct": len(counts),
+        "usual": usual,
+        "outliers": len(odd),
+    }, odd
