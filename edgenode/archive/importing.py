@@ -68,6 +68,8 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
         start = stream.read(132)
         if not start:
             return Outcome("ignored", "It is empty.")
+        if start.startswith(b"\x89HDF"):
+            return Outcome("ignored", "It is HDF5. If edgenode wrote it, use `edgenode hdf5 import`.")
         return (
             Outcome("refused", str(error))
             if start[128:] == b"DICM"

@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import click
+
+from edgenode.index.levels import LEVELS, Level
+
+
+@click.command("parquet")
+@click.argument("target", metavar="FILE", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--search", metavar="QUERY", default="", help="As for `edgenode search`. Default: everything.")
+@click.option(
+    "--level", type=click.Choice(LEVELS), default="instance", show_default=True, help="What a row is."
+)
+@click.option("--columns", metavar="KEY,...", default="", help="The attributes. Default: all of the level.")
+@click.pass_obj
+def command(folder: Path, target: Path, search: str, level: Level, columns: str) -> None:
+    """Write the metadata that a search finds to FILE, as Parquet.
+
+    It needs the extra: pip install 'edgenode[parquet]'.
+    """
+    from edgenode.archive import audit
+    from edgenode.archive.find import Query
+    from edgenode.archive.search import private_names, split_keys
+    from edgenode.archive.site import Site
+    from edgenode.insight import parquet
+
+    with Site(folder) as site:
+        query = Query(level, search=search, fields=split_keys(columns), private=private_names(folder))
+        count, studies = parquet.write(site.archive, query, target)
+        audit.record(
+            site.private, audit.local_user(), "export", "cli", studies=sorted(studies), detail="parquet"
+        )
+    click.echo(f"{count} rows written to {target}")
