@@ -17,7 +17,7 @@ class UrgentSettings(Section, frozen=True):
     selector: Annotated[
         dict[str, Any],
         Meta(description='Those that match this selector, such as {StationName = "ER-CT"}. Empty is none.'),
-    ] = {}  # noqa: RUF012 (msgspec copies an empty default)
+    ] = {}
 
     def __post_init__(self) -> None:
         if self.selector:

@@ -41,6 +41,7 @@ MENU = (
     MenuItem("/reading", N_("Reading"), "reading", Permission.VIEW),
     MenuItem("/orders", N_("Orders"), "orders", Permission.STORE),
     MenuItem("/search", N_("Tag search"), "search", Permission.VIEW),
+    MenuItem("/reports", N_("Statistics"), "chart", Permission.VIEW),
     MenuItem("/corrections", N_("Corrections"), "edit", Permission.CORRECT),
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),

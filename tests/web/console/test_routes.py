@@ -24,7 +24,7 @@ WHO_MAY = {
     r"\w+ /studies/x/(report|draft)": {"radiologist"},
     r"\w+ (/corrections.*|/studies/x/(corrections|merge|retract|restore))": {"admin", "clerk"},
     r"GET /(studies/upload|orders.*)": STORING,
-    r"GET /(studies|reading|search|insight|dicom-web|wado|ohif|api)\b.*": CLINICAL,
+    r"GET /(studies|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,
 }
 _VARIABLE = re.compile(r"\{[^{}]*(\{[^{}]*\}[^{}]*)*\}")
