@@ -1,4 +1,4 @@
-"""Against Apache CouchDB's own replicator. EDGENODE_TEST_COUCHDB_MIRROR_URL names a second server to copy to."""
+"""Against Apache CouchDB's own replicator, and EDGENODE_TEST_COUCHDB_MIRROR_URL if that is set."""
 
 import json
 import os
