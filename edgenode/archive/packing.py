@@ -56,6 +56,8 @@ def unpacks_to(packed: BinaryIO, digest: str, size: int | None = None) -> bool:
 def _pack(archive: Archive, digest: str) -> bool:
     blobs = archive.blobs
     with archive.scratch() as path, blobs.open_form(digest, Form.RAW) as raw:
+        if packer.is_incompressible(raw):
+            return False
         with needing_space(), path.open("wb") as target:
             packed = packer.pack(raw, target, packer.THOROUGH, children)
         if packed.digest != digest:

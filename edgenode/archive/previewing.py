@@ -63,15 +63,19 @@ def _slice(archive: Archive, digest: str, syntax: str) -> _Slice | None:
             image = Image(Scanner(stream, syntax), syntax, read_header(stream, syntax).json)
             picture = render.render(image, image.layout.frames // 2)
             picture.thumbnail((sheets.MAX_TILE_SIDE, sheets.MAX_TILE_SIDE))
-            return _Slice(digest, picture, packer.sample(stream, packer.QUICK))
+            return _Slice(digest, picture, packer.sample(stream, None))
     except (BadDicom, Corrupt, NotFound):
         return None
 
 
 def _budget(archive: Archive, slices: list[_Slice]) -> int:
-    """Every slice was packed quickly, and the typical one tells how much better thorough packing does."""
-    typical = sorted(slices, key=lambda each: each.quickly_packed)[len(slices) // 2]
-    with archive.blobs.open(typical.digest, keep_raw=False) as stream:
-        gain = packer.sample(stream, packer.THOROUGH) / typical.quickly_packed
-    packed = gain * sum(each.quickly_packed for each in slices)
+    """Every slice was packed quickly. A small and a large one tell how much better real packing does."""
+
+    def gain(one: _Slice) -> float:
+        with archive.blobs.open(one.digest, keep_raw=False) as stream:
+            return packer.sample(stream, packer.THOROUGH) / one.quickly_packed
+
+    by_size = sorted(slices, key=lambda each: each.quickly_packed)
+    least = min(gain(by_size[place]) for place in {len(slices) // 4, 3 * len(slices) // 4})
+    packed = least * sum(each.quickly_packed for each in slices)
     return int(_SHARE * packed) - _DOCUMENT_BYTES - _BYTES_PER_TILE_NAMED * len(slices)

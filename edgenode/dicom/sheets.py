@@ -19,8 +19,8 @@ MAX_TILE_SIDE = 512
 _BLOCK = 16
 _MAX_SHEET_PIXELS = 64 * MAX_TILE_SIDE**2
 _MIN_TILE_SIDE = 48
-_BITS_PER_PIXEL = 0.3
-_QUALITIES = (65, 45, 25, 10)
+_BITS_PER_PIXEL = 0.35
+_QUALITIES = (50, 20)
 _SHOWN_WIDTH = 256
 _BANNER_HEIGHT = 20
 _XMP = (
@@ -49,7 +49,7 @@ def make_sheet(pictures: Sequence[Image.Image], budget: int) -> tuple[bytes, Gri
         sheet = _laid_out(pictures, grid)
         for quality in _QUALITIES:
             result = io.BytesIO()
-            sheet.save(result, "WEBP", quality=quality, method=3, xmp=_XMP)
+            sheet.save(result, "WEBP", quality=quality, method=2, xmp=_XMP)
             if result.tell() <= budget:
                 return result.getvalue(), grid
         side *= 0.75

@@ -1,6 +1,6 @@
 """Object transfer as the parent serves it."""
 
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from aiohttp import web
 
@@ -31,9 +31,10 @@ async def fetch(request: web.Request) -> web.StreamResponse:
         keep_buffer_short(request.transport)
     async with aclosing(visitor.sender.frames()) as frames:
         await response.prepare(request)
-        async for chunk in frames:
-            await response.write(chunk)
-            visitor.activity.count(sent=len(chunk))
+        with suppress(ConnectionError):  # a cut is no news on a bad link
+            async for chunk in frames:
+                await response.write(chunk)
+                visitor.activity.count(sent=len(chunk))
     return response
 
 

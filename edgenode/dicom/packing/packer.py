@@ -28,8 +28,7 @@ class Effort(NamedTuple):
     plain: int
 
 
-# Never JPEG XL's effort 1: in libjxl 0.11 it writes past its buffer on 16-bit noise.
-QUICK = Effort(2, 3)
+# Never go down to JPEG XL's effort 1: in libjxl 0.11 it writes past its buffer on 16-bit noise.
 STEADY = Effort(3, 6)
 THOROUGH = Effort(5, 15)
 
@@ -37,6 +36,8 @@ THOROUGH = Effort(5, 15)
 _LARGE_OBJECT_BYTES = 64 << 20
 _BLOCKS_IN_FLIGHT = 2 * (os.cpu_count() or 1)
 _BLOCKS_SAMPLED = 4
+# Even the noisiest X-ray gives a quick trial several percent.
+_NO_GAIN = 0.995
 
 
 class Packed(NamedTuple):
@@ -73,13 +74,28 @@ def digest_of(packed: BinaryIO, size: int | None = None, pool: Executor | None =
     return digest.hexdigest()
 
 
-def sample(source: BinaryIO, effort: Effort) -> int:
-    """The packed length of a few blocks from all over an object: a quick lower bound for the whole."""
+def sample(source: BinaryIO, effort: Effort | None) -> int:
+    """The packed length of a few blocks from all over an object. With no effort, by fast Zstandard alone."""
+    if effort is None:
+        return sum(_trial(data) for data, _ in _some_blocks(source))
+    return sum(len(_pack_block(data, raster, effort).payload) for data, raster in _some_blocks(source))
+
+
+def is_incompressible(source: BinaryIO) -> bool:
+    """A quick guess that an object is noise, or compressed already."""
+    lengths = [(_trial(data), len(data)) for data, _ in _some_blocks(source)]
+    return sum(short for short, _ in lengths) >= _NO_GAIN * sum(whole for _, whole in lengths)
+
+
+def _some_blocks(source: BinaryIO) -> Iterator[tuple[bytes, Raster | None]]:
     spans = spans_of(source, source.seek(0, io.SEEK_END))
     starts = [0, *accumulate(span.size for span in spans)]
-    numbers = range(len(spans) - 1, -1, -max(1, len(spans) // _BLOCKS_SAMPLED))
-    parts = ((streams.read_at(source, starts[n], spans[n].size), spans[n].raster) for n in numbers)
-    return sum(len(_pack_block(data, raster, effort).payload) for data, raster in parts)
+    for number in range(len(spans) - 1, -1, -max(1, len(spans) // _BLOCKS_SAMPLED)):
+        yield streams.read_at(source, starts[number], spans[number].size), spans[number].raster
+
+
+def _trial(data: bytes) -> int:
+    return len(plain.compress(data, 1))
 
 
 def _in_order(jobs: Iterable[Callable[[], T]], pool: Executor | None) -> Iterator[T]:
@@ -95,18 +111,15 @@ def _in_order(jobs: Iterable[Callable[[], T]], pool: Executor | None) -> Iterato
 
 
 def _pack_block(data: bytes, raster: Raster | None, effort: Effort) -> Block:
-    trial = len(plain.compress(data, 1))
-    # What quick trials cannot shrink is noise or compressed already, and more effort would only take longer.
-    hopeless = 0.98 * len(data)
-    if raster:
-        from edgenode.dicom.packing import image  # a process that only hands blocks out is spared the codec
+    trial = _trial(data)
+    if trial < _NO_GAIN * len(data):
+        if raster:
+            from edgenode.dicom.packing import image  # a process that only hands blocks out is spared it
 
-        with suppress(RuntimeError, ValueError, Corrupt):
-            if trial < hopeless or len(image.encode(data, raster, QUICK.image)) < hopeless:
+            with suppress(RuntimeError, ValueError, Corrupt):
                 block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))
                 if len(block.payload) < trial:
                     return block
-    if trial < hopeless:
         with suppress(Corrupt):
             return _proved(data, Codec.ZSTD, plain.compress(data, effort.plain))
     return container.block_of(data, Codec.STORED, data)
