@@ -238,6 +238,9 @@ def test_levels_read_alike_however_a_spreadsheet_saved_them(tmp_path):
     clean = levels_from(tmp_path, "quantity,level,protocol,age_group\ntotal_dlp,1250.5,Cráneo,child 1-4\n")
     saved = "Levels 2024;;;\r\n\r\nAge group; Quantity ;LEVEL;Protocol;\r\n"
     saved += "Child 1–4;Total DLP;1 250,5;Cráneo;\r\n;;;\r\n"
+    for level in ("1,250.5", "1.250,5", "１２５０.５"):
+        text = f"quantity;level;protocol;age_group;Remarks\ntotal_dlp;{level};Cráneo;child 1-4;New"
+        assert levels_from(tmp_path, text) == clean
     assert levels_from(tmp_path, saved, "utf-16") == clean and clean[0].value == 1250.5
 
 

@@ -20,8 +20,11 @@ LEVELS_FILE = "reference-levels.csv"
 MAX_LEVELS = 1000
 
 _COLUMNS = ("quantity", "level", "unit", "protocol", "age_group", "device", "phantom", "note")
+# No other heading is ignored: under one such as "age", a child's level would pass for an adult's.
+_NOTES = re.compile("(note|remark|comment|source)s?")
 _ANY_CHILD = "child"
 _MAX_CELL_CHARS = 200
+_THOUSANDS = re.compile(r"(?<=[0-9])(?:[ '](?=[0-9]{3})|,(?=[0-9]{3}\.)|\.(?=[0-9]{3},))")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
@@ -75,7 +78,7 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [" ".join(cell.split()) for cell in row]
+            cells = [" ".join(cell.replace("\0", "").split()) for cell in row]
             if any(cells) and not cells[0].startswith("#"):
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -83,7 +86,7 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
 
 
 def _check_headings(names: list[str], place: str) -> None:
-    for name in filter(None, names):
+    for name in (name for name in names if name and not _NOTES.fullmatch(name)):
         if name not in _COLUMNS or names.count(name) > 1:
             raise BadConfig(f"{place}: {name[:40]!r} is unknown or repeated. Use {', '.join(_COLUMNS)}.")
 
@@ -117,7 +120,7 @@ def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
 
     quantity = one_of("quantity", list(units.QUANTITIES))
     own_unit = units.QUANTITIES[quantity].unit
-    value = units.convert(_amount(row["level"], delimiter, place), row["unit"] or own_unit, quantity)
+    value = units.convert(_amount(fold(row["level"]), delimiter, place), row["unit"] or own_unit, quantity)
     if value is None:
         raise BadConfig(f"{place}: {row['unit'][:40]!r} is no unit of {quantity}. Use {own_unit or 'none'}.")
     if max(len(row["protocol"]), len(row["device"])) > _MAX_CELL_CHARS:
@@ -137,7 +140,7 @@ def _amount(text: str, delimiter: str, place: str) -> float:
     if (doubt := _THOUSANDS_OR_DECIMALS.fullmatch(text)) and (doubt[1], delimiter) != (".", ","):
         whole = text.replace(doubt[1], "")
         raise BadConfig(f"{place}: the level {text} can be read in two ways. Write {whole}, or {text}0.")
-    value = number(re.sub(r"(?<=[0-9])[ '’](?=[0-9]{3})", "", text[:40]))
+    value = number(_THOUSANDS.sub("", text[:40]))
     if value is None or value <= 0:
         raise BadConfig(f"{place}: the level {text[:40]!r} is not a number above 0. Write it as in 1250.5.")
     return value
