@@ -28,6 +28,7 @@ CUT_LINK = {"rate": 2 << 20, "cut_every": 2 << 20}
 WIRE_TARGETS = {"ct-head": 0.5, "ct-phantom": 0.5, "mr-t1": 0.75}
 LOOPBACK_RUNS = 5
 PATIENCE_SECONDS = 900
+QUIET_SECONDS = 25  # in which a node trims the logs of its databases
 
 
 @dataclass
@@ -196,13 +197,15 @@ def disk(scratch, options):
             figure(
                 "loopback, ct-phantom: first C-STORE to last verified", follow(hub, files, start).seconds, "s"
             )
-        for name, archive in (("clinic", site.archive), ("hub", hub)):
+        for archive in (site.archive, hub):
             while Form.RAW in forms_in(archive):
                 assert time.monotonic() - start < PATIENCE_SECONDS, "packing did not finish"
                 time.sleep(1)
+        figure("both nodes had packed everything after", time.monotonic() - start, "s")
+        time.sleep(QUIET_SECONDS)
+        for name, archive in (("clinic", site.archive), ("hub", hub)):
             used = sum(path.lstat().st_blocks * 512 for path in archive.folder.rglob("*"))
             figure(f"disk at rest over raw, ct-phantom, {name}", used / size_of(files), at_most=0.25)
-        figure("both nodes were at rest after", time.monotonic() - start, "s")
 
 
 def store(scratch, options):

@@ -1,0 +1,20 @@
+"""Keeps the databases of a quiet node small."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from edgenode.node.node import Node
+from edgenode.storage.trimming import Trimmer
+
+_LOOK_SECONDS = 10
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    trimmer = Trimmer()
+
+    def trim() -> None:
+        trimmer.trim({node.site.folder, *(archive.folder for archive in node.site.open_archives().values())})
+
+    node.scheduler.add_job(trim, "interval", seconds=_LOOK_SECONDS)
+    yield
