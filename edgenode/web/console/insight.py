@@ -127,12 +127,8 @@ _PAGES: Mapping[str, Callable[[Inquiry], _Values]] = {
 }
 
 
-async def start(request: web.Request) -> web.Response:
-    return pages.redirect(request, "/reports/workload")
-
-
 async def page(request: web.Request) -> web.Response:
-    topic = request.match_info["topic"]
+    topic = request.match_info.get("topic", "workload")
     if topic not in _PAGES:
         raise web.HTTPNotFound()
 
@@ -179,7 +175,7 @@ async def export(request: web.Request) -> web.StreamResponse:
 
 
 VIEW_ROUTES = (
-    web.get("/reports", start),
+    web.get("/reports", page),
     web.get("/reports/{topic}", page),
     web.get("/reports/{topic}/export", export),
 )
