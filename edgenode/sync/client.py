@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import math
 import re
 import socket
 import ssl
@@ -27,6 +26,8 @@ _PIECE_BYTES = 64 << 10
 _UNSENT_BYTES = 32 << 10
 # Just under the parent's. A connection that is kept saves the next study two round trips.
 _KEEPALIVE_SECONDS = 70
+_PINGS = 5
+_NEAR_SECONDS, _SURELY_FAR_SECONDS = 0.003, 0.15
 # Roughly what the headers of a request or of its answer cost, with TLS.
 HEADER_BYTES = 250
 _ERRORS: dict[int, type[EdgenodeError]] = {
@@ -55,8 +56,8 @@ class Client:
         self.session = ""
         """While set, an answer from any other session of the parent raises `NewSession`."""
         self.last_session = ""
-        self.quickest_call = math.inf
-        """In seconds: a little over the link's round trip."""
+        self.is_near: bool | None = None
+        """Whether the parent answers as quickly as one in the same building; None until it is timed."""
         self._peer = peer
         self._activity = activity or Activity()
         headers = {"Accept": PACKED_JSON}
@@ -79,14 +80,22 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         await self._http.close()
 
+    async def time_round_trip(self) -> None:
+        """Either end may be busy for a moment, so an answer that is only a little late gets more tries."""
+        for _ in range(_PINGS):
+            began = time.monotonic()
+            await self.call("GET", "/v1/ping", dict)
+            seconds = time.monotonic() - began
+            if not _NEAR_SECONDS < seconds < _SURELY_FAR_SECONDS:
+                break
+        self.is_near = seconds <= _NEAR_SECONDS
+
     async def call(
         self, method: str, path: str, shape: type[T], body: Any = None, query: Mapping[str, Any] | None = None
     ) -> T:
         """`body` is a message, or a stream of bytes."""
-        began = time.monotonic()
         async with self.stream(method, path, body, query) as answer:
             data = await _read(answer)
-        self.quickest_call = min(self.quickest_call, time.monotonic() - began)
         return messages.decode(data, PACKED_JSON, shape)
 
     @asynccontextmanager

@@ -10,9 +10,11 @@ _WAIT_FOR_PACKING_BELOW = 2_000_000 * CORES
 # Beyond these, the receiver's unpacking and the sender's compressing are slower than the link.
 _PACKED_BELOW = 15_000_000
 _COMPRESSED_BELOW = 60_000_000
+_SLOW_RATE = 100_000
+_START_SECONDS = 2  # for the codec's processes
 _MEMORY_BYTES = 2 << 20
 # Buffers swallow the start of any stream at once, so a far link counts as slow until it has taken this.
-_PROOF_BYTES = 1 << 20
+_PROOF_BYTES = 640 << 10
 _SMALLEST_PIECE_BYTES = 32 << 10
 _PIECES_PER_SECOND = 16
 
@@ -37,6 +39,14 @@ class Line:
     @property
     def waits_for_packing(self) -> bool:
         return self._is_below(_WAIT_FOR_PACKING_BELOW)
+
+    def patience(self, size: int) -> float:
+        """The seconds to wait for an object to be packed, which on a busy machine can take very long."""
+        if self._is_metered:
+            return math.inf
+        rate = max(self._bytes / self._seconds if self._seconds else math.inf, _SLOW_RATE)
+        # Packing saves about a quarter of the raw size, and bytes are worth some more time than they take.
+        return 0.75 * size / rate + (0 if self._bytes else _START_SECONDS)
 
     @property
     def prefers_packed(self) -> bool:

@@ -77,6 +77,8 @@ class Link:
         self._log(f"The link to {name} is up.")
         self._activity.problems = dict(welcome.refused)
         await asyncio.to_thread(take_welcome, site, name, welcome)
+        if client.is_near is None:
+            await client.time_round_trip()
 
     def _steps(self, client: Client) -> dict[str, Step]:
         site, peer, policy, activity = self._site, self._peer, self._policy, self._activity

@@ -43,7 +43,12 @@ async def more(request: web.Request) -> web.Response:
     return reply(request, {})
 
 
+async def ping(request: web.Request) -> web.Response:
+    return reply(request, {})
+
+
 ROUTES = (
+    web.get("/v1/ping", ping),
     web.get("/v1/objects/wanted", wanted),
     web.post("/v1/objects/store", store),
     web.post("/v1/objects/fetch", fetch),

@@ -1,6 +1,7 @@
 """Objects that have partly arrived. They outlive cuts and restarts, so that no byte has to come twice."""
 
 import hashlib
+import os
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -106,6 +107,8 @@ class Partials:
         """The file to store, if the bytes are right. For a packed arrival, that is written to `spare`."""
         with suppress(FileNotFoundError, Corrupt, NewerFormat), arrival.path.open("rb") as arrived:
             if arrival.form is Form.RAW:
+                with needing_space():  # side by side here, where the store would wait for each in turn
+                    os.fsync(arrived.fileno())
                 return (Form.RAW, arrival.path) if digest_of(arrived) == arrival.digest else None
             if not packing.unpacks_to(arrived, arrival.digest, arrival.size):
                 return None

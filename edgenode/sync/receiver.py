@@ -24,6 +24,7 @@ from edgenode.sync.peers import Peer
 _FEWEST_ASKED, _FIRST_ASKED, _MOST_ASKED = 2, 128, 500
 # Checking anything larger takes so long that others must not queue behind it.
 _CHECKED_ALONE_BYTES = 32 << 20
+_ROOM_CHECK_BYTES = 4 << 20
 _FIRST_RETRY_SECONDS = 2
 _LAST_RETRY_SECONDS = 900
 _REASONS_SHOWN = 20
@@ -52,7 +53,8 @@ class Receiver:
         self._asked: dict[Key, int] = {}
         """The rank of each object that the sender owes in this round."""
         self._window = _FIRST_ASKED
-        self._told: dict[str, str] = {}
+        self._told: dict[bool, dict[str, str]] = {False: {}, True: {}}
+        """What was last said to be postponed. An answer with `more` may be dropped, so it counts apart."""
         self._ran_out = False
         self._reading: asyncio.Task[bool] | None = None
         self._landing: set[Key] = set()
@@ -78,10 +80,10 @@ class Receiver:
                 if asked is not self._asked:  # this request has outlived its connection, and its round
                     return Wants()
                 wants.postponed, now = self.postponed(), time.monotonic()
-                if wants.objects or wants.reranked or wants.postponed != self._told or now >= deadline:
+                if wants.objects or wants.reranked or wants.postponed != self._told[more] or now >= deadline:
                     asked.update((w.key, w.rank) for w in wants.reranked if w.key in asked)
                     asked.update((w.key, w.rank) for w in wants.objects)
-                    self._told = wants.postponed
+                    self._told[more] = wants.postponed
                     return wants
                 retries = [setback.until for setback in self._setbacks.values() if setback.until > now]
                 await watch.wait(min([deadline, *retries]) - now)
@@ -138,7 +140,7 @@ class Receiver:
         return replace(want, form=RAW) if failed_again else want
 
     async def _read(self, chunks: AsyncIterator[bytes]) -> bool:
-        head = None
+        head, unchecked = None, _ROOM_CHECK_BYTES
         try:
             with closing(self._partials.writer()) as writer:
                 async for item in frames.records(chunks):
@@ -151,8 +153,11 @@ class Receiver:
                         if head.missing:
                             self._postpone(head.key, head.missing)
                             continue
-                        if not want.is_report:  # a full clinic must still hear what the reader found
+                        unchecked += head.size
+                        # A full clinic must still hear what the reader found.
+                        if unchecked >= _ROOM_CHECK_BYTES and not want.is_report:
                             await asyncio.to_thread(self._archive.check_room)
+                            unchecked = 0
                         writer.begin(head, want.size)
                     else:
                         writer.write(item)

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 from itertools import islice
 
 from msgspec.structs import replace
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.children import CORES
+from edgenode.archive.signals import Watch
 from edgenode.archive.site import Site
 from edgenode.index.holdings import ObjectClass
 from edgenode.model.errors import BadCall, EdgenodeError
@@ -27,6 +27,7 @@ _PACKED_AHEAD = CORES + 2
 _WORTH_WAITING_BYTES = 4 << 20
 _WRITE_BYTES = 128 << 10
 _IDLE_SECONDS = 5
+_LOOK_SECONDS = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class Sender:
         self._distance: Distance = "far"
         self._queue: dict[Key, Wanted] = {}
         self._packing: dict[Key, tuple[int, asyncio.Future[None]]] = {}
-        self._news = asyncio.Event()
+        self._news = Watch()
 
     @property
     def has_work(self) -> bool:
@@ -65,7 +66,7 @@ class Sender:
         ordered = sorted(queue.items(), key=lambda item: item[1].rank)
         queue.clear()
         queue.update(ordered)
-        self._news.set()
+        self._news.event.set()
 
     def frames(self) -> AsyncGenerator[bytes]:
         """Until nothing is left of this round. An object that is overtaken goes on later, where it was."""
@@ -75,8 +76,9 @@ class Sender:
     async def _frames(self, queue: dict[Key, Wanted]) -> AsyncGenerator[bytes]:
         writer, current = FrameWriter(), None
         try:
+            free_since = time.monotonic()
             while queue:
-                want = await self._next(queue)
+                want = await self._next(queue, free_since)
                 if want is None:
                     yield IDLE
                     continue
@@ -96,23 +98,22 @@ class Sender:
                 for start in range(0, len(records), _WRITE_BYTES):
                     chunk, began = records[start : start + _WRITE_BYTES], time.monotonic()
                     yield chunk
-                    self._line.took(len(chunk), time.monotonic() - began)
+                    free_since = time.monotonic()
+                    self._line.took(len(chunk), free_since - began)
         finally:
             if current:
                 current.close()
 
-    async def _next(self, queue: dict[Key, Wanted]) -> Wanted | None:
+    async def _next(self, queue: dict[Key, Wanted], free_since: float) -> Wanted | None:
         """None if nothing has become ready for a while."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_IDLE_SECONDS):
-                while queue:
-                    self._news.clear()
-                    if want := self._first_ready(list(islice(queue.values(), _PACKED_AHEAD))):
-                        return want
-                    await self._news.wait()
+        deadline = time.monotonic() + _IDLE_SECONDS
+        while queue and (now := time.monotonic()) < deadline:
+            if want := self._first_ready(list(islice(queue.values(), _PACKED_AHEAD)), now - free_since):
+                return want
+            await self._news.wait(_LOOK_SECONDS)
         return None
 
-    def _first_ready(self, wants: list[Wanted]) -> Wanted | None:
+    def _first_ready(self, wants: list[Wanted], waited: float) -> Wanted | None:
         if not self._line.waits_for_packing:
             return wants[0]
         for want in wants:
@@ -120,7 +121,7 @@ class Sender:
                 self._start_packing(want)
         for want in wants:
             size, job = self._packing.get(want.key, (0, None))
-            if want.form or job is None or job.done():
+            if want.form or job is None or job.done() or waited > self._line.patience(size):
                 return want
             if size < _WORTH_WAITING_BYTES:
                 break
@@ -131,7 +132,7 @@ class Sender:
         if row and row["size"] > packing.SMALLEST_BYTES and row["class"] != ObjectClass.PREVIEW:
             archive = self._site.archive_for(self._peer.scope.project)
             job = asyncio.wrap_future(packing.threads.submit(_try_packing, archive, want.digest))
-            job.add_done_callback(lambda _: self._news.set())
+            job.add_done_callback(lambda _: self._news.event.set())
             self._packing[want.key] = row["size"], job
 
 

@@ -18,9 +18,6 @@ from edgenode.sync.policy import Policy
 from edgenode.sync.receiver import Receiver
 from edgenode.sync.sender import Sender
 
-# No link that leaves a building answers a request as quickly as this.
-_NEAR_SECONDS = 0.005
-
 
 async def push(site: Site, sender: Sender, client: Client, policy: Policy, activity: Activity) -> None:
     async def ask(more: bool) -> Wants:
@@ -87,7 +84,7 @@ def _distance(site: Site, client: Client) -> Distance:
     settings = site.config.get(LinkSettings)
     if settings.monthly_budget_mb:
         return "metered"
-    return "near" if client.quickest_call < _NEAR_SECONDS and not settings.max_kbit_per_second else "far"
+    return "near" if client.is_near and not settings.max_kbit_per_second else "far"
 
 
 async def _cancel(*tasks: "asyncio.Task[Any] | None") -> None:

@@ -98,3 +98,9 @@ def line_after(distance, *stretches):
 def test_effort_follows_the_speed_of_the_line(distance, stretches, waits, compresses):
     line = line_after(distance, *stretches)
     assert (line.waits_for_packing, line.level is not None) == (waits, compresses)
+
+
+def test_a_line_waits_less_for_packing_the_faster_it_is_and_for_ever_if_metered():
+    slow, quick = (line_after("far", (4 << 20, rate)).patience(500_000) for rate in (125_000, 1_500_000))
+    assert 2 < slow < 5 and quick < 0.5
+    assert line_after("metered", (4 << 20, 1e9)).patience(500_000) > 3600

@@ -11,13 +11,14 @@ from edgenode.archive.site import Site
 from edgenode.sync import peers
 from tests.support import inside, samples, scans, wait
 
-# With any real distance, a link counts as slow until it proves otherwise.
 RTT = 0.02
+# A link with a budget always waits for packing, however busy the machine that runs the tests.
+SETTINGS = {"packing": {"keep_raw_seconds": 3600}, "link": {"monthly_budget_mb": 10**6}}
 
 
 class Tier:
     def __init__(self, network, name, role):
-        self.node = network.node(name, role, settings={"packing": {"keep_raw_seconds": 3600}})
+        self.node = network.node(name, role, settings=SETTINGS)
         self.site = Site(self.node.folder)
         self.archive = self.site.archive
 
@@ -172,7 +173,7 @@ def test_a_full_hub_asks_for_no_images_until_it_has_room_and_may_keep_them_raw(t
     regional.node.configure("packing", at_rest=False)
     wait.until(lambda: regional.node.store(samples.instance(), check=False) != [0], "the hub is full")
     link = via(clinic, regional, rate=500_000, rtt=RTT)
-    series = scans.ct_series(3, side=256)
+    series = scans.ct_series(3, side=256, PatientID="has no priors")
     clinic.node.store(series)
     wait.until(lambda: "is full" in str(inside.link(clinic.node, "regional")), "the reason at the clinic")
     assert not regional.held(series)
