@@ -11,14 +11,12 @@ from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, Generic, TypeVar
+from typing import BinaryIO, Generic, TypeVar
 
 from edgenode.dicom.packing.container import open_packed
+from edgenode.dicom.packing.pieces import PieceReader
 from edgenode.model.errors import Corrupt, NotFound
 from edgenode.storage.interface import Objects
-
-if TYPE_CHECKING:
-    from _typeshed import WriteableBuffer
 
 CHUNK_BYTES = 1 << 20
 _IN_MEMORY_BYTES = 2 << 20
@@ -122,54 +120,30 @@ class Blobs:
         raise _damaged(digest)
 
 
-class _Checked(io.RawIOBase):
+class _Checked(PieceReader):
     """Checks each piece of a raw form as it is read, and reads on from the stand-in if one fails.
 
     That also covers a raw form that goes meanwhile, which not every back end hides from its readers.
     """
 
     def __init__(self, stream: BinaryIO, checksums: list[int], stand_in: Callable[[], BinaryIO]) -> None:
-        self._stream = stream
+        super().__init__(stream)
+        self.size = stream.seek(0, io.SEEK_END)
         self._checksums = checksums
         self._stand_in = stand_in
-        self._size = stream.seek(0, io.SEEK_END)
-        self._position = 0
-        self._piece = (-1, b"")
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        if self._position >= self._size:
-            return 0
-        number, skip = divmod(self._position, _CHECKED_BYTES)
-        if number != self._piece[0]:
-            try:
-                self._piece = number, self._read(number)
-            except (NotFound, Corrupt):
-                self._stream.close()
-                self._stream = self._stand_in()
-                self._piece = number, self._read(number)
-        target = memoryview(buffer).cast("B")
-        part = memoryview(self._piece[1])[skip : skip + len(target)]
-        target[: len(part)] = part
-        self._position += len(part)
-        return len(part)
-
-    def close(self) -> None:
-        self._stream.close()
-        super().close()
+    def piece_at(self, position: int) -> tuple[int, bytes]:
+        number = position // _CHECKED_BYTES
+        try:
+            return number * _CHECKED_BYTES, self._read(number)
+        except (NotFound, Corrupt):
+            self.source.close()
+            self.source = self._stand_in()
+            return number * _CHECKED_BYTES, self._read(number)
 
     def _read(self, number: int) -> bytes:
-        self._stream.seek(number * _CHECKED_BYTES)
-        data = self._stream.read(_CHECKED_BYTES)
+        self.source.seek(number * _CHECKED_BYTES)
+        data = self.source.read(_CHECKED_BYTES)
         if zlib.crc32(data) != self._checksums[number]:
             raise Corrupt("An object has changed on this node's disk. Run `edgenode check`.")
         return data

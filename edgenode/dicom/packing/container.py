@@ -8,13 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from itertools import accumulate
-from typing import TYPE_CHECKING, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from edgenode.dicom.packing import plain
+from edgenode.dicom.packing.pieces import PieceReader
 from edgenode.model.errors import Corrupt, NewerFormat
-
-if TYPE_CHECKING:
-    from _typeshed import WriteableBuffer
 
 VERSION = 1
 MAX_BLOCK_BYTES = 8 << 20
@@ -113,53 +111,22 @@ def read_table(packed: BinaryIO, size: int | None) -> list[Entry]:
     return entries
 
 
-class Unpacker(io.RawIOBase):
-    """The original bytes, with one block in memory. No byte is given out before its block is checked."""
-
+class _Unpacker(PieceReader):
     def __init__(self, packed: BinaryIO, size: int | None, on_damage: Callable[[], None]) -> None:
-        self._packed = packed
+        super().__init__(packed)
         self._on_damage = on_damage
         with self._reporting():
             self._entries = read_table(packed, size)
         self._starts = [0, *accumulate(entry.size for entry in self._entries)]
         self._places = list(accumulate((e.packed_size for e in self._entries), initial=packed.tell()))
-        self._position = 0
-        self._current = (-1, b"")
+        self.size = self._starts[-1]
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._starts[-1])[whence]
-        if position < 0:
-            raise ValueError("negative seek position")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        if self._position >= self._starts[-1]:
-            return 0
-        number = bisect.bisect_right(self._starts, self._position) - 1
-        if number != self._current[0]:
-            entry = self._entries[number]
-            self._packed.seek(self._places[number])
-            with self._reporting():
-                self._current = (number, unpack_block(Block(entry, self._packed.read(entry.packed_size))))
-        target = memoryview(buffer).cast("B")
-        part = memoryview(self._current[1])[self._position - self._starts[number] :][: len(target)]
-        target[: len(part)] = part
-        self._position += len(part)
-        return len(part)
-
-    def close(self) -> None:
-        self._packed.close()
-        super().close()
+    def piece_at(self, position: int) -> tuple[int, bytes]:
+        number = bisect.bisect_right(self._starts, position) - 1
+        entry = self._entries[number]
+        self.source.seek(self._places[number])
+        with self._reporting():
+            return self._starts[number], unpack_block(Block(entry, self.source.read(entry.packed_size)))
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -175,7 +142,7 @@ def open_packed(
 ) -> BinaryIO:
     """A seekable reader of the original bytes, which owns `packed`. Give `size` whenever it is known."""
     # With a buffer of one byte, reading a header never touches the pixels that follow it.
-    return io.BufferedReader(Unpacker(packed, size, on_damage), 1)
+    return io.BufferedReader(_Unpacker(packed, size, on_damage), 1)
 
 
 def recode_head(packed: BinaryIO, size: int, level: int | None) -> bytes:
