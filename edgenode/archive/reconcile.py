@@ -34,10 +34,10 @@ def reconcile(archive: Archive, spool: Spool) -> None:
         _advance(archive, "objects", objects.last_seq)
 
         sql = "SELECT id, changed FROM studies WHERE changed > ? ORDER BY changed LIMIT ?"
-        studies = db.rows(sql, (int(_cursor(archive, "studies") or 0), _STUDIES_AT_ONCE))
+        studies = db.rows(sql, (archive.index.cursor("reconciled"), _STUDIES_AT_ONCE))
         if studies:
             _find_bytes(archive, "study", [row["id"] for row in studies])
-            _advance(archive, "studies", str(studies[-1]["changed"]))
+            archive.index.set_cursor("reconciled", studies[-1]["changed"])
         if not (documents.is_full or objects.is_full or len(studies) == _STUDIES_AT_ONCE):
             return
 
