@@ -30,7 +30,8 @@ UNREACHABLE = 4
 
 class Country:
     def __init__(self, scratch, enter, couchdb):
-        self.scratch, self.enter, self.couchdb, self.logs = scratch, enter, couchdb, []
+        self.scratch, self.enter, self.couchdb = scratch, enter, couchdb
+        self.logs, self.studies = [], 0
         away = {"ansible_connection": "ssh", "ansible_host": "127.0.0.1", "ansible_port": free_port()}
         offline = {"edgenode_offline": True}
         self.hosts = {
@@ -69,9 +70,12 @@ class Country:
         study = samples.study(2, Modality="CT")
         port = self.hosts["clinic"]["edgenode_settings"]["dicom"]["port"]
         assert scu.store(port, study, called="EDGENODE") == [0, 0]
+        self.studies += 1
         return study
 
-    def wait_until_holds(self, host, count):
+    def wait_until_holds(self, host):
+        count = 2 * self.studies
+
         def held():
             return json.loads(self.cli(host, "status", "--json"))["instances"]["held"]
 
@@ -116,7 +120,7 @@ def test_a_study_reaches_the_hub_whole_and_the_lab_without_its_patient(country):
     study = country.send_study()
     found = {}
     for host in ("hub", "lab"):
-        country.wait_until_holds(host, 2)
+        country.wait_until_holds(host)
         with tempfile.TemporaryDirectory() as folder:
             os.chmod(folder, 0o777)
             country.cli(host, "export", folder)
@@ -182,7 +186,7 @@ def test_a_release_that_cannot_start_is_taken_back(country):
     assert "The new release did not start" in log
     assert country.run("readlink", "/opt/edgenode-clinic/current") == before
     country.send_study()
-    country.wait_until_holds("hub", 4)
+    country.wait_until_holds("hub")
 
 
 def test_an_upgrade_leaves_a_backup_that_restores(country):
@@ -190,13 +194,15 @@ def test_an_upgrade_leaves_a_backup_that_restores(country):
         country.scratch / "newer", "edgenode/__init__.py", lambda text: text + b"\n__version__ = '99'\n"
     )
     country.play("upgrade.yml", "--limit=!lab", wheelhouse=newer, code=UNREACHABLE)
-    for host in ("hub", "clinic"):
+    # The hub also has the project's copy of each study.
+    for host, studies in (("hub", 2 * country.studies), ("clinic", country.studies)):
         assert country.cli(host, "--version").endswith(" 99")
         passphrase = f"--passphrase-file=/opt/edgenode-{host}/backup-passphrase"
         copy = f"--dir=/var/tmp/restored-{host}"
-        assert "2 studies" in country.cli(host, copy, "restore", f"/var/backups/edgenode-{host}", passphrase)
+        said = country.cli(host, copy, "restore", f"/var/backups/edgenode-{host}", passphrase)
+        assert f": {studies} studies" in said
     country.send_study()
-    country.wait_until_holds("lab", 6)
+    country.wait_until_holds("lab")
     _, changed = country.play("upgrade.yml", "--limit=hub,clinic", wheelhouse=newer)
     assert changed == {"hub": 0, "clinic": 0}
 

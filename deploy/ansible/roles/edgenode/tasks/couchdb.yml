@@ -44,13 +44,6 @@
         name: couchdb
         update_cache: true
 
-    # Debconf keeps all but passwords in a file that anyone can read. The package reads it back from vm.args.
-    - name: Take the cookie out of debconf
-      ansible.builtin.command:
-        cmd: debconf-communicate couchdb
-        stdin: RESET couchdb/cookie
-      changed_when: true
-
 - name: Run CouchDB
   ansible.builtin.systemd_service:
     name: couchdb

@@ -16,7 +16,8 @@ edgenode_release_folder: "{{ edgenode_home }}/releases/{{ edgenode_release.name 
 edgenode_secret_of: "{{ edgenode_secrets }}/{{ inventory_hostname }}/%s length=32 chars=ascii_letters,digits"
 edgenode_admin_password: "{{ lookup('password', edgenode_secret_of | replace('%s', 'console-admin')) }}"
 edgenode_backup_passphrase: "{{ lookup('password', edgenode_secret_of | replace('%s', 'backup')) }}"
-edgenode_couchdb_password: "{{ lookup('password', edgenode_secret_of | replace('%s', 'couchdb-admin')) }}"
+edgenode_couchdb_password: >-
+  {{ lookup('password', edgenode_secret_of | replace('%s', 'couchdb-admin')) if edgenode_couchdb == 'local' else '' }}
 edgenode_couchdb_cookie: "{{ lookup('password', edgenode_secret_of | replace('%s', 'couchdb-cookie')) }}"
 edgenode_couchdb_url: >-
   {{ 'http://admin:' ~ edgenode_couchdb_password ~ '@127.0.0.1:5984'
