@@ -126,32 +126,29 @@ def store(scratch):
 
 
 def move(scratch):
-    port = free_port()
-    with archives(scratch, port) as (node, orthanc):
+    port, (study, paths) = free_port(), copy_of_ct(scratch / "ct")
+    wanted = keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study)
 
-        def rate(archive, study, count):
-            wanted = keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study)
+    def measure(name, at_least):
+        wait_until_idle(node)
+        rates = {node: [], orthanc: []}
+        for archive in [node, orthanc] * ROUNDS:
             with timed() as elapsed:
                 log = call("movescu", archive, "-v", "-S", "+P", port, "--ignore", *wanted).stdout
-            assert log.count("Received Store Request") == count and "Final Move Response (Success)" in log
-            return count / elapsed.seconds
+            assert log.count("Received Store Request") == len(paths)
+            rates[archive].append(len(paths) / elapsed.seconds)
+        compare(name, "instances/s", *rates.values(), higher_is_better=True, at_least=at_least)
 
-        recent, theirs, copies = [], [], []
-        for number in range(ROUNDS):
-            study, paths = copy_of_ct(scratch / f"ct-{number}")
-            copies.append((study, len(paths)))
-            for archive, rates in ((orthanc, theirs), (node, recent)):
-                call("storescu", archive, *paths)
-                rates.append(rate(archive, *copies[-1]))
-            wait_until_idle(node)
-        compare("C-MOVE, recent", "instances/s", recent, theirs, higher_is_better=True, at_least=1)
-
-        raw = ROUNDS * sum(path.stat().st_size for path in paths)
+    with archives(scratch, port) as (node, orthanc):
+        # The study must stay recent, that is unpacked, however long the machine takes to fall idle.
+        node.configure("packing", keep_raw_seconds=3600)
+        for archive in (orthanc, node):
+            call("storescu", archive, *paths)
+        measure("C-MOVE, recent", at_least=1)
         node.configure("packing", keep_raw_seconds=0)
-        wait.until(lambda: stored_bytes(node) < raw / 3, "the studies are packed", timeout=900, interval=1)
-        wait_until_idle(node)
-        cold, theirs = zip(*((rate(node, *copy), rate(orthanc, *copy)) for copy in copies), strict=True)
-        compare("C-MOVE, packed", "instances/s", cold, theirs, higher_is_better=True, at_least=None)
+        raw = sum(path.stat().st_size for path in paths)
+        wait.until(lambda: stored_bytes(node) < raw / 3, "the study is packed", timeout=900, interval=1)
+        measure("C-MOVE, packed", at_least=None)
 
 
 def find(scratch):

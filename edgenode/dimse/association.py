@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from edgenode.dimse import commands, datasets
 from edgenode.dimse import wire as pdus
-from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation
+from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
 from edgenode.dimse.wire import Broken, Message, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
@@ -52,19 +52,15 @@ class Association:
 
     def respond(self, request: Message, status: int, data: Json | None = None, **fields: Any) -> None:
         self.wire.skip_data()
-        asked = request.command
-        response = {
-            "CommandField": asked["CommandField"] | RESPONSE_BIT,
-            "MessageIDBeingRespondedTo": asked.get("MessageID", 0),
-            "Status": status,
-        }
-        for name in ("SOPClassUID", "SOPInstanceUID"):
-            if uid := asked.get(f"Affected{name}") or asked.get(f"Requested{name}"):
-                response[f"Affected{name}"] = uid[:64]
         if "ErrorComment" in fields:
             fields["ErrorComment"] = commands.comment(fields["ErrorComment"])
         encoded = None if data is None else self.encoded(request.context, data)
-        self.wire.send(request.context, response | fields, encoded)
+        self.wire.send(request.context, _response(request, status) | fields, encoded)
+
+    def respond_pending(self, request: Message, matches: Iterable[Json]) -> None:
+        syntax = self.contexts[request.context].syntax
+        encoded = (datasets.encode(match, syntax) for match in matches)
+        self.wire.send_each(request.context, _response(request, Status.PENDING), encoded)
 
     def encoded(self, context: int, data: Json) -> list[bytes]:
         return [datasets.encode(data, self.contexts[context].syntax)]
@@ -110,3 +106,16 @@ class Association:
             return message
         self._cancelled.add(message.command.get("MessageIDBeingRespondedTo", 0))
         return None
+
+
+def _response(request: Message, status: int) -> Command:
+    asked = request.command
+    response = {
+        "CommandField": asked["CommandField"] | RESPONSE_BIT,
+        "MessageIDBeingRespondedTo": asked.get("MessageID", 0),
+        "Status": status,
+    }
+    for name in ("SOPClassUID", "SOPInstanceUID"):
+        if uid := asked.get(f"Affected{name}") or asked.get(f"Requested{name}"):
+            response[f"Affected{name}"] = uid[:64]
+    return response

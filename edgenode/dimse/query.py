@@ -1,6 +1,7 @@
 """C-FIND as a provider, in the Patient Root and Study Root models."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from edgenode.archive.find import Query, scan
 from edgenode.dimse import classes
@@ -17,6 +18,8 @@ from edgenode.settings.dicom import DicomSettings
 LEVEL, RETRIEVE_AE_TITLE = "00080052", "00080054"
 UNIQUE_KEYS = {"PATIENT": PATIENT_ID, "STUDY": STUDY_UID, "SERIES": SERIES_UID, "IMAGE": SOP_UID}
 _LEVELS: dict[str, Level] = {"PATIENT": "patient", "STUDY": "study", "SERIES": "series", "IMAGE": "instance"}
+# Answers leave in growing groups: the first at once, and the later ones with few system calls.
+_ANSWERS_AT_ONCE = 32
 
 
 def find(session: Session, request: Message) -> None:
@@ -36,11 +39,14 @@ def answer(session: Session, request: Message, identifier: Json, matches: Iterab
     """Sends each match, in the caller's own character set where it fits, until the caller cancels."""
     association = session.association
     charset = {"vr": "CS", "Value": [text_of(identifier, CHARACTER_SET) or session.charset]}
-    for match in matches:
+    waiting = (match | {CHARACTER_SET: charset} for match in matches)
+    size = 1
+    while some := list(islice(waiting, size)):
         if association.is_cancelled(request):
             association.respond(request, Status.CANCELLED)
             return
-        association.respond(request, Status.PENDING, match | {CHARACTER_SET: charset})
+        association.respond_pending(request, some)
+        size = min(2 * size, _ANSWERS_AT_ONCE)
     association.respond(request, Status.SUCCESS)
 
 

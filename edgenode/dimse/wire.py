@@ -116,6 +116,15 @@ class Wire:
             raise Broken(str(error)) from error
         self.write(out)
 
+    def send_each(self, context: int, command: Command, data_sets: Iterable[bytes]) -> None:
+        """Sends one command with each of some small data sets, in one system call."""
+        head, out = bytearray(), bytearray()
+        self._frame(head, context, _IS_COMMAND, [commands.encode({**command, "CommandDataSetType": 1})])
+        for data in data_sets:
+            out += head
+            self._frame(out, context, 0, [data])
+        self.write(out)
+
     def write(self, data: bytes | bytearray) -> None:
         self._writes += 1
         try:
