@@ -18,7 +18,7 @@ from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, study_key
 from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace, Unavailable
-from edgenode.storage.durable import fsync, make_folder, needing_space, write_file
+from edgenode.storage.durable import fsync, make_folder, needing_space, start_writing, write_file
 
 _REQUIRED = {STUDY_UID: "Study Instance UID", SERIES_UID: "Series Instance UID", SOP_UID: "SOP Instance UID"}
 # One instance that arrives on many associations at once is stored by one thread at a time.
@@ -86,6 +86,7 @@ class Intake(Upload):
 
     def finish(self) -> Stored:
         reference = self.rewind()
+        start_writing(self.file.fileno())  # The disk works while the header is read.
         try:
             header = read_header(self.file, self._syntax, default_charset=self._source.charset)
             _check_identity(header.json)

@@ -29,4 +29,5 @@ def store(session: Session, request: Message) -> None:
                 raise OutOfSpace("The instance is larger than dicom.max_instance_gb. Raise it.")
             incoming.write(piece)
         incoming.finish()
-    association.respond(request, Status.SUCCESS)
+        # The sender reads its next file while the scratch file is cleared away.
+        association.respond(request, Status.SUCCESS)

@@ -32,6 +32,12 @@ def fsync(path: Path) -> None:
         os.close(descriptor)
 
 
+def start_writing(descriptor: int) -> None:
+    """Makes a later `fsync` shorter. On this advice Linux starts to write dirty pages, and keeps them."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def make_folder(path: Path) -> None:
     """Creates a folder, and those above it, durably."""
     if not path.is_dir():
