@@ -4,8 +4,8 @@ The parts are store, move, find and tiny. Both archives fsync each instance, and
 """
 
 import contextlib
+import os
 import re
-import shutil
 import statistics
 import subprocess
 import sys
@@ -82,6 +82,18 @@ def archives(folder, sink_port=None):
             node.cli("device", "add", "MOVESCU", f"127.0.0.1:{sink_port}")
             orthanc.allow("MOVESCU", sink_port)
         yield node, orthanc
+        node.stop()
+
+
+@contextlib.contextmanager
+def sink(port):
+    """A destination that stores nothing. movescu's own would add a second of polling to every run."""
+    command = [needs.dcmtk("storescp"), "--ignore", "--max-pdu", "131072", str(port)]
+    with subprocess.Popen(command, env={**os.environ, "TCP_NODELAY": "1"}) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def wait_until_idle(node):
@@ -119,7 +131,6 @@ def store(scratch):
                         list(pool.map(lambda part, to=archive: call("storescu", to, *part), parts))
                         assert findable(archive, [study for study, _ in copies]) == len(paths)
                     rates[name].append(len(paths) / elapsed.seconds)
-            shutil.rmtree(scratch / f"{associations}-{number}")
         compare(
             f"C-STORE on {associations}", "instances/s", *rates.values(), higher_is_better=True, at_least=1.5
         )
@@ -134,12 +145,12 @@ def move(scratch):
         rates = {node: [], orthanc: []}
         for archive in [node, orthanc] * ROUNDS:
             with timed() as elapsed:
-                log = call("movescu", archive, "-v", "-S", "+P", port, "--ignore", *wanted).stdout
-            assert log.count("Received Store Request") == len(paths)
+                log = call("movescu", archive, "-v", "-S", "-aem", "MOVESCU", *wanted).stdout
+            assert "Final Move Response (Success)" in log and log.count("(Pending)") >= len(paths) - 1
             rates[archive].append(len(paths) / elapsed.seconds)
         compare(name, "instances/s", *rates.values(), higher_is_better=True, at_least=at_least)
 
-    with archives(scratch, port) as (node, orthanc):
+    with archives(scratch, port) as (node, orthanc), sink(port):
         # The study must stay recent, that is unpacked, however long the machine takes to fall idle.
         node.configure("packing", keep_raw_seconds=3600)
         for archive in (orthanc, node):
@@ -175,8 +186,10 @@ def find(scratch):
         ),
     }
     with archives(scratch) as (node, orthanc):
-        for archive in (orthanc, node):
-            call("storescu", archive, "+sd", scratch / "files")
+        with ThreadPoolExecutor() as pool:
+            list(
+                pool.map(lambda archive: call("storescu", archive, "+sd", scratch / "files"), (orthanc, node))
+            )
         wait_until_idle(node)
         for name, query in queries.items():
             seconds = {node: [], orthanc: []}
