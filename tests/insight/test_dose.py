@@ -51,7 +51,7 @@ def test_real_reports_and_headers_give_what_their_devices_state(site, report):
 
 
 def test_a_research_node_has_the_same_dose_and_no_identity(site, report, run, tmp_path):
-    made.store(site.archive, *(path for path in shared.files("dose") if "RDSR-" in path.name))
+    made.store(site.archive, *(path for path in shared.files("dose") if "SR-" in path.name))
     before = report("dose")
     run(site.folder, "project", "create", "trial", "--profile", "descriptive")
     making.update(site, "trial")

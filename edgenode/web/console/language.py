@@ -16,6 +16,7 @@ LANGUAGES = {"en": "English", "es": "Español", "pt": "Português", "fr": "Fran�
 LOCALE_FOLDER = Path(__file__).parent / "locale"
 
 _ACCEPTED = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*(?:;\s*q=([01](?:\.[0-9]{0,3})?))?\s*")
+_MAX_MESSAGE_CHARS = 500
 _SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
 
 
@@ -42,6 +43,27 @@ def translations(language: str) -> gettext.NullTranslations:
             write_mo(compiled, read_po(file))
         merged.add_fallback(gettext.GNUTranslations(io.BytesIO(compiled.getvalue())))
     return merged
+
+
+def translate(language: str, text: str) -> str:
+    """Also for the node's own messages, which come with their values already filled in."""
+    for pattern, translated in _with_values(language) if len(text) <= _MAX_MESSAGE_CHARS else ():
+        if found := pattern.fullmatch(text):
+            return translated.format(
+                **{name: translate(language, v) for name, v in found.groupdict().items()}
+            )
+    return text and translations(language).gettext(text)
+
+
+@cache
+def _with_values(language: str) -> list[tuple[re.Pattern[str], str]]:
+    if not (path := LOCALE_FOLDER / language / "state.po").exists():
+        return []
+    with path.open("rb") as file:
+        messages = [(str(message.id), str(message.string)) for message in read_po(file) if "{" in message.id]
+    return [
+        (re.compile(re.sub(r"\\\{(\w)\\\}", r"(?P<\1>.+)", re.escape(id_))), text) for id_, text in messages
+    ]
 
 
 @dataclass(frozen=True)

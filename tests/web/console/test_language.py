@@ -1,5 +1,6 @@
 """Every sentence that the console can show has a translation, which keeps its placeholders."""
 
+import ast
 import functools
 import re
 from pathlib import Path
@@ -75,6 +76,26 @@ def test_no_sentence_lacks_a_translation_and_each_keeps_its_placeholders(code):
         assert all(forms) and not message.fuzzy, key
         for form in forms:
             assert placeholders(form) == placeholders(key[0] if message.pluralizable else key), key
+
+
+def test_the_nodes_own_messages_are_translated_with_their_values_and_are_still_the_nodes():
+    assert (
+        language.translate("es", "The connection to hub:8443 was cut.")
+        == "La conexión con hub:8443 se cortó."
+    )
+    assert language.translate("en", "The connection to {a} was cut.") == "The connection to {a} was cut."
+    paths = [
+        path
+        for folder in ("archive", "sync", "verify")
+        for path in (CONSOLE.parents[1] / folder).glob("*.py")
+    ]
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
+    literals = "\n".join(
+        node.value for node in nodes if isinstance(node, ast.Constant) and type(node.value) is str
+    )
+    with (language.LOCALE_FOLDER / "es/state.po").open("rb") as file:
+        pieces = [piece for message in read_po(file) for piece in re.split(r"\{\w\}", message.id)]
+    assert [piece for piece in pieces if piece not in literals] == []
 
 
 def test_templates_have_no_words_outside_gettext():
