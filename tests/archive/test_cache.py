@@ -110,7 +110,7 @@ def test_a_hub_never_evicts_on_the_word_of_a_node_below_it(net):
 
 def test_the_free_space_floor_refuses_stores_too(net):
     net.hub.configure("cache", min_free_gb=10**6)
-    wait.until(lambda: net.hub.store(samples.instance(), check=False) == [OUT_OF_RESOURCES])
+    wait.until(lambda: net.hub.store(study()[0], check=False) == [OUT_OF_RESOURCES])
     net.clinic.store(one := study())
     assert "full" in next(iter(wait.until(lambda: inside.link(net.clinic, "hub")["refused"])))
     net.hub.configure("cache", min_free_gb=0)

@@ -45,13 +45,11 @@ def translations(language: str) -> gettext.NullTranslations:
     return merged
 
 
-def translate(language: str, text: str) -> str:
+def translated(language: str, text: str) -> str:
     """Also for the node's own messages, which come with their values already filled in."""
-    for pattern, translated in _with_values(language) if len(text) <= _MAX_MESSAGE_CHARS else ():
+    for pattern, template in _with_values(language) if len(text) <= _MAX_MESSAGE_CHARS else ():
         if found := pattern.fullmatch(text):
-            return translated.format(
-                **{name: translate(language, v) for name, v in found.groupdict().items()}
-            )
+            return template.format(**{name: translated(language, v) for name, v in found.groupdict().items()})
     return text and translations(language).gettext(text)
 
 

@@ -15,7 +15,7 @@ from edgenode.model.errors import BadCall
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
-from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translate, translations
+from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
 from edgenode.web.console.language import N_ as N_
 from edgenode.web.context import base_url, caller_of, cookie_name, own_path, prefix_of, site_of
 
@@ -92,7 +92,7 @@ def _environment(language: str) -> jinja2.Environment:
         "zip": zip,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
-        "t": lambda text: translate(language, text or ""),
+        "t": lambda text: translated(language, text or ""),
     }
     environment.globals |= {
         "language": language,

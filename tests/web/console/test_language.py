@@ -80,10 +80,10 @@ def test_no_sentence_lacks_a_translation_and_each_keeps_its_placeholders(code):
 
 def test_the_nodes_own_messages_are_translated_with_their_values_and_are_still_the_nodes():
     assert (
-        language.translate("es", "The connection to hub:8443 was cut.")
+        language.translated("es", "The connection to hub:8443 was cut.")
         == "La conexión con hub:8443 se cortó."
     )
-    assert language.translate("en", "The connection to {a} was cut.") == "The connection to {a} was cut."
+    assert language.translated("en", "The connection to {a} was cut.") == "The connection to {a} was cut."
     paths = [
         path
         for folder in ("archive", "sync", "verify")
