@@ -15,6 +15,8 @@ from edgenode.model.errors import EdgenodeError
 _LOOK_SECONDS = 2
 # A burst of stores is indexed in batches, which costs far less than one by one.
 _GATHER_SECONDS = 0.05
+_BURST_GATHER_SECONDS = 0.25
+_BURST_DOCUMENTS = 4
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,9 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
     epoch, since, entry, last_problem = "", "", 0, ""
     while not stopped.is_set():
         try:
+            before = _last_document(archive)
             pending = archive.index.step()
+            is_burst = _last_document(archive) - before >= _BURST_DOCUMENTS
             if not pending:
                 sweep(archive)
             if epoch != archive.index.epoch:
@@ -67,13 +71,17 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
                 since, entry = now, newest
             if not pending:
                 archive.catalog.wait(since, _LOOK_SECONDS)
-                stopped.wait(_GATHER_SECONDS)
+                stopped.wait(_BURST_GATHER_SECONDS if is_burst else _GATHER_SECONDS)
             last_problem = ""
         except Exception as error:
             if str(error) != last_problem and not stopped.is_set():
                 log.warning("Indexing has paused: %s", error, exc_info=not isinstance(error, EdgenodeError))
             last_problem = str(error)
             stopped.wait(_LOOK_SECONDS)
+
+
+def _last_document(archive: Archive) -> int:
+    return int(archive.index.db.rows("SELECT coalesce(max(row), 0) FROM documents")[0][0])
 
 
 def _last_entry(archive: Archive) -> int:

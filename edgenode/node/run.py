@@ -1,6 +1,7 @@
 """Starts every service of a node, and stops them on SIGTERM or Ctrl-C."""
 
 import asyncio
+import gc
 import logging
 import resource
 import signal
@@ -52,6 +53,7 @@ async def run(site: Site) -> None:
         stack.enter_context(following(site, node.signals))
         for service in services:
             await stack.enter_async_context(service.serve(node))
+        gc.freeze()  # what start-up made stays for good, and need not be scanned again
         log.info("Node %s is ready.", site.name)
         async with supervised("The watchdog", systemd.keep_watchdog_fed):
             systemd.notify("READY=1")
