@@ -27,7 +27,17 @@ from edgenode.verify.backup.vault import Pieces, Vault
 # In an archive's folder: what is saved study by study, and work in progress.
 _LEFT_OUT = (
     *("catalog.sqlite", "objects", "spool"),
-    *("incoming", "partial", "verifying", "damaged", "migration", "guard", "running", "*.lock"),
+    *(
+        "incoming",
+        "partial",
+        "verifying",
+        "damaged",
+        "migration",
+        "board.sqlite",
+        "guard",
+        "running",
+        "*.lock",
+    ),
 )
 _SIDE_FILES = ("*.sqlite-wal", "*.sqlite-shm", "*.sqlite-journal")
 # A database changes a page here and there, so small pieces are shared between snapshots more often.
