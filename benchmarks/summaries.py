@@ -9,7 +9,7 @@ from edgenode.sync import peers, summaries
 from edgenode.sync.client import Client
 from tests.support.nodes import Network
 
-SIZES = (1_000, 70_000)
+SIZES = (1_000, 20_000)
 
 
 def main(scratch):
