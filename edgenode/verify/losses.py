@@ -5,7 +5,7 @@ from pathlib import Path
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.site import Site
-from edgenode.index.holdings import Claim
+from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.documents import site_of
 from edgenode.storage.sqlite import Database
 
@@ -17,9 +17,10 @@ _MIGRATIONS = (
            UNIQUE (origin, study, name));
     """,
 )
+# A preview is still fetched again if a peer has it, but nobody need be alarmed: the images show more.
 _STILL_LOST = f"""SELECT 1 FROM objects o JOIN studies s ON s.id = o.study JOIN holders h ON h.object = o.id
                   WHERE digest = ? AND key = ? AND node = ? AND claim != {Claim.EVICTED}
-                    AND NOT o.held AND o.state < 2"""
+                    AND NOT o.held AND o.state < 2 AND o.class != {ObjectClass.PREVIEW}"""
 
 
 @dataclass(frozen=True)

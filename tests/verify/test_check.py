@@ -1,10 +1,11 @@
 """`edgenode check` and the scrubber's steps, on a node that has no peer to mend it."""
 
+import io
 import json
 
 import pytest
 
-from edgenode.archive import packing
+from edgenode.archive import ingest, packing
 from edgenode.archive.blobs import Form
 from edgenode.archive.site import Site
 from edgenode.index.holdings import Claim
@@ -55,6 +56,13 @@ def test_a_damaged_last_copy_is_withdrawn_and_named_and_its_alarm_stays_until_it
     run(site.folder, "check")
     assert (alarms(site), own_claim(site.archive, flipped)) == ([], Claim.HELD)
     assert not losses.aside(site.archive, flipped).exists()
+
+
+def test_a_lost_preview_raises_no_alarm(run, site):
+    preview = ingest.attach(site.archive, "preview", "clinic:1.2.3", {}, io.BytesIO(b"a picture"))
+    site.archive.blobs.delete([preview.objects[0].digest])
+    assert "Found damaged: 1. Still missing: 0." in run(site.folder, "check", code=1)
+    assert alarms(site) == []
 
 
 def test_one_good_form_is_enough(run, site):
