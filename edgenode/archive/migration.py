@@ -1,4 +1,4 @@
-"""Moves a node to another back end. Until the settings change, at the very end, it is still on the old one."""
+"""Moves a node to another back end. It stays on the old one until the settings change, at the very end."""
 
 import re
 import shutil

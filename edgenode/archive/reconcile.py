@@ -1,4 +1,4 @@
-"""Keeps the index true when others write to the same CouchDB databases: a sibling process, or a mirror's jobs.
+"""Keeps the index true when a sibling process, or a mirror's job, writes to the same CouchDB databases.
 
 New documents reach the index by the changes feed, whoever wrote them. What does not is a sibling's erasure,
 and bytes that are there although the index has found, or been told, that they are not.

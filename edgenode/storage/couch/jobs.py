@@ -82,7 +82,8 @@ def missing(source: Address, target: Address, part: str, ids: Sequence[str]) -> 
     """How many of these documents exist at the source, and never got to the target."""
     with connect(source) as server:
         rows = server[getattr(source, part)].view("_all_docs", keys=ids)
-        revisions = {row.key: [row.value["rev"]] for row in rows if row.value and not row.value.get("deleted")}
+        live = [row for row in rows if row.value and not row.value.get("deleted")]
+        revisions = {row.key: [row.value["rev"]] for row in live}
     with connect(target) as server:
         return len(server[getattr(target, part)].resource.post_json("_revs_diff", revisions)[2])
 
