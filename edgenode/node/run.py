@@ -5,9 +5,10 @@ import gc
 import logging
 import resource
 import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
+from functools import partial
+from pathlib import Path
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
@@ -46,11 +47,11 @@ async def run(site: Site) -> None:
 
     async with AsyncExitStack() as stack:
         stack.enter_context(only_process(site.folder))
-        _clear_scratch(site)
-        scheduler.add_job(_clear_scratch, "interval", [site], seconds=_ABANDONED_SECONDS)
+        await asyncio.to_thread(site.archive_for, "")  # a store that cannot be opened stops the node here
         scheduler.start()
         stack.callback(scheduler.shutdown, wait=False)
         stack.enter_context(following(site, node.signals))
+        await stack.enter_async_context(supervised("Clearing up", partial(_keep_scratch_clear, site)))
         for service in services:
             await stack.enter_async_context(service.serve(node))
         gc.freeze()  # what start-up made stays for good, and need not be scanned again
@@ -62,9 +63,22 @@ async def run(site: Site) -> None:
         log.info("Node %s is stopping.", site.name)
 
 
-def _clear_scratch(site: Site) -> None:
-    """Deletes the half-received files that a crash left. None of them was acknowledged."""
+def _clear_scratch(site: Site, seen: dict[Path, int]) -> None:
+    """Deletes the half-received files that a crash left. None of them was acknowledged.
+
+    A file is abandoned when it has not changed since the last look. Its age would depend on the clock.
+    """
+    earlier = dict(seen)
+    seen.clear()
     for path in (*site.archive.folder.glob("incoming/*"), *site.folder.glob("projects/*/incoming/*")):
         with suppress(OSError):
-            if abs(time.time() - path.stat().st_mtime) > _ABANDONED_SECONDS:
+            seen[path] = path.stat().st_mtime_ns
+            if earlier.get(path) == seen[path]:
                 path.unlink()
+
+
+async def _keep_scratch_clear(site: Site) -> None:
+    seen: dict[Path, int] = {}
+    while True:
+        await asyncio.to_thread(_clear_scratch, site, seen)
+        await asyncio.sleep(_ABANDONED_SECONDS)
