@@ -16,6 +16,8 @@ from edgenode.model.documents import origin_of
 from edgenode.storage.sqlite import Connection
 
 PATIENCE_SECONDS = 20
+# A link's state is posted once a second, so one that has just come up may still read as down.
+_OFFLINE_SECONDS = 2.5
 _LOOK_SECONDS = 0.1
 # The studies of a back-fill are new to this node, but nobody is about to read them.
 _RECENT = timedelta(days=3)
@@ -40,11 +42,12 @@ def fetch(archive: Archive, key: str) -> None:
 def bring(archive: Archive, key: str, digests: Collection[str], patience: float = PATIENCE_SECONDS) -> bool:
     """Fetches a study and waits for some of its objects, for as long as they keep coming. True if all did."""
     fetch(archive, key)
-    missing, deadline = set(digests), time.monotonic() + patience
+    missing, progressed = set(digests), time.monotonic()
     while True:
         if arrived := {digest for digest in missing if archive.is_held(key, digest)}:
-            missing, deadline = missing - arrived, time.monotonic() + patience
-        if not missing or time.monotonic() > deadline or not archive.is_online():
+            missing, progressed = missing - arrived, time.monotonic()
+        waited = time.monotonic() - progressed
+        if not missing or waited > patience or (waited > _OFFLINE_SECONDS and not archive.is_online()):
             return not missing
         time.sleep(_LOOK_SECONDS)
 

@@ -177,7 +177,8 @@ def test_a_tls_device_is_called_over_tls_and_may_not_query_without(node):
         context.verify_mode = ssl.CERT_REQUIRED
         with peers.listening(port, {CTImageStorage: peers.PLAIN}, inbox.handlers, context):
             result = node.cli("send", "SECURE", "--study", dataset.StudyInstanceUID, check=False)
-        assert (result.returncode, inbox.data) == (0 if arrived else 1, arrived)
+        # The first send stays queued, so its retry may deliver the image as well.
+        assert (result.returncode, set(inbox.data)) == (0 if arrived else 1, set(arrived))
 
 
 def test_the_node_stops_cleanly_with_an_association_open(node):

@@ -130,10 +130,10 @@ def test_private_and_retired_classes_and_unknown_syntaxes_are_accepted_mid_study
         "1.2.840.10008.5.1.4.1.1.999",
     )
     sources = [samples.instance(SOPClassUID=sop_class, **study) for sop_class in (private, retired, future)]
-    for syntax in ("1.2.3.4.5.6", uid.MPEG2MPML):
-        sources.insert(
-            1, as_file(samples.dataset_bytes(samples.instance(PixelData=None, **study)), syntax=syntax)
-        )
+    # Each has its own class: as a sender, pynetdicom cannot choose between an unknown syntax and another.
+    for sop_class, syntax in ((uid.MRImageStorage, "1.2.3.4.5.6"), (uid.CTImageStorage, uid.MPEG2MPML)):
+        dataset = samples.instance(SOPClassUID=sop_class, PixelData=None, **study)
+        sources.insert(1, as_file(samples.dataset_bytes(dataset), sop_class, syntax=syntax))
     node.store(sources)
     assert stored(site, sources[0]) == sorted(map(samples.dataset_bytes, sources))
 
