@@ -59,7 +59,8 @@ def test_a_damaged_last_copy_is_withdrawn_and_named_and_its_alarm_stays_until_it
 
 
 def test_a_lost_preview_raises_no_alarm(run, site):
-    preview = ingest.attach(site.archive, "preview", "clinic:1.2.3", {}, io.BytesIO(b"a picture"))
+    fields = {"grid": [1, 16, 16], "tiles": []}
+    preview = ingest.attach(site.archive, "preview", "clinic:1.2.3", fields, io.BytesIO(b"a picture"))
     site.archive.blobs.delete([preview.objects[0].digest])
     assert "Found damaged: 1. Still missing: 0." in run(site.folder, "check", code=1)
     assert alarms(site) == []
