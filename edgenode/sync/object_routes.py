@@ -30,8 +30,8 @@ async def fetch(request: web.Request) -> web.StreamResponse:
     if request.transport:
         keep_buffer_short(request.transport)
     async with aclosing(visitor.sender.frames()) as frames:
-        await response.prepare(request)
         with suppress(ConnectionError):  # a cut is no news on a bad link
+            await response.prepare(request)
             async for chunk in frames:
                 await response.write(chunk)
                 visitor.activity.count(sent=len(chunk))

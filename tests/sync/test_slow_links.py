@@ -67,14 +67,19 @@ def noise(count, rows, **attributes):
 def test_a_slow_link_carries_packed_objects_and_one_header_for_the_series(tiers, via):
     clinic, regional, national = tiers
     link = via(clinic, regional, rate=500_000, rtt=RTT)
-    series = scans.ct_series(8, side=256, ImageComments=random.Random(0).randbytes(5000).hex())
+    # Every header has the same profile, which no compression can shrink when it stands alone.
+    profile = random.Random(0).randbytes(40_000)
+    series = scans.ct_series(10, side=256, ICCProfile=profile)
+    link.stall()  # instances that trickle in would each start a stream of their own
     clinic.node.store(series)
+    clinic.wait_for(series)
+    link.up()
     regional.wait_for(series)
     assert regional.forms(series) == {Form.PACKED}
     at_rest = sum(regional.archive.blobs.stored_bytes(list(samples.digests(series))).values())
+    assert at_rest - 10 * len(profile) < sum(len(each.PixelData) for each in series) / 2
+    assert link.bytes_up < at_rest - 4 * len(profile)
     national.wait_for(series)
-    # At rest, each instance has 5 KB of comment that no compression can shrink.
-    assert link.bytes_up < at_rest < sum(len(each.PixelData) for each in series) / 2
 
 
 def test_packed_objects_resume_inside_a_frame_across_cuts_and_restarts(tiers, via):
