@@ -11,7 +11,7 @@ from edgenode.model.errors import Unavailable
 from edgenode.sync import refusals
 from edgenode.sync.catalog_end import CatalogEnd, Revisions
 from edgenode.sync.checkpoints import Checkpoints
-from edgenode.sync.messages import POLL_SECONDS
+from edgenode.sync.messages import POLL_SECONDS, Changes
 
 _LARGEST_BATCH = 500
 # A lost checkpoint costs only a comparison of ids, so it is not worth a round trip for each batch.
@@ -48,6 +48,7 @@ class Replicator:
         self._since: str | None = None
         self._is_level = False
         self._batch = _LARGEST_BATCH
+        self._was_cut = False
         self._saved = self._retry_at = 0.0
         self._retry_after = _FIRST_RETRY_SECONDS
 
@@ -58,8 +59,7 @@ class Replicator:
             if not agreed:
                 await self._reconcile()
             self._since, self._saved = since, time.monotonic()
-        wait = await self._retry_refused()
-        changes = await self._source.changes(self._since, self._batch, wait)
+        changes = await self._changes(self._since, await self._retry_refused())
         if changes.withdrawn:
             self._on_both.clear()
             await self._withdraw(changes.withdrawn)
@@ -74,6 +74,18 @@ class Replicator:
         if time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
             await self._checkpoints.save(self._since)
             self._saved = time.monotonic()
+
+    async def _changes(self, since: str, wait: float) -> Changes:
+        """A poll that is cut may just have been waiting. If one that does not wait is cut, it is too long."""
+        was_cut, self._was_cut = self._was_cut, True
+        try:
+            changes = await self._source.changes(since, self._batch, 0 if was_cut else wait)
+        except Unavailable:
+            if was_cut:
+                self._batch = max(1, self._batch // 2)
+            raise
+        self._was_cut = False
+        return changes
 
     async def copy(self, revisions: Revisions, *, are_new: bool = False) -> int:
         """Returns how many were refused. Batches shrink until they fit between two cuts of the link."""
