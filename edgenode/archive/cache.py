@@ -81,7 +81,8 @@ def _candidates(archive: Archive) -> Iterator[Row]:
         sql = "SELECT id, key, c.bytes FROM cache c JOIN studies ON id = study WHERE c.bytes ORDER BY used"
         rows = db.execute(sql).fetchall() if parents else []
     awaited = {study for study, name in owed if name not in parents}
-    unsent = {study for study, _ in owed}
+    # With one parent, what is still owed is unconfirmed, or a preview, which is no reason to keep a study.
+    unsent = {study for study, _ in owed} if len(parents) > 1 else set()
     return iter(
         sorted((row for row in rows if row["id"] not in awaited), key=lambda row: row["id"] in unsent)
     )
