@@ -271,7 +271,11 @@ def test_a_session_and_an_open_feed_end_with_their_credential(hub, tmp_path):
     with client.open("GET", "/catalog/_changes?feed=continuous&heartbeat=100&include_docs=true") as feed:
         assert json.loads(feed.readline())["doc"]["study"] == client.study
         hub.cli("peer", "credential", "kiosk", "--physician", "kiosk^Anabel")
-        assert client.foreign_study.encode() not in feed.read()
+        try:
+            rest = feed.read()
+        except http.client.IncompleteRead as hung_up:
+            rest = hung_up.partial
+        assert client.foreign_study.encode() not in rest
     assert client.call("GET", "/catalog/", Cookie=cookie)[0] == 401
 
 
