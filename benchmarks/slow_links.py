@@ -1,6 +1,6 @@
 """Time and bytes from scanner to hub, beside rsync and Orthanc: python -m benchmarks.slow_links [PART...]
 
-The parts are satellite, loopback, disk, store and cuts; all by default, in about twelve minutes. `--plot FILE`
+The parts are satellite, loopback, disk, store and cuts; all by default, in about 12 minutes. `--plot FILE`
 draws the satellite runs.
 """
 
