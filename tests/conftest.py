@@ -3,6 +3,8 @@ import os
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from pynetdicom import _config
+from pynetdicom.dimse import DIMSEServiceProvider
 
 from edgenode.cli import cli
 
@@ -22,6 +24,26 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _undo_pynetdicoms_global_setting():
+    """`verify` turns it on for its process, and the tests' own receivers expect data sets in memory."""
+    yield
+    _config.STORE_RECV_CHUNKED_DATASET = False
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _keep_pynetdicoms_reactor_off_answers():
+    """Its reactor may run on after it was told to pause, and take a quick answer that a sender waits for."""
+    get_msg = DIMSEServiceProvider.get_msg
+
+    def guarded(self, block=False):
+        return get_msg(self, block) if block or self.assoc._reactor_checkpoint.is_set() else (None, None)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DIMSEServiceProvider, "get_msg", guarded)
+        yield
 
 
 @pytest.fixture

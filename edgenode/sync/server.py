@@ -100,8 +100,11 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
         if status == 503:  # its own words may name files, servers or other sites
             log.warning("A peer's request failed: %s", error)
             reason = "The node cannot serve this now. Its log has the details."
-    if request.writer.output_size:  # an answer has begun, and the only way to disown it is to hang up
-        raise ConnectionResetError
+    except ConnectionError:
+        status, name, reason = 400, "bad_request", "The connection was cut."
+    # Once an answer has begun, the only way to disown it is to hang up.
+    if request.writer.output_size and request.transport:
+        request.transport.abort()
     return reply(request, {"error": name, "reason": reason}, status)
 
 
