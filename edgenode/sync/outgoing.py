@@ -22,6 +22,8 @@ from edgenode.sync.peers import Peer
 # The same words whether the object is unknown, elsewhere or forbidden, so that asking reveals nothing.
 _NOT_HERE = "The sender does not have it for this link."
 _RAW_OPENING_BYTES = 32 << 10
+# A compressed record counts only if all of it arrives.
+_FIRST_PIECE_BYTES = 4 << 10
 
 
 def may_send(site: Site, peer: Peer, study: str, digest: str) -> bool:
@@ -70,7 +72,9 @@ class Outgoing:
         try:
             if row is None:
                 raise NotFound(_NOT_HERE)
-            return self._piece(writer, line) if self._head else self._begin(writer, line, row["size"])
+            if not self._head:
+                return self._begin(writer, line, row["size"])
+            return self._piece(writer, line, line.piece_bytes)
         except (NotFound, Corrupt, NewerFormat, OSError):
             self._head, self._offset = Head(*self.want.key, missing=_NOT_HERE), 0
             return writer.head(self._head)
@@ -94,7 +98,8 @@ class Outgoing:
         # A form that was begun before goes in small records only, so that the worst link makes progress.
         if line.level is not None and not want.form and len(self._prefix) <= MAX_RECORD_BYTES:
             return records + writer.opening(self._read(len(self._prefix) or _RAW_OPENING_BYTES), line.level)
-        return records if self.is_done else records + self._piece(writer, line)
+        most = _FIRST_PIECE_BYTES if want.form else line.piece_bytes
+        return records if self.is_done else records + self._piece(writer, line, most)
 
     def _open(self, archive: Archive, line: Line, size: int) -> str:
         blobs, want = archive.blobs, self.want
@@ -113,9 +118,9 @@ class Outgoing:
             self._stream = blobs.open(want.digest, keep_raw=False)
         return RAW
 
-    def _piece(self, writer: FrameWriter, line: Line) -> bytes:
+    def _piece(self, writer: FrameWriter, line: Line, most: int) -> bytes:
         is_packed = bool(self._prefix) and self._offset >= len(self._prefix)
-        return writer.data(self._read(line.piece_bytes), None if is_packed else line.level)
+        return writer.data(self._read(most), None if is_packed else line.level)
 
     def _read(self, most: int) -> bytes:
         data = self._prefix[self._offset : self._offset + most] or self._stream.read(most)

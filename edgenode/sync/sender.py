@@ -26,6 +26,9 @@ _PACKED_AHEAD = CORES + 2
 # The link carries something else while an object above this size is being packed.
 _WORTH_WAITING_BYTES = 4 << 20
 _WRITE_BYTES = 128 << 10
+# TLS hands over nothing of a record that was cut, so a stream starts with records that are small.
+_FIRST_WRITE_BYTES = 4 << 10
+_CAUTIOUS_BYTES = 16 << 10
 _IDLE_SECONDS = 5
 _LOOK_SECONDS = 0.1
 
@@ -74,7 +77,7 @@ class Sender:
         return self._frames(self._queue)
 
     async def _frames(self, queue: dict[Key, Wanted]) -> AsyncGenerator[bytes]:
-        writer, current = FrameWriter(), None
+        writer, current, written = FrameWriter(), None, 0
         try:
             free_since = time.monotonic()
             while queue:
@@ -95,8 +98,12 @@ class Sender:
                 elif want.key in queue:
                     form, offset = current.rest()
                     queue[want.key] = replace(queue[want.key], form=form, offset=offset)
-                for start in range(0, len(records), _WRITE_BYTES):
-                    chunk, began = records[start : start + _WRITE_BYTES], time.monotonic()
+                step = _FIRST_WRITE_BYTES if written < _CAUTIOUS_BYTES else _WRITE_BYTES
+                if len(records) > _WRITE_BYTES:  # only a fast link is given so much at once
+                    step = _WRITE_BYTES
+                written += len(records)
+                for start in range(0, len(records), step):
+                    chunk, began = records[start : start + step], time.monotonic()
                     yield chunk
                     free_since = time.monotonic()
                     self._line.took(len(chunk), free_since - began)

@@ -4,8 +4,9 @@ import re
 
 from playwright.sync_api import expect
 
+from edgenode.archive import previews
 from edgenode.demo import network as demo
-from tests.support import samples, scans
+from tests.support import samples, scans, wait
 from tests.web.console.harness import chromium, new_page
 
 NAME = '<b id"evil">O\'Hara</b>'
@@ -39,7 +40,7 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         # The routine study is older, and too large to get through while this test runs.
         routine = samples.study(4, rows=1500, noise=True, PatientName="Routine^Rui", PatientID="R1")
         upload(nurse, routine, tmp_path / "routine")
-        upload(nurse, scans.ct_series(3, PatientName=NAME), tmp_path / "urgent")
+        upload(nurse, urgent := scans.ct_series(3, PatientName=NAME), tmp_path / "urgent")
         nurse.get_by_role("link", name=NAME).click()
         nurse.get_by_role("button", name="Mark urgent").click()
         expect(nurse.get_by_text("Marked urgent")).to_be_visible()
@@ -49,6 +50,8 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         expect(nurse.get_by_text("2 studies are waiting for the link to regional")).to_be_visible()
 
         # Slow enough that the previews are seen before the images.
+        clinic, key = net.nodes["clinic"].site.archive, f"clinic:{urgent[0].StudyInstanceUID}"
+        wait.until(lambda: len(previews.previewed(clinic, key, samples.digests(urgent))) == len(urgent))
         net.link.set_rate(8_000)
         net.link.up()
         rows = radiologist.locator("tbody tr")
