@@ -118,14 +118,16 @@ def _let_go(archive: Archive, study: str, digests: list[str]) -> None:
 
 
 def _measure(archive: Archive, study: int) -> int:
-    rows = archive.index.db.rows("SELECT digest FROM objects WHERE study = ? AND (held OR evicted)", (study,))
-    forms = archive.blobs.forms([row[0] for row in rows]).values()
-    size = sum(sum(sizes.values()) for sizes in forms)
+    sql = "SELECT digest, class FROM objects WHERE study = ? AND (held OR evicted)"
+    classes = dict(map(tuple, archive.index.db.rows(sql, (study,))))
+    forms = archive.blobs.forms(list(classes))
+    size = sum(sum(sizes.values()) for sizes in forms.values())
+    # What arrives counts as a use. A preview, which the node makes by itself, does not.
+    held = sum(classes[digest] != ObjectClass.PREVIEW for digest in forms)
     with suppress(OutOfSpace):
         archive.index.db.execute(
             f"""INSERT INTO cache VALUES (?1, {_NEXT_USE}, ?2, ?3, ?4) ON CONFLICT DO UPDATE
-                SET used = iif(?3 > held AND held, excluded.used, used),
-                    bytes = ?2, held = ?3, may_shrink = ?4""",
-            (study, size, len(forms), any(Form.RAW in sizes for sizes in forms)),
+                SET used = iif(?3 > held, excluded.used, used), bytes = ?2, held = ?3, may_shrink = ?4""",
+            (study, size, held, any(Form.RAW in sizes for sizes in forms.values())),
         )
     return size
