@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLS := .venv-deploy
-NPM_PEERS := tests/pouch/node_modules tests/ohif/node_modules
+NPM_PEERS := tests/pouch/node_modules tests/ohif/dist
 
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,5 +48,7 @@ $(TOOLS)/.ready: deploy/requirements.txt
 	touch $@
 
 # Without npm, the tests that need PouchDB or OHIF skip and say so.
-tests/%/node_modules: tests/%/package.json
-	if command -v npm >/dev/null; then npm install --prefix tests/$* --no-audit --no-fund && touch $@; fi
+tests/pouch/node_modules: tests/pouch/package.json
+tests/ohif/dist: tests/ohif/package.json
+$(NPM_PEERS):
+	if command -v npm >/dev/null; then npm install --prefix $(@D) --no-audit --no-fund && touch $@; fi
