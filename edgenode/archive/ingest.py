@@ -155,7 +155,7 @@ class Intake(Upload):
 @contextmanager
 def intake(archive: Archive, syntax: str, source: Source) -> Iterator[Intake]:
     """Write the data set to it, then call `finish`. Leaving without that keeps nothing."""
-    with _scratch_file(archive) as (path, file):
+    with scratch_file(archive) as (path, file):
         yield Intake(archive, path, file, syntax, source)
 
 
@@ -168,7 +168,7 @@ def store(archive: Archive, stream: BinaryIO, syntax: str, source: Source) -> St
 
 def attach(archive: Archive, kind: str, study: str, fields: Json, stream: BinaryIO) -> Document:
     """Adds a document that carries an object other than an instance, such as a preview or a scan."""
-    with _scratch_file(archive) as (path, file):
+    with scratch_file(archive) as (path, file):
         upload = Upload(path, file)
         upload.copy(stream)
         reference = upload.rewind()
@@ -181,7 +181,7 @@ def attach(archive: Archive, kind: str, study: str, fields: Json, stream: Binary
 
 
 @contextmanager
-def _scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
+def scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
     archive.check_room()
     with archive.scratch() as path:
         with needing_space():

@@ -4,6 +4,7 @@ aiohttp's reader refuses boundaries of over 70 characters, and Orthanc sends 73.
 """
 
 import asyncio
+import email.parser
 import secrets
 from collections.abc import AsyncIterator, Generator, Iterable
 from typing import NamedTuple, Protocol
@@ -47,6 +48,12 @@ class Reader:
         self._delimiter = b"\r\n--" + boundary.encode("utf-8", "surrogateescape") if boundary else b""
         self._buffer = bytearray(b"\r\n" if boundary else b"")
         self._in_part = bool(boundary)
+        self._headers = b""
+
+    def header(self, name: str) -> str:
+        """One header of the current part, or ""."""
+        found = email.parser.BytesHeaderParser().parsebytes(self._headers.lstrip())
+        return " ".join(str(found.get(name, "")).split())
 
     async def next_part(self) -> bool:
         """Skips what is left of the current part, and the next one's headers. False at the end."""
@@ -57,7 +64,7 @@ class Reader:
             return self._in_part
         while not self._buffer.startswith(b"--"):
             if (end := self._buffer.find(b"\r\n\r\n", 0, MAX_PART_HEADER_BYTES)) >= 0:
-                del self._buffer[: end + 4]
+                self._headers = self._take(end, 4)
                 self._in_part = True
                 return True
             if len(self._buffer) >= MAX_PART_HEADER_BYTES:

@@ -23,7 +23,7 @@ MAX_STEPS = 20_000_000
 
 LONG_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "SQ", "SV", "UC", "UN", "UR", "UT", "UV"})
 _SHORT_VRS = "AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US"
-_VRS = {vr.encode(): vr for vr in (*LONG_VRS, *_SHORT_VRS.split())}
+VRS = {vr.encode(): vr for vr in (*LONG_VRS, *_SHORT_VRS.split())}
 _WINDOW = 1 << 15
 _HEADS = {True: struct.Struct("<HH2sH").unpack_from, False: struct.Struct(">HH2sH").unpack_from}
 _LENGTHS = {True: struct.Struct("<L").unpack_from, False: struct.Struct(">L").unpack_from}
@@ -64,7 +64,7 @@ def tag_text(tag: int) -> str:
 
 def sniff(data: bytes) -> Encoding:
     """The encoding of a data set that starts with these bytes."""
-    if data[4:6] not in _VRS:
+    if data[4:6] not in VRS:
         return IMPLICIT_LITTLE
     # A data set starts with a low group, and failing that with a short value.
     as_little, as_big = (data[1], data[0], data[7:8]), (data[0], data[1], data[6:7])
@@ -163,7 +163,7 @@ class Scanner:
                 position = offset
                 continue
             # Some writers drop into implicit VR for single elements.
-            vr = _VRS.get(code, "") if explicit else ""
+            vr = VRS.get(code, "") if explicit else ""
             if not vr:
                 (length,) = long_length(self._window, at + 4)
                 if not (tag or length):
@@ -211,7 +211,7 @@ class Scanner:
                 return
             if tag != ITEM:
                 raise BadDicom(f"The data set is damaged: {tag_text(element.tag)} holds no proper items.")
-            inner = Encoding(not element.vr or head[12:14] not in _VRS, little)
+            inner = Encoding(not element.vr or head[12:14] not in VRS, little)
             if length != UNDEFINED:
                 position = stop = offset + length
             else:

@@ -2,8 +2,8 @@
 
 import asyncio
 import io
-from collections.abc import AsyncIterator
-from contextlib import ExitStack, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import BinaryIO
@@ -13,14 +13,17 @@ from aiohttp import web
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.dicom import charsets, multipart, part10
+from edgenode.dicom.assembling import Assembly
 from edgenode.dicom.header import MAX_ELEMENTS
 from edgenode.dicom.scanner import Scanner
 from edgenode.model import canonical
+from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, uid_of
 from edgenode.model.errors import BadCall, BadDicom, EdgenodeError, OutOfSpace, Refused, Unavailable
 from edgenode.web.context import audited
 from edgenode.web.dicomweb import media, replies, resources
+from edgenode.web.dicomweb.metadata_parts import MetadataParts
 from edgenode.web.dicomweb.native_xml import to_xml
 
 MAX_PARTS = 50_000
@@ -43,6 +46,21 @@ class _Outcome:
     failed: list[Json] = field(default_factory=list)
     studies: set[str] = field(default_factory=set)
 
+    def succeed(self, uids: dict[int, str], stored: ingest.Stored, root: str) -> None:
+        url = resources.address(root, uid_of(stored.study), uids.get(_SERIES, ""), stored.sop_uid)
+        self.stored.append(_reference(uids) | {"00081190": _attribute("UR", url)})
+        self.studies.add(stored.study)
+
+    @contextmanager
+    def noting_failure(self, uids: dict[int, str]) -> Iterator[None]:
+        """An instance's failure leaves the others alone. One of the request passes through."""
+        try:
+            yield
+        except BadCall:
+            raise
+        except EdgenodeError as error:
+            self.fail(uids, error)
+
     def fail(self, uids: dict[int, str], error: EdgenodeError) -> None:
         reason = next((code for kind, code in _FAILURE_REASONS.items() if isinstance(error, kind)), 0x0110)
         why = {"00081197": _attribute("US", reason), "00000902": _attribute("LO", str(error))}
@@ -51,18 +69,19 @@ class _Outcome:
 
 async def post(request: web.Request) -> web.StreamResponse:
     sent = media.parse(request.headers.get("Content-Type", ""))
-    if sent.type != media.DICOM and not (sent.multipart and sent.type == media.ANY):
-        message = f'Send Part 10 files as {media.MULTIPART}; type="{media.DICOM}".'
+    if sent.type != media.DICOM and not (sent.multipart and sent.type in (media.ANY, media.JSON, media.XML)):
+        message = f'Send {media.MULTIPART} with type="{media.DICOM}", "{media.JSON}" or "{media.XML}".'
         raise media.refusal(web.HTTPUnsupportedMediaType, message)
     if sent.multipart and not sent.boundary:
         raise BadCall("The Content-Type names no boundary. Add the one that the body uses.")
     reply_type = replies.data_set_format(request)
     reader, outcome = multipart.Reader(request.content, sent.boundary), _Outcome()
     try:
-        while await reader.next_part():
-            if len(outcome.stored) + len(outcome.failed) >= MAX_PARTS:
-                raise BadCall(f"A request may have {MAX_PARTS} parts. Send the rest in another.")
-            await _store_part(request, reader.pieces(), outcome)
+        if sent.type in (media.JSON, media.XML):
+            await _store_metadata(request, reader, sent.type, outcome)
+        else:
+            async for _ in _parts(reader):
+                await _store_file(request, reader.pieces(), outcome)
     except BadCall as error:
         if not outcome.stored:
             raise
@@ -71,32 +90,55 @@ async def post(request: web.Request) -> web.StreamResponse:
         if outcome.studies:
             await audited(request, "store", studies=outcome.studies)
     if not (outcome.stored or outcome.failed):
-        raise BadCall("The request has no parts. Send at least one Part 10 file.")
+        raise BadCall("The request has no instance in it. Send at least one.")
     result = _result(outcome, resources.root_of(request))
     body = canonical.encode(result) if reply_type == media.JSON else to_xml(result, "")
     return web.Response(body=body, status=_status(outcome), content_type=reply_type)
 
 
-async def _store_part(request: web.Request, pieces: AsyncIterator[bytes], outcome: _Outcome) -> None:
-    start, uids = await anext(pieces), dict[int, str]()
-    try:
-        with ExitStack() as stack:
-            incoming, syntax = await asyncio.to_thread(
-                _begin, stack, resources.archive_of(request), start, uids
-            )
-            async for piece in pieces:
-                await asyncio.to_thread(incoming.write, piece)
-            stored = await asyncio.to_thread(_finish, incoming, syntax, request.match_info.get("study"), uids)
-    except BadCall:
-        raise
-    except EdgenodeError as error:
-        outcome.fail(uids, error)
-        return
-    url = resources.address(
-        resources.root_of(request), uid_of(stored.study), uids.get(_SERIES, ""), stored.sop_uid
-    )
-    outcome.stored.append(_reference(uids) | {"00081190": _attribute("UR", url)})
-    outcome.studies.add(stored.study)
+async def _parts(reader: multipart.Reader) -> AsyncIterator[None]:
+    for _ in range(MAX_PARTS):
+        if not await reader.next_part():
+            return
+        yield
+    if await reader.next_part():
+        raise BadCall(f"A request may have {MAX_PARTS} parts. Send the rest in another.")
+
+
+async def _store_file(request: web.Request, pieces: AsyncIterator[bytes], outcome: _Outcome) -> None:
+    archive, start, uids = resources.archive_of(request), await anext(pieces), dict[int, str]()
+    with outcome.noting_failure(uids), ExitStack() as stack:
+        incoming, syntax = await asyncio.to_thread(_begin, stack, archive, start, uids)
+        async for piece in pieces:
+            await asyncio.to_thread(incoming.write, piece)
+        stored = await asyncio.to_thread(_finish, incoming, syntax, request.match_info.get("study"), uids)
+        outcome.succeed(uids, stored, resources.root_of(request))
+
+
+async def _store_metadata(
+    request: web.Request, reader: multipart.Reader, metadata_type: str, outcome: _Outcome
+) -> None:
+    archive = resources.archive_of(request)
+
+    def store(data_set: Json, uids: dict[int, str]) -> ingest.Stored:
+        assembly = Assembly(data_set, parts.bulk, parts.file)
+        with ingest.intake(archive, assembly.syntax, ingest.Source(via="stow")) as incoming:
+            for piece in assembly.pieces():
+                incoming.write(piece)
+            return _finish(incoming, assembly.syntax, request.match_info.get("study"), uids)
+
+    with outcome.noting_failure({}), ExitStack() as stack:
+        _, file = await asyncio.to_thread(stack.enter_context, ingest.scratch_file(archive))
+        parts = MetadataParts(archive, file, metadata_type)
+        async for _part in _parts(reader):
+            await parts.take(reader)
+        if len(parts.data_sets) > MAX_PARTS:
+            raise BadCall(f"A request may have {MAX_PARTS} instances. Send the rest in another.")
+        for data_set in parts.data_sets:
+            uids = {tag: uid for tag in _UID_TAGS if (uid := text_of(data_set, f"{tag:08X}"))}
+            with outcome.noting_failure(uids):
+                stored = await asyncio.to_thread(store, data_set, uids)
+                outcome.succeed(uids, stored, resources.root_of(request))
 
 
 def _begin(
