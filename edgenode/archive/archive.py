@@ -20,6 +20,7 @@ from edgenode.model.errors import BadDocument, NotFound, NotHeld, OutOfSpace, Un
 from edgenode.model.kinds import ORDERED, check_fields
 from edgenode.storage.durable import make_folder
 from edgenode.storage.interface import Stores
+from edgenode.storage.locks import locked
 
 REJECTED_FOLDER = "rejected"
 _DIGESTS_PER_RECEIPT = 2000
@@ -45,6 +46,7 @@ class Archive:
         """How much this process has stored."""
         self.just_stored: deque[str] = deque(maxlen=1000)
         self._secret = secret
+        self._guard_file = folder / "guard"
         make_folder(folder / "incoming")
 
     def settle(self) -> None:
@@ -146,8 +148,7 @@ class Archive:
     @contextmanager
     def guard(self, *, removing: bool = False) -> Iterator[None]:
         """Keeps removals apart from the moment between storing bytes and recording them. Not re-entrant."""
-        with (self.folder / "guard").open("ab") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX if removing else fcntl.LOCK_SH)
+        with locked(self._guard_file, fcntl.LOCK_EX if removing else fcntl.LOCK_SH):
             yield
 
     @contextmanager

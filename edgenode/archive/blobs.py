@@ -4,7 +4,6 @@ import hashlib
 import io
 import threading
 import time
-import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -13,16 +12,16 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, Generic, TypeVar
 
+from edgenode.archive import checksums
+from edgenode.archive.checksums import PIECE_BYTES, Checksums
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
 from edgenode.model.errors import Corrupt, NotFound
 from edgenode.storage.interface import Objects
 
 CHUNK_BYTES = 1 << 20
-_IN_MEMORY_BYTES = 2 << 20
-_CHECKED_BYTES = 256 << 10
 _READS_REMEMBERED = 20_000
-_CHECKSUMS_REMEMBERED = 64
+_CHECKSUMS_REMEMBERED = 10_000
 
 T = TypeVar("T")
 
@@ -40,11 +39,15 @@ class Blobs:
         self.on_damage: Callable[[str], None] = lambda digest: None
         """Hears of each object that a reader finds damaged, on the reader's thread."""
         self._read = _Recent[float](_READS_REMEMBERED)
-        self._checksums = _Recent[tuple[int, list[int]]](_CHECKSUMS_REMEMBERED)
+        self._checksums = _Recent[Checksums](_CHECKSUMS_REMEMBERED)
 
     def put(self, files: Mapping[str, Path], form: Form = Form.RAW) -> None:
         """Stores files durably, each under the digest of its original bytes."""
         self._objects.put({digest + form: path for digest, path in files.items()})
+
+    def vouch(self, digest: str, known: Checksums) -> None:
+        """Spares the next read its SHA-256."""
+        self._checksums.note(digest, known)
 
     def open(self, digest: str, *, keep_raw: bool = True) -> BinaryIO:
         """The original bytes, seekable. Raises `NotFound`; it and the reader raise `Corrupt`.
@@ -94,19 +97,25 @@ class Blobs:
 
     def _open_raw(self, digest: str) -> BinaryIO:
         with self.open_form(digest, Form.RAW) as stream:
-            size = stream.seek(0, io.SEEK_END)
-            stream.seek(0)
-            if size <= _IN_MEMORY_BYTES:
-                data = stream.read()
-                if hashlib.sha256(data).hexdigest() != digest:
+            first = stream.read(PIECE_BYTES)
+            if len(first) < PIECE_BYTES:
+                known = self._checksums_for(digest, io.BytesIO(first))
+                if not known.fits(0, first):
                     raise _damaged(digest)
-                return io.BytesIO(data)
-            # A viewer opens a large object once for each frame, and cannot wait for the whole to be hashed.
-            known = self._checksums.get(digest)
-            checksums = known[1] if known and known[0] == size else _checksums_of(stream, digest)
-            self._checksums.note(digest, (size, checksums))
-        reader = _Checked(self.open_form(digest, Form.RAW), checksums, partial(self._stand_in, digest))
+                return io.BytesIO(first)
+            known = self._checksums_for(digest, stream)
+        reader = _Checked(self.open_form(digest, Form.RAW), known, partial(self._stand_in, digest))
         return io.BufferedReader(reader)
+
+    def _checksums_for(self, digest: str, stream: BinaryIO) -> Checksums:
+        known = self._checksums.get(digest)
+        if not (known and known.size == stream.seek(0, io.SEEK_END)):
+            stream.seek(0)
+            found, known = checksums.of_stream(stream)
+            if found != digest:
+                raise _damaged(digest)
+            self.vouch(digest, known)
+        return known
 
     def _open_packed(self, digest: str) -> BinaryIO:
         return open_packed(self.open_form(digest, Form.PACKED), on_damage=partial(self.on_damage, digest))
@@ -126,25 +135,25 @@ class _Checked(PieceReader):
     That also covers a raw form that goes meanwhile, which not every back end hides from its readers.
     """
 
-    def __init__(self, stream: BinaryIO, checksums: list[int], stand_in: Callable[[], BinaryIO]) -> None:
+    def __init__(self, stream: BinaryIO, known: Checksums, stand_in: Callable[[], BinaryIO]) -> None:
         super().__init__(stream)
-        self.size = stream.seek(0, io.SEEK_END)
-        self._checksums = checksums
+        self.size = known.size
+        self._known = known
         self._stand_in = stand_in
 
     def piece_at(self, position: int) -> tuple[int, bytes]:
-        number = position // _CHECKED_BYTES
+        number = position // PIECE_BYTES
         try:
-            return number * _CHECKED_BYTES, self._read(number)
+            return number * PIECE_BYTES, self._read(number)
         except (NotFound, Corrupt):
             self.source.close()
             self.source = self._stand_in()
-            return number * _CHECKED_BYTES, self._read(number)
+            return number * PIECE_BYTES, self._read(number)
 
     def _read(self, number: int) -> bytes:
-        self.source.seek(number * _CHECKED_BYTES)
-        data = self.source.read(_CHECKED_BYTES)
-        if zlib.crc32(data) != self._checksums[number]:
+        self.source.seek(number * PIECE_BYTES)
+        data = self.source.read(PIECE_BYTES)
+        if not self._known.fits(number, data):
             raise Corrupt("An object has changed on this node's disk. Run `edgenode check`.")
         return data
 
@@ -166,16 +175,6 @@ class _Recent(Generic[T]):
 
     def get(self, digest: str) -> T | None:
         return self._values.get(digest)
-
-
-def _checksums_of(stream: BinaryIO, digest: str) -> list[int]:
-    hasher, checksums = hashlib.sha256(), []
-    while piece := stream.read(_CHECKED_BYTES):
-        hasher.update(piece)
-        checksums.append(zlib.crc32(piece))
-    if hasher.hexdigest() != digest:
-        raise _damaged(digest)
-    return checksums
 
 
 def _damaged(digest: str) -> Corrupt:

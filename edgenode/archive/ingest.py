@@ -1,17 +1,15 @@
 """The one way in for new data. When `finish` returns, bytes and document are both on disk."""
 
-import hashlib
 import logging
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
-from edgenode.archive.blobs import CHUNK_BYTES
+from edgenode.archive.upload import Upload, uploading
 from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
@@ -49,46 +47,21 @@ class Stored:
     problems: tuple[str, ...]
 
 
-class Upload:
-    """Bytes on their way to disk, hashed as they pass."""
-
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        self.path = path
-        self.file = file
-        self._hasher = hashlib.sha256()
-        self._size = 0
-
-    def write(self, chunk: bytes | bytearray | memoryview) -> None:
-        with needing_space():
-            self.file.write(chunk)
-        self._hasher.update(chunk)
-        self._size += len(chunk)
-
-    def copy(self, stream: BinaryIO) -> None:
-        while chunk := stream.read(CHUNK_BYTES):
-            self.write(chunk)
-
-    def rewind(self) -> ObjectRef:
-        with needing_space():
-            self.file.flush()
-        self.file.seek(0)
-        return ObjectRef(self._hasher.hexdigest(), self._size)
-
-
-class Intake(Upload):
+class Intake:
     """One data set on its way in, without file meta."""
 
-    def __init__(self, archive: Archive, path: Path, file: BinaryIO, syntax: str, source: Source) -> None:
-        super().__init__(path, file)
+    def __init__(self, archive: Archive, upload: Upload, syntax: str, source: Source) -> None:
+        self.upload = upload
+        self.write = upload.write
         self._archive = archive
         self._syntax = syntax
         self._source = source
 
     def finish(self) -> Stored:
-        reference = self.rewind()
-        start_writing(self.file.fileno())  # The disk works while the header is read.
+        reference, stream = self.upload.end(), self.upload.file
+        start_writing(stream.fileno())  # The disk works while the header is read.
         try:
-            header = read_header(self.file, self._syntax, default_charset=self._source.charset)
+            header = read_header(stream, self._syntax, default_charset=self._source.charset)
             _check_identity(header.json)
             with _LOCKS[int(reference.digest[:2], 16)], self._archive.guard():
                 return self._store(reference, header)
@@ -113,7 +86,7 @@ class Intake(Upload):
         )
         document = None if known else self._document(study, reference, header, problems)
         if not (known and _is_intact(archive, digest)):
-            archive.blobs.put({digest: self.path})
+            archive.blobs.put({digest: self.upload.path})
         if document:
             archive.put([document])
         elif known and not known["held"]:
@@ -146,8 +119,8 @@ class Intake(Upload):
         }
         with suppress(OutOfSpace, FileExistsError), needing_space():
             make_folder(folder)
-            fsync(self.path)
-            os.link(self.path, folder / digest)
+            fsync(self.upload.path)
+            os.link(self.upload.path, folder / digest)
             write_file(folder / f"{digest}.json", canonical.encode(canonical.clean(note)))
         log.warning("A data set was refused, and is kept as %s/%s: %s", REJECTED_FOLDER, digest, reason)
 
@@ -155,42 +128,28 @@ class Intake(Upload):
 @contextmanager
 def intake(archive: Archive, syntax: str, source: Source) -> Iterator[Intake]:
     """Write the data set to it, then call `finish`. Leaving without that keeps nothing."""
-    with scratch_file(archive) as (path, file):
-        yield Intake(archive, path, file, syntax, source)
+    with uploading(archive) as upload:
+        yield Intake(archive, upload, syntax, source)
 
 
 def store(archive: Archive, stream: BinaryIO, syntax: str, source: Source) -> Stored:
     """Stores the data set that runs from the stream's position to its end."""
     with intake(archive, syntax, source) as incoming:
-        incoming.copy(stream)
+        incoming.upload.copy(stream)
         return incoming.finish()
 
 
 def attach(archive: Archive, kind: str, study: str, fields: Json, stream: BinaryIO) -> Document:
     """Adds a document that carries an object other than an instance, such as a preview or a scan."""
-    with scratch_file(archive) as (path, file):
-        upload = Upload(path, file)
+    with uploading(archive) as upload:
         upload.copy(stream)
-        reference = upload.rewind()
+        reference = upload.end()
         with archive.guard():
-            archive.blobs.put({reference.digest: path})
+            archive.blobs.put({reference.digest: upload.path})
             document = archive.write(kind, study, fields | {"objects": [reference._asdict()]})
             if not archive.is_held(study, reference.digest):  # an older receipt says that it was evicted
                 archive.confirm([(study, reference.digest)], "held")
         return document
-
-
-@contextmanager
-def scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
-    archive.check_room()
-    with archive.scratch() as path:
-        with needing_space():
-            file = path.open("w+b")
-        try:
-            yield path, file
-        finally:
-            with suppress(OSError):  # closing flushes, which fails again on a full disk
-                file.close()
 
 
 def _is_intact(archive: Archive, digest: str) -> bool:

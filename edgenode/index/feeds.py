@@ -1,5 +1,6 @@
 """Each peer's own changes feed. Reading one costs what is in it, whatever the size of the archive."""
 
+import secrets
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,10 @@ from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.scope import StudyTest, compile_scope
-from edgenode.storage.sqlite import Connection
+from edgenode.storage import batches
+from edgenode.storage.sqlite import Connection, Row
+
+_VERSIONS_KEPT = 16
 
 
 class Rule(msgspec.Struct, frozen=True):
@@ -51,18 +55,41 @@ class Page:
     more: bool
 
 
+class _Feeds:
+    """The feeds as they are at one moment. It is kept, since a hub has hundreds and they seldom change."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.by_name = {row["name"]: _feed(*row) for row in rows}
+        self.by_id = {feed.id: feed for feed in self.by_name.values()}
+        self.open = [feed for feed in self.by_name.values() if feed.selector or feed.rule.everything]
+        self.by_site = defaultdict(list)
+        for feed in self.by_name.values():
+            for site in feed.rule.sites:
+                self.by_site[site].append(feed)
+
+
+_by_version: dict[str, _Feeds] = {}
+
+
+def _current(db: Connection) -> _Feeds:
+    (version,) = db.execute("SELECT value FROM meta WHERE key = 'feeds'").fetchone()
+    if not (found := _by_version.get(version)):
+        if len(_by_version) > _VERSIONS_KEPT:
+            _by_version.clear()
+        found = _by_version[version] = _Feeds(db.execute("SELECT id, name, rule FROM feeds").fetchall())
+    return found
+
+
+def note_change(db: Connection) -> None:
+    db.execute("REPLACE INTO meta VALUES ('feeds', ?)", (f"v{secrets.token_hex(8)}",))
+
+
 class Router:
     """Decides which feeds a study is in, trying only those that could take it."""
 
     def __init__(self, db: Connection) -> None:
         self._db = db
-        self._feeds = {row["name"]: _feed(*row) for row in db.execute("SELECT id, name, rule FROM feeds")}
-        self._by_id = {feed.id: feed for feed in self._feeds.values()}
-        self._open = [feed for feed in self._feeds.values() if feed.selector or feed.rule.everything]
-        self._by_site = defaultdict(list)
-        for feed in self._feeds.values():
-            for site in feed.rule.sites:
-                self._by_site[site].append(feed)
+        self._feeds = _current(db)
 
     def route(self, study: Study, new_rows: Sequence[int]) -> None:
         db = self._db
@@ -83,24 +110,25 @@ class Router:
             )
         if after != before:
             studies.mark_changed(db, study.id)
-        db.executemany(
-            "INSERT INTO entries (feed, study, document) VALUES (?, ?, ?)",
+        batches.insert(
+            db,
+            "INSERT INTO entries (feed, study, document) VALUES {}",
             [(feed, study.id, row) for feed in after & before for row in new_rows],
         )
         for feed in after:
-            self._count_owed(self._by_id[feed], study)
+            self._count_owed(self._feeds.by_id[feed], study)
 
     def _takers(self, study: Study, members: set[int]) -> Iterator[int]:
         facts = study.facts if study.described else None
-        for feed in self._by_site.get(study.site, ()):
+        for feed in self._feeds.by_site.get(study.site, ()):
             if not feed.only or feed.id in members or (facts and feed.only(facts)):
                 yield feed.id
-        for feed in self._open:
+        for feed in self._feeds.open:
             if feed.rule.everything or (facts and feed.selector and feed.selector(facts)):
                 yield feed.id
         for row in self._db.execute("SELECT feed FROM offers WHERE study = ?", (study.key,)).fetchall():
-            if row[0] in self._feeds:
-                yield self._feeds[row[0]].id
+            if row[0] in self._feeds.by_name:
+                yield self._feeds.by_name[row[0]].id
 
     def _count_owed(self, feed: Feed, study: Study) -> None:
         lazy = feed.rule.lazy and study.site not in feed.rule.sites
@@ -116,12 +144,15 @@ class Router:
 
 
 def rules(db: Connection) -> dict[str, Rule]:
-    return {row["name"]: _feed(*row).rule for row in db.execute("SELECT id, name, rule FROM feeds")}
+    return {name: feed.rule for name, feed in _current(db).by_name.items()}
 
 
 def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
     """Makes these the only feeds. A wider rule back-fills, and a narrower one withdraws."""
-    old = {row["name"]: _feed(*row) for row in db.execute("SELECT id, name, rule FROM feeds")}
+    old = _current(db).by_name
+    if rules == {name: feed.rule for name, feed in old.items()}:
+        return
+    note_change(db)
     for name in old.keys() - rules.keys():
         db.execute("DELETE FROM feeds WHERE name = ?", (name,))
         for table in ("members", "entries"):

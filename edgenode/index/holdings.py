@@ -1,13 +1,16 @@
 """Which node holds which object, and so what this one lacks and who has it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.documents import Document
 from edgenode.model.errors import Unavailable
-from edgenode.model.kinds import Receipt, fields_of
+from edgenode.model.kinds import Receipt, fields_of, is_understood
+from edgenode.storage import batches
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Connection
 
 Present = Callable[[Sequence[str]], Collection[str]]
@@ -21,6 +24,19 @@ LAST_RANK = 8
 _MAX_REPORT_BYTES = 1 << 20
 # Structured reports, presentation states and encapsulated documents.
 _REPORT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{family}." for family in (88, 11, 104))
+
+# The first document to carry an object describes it. A receipt only names it.
+_NOTE_OBJECTS = """
+    INSERT INTO objects (study, digest, size, author, class, clock) VALUES {} ON CONFLICT DO UPDATE SET
+        size = ifnull(size, excluded.size), author = ifnull(author, excluded.author),
+        class = iif(size IS NULL, excluded.class, class), clock = max(clock, excluded.clock)
+    WHERE excluded.size IS NOT NULL"""
+_NOTE_CLAIMS = """
+    INSERT INTO holders (object, node, clock, claim) VALUES {}
+    ON CONFLICT DO UPDATE SET clock = excluded.clock, claim = excluded.claim
+    WHERE (excluded.clock, -excluded.claim) > (clock, -claim)"""
+_NAMED = """json_each(?) CROSS JOIN objects o
+            ON o.study = json_extract(value, '$[0]') AND o.digest = json_extract(value, '$[1]')"""
 
 
 class Claim(IntEnum):
@@ -51,75 +67,80 @@ class Want(NamedTuple):
         return self.rank % len(ObjectClass) == ObjectClass.REPORT
 
 
-def note_objects(db: Connection, study: int, document: Document) -> list[int]:
-    """Records the objects that a document carries. Its writer had them when it wrote."""
-    ids = []
-    for digest, size in document.objects:
-        object_id = _object(db, study, digest)
-        db.execute(
-            "UPDATE objects SET class = ?, size = ?, author = ? WHERE id = ? AND size IS NULL",
-            (_class(document, size), size, document.origin, object_id),
-        )
-        db.execute("UPDATE objects SET clock = ?1 WHERE id = ?2 AND clock < ?1", (document.clock, object_id))
-        _claim(db, object_id, document.origin, document.clock, Claim.HELD)
-        ids.append(object_id)
+def note_objects(db: Connection, documents: Sequence[tuple[int, Document]]) -> dict[tuple[int, str], int]:
+    """Records what documents, each with its study, say of objects. Returns their ids by study and digest."""
+    objects: list[tuple[int, str, int | None, str | None, ObjectClass, int]] = []
+    claims: list[tuple[int, str, Document, Claim]] = []
+    for study, document in documents:
+        # Whoever writes a document has the objects that it carries.
+        for digest, size in document.objects:
+            objects.append((study, digest, size, document.origin, _class(document, size), document.clock))
+            claims.append((study, digest, document, Claim.HELD))
+        for claim, digest in _receipted(document):
+            objects.append((study, digest, None, None, ObjectClass.BULK, 0))
+            claims.append((study, digest, document, claim))
+    batches.insert(db, _NOTE_OBJECTS, objects)
+    found = batches.select(db, "o.study, o.digest, o.id", _NAMED, (listed({o[:2] for o in objects}),))
+    ids = {(study, digest): id_ for study, digest, id_ in found}
+    rows = [(ids[study, digest], by.origin, by.clock, claim) for study, digest, by, claim in claims]
+    batches.insert(db, _NOTE_CLAIMS, rows)
     return ids
 
 
-def note_instance(db: Connection, study: int, object_id: int, row: int, document: Document) -> bool:
-    """False if the study has these bytes already."""
-    header = document.body["header"]
-    sop_uid = text_of(header, SOP_UID)
-    uids = text_of(header, SERIES_UID), sop_uid, text_of(header, SOP_CLASS_UID)
-    values = (object_id, study, row, *uids, document.body["syntax"])
-    if not db.execute("INSERT OR IGNORE INTO instances VALUES (?, ?, ?, ?, ?, ?, ?)", values).rowcount:
-        return False
+def note_instances(db: Connection, instances: Sequence[tuple[int, int, int, Document]]) -> dict[int, int]:
+    """Each comes as its object, study, row and document. Returns the new ones' objects by that row."""
+    ids = listed(instance[0] for instance in instances)
+    known = {id_ for (id_,) in batches.select(db, "id", f"instances WHERE id IN {LISTED}", (ids,))}
+    rows = []
+    for object_id, study, row, document in instances:
+        if object_id not in known:
+            known.add(object_id)
+            uids = (text_of(document.body["header"], tag) for tag in (SERIES_UID, SOP_UID, SOP_CLASS_UID))
+            rows.append((object_id, study, row, *uids, document.body["syntax"]))
+    batches.insert(db, "INSERT INTO instances VALUES {}", rows)
     db.execute(
-        """INSERT OR IGNORE INTO clashes SELECT sop_uid FROM instances JOIN objects USING (id)
-           WHERE sop_uid = ? AND digest != ?""",
-        (sop_uid, document.objects[0].digest),
+        f"""INSERT OR IGNORE INTO clashes SELECT new.sop_uid FROM instances new
+            CROSS JOIN instances old ON old.sop_uid = new.sop_uid AND old.id != new.id
+            JOIN objects one ON one.id = new.id JOIN objects other ON other.id = old.id
+            WHERE new.id IN {LISTED} AND one.digest != other.digest""",
+        (ids,),
     )
-    return True
-
-
-def note_receipt(db: Connection, study: int, document: Document) -> list[int]:
-    receipt = fields_of(document, Receipt)
-    ids = []
-    for claim, digests in zip(Claim, (receipt.lost, receipt.evicted, receipt.held), strict=True):
-        for digest in digests:
-            ids.append(_object(db, study, digest))
-            _claim(db, ids[-1], document.origin, document.clock, claim)
-    return ids
+    return {row[2]: row[0] for row in rows}
 
 
 def settle(db: Connection, objects: Collection[int], node: str, present: Present) -> None:
     """Works out what is held here. Our own word is not enough: it may come back to an emptied disk."""
-    sql = "SELECT id, digest, claim, held FROM objects JOIN holders ON object = id WHERE id = ? AND node = ?"
-    own = [row for object_id in objects for row in db.execute(sql, (object_id, node))]
-    own = [row for row in own if not (row["held"] and row["claim"] == Claim.HELD)]
-    claimed = [row["digest"] for row in own if row["claim"] == Claim.HELD]
-    try:
-        stored = present(claimed) if claimed else ()
-    except Unavailable:  # what was just stored must stay findable while the store is down
-        stored = claimed
-    db.executemany(
-        "UPDATE objects SET held = ?1, evicted = ?2, demanded = demanded AND NOT ?1 WHERE id = ?3",
-        [
-            (row["claim"] == Claim.HELD and row["digest"] in stored, row["claim"] == Claim.EVICTED, row["id"])
-            for row in own
-        ],
+    own = batches.select(
+        db,
+        "id, digest, claim",
+        f"""objects JOIN holders ON object = id
+            WHERE id IN {LISTED} AND node = ? AND NOT (held AND claim = {Claim.HELD})""",
+        (listed(objects), node),
     )
+    claimed = [digest for _, digest, claim in own if claim == Claim.HELD]
+    try:
+        stored = set(present(claimed) if claimed else ())
+    except Unavailable:  # what was just stored must stay findable while the store is down
+        stored = set(claimed)
+    by_state = defaultdict(list)
+    for id_, digest, claim in own:
+        by_state[claim == Claim.HELD and digest in stored, claim == Claim.EVICTED].append(id_)
+    for state, ids in by_state.items():
+        sql = (
+            f"UPDATE objects SET held = ?1, evicted = ?2, demanded = demanded AND NOT ?1 WHERE id IN {LISTED}"
+        )
+        db.execute(sql, (*state, listed(ids)))
     reconsider(db, objects)
 
 
 def reconsider(db: Connection, objects: Collection[int]) -> None:
-    db.executemany(
+    db.execute(
         f"""UPDATE holders SET wanted = (claim = {Claim.HELD}) * (
                 SELECT CASE WHEN held OR size IS NULL OR state = 2 THEN 0 WHEN demanded THEN 2
                             WHEN evicted THEN 0 WHEN class = {ObjectClass.BULK} THEN 1 ELSE 2 END
                 FROM objects WHERE id = object)
-            WHERE object = ?""",
-        [(object_id,) for object_id in objects],
+            WHERE object IN {LISTED}""",
+        (listed(objects),),
     )
 
 
@@ -153,20 +174,11 @@ def wanted(db: Connection, feed: str, node: str, lazy: bool, limit: int) -> list
     return [Want(*row) for row in rows]
 
 
-def _object(db: Connection, study: int, digest: str) -> int:
-    if row := db.execute("SELECT id FROM objects WHERE digest = ? AND study = ?", (digest, study)).fetchone():
-        return int(row[0])
-    sql = "INSERT INTO objects (study, digest) VALUES (?, ?) RETURNING id"
-    return int(db.execute(sql, (study, digest)).fetchall()[0][0])
-
-
-def _claim(db: Connection, object_id: int, node: str, clock: int, claim: Claim) -> None:
-    db.execute(
-        """INSERT INTO holders (object, node, clock, claim) VALUES (?, ?, ?, ?)
-           ON CONFLICT DO UPDATE SET clock = excluded.clock, claim = excluded.claim
-           WHERE (excluded.clock, -excluded.claim) > (clock, -claim)""",
-        (object_id, node, clock, claim),
-    )
+def _receipted(document: Document) -> Iterator[tuple[Claim, str]]:
+    if document.kind == "receipt" and is_understood(document):
+        receipt = fields_of(document, Receipt)
+        for claim, digests in zip(Claim, (receipt.lost, receipt.evicted, receipt.held), strict=True):
+            yield from ((claim, digest) for digest in digests)
 
 
 def _class(document: Document, size: int) -> ObjectClass:

@@ -15,6 +15,8 @@ from edgenode.index.projections import PROJECTIONS
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadDocument, Unavailable
 from edgenode.model.kinds import EDITS, is_understood
+from edgenode.storage import batches
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.interface import Catalog
 from edgenode.storage.sqlite import Connection, Database, run_script
 
@@ -118,6 +120,7 @@ class Index:
                 "catalog": self._catalog_identity(),
             }
             db.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
+            feeds.note_change(db)
 
     def close(self) -> None:
         self.db.close()
@@ -139,15 +142,12 @@ class Index:
         db.execute("RELEASE batch")
 
     def _add(self, db: Connection, documents: Sequence[Document]) -> None:
-        entries: list[Entry] = []
-        objects: set[int] = set()
-        by_study = defaultdict(list)
-        for document in documents:
-            if entry := _record(db, document, objects):
-                entries.append(entry)
-                by_study[entry.study].append(entry)
+        entries, objects = _record(db, documents)
         if not entries:
             return
+        by_study = defaultdict(list)
+        for entry in entries:
+            by_study[entry.study].append(entry)
         holdings.settle(db, objects, self._node, self._present)
         db.executemany("INSERT OR IGNORE INTO origins VALUES (?)", {(d.origin,) for d in documents})
         db.executemany(
@@ -191,25 +191,29 @@ class Index:
         return str(row[0]) if row else ""
 
 
-def _record(db: Connection, document: Document, objects: set[int]) -> Entry | None:
-    """Writes a document's own rows, and adds the objects that it names to `objects`. None for a repeat."""
-    study = studies.ensure(db, document.study)
-    if db.execute("SELECT 1 FROM documents WHERE id = ?", (document.id,)).fetchone():
-        return None
-    ((row,),) = db.execute(
-        "INSERT INTO documents (id, rev, study, kind, clock) VALUES (?, ?, ?, ?, ?) RETURNING row",
-        (document.id, document.rev, study, document.kind, document.clock),
-    ).fetchall()
-    carried = holdings.note_objects(db, study, document)
-    objects.update(carried)
-    instance = None
-    kind = document.kind if is_understood(document) else ""
-    if kind == "instance":
-        studies.note_instance(db, study, document)
-        if holdings.note_instance(db, study, carried[0], row, document):
-            instance = carried[0]
-    elif kind == "receipt":
-        objects.update(holdings.note_receipt(db, study, document))
-    elif kind in EDITS:
-        studies.note_edit(db, study, document)
-    return Entry(document, row, study, instance)
+def _record(db: Connection, documents: Sequence[Document]) -> tuple[list[Entry], list[int]]:
+    """Writes the rows of the documents that are new. Returns those, and the objects that they name."""
+    by_id = {document.id: document for document in documents}
+    for (id_,) in batches.select(db, "id", f"documents WHERE id IN {LISTED}", (listed(by_id),)):
+        del by_id[id_]
+    study_ids = {key: studies.ensure(db, key) for key in dict.fromkeys(d.study for d in by_id.values())}
+    last = db.execute("SELECT ifnull(max(seq), 0) FROM sqlite_sequence WHERE name = 'documents'").fetchone()[
+        0
+    ]
+    new = [(study_ids[d.study], row, d) for row, d in enumerate(by_id.values(), last + 1)]
+    batches.insert(
+        db,
+        "INSERT INTO documents (row, id, rev, study, kind, clock) VALUES {}",
+        [(row, d.id, d.rev, study, d.kind, d.clock) for study, row, d in new],
+    )
+    objects = holdings.note_objects(db, [(study, d) for study, _, d in new])
+    instances = []
+    for study, row, document in new:
+        kind = document.kind if is_understood(document) else ""
+        if kind == "instance":
+            instances.append((objects[study, document.objects[0].digest], study, row, document))
+        elif kind in EDITS:
+            studies.note_edit(db, study, document)
+    studies.note_instances(db, [(study, document) for _, study, _, document in instances])
+    brought = holdings.note_instances(db, instances) if instances else {}
+    return [Entry(d, row, study, brought.get(row)) for study, row, d in new], list(objects.values())

@@ -5,7 +5,8 @@ inside sequences are posted under their own tag, without the path. Words are pos
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
 from typing import NamedTuple
 
 import msgspec
@@ -18,6 +19,7 @@ from edgenode.index.layers import Layer
 from edgenode.index.matching import Condition
 from edgenode.index.values import Term
 from edgenode.model.canonical import Json
+from edgenode.storage import batches
 from edgenode.storage.sqlite import Connection
 
 SCHEMA = """
@@ -54,10 +56,10 @@ Lookup = dict[Layer, list[tuple[int, Span]]]
 """Every header that matches has a posting in one of these spans of fields."""
 
 
-def add(db: Connection, layer: Layer, owner: int, elements: Json) -> None:
-    db.executemany(
-        f"INSERT OR IGNORE INTO search_postings VALUES (?, ?, {owner})", _postings(layer, elements)
-    )
+def add(db: Connection, layer: Layer, owners: Mapping[int, Json]) -> None:
+    rows = [(*posting, owner) for owner, elements in owners.items() for posting in _postings(layer, elements)]
+    rows.sort(key=itemgetter(0))  # neighbours in the table are then written together
+    batches.insert(db, "INSERT OR IGNORE INTO search_postings VALUES {}", rows)
 
 
 def remove(db: Connection, layer: Layer, owner: int, elements: Json) -> None:

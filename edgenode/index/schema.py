@@ -8,6 +8,7 @@ CREATE TABLE IF NOT EXISTS offers (study TEXT, feed TEXT, PRIMARY KEY (study, fe
 """
 
 DERIVED = """
+-- Core format 1. Raise it with any change to what is stored, so that indexes are rebuilt.
 CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
 CREATE TABLE checkpoints (
     feed TEXT, id TEXT, body BLOB NOT NULL, PRIMARY KEY (feed, id)) WITHOUT ROWID;

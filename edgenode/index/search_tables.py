@@ -1,7 +1,7 @@
 """Keeps every header, cut into layers, with the postings that lead to it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
@@ -13,6 +13,7 @@ from edgenode.index.projection import Entry, Projection
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, uid_of
+from edgenode.storage import batches
 from edgenode.storage.sqlite import Connection
 
 TABLES = {
@@ -68,41 +69,39 @@ _cutter = Cutter()
 
 
 def _add(db: Connection, entries: Sequence[Entry]) -> None:
-    added: Counter[int] = Counter()
+    _add_instances(db, {entry.instance: entry for entry in entries if entry.instance is not None})
     for entry in entries:
         document = entry.document
-        from_site = document.origin == site_of(document.study)
-        if entry.instance is not None:
-            added[_add_instance(db, entry, entry.instance, from_site)] += 1
-        elif document.kind == "instance" and from_site and document.objects:
+        is_repeat = entry.instance is None and document.kind == "instance" and document.objects
+        if is_repeat and document.origin == site_of(document.study):
             db.execute(
                 "UPDATE search_instances SET from_site = 1 WHERE id IN ("
                 "SELECT id FROM objects WHERE digest = ? AND study = ?)",
                 (document.objects[0].digest, entry.study),
             )
-    _count(db, added)
 
 
-def _add_instance(db: Connection, entry: Entry, instance: int, from_site: bool) -> int:
-    document = entry.document
-    header, syntax = document.body["header"], document.body["syntax"]
-    shared, own = _cutter.cut(document.study, header)
-    mark = fingerprint(document.study, syntax, shared.fingerprint)
-    row = db.execute("SELECT id FROM search_series WHERE fingerprint = ?", (mark,)).fetchone()
-    series: int = row[0] if row else _add_series(db, entry, shared, mark)
-    columns = {
-        "id": instance,
-        "series": series,
-        "number": _number(header, INSTANCE_NUMBER),
-        "uid": text_of(header, SOP_UID),
-        "digest": document.objects[0].digest,
-        "from_site": from_site,
-    }
-    _insert(db, Layer.INSTANCE, own, columns)
-    return series
+def _add_instances(db: Connection, entries: Mapping[int, Entry]) -> None:
+    series: dict[tuple[str, str, bytes], int] = {}
+    rows, layers = [], {}
+    for instance, entry in entries.items():
+        document, header = entry.document, entry.document.body["header"]
+        shared, layers[instance] = _cutter.cut(document.study, header)
+        run = document.study, document.body["syntax"], shared.fingerprint
+        if run not in series:
+            series[run] = _find_or_add_series(db, entry, shared, fingerprint(*run))
+        names = _number(header, INSTANCE_NUMBER), text_of(header, SOP_UID), document.objects[0].digest
+        from_site = document.origin == site_of(document.study)
+        rows.append((instance, series[run], *names, from_site, _encoded(layers[instance])))
+    columns = "id, series, number, uid, digest, from_site, elements"
+    batches.insert(db, f"INSERT INTO search_instances ({columns}) VALUES {{}}", rows)
+    postings.add(db, Layer.INSTANCE, layers)
+    _count(db, Counter(row[1] for row in rows))
 
 
-def _add_series(db: Connection, entry: Entry, shared: Shared, mark: bytes) -> int:
+def _find_or_add_series(db: Connection, entry: Entry, shared: Shared, mark: bytes) -> int:
+    if row := db.execute("SELECT id FROM search_series WHERE fingerprint = ?", (mark,)).fetchone():
+        return int(row[0])
     key = entry.document.study
     study = {"study": entry.study, "fingerprint": fingerprint(shared.study), "key": key, "uid": uid_of(key)}
     columns = {
@@ -132,12 +131,16 @@ def _find_or_insert(db: Connection, layer: Layer, elements: Json, columns: Json)
 
 
 def _insert(db: Connection, layer: Layer, elements: Json, columns: Json) -> int:
+    sql = f"INSERT INTO {TABLES[layer]} ({', '.join(columns)}, elements) VALUES ({'?, ' * len(columns)}?)"
+    owner = db.execute(sql, (*columns.values(), _encoded(elements))).lastrowid or 0
+    postings.add(db, layer, {owner: elements})
+    return owner
+
+
+def _encoded(elements: Json) -> bytes:
     encoded = _encode(elements)
     _cutter.note_size(len(encoded))
-    sql = f"INSERT INTO {TABLES[layer]} ({', '.join(columns)}, elements) VALUES ({'?, ' * len(columns)}?)"
-    owner = db.execute(sql, (*columns.values(), encoded)).lastrowid or 0
-    postings.add(db, layer, owner, elements)
-    return owner
+    return encoded
 
 
 def _number(elements: Json, tag: str) -> float:
@@ -186,7 +189,7 @@ def _correct(db: Connection, row: int, key: str, corrections: str, current: byte
     encoded = _encode(elements)
     if encoded != current:
         postings.remove(db, Layer.STUDY, row, msgspec.json.decode(current))
-        postings.add(db, Layer.STUDY, row, elements)
+        postings.add(db, Layer.STUDY, {row: elements})
     patient_id, issuer = text_of(elements, PATIENT_ID).strip(), text_of(elements, "00100021").strip()
     # With no issuer an ID means something only at its site, and with no ID nothing ties two studies.
     patient = [patient_id, issuer or site_of(key)] if patient_id else [key]

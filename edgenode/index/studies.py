@@ -10,6 +10,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, site_of, uid_of
 from edgenode.model.scope import facts_of
 from edgenode.model.study import (
+    STUDY_TAGS,
     WHOLE_STUDY,
     Attributes,
     Edits,
@@ -17,6 +18,7 @@ from edgenode.model.study import (
     fold_edits,
     study_attributes,
 )
+from edgenode.storage import batches
 from edgenode.storage.sqlite import Connection, Row
 
 MIXED_PATIENTS = "mixed-patients"
@@ -74,11 +76,19 @@ def ensure(db: Connection, key: str) -> int:
     return int(db.execute(sql, (key, site_of(key), uid_of(key))).fetchall()[0][0])
 
 
-def note_instance(db: Connection, study: int, document: Document) -> None:
-    attributes = _json(study_attributes(document.body["header"]))
-    db.execute(
-        "INSERT INTO variants VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET at = min(at, excluded.at)",
-        (study, attributes, document.origin == site_of(document.study), document.body.get("at", "")),
+def note_instances(db: Connection, documents: Sequence[tuple[int, Document]]) -> None:
+    """Records what instances, each with its study, say about it."""
+    earliest: dict[tuple[int, bytes, bool], tuple[str, Json]] = {}
+    for study, document in documents:
+        header, at = document.body["header"], document.body.get("at", "")
+        said = msgspec.json.encode(list(map(header.get, STUDY_TAGS.values())))
+        variant = study, said, document.origin == site_of(document.study)
+        if variant not in earliest or at < earliest[variant][0]:
+            earliest[variant] = at, header
+    batches.insert(
+        db,
+        "INSERT INTO variants VALUES {} ON CONFLICT DO UPDATE SET at = min(at, excluded.at)",
+        [(study, _json(study_attributes(h)), own, at) for (study, _, own), (at, h) in earliest.items()],
     )
 
 
@@ -103,7 +113,6 @@ def refold(db: Connection, study: int) -> Study:
     }
     db.execute(
         """UPDATE studies SET
-
             generation = :generation, began = :began, original = :original, corrections = :corrections,
             modalities = :modalities, physician = :physician, flags = :flags, described = :described,
             urgent = :urgent, hidden_below = :hidden_below, erased_below = :erased_below,

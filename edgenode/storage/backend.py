@@ -1,7 +1,6 @@
 """Opens the back end that a node's settings name."""
 
 import fcntl
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -13,10 +12,12 @@ from edgenode.storage.couch.address import NODE_LOGIN_FILE, Address, read_login
 from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
 from edgenode.storage.interface import Stores
+from edgenode.storage.locks import locked
 
 CATALOG_FILE = "catalog.sqlite"
 OBJECTS_FOLDER = "objects"
 SPOOL_FOLDER = "spool"
+_LOCK_FILE = "stores.lock"
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class _InUse(Stores):
 def open_stores(folder: Path, config: Config) -> Stores:
     with ExitStack() as stack:
         # A migration changes the back end only while no process has it open, and this waits for it to end.
-        stack.enter_context(_locked(folder, fcntl.LOCK_SH))
+        stack.enter_context(locked(folder / _LOCK_FILE, fcntl.LOCK_SH))
         config.reload()
         address = address_of(folder, config.get(StorageSettings))
         stores = open_couchdb(folder, address) if address else open_embedded(folder)
@@ -61,15 +62,5 @@ def address_of(folder: Path, settings: StorageSettings) -> Address | None:
 @contextmanager
 def only_user(folder: Path) -> Iterator[None]:
     """Raises `BlockingIOError` if any process has the stores open."""
-    with _locked(folder, fcntl.LOCK_EX | fcntl.LOCK_NB):
+    with locked(folder / _LOCK_FILE, fcntl.LOCK_EX | fcntl.LOCK_NB):
         yield
-
-
-@contextmanager
-def _locked(folder: Path, mode: int) -> Iterator[None]:
-    descriptor = os.open(folder / "stores.lock", os.O_RDONLY | os.O_CREAT, 0o600)
-    try:
-        fcntl.flock(descriptor, mode)
-        yield
-    finally:
-        os.close(descriptor)

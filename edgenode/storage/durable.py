@@ -23,7 +23,7 @@ def needing_space() -> Iterator[None]:
         raise
 
 
-def fsync(path: Path) -> None:
+def fsync(path: Path | str) -> None:
     """Makes a file's bytes, or a folder's list of names, durable."""
     descriptor = os.open(path, os.O_RDONLY)
     try:

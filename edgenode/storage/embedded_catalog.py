@@ -32,6 +32,7 @@ _MIGRATIONS = (
 _SELECT = """SELECT seq, d.id, rev, d.body, b.body AS base
              FROM documents d LEFT JOIN bases b ON b.id = d.base"""
 _BYTES_AT_ONCE = 16 << 20
+_NOTED_BYTES = 4 << 20
 
 
 class EmbeddedCatalog:
@@ -41,6 +42,9 @@ class EmbeddedCatalog:
         self._bell = Bell(path.parent, path.stem)
         self._identity = str(self._db.rows("SELECT value FROM identity")[0][0])
         self._compressor = lru_cache(maxsize=8)(_compressor)  # used only under the write lock
+        self._just_stored: dict[tuple[str, str], tuple[Document, int]] = {}
+        """Until the index has had them, which is spared their decoding."""
+        self._noted_bytes = 0
 
     def identity(self) -> str:
         return self._identity
@@ -51,7 +55,7 @@ class EmbeddedCatalog:
             for document in documents:
                 known = db.execute("SELECT rev FROM documents WHERE id = ?", (document.id,)).fetchone()
                 if not known:
-                    self._insert(db, document)
+                    self._note(document, self._insert(db, document))
                 elif known["rev"] != document.rev:
                     refused[document.id] = "This id is taken by another document, and documents never change."
         self._bell.ring()
@@ -60,7 +64,7 @@ class EmbeddedCatalog:
     def get(self, ids: Sequence[str]) -> list[Document]:
         with self._db.read() as db:
             rows = [db.execute(f"{_SELECT} WHERE d.id = ?", (id_,)).fetchone() for id_ in ids]
-        return [_document(row, self._body(row)) for row in rows if row]
+        return [self._read(row)[0] for row in rows if row]
 
     def changes(self, since: str, limit: int) -> Changes:
         documents, size = [], 0
@@ -69,9 +73,9 @@ class EmbeddedCatalog:
             # A sequence from the future means that this file was put back to an old copy.
             last = int(since) if since.isdigit() and int(since) <= newest else 0
             for row in db.execute(f"{_SELECT} WHERE seq > ? ORDER BY seq LIMIT ?", (last, limit)).fetchall():
-                body = self._body(row)
-                documents.append(_document(row, body))
-                last, size = row["seq"], size + len(body)
+                document, length = self._just_stored.pop((row["id"], row["rev"]), None) or self._read(row)
+                documents.append(document)
+                last, size = row["seq"], size + length
                 if size > _BYTES_AT_ONCE:
                     break
             if not db.execute("SELECT 1 FROM documents WHERE seq > ?", (last,)).fetchone():
@@ -96,7 +100,9 @@ class EmbeddedCatalog:
                 staying = db.execute(f"{_SELECT} WHERE d.base = ?", (base,)).fetchall()
                 db.execute("DELETE FROM bases WHERE id = ?", (base,))
                 for row in staying:
-                    stored = self._stored(db, _document(row, self._body(row)))
+                    stored = self._stored(
+                        db, (document := self._read(row)[0]), canonical.encode(document.body)
+                    )
                     db.execute("UPDATE documents SET base = ?, body = ? WHERE seq = ?", (*stored, row["seq"]))
         self._db.compact()
 
@@ -104,14 +110,22 @@ class EmbeddedCatalog:
         self._bell.close()
         self._db.close()
 
-    def _insert(self, db: Connection, document: Document) -> None:
+    def _insert(self, db: Connection, document: Document) -> int:
+        """Returns the length of its JSON."""
+        body = canonical.encode(document.body)
         db.execute(
             "INSERT INTO documents (id, rev, base, body) VALUES (?, ?, ?, ?)",
-            (document.id, document.rev, *self._stored(db, document)),
+            (document.id, document.rev, *self._stored(db, document, body)),
         )
+        return len(body)
 
-    def _stored(self, db: Connection, document: Document) -> tuple[int | None, bytes]:
-        body = canonical.encode(document.body)
+    def _note(self, document: Document, length: int) -> None:
+        self._noted_bytes = self._noted_bytes * bool(self._just_stored) + length
+        self._just_stored[document.id, document.rev] = document, length
+        if self._noted_bytes > _NOTED_BYTES:
+            self._just_stored.clear()
+
+    def _stored(self, db: Connection, document: Document, body: bytes) -> tuple[int | None, bytes]:
         if document.kind != "instance":
             return None, self._compressor(None).compress(body)
         uid = text_of(document.body.get("header"), SERIES_UID)
@@ -123,11 +137,13 @@ class EmbeddedCatalog:
             (base,) = db.execute(sql, (series, alone)).fetchall()
         return base["id"], self._compressor(base["body"]).compress(body)
 
-    def _body(self, row: Row) -> bytes:
+    def _read(self, row: Row) -> tuple[Document, int]:
+        """With the length of its JSON."""
         try:
-            return zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
+            body = zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
         except zstandard.ZstdError:
             raise self._db.damaged(f"Document {row['id']} in the catalog") from None
+        return Document(row["id"], row["rev"], msgspec.json.decode(body)), len(body)
 
     @staticmethod
     def _newest(db: Connection) -> int:
@@ -144,7 +160,3 @@ def _dictionary(base: bytes | None) -> zstandard.ZstdCompressionDict | None:
 
 def _compressor(base: bytes | None) -> zstandard.ZstdCompressor:
     return zstandard.ZstdCompressor(dict_data=_dictionary(base), write_checksum=True)
-
-
-def _document(row: Row, body: bytes) -> Document:
-    return Document(row["id"], row["rev"], msgspec.json.decode(body))

@@ -21,13 +21,13 @@ class EmbeddedObjects:
             for path in files.values():
                 fsync(path)
             for name, path in files.items():
-                self._link(path, self._path(name))
-            for shard in {self._path(name).parent for name in files}:
-                fsync(shard)
+                self._link(path, name)
+            for shard in {name[:2] for name in files}:
+                fsync(f"{self._folder}/{shard}")
 
     def open(self, name: str) -> BinaryIO:
         try:
-            return self._path(name).open("rb")
+            return open(self._path(name), "rb")
         except FileNotFoundError:
             raise NotFound(f"Object {name} is not stored here.") from None
 
@@ -35,7 +35,7 @@ class EmbeddedObjects:
         found = {}
         for name in names:
             with suppress(FileNotFoundError):
-                found[name] = os.stat(f"{self._folder}/{name[:2]}/{name}").st_size
+                found[name] = os.stat(self._path(name)).st_size
         return found
 
     def names(self, after: str = "") -> Iterator[str]:
@@ -44,17 +44,18 @@ class EmbeddedObjects:
 
     def delete(self, names: Sequence[str]) -> None:
         for name in names:
-            self._path(name).unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.unlink(self._path(name))
 
     def close(self) -> None:
         """Nothing is kept open."""
 
-    def _path(self, name: str) -> Path:
-        return self._folder / name[:2] / name
+    def _path(self, name: str) -> str:
+        return f"{self._folder}/{name[:2]}/{name}"
 
-    @staticmethod
-    def _link(source: Path, target: Path) -> None:
-        make_folder(target.parent)
+    def _link(self, source: Path, name: str) -> None:
+        target = self._path(name)
+        make_folder(self._folder / name[:2])
         try:
             os.link(source, target)
         except FileExistsError:

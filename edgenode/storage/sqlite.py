@@ -58,23 +58,24 @@ class Database:
             yield self._writer
             return
         with self._explained():
-            try:
-                reader = self._readers.pop()
-            except IndexError:
-                reader = self._connect()
+            reader = self._take_reader()
             try:
                 reader.execute("BEGIN")
                 yield reader
             finally:
                 reader.rollback()
-                if len(self._readers) < _IDLE_READERS:
-                    self._readers.append(reader)
-                else:
-                    reader.close()
+                self._put_back(reader)
 
     def rows(self, sql: str, arguments: Arguments = ()) -> list[Row]:
-        with self.read() as db:
-            return db.execute(sql, arguments).fetchall()
+        """One statement is consistent by itself, so this is far cheaper than `read`."""
+        if self._writing_thread == threading.get_ident():
+            return self._writer.execute(sql, arguments).fetchall()
+        with self._explained():
+            reader = self._take_reader()
+            try:
+                return reader.execute(sql, arguments).fetchall()
+            finally:
+                self._put_back(reader)
 
     def one(self, sql: str, arguments: Arguments = ()) -> Row | None:
         rows = self.rows(sql, arguments)
@@ -125,6 +126,18 @@ class Database:
             return 0
         row = self.one("SELECT version FROM formats WHERE feature = ?", (feature,))
         return int(row[0]) if row else 0
+
+    def _take_reader(self) -> Connection:
+        try:
+            return self._readers.pop()
+        except IndexError:
+            return self._connect()
+
+    def _put_back(self, reader: Connection) -> None:
+        if len(self._readers) < _IDLE_READERS:
+            self._readers.append(reader)
+        else:
+            reader.close()
 
     def _connect(self) -> Connection:
         db = sqlite3.connect(self.path, BUSY_SECONDS, isolation_level=None, check_same_thread=False)

@@ -55,7 +55,8 @@ class _Work(NamedTuple):
 
 
 def _preview_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
-    return min(study.grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
+    grew = study.grew if study.urgent else unsettled.grew
+    return min(grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
 
 
 def _pack_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:

@@ -10,8 +10,8 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 import msgspec
@@ -25,6 +25,7 @@ from edgenode.storage.couch.objects import CouchObjects
 from edgenode.storage.durable import make_folder, write_file
 from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
+from edgenode.storage.locks import locked
 
 OBJECTS_AT_ONCE = 64
 GATHER_SECONDS = 0.2
@@ -118,15 +119,8 @@ class Spool:
             self._check_remote()
         return self.seen().era
 
-    @contextmanager
-    def lock(self, name: str, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
-        """Excludes threads and processes alike, and ends with the process."""
-        descriptor = os.open(self._folder / f"{name}.lock", os.O_RDONLY | os.O_CREAT, 0o600)
-        try:
-            fcntl.flock(descriptor, mode)
-            yield
-        finally:
-            os.close(descriptor)
+    def lock(self, name: str, mode: int = fcntl.LOCK_EX) -> AbstractContextManager[None]:
+        return locked(self._folder / f"{name}.lock", mode)
 
     def close(self) -> None:
         if self._closing.is_set():

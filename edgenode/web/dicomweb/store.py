@@ -12,6 +12,7 @@ from aiohttp import web
 
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
+from edgenode.archive.upload import scratch_file
 from edgenode.dicom import charsets, multipart, part10
 from edgenode.dicom.assembling import Assembly
 from edgenode.dicom.header import MAX_ELEMENTS
@@ -128,7 +129,7 @@ async def _store_metadata(
             return _finish(incoming, assembly.syntax, request.match_info.get("study"), uids)
 
     with outcome.noting_failure({}), ExitStack() as stack:
-        _, file = await asyncio.to_thread(stack.enter_context, ingest.scratch_file(archive))
+        _, file = await asyncio.to_thread(stack.enter_context, scratch_file(archive))
         parts = MetadataParts(archive, file, metadata_type)
         async for _part in _parts(reader):
             await parts.take(reader)
@@ -156,8 +157,8 @@ def _begin(
 
 def _finish(incoming: ingest.Intake, syntax: str, study: str | None, uids: dict[int, str]) -> ingest.Stored:
     if len(uids) < len(_UID_TAGS):
-        incoming.rewind()
-        _read_uids(incoming.file, syntax, uids)
+        incoming.upload.end()
+        _read_uids(incoming.upload.file, syntax, uids)
     if study is not None and uids.get(_STUDY, study) != study:
         raise Refused("The instance belongs to another study than the address names. Send it to /studies.")
     return incoming.finish()

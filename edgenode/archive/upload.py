@@ -1,0 +1,55 @@
+"""Bytes on their way to a scratch file, hashed as they pass."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.checksums import PIECE_BYTES, Hasher
+from edgenode.model.documents import ObjectRef
+from edgenode.storage.durable import needing_space
+
+
+class Upload:
+    def __init__(self, archive: Archive, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self.file = file
+        self._archive = archive
+        self._hasher = Hasher()
+
+    def write(self, chunk: bytes | bytearray | memoryview) -> None:
+        with needing_space():
+            self.file.write(chunk)
+        self._hasher.update(chunk)
+
+    def copy(self, stream: BinaryIO) -> None:
+        while chunk := stream.read(PIECE_BYTES):
+            self.write(chunk)
+
+    def end(self) -> ObjectRef:
+        """`file` can then be read."""
+        with needing_space():
+            self.file.flush()
+        digest, checksums = self._hasher.result()
+        self._archive.blobs.vouch(digest, checksums)
+        return ObjectRef(digest, checksums.size)
+
+
+@contextmanager
+def uploading(archive: Archive) -> Iterator[Upload]:
+    with scratch_file(archive) as (path, file):
+        yield Upload(archive, path, file)
+
+
+@contextmanager
+def scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
+    archive.check_room()
+    with archive.scratch() as path:
+        with needing_space():
+            file = path.open("w+b")
+        try:
+            yield path, file
+        finally:
+            with suppress(OSError):  # closing flushes, which fails again on a full disk
+                file.close()
