@@ -16,6 +16,7 @@ from edgenode.archive import checksums
 from edgenode.archive.checksums import PIECE_BYTES, Checksums
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
+from edgenode.dicom.streams import read_up_to
 from edgenode.model.errors import Corrupt, NotFound
 from edgenode.storage.interface import Objects
 
@@ -97,12 +98,13 @@ class Blobs:
 
     def _open_raw(self, digest: str) -> BinaryIO:
         with self.open_form(digest, Form.RAW) as stream:
-            first = stream.read(PIECE_BYTES)
-            if len(first) < PIECE_BYTES:
-                known = self._checksums_for(digest, io.BytesIO(first))
-                if not known.fits(0, first):
+            size = stream.seek(0, io.SEEK_END)
+            if size < PIECE_BYTES:
+                whole = io.BytesIO(read_up_to(stream, 0, size))
+                if not self._checksums_for(digest, whole).fits(0, whole.getvalue()):
                     raise _damaged(digest)
-                return io.BytesIO(first)
+                whole.seek(0)
+                return whole
             known = self._checksums_for(digest, stream)
         reader = _Checked(self.open_form(digest, Form.RAW), known, partial(self._stand_in, digest))
         return io.BufferedReader(reader)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -33,6 +34,8 @@ _ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, 
 _BY_DIGEST = "s.key = ? AND o.digest = ?"
 _HEADERS_AT_ONCE = 100
 _AHEAD, _LOADED_AHEAD_BYTES = 8, 2 << 20
+# Unpacking and CouchDB take longer than this. For a plain file, a thread would cost more than it saves.
+_SLOW_LOAD_SECONDS = 0.002
 _LOADERS = ThreadPoolExecutor(min(os.cpu_count() or 1, _AHEAD), "retrieve")
 
 
@@ -221,21 +224,25 @@ def opened(archive: Archive, instance: Instance, *, original: bool = False) -> I
 
 
 def in_turn(archive: Archive, instances: Sequence[Instance], *, original: bool = False) -> Iterator[Opened]:
-    """Opens each for the length of its turn, while other cores read, check and unpack the next few."""
+    """Opens each for the length of its turn. While loading is slow, other threads load the next few."""
 
-    def load(instance: Instance) -> bytes:
+    def load(instance: Instance) -> tuple[bytes, float]:
+        began = time.monotonic()
         with archive.open_object(instance.study, instance.digest) as stream:
-            return streams.read_at(stream, 0, instance.size)
+            return streams.read_at(stream, 0, instance.size), time.monotonic() - began
 
-    loading: dict[int, Future[bytes]] = {}
+    loading: dict[int, Future[tuple[bytes, float]]] = {}
+    seconds = 0.0
     for position, instance in enumerate(instances):
-        for ahead, later in enumerate(instances[position : position + _AHEAD], position):
+        coming = instances[position : position + _AHEAD] if seconds > _SLOW_LOAD_SECONDS else ()
+        for ahead, later in enumerate(coming, position):
             if ahead not in loading and later.size <= _LOADED_AHEAD_BYTES:
                 loading[ahead] = _LOADERS.submit(load, later)
-        if position not in loading:
+        if instance.size > _LOADED_AHEAD_BYTES:
             with opened(archive, instance, original=original) as large:
                 yield large
             continue
         if not position or instance.study != instances[position - 1].study:
             cache.touch(archive, instance.study)
-        yield Opened(archive, instance, io.BytesIO(loading.pop(position).result()), original)
+        data, seconds = loading.pop(position).result() if position in loading else load(instance)
+        yield Opened(archive, instance, io.BytesIO(data), original)

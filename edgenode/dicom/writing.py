@@ -2,6 +2,7 @@
 
 import base64
 import struct
+from functools import lru_cache
 from typing import Any
 
 from edgenode.dicom import values
@@ -11,6 +12,7 @@ from edgenode.model.canonical import Json
 
 _MAX_SHORT_LENGTH = 0xFFFE
 _MAX_DS_CHARS = 16
+_NOT_TEXT_VRS = frozenset({"SQ", *values.BINARY_VRS, *values.WORD_BYTES})
 
 
 def head(tag: int, vr: str, length: int, encoding: Encoding) -> bytes:
@@ -35,7 +37,23 @@ def element(tag: int, vr: str, value: bytes, encoding: Encoding) -> bytes:
 
 def data_set(attributes: Json, encoding: Encoding, codec: str = "utf-8") -> bytes:
     """Attributes with inline values. The caller sets Specific Character Set to match `codec`."""
-    return b"".join(attribute(int(key, 16), attributes[key], encoding, codec) for key in sorted(attributes))
+    pieces: list[bytes] = []
+    for key in sorted(attributes):
+        content = attributes[key]
+        items = content.get("Value", ("",))
+        # A query's thousand answers are nearly all single texts.
+        if len(items) == 1 and type(items[0]) is str and content["vr"] not in _NOT_TEXT_VRS:
+            value = items[0].encode(codec)
+            before, after = _framing(key, content["vr"], len(value), encoding)
+            pieces += before, value, after
+        else:
+            pieces.append(attribute(int(key, 16), content, encoding, codec))
+    return b"".join(pieces)
+
+
+@lru_cache(maxsize=1024)
+def _framing(key: str, vr: str, length: int, encoding: Encoding) -> tuple[bytes, bytes]:
+    return head(int(key, 16), vr, length + length % 2, encoding), padding(vr, length)
 
 
 def attribute(tag: int, content: Json, encoding: Encoding, codec: str) -> bytes:

@@ -1,7 +1,6 @@
 """Queries, answers and notifications: DICOM JSON on one side, a little-endian data set on the other."""
 
 import io
-from contextlib import suppress
 
 from pydicom.charset import python_encoding
 from pydicom.datadict import dictionary_VR, keyword_dict
@@ -30,15 +29,17 @@ def encode(data_set: Json, syntax: str) -> bytes:
     encoding = syntaxes.IMPLICIT_LITTLE if syntax == syntaxes.IMPLICIT else syntaxes.EXPLICIT_LITTLE
     wanted = text_of(data_set, CHARACTER_SET)
     term = wanted if wanted in _WRITABLE else ""
-    with suppress(UnicodeEncodeError):
+    try:
         return writing.data_set(_declaring(data_set, term), encoding, _WRITABLE.get(term, "ascii"))
-    return writing.data_set(_declaring(data_set, UTF8), encoding, "utf-8")
+    except UnicodeEncodeError:
+        return writing.data_set(_declaring(data_set, UTF8), encoding, "utf-8")
 
 
 def _declaring(data_set: Json, term: str) -> Json:
-    if term:
-        return {**data_set, CHARACTER_SET: {"vr": "CS", "Value": [term]}}
-    return {key: attribute for key, attribute in data_set.items() if key != CHARACTER_SET}
+    declared = data_set | {CHARACTER_SET: {"vr": "CS", "Value": [term]}}
+    if not term:
+        del declared[CHARACTER_SET]
+    return declared
 
 
 def build(**contents: str | int | list[Json]) -> Json:

@@ -23,8 +23,12 @@ MAX_COMMAND_BYTES = 1 << 16
 _BUFFER_BYTES = 1 << 19
 _PDU = struct.Struct(">BxI")
 _PDV = struct.Struct(">IBB")
+_HEAD = struct.Struct(">BxIIBB")  # of a PDU that has one fragment
+_MAX_PIECES = 1024  # IOV_MAX
 _IS_COMMAND, _IS_LAST = 1, 2
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
+
+_Piece = bytes | memoryview
 
 
 class Broken(Unavailable):
@@ -104,7 +108,7 @@ class Wire:
     def send(self, context: int, command: Command, data: Iterable[bytes] | None = None) -> None:
         """Sends a message. An error from `data` passes through only if no part of it has left yet."""
         command = {**command, "CommandDataSetType": commands.NO_DATA_SET if data is None else 1}
-        out = bytearray()
+        out: list[_Piece] = []
         self._frame(out, context, _IS_COMMAND, [commands.encode(command)])
         writes = self._writes
         try:
@@ -114,21 +118,29 @@ class Wire:
             if self._writes == writes:
                 raise
             raise Broken(str(error)) from error
-        self.write(out)
+        self.write(*out)
 
     def send_each(self, context: int, command: Command, data_sets: Iterable[bytes]) -> None:
         """Sends one command with each of some small data sets, in one system call."""
-        head, out = bytearray(), bytearray()
+        head: list[_Piece] = []
+        out: list[_Piece] = []
         self._frame(head, context, _IS_COMMAND, [commands.encode({**command, "CommandDataSetType": 1})])
         for data in data_sets:
             out += head
-            self._frame(out, context, 0, [data])
-        self.write(out)
+            if len(data) <= self._room:
+                out += _HEAD.pack(P_DATA, len(data) + _PDV.size, len(data) + 2, context, _IS_LAST), data
+            else:
+                self._frame(out, context, 0, [data])
+        self.write(b"".join(out))
 
-    def write(self, data: bytes | bytearray) -> None:
+    def write(self, *pieces: _Piece) -> None:
+        """Joins the pieces only as far as the socket does not take them at once."""
         self._writes += 1
         try:
-            self.socket.sendall(data)
+            can_gather = not isinstance(self.socket, ssl.SSLSocket) and len(pieces) <= _MAX_PIECES
+            sent = self.socket.sendmsg(pieces) if can_gather else 0
+            if sent < sum(map(len, pieces)):
+                self.socket.sendall(memoryview(b"".join(pieces))[sent:])
         except OSError as error:
             raise Broken(f"The connection failed while sending: {error}.") from None
 
@@ -137,23 +149,26 @@ class Wire:
         with suppress(Broken):
             self.write(_PDU.pack(kind, 4) + bytes(4))
 
-    def _frame(self, out: bytearray, context: int, flags: int, chunks: Iterable[bytes]) -> None:
-        room = max(2, min(self.peer_max_pdu or MAX_PDU_BYTES, MAX_PDU_BYTES) - _PDV.size & ~1)
+    @property
+    def _room(self) -> int:
+        """For one fragment."""
+        return max(2, min(self.peer_max_pdu or MAX_PDU_BYTES, MAX_PDU_BYTES) - _PDV.size & ~1)
 
+    def _frame(self, out: list[_Piece], context: int, flags: int, chunks: Iterable[bytes]) -> None:
         def add(fragment: memoryview, flags: int) -> None:
-            out.extend(_PDU.pack(P_DATA, len(fragment) + _PDV.size))
-            out.extend(_PDV.pack(len(fragment) + 2, context, flags))
-            out.extend(fragment)
+            size = len(fragment)
+            out.extend((_HEAD.pack(P_DATA, size + _PDV.size, size + 2, context, flags), fragment))
 
-        rest = memoryview(b"")
+        room, rest, waiting = self._room, memoryview(b""), 0
         for chunk in chunks:
-            if len(out) >= _BUFFER_BYTES:
-                self.write(out)
+            if waiting >= _BUFFER_BYTES:
+                self.write(*out)
                 out.clear()
+                waiting = 0
             rest = memoryview(bytes(rest) + chunk if rest else chunk)
             while len(rest) > room:
                 add(rest[:room], flags)
-                rest = rest[room:]
+                rest, waiting = rest[room:], waiting + room
         add(rest, flags | _IS_LAST)
 
     def _next_pdu(self, *, may_release: bool) -> int:
@@ -178,6 +193,8 @@ class Wire:
         return found, flags, length - 2
 
     def _exactly(self, length: int, deadline: float | None = None) -> bytes:
+        if self._end - self._start >= length > 0:
+            return bytes(self._take(length))
         data = bytearray()
         while len(data) < length:
             if deadline is not None and not self.has_input(max(0, deadline - time.monotonic())):

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Collection
 from functools import lru_cache
-from typing import Any
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
 from edgenode.index.candidates import PATIENT, SERIES_UID, STUDY_UID, Candidate
 from edgenode.index.keys import key_of
 from edgenode.index.layers import Layer
 from edgenode.index.levels import Level
-from edgenode.model import canonical
 from edgenode.model.canonical import Json
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Connection
 
 AVAILABILITY, MODALITIES_IN_STUDY = "00080056", "00080061"
@@ -27,75 +28,91 @@ _SUMMARIES: dict[str, tuple[Level, str]] = {
 _SYNTAX = "00083002"  # Available Transfer Syntax UID
 COMPUTED_TAGS = frozenset({*_SUMMARIES, AVAILABILITY, _SYNTAX})
 
-_WHERE = {"patient": "st.patient = ?1", "study": "st.uid = ?1", "series": "st.uid = ?1 AND se.uid = ?2"}
+_WHERE = {"patient": "st.patient = ?", "study": "st.uid = ?", "series": "st.uid = ? AND se.uid = ?"}
+_IDENTITY: dict[Level, Callable[[Candidate], tuple[str, ...]]] = {
+    "patient": lambda row: (row[PATIENT],),
+    "study": lambda row: (row[STUDY_UID],),
+    "series": itemgetter(STUDY_UID, SERIES_UID),
+}
 _JOINED = "search_studies st CROSS JOIN search_series se ON se.parent = st.id AND se.instances > 0"
 _INSTANCES = f"{_JOINED} CROSS JOIN search_instances i ON i.series = se.id AND i.hidden = 0"
 _SERIES = f"""SELECT st.key, st.uid, se.uid, se.instances, se.modality, se.sop_class, se.syntax,
               (SELECT held = known FROM studies WHERE id = st.study) FROM {_JOINED}"""
 
 
+class _Summary(NamedTuple):
+    """Each is a column, with an entry for each row of the series."""
+
+    key: tuple[str, ...]
+    study: tuple[str, ...]
+    series: tuple[str, ...]
+    instances: tuple[int, ...]
+    modality: tuple[str, ...]
+    sop_class: tuple[str, ...]
+    syntax: tuple[str, ...]
+    is_held: tuple[int, ...]
+
+
+_Values = Callable[[Candidate], list[Any]]
+
+
 class Computer:
     """Serves one query, in one snapshot."""
 
     def __init__(self, db: Connection, level: Level, studies: Collection[str] | None) -> None:
-        self._db = db
+        self._cursor = db.cursor()
+        self._cursor.row_factory = None
         self._level = level
-        self._only = "" if studies is None else " AND st.key IN (SELECT value FROM json_each(:3))"
-        self._studies = () if studies is None else (canonical.encode(list(studies)).decode(),)
-        self._summary: Callable[..., dict[str, Any]] = lru_cache(64)(self._read_summary)
+        only = "" if studies is None else f" AND st.key IN {LISTED}"
+        self._where = {level: f" WHERE {where}{only}" for level, where in _WHERE.items()}
+        self._studies = () if studies is None else (listed(studies),)
+        self._summary: Callable[[Level, tuple[str, ...]], _Summary] = lru_cache(64)(self._read_summary)
 
-    def attributes(self, tags: Collection[str], candidate: Candidate) -> Json:
-        result: Json = {}
-        found: list[Any]
-        for tag in tags:
-            if tag == AVAILABILITY:
-                # What is not here is fetched from a peer when it is asked for.
-                found = ["ONLINE" if self._is_held(candidate) else "NEARLINE"]
-            elif tag == _SYNTAX and self._level == "instance":
-                found = [self._one("SELECT syntax FROM search_series WHERE id = ?", candidate[Layer.SERIES])]
-            else:
-                level, column = _SUMMARIES.get(tag) or (self._level, "syntax")
-                summary = self._summary(level, *_identity(level, candidate))[column]
-                is_count = key_of(tag).vr == "IS"
-                found = [summary if column == "instances" else len(summary)] if is_count else sorted(summary)
-            result[tag] = {"vr": key_of(tag).vr, "Value": found} if found else {"vr": key_of(tag).vr}
-        return result
-
-    def _read_summary(self, level: Level, *identity: str) -> dict[str, Any]:
-        rows = self._select(_SERIES, level, identity).fetchall()
-        keys, studies, series, instances, modalities, classes, syntaxes, held = zip(*rows, strict=True)
-        total = sum(instances)
-        if len(set(keys)) > len(set(studies)):  # two sites were sent the same study
-            sql = f"SELECT count(DISTINCT st.uid || ' ' || i.uid) FROM {_INSTANCES}"
-            total = self._select(sql, level, identity).fetchone()[0]
-        return {
-            "held": all(held),
-            "study": set(studies),
-            "series": set(zip(studies, series, strict=True)),
-            "instances": total,
-            "modality": set(modalities) - {""},
-            "sop_class": set(classes) - {""},
-            "syntax": set(syntaxes),
+    def reader(self, tags: Collection[str]) -> Callable[[Candidate], Json]:
+        readers = [(tag, key_of(tag).vr, self._values(tag)) for tag in tags]
+        return lambda candidate: {
+            tag: {"vr": vr, "Value": found} if (found := read(candidate)) else {"vr": vr}
+            for tag, vr, read in readers
         }
+
+    def _values(self, tag: str) -> _Values:
+        if tag == AVAILABILITY:
+            # What is not here is fetched from a peer when it is asked for.
+            return lambda row: ["ONLINE" if self._is_held(row) else "NEARLINE"]
+        if tag == _SYNTAX and self._level == "instance":
+            return lambda row: [self._one("SELECT syntax FROM search_series WHERE id = ?", row[Layer.SERIES])]
+        level, part = _SUMMARIES.get(tag) or (self._level, "syntax")
+        identity, summary, column = _IDENTITY[level], self._summary, attrgetter(part)
+        if part == "instances":
+            return lambda row: [self._instances(level, identity(row))]
+        if part == "series":
+            return lambda row: [len(set(zip(*summary(level, identity(row))[1:3], strict=True)))]
+        if part == "study":
+            return lambda row: [len(set(summary(level, identity(row)).study))]
+        return lambda row: sorted(set(filter(None, column(summary(level, identity(row))))))
+
+    def _read_summary(self, level: Level, identity: tuple[str, ...]) -> _Summary:
+        return _Summary._make(zip(*self._select(_SERIES, level, identity), strict=True))
+
+    def _instances(self, level: Level, identity: tuple[str, ...]) -> int:
+        summary = self._summary(level, identity)
+        if len(set(summary.key)) == len(set(summary.study)):
+            return sum(summary.instances)
+        # Two sites were sent the same study.
+        sql = f"SELECT count(DISTINCT st.uid || ' ' || i.uid) FROM {_INSTANCES}"
+        return int(self._select(sql, level, identity)[0][0])
 
     def _is_held(self, candidate: Candidate) -> bool:
         if self._level == "instance":
             return bool(self._one("SELECT held FROM objects WHERE id = ?", candidate[Layer.INSTANCE]))
-        identity = _identity(self._level, candidate)
-        if self._summary(self._level, *identity)["held"]:
+        identity = _IDENTITY[self._level](candidate)
+        if all(self._summary(self._level, identity).is_held):
             return True
         sql = f"SELECT 1 FROM {_INSTANCES} CROSS JOIN objects o ON o.id = i.id AND NOT o.held"
-        return not self._select(sql, self._level, identity, " LIMIT 1").fetchone()
+        return not self._select(sql, self._level, identity, " LIMIT 1")
 
-    def _select(self, sql: str, level: Level, identity: tuple[str, ...], end: str = "") -> Any:
-        only = self._only.replace(":3", f"?{len(identity) + 1}")
-        return self._db.execute(f"{sql} WHERE {_WHERE[level]}{only}{end}", (*identity, *self._studies))
+    def _select(self, sql: str, level: Level, identity: tuple[str, ...], end: str = "") -> list[Any]:
+        return self._cursor.execute(sql + self._where[level] + end, identity + self._studies).fetchall()
 
     def _one(self, sql: str, argument: object) -> Any:
-        return self._db.execute(sql, (argument,)).fetchone()[0]
-
-
-def _identity(level: Level, candidate: Candidate) -> tuple[str, ...]:
-    if level == "patient":
-        return (candidate[PATIENT],)
-    return (candidate[STUDY_UID], candidate[SERIES_UID]) if level == "series" else (candidate[STUDY_UID],)
+        return self._cursor.execute(sql, (argument,)).fetchone()[0]

@@ -143,8 +143,9 @@ class Finder:
         return lambda row: any(is_in(layer, row[layer]) for layer in layers)
 
     def _computed_test(self) -> _Test:
-        tags, matches = {condition.path[0].tag for condition in self._on_computed}, all_of(self._on_computed)
-        return lambda row: matches(self._computer.attributes(tags, row))
+        compute = self._computer.reader({condition.path[0].tag for condition in self._on_computed})
+        matches = all_of(self._on_computed)
+        return lambda row: matches(compute(row))
 
     def _describer(self) -> Callable[[Candidate], Json]:
         query = self._query
@@ -178,7 +179,8 @@ class Finder:
             reader = HeaderReader(self._db, self._layers_of(stored), frozenset(key.tag for (key,) in stored))
         if not computed:
             return reader.header
-        return lambda row: reader.header(row) | self._computer.attributes(computed, row)
+        compute = self._computer.reader(computed)
+        return lambda row: reader.header(row) | compute(row)
 
     def _layers_of(self, paths: Sequence[Path]) -> set[Layer]:
         """Where these have values. A private creator may be in another layer than its attribute."""

@@ -17,7 +17,7 @@ from edgenode.archive.running import only_process
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.model.modules import modules_of
-from edgenode.node import logs, systemd
+from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
 from edgenode.settings.log import LogSettings
 
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 async def run(site: Site) -> None:
     logs.apply(site.config.get(LogSettings), site.name)
+    memory.keep_buffers()
     # A hub has four connections for each child, and the usual soft limit is 1,024 files.
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):

@@ -1,8 +1,9 @@
-"""Keeps the databases of a quiet node small."""
+"""Keeps the databases and the memory of a quiet node small."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from edgenode.node import memory
 from edgenode.node.node import Node
 from edgenode.storage.trimming import Trimmer
 
@@ -15,6 +16,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
     def trim() -> None:
         trimmer.trim({node.site.folder, *(archive.folder for archive in node.site.open_archives().values())})
+        memory.give_back()
 
     node.scheduler.add_job(trim, "interval", seconds=_LOOK_SECONDS)
     yield

@@ -129,8 +129,9 @@ def _json_array(content: DataSets) -> Pieces:
     yield b"["
     for number, (data_set, bulk_base) in enumerate(content):
         data = canonical.encode(data_set)
-        # Inside a JSON string these quotes would be escaped, so only real keys match.
-        data = data.replace(b'"BulkDataURI":"', b'"BulkDataURI":' + canonical.encode(bulk_base)[:-1])
+        if bulk_base:
+            # Inside a JSON string these quotes would be escaped, so only real keys match.
+            data = data.replace(b'"BulkDataURI":"', b'"BulkDataURI":' + canonical.encode(bulk_base)[:-1])
         yield b"," + data if number else data
     yield b"]"
 
