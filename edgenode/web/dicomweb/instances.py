@@ -4,6 +4,7 @@ import asyncio
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import starmap
 
 from aiohttp import web
 
@@ -110,4 +111,4 @@ async def get_metadata(request: web.Request) -> web.StreamResponse:
             header = retrieve.expanded(archive, instance, header) | replies.UTF8 | available
             yield header, resources.address_of(root, instance) + "/bulk/"
 
-    return await replies.data_sets(request, content())
+    return await replies.data_sets(request, starmap(replies.encoder(request), content()))

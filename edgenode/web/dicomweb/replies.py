@@ -2,7 +2,7 @@
 
 import asyncio
 import zlib
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 
@@ -21,8 +21,6 @@ _BATCH_BYTES = 2 << 20
 _SMALL_PIECE_BYTES = 1 << 14
 
 Pieces = Generator[bytes, None, None]
-DataSets = Iterable[tuple[Json, str]]
-"""Each with the address that its BulkDataURIs are relative to, or ""."""
 
 
 async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
@@ -109,15 +107,20 @@ def data_set_format(request: web.Request) -> str:
     raise media.not_acceptable(f"This is sent as {media.JSON} or {media.XML}. Accept one of them.")
 
 
-async def data_sets(request: web.Request, content: DataSets, warning: str = "") -> web.StreamResponse:
-    """A JSON array, or XML parts."""
+def encoder(request: web.Request) -> Callable[[Json, str], bytes]:
+    """It takes a data set, and the address that its BulkDataURIs are relative to, or ""."""
+    return _to_json if data_set_format(request) == media.JSON else to_xml
+
+
+async def data_sets(request: web.Request, content: Iterable[bytes], warning: str = "") -> web.StreamResponse:
+    """What `encoder` made, as a JSON array or as XML parts."""
     headers = {"Warning": f'299 edgenode "{warning}"'} if warning else {}
     if data_set_format(request) == media.JSON:
         content_type, pieces = media.JSON, _json_array(content)
     else:
         boundary = multipart.new_boundary()
         content_type = f'{media.MULTIPART}; type="{media.XML}"; boundary={boundary}'
-        pieces = multipart.write((Part(media.XML, [to_xml(*item)]) for item in content), boundary)
+        pieces = multipart.write((Part(media.XML, [item]) for item in content), boundary)
     # The headers of a series shrink some thirtyfold, which a slow link notices.
     if "gzip" in request.headers.get("Accept-Encoding", ""):
         headers |= {"Content-Encoding": "gzip", "Vary": "Accept-Encoding"}
@@ -125,13 +128,17 @@ async def data_sets(request: web.Request, content: DataSets, warning: str = "") 
     return await stream(request, pieces, headers | {"Content-Type": content_type})
 
 
-def _json_array(content: DataSets) -> Pieces:
+def _to_json(data_set: Json, bulk_base: str) -> bytes:
+    data = canonical.encode(data_set)
+    if not bulk_base:
+        return data
+    # Inside a JSON string these quotes would be escaped, so only real keys match.
+    return data.replace(b'"BulkDataURI":"', b'"BulkDataURI":' + canonical.encode(bulk_base)[:-1])
+
+
+def _json_array(content: Iterable[bytes]) -> Pieces:
     yield b"["
-    for number, (data_set, bulk_base) in enumerate(content):
-        data = canonical.encode(data_set)
-        if bulk_base:
-            # Inside a JSON string these quotes would be escaped, so only real keys match.
-            data = data.replace(b'"BulkDataURI":"', b'"BulkDataURI":' + canonical.encode(bulk_base)[:-1])
+    for number, data in enumerate(content):
         yield b"," + data if number else data
     yield b"]"
 

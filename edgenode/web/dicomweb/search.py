@@ -2,12 +2,13 @@
 
 import asyncio
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import starmap
 
 from aiohttp import web
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
-from edgenode.archive.find import Hit, Query, find
+from edgenode.archive.find import Hit, Query, scan
 from edgenode.index.dictionary import private_names
 from edgenode.index.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Level
 from edgenode.model.attributes import SERIES_UID, SOP_UID, STUDY_UID, text_of
@@ -37,7 +38,7 @@ async def instances(request: web.Request) -> web.StreamResponse:
 
 
 async def _search(request: web.Request, level: Level) -> web.StreamResponse:
-    replies.data_set_format(request)
+    encode = replies.encoder(request)
     included = _listed(request, "includefield")
     everything = "all" in included
     most = MAX_WHOLE_HEADERS if everything and level == "instance" else MAX_RESULTS
@@ -55,12 +56,14 @@ async def _search(request: web.Request, level: Level) -> web.StreamResponse:
         offset=resources.whole_number(request, "offset", 0, 10**12) or 0,
         private=private_names(site_of(request).folder),
     )
-    hits = await asyncio.to_thread(find, resources.archive_of(request), query)
+    # Each is encoded as it is found: a thousand decoded ones would not fit the processor's cache.
+    results = _results(scan(resources.archive_of(request), query), level, resources.root_of(request))
+    hits = await asyncio.to_thread(list, starmap(encode, results))
     await audited(request, "search", detail=level)
     if not hits:
         return web.Response(status=204)
     warning = "There are additional results that can be requested" if len(hits) > most else ""
-    return await replies.data_sets(request, _results(hits[:most], level, resources.root_of(request)), warning)
+    return await replies.data_sets(request, hits[:most], warning)
 
 
 def _listed(request: web.Request, name: str) -> list[str]:
@@ -92,7 +95,7 @@ def _is_name(key: str) -> bool:
         return False
 
 
-def _results(hits: list[Hit], level: Level, root: str) -> Iterator[tuple[Json, str]]:
+def _results(hits: Iterable[Hit], level: Level, root: str) -> Iterator[tuple[Json, str]]:
     tags = (STUDY_UID, SERIES_UID, SOP_UID)[: LEVELS.index(level)]
     for hit in hits:
         url = resources.address(root, *(text_of(hit.attributes, tag) for tag in tags))
