@@ -51,6 +51,7 @@ def main(scratch):
         ("in CouchDB", 1),
         ("across loopback", 1),
         ("across 600 ms", 3),
+        ("across 600 ms, with connecting", None),
     ):
         theirs, mine = (
             len(documents) / statistics.median(one[label] for one in side) for side in (plain, ours)
@@ -66,12 +67,22 @@ def plain_design(documents):
         couch.request(url, "PUT", source)
         with timed() as storing:
             put_each(url, source, documents)
-        return {
-            "acknowledged": storing.seconds,
-            "in CouchDB": storing.seconds,
-            "across loopback": replicate(url, source, url, len(documents)),
-            "across 600 ms": replicate_far(url, source, len(documents)),
-        }
+        seconds = dict.fromkeys(("acknowledged", "in CouchDB"), storing.seconds)
+        seconds["across loopback"], _ = replicate(url, source, url, len(documents))
+        with couch.behind_link(url, rtt=FAR_SECONDS) as (link, far):
+            return seconds | far_seconds(*replicate(url, source, far, len(documents), link))
+
+
+def far_seconds(copying, connecting):
+    return {"across 600 ms": copying, "across 600 ms, with connecting": copying + connecting}
+
+
+def seconds_connecting(link, is_connected):
+    """From the first connection through the link, if there is one."""
+    wait.until(lambda: not link or link.connections, interval=0.005)
+    with timed() as connecting:
+        wait.until(is_connected, interval=0.01)
+    return connecting.seconds
 
 
 def put_each(url, database, documents):
@@ -95,12 +106,7 @@ def put_each(url, database, documents):
             reply.read()
 
 
-def replicate_far(url, source, count):
-    with couch.behind_link(url, rtt=FAR_SECONDS) as (_, far):
-        return replicate(url, source, far, count)
-
-
-def replicate(url, source, target_url, count):
+def replicate(url, source, target_url, count, link=None):
     """Seconds from when the job shows as running: after CouchDB's random wait, and after it has connected."""
     target = f"{source}-{secrets.token_hex(3)}"
     couch.request(url, "PUT", target)
@@ -110,11 +116,13 @@ def replicate(url, source, target_url, count):
     }
     with ThreadPoolExecutor(1) as pool:
         call = pool.submit(couch.request, url, "POST", "_replicate", job)
-        wait.until(lambda: target in str(couch.request(url, "GET", "_active_tasks")[1]), interval=0.02)
+        connecting = seconds_connecting(
+            link, lambda: target in str(couch.request(url, "GET", "_active_tasks"))
+        )
         with timed() as copying:
             wait.until(lambda: couch.request(url, "GET", target)[1]["doc_count"] == count, timeout=PATIENCE)
         call.result()
-    return copying.seconds
+    return copying.seconds, connecting
 
 
 def edgenode(folder, files):
@@ -127,26 +135,28 @@ def edgenode(folder, files):
             seconds = {"acknowledged": time.perf_counter() - started}
             wait_until_in_couchdb(site, spool, len(files))
             seconds["in CouchDB"] = time.perf_counter() - started
-        for label, rtt in (("across loopback", 0), ("across 600 ms", FAR_SECONDS)):
-            seconds[label] = send_up(network, clinic, files, rtt)
-        return seconds
+        seconds["across loopback"], _ = send_up(network, clinic, files, 0)
+        return seconds | far_seconds(*send_up(network, clinic, files, FAR_SECONDS))
 
 
 def send_up(network, clinic, files, rtt):
     """Seconds from when the link is up until all is verified, and in a new hub's CouchDB."""
     clinic.stop()
     hub = network.node(f"hub-{round(rtt * 1000)}", "regional", couchdb=True)
-    clinic.join(hub, via=network.link(hub, rtt=rtt) if rtt else None)
+    link = network.link(hub, rtt=rtt) if rtt else None
+    clinic.join(hub, via=link)
+    if link:
+        link.connections = 0
     with Site(hub.folder) as site:
         spool = spool_of(site.archive)
         clinic.start(ready=False)
-        wait.until(lambda: f"link to {hub.name} is up" in clinic.log(), interval=0.005)
+        connecting = seconds_connecting(link, lambda: f"link to {hub.name} is up" in clinic.log())
         with timed() as sending:
             wait_until_in_couchdb(site, spool, len(files))
     assert hub.digests() == samples.digests(files)
     clinic.cli("peer", "revoke", hub.name)
     hub.stop()
-    return sending.seconds
+    return sending.seconds, connecting
 
 
 def wait_until_in_couchdb(site, spool, count):

@@ -17,7 +17,7 @@ from edgenode.archive.checksums import PIECE_BYTES, Checksums
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
 from edgenode.dicom.streams import read_up_to
-from edgenode.model.errors import Corrupt, NotFound
+from edgenode.model.errors import Corrupt, NotFound, Unavailable
 from edgenode.storage.interface import Objects
 
 CHUNK_BYTES = 1 << 20
@@ -57,12 +57,21 @@ class Blobs:
         """
         if keep_raw:
             self._read.note(digest, time.monotonic())
+        if nearby := self.open_nearby(digest):
+            return nearby
         try:
-            return self._open_raw(digest)
+            return self._open_raw(digest, self._objects.open)
         except NotFound:
             return self._open_packed(digest)
         except Corrupt:
             return self._stand_in(digest)
+
+    def open_nearby(self, digest: str) -> BinaryIO | None:
+        """The original bytes, if this machine's disk has them raw and sound."""
+        try:
+            return self._open_raw(digest, self._objects.open_nearby)
+        except (NotFound, Corrupt):
+            return None
 
     def open_form(self, digest: str, form: Form) -> BinaryIO:
         """The bytes as they rest, unchecked: for those who check them by the digest themselves."""
@@ -75,7 +84,10 @@ class Blobs:
         return {digest: forms for digest, forms in found.items() if forms}
 
     def present(self, digests: Sequence[str]) -> set[str]:
-        return set(self.forms(digests))
+        raw: set[str] = set()
+        with suppress(Unavailable):  # what has just come is found without asking CouchDB
+            raw = set(self._objects.sizes(digests))
+        return raw | set(self.forms([digest for digest in digests if digest not in raw]))
 
     def stored_bytes(self, digests: Sequence[str]) -> dict[str, int]:
         """The room that each of these objects takes, if it is here."""
@@ -96,8 +108,8 @@ class Blobs:
     def delete(self, digests: Sequence[str], forms: Sequence[Form] = tuple(Form)) -> None:
         self._objects.delete([digest + form for digest in digests for form in forms])
 
-    def _open_raw(self, digest: str) -> BinaryIO:
-        with self.open_form(digest, Form.RAW) as stream:
+    def _open_raw(self, digest: str, opener: Callable[[str], BinaryIO]) -> BinaryIO:
+        with opener(digest) as stream:
             size = stream.seek(0, io.SEEK_END)
             if size < PIECE_BYTES:
                 whole = io.BytesIO(read_up_to(stream, 0, size))
@@ -106,7 +118,7 @@ class Blobs:
                 whole.seek(0)
                 return whole
             known = self._checksums_for(digest, stream)
-        reader = _Checked(self.open_form(digest, Form.RAW), known, partial(self._stand_in, digest))
+        reader = _Checked(opener(digest), known, partial(self._stand_in, digest))
         return io.BufferedReader(reader)
 
     def _checksums_for(self, digest: str, stream: BinaryIO) -> Checksums:

@@ -31,6 +31,9 @@ class EmbeddedObjects:
         except FileNotFoundError:
             raise NotFound(f"Object {name} is not stored here.") from None
 
+    def open_nearby(self, name: str) -> BinaryIO:
+        return self.open(name)
+
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         found = {}
         for name in names:

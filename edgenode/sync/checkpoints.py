@@ -23,15 +23,16 @@ class _Log(msgspec.Struct):
 
 
 class Checkpoints:
-    def __init__(self, name: str, *ends: CatalogEnd) -> None:
+    def __init__(self, name: str, here: CatalogEnd, there: CatalogEnd) -> None:
         self._name = name
-        self._ends = ends
+        self._here, self._there = here, there
         self._mark = Mark(secrets.token_hex(8), 0, START)
         self._history: list[Mark] = []
 
     async def load(self) -> tuple[str, bool]:
         """The sequence to go on from, and whether both ends remember the same."""
-        ours, theirs = [_history(await end.checkpoint(self._name)) for end in self._ends]
+        ours = _history(await self._here.checkpoint(self._name))
+        theirs = _history(await self._there.checkpoint(self._name)) if ours else []
         by_session = {mark.session_id: mark for mark in theirs}
         self._history = [
             min(mark, by_session[mark.session_id], key=lambda one: one.step)
@@ -49,7 +50,7 @@ class Checkpoints:
         earlier = [one for one in self._history if one.session_id != mark.session_id]
         body = msgspec.to_builtins(_Log([mark, *earlier]))
         self._mark = msgspec.structs.replace(self._mark, step=mark.step)  # a step is never used twice
-        await asyncio.gather(*(end.set_checkpoint(self._name, body) for end in self._ends))
+        await asyncio.gather(*(end.set_checkpoint(self._name, body) for end in (self._here, self._there)))
         self._mark, self._history = mark, [mark, *earlier]
 
 

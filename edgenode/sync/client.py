@@ -80,6 +80,19 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         await self._http.close()
 
+    @asynccontextmanager
+    async def connecting(self, count: int) -> AsyncIterator[None]:
+        """Opens further connections during the block, and keeps them for later calls."""
+        pings = [asyncio.create_task(self.call("GET", "/v1/ping", dict)) for _ in range(count)]
+        try:
+            yield
+            if pings:
+                await asyncio.wait(pings, timeout=_SURELY_FAR_SECONDS)
+        finally:
+            for ping in pings:
+                ping.cancel()
+            await asyncio.gather(*pings, return_exceptions=True)
+
     async def time_round_trip(self) -> None:
         """Either end may be busy for a moment, so an answer that is only a little late gets more tries."""
         for _ in range(_PINGS):

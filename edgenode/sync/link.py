@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import random
+import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
@@ -25,6 +26,8 @@ from edgenode.sync.sender import Sender
 MAX_BACKOFF_SECONDS = 30
 _FIRST_BACKOFF_SECONDS = 0.25
 _AFTER_CUT_SECONDS = 0.02
+_STREAMS = 4
+_SURELY_FAR_HELLO_SECONDS = 1.5
 
 log = logging.getLogger(__name__)
 
@@ -71,13 +74,16 @@ class Link:
     async def _greet(self, client: Client) -> None:
         site, name = self._site, self._peer.name
         client.session = ""
-        welcome = await client.call("POST", "/v1/hello", Welcome, hello_for(site, self._peer))
+        hello, began = hello_for(site, self._peer), time.monotonic()
+        # Each stream needs a connection, and each new one two round trips. A link in trouble is spared them.
+        async with client.connecting(0 if self._failures else _STREAMS - 1):
+            welcome = await client.call("POST", "/v1/hello", Welcome, hello)
         client.session = client.last_session
         self._failures = 0
         self._log(f"The link to {name} is up.")
         self._activity.problems = dict(welcome.refused)
         await asyncio.to_thread(take_welcome, site, name, welcome)
-        if client.is_near is None:
+        if client.is_near is None and time.monotonic() - began < _SURELY_FAR_HELLO_SECONDS:
             await client.time_round_trip()
 
     def _steps(self, client: Client) -> dict[str, Step]:

@@ -103,6 +103,9 @@ class Outgoing:
 
     def _open(self, archive: Archive, line: Line, size: int) -> str:
         blobs, want = archive.blobs, self.want
+        if not (want.form or line.prefers_packed) and (nearby := blobs.open_nearby(want.digest)):
+            self._stream = nearby
+            return RAW
         forms = blobs.forms([want.digest]).get(want.digest, {})
         is_better = line.prefers_packed or want.form.startswith(PACKED) or Form.RAW not in forms
         if Form.PACKED in forms and want.form != RAW and is_better:

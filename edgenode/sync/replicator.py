@@ -44,7 +44,7 @@ class Replicator:
         self._on_both = on_both
         self._withdraw = withdraw
         self._reconcile = reconcile
-        self._checkpoints = Checkpoints(direction, *ends)
+        self._checkpoints = Checkpoints(direction, *(ends if direction == "push" else ends[::-1]))
         self._since: str | None = None
         self._is_level = False
         self._batch = _LARGEST_BATCH

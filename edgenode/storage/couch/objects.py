@@ -67,6 +67,9 @@ class CouchObjects:
             self._readers[reader] = name
         return io.BufferedReader(reader)
 
+    def open_nearby(self, name: str) -> BinaryIO:
+        raise NotFound(f"Object {name} is in CouchDB, if anywhere.")
+
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         return {name: size for name, (size, _) in self._client.run(self._whole_blobs(names)).items()}
 

@@ -22,13 +22,14 @@ from edgenode.storage.couch.address import Address
 from edgenode.storage.couch.catalog import DOCUMENTS_AT_ONCE, ID_TAKEN, CouchCatalog
 from edgenode.storage.couch.client import Client
 from edgenode.storage.couch.objects import CouchObjects
+from edgenode.storage.couch.recent import Recent
 from edgenode.storage.durable import make_folder, write_file
 from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
 from edgenode.storage.locks import locked
 
 OBJECTS_AT_ONCE = 64
-GATHER_SECONDS = 0.2
+GATHER_SECONDS = 0.1
 RETRY_SECONDS = 2
 RECLAIM_SECONDS = 10
 
@@ -56,6 +57,7 @@ class Spool:
         self.local_objects = EmbeddedObjects(folder / "objects")
         self.remote_catalog = CouchCatalog(self.client)
         self.remote_objects = CouchObjects(self.client, folder)
+        self.recent = Recent(folder / "recent")
         self._checked_at_outage = -1
         self._written = threading.Event()
         self._closing = threading.Event()
@@ -105,9 +107,11 @@ class Spool:
             self.remote_objects.put(files)
             with self.lock("naming"):
                 # A blob that was replaced meanwhile stays, for the next round.
-                self.local_objects.delete(
-                    [name for name in files if _stamp(files[name].stat()) == stamps[name]]
-                )
+                moved = {name: path for name, path in files.items() if _stamp(path.stat()) == stamps[name]}
+                self.recent.forget(moved)
+                if self._is_resident:  # after a command, nobody would trim them
+                    self.recent.keep(moved)
+                self.local_objects.delete(list(moved))
 
     def backlog(self) -> tuple[int, int]:
         """About how many documents, and how many objects, CouchDB has yet to get."""
@@ -137,13 +141,17 @@ class Spool:
         self.local_catalog.close()
 
     def _run(self) -> None:
-        reclaim_at = 0.0
-        while not self._closing.wait(RETRY_SECONDS if self.problem else GATHER_SECONDS):
+        reclaim_at = took = 0.0
+        # What came during a long round has gathered already.
+        while not self._closing.wait(RETRY_SECONDS if self.problem else max(0, GATHER_SECONDS - took)):
             self._written.clear()
+            began = time.monotonic()
             self._attempt()
+            took = time.monotonic() - began
             if self._is_resident and time.monotonic() > reclaim_at:
                 reclaim_at = time.monotonic() + RECLAIM_SECONDS
-                with suppress(Unavailable, OutOfSpace):
+                with suppress(Unavailable, OutOfSpace, OSError):
+                    self.recent.trim()
                     self.remote_objects.reclaim()
             if not self.problem:
                 self._written.wait(RETRY_SECONDS)

@@ -111,6 +111,11 @@ class SpooledObjects:
                 raise NotFound(f"Object {name} is here in another form.") from None
             raise
 
+    def open_nearby(self, name: str) -> BinaryIO:
+        with suppress(NotFound):
+            return self._local.open(name)
+        return self._spool.recent.open(name)
+
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         found = self._local.sizes(names)
         if rest := [name for name in names if name not in found]:
@@ -131,6 +136,7 @@ class SpooledObjects:
             # One form is deleted because another was stored, and CouchDB must never be left with neither.
             self._spool.move_objects(self._other_forms(names))
             self._remote.delete(names)
+            self._spool.recent.forget(names)
             self._local.delete(names)
 
     def close(self) -> None:
