@@ -20,8 +20,8 @@ import pydicom
 import pytest
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.backing import spool_of
 from edgenode.archive.site import Site
+from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import parse_url
 from tests.support import couch, needs, samples, shared, wait
 from tests.support.nodes import Network
@@ -129,7 +129,7 @@ def edgenode(folder, files):
     with Network(folder) as network:
         clinic = network.node("clinic", couchdb=True)
         with Site(clinic.folder) as site:
-            spool = spool_of(site.archive)
+            spool = spool_of(site.archive.stores)
             started = time.perf_counter()
             needs.run_dcmtk("storescu", "-aec", clinic.aet, "127.0.0.1", clinic.dicom_port, *files)
             seconds = {"acknowledged": time.perf_counter() - started}
@@ -148,7 +148,7 @@ def send_up(network, clinic, files, rtt):
     if link:
         link.connections = 0
     with Site(hub.folder) as site:
-        spool = spool_of(site.archive)
+        spool = spool_of(site.archive.stores)
         clinic.start(ready=False)
         connecting = seconds_connecting(link, lambda: f"link to {hub.name} is up" in clinic.log())
         with timed() as sending:

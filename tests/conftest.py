@@ -3,7 +3,6 @@ import os
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
-from pynetdicom import _config
 from pynetdicom.dimse import DIMSEServiceProvider
 
 from edgenode.cli import cli
@@ -24,13 +23,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True)
-def _undo_pynetdicoms_global_setting():
-    """`verify` turns it on for its process, and the tests' own receivers expect data sets in memory."""
-    yield
-    _config.STORE_RECV_CHUNKED_DATASET = False
 
 
 @pytest.fixture(autouse=True, scope="session")

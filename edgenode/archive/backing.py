@@ -1,22 +1,12 @@
 """Which back end an archive rests on, and how that is doing."""
 
-from typing import TYPE_CHECKING
-
-from edgenode.archive.archive import Archive
 from edgenode.archive.site import Site
 from edgenode.model.canonical import Json
-
-if TYPE_CHECKING:
-    from edgenode.storage.couch.spool import Spool
-
-
-def spool_of(archive: Archive) -> "Spool | None":
-    """None on the embedded store."""
-    return getattr(archive.catalog, "spool", None)
+from edgenode.storage.backend import spool_of
 
 
 def storage_status(site: Site) -> Json:
-    spool = spool_of(site.archive)
+    spool = spool_of(site.archive.stores)
     if not spool:
         return {"backend": "embedded"}
     from edgenode.archive import mirrors

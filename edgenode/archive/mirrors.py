@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 
 from edgenode.archive import mirror_filter
-from edgenode.archive.backing import spool_of
 from edgenode.archive.site import Site
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, Refused, Unavailable
+from edgenode.storage.backend import spool_of
 from edgenode.storage.couch import jobs, provision
 from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, DEFAULT_PREFIX, Address, parse_url, read_login
 from edgenode.storage.couch.spool import Spool
@@ -213,7 +213,7 @@ def _name(target: Address) -> str:
 
 
 def _spool(site: Site) -> Spool:
-    if spool := spool_of(site.archive):
+    if spool := spool_of(site.archive.stores):
         return spool
     raise BadCall("Only a node on CouchDB can have a mirror. Move it there with `edgenode migrate`.")
 

@@ -11,6 +11,7 @@ from edgenode.archive.archive import Archive
 from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.config import Config
+from edgenode.storage.backend import spool_of
 from edgenode.storage.sqlite import Database
 
 DISK_ALARM = "disk"
@@ -75,7 +76,7 @@ class Room:
         )
         freed = cache.evict(self._archive, self._private, settings.receipts, int(needed))
         self._base -= freed
-        if hasattr(self._archive.catalog, "spool"):
+        if spool_of(self._archive.stores):
             self._coming_back.append((time.monotonic(), freed))
 
     def _measure(self, *, exact: bool) -> None:

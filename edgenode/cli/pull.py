@@ -35,16 +35,14 @@ def command(
     from edgenode.archive.site import Site
     from edgenode.cli._progress import tracked
     from edgenode.dimse import pulling
-    from edgenode.dimse.server import Server
+    from edgenode.dimse.server import serve_node
 
     match = dict(map(_parsed, matches))
     results = {}
     with Site(folder) as site, ExitStack() as stack:
         device = devices.get(site.private, aet)
         if not (by_get or is_running(folder)):  # C-MOVE needs somebody at this node's port.
-            server = Server(site)
-            stack.callback(server.stop)
-            server.start()
+            stack.callback(serve_node(site).close)
         studies, doubts = ({}, []) if study_uids else pulling.list_studies(site, device, match)
         for uid in study_uids:
             if not (found := pulling.list_studies(site, device, match | {"StudyInstanceUID": uid})[0]):

@@ -80,15 +80,11 @@ def _create(site: "Site", query: list[str], studies: list[str], study_list: Path
 
 
 def _carry_out(site: "Site", run: int) -> "Run":
-    from edgenode.dimse import tls
-    from edgenode.settings.dicom import DicomSettings
+    from edgenode.dimse.compared import ComparedArchive
     from edgenode.verify import job
 
     return job.carry_out(
-        site,
-        run,
-        lambda serving: tls.context(site.folder, site.config.get(DicomSettings), serving=serving),
-        lambda studies: tracked(studies, len(studies), "Comparing studies"),
+        site, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
     )
 
 

@@ -9,9 +9,12 @@ from pathlib import Path
 import pydicom
 from pydicom.data import get_testdata_file
 from pydicom.uid import generate_uid
-from pynetdicom import AE
 
+from edgenode.archive.devices import Device
+from edgenode.archive.site import Site
 from edgenode.dicom.part10 import locate
+from edgenode.dimse.commands import Operation, describe
+from edgenode.dimse.negotiation import associate
 from edgenode.model.errors import Unavailable
 
 # Patient, description, referring physician, whether that is the reader's, and files in order of preference.
@@ -28,6 +31,7 @@ _STUDIES = (
 @dataclass(frozen=True)
 class Sample:
     path: Path
+    sop_uid: str
     digest: str
     is_for_reader: bool
     identifiers: tuple[str, ...]
@@ -49,7 +53,7 @@ def write_samples(folder: Path) -> list[Sample]:
         path = folder / f"{number}.dcm"
         dataset.save_as(path, enforce_file_format=True)
         identifiers = (patient, dataset.PatientID, dataset.StudyInstanceUID, dataset.SOPInstanceUID)
-        samples.append(Sample(path, digest_of_file(path), is_for_reader, identifiers))
+        samples.append(Sample(path, dataset.SOPInstanceUID, digest_of_file(path), is_for_reader, identifiers))
     return samples
 
 
@@ -59,18 +63,13 @@ def digest_of_file(path: Path) -> str:
         return hashlib.sha256(stream.read()).hexdigest()
 
 
-def send(samples: Sequence[Sample], aet: str, port: int) -> None:
-    scanner = AE("SCANNER")
-    datasets = [pydicom.dcmread(sample.path) for sample in samples]
-    for dataset in datasets:
-        scanner.add_requested_context(dataset.SOPClassUID, dataset.file_meta.TransferSyntaxUID)
-    association = scanner.associate("127.0.0.1", port, ae_title=aet)
-    if not association.is_established:
-        raise Unavailable(f"{aet} refused the association.")
-    try:
-        for dataset in datasets:
-            answer = association.send_c_store(dataset)
-            if answer.get("Status") != 0:
-                raise Unavailable(f"{aet} did not store an image: {answer.get('ErrorComment', 'no answer')}")
-    finally:
-        association.release()
+def send(samples: Sequence[Sample], site: Site, clinic: Device) -> None:
+    for sample in samples:
+        with sample.path.open("rb") as file:
+            offset, syntax, sop_class = locate(file)
+            file.seek(offset)
+            with associate(site, clinic, [(sop_class, (syntax,))], calling="SCANNER") as association:
+                uids = {"AffectedSOPClassUID": sop_class, "AffectedSOPInstanceUID": sample.sop_uid}
+                association.request(1, Operation.C_STORE, [file.read()], Priority=0, **uids)
+                if (response := association.response())["Status"]:
+                    raise Unavailable(f"{clinic.aet} did not store an image: {describe(response)}.")

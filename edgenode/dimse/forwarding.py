@@ -1,6 +1,5 @@
 """A durable queue of instances for other archives, and the rules that fill it."""
 
-import fcntl
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -19,6 +18,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.scope import compile_scope
+from edgenode.storage.locks import locked
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = (
@@ -135,8 +135,8 @@ def deliver(site: Site, aet: str, *, again: bool) -> Iterator[Result]:
     sql = """SELECT id, study, digest FROM outbox
              WHERE aet = ? AND id > ? AND id <= ? AND (? OR problem = '') ORDER BY id LIMIT ?"""
     (site.folder / "locks").mkdir(exist_ok=True)
-    with (site.folder / "locks" / f"send-{aet.encode().hex()}").open("ab") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # The running node and `edgenode send` take turns.
+    # The running node and `edgenode send` take turns.
+    with locked(site.folder / "locks" / f"send-{aet.encode().hex()}"):
         after, last = 0, _tables(site).rows("SELECT max(id) FROM outbox")[0][0]
         while rows := site.private.rows(sql, (aet, after, last, again, _BATCH)):
             after = rows[-1]["id"]

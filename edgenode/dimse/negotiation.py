@@ -81,14 +81,20 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
 
 @contextmanager
 def associate(
-    site: Site, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
+    site: Site,
+    device: Device,
+    proposals: Sequence[Proposal],
+    as_provider: Collection[str] = (),
+    *,
+    calling: str = "",
 ) -> Iterator[Association]:
     """Calls a device, and releases the association afterwards, or aborts it after an error.
 
-    For the classes in `as_provider` the roles are swapped: this node is their SCP.
+    For the classes in `as_provider` the roles are swapped: this node is their SCP. `calling` stands in
+    for the node's own AE title.
     """
     settings = site.config.get(DicomSettings)
-    request = _primitive(settings.aet, device.aet)
+    request = _primitive(calling or settings.aet, device.aet)
     for number, (sop_class, syntaxes) in enumerate(proposals):
         context = build_context(sop_class, list(syntaxes))
         context.context_id = 2 * number + 1
@@ -99,7 +105,7 @@ def associate(
         wire.write(A_ASSOCIATE_RQ(request).encode())
         answer = wire.read_pdu(NEGOTIATION_SECONDS)
         if answer[0] == pdus.ASSOCIATE_RJ:
-            raise _rejection(settings.aet, device, _decoded(A_ASSOCIATE_RJ(), answer))
+            raise _rejection(request.calling_ae_title, device, _decoded(A_ASSOCIATE_RJ(), answer))
         reply = _decoded(A_ASSOCIATE_AC(), answer)
         asked = {2 * number + 1: proposal for number, proposal in enumerate(proposals)}
         contexts = {}

@@ -5,17 +5,14 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from pydicom import uid as uids
-from pynetdicom.presentation import StoragePresentationContexts
-
 from edgenode.archive.devices import Device
 from edgenode.archive.site import Site
-from edgenode.dimse import classes, commands, datasets, services
+from edgenode.dimse import asking, commands, datasets, services
 from edgenode.dimse.association import Association
-from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
-from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
+from edgenode.dimse.commands import Status
+from edgenode.dimse.negotiation import associate
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Broken
+from edgenode.dimse.wire import Broken, Message
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
 from edgenode.settings.dicom import DicomSettings
@@ -24,15 +21,6 @@ _MIGRATIONS = (
     "CREATE TABLE pulled (aet TEXT, study_uid TEXT, instances INTEGER, PRIMARY KEY (aet, study_uid));",
 )
 _UIDS_PER_REQUEST = 200
-_CLASSES_PER_GET = 7
-# For C-GET, uncompressed first: an archive that takes the first that fits must not compress with loss.
-_SYNTAXES = (
-    *LITTLE_ENDIAN,
-    *(uids.ExplicitVRBigEndian, uids.DeflatedExplicitVRLittleEndian, uids.RLELossless, uids.JPEGLosslessSV1),
-    *(uids.JPEGLossless, uids.JPEGLSLossless, uids.JPEG2000Lossless, uids.HTJ2KLossless, uids.JPEG2000),
-    *(uids.JPEGLSNearLossless, uids.JPEGBaseline8Bit, uids.JPEGExtended12Bit, uids.HTJ2K),
-    *(uids.MPEG2MPML, uids.MPEG4HP41, uids.HEVCMP51),
-)
 
 
 class Answers(NamedTuple):
@@ -59,7 +47,7 @@ def list_studies(site: Site, device: Device, match: Mapping[str, str]) -> tuple[
     found: dict[str, Json] = {}
     ranges, longest = [keys["StudyDate"]], 0
     undivided: list[tuple[str, Answers]] = []
-    with associate(site, device, [(classes.STUDY_FIND, LITTLE_ENDIAN)]) as association:
+    with associate(site, device, asking.FINDING) as association:
         while ranges:
             dates = ranges.pop()
             answers = _find(association, "STUDY", keys | {"StudyDate": dates})
@@ -143,7 +131,7 @@ def _day(text: str) -> date | None:
 def _list_instances(site: Site, device: Device, study_uid: str) -> tuple[dict[str, dict[str, str]], bool]:
     """The SOP class of each instance, by series, and whether the archive finished each answer."""
     series: dict[str, dict[str, str]] = {}
-    with associate(site, device, [(classes.STUDY_FIND, LITTLE_ENDIAN)]) as association:
+    with associate(site, device, asking.FINDING) as association:
         answers = _find(association, "SERIES", {"StudyInstanceUID": study_uid, "SeriesInstanceUID": ""})
         is_whole = bool(answers.items) and not answers.problem
         for series_uid in (datasets.text(answer, "SeriesInstanceUID") for answer in answers.items):
@@ -158,62 +146,28 @@ def _list_instances(site: Site, device: Device, study_uid: str) -> tuple[dict[st
 
 
 def _find(association: Association, level: str, keys: Mapping[str, str]) -> Answers:
-    _ask(association, classes.STUDY_FIND, Operation.C_FIND, datasets.build(QueryRetrieveLevel=level, **keys))
-    items = []
-    while (message := association.receive()) and commands.is_pending(message.command.get("Status", 0)):
-        items.append(association.read_data_set(message))
-    if message is None:
-        raise Broken("The peer released the association in the middle of an operation.")
-    if message.command.get("Status") == Status.SUCCESS:
-        return Answers(items, "")
-    return Answers(items, f"{association.aet} answered a query with {commands.describe(message.command)}.")
+    items: list[Json] = []
+    try:
+        items.extend(asking.find(association, level, keys))
+    except asking.CutShort as error:
+        return Answers(items, str(error))
+    return Answers(items, "")
 
 
 def _retrieve(site: Site, device: Device, identifier: Json, sop_classes: set[str], by_get: bool) -> str:
     """What went wrong, if anything."""
+
+    def store(association: Association, request: Message) -> None:
+        services.serve(Session(site, association, device.host), request)
+
     own_aet = site.config.get(DicomSettings).aet
-    if not by_get:
-        with associate(site, device, [(classes.STUDY_MOVE, LITTLE_ENDIAN)]) as association:
-            _ask(association, classes.STUDY_MOVE, Operation.C_MOVE, identifier, MoveDestination=own_aet)
-            response = _final_response(Session(site, association, device.host))
+    if by_get:
+        response = asking.get(site, device, identifier, sop_classes, store)
+    else:
+        response = asking.move(site, device, identifier, own_aet)
         if response["Status"] == Status.UNKNOWN_DESTINATION:
             raise Refused(f"{device.aet} does not know this node. Register {own_aet} there, or pass --get.")
-    else:
-        storage = _storage_proposals(sop_classes)
-        proposals = [(classes.STUDY_GET, LITTLE_ENDIAN), *storage]
-        with associate(site, device, proposals, as_provider=dict(storage)) as association:
-            _ask(association, classes.STUDY_GET, Operation.C_GET, identifier)
-            response = _final_response(Session(site, association, device.host))
     return f"{device.aet} answered {commands.describe(response)}." if response["Status"] else ""
-
-
-def _storage_proposals(sop_classes: set[str]) -> list[Proposal]:
-    if sop_classes and all(sop_classes) and len(sop_classes) <= _CLASSES_PER_GET:
-        return [(sop_class, (syntax,)) for sop_class in sorted(sop_classes) for syntax in _SYNTAXES]
-    usual = [str(context.abstract_syntax) for context in StoragePresentationContexts]
-    wanted = dict.fromkeys([*sorted(filter(None, sop_classes)), *usual])
-    return [(sop_class, _SYNTAXES) for sop_class in wanted][: MAX_CONTEXTS - 1]
-
-
-def _ask(association: Association, model: str, operation: Operation, identifier: Json, **fields: str) -> None:
-    context = association.context_for(model)
-    if context is None:
-        name = operation.name.replace("_", "-")
-        raise Refused(f"{association.aet} does not offer Study Root {name} to this node. Enable it there.")
-    data = association.encoded(context, identifier)
-    association.request(context, operation, data, AffectedSOPClassUID=model, Priority=0, **fields)
-
-
-def _final_response(session: Session) -> Command:
-    """Stores whatever a C-GET brings meanwhile."""
-    while message := session.association.receive():
-        if message.command["CommandField"] == Operation.C_STORE:
-            services.serve(session, message)
-        elif not message.command["CommandField"] & RESPONSE_BIT or "Status" not in message.command:
-            break
-        elif not commands.is_pending(message.command["Status"]):
-            return message.command
-    raise Broken("The peer did not finish the retrieval.")
 
 
 def _known(site: Site, study_uid: str) -> set[str]:

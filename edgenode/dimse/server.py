@@ -5,11 +5,13 @@ import socket
 import ssl
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from typing import Protocol
+
+from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from edgenode.archive.site import Site
 from edgenode.dimse import negotiation, services, tls
-from edgenode.dimse.session import Session, stranger
 from edgenode.dimse.wire import ABORT, Broken, Wire
 from edgenode.model.errors import Unavailable
 from edgenode.settings.dicom import DicomSettings
@@ -23,9 +25,18 @@ _STOP_SECONDS = 10
 _ACCEPT_RETRY_SECONDS = 0.5
 
 
+class Provider(Protocol):
+    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+        """Why this caller is turned away, or ""."""
+
+    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+        """Accepts the association, and serves it to its end."""
+
+
 class Server:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, provider: Provider) -> None:
         self._site = site
+        self._provider = provider
         self._lock = threading.Lock()
         self._stopping = threading.Event()
         self._listeners: list[socket.socket] = []
@@ -33,27 +44,27 @@ class Server:
         self._negotiating: list[socket.socket] = []
         self._associated: set[socket.socket] = set()
 
-    def start(self) -> None:
-        settings = self._site.config.get(DicomSettings)
-        self._listen(settings.port, "dicom.port", None)
-        if settings.tls_port:
-            context = tls.context(self._site.folder, settings, serving=True)
-            self._listen(settings.tls_port, "dicom.tls_port", context)
+    def wait(self, seconds: float) -> None:
+        """For the associations that are open to end."""
+        deadline = time.monotonic() + seconds
+        with self._lock:
+            threads = list(self._threads.values())
+        for thread in threads:
+            thread.join(max(0, deadline - time.monotonic()))
 
-    def stop(self) -> None:
+    def close(self) -> None:
         """Cuts every association. An instance that was not acknowledged is the sender's to repeat."""
         with self._lock:
             self._stopping.set()
-            threads = dict(self._threads)
-        for connection in [*self._listeners, *threads]:
+            connections = [*self._listeners, *self._threads]
+        for connection in connections:
             _hang_up(connection)
-        deadline = time.monotonic() + _STOP_SECONDS
-        for thread in threads.values():
-            thread.join(max(0, deadline - time.monotonic()))
+        self.wait(_STOP_SECONDS)
         for listener in self._listeners:
             listener.close()
 
-    def _listen(self, port: int, key: str, context: ssl.SSLContext | None) -> None:
+    def listen(self, port: int, key: str, context: ssl.SSLContext | None) -> None:
+        """`key` is the port's setting, for the error."""
         host = self._site.config.get(NodeSettings).listen
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -95,8 +106,7 @@ class Server:
             elif not connection.recv(1, socket.MSG_PEEK):
                 return
             wire = Wire(connection)
-            if session := self._negotiate(wire, address):
-                services.converse(session)
+            self._serve(wire, address)
         except Exception as error:
             if wire:
                 wire.signal(ABORT)
@@ -111,22 +121,18 @@ class Server:
                     self._negotiating.remove(connection)
             connection.close()
 
-    def _negotiate(self, wire: Wire, address: str) -> Session | None:
+    def _serve(self, wire: Wire, address: str) -> None:
         request = negotiation.read_request(wire)
         aet, settings = request.calling_ae_title, self._site.config.get(DicomSettings)
-        if settings.registered_only and (why := stranger(self._site, aet, address, wire.socket)):
+        if why := self._provider.objection(request, address, wire.socket):
             log.warning("Rejected a call from %s. %s", address, why)
             negotiation.reject(wire, negotiation.UNKNOWN_CALLER)
-            return None
-        if not self._admit(wire.socket, settings.max_associations):
+        elif not self._admit(wire.socket, settings.max_associations):
             log.warning("Told %s to try later: dicom.max_associations are open.", aet)
             negotiation.reject(wire, negotiation.TOO_BUSY)
-            return None
-        wire.socket.settimeout(settings.idle_seconds)
-        choose = services.syntax_chooser(
-            self._site, lambda: not stranger(self._site, aet, address, wire.socket)
-        )
-        return Session(self._site, negotiation.accept(wire, request, choose), address)
+        else:
+            wire.socket.settimeout(settings.idle_seconds)
+            self._provider.converse(wire, request, address)
 
     def _admit(self, connection: socket.socket, limit: int) -> bool:
         with self._lock:
@@ -135,6 +141,20 @@ class Server:
             self._negotiating.remove(connection)
             self._associated.add(connection)
             return True
+
+
+def serve_node(site: Site) -> Server:
+    """Listens on the node's own DICOM ports."""
+    server, settings = Server(site, services.NodeServices(site)), site.config.get(DicomSettings)
+    with ExitStack() as undo:
+        undo.callback(server.close)
+        server.listen(settings.port, "dicom.port", None)
+        if settings.tls_port:
+            server.listen(
+                settings.tls_port, "dicom.tls_port", tls.context(site.folder, settings, serving=True)
+            )
+        undo.pop_all()
+    return server
 
 
 def _hang_up(connection: socket.socket) -> None:

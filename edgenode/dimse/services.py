@@ -1,19 +1,22 @@
 """The SOP classes that this node provides, who may use each, and the status that each error becomes."""
 
 import logging
+import socket
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from pydicom.uid import UID
+from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from edgenode.archive.site import Site
 from edgenode.dimse import classes, commitment, query, retrieval, store, worklist
 from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
-from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose
-from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Broken, Message
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose, accept
+from edgenode.dimse.session import Session, stranger
+from edgenode.dimse.wire import Broken, Message, Wire
 from edgenode.model.errors import BadCall, EdgenodeError, OutOfSpace, Refused, Unavailable
+from edgenode.settings.dicom import DicomSettings
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +72,7 @@ def service_for(sop_class: str) -> Service | None:
     return SERVICES.get(sop_class) or (STORAGE if _is_storage(sop_class) else None)
 
 
-def syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
+def _syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
     @cache
     def stored() -> dict[str, str]:
         """The syntax of each class that is stored in only one."""
@@ -93,15 +96,26 @@ def syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
     return choose
 
 
-def converse(session: Session) -> None:
-    """Serves an association until the caller releases it."""
-    try:
-        while request := session.association.receive():
-            serve(session, request)
-            if session.commitments:
-                commitment.answer_while_quiet(session)
-    finally:
-        commitment.hand_over(session)
+@dataclass(frozen=True)
+class NodeServices:
+    site: Site
+
+    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+        if not self.site.config.get(DicomSettings).registered_only:
+            return ""
+        return stranger(self.site, request.calling_ae_title, address, connection)
+
+    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+        site, aet = self.site, request.calling_ae_title
+        choose = _syntax_chooser(site, lambda: not stranger(site, aet, address, wire.socket))
+        session = Session(site, accept(wire, request, choose), address)
+        try:
+            while message := session.association.receive():
+                serve(session, message)
+                if session.commitments:
+                    commitment.answer_while_quiet(session)
+        finally:
+            commitment.hand_over(session)
 
 
 def serve(session: Session, request: Message) -> None:

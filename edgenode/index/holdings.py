@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.documents import Document
@@ -91,7 +91,7 @@ def note_instances(db: Connection, instances: Sequence[tuple[int, int, int, Docu
     """Each comes as its object, study, row and document. Returns the new ones' objects by that row."""
     ids = listed(instance[0] for instance in instances)
     known = {id_ for (id_,) in batches.select(db, "id", f"instances WHERE id IN {LISTED}", (ids,))}
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for object_id, study, row, document in instances:
         if object_id not in known:
             known.add(object_id)

@@ -4,8 +4,10 @@ import hashlib
 import logging
 import secrets
 import sqlite3
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from edgenode.index import feeds, holdings, schema, studies
@@ -39,6 +41,7 @@ class Index:
         self._node = node
         self._catalog = catalog
         self._present = present
+        self._turn = threading.Lock()
         self._reset_unless(self._fits)
 
     @property
@@ -59,13 +62,18 @@ class Index:
 
     def step(self) -> int:
         """Indexes one batch, and returns about how many documents still wait."""
+        # Threads take turns, or each would fetch and decode the same batch. A writer's turn could never come.
+        with nullcontext() if self.db.is_writing else self._turn:
+            return self._step()
+
+    def _step(self) -> int:
         self._reset_unless(self._is_of_this_catalog)  # CouchDB can be put back under a running node
         since = self.since
         changes = self._catalog.changes(since, BATCH)
         if changes.last_seq == since and not changes.documents:
             return 0
         with self.db.write() as db:
-            if self.since != since:  # another thread or process got there first
+            if self.since != since:  # another process got there first
                 return 1
             self._add_what_fits(db, changes.documents)
             db.execute("REPLACE INTO meta VALUES ('since', ?)", (changes.last_seq,))

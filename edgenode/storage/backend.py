@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from edgenode.settings.config import Config
 from edgenode.settings.storage import StorageSettings
@@ -13,6 +14,9 @@ from edgenode.storage.embedded_catalog import EmbeddedCatalog
 from edgenode.storage.embedded_objects import EmbeddedObjects
 from edgenode.storage.interface import Stores
 from edgenode.storage.locks import locked
+
+if TYPE_CHECKING:
+    from edgenode.storage.couch.spool import Spool
 
 CATALOG_FILE = "catalog.sqlite"
 OBJECTS_FOLDER = "objects"
@@ -50,6 +54,11 @@ def open_couchdb(folder: Path, address: Address) -> Stores:
 
     spool = Spool(folder / SPOOL_FOLDER, address)
     return Stores(SpooledCatalog(spool), SpooledObjects(spool))
+
+
+def spool_of(stores: Stores) -> "Spool | None":
+    """None on the embedded store."""
+    return getattr(stores.catalog, "spool", None)
 
 
 def address_of(folder: Path, settings: StorageSettings) -> Address | None:

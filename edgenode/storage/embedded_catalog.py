@@ -73,7 +73,8 @@ class EmbeddedCatalog:
             # A sequence from the future means that this file was put back to an old copy.
             last = int(since) if since.isdigit() and int(since) <= newest else 0
             for row in db.execute(f"{_SELECT} WHERE seq > ? ORDER BY seq LIMIT ?", (last, limit)).fetchall():
-                document, length = self._just_stored.pop((row["id"], row["rev"]), None) or self._read(row)
+                noted = self._just_stored.pop((row["id"], row["rev"]), None)
+                document, length = noted or self._read(row)
                 documents.append(document)
                 last, size = row["seq"], size + length
                 if size > _BYTES_AT_ONCE:

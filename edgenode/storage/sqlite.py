@@ -35,6 +35,11 @@ class Database:
                 self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
             self._writer.execute("PRAGMA journal_mode = WAL")
 
+    @property
+    def is_writing(self) -> bool:
+        """Whether this thread is inside `write`."""
+        return self._writing_thread == threading.get_ident()
+
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction. One begun inside another is part of it."""
@@ -54,7 +59,7 @@ class Database:
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """One consistent view. Inside `write`, it sees what that has written."""
-        if self._writing_thread == threading.get_ident():
+        if self.is_writing:
             yield self._writer
             return
         with self._explained():
@@ -68,7 +73,7 @@ class Database:
 
     def rows(self, sql: str, arguments: Arguments = ()) -> list[Row]:
         """One statement is consistent by itself, so this is far cheaper than `read`."""
-        if self._writing_thread == threading.get_ident():
+        if self.is_writing:
             return self._writer.execute(sql, arguments).fetchall()
         with self._explained():
             reader = self._take_reader()
@@ -98,7 +103,7 @@ class Database:
                 db.execute("REPLACE INTO formats VALUES (?, ?)", (feature, len(migrations)))
         if (found := self._version(feature)) > len(migrations):
             raise NewerFormat(f"The {feature} data in {self.path}", found, len(migrations))
-        if self._writing_thread != threading.get_ident():  # an open transaction may yet be undone
+        if not self.is_writing:  # an open transaction may yet be undone
             self._ensured.add(feature)
 
     def compact(self) -> None:

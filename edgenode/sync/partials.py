@@ -65,18 +65,20 @@ class Partials:
 
     def resuming(self, wants: Sequence[Wanted]) -> list[Wanted]:
         """The same wants, each from where it was left. Of two forms begun, the later one counts."""
-        begun: dict[str, tuple[int, Path, int]] = {}
-        for path in self._folder.iterdir() if wants else ():
-            with suppress(FileNotFoundError):
-                stat = path.stat()
-                found = (stat.st_mtime_ns, path, stat.st_size)
-                begun[path.stem] = max(found, begun.get(path.stem, found))
+        stems = [self._stem(want.key) for want in wants]
+        begun: dict[str, list[tuple[int, str, int]]] = {stem: [] for stem in stems}
+        for name in os.listdir(self._folder) if wants else ():
+            stem, _, form = name.partition(".")
+            if stem in begun:
+                with suppress(FileNotFoundError):
+                    stat = (self._folder / name).stat()
+                    begun[stem].append((stat.st_mtime_ns, form, stat.st_size))
 
-        def resumed(want: Wanted) -> Wanted:
-            found = begun.get(self._stem(want.key))
-            return replace(want, form=found[1].suffix[1:], offset=found[2]) if found else want
+        def resumed(want: Wanted, stem: str) -> Wanted:
+            found = max(begun[stem], default=None)
+            return replace(want, form=found[1], offset=found[2]) if found else want
 
-        return list(map(resumed, wants))
+        return list(map(resumed, wants, stems))
 
     def commit(self, arrivals: Sequence[Arrival]) -> list[Arrival]:
         """Verifies, stores and confirms whole objects, and returns those whose bytes were wrong."""

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.index import holdings
-from edgenode.index.holdings import LAST_RANK, Want
+from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
 from edgenode.model.errors import BadCall, OutOfSpace
 from edgenode.sync import frames
 from edgenode.sync.frames import RAW, Head, Key, Wanted, Wants
@@ -43,7 +43,16 @@ class _Setback:
 class Receiver:
     """What it wants follows from the index alone. It remembers only what is under way, or left for later."""
 
-    def __init__(self, site: Site, signals: Signals, peer: Peer, is_lazy: Callable[[], bool] = bool) -> None:
+    def __init__(
+        self,
+        site: Site,
+        signals: Signals,
+        peer: Peer,
+        is_lazy: Callable[[], bool] = bool,
+        turns: asyncio.Semaphore | None = None,
+    ) -> None:
+        """A hub's receivers share `turns`, for storing what is not urgent."""
+        self._turns = turns or asyncio.Semaphore()
         self._signals = signals
         self._peer = peer
         self._is_lazy = is_lazy
@@ -59,7 +68,8 @@ class Receiver:
         self._reading: asyncio.Task[bool] | None = None
         self._landing: set[Key] = set()
         """Objects that are whole, and not yet confirmed."""
-        self._arrivals: list[Arrival] = []
+        self._arrivals: dict[bool, list[Arrival]] = {False: [], True: []}
+        """By whether they are urgent."""
         self._committing: set[asyncio.Task[None]] = set()
 
     async def wants(self, wait: float, last_rank: int = LAST_RANK, *, more: bool = False) -> Wants:
@@ -173,24 +183,26 @@ class Receiver:
 
     def _land(self, arrival: Arrival) -> None:
         self._landing.add(arrival.key)
-        self._asked.pop(arrival.key, None)
+        is_urgent = self._asked.pop(arrival.key, LAST_RANK) < URGENT_RANKS
         self._window = min(self._window + 1, _MOST_ASKED)
         if arrival.size > _CHECKED_ALONE_BYTES:
             work = self._commit([arrival])
         else:
-            self._arrivals.append(arrival)
-            if len(self._arrivals) > 1:
+            self._arrivals[is_urgent].append(arrival)
+            if len(self._arrivals[is_urgent]) > 1:
                 return
-            work = self._commit_waiting()
+            work = self._commit_waiting(is_urgent)
         task = asyncio.create_task(work)
         self._committing.add(task)
         task.add_done_callback(self._committing.discard)
 
-    async def _commit_waiting(self) -> None:
+    async def _commit_waiting(self, is_urgent: bool) -> None:
         """Runs beside the reading, and on after a cut. What arrives during one batch makes the next."""
-        while batch := list(self._arrivals):
-            await self._commit(batch)
-            del self._arrivals[: len(batch)]
+        while waiting := self._arrivals[is_urgent]:
+            async with nullcontext() if is_urgent else self._turns:
+                batch = waiting[:_MOST_ASKED]
+                await self._commit(batch)
+            del waiting[: len(batch)]
 
     async def _commit(self, batch: list[Arrival]) -> None:
         try:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from aiohttp import BasicAuth, web
 
+from edgenode.archive.children import CORES
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.model.errors import BadCall
@@ -56,13 +57,18 @@ class Host:
     visitors: dict[str, Visitor] = field(default_factory=dict)
     session: str = field(default_factory=lambda: secrets.token_hex(8))
     """A new value makes every child say hello again, and compare checkpoints."""
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
+    """So few routine batches are stored at once that listings and urgent images never queue behind them."""
 
     def visitor(self, peer: Peer) -> Visitor:
         known = self.visitors.get(peer.name)
         if not known or known.peer != peer:
             state = known.activity if known else Activity()
             known = self.visitors[peer.name] = Visitor(
-                peer, state, Receiver(self.site, self.signals, peer), Sender(self.site, peer)
+                peer,
+                state,
+                Receiver(self.site, self.signals, peer, turns=self.turns),
+                Sender(self.site, peer),
             )
         return known
 

@@ -3,34 +3,33 @@
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from edgenode.archive import audit, devices
 from edgenode.archive.running import only_process
 from edgenode.archive.site import Site
-from edgenode.model.errors import BadConfig, EdgenodeError
-from edgenode.settings.dicom import DicomSettings
-from edgenode.settings.node import NodeSettings
+from edgenode.model.errors import EdgenodeError
 from edgenode.settings.verify import Method, VerifySettings
 from edgenode.storage.durable import make_folder
 from edgenode.verify import runs
 from edgenode.verify.comparison import Comparison
 from edgenode.verify.expected import compile_expected
 from edgenode.verify.local import LocalArchive
-from edgenode.verify.remote_dicom import DicomArchive, Inbox, Tls
 from edgenode.verify.remote_web import WebArchive
 from edgenode.verify.runs import Counts, Run
 from edgenode.verify.sides import Side
 
 Track = Callable[[list[str]], Iterable[str]]
+ByDicom = Callable[[Site, devices.Device, Method], Side]
+"""Reaches an archive by the DICOM network services, which lie above this package."""
 
 
-def carry_out(site: Site, run_id: int, tls: Tls, track: Track) -> Run:
+def carry_out(site: Site, run_id: int, by_dicom: ByDicom, track: Track) -> Run:
     with _scratch(site, run_id) as scratch:
         runs.move_to(site, run_id, "running")
         try:
-            whole = _compare(site, runs.get(site, run_id), scratch, tls, track)
+            whole = _compare(site, runs.get(site, run_id), scratch, by_dicom, track)
             runs.move_to(site, run_id, *(("done", "") if whole else ("stopped", "Its time ran out.")))
         except (EdgenodeError, OSError) as error:
             runs.move_to(site, run_id, "failed", str(error))
@@ -39,13 +38,10 @@ def carry_out(site: Site, run_id: int, tls: Tls, track: Track) -> Run:
     return run
 
 
-def _compare(site: Site, run: Run, scratch: Path, tls: Tls, track: Track) -> bool:
+def _compare(site: Site, run: Run, scratch: Path, by_dicom: ByDicom, track: Track) -> bool:
     plan, counts, began = run.plan, Counts(), time.monotonic()
     with ExitStack() as stack:
-        settings = site.config.get(VerifySettings)
-        address = site.config.get(NodeSettings).listen, settings.move_port
-        inbox = stack.enter_context(Inbox(settings.move_aet, address, scratch))
-        sides = [_remote(site, stack, aet, plan.method, inbox, tls) for aet in plan.archives]
+        sides = [_remote(site, stack, aet, plan.method, by_dicom) for aet in plan.archives]
         left, right = [LocalArchive(site.archive), *sides][-2:]
         expected = compile_expected(runs.expected_for(site, plan))
         comparison = Comparison((left, right), plan, expected, scratch, counts)
@@ -61,16 +57,12 @@ def _compare(site: Site, run: Run, scratch: Path, tls: Tls, track: Track) -> boo
     return True
 
 
-def _remote(site: Site, stack: ExitStack, aet: str, method: Method, inbox: Inbox, tls: Tls) -> Side:
-    device, own_aet = devices.get(site.private, aet), site.config.get(DicomSettings).aet
+def _remote(site: Site, stack: ExitStack, aet: str, method: Method, by_dicom: ByDicom) -> Side:
+    device = devices.get(site.private, aet)
     method = site.config.get(VerifySettings).method if method == "auto" else method
     if device.dicomweb and method in ("auto", "dicomweb"):
         return stack.enter_context(WebArchive(device))
-    archive = stack.enter_context(closing(DicomArchive(device, own_aet, inbox, tls)))
-    archive.by_move = method == "move" or (method != "get" and not archive.offers_get())
-    if archive.by_move and inbox.aet == own_aet:
-        raise BadConfig("verify.move_aet is the node's own AE title, which would ingest. Choose another.")
-    return archive
+    return by_dicom(site, device, method)
 
 
 @contextmanager

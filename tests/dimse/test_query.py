@@ -120,7 +120,7 @@ def test_cancel_ends_the_answers(node):
         wire, written = association.wire, []
         query = association.encoded(1, datasets.build(QueryRetrieveLevel="IMAGE", SOPInstanceUID=""))
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(wire, "write", written.append)
+            patch.setattr(wire, "write", lambda *pieces: written.extend(pieces))
             number = association.request(1, commands.Operation.C_FIND, query)
             wire.send(1, {"CommandField": commands.Operation.C_CANCEL, "MessageIDBeingRespondedTo": number})
         wire.write(b"".join(written))

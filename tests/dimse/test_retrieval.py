@@ -11,7 +11,7 @@ from edgenode.archive import audit
 from edgenode.archive.site import Site
 from edgenode.dicom.part10 import file_meta
 from tests.dimse import peers
-from tests.support import needs, samples, wait
+from tests.support import harm, needs, samples, wait
 
 MOVE = classes.StudyRootQueryRetrieveInformationModelMove
 PATIENT_MOVE = classes.PatientRootQueryRetrieveInformationModelMove
@@ -218,8 +218,7 @@ def test_an_evicted_study_is_fetched_back_from_the_hub_and_offline_is_listed_as_
     with Site(node.folder) as site:
         pairs = [(f"clinic:{d.StudyInstanceUID}", samples.digest(d)) for d in fetched + stranded]
         wait.until(lambda: all(site.archive.holders(*pair) for pair in pairs))
-        site.archive.confirm(pairs, "evicted")
-        site.archive.blobs.delete([digest for _, digest in pairs])
+        harm.evict(site.archive, pairs)
     query = of(fetched[0])
     query.InstanceAvailability = ""
     with peers.calling(node, FIND) as association:

@@ -48,3 +48,10 @@ def wreck_page(path, table=None):
     with path.open("r+b") as file:
         file.seek((page - 1) * size)
         file.write(b"\xa5" * size)
+
+
+def evict(archive, pairs):
+    """Evicts these (study, digest) pairs, whether or not another node has them."""
+    with archive.guard(removing=True):
+        archive.confirm(pairs, "evicted")
+        archive.blobs.delete([digest for _, digest in pairs])

@@ -106,7 +106,7 @@ def test_an_archive_that_cannot_be_asked_is_never_called_equal(node):
     node.cli("device", "add", "GONE", f"127.0.0.1:{free_port()}")
     result = node.cli("verify", "GONE", check=False)
     assert (result.returncode, result.stdout) == (1, "")
-    assert "does not accept the association" in result.stderr
+    assert "Cannot reach GONE" in result.stderr
 
 
 def test_a_move_destination_that_the_archive_does_not_know_is_explained(node):

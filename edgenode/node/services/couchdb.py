@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
-from edgenode.archive.backing import spool_of
 from edgenode.model.errors import Unavailable
 from edgenode.node.node import Node, supervised
+from edgenode.storage.backend import spool_of
 
 ALARM = "couchdb"
 _LOOK_SECONDS = 2
@@ -16,7 +16,7 @@ _LOOK_SECONDS = 2
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
     site = node.site
-    spool = spool_of(site.archive)
+    spool = spool_of(site.archive.stores)
     if not spool:
         site.alarms.clear(ALARM)
         yield

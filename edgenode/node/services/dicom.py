@@ -5,17 +5,16 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from edgenode.dimse import commitment, errands
-from edgenode.dimse.server import Server
+from edgenode.dimse.server import serve_node
 from edgenode.node.node import Node, supervised
 
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    server = Server(node.site)
+    commitment.recover(node.site)
+    server = serve_node(node.site)
     try:
-        commitment.recover(node.site)
-        server.start()
         async with supervised("Calling DICOM devices", lambda: errands.run(node.site, node.signals)):
             yield
     finally:
-        await asyncio.to_thread(server.stop)
+        await asyncio.to_thread(server.close)

@@ -14,7 +14,7 @@ from pydicom.uid import MPEG4HP41, ExplicitVRBigEndian, RLELossless
 
 from edgenode.archive.site import Site
 from edgenode.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
-from tests.support import samples, wait
+from tests.support import harm, samples, wait
 from tests.web.dicomweb.caller import AS_STORED, Caller, parts, path_of, read, uids
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -183,7 +183,7 @@ def test_corrections_are_laid_over_and_the_original_stays(web, site):
 def test_part_of_a_study_never_passes_for_the_whole(web, site):
     study = samples.study(2)
     web.store(*study)
-    site.archive.confirm([(f"{site.name}:{study[1].StudyInstanceUID}", samples.digest(study[1]))], "evicted")
+    harm.evict(site.archive, [(f"{site.name}:{study[1].StudyInstanceUID}", samples.digest(study[1]))])
     path = f"/studies/{study[0].StudyInstanceUID}"
     reply = web.get(path)
     assert (reply.status_code, "Retry-After" in reply.headers) == (503, True)
