@@ -71,7 +71,7 @@ def measure(folder, count):
             pipe.send(start)
         clinics = [clinic for pipe in pipes for clinic in pipe.recv()]
         busy, took = cpu_seconds(process) - before, max(clinic["done"] for clinic in clinics)
-        missing = len(sent - inside.held(hub))
+        missing, ahead = len(sent - inside.held(hub)), share_before_last_urgent(hub)
 
         wait.until(lambda: process.cpu_percent(5) < 15 and not process.children(), timeout=PATIENCE_SECONDS)
         before = cpu_seconds(process)
@@ -89,11 +89,22 @@ def measure(folder, count):
     figure("until the last clinic had its first receipt", max(c["first"] for c in clinics), "s")
     figure("until the median urgent study was confirmed", statistics.median(c["urgent"] for c in urgent), "s")
     figure("urgent studies confirmed after their clinic's others", sum(c["late"] for c in urgent), at_most=0)
+    figure("routine studies stored before the last urgent one", 100 * ahead, "%", at_most=50)
     figure("hub's CPU for each image", 1000 * busy / len(sent), "ms")
     figure("hub's peak memory", peak / 1e6, "MB")
     figure("hub's memory when idle", resident / 1e6, "MB")
     figure("hub's CPU when idle", idle, "% of a core")
     return {"CPU for the backlog": busy, "CPU when idle": idle, "peak memory": peak}
+
+
+def share_before_last_urgent(hub):
+    """By the order of the hub's receipts. A hub that shared its time evenly would give nearly all."""
+    sql = """SELECT urgent, max(row) FROM documents JOIN studies s ON s.id = study
+             WHERE kind = 'receipt' GROUP BY study"""
+    with Site(hub.folder) as site:
+        ends = site.archive.index.db.rows(sql)
+    last = max(row for urgent, row in ends if urgent)
+    return statistics.mean(row < last for urgent, row in ends if not urgent)
 
 
 def cpu_seconds(process):

@@ -110,6 +110,8 @@ def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]
 def _check_server(server: Any, admin: Address) -> None:
     try:
         _, _, welcome = server.resource.get_json()
+    except ssl.SSLError:  # an untrusted certificate is a ValueError too
+        raise
     except (ValueError, TypeError, couchdb.ResourceNotFound):
         welcome = None
     if not isinstance(welcome, dict) or not {"couchdb", "express-pouchdb"} & welcome.keys():
