@@ -46,7 +46,9 @@ LISTINGS = {
         "group=true",
     ),
     "instances_by_series": (
-        *("instance", "SeriesInstanceUID", "SeriesInstanceUID,InstanceNumber,SOPInstanceUID"),
+        "instance",
+        "SeriesInstanceUID",
+        "SeriesInstanceUID,InstanceNumber,SOPInstanceUID",
         "reduce=false",
     ),
 }

@@ -21,6 +21,7 @@ import msgspec
 from edgenode.model import canonical
 from edgenode.model.errors import BadCall, Corrupt, NewerFormat, OutOfSpace
 from edgenode.model.spreadsheet import csv_lines
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
 AUDIT_VERSION = 1
@@ -207,7 +208,7 @@ def viewed(db: Database, actor: str, studies: Sequence[str]) -> set[str]:
 
 
 def _conditions(wanted: Filter) -> tuple[str, list[str]]:
-    studies = "" if wanted.studies is None else canonical.encode(wanted.studies).decode()
+    studies = "" if wanted.studies is None else listed(wanted.studies)
     tests = {
         "instr(lower(printf('%s %s %s %s %s', actor, protocol, study, detail, address)), lower(?))": (
             wanted.text
@@ -215,7 +216,7 @@ def _conditions(wanted: Filter) -> tuple[str, list[str]]:
         "action = ?": wanted.action,
         "at >= ?": wanted.since and _day(wanted.since),
         "substr(at, 1, 10) <= ?": wanted.until and _day(wanted.until),
-        "study IN (SELECT value FROM json_each(?))": studies,
+        f"study IN {LISTED}": studies,
     }
     used = {test: value for test, value in tests.items() if value}
     return " AND ".join(used) or "1", list(map(canonical.text, used.values()))

@@ -20,10 +20,22 @@ FINDING = [(classes.STUDY_FIND, LITTLE_ENDIAN)]
 # Uncompressed first: an archive that takes the first that fits must not compress with loss.
 _USUAL_SYNTAXES = (
     *LITTLE_ENDIAN,
-    *(uids.ExplicitVRBigEndian, uids.DeflatedExplicitVRLittleEndian, uids.RLELossless, uids.JPEGLosslessSV1),
-    *(uids.JPEGLossless, uids.JPEGLSLossless, uids.JPEG2000Lossless, uids.HTJ2KLossless, uids.JPEG2000),
-    *(uids.JPEGLSNearLossless, uids.JPEGBaseline8Bit, uids.JPEGExtended12Bit, uids.HTJ2K),
-    *(uids.MPEG2MPML, uids.MPEG4HP41, uids.HEVCMP51),
+    uids.ExplicitVRBigEndian,
+    uids.DeflatedExplicitVRLittleEndian,
+    uids.RLELossless,
+    uids.JPEGLosslessSV1,
+    uids.JPEGLossless,
+    uids.JPEGLSLossless,
+    uids.JPEG2000Lossless,
+    uids.HTJ2KLossless,
+    uids.JPEG2000,
+    uids.JPEGLSNearLossless,
+    uids.JPEGBaseline8Bit,
+    uids.JPEGExtended12Bit,
+    uids.HTJ2K,
+    uids.MPEG2MPML,
+    uids.MPEG4HP41,
+    uids.HEVCMP51,
 )
 SYNTAXES: tuple[str, ...] = tuple(dict.fromkeys([*_USUAL_SYNTAXES, *uids.AllTransferSyntaxes]))
 

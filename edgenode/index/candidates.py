@@ -10,7 +10,7 @@ from edgenode.index import postings
 from edgenode.index.layers import Layer
 from edgenode.index.levels import Level
 from edgenode.index.postings import Lookup
-from edgenode.model import canonical
+from edgenode.storage.batches import listed
 from edgenode.storage.sqlite import Connection
 
 Candidate = tuple[Any, ...]
@@ -75,7 +75,7 @@ def candidates(db: Connection, plan: Plan) -> sqlite3.Cursor:
         arguments["first"], arguments["last"] = plan.period
     if plan.studies is not None:
         tests.append("st.study IN (SELECT id FROM studies WHERE key IN (SELECT value FROM json_each(:keys)))")
-        arguments["keys"] = canonical.encode(list(plan.studies)).decode()
+        arguments["keys"] = listed(plan.studies)
     lookups = [_owners(lookup, arguments) for lookup in plan.lookups]
     siblings = [_series_sql(_owners(lookup, arguments)) for lookup in plan.siblings]
     narrowest = _narrowest(db, plan, [*map(_series_sql, lookups), *siblings], arguments)

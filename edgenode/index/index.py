@@ -28,8 +28,17 @@ _SCHEMA = schema.DERIVED + "".join(projection.schema for projection in PROJECTIO
 _FINGERPRINT = hashlib.sha256(_SCHEMA.encode()).hexdigest()
 # What a document with malformed contents can cause, as opposed to a failing disk.
 _BAD_CONTENTS = (
-    *(BadDocument, ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError),
-    *(sqlite3.DataError, sqlite3.IntegrityError, sqlite3.InterfaceError, sqlite3.ProgrammingError),
+    BadDocument,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    sqlite3.DataError,
+    sqlite3.IntegrityError,
+    sqlite3.InterfaceError,
+    sqlite3.ProgrammingError,
 )
 
 log = logging.getLogger(__name__)

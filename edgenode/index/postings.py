@@ -28,10 +28,9 @@ CREATE TABLE search_postings (
 ) WITHOUT ROWID;
 """
 # A VR's place here is stored.
-VRS = (
-    *("AE", "AS", "AT", "CS", "DA", "DS", "DT", "FD", "FL", "IS", "LO", "LT", "OB", "OD", "OF", "OL", "OV"),
-    *("OW", "PN", "SH", "SL", "SQ", "SS", "ST", "SV", "TM", "UC", "UI", "UL", "UN", "UR", "US", "UT", "UV"),
-)
+_VR_NAMES = """AE AS AT CS DA DS DT FD FL IS LO LT OB OD OF OL OV
+               OW PN SH SL SQ SS ST SV TM UC UI UL UN UR US UT UV"""
+VRS = _VR_NAMES.split()
 MAX_POSTED_VALUES = 64
 """Of one attribute's numbers. Past it, as in a contour, the owner is a candidate for any value."""
 
