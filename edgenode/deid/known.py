@@ -79,7 +79,8 @@ def parse_private(entry: str) -> tuple[tuple[int, str, int], str]:
     return (int(parts[1], 16), parts[2], int(parts[3], 16)), parts[4]
 
 
-# Numbers that quantitative work needs: diffusion, scaling to real values, SUV factors, table speed.
+# Of PS3.15 Table E.3.10-1, the numbers that quantitative work needs: diffusion, scaling to real values,
+# SUV factors, table speed.
 SAFE_PRIVATE = dict(
     map(
         parse_private,
@@ -87,9 +88,7 @@ SAFE_PRIVATE = dict(
             "0019,GEMS_ACQU_01,23,DS",
             "0019,GEMS_ACQU_01,24,DS",
             "0019,GEMS_ACQU_01,27,DS",
-            "0019,GEMS_ACQU_01,BB,DS",
-            "0019,GEMS_ACQU_01,BC,DS",
-            "0019,GEMS_ACQU_01,BD,DS",
+
             "0043,GEMS_PARM_01,39,IS",
             "0019,SIEMENS MR HEADER,0C,IS",
             "0019,SIEMENS MR HEADER,0E,FD",
