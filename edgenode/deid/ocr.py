@@ -35,7 +35,10 @@ def available() -> bool:
 def read(picture: NDArray[np.uint8]) -> list[Found]:
     """Each line of text in an 8-bit grey or RGB picture, however unsure the reading."""
     if not available():
-        raise Unavailable("Finding text needs the ocr extra: install edgenode[ocr], or draw the masks.")
+        raise Unavailable(
+            'Finding text needs the ocr extra. Run `pip install ".[ocr]"` in edgenode\'s source folder, '
+            "or draw the masks."
+        )
     with _lock:
         result = _engine()(np.ascontiguousarray(picture[..., ::-1] if picture.ndim == 3 else picture))
     if getattr(result, "txts", None) is None:

@@ -16,7 +16,7 @@ def library(module: str, extra: str) -> Any:
     except ImportError:
         raise EdgenodeError(
             f"This needs {module.partition('.')[0]}, which is not installed. "
-            f"Add it with: pip install 'edgenode[{extra}]'"
+            f'Run `pip install ".[{extra}]"` in edgenode\'s source folder.'
         ) from None
 
 

@@ -139,7 +139,7 @@ def test_a_foreign_newer_or_cut_file_is_refused(site, run, target):
 @pytest.mark.parametrize(("module", "command"), [("h5py", ("hdf5", "export")), ("pyarrow", ("parquet",))])
 def test_a_missing_extra_is_named(site, run, target, monkeypatch, module, command):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(EdgenodeError, match=rf"pip install 'edgenode\[{command[0]}\]'"):
+    with pytest.raises(EdgenodeError, match=rf'pip install "\.\[{command[0]}\]"'):
         run(site.folder, *command, target)
     assert not list(target.parent.glob("out*"))
 
