@@ -14,7 +14,7 @@ from edgenode.deid.gate import CODE_MEANING, CODE_SCHEME, CODE_VALUE, Identity
 from edgenode.deid.profile import Profile
 from edgenode.deid.rules import TOP, Action, basic_action, option_action, rules, tag_of, tags
 from edgenode.deid.words import GAP, clean_text
-from edgenode.dicom.values import BINARY_VRS, WORD_BYTES
+from edgenode.dicom.values import BINARY_VRS, NUMBER_FORMATS, WORD_BYTES
 from edgenode.model.names import fold
 
 DUMMY = "REMOVED"
@@ -142,7 +142,7 @@ class Cleaner:
         if tag in known.ENUMERATED:
             term = text.strip().upper()
             return Value(vr, term) if term in known.ENUMERATED[tag] else None
-        if vr in ("DS", "IS") or vr in WORD_BYTES:
+        if vr in ("DS", "IS") or vr in NUMBER_FORMATS:
             return self._numbers(value)
         if action is Action.CLEAN:
             return self._words(value) if vr in _FREE_TEXT else None

@@ -186,6 +186,12 @@ def test_identity_in_a_place_that_should_be_safe_goes():
     assert copy_of(source).AnatomicRegionSequence[0].CodeMeaning == "Head"
 
 
+@pytest.mark.parametrize("keyword", ["MakerNote", "CertifiedTimestamp", "FrameOriginTimestamp"])
+def test_bytes_that_cannot_be_cleaned_go_even_if_written_as_words(keyword):
+    source = raw(samples.instance(), pydicom.tag.Tag(keyword), "OW", b"Marisol ")
+    assert b"Marisol" not in copy_bytes(source, "descriptive")
+
+
 @pytest.mark.parametrize("keyword", ["PatientName", "StudyInstanceUID", "AccessionNumber"])
 def test_the_gate_withholds_what_a_faulty_cleaner_lets_through(monkeypatch, keyword):
     honest, tag = Cleaner.item, pydicom.tag.Tag(keyword)

@@ -74,6 +74,8 @@ def test_doubtful_objects_are_withheld_with_the_reason(attributes, reason):
         ("", "TAC de cráneo", True),
         ("", "", True),
         ("CHEST", "Neck and chest", True),
+        ("NECKCHESTABDPELV", "CT chest", True),
+        ("ABDOMEN", "PET WB", True),
         ("KNEE", "", False),
     ],
 )
