@@ -32,6 +32,7 @@ _UNITS, _NUMERIC_VALUE = tag_of("MeasurementUnitsCodeSequence"), tag_of("Numeric
 _OTHER_NUMBER_FORMS = tags("FloatingPointValue RationalNumeratorValue RationalDenominatorValue")
 _UTC_OFFSET, _ICC_PROFILE = tag_of("TimezoneOffsetFromUTC"), tag_of("ICCProfile")
 _AGE_CONCEPTS = {"121033", "111524", "30525-0", "424144002", "397669002"}
+_AGE_UNITS_PER_YEAR = {"mo": 12, "wk": 52, "d": 365}
 _BIRTH_CONCEPTS = {"121031", "21112-8", "184099003"}
 _FREE_TEXT = frozenset({"LO", "LT", "SH", "ST", "UC", "UT"})
 _NUMBERS = re.compile(r"[-+0-9.,eE \\]*")
@@ -281,7 +282,9 @@ def _hide_age(source: Tree, copy: Tree) -> None:
     if concepts & _AGE_CONCEPTS:
         for item in (copy, *copy.get(_MEASURED, Value("SQ")).items):
             number = re.match(r"\+?\d+(?![\d.]*[eE])", text_at(item, _NUMERIC_VALUE))
-            if _NUMERIC_VALUE in item and (not number or int(number[0]) >= dates.MAX_AGE_YEARS):
-                item[_NUMERIC_VALUE] = Value("DS", str(dates.MAX_AGE_YEARS))
+            unit = next((text_at(code, CODE_VALUE) for code in item.get(_UNITS, Value("SQ")).items), "")
+            cap = dates.MAX_AGE_YEARS * _AGE_UNITS_PER_YEAR.get(unit, 1)
+            if _NUMERIC_VALUE in item and (not number or int(number[0]) >= cap):
+                item[_NUMERIC_VALUE] = Value("DS", str(cap))
                 for tag in _OTHER_NUMBER_FORMS:
                     item.pop(tag, None)

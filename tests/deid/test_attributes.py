@@ -308,8 +308,8 @@ def test_references_to_images_still_resolve(kind, chosen):
 
 
 def test_a_report_keeps_its_outline_by_default_and_its_findings_when_cleaned():
-    def number(concept, value):
-        measured = item(NumericValue=value, MeasurementUnitsCodeSequence=code("a", "UCUM", "year"))
+    def number(concept, value, unit="a"):
+        measured = item(NumericValue=value, MeasurementUnitsCodeSequence=code(unit, "UCUM", unit))
         return item(ValueType="NUM", ConceptNameCodeSequence=concept, MeasuredValueSequence=[measured])
 
     content = [
@@ -320,6 +320,8 @@ def test_a_report_keeps_its_outline_by_default_and_its_findings_when_cleaned():
         ),
         number(code("113838", "DCM", "DLP"), "415.82"),
         number(code("121033", "DCM", "Subject Age"), "97"),
+        number(code("121033", "DCM", "Subject Age"), "200", "d"),
+        number(code("121033", "DCM", "Subject Age"), "1164", "mo"),
         item(
             ValueType="DATE",
             ConceptNameCodeSequence=code("121031", "DCM", "Subject Birth Date"),
@@ -330,11 +332,11 @@ def test_a_report_keeps_its_outline_by_default_and_its_findings_when_cleaned():
         SOPClassUID=uid.ComprehensiveSRStorage, SOPInstanceUID=samples.uid(), ContentSequence=content
     )
     report.file_meta = samples.instance().file_meta
-    text, dose, _, _ = copy_of(report).ContentSequence
+    text, dose, *_ = copy_of(report).ContentSequence
     assert (text.TextValue, list(dose.MeasuredValueSequence)) == ("REMOVED", [])
-    text, dose, age, birth = copy_of(report, "descriptive").ContentSequence
+    text, *numbers, birth = copy_of(report, "descriptive").ContentSequence
     assert (text.TextValue, birth.Date) == ("No nodule. *", "19000101")
-    assert [one.MeasuredValueSequence[0].NumericValue for one in (dose, age)] == [415.82, 90]
+    assert [one.MeasuredValueSequence[0].NumericValue for one in numbers] == [415.82, 90, 200, 1080]
 
 
 @pytest.mark.parametrize("chosen", ["default", "basic", "descriptive"])
