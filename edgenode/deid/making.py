@@ -147,7 +147,7 @@ def propose_next(site: Site, name: str) -> bool:
         return False
     try:
         propose(site, item)
-    except (BadDicom, NotFound, NotHeld):
+    except (BadDicom, Corrupt, NotFound, NotHeld):
         _remember(site, item, [])
     return True
 

@@ -10,10 +10,21 @@ from edgenode.archive import ingest, removal, retrieve
 from edgenode.archive.editing import Actor
 from edgenode.archive.find import Query, find
 from edgenode.archive.site import Site
-from edgenode.deid import administering, consent, export, ledger, making, profile, projects, review, triage
+from edgenode.deid import (
+    administering,
+    consent,
+    export,
+    ledger,
+    making,
+    ocr,
+    profile,
+    projects,
+    review,
+    triage,
+)
 from edgenode.deid.preview import preview
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound, OutOfSpace
-from tests.support import samples
+from tests.support import harm, samples
 
 pytestmark = pytest.mark.usefixtures("without_ocr")
 ADMIN = Actor("admin", "cli")
@@ -226,6 +237,14 @@ def test_a_review_releases_or_refuses_one_object_and_is_remembered(site):
     assert stored_copies(site) == []
     administering.change(site, "lung", closed=False, by=ADMIN)
     assert (len(copies(site)), tally(site)) == (1, (1, 0, 0, 1))
+
+
+def test_a_damaged_image_does_not_hold_up_the_proposals_for_others(site, monkeypatch):
+    store(site, [samples.instance(**ULTRASOUND)])
+    making.update(site, "lung")
+    harm.flip_object(site.archive, review.queue(site, "lung")[0].digest)
+    monkeypatch.setattr(ocr, "available", lambda: True)
+    assert [making.propose_next(site, "lung") for _ in range(2)] == [True, False]
 
 
 def test_a_new_profile_withdraws_every_copy_before_it_makes_any(site):
