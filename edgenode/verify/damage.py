@@ -1,5 +1,6 @@
 """Examines stored objects and documents, and withdraws what is damaged so that sync brings it again."""
 
+
 import errno
 import logging
 import shutil
@@ -20,6 +21,9 @@ from edgenode.storage.backend import CATALOG_FILE
 from edgenode.storage.durable import make_folder
 from edgenode.storage.sqlite import Row
 from edgenode.verify import losses
+
+UNREADABLE = (errno.EIO, errno.EBADMSG)
+"""A bad sector, or a file system's own checksum."""
 
 _CLAIMS = f"""SELECT o.id, o.digest, s.key, o.held, h.claim FROM objects o JOIN studies s ON s.id = o.study
               JOIN holders h ON h.object = o.id
@@ -68,6 +72,15 @@ def examine_objects(site: Site, archive: Archive, digests: Sequence[str]) -> int
     if damaged:
         log.warning("Objects found damaged or missing: %d.", damaged)
     return damaged
+
+
+def is_intact(archive: Archive, digest: str, form: Form) -> bool:
+    try:
+        return archive.blobs.is_intact(digest, [form])
+    except OSError as error:
+        if error.errno in UNREADABLE:
+            return False
+        raise
 
 
 def unbacked(archive: Archive, study: str) -> list[str]:
@@ -126,7 +139,7 @@ def _is_damaged(archive: Archive, id_: str) -> bool:
 def _states(archive: Archive, digests: Sequence[str]) -> Iterator[_State]:
     stored = archive.blobs.forms(digests) if digests else {}
     for digest in digests:
-        good = [form for form in stored.get(digest, ()) if _is_intact(archive, digest, form)]
+        good = [form for form in stored.get(digest, ()) if is_intact(archive, digest, form)]
         bad = [form for form in stored.get(digest, ()) if form not in good]
         claims = archive.index.db.rows(_CLAIMS, (digest, archive.origin))
         untrue = [claim for claim in claims if (not claim["held"] if good else claim["claim"] == Claim.HELD)]
@@ -136,14 +149,6 @@ def _states(archive: Archive, digests: Sequence[str]) -> Iterator[_State]:
 def _pairs(claims: list[Row]) -> list[tuple[str, str]]:
     return [(claim["key"], claim["digest"]) for claim in claims]
 
-
-def _is_intact(archive: Archive, digest: str, form: Form) -> bool:
-    try:
-        return archive.blobs.is_intact(digest, [form])
-    except OSError as error:
-        if error.errno in (errno.EIO, errno.EBADMSG):  # a bad sector, or a file system's own checksum
-            return False
-        raise
 
 
 def _keep_aside(archive: Archive, digest: str, form: Form) -> None:

@@ -1,8 +1,10 @@
 """`edgenode backup` and `restore`."""
 
+import errno
 import json
 import shutil
 import threading
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive import packing
+from edgenode.archive.blobs import Blobs
 from edgenode.archive.site import Site
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat, OutOfSpace, Refused
 from edgenode.verify.backup import restoring, snapshots
@@ -153,6 +156,29 @@ def test_damaged_bytes_are_never_backed_up(run, made, tmp_path):
         harm.flip_object(site.archive, digests[0])
     assert digests[0] in run(node, "backup", tmp_path / "other", code=1)
     assert largest_piece(tmp_path / "other").stat().st_size < 100_000
+
+
+def with_bad_sector(read, place):
+    def failing(*arguments, **options):
+        if place in arguments:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(*arguments, **options)
+
+    return failing
+
+
+def test_a_bad_sector_on_the_node_costs_a_backup_only_its_object(run, made, tmp_path, monkeypatch):
+    node, _, digests = made
+    monkeypatch.setattr(Blobs, "open_form", with_bad_sector(Blobs.open_form, digests[0]))
+    assert digests[0] in run(node, "backup", tmp_path / "other", code=1)
+    assert snapshots.load(Vault.open(tmp_path / "other", ""), 1).objects == 1
+
+
+def test_a_bad_sector_in_a_backup_costs_a_restore_only_its_object(run, made, tmp_path, monkeypatch):
+    _, backup, digests = made
+    monkeypatch.setattr(Path, "open", with_bad_sector(Path.open, largest_piece(backup)))
+    assert digests[0] in run(tmp_path / "partly", "restore", backup, code=1)
+    assert held(tmp_path / "partly") == {digests[1]}
 
 
 def test_keep_deletes_what_only_older_snapshots_need(run, made):

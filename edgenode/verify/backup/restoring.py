@@ -1,7 +1,7 @@
 """Makes a node folder from a snapshot, or takes single objects from one."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -141,5 +141,16 @@ def _put(vault: Vault, digest: str, blob: Blob, stores: Stores, scratch: Path) -
 def _write(vault: Vault, pieces: Pieces, path: Path) -> None:
     path.touch(0o600)
     with needing_space(), path.open("wb") as file:
-        file.writelines(vault.get(pieces))
+        file.writelines(_read(vault, pieces))
     fsync(path)
+
+
+def _read(vault: Vault, pieces: Pieces) -> Iterator[bytes]:
+    """A bad sector costs only its object. The vault itself lets that error pass, as it deletes what is
+    corrupt, and a loose cable gives the same one."""
+    try:
+        yield from vault.get(pieces)
+    except OSError as error:
+        if error.errno in damage.UNREADABLE:
+            raise Corrupt(f"Part of {vault.folder} cannot be read. Check its disk and cable.") from None
+        raise

@@ -19,7 +19,7 @@ from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadDocument, Corrupt, NotFound
 from edgenode.storage import salvage
 from edgenode.storage.copying import Track
-from edgenode.verify import databases
+from edgenode.verify import damage, databases
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, Snapshot, StudyRecord
 from edgenode.verify.backup.vault import Pieces, Vault
@@ -119,7 +119,7 @@ def _object(archive: Archive, digest: str, vault: Vault) -> Blob | None:
     """None if it is damaged, or was packed or evicted just now."""
     for form in (Form.PACKED, Form.RAW):
         with suppress(NotFound, Corrupt):
-            if archive.blobs.is_intact(digest, [form]):
+            if damage.is_intact(archive, digest, form):
                 with archive.blobs.open_form(digest, form) as stream:
                     return Blob(form, vault.put(stream))
     return None
