@@ -1,10 +1,11 @@
 """The node-private tables of research projects, and the lock that orders changes to them."""
 
-import fcntl
+
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from edgenode.archive.site import Site
+from edgenode.storage import locks
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = (
@@ -57,9 +58,8 @@ def private(site: Site) -> Database:
 def locked(site: Site, project: str) -> Iterator[None]:
     """Keeps a copy from being made by a rule that another process is just replacing. Not re-entrant."""
     folder = site.archive_for(project).folder
-    with (folder / "work").open("ab") as work:
+    with ExitStack() as held:
         # Whoever waits holds the turn, so that a busy worker cannot take the lock straight back.
-        with (folder / "turn").open("ab") as turn:
-            fcntl.flock(turn, fcntl.LOCK_EX)
-            fcntl.flock(work, fcntl.LOCK_EX)
+        with locks.locked(folder / "turn"):
+            held.enter_context(locks.locked(folder / "work"))
         yield

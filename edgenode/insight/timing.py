@@ -10,14 +10,14 @@ from edgenode.index import feeds
 from edgenode.index.holdings import ObjectClass
 from edgenode.insight.exams import Exam, Selection, day_of, in_batches, moment_of
 from edgenode.insight.tables import SPREAD, Row, Table, grouped, spread
-from edgenode.model import canonical
 from edgenode.model.documents import Document, site_of, uid_of
 from edgenode.model.kinds import Receipt, fields_of, is_understood
+from edgenode.storage.batches import LISTED, listed
 
 STAGES = {"node": "minutes_to_node", "hub": "minutes_to_hub", "report": "minutes_to_report"}
 
 _MINUTES = tuple(f"{name}_minutes" for name in SPREAD)
-_CHOSEN = "s.key IN (SELECT value FROM json_each(?))"
+_CHOSEN = f"s.key IN {LISTED}"
 # A modality's clock that is this little ahead of the node's is taken to agree with it.
 _CLOCK_SLACK_MINUTES = 5
 
@@ -30,14 +30,13 @@ def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) ->
            WHERE s.known OR NOT (s.hidden_below OR EXISTS (SELECT 1 FROM instances WHERE study = s.id))
            ORDER BY p.number"""
     )
+    has_search = bool(selection.search.strip(" *"))
     # One step may serve several studies.
     steps = {
         (row["site"], row["uid"]): row
         for row in rows
         if row["key"] in keys
-        or not (
-            row["known"] or selection.search.strip(" *") or not selection.has_day(day_of(row["started"][:8]))
-        )
+        or (not row["known"] and not has_search and selection.has_day(day_of(row["started"][:8])))
     }
     names = ("site", "station", "modality")
     result: list[Row] = []
@@ -62,7 +61,7 @@ def delays(archive: Archive, exams: Sequence[Exam]) -> Table:
         above = {node for rule in feeds.rules(db).values() for node in rule.upstream}
     rows: list[Row] = []
     for batch in in_batches(exams):
-        keys = (canonical.encode(list(batch)).decode(),)
+        keys = (listed(batch),)
         # A research copy has no time of arrival. Its date is shifted, and a delay would tell by how much.
         facts = archive.index.db.rows(
             f"""SELECT key, began, urgent, (

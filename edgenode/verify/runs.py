@@ -14,6 +14,7 @@ from edgenode.archive.running import is_running
 from edgenode.archive.site import Site
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.settings.verify import Method, VerifySettings
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database, Row
 from edgenode.verify.expected import compile_expected
 from edgenode.verify.findings import FAILING, Finding
@@ -126,9 +127,8 @@ def findings(
     site: Site, run: int, kinds: Sequence[str], offset: int = 0, limit: int = -1
 ) -> Iterator[Finding]:
     """A run's findings of these kinds, in the order found."""
-    sql = """SELECT body FROM verify_findings WHERE run = ? AND kind IN (SELECT value FROM json_each(?))
-             ORDER BY id LIMIT ? OFFSET ?"""
-    rows = _tables(site).rows(sql, (run, msgspec.json.encode(kinds).decode(), limit, offset))
+    sql = f"SELECT body FROM verify_findings WHERE run = ? AND kind IN {LISTED} ORDER BY id LIMIT ? OFFSET ?"
+    rows = _tables(site).rows(sql, (run, listed(kinds), limit, offset))
     return (msgspec.json.decode(row[0], type=Finding) for row in rows)
 
 

@@ -82,6 +82,7 @@ class Vault:
 
     @contextmanager
     def locked(self, *, writing: bool) -> Iterator[None]:
+        # A backup may be on NFS, which gives an exclusive lock only on a file that is open for writing.
         with (self.folder / LABEL_FILE).open("r+b" if writing else "rb") as label:
             try:
                 fcntl.flock(label, (fcntl.LOCK_EX if writing else fcntl.LOCK_SH) | fcntl.LOCK_NB)
