@@ -172,9 +172,8 @@ class Cleaner:
             return None
         if self._is_plain(value, trust):
             return value
-        return (self._words(value) if vr in _FREE_TEXT and self._cleans_text(trust) else None) or _dummy(
-            value
-        )
+        words = self._words(value) if vr in _FREE_TEXT and self._cleans_text(trust) else None
+        return words or _dummy(value)
 
     def _cleans_text(self, trust: Trust) -> bool:
         return trust is Trust.WORDS or (

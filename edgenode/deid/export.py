@@ -68,9 +68,8 @@ def select(site: Site, project: str = "", *, by: Actor) -> Selection:
     entries = {
         entry.path: entry for entry in map(_entry, held, retrieve.headers(archive, held, original=True))
     }
-    projects.audited(
-        site, by, "export", f"{len(entries)} de-identified copies" + f" of project {project}" * bool(project)
-    )
+    whose = f" of project {project}" if project else ""
+    projects.audited(site, by, "export", f"{len(entries)} de-identified copies{whose}")
     return Selection(archive, [entries[path] for path in sorted(entries)], len(instances) - len(held))
 
 

@@ -156,7 +156,8 @@ def _searched(pieces: Iterator[bytes], identity: gate.Identity) -> Iterator[byte
 
 def _method(recipe: Recipe, *, reviewed: bool) -> Tree:
     options = recipe.profile.options
-    codes = [BASIC_CODE, *[CLEAN_PIXELS_CODE] * reviewed, *sorted(OPTION_CODES[option] for option in options)]
+    codes = [BASIC_CODE, CLEAN_PIXELS_CODE] if reviewed else [BASIC_CODE]
+    codes += sorted(OPTION_CODES[option] for option in options)
     items = tuple(
         {
             gate.CODE_VALUE: Value("SH", value),
@@ -165,7 +166,7 @@ def _method(recipe: Recipe, *, reviewed: bool) -> Tree:
         }
         for value, meaning in codes
     )
-    notes = [METHOD, *["Some attributes kept by local choice"] * bool(recipe.profile.keep)]
+    notes = [METHOD, "Some attributes kept by local choice"] if recipe.profile.keep else [METHOD]
     times = (
         "UNMODIFIED" if "full-dates" in options else "MODIFIED" if "modified-dates" in options else "REMOVED"
     )

@@ -88,7 +88,6 @@ SAFE_PRIVATE = dict(
             "0019,GEMS_ACQU_01,23,DS",
             "0019,GEMS_ACQU_01,24,DS",
             "0019,GEMS_ACQU_01,27,DS",
-
             "0043,GEMS_PARM_01,39,IS",
             "0019,SIEMENS MR HEADER,0C,IS",
             "0019,SIEMENS MR HEADER,0E,FD",

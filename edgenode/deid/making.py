@@ -160,9 +160,8 @@ def _fetch_absent(site: Site, name: str) -> None:
         "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND evicted AND NOT o.held"
     )
     absent = (row[0] for row in private(site).rows(sql, (name, State.ABSENT)))
-    for key in islice(
-        (key for key in absent if lazy or site.archive.index.db.one(evicted, (key,))), _FETCHES
-    ):
+    wanted = (key for key in absent if lazy or site.archive.index.db.one(evicted, (key,)))
+    for key in islice(wanted, _FETCHES):
         demand.fetch(site.archive, key)
 
 

@@ -177,5 +177,13 @@ def _row(site: Site, name: str, item_id: int) -> Row:
 
 def _item(row: Row) -> Item:
     proposed = None if row["proposed"] is None else making.boxes_of(row["proposed"])
-    named = (row["id"], row["study"], row["digest"], State(row["state"]), row["reason"])
-    return Item(*named, bool(row["reviewable"]), proposed, **msgspec.json.decode(row["looks"]))
+    return Item(
+        id=row["id"],
+        study=row["study"],
+        digest=row["digest"],
+        state=State(row["state"]),
+        reason=row["reason"],
+        reviewable=bool(row["reviewable"]),
+        proposed=proposed,
+        **msgspec.json.decode(row["looks"]),
+    )

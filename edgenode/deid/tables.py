@@ -1,6 +1,5 @@
 """The node-private tables of research projects, and the lock that orders changes to them."""
 
-
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 

@@ -1,7 +1,7 @@
 """Chooses the studies that a report covers, and names their patient, device and protocol."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date, datetime
 
 from edgenode.archive.archive import Archive
@@ -20,8 +20,17 @@ CHILD_GROUPS = {"child 0": 1, "child 1-4": 5, "child 5-9": 10, "child 10-14": 15
 """Each with the age at which it ends."""
 
 _FIELDS = (
-    *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientAge", "AccessionNumber"),
-    *("StudyDate", "StudyTime", "TimezoneOffsetFromUTC", "StudyDescription", "ReferringPhysicianName"),
+    "PatientID",
+    "IssuerOfPatientID",
+    "PatientName",
+    "PatientBirthDate",
+    "PatientAge",
+    "AccessionNumber",
+    "StudyDate",
+    "StudyTime",
+    "TimezoneOffsetFromUTC",
+    "StudyDescription",
+    "ReferringPhysicianName",
 )
 # What de-identification, and clerks who do not know, put in place of a value.
 _DUMMY_TEXTS, _LAST_DUMMY_YEAR = ("REMOVED", "*"), 1900
@@ -84,10 +93,10 @@ def select(archive: Archive, selection: Selection) -> list[Exam]:
     )
     if first and last and first > last:
         raise BadCall("The period ends before it begins. Swap the two dates.")
+    match = {"StudyDate": f"{first}-{last}"} if first or last else {}
     query = Query(
-        "study", {"StudyDate": f"{first}-{last}"} if first or last else {}, _FIELDS, limit=selection.limit
+        "study", match, _FIELDS, limit=selection.limit, search=selection.search, private=selection.private
     )
-    query = replace(query, search=selection.search, private=selection.private)
     return [_exam(hit.attributes, hit.study, hit.studies) for hit in scan(archive, query)]
 
 

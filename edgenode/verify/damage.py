@@ -1,6 +1,5 @@
 """Examines stored objects and documents, and withdraws what is damaged so that sync brings it again."""
 
-
 import errno
 import logging
 import shutil
@@ -148,7 +147,6 @@ def _states(archive: Archive, digests: Sequence[str]) -> Iterator[_State]:
 
 def _pairs(claims: list[Row]) -> list[tuple[str, str]]:
     return [(claim["key"], claim["digest"]) for claim in claims]
-
 
 
 def _keep_aside(archive: Archive, digest: str, form: Form) -> None:

@@ -29,8 +29,10 @@ def carry_out(site: Site, run_id: int, by_dicom: ByDicom, track: Track) -> Run:
     with _scratch(site, run_id) as scratch:
         runs.move_to(site, run_id, "running")
         try:
-            whole = _compare(site, runs.get(site, run_id), scratch, by_dicom, track)
-            runs.move_to(site, run_id, *(("done", "") if whole else ("stopped", "Its time ran out.")))
+            if _compare(site, runs.get(site, run_id), scratch, by_dicom, track):
+                runs.move_to(site, run_id, "done")
+            else:
+                runs.move_to(site, run_id, "stopped", "Its time ran out.")
         except (EdgenodeError, OSError) as error:
             runs.move_to(site, run_id, "failed", str(error))
     run = runs.get(site, run_id)

@@ -13,8 +13,14 @@ from edgenode.verify.tree import Field, Level
 # Type 1 in the modules that every composite object has, and in the Image Pixel module (PS3.3).
 _REQUIRED = ("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID", "Modality")
 _REQUIRED_WITH_PIXELS = (
-    *("SamplesPerPixel", "PhotometricInterpretation", "Rows", "Columns"),
-    *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
+    "SamplesPerPixel",
+    "PhotometricInterpretation",
+    "Rows",
+    "Columns",
+    "BitsAllocated",
+    "BitsStored",
+    "HighBit",
+    "PixelRepresentation",
 )
 _DISTINCT_UIDS = (0x0020000D, 0x0020000E, 0x00080018)
 
@@ -74,9 +80,8 @@ def _problem(field: Field) -> str:
     limit, form = _FORMS[vr]
     # Read as unlimited text, a number keeps its spelling.
     text = field.text("UT")
-    for value in filter(
-        None, (part.strip() for part in ([text] if vr in ("LT", "ST") else text.split("\\")))
-    ):
+    parts = [text] if vr in ("LT", "ST") else text.split("\\")
+    for value in filter(None, map(str.strip, parts)):
         if len(value) > limit:
             return f"is longer than the {limit} characters of {vr}"
         if not re.fullmatch(form, value):

@@ -40,10 +40,20 @@ _SOURCES = {
 _NESTING = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence", "XRay3DAcquisitionSequence")
 TIME_FIELDS = ("AcquisitionDateTime", "AcquisitionDate", "AcquisitionTime")
 FIELDS = (
-    *("Modality", "ImageType", "IrradiationEventUID", "ImageLaterality", "Laterality", "FrameLaterality"),
-    *("ViewPosition", "CTDIPhantomTypeCodeSequence", "SourceImageSequence"),
+    "Modality",
+    "ImageType",
+    "IrradiationEventUID",
+    "ImageLaterality",
+    "Laterality",
+    "FrameLaterality",
+    "ViewPosition",
+    "CTDIPhantomTypeCodeSequence",
+    "SourceImageSequence",
     *(keyword for sources in _SOURCES.values() for keyword in sources),
-    *(*_NESTING, *TIME_FIELDS, *DEVICE_FIELDS, *PROTOCOL_FIELDS),
+    *_NESTING,
+    *TIME_FIELDS,
+    *DEVICE_FIELDS,
+    *PROTOCOL_FIELDS,
 )
 
 

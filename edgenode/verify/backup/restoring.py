@@ -78,9 +78,8 @@ def restore_damaged(site: Site, archives: Sequence[Archive], vault: Vault) -> tu
                 for loss in losses.review(site, archive):
                     with suppress(Corrupt):
                         if loss.study in studies:
-                            _mend(
-                                site, archive, vault, vault.get_json(studies[loss.study], StudyRecord), loss
-                            )
+                            record = vault.get_json(studies[loss.study], StudyRecord)
+                            _mend(site, archive, vault, record, loss)
     after = count()
     return before - after, after
 

@@ -26,18 +26,18 @@ from edgenode.verify.backup.vault import Pieces, Vault
 
 # In an archive's folder: what is saved study by study, and work in progress.
 _LEFT_OUT = (
-    *("catalog.sqlite", "objects", "spool"),
-    *(
-        "incoming",
-        "partial",
-        "verifying",
-        "damaged",
-        "migration",
-        "board.sqlite",
-        "guard",
-        "running",
-        "*.lock",
-    ),
+    "catalog.sqlite",
+    "objects",
+    "spool",
+    "incoming",
+    "partial",
+    "verifying",
+    "damaged",
+    "migration",
+    "board.sqlite",
+    "guard",
+    "running",
+    "*.lock",
 )
 _SIDE_FILES = ("*.sqlite-wal", "*.sqlite-shm", "*.sqlite-journal")
 # A database changes a page here and there, so small pieces are shared between snapshots more often.
@@ -106,9 +106,11 @@ def _study(archive: Archive, key: str, vault: Vault, earlier: StudyRecord, saved
             saved.left_out.append(f"new catalog records of study {key}")
     for digest, held in objects:
         # One that has since been lost here stays in the backup, which may hold the only good copy.
-        if ((blob := earlier.objects.get(digest)) and vault.has(blob.pieces)) or (
-            held and (blob := _object(archive, digest, vault) or _object(archive, digest, vault))
-        ):
+        blob = earlier.objects.get(digest)
+        if not (blob and vault.has(blob.pieces)):
+            # The second try finds one that was being packed during the first.
+            blob = (_object(archive, digest, vault) or _object(archive, digest, vault)) if held else None
+        if blob:
             record.objects[digest] = blob
         elif held and archive.is_held(key, digest):
             saved.left_out.append(f"object {digest} of study {key}")
