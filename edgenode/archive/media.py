@@ -126,7 +126,13 @@ class Opener:
             self._archive = zipfile.ZipFile(entry.path)
         if entry.member >= len(self._archive.infolist()):
             raise zipfile.BadZipFile
-        with self._archive.open(self._archive.infolist()[entry.member]) as member:
+        listed = self._archive.infolist()[entry.member]
+        if listed.compress_type == zipfile.ZIP_STORED:
+            # Newer Pythons stop checking such a member's CRC at the first seek.
+            with self._archive.open(listed) as member:
+                while member.read(streams.CHUNK):
+                    pass
+        with self._archive.open(listed) as member:
             yield cast(BinaryIO, member)
 
     def close(self) -> None:

@@ -72,6 +72,20 @@ def test_a_zip_is_read_in_place_whatever_its_names_and_one_bad_member_spoils_no_
     assert sorted(path.name for path in tmp_path.iterdir()) == ["half.zip", "node", "upload"]
 
 
+def test_a_damaged_member_is_refused_where_seeking_turns_the_checksum_off(site, tmp_path, monkeypatch):
+    real = zipfile.ZipExtFile.seek
+
+    def seek(self, *where):  # as newer Pythons do for a member that is not compressed
+        self._expected_crc = None
+        return real(self, *where)
+
+    monkeypatch.setattr(zipfile.ZipExtFile, "seek", seek)
+    with zipfile.ZipFile(path := tmp_path / "upload", "w") as archive:
+        archive.writestr("damaged", samples.part10(samples.instance(PatientName="Spoilt^Member")))
+    path.write_bytes(path.read_bytes().replace(b"Spoilt", b"Spoilx"))
+    assert run(site, path)["damaged"].reason == media.DAMAGED_ZIP
+
+
 def test_a_dicomdir_brings_what_it_lists_in_any_case_and_names_what_is_missing(site, tmp_path):
     medium = tmp_path / "cd"
     shutil.copytree(Path(get_testdata_file("DICOMDIR", download=False)).parent, medium)
