@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from edgenode.archive import ingest
 from edgenode.archive.site import Site
 from edgenode.model.errors import NewerFormat
-from edgenode.sync import invitations, peers
+from edgenode.sync import invitations, peers, stock_clients
 from edgenode.sync.courier import bundle, pack, unpack
 from edgenode.sync.courier.bundle import Channel, Record
 from tests.support import inside, samples, wait
@@ -79,6 +79,24 @@ def test_a_clinic_that_never_had_a_link_joins_sends_and_gets_receipts_and_report
     assert inside.link(clinic, "hub")["send"]["objects"] == 0
     again = packed(clinic, hub, tmp_path)
     assert (again.objects, again.documents) == (0, 3)  # the report and two receipts, and no image again
+
+
+def test_a_joiner_that_is_refused_does_not_keep_out_the_rest_of_the_drive(module_network, tmp_path):
+    region, early, twin = (
+        module_network.node(name, role, start=False)
+        for name, role in (("region", "regional"), ("early", "clinic"), ("twin", "clinic"))
+    )
+    early.cli("join", region.invite("early"), "--by-courier")
+    twin.cli("join", region.invite("other"), "--by-courier")
+    with Site(region.folder) as site:
+        stock_clients.enrol(site, "twin", peers.Scope())
+    study = store(early, samples.study(1))
+    for node in (early, twin):
+        packed(node, region, tmp_path)
+
+    refused, taken = unpacked(region, tmp_path)
+    assert refused.peer == "other" and "The name twin cannot be used" in str(refused.refused)
+    assert taken.peer == "early" and inside.held(region) == samples.digests(study)
 
 
 def test_what_a_lost_or_damaged_drive_held_is_packed_again(hub, clinic, tmp_path):

@@ -14,6 +14,7 @@ from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
 from edgenode.index import feeds, holdings
 from edgenode.model.documents import site_of
+from edgenode.model.errors import BadCall, Refused
 from edgenode.storage.durable import needing_space
 from edgenode.sync import invitations, messages, peers, withdrawal
 from edgenode.sync.catalog_end import START, LocalCatalog
@@ -47,9 +48,8 @@ class _Placed(msgspec.Struct):
 
 
 async def unpack(site: Site, drive: Path) -> list[Unpacked]:
-    _accept_joiners(site, drive)
+    results = _accept_joiners(site, drive)
     peers.refresh_feeds(site)
-    results = []
     for peer in peers.all_peers(site):
         if not peer.revoked:
             _, inward = contents.channels(site, peer)
@@ -58,13 +58,21 @@ async def unpack(site: Site, drive: Path) -> list[Unpacked]:
     return results
 
 
-def _accept_joiners(site: Site, drive: Path) -> None:
-    for (secret_hash,) in peers.private(site).rows("SELECT secret_hash FROM invitations"):
+def _accept_joiners(site: Site, drive: Path) -> list[Unpacked]:
+    """Returns those who could not join. They must not keep out what others put on the same drive."""
+    failed = []
+    for name, secret_hash in peers.private(site).rows("SELECT name, secret_hash FROM invitations"):
         channel = contents.joining_channel(secret_hash)
         for folder in channel.bundles(drive)[:1]:
             kind, payload = next(bundle.read(folder, channel), (Record.LOST, b""))
-            if kind is Record.MANIFEST:
+            if kind is not Record.MANIFEST:
+                failed.append(Unpacked(name, is_damaged=True))
+                continue
+            try:
                 invitations.accept(site, messages.decode(payload, JSON, Join))
+            except (BadCall, Refused) as error:
+                failed.append(Unpacked(name, refused=Counter([str(error)])))
+    return failed
 
 
 class _Unpacking:
