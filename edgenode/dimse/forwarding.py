@@ -37,6 +37,7 @@ _BATCH = 1000
 _RECORD_EVERY = 25
 _SEEN_BYTES = 16
 _SEE = "INSERT OR IGNORE INTO forward_seen VALUES (?, ?)"
+_UNSEE = "DELETE FROM forward_seen WHERE rule IN (SELECT id FROM forward_rules WHERE aet = ?) AND digest = ?"
 _ITEM = "aet = ? AND study = ? AND digest = ?"
 
 
@@ -176,13 +177,15 @@ def _record(site: Site, aet: str, results: list[Result]) -> None:
 
 
 def _still_there(site: Site, aet: str, items: list[tuple[str, str]]) -> Iterator[Instance]:
-    """What was retracted or withdrawn meanwhile leaves the queue unsent."""
+    """What was retracted or withdrawn meanwhile leaves the queue unsent, and is new again if it returns."""
     site.archive.index.catch_up()  # While the index is being rebuilt, everything would seem gone.
     for study, digest in items:
         try:
             yield retrieve.by_digest(site.archive, study, digest)
         except NotFound:
-            site.private.execute(f"DELETE FROM outbox WHERE {_ITEM}", (aet, study, digest))
+            with site.private.write() as db:
+                db.execute(f"DELETE FROM outbox WHERE {_ITEM}", (aet, study, digest))
+                db.execute(_UNSEE, (aet, _short(digest)))
 
 
 def _unseen(site: Site, rule: Rule, study: Study) -> list[Instance]:
