@@ -169,7 +169,11 @@ def _failure(site: Site, sop_class: str, sop_uid: str) -> Status | None:
     if all(copy["sop_class"] != sop_class for copy in copies):
         return Status.CLASS_INSTANCE_CONFLICT
     for study, digest, held, _ in copies:
-        if not (archive.blobs.is_intact(digest) if held else archive.holders(study, digest)):
+        if held:
+            is_safe = archive.blobs.is_intact(digest)
+        else:  # A node below may drop its copy on our receipt, so only those above count.
+            is_safe = not peers.nodes_above(site).isdisjoint(archive.holders(study, digest))
+        if not is_safe:
             return Status.PROCESSING_FAILURE
     return None
 

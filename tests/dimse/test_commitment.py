@@ -6,6 +6,7 @@ from pynetdicom.sop_class import StorageCommitmentPushModelInstance as WELL_KNOW
 
 from edgenode.archive.site import Site
 from edgenode.dimse import commitment
+from edgenode.model.documents import new_document
 from tests.dimse import peers
 from tests.support import samples, wait
 
@@ -49,6 +50,22 @@ def test_the_report_comes_on_the_same_association_and_names_each_failure(node):
     assert (status, event, report.TransactionUID) == (0, 2, transaction)
     assert [item.ReferencedSOPInstanceUID for item in report.ReferencedSOPSequence] == [good.SOPInstanceUID]
     assert [item.FailureReason for item in report.FailedSOPSequence] == [0x0119, 0x0110, 0x0112]
+
+
+def test_an_evicted_instance_is_not_committed_on_the_word_of_a_node_that_is_not_above(node):
+    evicted, reports = samples.instance(), Reports()
+    node.store(evicted)
+    key, digest = f"{node.name}:{evicted.StudyInstanceUID}", samples.digest(evicted)
+    with Site(node.folder) as site:
+        site.archive.put([new_document("receipt", "reader", b"secret", key, {"held": [digest], "clock": 1})])
+        site.archive.confirm([(key, digest)], "evicted")
+        assert site.archive.holders(key, digest) == ["reader"]
+    with peers.calling(node, COMMITMENT, handlers=reports.handlers) as association:
+        ask(association, [evicted])
+        wait.until(lambda: reports)
+        with Site(node.folder) as site:
+            wait.until(lambda: not site.private.rows("SELECT 1 FROM commitments"))
+    assert [item.FailureReason for item in reports[0][1].FailedSOPSequence] == [0x0110]
 
 
 def test_a_request_survives_a_kill_and_is_answered_on_a_new_association(node):
