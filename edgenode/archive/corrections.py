@@ -53,9 +53,16 @@ class _Details(msgspec.Struct):
 
 def correct(site: Site, studies: Sequence[str], changes: Mapping[str, str], by: Actor, reason: str) -> str:
     """Sets attributes of these studies, and returns the id of the correction."""
-    cleaned = {keyword: _checked(keyword, value) for keyword, value in changes.items()}
-    found = [changeable(site.archive, key) for key in studies]
-    work = [(study, _news(study, cleaned)) for study in found]
+    return correct_each(site, dict.fromkeys(studies, changes), by, reason)
+
+
+def correct_each(site: Site, by_study: Mapping[str, Mapping[str, str]], by: Actor, reason: str) -> str:
+    """One correction with changes of its own for each study. It is made whole or not at all."""
+    work = []
+    for key, changes in by_study.items():
+        cleaned = {keyword: _checked(keyword, value) for keyword, value in changes.items()}
+        study = changeable(site.archive, key)
+        work.append((study, _news(study, cleaned)))
     if not any(news for _, news in work):
         raise BadCall("Nothing would change. Give a value that differs from the present one.")
     return _write(site, work, by, reason)
@@ -107,10 +114,18 @@ def history(archive: Archive, key: str | None = None) -> list[Change]:
             details, id_ = _details(document), _id_of(document)
             changes += [
                 Change(
-                    *(id_, study_key, keyword, details.was.get(keyword, "")),
-                    original.get(keyword, "") if value is None else value,
-                    *(details.author, document.origin, document.body.get("at", ""), details.reason),
-                    *(last[keyword] is document, id_ in undone, keyword in clashes),
+                    id=id_,
+                    study=study_key,
+                    keyword=keyword,
+                    old=details.was.get(keyword, ""),
+                    new=original.get(keyword, "") if value is None else value,
+                    author=details.author,
+                    node=document.origin,
+                    at=document.body.get("at", ""),
+                    reason=details.reason,
+                    in_effect=last[keyword] is document,
+                    undone=id_ in undone,
+                    clash=keyword in clashes,
                 )
                 for keyword, value in fields_of(document, Correction).changes.items()
             ]

@@ -110,12 +110,9 @@ async def correct(request: web.Request) -> web.Response:
     by, reason = actor_of(request), fields.get("reason", "")
 
     def apply(archive: Archive) -> None:
-        everywhere = of_patient if "all_studies" in fields else {}
-        same = editing.studies_of_patient(archive, study.key)
-        if (here := {key: changes[key] for key in changes.keys() - everywhere.keys()}) or not everywhere:
-            corrections.correct(site, [study.key], here, by, reason)
-        if everywhere:
-            corrections.correct(site, same, everywhere, by, reason)
+        everywhere = of_patient and "all_studies" in fields
+        same = editing.studies_of_patient(archive, study.key) if everywhere else []
+        corrections.correct_each(site, dict.fromkeys(same, of_patient) | {study.key: changes}, by, reason)
 
     await in_archive(request, apply)
     return to_study(request, study, N_("It is corrected, here and wherever the study goes."), "corrections")

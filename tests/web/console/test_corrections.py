@@ -59,6 +59,17 @@ def test_a_refused_form_says_why_and_keeps_what_was_typed(console, browser):
     expect(page.get_by_label("Reason").first).to_have_value("typed with care")
 
 
+def test_a_refused_form_changes_nothing_and_so_can_be_sent_again(console):
+    first, second = samples.instance(PatientID="W-1"), samples.instance(PatientID="W-1")
+    path, client = console.store(first, second), console.client("clerk")
+    form = {"StudyDescription": "Left knee", "all_studies": "on", "reason": "typed in haste"}
+    client.submit(f"{path}/corrections", 400, PatientID="W\\2", **form)
+    assert not console.archive.study(console.key(first)).corrections
+    client.submit(f"{path}/corrections", PatientID="W-2", **form)
+    assert attributes(console, first)["StudyDescription"] == "Left knee"
+    assert console.archive.study(console.key(second)).corrections == {"PatientID": "W-2"}
+
+
 def test_one_patient_is_merged_into_another(console):
     wrong, right = (
         samples.instance(PatientName="Temp^X", PatientID="M-1"),
