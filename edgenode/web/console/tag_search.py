@@ -65,10 +65,11 @@ async def page(request: web.Request) -> web.Response:
 async def export(request: web.Request) -> web.StreamResponse:
     def table(archive: Archive) -> tuple[str, set[str]]:
         columns, results = search(archive, _query(request, MAX_EXPORTED_ROWS + 1))
-        found = [(hit.study, cells) for hit, cells in results]
+        found = [(hit.studies, cells) for hit, cells in results]
         if len(found) > MAX_EXPORTED_ROWS:
             raise BadCall("More than 50,000 rows match. Narrow the search, or use `edgenode search`.")
-        return "".join(csv_lines(columns, (cells for _, cells in found))), {study for study, _ in found}
+        text = "".join(csv_lines(columns, (cells for _, cells in found)))
+        return text, {key for keys, _ in found for key in keys}
 
     text, studies = await in_archive(request, table)
     await audited(request, "export", sorted(studies), "search results")

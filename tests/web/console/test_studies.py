@@ -174,6 +174,18 @@ def test_tag_search_shows_what_was_asked_for_and_exports_cells_as_text(console):
     assert refused.status_code == 400 and "KVPP" in words(refused)
 
 
+def test_an_exported_search_is_audited_for_each_site_that_has_the_study(console):
+    console.store(dataset := samples.instance(KVP="171"))
+    (ours,) = console.archive.documents(console.key(dataset), "instance")
+    other = f"elsewhere:{dataset.StudyInstanceUID}"
+    fields = {name: ours.body[name] for name in ("syntax", "objects", "header", "clock")}
+    console.archive.put([new_document("instance", "elsewhere", b"its secret", other, fields)])
+    console.archive.settle()
+    console.client("viewer").get("/search/export?q=KVP=171")
+    found = audit.entries(console.site.private, audit.Filter(action="export"))
+    assert {entry.study for entry in found} >= {console.key(dataset), other}
+
+
 def test_an_order_takes_a_referral_before_its_images_and_can_be_cancelled(console):
     client = console.client("clerk")
     name = {"PatientName.family": "Ordóñez", "PatientName.given": "Eva"}
