@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-import msgspec
-
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.removal import release_blobs
 from edgenode.index import feeds
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import OutOfSpace
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database, Row
 
 _MIGRATIONS = ("CREATE TABLE pins (study TEXT PRIMARY KEY);",)
@@ -95,9 +94,9 @@ def _evictable(archive: Archive, study: int, receipts: int) -> list[str]:
         rows = db.execute(
             f"""SELECT digest, held, evicted, demanded, class, (
                     SELECT count(*) FROM holders WHERE object = o.id AND claim = {Claim.HELD}
-                    AND node IN (SELECT value FROM json_each(?))) AS copies
+                    AND node IN {LISTED}) AS copies
                 FROM objects o WHERE study = ? AND NOT ({_ALWAYS_KEPT})""",
-            (msgspec.json.encode(upstream).decode(), study),
+            (listed(upstream), study),
         ).fetchall()
     unsafe = [row for row in rows if row["held"] and row["copies"] < receipts]
     if any(row["demanded"] for row in rows) or any(row["class"] != ObjectClass.PREVIEW for row in unsafe):

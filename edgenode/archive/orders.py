@@ -28,8 +28,16 @@ STATION, DESCRIPTION = "ScheduledStationAETitle", "RequestedProcedureDescription
 REQUIRED = ("PatientName", "PatientID", "Modality", DESCRIPTION)
 FIELDS = (
     *REQUIRED,
-    *("IssuerOfPatientID", "PatientBirthDate", "PatientSex", "AccessionNumber", "ReferringPhysicianName"),
-    *("ReasonForTheRequestedProcedure", "RequestedProcedurePriority", STATION, DATE, TIME),
+    "IssuerOfPatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "ReasonForTheRequestedProcedure",
+    "RequestedProcedurePriority",
+    STATION,
+    DATE,
+    TIME,
 )
 OPEN_STATES = ("scheduled", "in-progress", "discontinued")
 

@@ -9,7 +9,6 @@ from edgenode.archive.site import Site
 from edgenode.index.order import PREFIX_CHARS
 from edgenode.model.errors import Corrupt, NotHeld
 
-MEDIA_TYPE = "image/jpeg"
 MAX_SHEET_BYTES = 2 << 20
 
 _TILES = f"""SELECT t.* FROM studies s
@@ -41,7 +40,7 @@ def sheets_showing(archive: Archive, study: str, digests: Iterable[str]) -> set[
 
 
 def preview_of(archive: Archive, study: str, digest: str) -> bytes | None:
-    """A small picture, marked as not for diagnosis."""
+    """A small JPEG, marked as not for diagnosis."""
     from edgenode.dicom.sheets import Grid, tile_of
 
     for tile in archive.index.db.rows(_TILES, {"study": study, "digest": digest}):

@@ -65,8 +65,15 @@ def retracted(site: Site, key: str | None = None) -> list[Retracted]:
             author, at, reason = (str(document.body.get(name, "")) for name in ("author", "at", "reason"))
             found.append(
                 Retracted(
-                    *(document.id, study, digests, document.clock, author, document.origin, at, reason),
-                    left if document.origin == archive.origin else None,
+                    id=document.id,
+                    study=study,
+                    digests=digests,
+                    clock=document.clock,
+                    author=author,
+                    node=document.origin,
+                    at=at,
+                    reason=reason,
+                    days_left=left if document.origin == archive.origin else None,
                 )
             )
     return found

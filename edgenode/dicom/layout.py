@@ -52,12 +52,8 @@ def layout_of(header: Json) -> Layout:
     def whole(tag: str, default: int = 0) -> int:
         return int(number_of(header, tag) or default)
 
-    rows, columns, samples, bits = (
-        whole("00280010"),
-        whole("00280011"),
-        whole("00280002", 1),
-        whole("00280100"),
-    )
+    rows, columns = whole("00280010"), whole("00280011")
+    samples, bits = whole("00280002", 1), whole("00280100")
     floating = any(tag in header for tag in _FLOAT_TAGS)
     if not (0 < rows < 1 << 16 and 0 < columns < 1 << 16 and 0 < samples <= 4):
         raise Undecodable("The image does not state its rows, columns and samples properly.")

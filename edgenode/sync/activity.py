@@ -10,6 +10,7 @@ import msgspec
 from edgenode.archive.board import LINKS
 from edgenode.archive.site import Site
 from edgenode.model.errors import OutOfSpace
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
 TRAFFIC_STEP_SECONDS = 300
@@ -97,10 +98,9 @@ def traffic(site: Site, since: float, step: int, peer: str | None = None) -> lis
     """Start time, bytes sent and bytes received, for each `step` seconds that had any traffic."""
     names = [peer] if peer else list(site.board.read(LINKS))
     rows = _traffic(site).rows(
-        """SELECT at / ?1 * ?1 AS start, sum(sent), sum(received) FROM traffic
-           WHERE peer IN (SELECT value FROM json_each(?3)) AND at BETWEEN ?2 AND ?4
-           GROUP BY start ORDER BY start""",
-        (step, since, msgspec.json.encode(names).decode(), time.time()),
+        f"""SELECT at / ? * ? AS start, sum(sent), sum(received) FROM traffic
+            WHERE peer IN {LISTED} AND at BETWEEN ? AND ? GROUP BY start ORDER BY start""",
+        (step, step, listed(names), since, time.time()),
     )
     return [(start, sent, received) for start, sent, received in rows]
 

@@ -4,6 +4,7 @@ import hashlib
 import ipaddress
 import ssl
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from pathlib import Path
 
 from edgenode.archive.site import Site
@@ -36,8 +37,6 @@ def server_context(site: Site) -> ssl.SSLContext:
 
 def new_certificate(hosts: Iterable[str] = ("edgenode",)) -> bytes:
     """A key and its certificate. By default it names no site, since a research project's readers see it."""
-    from datetime import UTC, datetime
-
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec

@@ -82,16 +82,12 @@ def accept(site: Site, join: Join) -> Peer:
         rows = db.execute(sql, (peers.hashed(join.secret),)).fetchall()
         if not rows:
             raise Refused("This invitation was used already, or cancelled. Ask for a new one.")
-        name, node, scope = (
-            rows[0]["name"],
-            join.descent.node,
-            msgspec.json.decode(rows[0]["scope"], type=Scope),
-        )
+        name, scope = rows[0]["name"], msgspec.json.decode(rows[0]["scope"], type=Scope)
         _check_descent(site, name, scope, join)
         if scope.own_studies is None:
             only_reads = scope.physicians or (scope.filter is not None and join.role in _RECEIVING_ROLES)
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
-        peer = Peer(name, "child", node, scope, join.role, pins=rotation.pins(site)[:1])
+        peer = Peer(name, "child", join.descent.node, scope, join.role, pins=rotation.pins(site)[:1])
         rotation.forget(site, name)
         peers.save(site, peer, join.credential)
         trips.save(site, name, trips.Trips())

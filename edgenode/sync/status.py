@@ -130,7 +130,13 @@ def _link(site: Site, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
             f"{peer.name} takes only additions to the studies that it shares, not this node's own."
         )
     return LinkStatus(
-        *(peer.name, peer.side, peer.node, peer.role, peer.scope.project, peer.address, peer.revoked),
+        name=peer.name,
+        side=peer.side,
+        node=peer.node,
+        role=peer.role,
+        project=peer.scope.project,
+        address=peer.address,
+        revoked=peer.revoked,
         up=notice.up,
         why=notice.why,
         last_contact=_iso(notice.last_contact) if notice.last_contact else None,

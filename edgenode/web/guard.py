@@ -15,6 +15,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.web import accounts
 from edgenode.web.access import NOBODY, Caller, Permission, csrf_token, permissions_of
 from edgenode.web.console import pages
+from edgenode.web.console.language import N_
 from edgenode.web.context import (
     CALLER,
     audited,
@@ -53,9 +54,9 @@ DEFAULT_HEADERS = {
     "Cache-Control": "no-store",
 }
 _EXPLAINED = {
-    404: pages.N_("Nothing is at this address. Check the link."),
-    405: pages.N_("This address does not take that kind of request."),
-    413: pages.N_("That is more than this address takes at once."),
+    404: N_("Nothing is at this address. Check the link."),
+    405: N_("This address does not take that kind of request."),
+    413: N_("That is more than this address takes at once."),
 }
 
 
@@ -79,7 +80,7 @@ async def report_errors(request: web.Request, handler: Handler) -> web.StreamRes
     except Exception as error:
         # An exception's text can quote a header value, so only its type and place are logged.
         log.error("%s %s failed: %s", request.method, route_of(request), _trace(error))
-        return _failure(request, 500, pages.N_("The node could not do this. Its log says where it failed."))
+        return _failure(request, 500, N_("The node could not do this. Its log says where it failed."))
 
 
 def _trace(error: Exception) -> str:
@@ -165,7 +166,7 @@ def _ask_to_sign_in(request: web.Request) -> web.Response:
             request, 401, "Send `Authorization: Bearer` with a token from `edgenode token create`."
         )
     if not browsing or pages.from_script(request):
-        return _failure(request, 401, pages.N_("You were signed out. Sign in again."))
+        return _failure(request, 401, N_("You were signed out. Sign in again."))
     query = request.rel_url.raw_query_string
     target = own_path(request) + (query and f"?{query}")
     after = "" if target == "/" else "?" + urlencode({"next": target})

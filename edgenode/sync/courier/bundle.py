@@ -121,9 +121,8 @@ def read(folder: Path, channel: Channel) -> Iterator[tuple[Record, bytes]]:
         for kind, payload in _read_part(path, cipher):
             if kind is Record.END:
                 return
-            if (
-                kind is Record.PART_END
-            ):  # without it, a part cut short between two records would pass for whole
+            # Without it, a part cut short between two records would pass for whole.
+            if kind is Record.PART_END:
                 expected = int(path.stem) + 1
                 break
             yield kind, payload

@@ -87,7 +87,7 @@ async def show(request: web.Request) -> web.StreamResponse:
 
 def _pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:
     with retrieve.opened(archive, instance) as opened:
-        if instance.sop_class != PDF_CLASS or _DOCUMENT not in opened.header:
+        if _DOCUMENT not in opened.header:
             raise NotFound("This instance holds no PDF.")
         length = int(number_of(opened.header, _DOCUMENT_LENGTH) or pdf.MAX_PDF_BYTES)
         return bulk.binary_value(opened.scanner, opened.header[_DOCUMENT], min(length, pdf.MAX_PDF_BYTES))
@@ -122,9 +122,8 @@ async def tags(request: web.Request) -> web.Response:
     wanted, (page, _) = fold(request.query.get("q", "")).strip(), page_of(request)
 
     def listed(archive: Archive) -> list[Tag]:
-        (header,), (original,) = (
-            retrieve.headers(archive, [instance], original=flag) for flag in (False, True)
-        )
+        (header,) = retrieve.headers(archive, [instance])
+        (original,) = retrieve.headers(archive, [instance], original=True)
         found = _tags(header, original, private_names(site_of(request).folder), 0)
         return [
             tag

@@ -97,10 +97,8 @@ def _scales(header: Json, index: int, columns: int, rows: int) -> list[Json]:
             and number_of(region, "0018602C")
             and number_of(region, "0018602E")
         ]
-    spacing, at_detector = (
-        _pair(render.for_frame(header, index, "00289110"), "00280030"),
-        _pair(header, "00181164"),
-    )
+    spacing = _pair(render.for_frame(header, index, "00289110"), "00280030")
+    at_detector = _pair(header, "00181164")
     # A projection is magnified, unless Pixel Spacing differs from the detector's, or says it was calibrated.
     uncalibrated = spacing in ([], at_detector) and not text_of(header, "00280A02")
     scale = {"box": [0, 0, columns, rows], "spacing": spacing or at_detector, "at_detector": uncalibrated}

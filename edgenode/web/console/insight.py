@@ -139,10 +139,8 @@ async def page(request: web.Request) -> web.Response:
     try:
         values, status = await asyncio.get_running_loop().run_in_executor(_WORKER, gather), 200
     except (BadCall, BadConfig) as error:
-        values, status = (
-            {"count": 0, "problem": str(error), "listed": {}},
-            400 if isinstance(error, BadCall) else 200,
-        )
+        values = {"count": 0, "problem": str(error), "listed": {}}
+        status = 400 if isinstance(error, BadCall) else 200
     shown = (key for table in values["listed"].values() for row in table["rows"] for key in row["study_keys"])
     await audited(request, "search", list(shown), f"report {topic}")
     values |= {"topic": topic, "limit": MAX_STUDIES[topic], "labels": insight_labels}

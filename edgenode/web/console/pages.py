@@ -15,8 +15,7 @@ from edgenode.model.errors import BadCall
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
-from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
-from edgenode.web.console.language import N_ as N_
+from edgenode.web.console.language import LANGUAGES, N_, Formats, negotiate, translated, translations
 from edgenode.web.context import base_url, caller_of, cookie_name, own_path, prefix_of, site_of
 
 TEMPLATES = Path(__file__).parent / "templates"

@@ -39,11 +39,8 @@ async def start(request: web.Request) -> web.Response:
 
 
 async def show(request: web.Request) -> web.Response:
-    site, number, (page, offset) = (
-        site_of(request),
-        pages.whole_number(request.match_info, "run"),
-        page_of(request),
-    )
+    site, number = site_of(request), pages.whole_number(request.match_info, "run")
+    page, offset = page_of(request)
     kinds = [kind for kind in get_args(Kind) if kind not in FAILING] if "notes" in request.query else FAILING
 
     def gather(archive: Archive) -> dict[str, Any]:

@@ -43,10 +43,10 @@ def series_of(archive: Archive, study: Study) -> list[Series]:
     fields = ["SeriesNumber", "Modality", "SeriesDescription", "Rows", "NumberOfFrames"]
     found: dict[str, Series] = {}
     for hit in find(archive, Query(level="instance", fields=fields, studies=[study.key])):
-        uid, *facts = (
+        uid, number, modality, description = (
             text_of(hit.attributes, tag) for tag in (SERIES_UID, "00200011", "00080060", "0008103E")
         )
-        series = found.setdefault(uid, Series(uid, facts[0], facts[1], facts[2], [], {}))
+        series = found.setdefault(uid, Series(uid, number, modality, description, [], {}))
         series.digests.append(hit.digest)
         if number_of(hit.attributes, _ROWS):
             series.frames[hit.digest] = min(max(int(number_of(hit.attributes, _FRAMES) or 1), 1), _MAX_FRAMES)

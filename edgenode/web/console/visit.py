@@ -64,11 +64,8 @@ async def add_note(request: web.Request) -> web.Response:
 
 async def add_file(request: web.Request) -> web.Response:
     """The body is the file, and the query holds the form's other fields."""
-    study, title, about = (
-        await study_of(request, ordered=True),
-        request.query.get("file", ""),
-        _about(request.query.get("about")),
-    )
+    study = await study_of(request, ordered=True)
+    title, about = request.query.get("file", ""), _about(request.query.get("about"))
     async with received(request, attachments.MAX_FILE_BYTES) as path:
         with path.open("rb") as file:
             await asyncio.to_thread(
