@@ -96,6 +96,8 @@ def _check_limits(selector: Json) -> None:
             )
         elif isinstance(value, float) and not math.isfinite(value):
             raise BadConfig("A number in a selector must be finite.")
+        elif _kind(value) not in _RANK:  # TOML has dates and times
+            raise BadConfig('A date or time in a selector is text, as DICOM writes it: "20240131".')
         if depth > MAX_SELECTOR_DEPTH or values > MAX_SELECTOR_VALUES or patterns > MAX_PATTERNS:
             raise BadConfig(
                 f"A selector may have {MAX_SELECTOR_DEPTH} levels, {MAX_SELECTOR_VALUES} keys and values, "

@@ -30,6 +30,7 @@ def test_every_commented_default_is_the_real_default_and_is_explained():
         (BARE.replace('role = "clinic"', 'role = "hub"'), "node.role.*regional"),
         ('[node]\nrole = "clinic"', "node.*name"),
         (BARE + "listen = 0.0.0.0", "line 4"),
+        (BARE + '[urgent]\nselector = {StudyDate = {"$gt" = 2024-01-31}}', "urgent.*20240131"),
     ],
 )
 def test_a_mistake_is_named_by_its_key(text, words):
