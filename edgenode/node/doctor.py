@@ -14,6 +14,7 @@ from edgenode.archive.running import is_running
 from edgenode.archive.site import Site
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.errors import EdgenodeError
+from edgenode.node.sockets import socket_trouble
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.http import HttpSettings
@@ -24,6 +25,7 @@ from edgenode.sync import peers, status
 from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
 from edgenode.sync.peers import Peer
+from edgenode.web.tls import is_loopback
 
 _EARLIEST_YEAR = 2026
 _CLOCK_SLACK_SECONDS = 300
@@ -78,8 +80,8 @@ def _ports(site: Site, running: bool) -> Iterator[Finding]:
             yield Finding(key, "ok", f"{address} {'answers' if running else 'is free'}.")
         except OSError as error:
             remedy = "Restart the node" if running else f"Stop what uses it, or change {key} or node.listen"
-            yield Finding(key, "failed", f"{address}: {os.strerror(abs(error.errno or 0))}. {remedy}.")
-    if host.startswith("127.") or host in ("::1", "localhost"):
+            yield Finding(key, "failed", f"{address}: {socket_trouble(error)}. {remedy}.")
+    if is_loopback(host):
         yield Finding(
             "node.listen", "warning", 'Only this machine can connect. For others, set it to "0.0.0.0".'
         )

@@ -1,7 +1,6 @@
 """The HTTP port: the console, DICOMweb and the API."""
 
 import logging
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -9,6 +8,7 @@ from aiohttp import web
 
 from edgenode.model.errors import Unavailable
 from edgenode.node.node import Node
+from edgenode.node.sockets import socket_trouble
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web import tls
@@ -30,9 +30,8 @@ async def serve(node: Node) -> AsyncIterator[None]:
         try:
             await listener.start()
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise Unavailable(
-                f"Cannot listen for HTTP on {listen} port {port}: {cause}. "
+                f"Cannot listen for HTTP on {listen} port {port}: {socket_trouble(error)}. "
                 f"Change http.port or node.listen in {node.site.config.path}."
             ) from None
         log.info("The console is at %s/", listener.name)
