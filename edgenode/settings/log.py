@@ -4,15 +4,14 @@ from msgspec import Meta
 
 from edgenode.settings.section import Section
 
+Format = Literal["text", "json"]
+Level = Literal["info", "warning", "error"]
+
 
 class LogSettings(Section, frozen=True):
     """The running node's log, on standard error. A change needs a restart."""
 
     table: ClassVar[str] = "log"
 
-    format: Annotated[Literal["text", "json"], Meta(description='"text", or "json": one object a line.')] = (
-        "text"
-    )
-    level: Annotated[Literal["info", "warning", "error"], Meta(description="info, warning or error.")] = (
-        "info"
-    )
+    format: Annotated[Format, Meta(description='"text", or "json": one object a line.')] = "text"
+    level: Annotated[Level, Meta(description="info, warning or error.")] = "info"

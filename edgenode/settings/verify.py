@@ -11,12 +11,24 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _CLOCK = r"([01][0-9]|2[0-3]):[0-5][0-9]"
 # What archives add or change as they store, forward and compress, none of which alters the record.
 _HARMLESS = (
-    *("SpecificCharacterSet", "LengthToEnd", "RecognitionCode"),
-    *("QueryRetrieveLevel", "RetrieveAETitle", "RetrieveURL", "InstanceAvailability"),
-    *("StorageMediaFileSetID", "StorageMediaFileSetUID", "InstanceCoercionDateTime"),
-    *("OriginalAttributesSequence", "ContributingEquipmentSequence"),
-    *("DerivationDescription", "DerivationCodeSequence", "ModalitiesInStudy"),
-    *("NumberOfStudyRelatedSeries", "NumberOfStudyRelatedInstances", "NumberOfSeriesRelatedInstances"),
+    "SpecificCharacterSet",
+    "LengthToEnd",
+    "RecognitionCode",
+    "QueryRetrieveLevel",
+    "RetrieveAETitle",
+    "RetrieveURL",
+    "InstanceAvailability",
+    "StorageMediaFileSetID",
+    "StorageMediaFileSetUID",
+    "InstanceCoercionDateTime",
+    "OriginalAttributesSequence",
+    "ContributingEquipmentSequence",
+    "DerivationDescription",
+    "DerivationCodeSequence",
+    "ModalitiesInStudy",
+    "NumberOfStudyRelatedSeries",
+    "NumberOfStudyRelatedInstances",
+    "NumberOfSeriesRelatedInstances",
 )
 
 
