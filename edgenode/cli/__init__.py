@@ -1,4 +1,7 @@
-"""The command line. Each public module here is one command, named `command`. Internal."""
+"""The command line. Each public module here is one command, named `command`. Internal.
+
+`--help` imports them all, so what is slow to import is imported inside the function that needs it.
+"""
 
 import gc
 import importlib
@@ -25,7 +28,16 @@ class _Commands(click.Group):
             return None
         module = "import_" if cmd_name == "import" else cmd_name
         command: click.Command = importlib.import_module(f"{__name__}.{module}").command
+        _summarise(command)
         return command
+
+
+def _summarise(command: click.Command) -> None:
+    """Lists of commands show each one's whole first sentence, which click would cut off at the margin."""
+    command.short_help = command.get_short_help_str(limit=200)
+    if isinstance(command, click.Group):
+        for subcommand in command.commands.values():
+            _summarise(subcommand)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,13 +1,10 @@
 """For the commands that cover everything a node stores."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from edgenode.archive.archive import Archive
-    from edgenode.archive.site import Site
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
 
 
-def all_archives(site: "Site") -> list["Archive"]:
+def all_archives(site: Site) -> list[Archive]:
     """The clinical archive, and that of each research project."""
     from edgenode.deid import projects
 

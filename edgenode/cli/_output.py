@@ -9,19 +9,31 @@ from typing import Any
 import click
 import msgspec
 
+from edgenode.cli._options import together
 from edgenode.model.spreadsheet import cell_text, csv_lines
 
 # Stored text must not steer the terminal, nor turn the rest of a line around.
 _CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _WIDEST_PADDING = 66
 
-format_option = click.option(
-    "--format",
-    "output_format",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-    help="How to print the results.",
+format_option = together(
+    click.option(
+        "--format",
+        "output_format",
+        type=click.Choice(["table", "csv", "json"]),
+        default="table",
+        show_default=True,
+        callback=lambda context, _option, value: "json" if context.meta["json"] else value,
+        help="How to print the results.",
+    ),
+    click.option(
+        "--json",
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=lambda context, _option, value: context.meta.update(json=value),
+        help="Short for --format json.",
+    ),
 )
 
 

@@ -1,18 +1,18 @@
 """The `project` commands that deal with withheld objects."""
 
 import re
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import actor
+from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
-from edgenode.cli._project_site import opened
+from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadCall
-
-if TYPE_CHECKING:
-    from edgenode.archive.site import Site
 
 Boxes = list[Sequence[int]]
 _EVERY_ITEM = -1
@@ -24,15 +24,15 @@ def _parse_boxes(_ctx: click.Context, _param: click.Parameter, texts: tuple[str,
     return [[int(number) for number in text.split(",")] for text in texts]
 
 
-def _box_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    box = click.option(
+_box_options = together(
+    click.option(
         "--box", "boxes", metavar="X,Y,W,H", multiple=True, callback=_parse_boxes, help="A box to black out."
-    )
-    proposed = click.option("--proposed", is_flag=True, help="Black out all the text that the node finds.")
-    return box(proposed(function))
+    ),
+    click.option("--proposed", is_flag=True, help="Black out all the text that the node finds."),
+)
 
 
-def _chosen(site: "Site", name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
+def _chosen(site: Site, name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
     from edgenode.deid import review
 
     found = review.propose(site, name, item) if proposed else []
@@ -50,7 +50,11 @@ def _spelt(boxes: Sequence[Sequence[int]]) -> str:
 @click.command("review")
 @click.argument("name")
 @click.option(
-    "--state", type=click.Choice(["withheld", "released", "refused"]), default="withheld", show_default=True
+    "--state",
+    type=click.Choice(["withheld", "released", "refused"]),
+    default="withheld",
+    show_default=True,
+    help="Which items to list.",
 )
 @format_option
 @click.pass_obj
@@ -58,9 +62,8 @@ def review_(folder: Path, name: str, state: str, output_format: str) -> None:
     """List the withheld objects of a project, each with its item number and the reason."""
     from edgenode.deid import review
     from edgenode.deid.ledger import State
-    from edgenode.model.documents import uid_of
 
-    with opened(folder) as (site, _):
+    with Site(folder) as site:
         items = review.queue(site, name, _EVERY_ITEM, state=State(state))
     rows = [
         (
@@ -80,20 +83,21 @@ def review_(folder: Path, name: str, state: str, output_format: str) -> None:
 @click.argument("name")
 @click.argument("item", type=int)
 @click.argument("target", metavar="FILE", type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--frame", type=click.IntRange(min=1), default=1, show_default=True)
+@click.option("--frame", type=click.IntRange(min=1), default=1, show_default=True, help="The frame to draw.")
 @_box_options
 @click.pass_obj
 def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Boxes, proposed: bool) -> None:
     """Write an item's picture to FILE as PNG, or its document as it is. It may show who the patient is."""
     from edgenode.deid import review
 
-    with opened(folder) as (site, user):
+    with Site(folder) as site:
         if review.item(site, name, item).rows:
             boxes = _chosen(site, name, item, boxes, proposed)
-            target.write_bytes(review.picture(site, name, item, frame - 1, boxes, by=user))
+            target.write_bytes(review.picture(site, name, item, frame - 1, boxes, by=actor()))
         else:
-            target.write_bytes(review.document(site, name, item, by=user)[1])
-    click.echo(f"Written to {target}" + f", masked at {_spelt(boxes)}" * bool(boxes))
+            target.write_bytes(review.document(site, name, item, by=actor())[1])
+            boxes = []
+    click.echo(f"Written to {target}, masked at {_spelt(boxes)}" if boxes else f"Written to {target}")
 
 
 @click.command()
@@ -105,14 +109,14 @@ def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, propo
     """Release items that you have looked at, with any boxes blacked out in every frame."""
     from edgenode.deid import making, review
 
-    with opened(folder) as (site, user):
+    with Site(folder) as site:
         for item in items:
-            review.approve(site, name, item, _chosen(site, name, item, boxes, proposed), by=user)
+            review.approve(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
         outcomes = [making.make_now(site, name, item) for item in items]
     for item, reason in zip(items, outcomes, strict=True):
         click.echo(f"Item {item} is not released. {reason}." if reason else f"Item {item} is released.")
     if any(outcomes):
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 @click.command()
@@ -123,9 +127,9 @@ def refuse(folder: Path, name: str, items: tuple[int, ...]) -> None:
     """Keep items out of the project. One that was released is withdrawn."""
     from edgenode.deid import making, review
 
-    with opened(folder) as (site, user):
+    with Site(folder) as site:
         for item in items:
-            review.refuse(site, name, item, by=user)
+            review.refuse(site, name, item, by=actor())
             making.make_now(site, name, item)
             click.echo(f"Item {item} is refused.")
 
@@ -144,13 +148,13 @@ def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -
     """Set the mask for every image, past and future, of ITEM's device, kind and size."""
     from edgenode.deid import making, review
 
-    with opened(folder) as (site, user):
-        mask_id = review.add_mask(site, name, item, _chosen(site, name, item, boxes, proposed), by=user)
+    with Site(folder) as site:
+        mask_id = review.add_mask(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
         reason = making.make_now(site, name, item)
     click.echo(f"Mask {mask_id} is set.")
     if reason:
         click.echo(f"Item {item} is not released. {reason}.")
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 @mask.command("list")
@@ -161,7 +165,7 @@ def list_masks(folder: Path, name: str, output_format: str) -> None:
     """List the masks of a project."""
     from edgenode.deid import review
 
-    with opened(folder) as (site, _):
+    with Site(folder) as site:
         rows = [(one.id, one.device, _spelt(one.boxes)) for one in review.masks(site, name)]
     print_rows(output_format, ("mask", "device", "boxes"), rows)
 
@@ -174,8 +178,8 @@ def remove_mask(folder: Path, name: str, mask_id: int) -> None:
     """Remove a mask, and withdraw the images that it released."""
     from edgenode.deid import review
 
-    with opened(folder) as (site, user):
-        review.remove_mask(site, name, mask_id, by=user)
+    with Site(folder) as site:
+        review.remove_mask(site, name, mask_id, by=actor())
     click.echo(f"Mask {mask_id} is removed.")
 
 

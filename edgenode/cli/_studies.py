@@ -1,15 +1,11 @@
 """Finds the study that a command names."""
 
-from typing import TYPE_CHECKING
-
+from edgenode.archive.archive import Archive
+from edgenode.index.studies import Study
 from edgenode.model.errors import BadCall, NotFound
 
-if TYPE_CHECKING:
-    from edgenode.archive.archive import Archive
-    from edgenode.index.studies import Study
 
-
-def named_study(archive: "Archive", name: str) -> "Study":
+def named_study(archive: Archive, name: str) -> Study:
     """By its Study Instance UID, or as SITE:UID where several sites have used that UID."""
     archive.settle()
     name = name.strip()

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import attachments, audit
+from edgenode.archive import attachments
 from edgenode.archive.site import Site
-from edgenode.cli._editing import actor
+from edgenode.cli._audit import actor, record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
 
@@ -53,7 +53,7 @@ def list_(folder: Path, uid: str, wanted: str | None, output_format: str) -> Non
     with Site(folder) as site:
         archive, key = site.archive, named_study(site.archive, uid).key
         action = "retrieve" if wanted else "view"
-        audit.record(site.private, audit.local_user(), action, "cli", studies=[key], detail="attachments")
+        record(site, action, studies=[key], detail="attachments")
         if wanted:
             one = attachments.find(archive, key, wanted)
             with archive.open_object(one.study, one.digest) as stream:
@@ -61,7 +61,12 @@ def list_(folder: Path, uid: str, wanted: str | None, output_format: str) -> Non
             return
         rows = [
             (
-                *(one.id, one.about, one.author, one.node, one.at, one.size),
+                one.id,
+                one.about,
+                one.author,
+                one.node,
+                one.at,
+                one.size,
                 attachments.note_text(archive, one) if one.is_note and one.held else one.title,
             )
             for one in attachments.attachments(archive, key)

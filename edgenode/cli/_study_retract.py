@@ -4,7 +4,8 @@ import click
 
 from edgenode.archive import retractions
 from edgenode.archive.site import Site
-from edgenode.cli._editing import actor, reason_option
+from edgenode.cli._audit import actor
+from edgenode.cli._options import reason_option
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
 from edgenode.model.documents import uid_of
@@ -52,7 +53,12 @@ def retracted(folder: Path, output_format: str) -> None:
     with Site(folder) as site:
         rows = [
             (
-                *(uid_of(one.study), len(one.digests) or "all", one.author, one.node, one.at, one.reason),
+                uid_of(one.study),
+                len(one.digests) or "all",
+                one.author,
+                one.node,
+                one.at,
+                one.reason,
                 None if one.days_left is None else round(one.days_left, 1),
             )
             for one in retractions.retracted(site)

@@ -2,6 +2,8 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import actor, record
 from edgenode.cli._studies import named_study
 
 
@@ -11,15 +13,13 @@ from edgenode.cli._studies import named_study
 @click.pass_obj
 def urgent(folder: Path, uid: str, off: bool) -> None:
     """Let a study overtake the others, on every link that it has yet to cross."""
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
     from edgenode.archive.urgency import set_urgent
 
     with Site(folder) as site:
-        study, user = named_study(site.archive, uid), audit.local_user()
-        set_urgent(site.archive, study.key, not off, user)
+        study = named_study(site.archive, uid)
+        set_urgent(site.archive, study.key, not off, actor().name)
         detail = "study urgent --off" if off else "study urgent"
-        audit.record(site.private, user, "configure", "cli", studies=[study.key], detail=detail)
+        record(site, "configure", studies=[study.key], detail=detail)
     click.echo(f"Study {study.uid} is {'not ' if off else ''}urgent.")
 
 

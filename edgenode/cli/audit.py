@@ -1,5 +1,4 @@
 import sys
-from collections.abc import Callable
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,20 +7,18 @@ import click
 
 from edgenode.archive import audit
 from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
 
-_FILTERS = (
+_filtered = together(
     click.argument("text", default=""),
-    click.option("--action", type=click.Choice(audit.ACTIONS)),
-    click.option("--since", metavar="DATE", default="", help="From this day (UTC), as 2025-01-31."),
-    click.option("--until", metavar="DATE", default="", help="Up to and including this day."),
+    click.option("--action", type=click.Choice(audit.ACTIONS), help="Only entries of this kind."),
+    click.option("--since", "--from", "since", metavar="YYYY-MM-DD", default="", help="From this day (UTC)."),
+    click.option(
+        "--until", "--to", "until", metavar="YYYY-MM-DD", default="", help="Up to and including this day."
+    ),
 )
-
-
-def _filtered(function: Callable[..., None]) -> Callable[..., None]:
-    for decorator in reversed(_FILTERS):
-        function = decorator(function)
-    return function
 
 
 @click.group("audit")
@@ -31,7 +28,9 @@ def command() -> None:
 
 @command.command("list")
 @_filtered
-@click.option("--limit", type=click.IntRange(1, 10**9), default=100, show_default=True)
+@click.option(
+    "--limit", type=click.IntRange(1, 10**9), default=100, show_default=True, help="Stop after this many."
+)
 @format_option
 @click.pass_obj
 def list_(folder: Path, /, limit: int, output_format: str, **wanted: Any) -> None:
@@ -49,13 +48,14 @@ def list_(folder: Path, /, limit: int, output_format: str, **wanted: Any) -> Non
     type=click.Choice(list(audit.EXPORT_TYPES)),
     default="jsonl",
     show_default=True,
+    help="JSON lines, or CSV for a spreadsheet.",
 )
 @click.pass_obj
 def export(folder: Path, /, output_format: str, **wanted: Any) -> None:
     """Print the trail, oldest first. A whole one in JSON lines can be verified anywhere."""
     with Site(folder) as site:
         lines = audit.export(site.private, audit.Filter(**wanted), output_format)
-        audit.record(site.private, audit.local_user(), "export", "cli", detail="audit trail")
+        record(site, "export", detail="audit trail")
         sys.stdout.buffer.writelines(lines)
 
 

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from edgenode.archive.site import Site
 from edgenode.cli._archives import all_archives
-from edgenode.cli._output import print_rows
+from edgenode.cli._audit import record
+from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall, Corrupt
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 @click.option("--keep", type=click.IntRange(1), metavar="N", help="Afterwards, delete all but N snapshots.")
 @click.option("--list", "listing", is_flag=True, help="Only list the snapshots.")
 @click.option("--check", is_flag=True, help="Only read the whole backup, to prove that it can be restored.")
+@format_option
 @click.pass_obj
 def command(
     folder: Path,
@@ -28,6 +31,7 @@ def command(
     keep: int | None,
     listing: bool,
     check: bool,
+    output_format: str,
 ) -> None:
     """Add a snapshot of this node, keys included, to the backup folder DESTINATION.
 
@@ -35,9 +39,13 @@ def command(
     """
     from edgenode.verify.backup.vault import Vault
 
+    if [bool(keep), listing, check].count(True) > 1:
+        raise BadCall("Give only one of --keep, --list and --check.")
+    if output_format != "table" and not listing:
+        raise BadCall("--format and --json go with --list only.")
     passphrase = read_passphrase(passphrase_file)
     if listing:
-        _list(Vault.open(destination, passphrase))
+        _list(Vault.open(destination, passphrase), output_format)
     elif check:
         _check(Vault.open(destination, passphrase))
     else:
@@ -45,8 +53,6 @@ def command(
 
 
 def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) -> None:
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
     from edgenode.verify.backup import saving, snapshots
     from edgenode.verify.backup.vault import Vault
 
@@ -59,7 +65,7 @@ def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) ->
                 f"Warning: {destination} is on the node's own disk. Is the other one mounted?", err=True
             )
         with vault.locked(writing=True):
-            audit.record(site.private, audit.local_user(), "export", "cli", detail=f"backup to {destination}")
+            record(site, "export", detail=f"backup to {destination}")
             saved = saving.save(site, all_archives(site), vault, tracked)
             click.echo(
                 f"Snapshot {saved.snapshot}: {saved.studies} studies, {saved.objects} objects, "
@@ -73,7 +79,7 @@ def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) ->
                 click.echo(f"Older snapshots deleted: {snapshots.prune(vault, keep)}.")
 
 
-def _list(vault: "Vault") -> None:
+def _list(vault: "Vault", output_format: str) -> None:
     from edgenode.verify.backup import snapshots
 
     rows: list[tuple[int, str, int | None, int | None]] = []
@@ -83,7 +89,7 @@ def _list(vault: "Vault") -> None:
             rows.append((number, snapshot.at, sum(map(len, snapshot.archives.values())), snapshot.objects))
         except Corrupt:
             rows.append((number, "damaged", None, None))
-    print_rows("table", ("snapshot", "taken", "studies", "objects"), rows)
+    print_rows(output_format, ("snapshot", "taken", "studies", "objects"), rows)
 
 
 def _check(vault: "Vault") -> None:

@@ -3,17 +3,15 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from edgenode.archive.archive import Archive
+from edgenode.archive.site import Site
 from edgenode.cli._archives import all_archives
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import Corrupt
-
-if TYPE_CHECKING:
-    from edgenode.archive.archive import Archive
-    from edgenode.archive.site import Site
 
 
 @click.command("check")
@@ -27,7 +25,6 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     A damaged index is rebuilt. A damaged image is set aside, and the running node fetches it again from a
     peer. Exits 1 if anything was damaged, or is still missing.
     """
-    from edgenode.archive.site import Site
     from edgenode.settings.config import Config
     from edgenode.sync import summaries
     from edgenode.verify import databases, losses
@@ -47,7 +44,7 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     sys.exit(1 if result["files"] or result["damaged"] or result["missing"] else 0)
 
 
-def _check(site: "Site", archive: "Archive", result: dict[str, Any]) -> None:
+def _check(site: Site, archive: Archive, result: dict[str, Any]) -> None:
     from edgenode.verify import damage, databases, losses, scrub
 
     try:

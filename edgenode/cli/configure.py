@@ -4,6 +4,7 @@ from typing import Any
 import click
 import msgspec
 
+from edgenode.archive.site import Site
 from edgenode.model.errors import BadConfig
 from edgenode.model.text import read_text
 
@@ -18,7 +19,6 @@ def command(folder: Path, file: Path) -> None:
     leaves out return to their defaults, except for [storage]. If any is wrong, nothing changes.
     """
     from edgenode.archive.configuring import configure
-    from edgenode.archive.site import Site
 
     try:
         given = msgspec.json.decode(read_text(file), type=dict[str, dict[str, Any]])

@@ -5,7 +5,8 @@ import click
 from edgenode.archive import corrections
 from edgenode.archive.editing import studies_of_patient
 from edgenode.archive.site import Site
-from edgenode.cli._editing import actor, reason_option
+from edgenode.cli._audit import actor
+from edgenode.cli._options import reason_option
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
 from edgenode.model.documents import uid_of

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.model.amounts import size_text
 from edgenode.model.errors import BadCall, NotFound
 
@@ -17,7 +19,9 @@ def command() -> None:
 
 @command.command()
 @_drive_argument
-@click.option("--peer", "name", help="Whom it is for. Default: this node's only parent, or only peer.")
+@click.option(
+    "--peer", "name", metavar="NAME", help="Whom it is for. Default: this node's only parent, or only peer."
+)
 @click.option("--all", "everything", is_flag=True, help="Also what the peer once confirmed, as after a loss.")
 @click.pass_obj
 def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
@@ -25,8 +29,6 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
     from edgenode.sync import peers
     from edgenode.sync.courier.pack import pack
 
@@ -34,14 +36,14 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
         linked = peers.parents(site) or [peer for peer in peers.all_peers(site) if not peer.revoked]
         if not name and len(linked) != 1:
             raise BadCall("Say whom it is for with --peer. See `edgenode peer list`.")
-        peer, task = peers.named(site, name) if name else linked[0], progress.add_task("Packing")
+        peer = peers.named(site, name) if name else linked[0]
+        task = progress.add_task("Packing")
 
         def show(done: int, total: int) -> None:
             progress.update(task, completed=done, total=total)
 
         packed = asyncio.run(pack(site, peer, drive, show, everything=everything))
-        detail = f"courier: {packed.objects} objects for {peer.name}"
-        audit.record(site.private, audit.local_user(), "export", "cli", detail=detail)
+        record(site, "export", detail=f"courier: {packed.objects} objects for {peer.name}")
     click.echo(
         f"Packed {packed.documents} documents and {packed.objects} objects ({size_text(packed.bytes)}) "
         f"for {peer.name}. The drive can be taken out."
@@ -56,7 +58,6 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
 @click.pass_obj
 def unpack(folder: Path, drive: Path) -> None:
     """Take in whatever the folder DRIVE holds for this node. Then pack, to send the receipts back."""
-    from edgenode.archive.site import Site
     from edgenode.sync.courier.unpack import unpack
 
     with Site(folder) as site:

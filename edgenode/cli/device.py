@@ -3,7 +3,12 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive import devices
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
+from edgenode.model.errors import BadCall, BadConfig
+from edgenode.model.text import read_text
 
 
 @click.group("device")
@@ -36,19 +41,24 @@ def add(
     dicomweb: str,
     token_file: Path | None,
 ) -> None:
-    """Register a device by its AE title, or change one."""
-    from edgenode.archive import audit, devices
-    from edgenode.archive.site import Site
-    from edgenode.model.text import read_text
+    """Register a device by its AE title. Adding it again replaces all its options."""
 
-    token = read_text(token_file).strip() if token_file else ""
+    if token_file and not dicomweb:
+        raise BadCall("--token-file goes with --dicomweb. Give both, or neither.")
+    token = _read_token(token_file) if token_file else ""
     device = devices.Device(aet, *devices.parse_address(address), charset, tls, any_address, dicomweb, token)
     with Site(folder) as site:
         devices.add(site.private, device)
-        detail = f"device add {aet} {device.address}"
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=detail)
+        record(site, "configure", detail=f"device add {aet} {device.address}")
         site.bell.ring()
     click.echo(f"Registered {aet} at {device.address}.")
+
+
+def _read_token(file: Path) -> str:
+    found = re.fullmatch(r"(?:Bearer +)?([!-~]+)", read_text(file).strip(), re.IGNORECASE | re.ASCII)
+    if not found:
+        raise BadConfig(f"{file} must hold one token, in ASCII and with no spaces, and nothing else.")
+    return found[1]
 
 
 @command.command("list")
@@ -56,8 +66,6 @@ def add(
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the registered devices."""
-    from edgenode.archive import devices
-    from edgenode.archive.site import Site
 
     with Site(folder) as site:
         rows = [
@@ -72,11 +80,9 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def remove(folder: Path, aet: str) -> None:
     """Forget a device. It can no longer query, retrieve or be sent to."""
-    from edgenode.archive import audit, devices
-    from edgenode.archive.site import Site
 
     with Site(folder) as site:
         devices.remove(site.private, aet)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"device remove {aet}")
+        record(site, "configure", detail=f"device remove {aet}")
         site.bell.ring()
     click.echo(f"Removed {aet}.")

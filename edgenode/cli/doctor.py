@@ -5,13 +5,14 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+
 
 @click.command("doctor")
-@click.option("--json", "as_json", is_flag=True, help="Print it for programs.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.pass_obj
 def command(folder: Path, as_json: bool) -> None:
     """Check ports, disk, clock, storage and each link, and say what to do. Exits 1 if a check fails."""
-    from edgenode.archive.site import Site
     from edgenode.node.doctor import examine
 
     findings = []

@@ -1,14 +1,19 @@
+import sys
 from collections import Counter
 from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import study_option
+from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadDicom, Corrupt, NotHeld
 
 
 @click.command("export")
 @click.argument("target", metavar="FOLDER", type=click.Path(file_okay=False, path_type=Path))
-@click.option("--study", "study_uids", metavar="UID", multiple=True, help="Only this study. May be repeated.")
+@study_option
 @click.option("--original", is_flag=True, help="As received, without corrections.")
 @click.pass_obj
 def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: bool) -> None:
@@ -16,9 +21,7 @@ def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: b
 
     The exit code is 1 if a stored copy is damaged, or if a study that was named is not all here.
     """
-    from edgenode.archive import audit, exporting, retrieve
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
+    from edgenode.archive import exporting, retrieve
 
     failures: Counter[str] = Counter()
     with Site(folder) as site:
@@ -26,7 +29,7 @@ def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: b
         known = [instance for key in keys for instance in retrieve.of_study(site.archive, key)]
         wanted = [instance for instance in known if instance.held or study_uids]
         target.mkdir(parents=True, exist_ok=True)
-        audit.record(site.private, audit.local_user(), "export", "cli", studies=(i.study for i in wanted))
+        record(site, "export", studies=(i.study for i in wanted))
         for instance in tracked(wanted, len(wanted), "Exporting"):
             try:
                 exporting.write(site.archive, instance, target, original=original)
@@ -38,4 +41,4 @@ def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: b
     for reason, count in failures.items():
         click.echo(f"{count} not written: {reason}")
     if failures:
-        raise SystemExit(1)
+        sys.exit(1)

@@ -3,7 +3,11 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
+from edgenode.model.canonical import Json
 
 
 @click.group("forward")
@@ -14,25 +18,16 @@ def command() -> None:
 @command.command("add")
 @click.argument("name")
 @click.argument("aet")
-@click.option(
-    "--filter",
-    "filter_file",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Only the studies that this selector matches. Default: all.",
-)
-@click.option("--existing", is_flag=True, help="Also what this node holds already.")
+@filter_option("Only the studies that match the selector in FILE. Default: all.")
+@click.option("--existing", is_flag=True, help="Also send what this node holds already.")
 @click.pass_obj
-def add(folder: Path, name: str, aet: str, filter_file: Path | None, existing: bool) -> None:
-    """Add a forwarding rule."""
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
+def add(folder: Path, name: str, aet: str, selector: Json | None, existing: bool) -> None:
+    """Add the rule NAME, by which the running node sends new images on to the device AET."""
     from edgenode.dimse import forwarding
-    from edgenode.model.scope import read_scope
 
-    selector = read_scope(filter_file) if filter_file else {}
     with Site(folder) as site:
-        forwarding.add_rule(site, name, aet, selector, existing=existing)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"forward add {name} {aet}")
+        forwarding.add_rule(site, name, aet, selector or {}, existing=existing)
+        record(site, "configure", detail=f"forward add {name} {aet}")
         site.bell.ring()
     click.echo(f"Rule {name} forwards to {aet}.")
 
@@ -42,7 +37,6 @@ def add(folder: Path, name: str, aet: str, filter_file: Path | None, existing: b
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the rules."""
-    from edgenode.archive.site import Site
     from edgenode.dimse import forwarding
 
     with Site(folder) as site:
@@ -55,13 +49,11 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def remove(folder: Path, name: str) -> None:
     """Remove a rule. What it has queued is still sent."""
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
     from edgenode.dimse import forwarding
 
     with Site(folder) as site:
         forwarding.remove_rule(site, name)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"forward remove {name}")
+        record(site, "configure", detail=f"forward remove {name}")
     click.echo(f"Removed {name}.")
 
 
@@ -70,7 +62,6 @@ def remove(folder: Path, name: str) -> None:
 @click.pass_obj
 def queue(folder: Path, output_format: str) -> None:
     """Show what waits to be sent, and why."""
-    from edgenode.archive.site import Site
     from edgenode.dimse import forwarding
 
     with Site(folder) as site:
@@ -84,12 +75,10 @@ def queue(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def clear(folder: Path, aet: str) -> None:
     """Give up on all that waits for a device."""
-    from edgenode.archive import audit
-    from edgenode.archive.site import Site
     from edgenode.dimse import forwarding
 
     with Site(folder) as site:
         count = forwarding.clear(site, aet)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"forward clear {aet}")
+        record(site, "configure", detail=f"forward clear {aet}")
         site.bell.ring()
     click.echo(f"{count} taken off the queue")

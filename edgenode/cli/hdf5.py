@@ -1,7 +1,13 @@
+import sys
 from collections import Counter
 from pathlib import Path
 
 import click
+
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import study_option
+from edgenode.cli._progress import tracked
 
 
 @click.group("hdf5")
@@ -14,7 +20,7 @@ def command() -> None:
 
 @command.command("export")
 @click.argument("target", metavar="FILE", type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--study", "study_uids", metavar="UID", multiple=True, help="Only this study. May be repeated.")
+@study_option
 @click.option("--search", metavar="QUERY", default="", help="Only the studies that `edgenode search` finds.")
 @click.option("--original", is_flag=True, help="As received, without corrections.")
 @click.pass_obj
@@ -23,11 +29,9 @@ def export(folder: Path, target: Path, study_uids: tuple[str, ...], search: str,
 
     The exit code is 1 if a stored copy is damaged, or if a study that was asked for is not all here.
     """
-    from edgenode.archive import audit, exporting, retrieve
+    from edgenode.archive import exporting, retrieve
     from edgenode.archive.find import Query, scan
     from edgenode.archive.search import private_names
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
     from edgenode.insight.extras import library
     from edgenode.insight.hdf5 import writing
 
@@ -40,9 +44,7 @@ def export(folder: Path, target: Path, study_uids: tuple[str, ...], search: str,
             keys = [key for hit in hits for key in hit.studies]
         known = [instance for key in keys for instance in retrieve.of_study(archive, key)]
         held = [instance for instance in known if instance.held]
-        audit.record(
-            site.private, audit.local_user(), "export", "cli", studies=(i.study for i in held), detail="hdf5"
-        )
+        record(site, "export", studies=(i.study for i in held), detail="hdf5")
         outcomes = Counter(
             tracked(writing.write(archive, held, target, private, original=original), len(held), "Exporting")
         )
@@ -52,7 +54,7 @@ def export(folder: Path, target: Path, study_uids: tuple[str, ...], search: str,
     for reason, count in outcomes.items():
         click.echo(f"{count} not written: {reason}")
     if outcomes or (absent and (study_uids or search)):
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 @command.command("import")
@@ -63,10 +65,7 @@ def import_(folder: Path, source: Path) -> None:
 
     The exit code is 1 if one is damaged or was changed. The others are still stored.
     """
-    from edgenode.archive import audit
     from edgenode.archive.importing import Tally
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
     from edgenode.insight.hdf5 import reading
 
     tally = Tally()
@@ -76,10 +75,10 @@ def import_(folder: Path, source: Path) -> None:
                 tally.add(group.name, reading.store(site.archive, group))
         finally:
             if tally.studies:
-                audit.record(site.private, audit.local_user(), "store", "cli", studies=tally.studies)
+                record(site, "store", studies=tally.studies)
         site.archive.settle()
     click.echo(", ".join(f"{tally.states[state]} {state}" for state in ("stored", "duplicate", "refused")))
     for reason, names in tally.skipped.items():
         click.echo(f"{len(names)} refused, the first at {names[0]!a}: {reason}")
     if tally.skipped:
-        raise SystemExit(1)
+        sys.exit(1)

@@ -1,8 +1,13 @@
 import json
 import logging
+import sys
 from pathlib import Path
 
 import click
+
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._progress import tracked
 
 _NAMES_SHOWN = 5
 
@@ -20,9 +25,7 @@ def command(folder: Path, paths: tuple[Path, ...], charset: str, as_json: bool) 
     Run it again after an interruption, and it goes on where it stopped. Files that are not DICOM are
     skipped. The exit code is 1 if a DICOM file could not be stored.
     """
-    from edgenode.archive import audit, devices, importing, media
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
+    from edgenode.archive import devices, importing, media
 
     devices.check_charset(charset)
     logging.disable(logging.WARNING)  # The summary gives each reason once.
@@ -34,10 +37,10 @@ def command(folder: Path, paths: tuple[Path, ...], charset: str, as_json: bool) 
                 tally.add(entry.name, outcome)
         finally:
             _report(tally.states["stored"], tally.states["duplicate"], tally.skipped, as_json)
-        if tally.studies:
-            audit.record(site.private, audit.local_user(), "store", "cli", studies=tally.studies)
+            if tally.studies:
+                record(site, "store", studies=tally.studies)
     if tally.states["refused"]:
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 def _report(stored: int, duplicate: int, reasons: dict[str, list[str]], as_json: bool) -> None:

@@ -10,12 +10,21 @@ _PORT = click.IntRange(1, 65535)
 
 @click.command("init")
 @click.option("--name", required=True, help="The node's name: unique in the network, and never changed.")
-@click.option("--role", required=True, type=click.Choice(get_args(Role)))
-@click.option("--aet", help="The DICOM AE title.")
-@click.option("--listen", default="127.0.0.1", show_default=True, help="The address to listen on.")
-@click.option("--dicom-port", type=_PORT, default=11112, show_default=True)
-@click.option("--http-port", type=_PORT, default=8080, show_default=True)
-@click.option("--sync-port", type=_PORT, default=8443, show_default=True)
+@click.option("--role", required=True, type=click.Choice(get_args(Role)), help="Its place in the network.")
+@click.option("--aet", help="Its DICOM AE title. Default: EDGENODE.")
+@click.option(
+    "--listen",
+    default="127.0.0.1",
+    show_default=True,
+    help="The address to listen on; 0.0.0.0 lets other machines in.",
+)
+@click.option("--dicom-port", type=_PORT, default=11112, show_default=True, help="For DICOM devices.")
+@click.option(
+    "--http-port", type=_PORT, default=8080, show_default=True, help="For the console and DICOMweb."
+)
+@click.option(
+    "--sync-port", type=_PORT, default=8443, show_default=True, help="For the nodes below this one."
+)
 @click.option("--address", metavar="HOST:PORT", help="Where other nodes reach this one, for invitations.")
 @click.option(
     "--couchdb",
@@ -26,7 +35,7 @@ _PORT = click.IntRange(1, 65535)
 )
 @click.pass_obj
 def command(folder: Path, /, **given: Any) -> None:
-    """Create a node in the folder."""
+    """Create a node in the folder that --dir names."""
     from edgenode.archive.site import Site, check_new
     from edgenode.settings.config import render
 

@@ -2,15 +2,16 @@ from pathlib import Path
 
 import click
 
-from edgenode.cli._scope import filter_option, own_studies_option, physician_option
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import scope_options, shared_project_option
+from edgenode.model.canonical import Json
 
 
 @click.command("invite")
 @click.argument("name")
-@physician_option
-@filter_option
-@click.option("--project", default="", help="Share this research project's copies, and nothing else.")
-@own_studies_option
+@scope_options
+@shared_project_option
 @click.option(
     "--process-of",
     metavar="NODE",
@@ -22,7 +23,7 @@ def command(
     folder: Path,
     name: str,
     physicians: tuple[str, ...],
-    filter_file: Path | None,
+    selector: Json | None,
     project: str,
     own_studies: bool | None,
     process_of: str,
@@ -31,17 +32,12 @@ def command(
 
     With no options the node sends its studies up, and gets back all that is added to them.
     """
-    from edgenode.archive.site import Site
-    from edgenode.cli._editing import audit_configured
-    from edgenode.model.scope import read_scope
     from edgenode.sync import peers
     from edgenode.sync.invitations import invite
 
-    scope = peers.Scope(
-        list(physicians), read_scope(filter_file) if filter_file else None, project, own_studies
-    )
+    scope = peers.Scope(list(physicians), selector, project, own_studies)
     with Site(folder) as site:
         click.echo(invite(site, name, scope, process_of))
-        audit_configured(site, f"invite {name}")
+        record(site, "configure", detail=f"invite {name}")
         if peers.find(site, name):
             click.echo(f"Note: whoever joins with this replaces {name}, and gets its studies.", err=True)

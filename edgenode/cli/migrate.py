@@ -2,6 +2,8 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._progress import tracked
 
 
@@ -22,9 +24,7 @@ def command(ctx: click.Context, url: str | None, embedded: bool) -> None:
     It reads back and compares all that it copies, and carries on where it stopped. The node may run
     meanwhile, and must be stopped only for the switch at the end.
     """
-    from edgenode.archive import audit
     from edgenode.archive.migration import migrate
-    from edgenode.archive.site import Site
 
     is_typed = ctx.get_parameter_source("url") is click.core.ParameterSource.COMMANDLINE
     if (embedded and is_typed) or not (embedded or url):
@@ -32,5 +32,5 @@ def command(ctx: click.Context, url: str | None, embedded: bool) -> None:
     folder: Path = ctx.obj
     with Site(folder) as site:
         outcome = migrate(site, None if embedded else url, tracked)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail="migrate")
+        record(site, "configure", detail="migrate")
     click.echo(outcome)

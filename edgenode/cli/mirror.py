@@ -2,7 +2,11 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
+from edgenode.model.canonical import Json
 
 _COLUMNS = ("name", "state", "pending", "doc_write_failures", "filtered", "both_ways", "problem")
 
@@ -14,28 +18,19 @@ def command() -> None:
 
 @command.command("add")
 @click.argument("url", envvar="EDGENODE_MIRROR_URL")
-@click.option(
-    "--filter",
-    "selector_file",
-    metavar="FILE",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Copy only the studies that this selector matches.",
-)
+@filter_option("Copy only the studies that match the selector in FILE.")
 @click.option("--both-ways", is_flag=True, help="Also copy back what is stored at the mirror.")
 @click.pass_obj
-def add(folder: Path, url: str, selector_file: Path | None, both_ways: bool) -> None:
+def add(folder: Path, url: str, selector: Json | None, both_ways: bool) -> None:
     """Start a mirror, or change one.
 
     URL, or $EDGENODE_MIRROR_URL, is http://ADMIN:PASSWORD@HOST:5984. That login is used once, and not kept.
     """
-    from edgenode.archive import audit, mirrors
-    from edgenode.archive.site import Site
-    from edgenode.model.scope import read_scope
+    from edgenode.archive import mirrors
 
-    selector = read_scope(selector_file) if selector_file else None
     with Site(folder) as site:
         mirror = mirrors.add(site, url, selector, both_ways)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"mirror add {mirror.name}")
+        record(site, "configure", detail=f"mirror add {mirror.name}")
         click.echo(
             f"Mirroring to {mirror.name}. To serve from it, create a node with "
             f"`edgenode init --name {site.name} --couchdb URL`."
@@ -48,7 +43,6 @@ def add(folder: Path, url: str, selector_file: Path | None, both_ways: bool) -> 
 def list_(folder: Path, output_format: str) -> None:
     """Show each mirror's state, as CouchDB's scheduler has it."""
     from edgenode.archive import mirrors
-    from edgenode.archive.site import Site
 
     with Site(folder) as site:
         rows = [[state[column] for column in _COLUMNS] for state in mirrors.states(site)]
@@ -60,10 +54,9 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def remove(folder: Path, name: str) -> None:
     """Stop a mirror. What it has got stays there."""
-    from edgenode.archive import audit, mirrors
-    from edgenode.archive.site import Site
+    from edgenode.archive import mirrors
 
     with Site(folder) as site:
         mirrors.remove(site, name)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"mirror remove {name}")
+        record(site, "configure", detail=f"mirror remove {name}")
     click.echo(f"Stopped mirroring to {name}.")

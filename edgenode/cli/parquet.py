@@ -2,6 +2,8 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.index.levels import LEVELS, Level
 
 
@@ -18,16 +20,12 @@ def command(folder: Path, target: Path, search: str, level: Level, columns: str)
 
     It needs the extra: pip install 'edgenode[parquet]'.
     """
-    from edgenode.archive import audit
     from edgenode.archive.find import Query
     from edgenode.archive.search import private_names, split_keys
-    from edgenode.archive.site import Site
     from edgenode.insight import parquet
 
     with Site(folder) as site:
         query = Query(level, search=search, fields=split_keys(columns), private=private_names(folder))
         count, studies = parquet.write(site.archive, query, target)
-        audit.record(
-            site.private, audit.local_user(), "export", "cli", studies=sorted(studies), detail="parquet"
-        )
+        record(site, "export", studies=sorted(studies), detail="parquet")
     click.echo(f"{count} rows written to {target}")

@@ -6,18 +6,18 @@ import click
 import msgspec
 
 from edgenode.archive.site import Site
-from edgenode.cli._editing import audit_configured
+from edgenode.cli._audit import record
+from edgenode.cli._options import scope_options
 from edgenode.cli._output import format_option, print_rows
-from edgenode.cli._scope import filter_option, own_studies_option, physician_option
+from edgenode.cli._peer_client import COMMANDS as CLIENT_COMMANDS
+from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall
-from edgenode.model.modules import modules_of
-from edgenode.model.scope import read_scope
 from edgenode.sync import invitations, lineage, peers
 from edgenode.sync.peers import Scope
 
 
-@click.group("peer")
+@click.group("peer", commands=CLIENT_COMMANDS)
 def command() -> None:
     """Manage the links to other nodes."""
 
@@ -39,18 +39,18 @@ def list_(folder: Path, output_format: str) -> None:
 
 @command.command("scope")
 @click.argument("name")
-@physician_option
-@filter_option
-@click.option("--alias", "aliases", metavar="FAMILY^GIVEN", multiple=True, help="Add a name to those it has.")
+@scope_options
+@click.option(
+    "--alias", "aliases", metavar="FAMILY^GIVEN", multiple=True, help="Add a physician's name to the scope."
+)
 @click.option("--clear", is_flag=True, help="Remove the physicians and the filter.")
-@own_studies_option
-@click.option("--site", "sites", multiple=True, help="Vouch that this node is below the peer.")
+@click.option("--site", "sites", metavar="NODE", multiple=True, help="Vouch that NODE is below the peer.")
 @click.pass_obj
 def scope_(
     folder: Path,
     name: str,
     physicians: tuple[str, ...],
-    filter_file: Path | None,
+    selector: Json | None,
     aliases: tuple[str, ...],
     clear: bool,
     own_studies: bool | None,
@@ -61,11 +61,16 @@ def scope_(
     Studies that enter the scope are sent, however old. Those that leave it are removed from a child.
     """
     with Site(folder) as site:
-        invited = None if peers.find(site, name) else invitations.invited(site).get(name)
-        name, before = (name, invited) if invited else ((peer := peers.named(site, name)).name, peer.scope)
+        before = None if peers.find(site, name) else invitations.invited(site).get(name)
+        if before is None:
+            peer = peers.named(site, name)
+            name, before = peer.name, peer.scope
+        for node in sites:
+            is_other_node = re.fullmatch(NODE_NAME, node) and node != site.name
+            if not is_other_node or peers.named(site, name).side != "child":
+                raise BadCall("--site takes the name of a node that is below one of this node's children.")
         scope = before
-        if physicians or filter_file or clear:
-            selector = read_scope(filter_file) if filter_file else None
+        if physicians or selector is not None or clear:
             scope = Scope(list(physicians), selector, before.project, before.own_studies)
         scope = msgspec.structs.replace(
             scope,
@@ -74,17 +79,11 @@ def scope_(
         )
         if scope != before:
             invitations.set_scope(site, name, scope)
-            audit_configured(site, f"peer scope {name}")
+            record(site, "configure", detail=f"peer scope {name}")
         for node in sites:
-            if (
-                not re.fullmatch(NODE_NAME, node)
-                or node == site.name
-                or peers.named(site, name).side != "child"
-            ):
-                raise BadCall("--site takes the name of a node that is below one of this node's children.")
             lineage.grant(site, name, node)
             peers.publish(site)
-            audit_configured(site, f"peer scope {name} --site {node}")
+            record(site, "configure", detail=f"peer scope {name} --site {node}")
     click.echo(_described(scope))
 
 
@@ -95,7 +94,7 @@ def revoke(folder: Path, name: str) -> None:
     """End the link to NAME at once, or cancel its invitation. Both nodes keep what they hold."""
     with Site(folder) as site:
         invitations.revoke(site, name)
-        audit_configured(site, f"peer revoke {name}")
+        record(site, "configure", detail=f"peer revoke {name}")
     click.echo(f"Revoked {name}.", err=True)
 
 
@@ -111,12 +110,7 @@ def address_(folder: Path, name: str, address: str) -> None:
         if peers.named(site, name).side != "parent":
             raise BadCall(f"{name} is a child, which calls this node. Only a parent has an address.")
         peers.update(site, name, address=check_address(address))
-        audit_configured(site, f"peer address {name}")
-
-
-for _module in modules_of("edgenode.cli", "_peer_*"):
-    for _command in _module.COMMANDS:
-        command.add_command(_command)
+        record(site, "configure", detail=f"peer address {name}")
 
 
 def _described(scope: Scope) -> str:

@@ -1,19 +1,25 @@
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import actor
+from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
+from edgenode.cli._progress import tracked
 from edgenode.cli._project_review import COMMANDS as REVIEW_COMMANDS
-from edgenode.cli._project_site import opened
 from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.text import read_text
 
 if TYPE_CHECKING:
     from edgenode.deid.profile import Profile
 
 _file = click.Path(dir_okay=False, path_type=Path)
-_filter_option = click.option("--filter", "selector", type=_file, help="A Mango selector of studies.")
+_filter_option = filter_option("Cover only the studies that match the selector in FILE.")
 _profile_option = click.option(
     "--profile", metavar="P", help="default, basic, descriptive, or the path of a profile's .toml file."
 )
@@ -45,20 +51,18 @@ def _profile(name: str | None, exclude_heads: bool = False) -> "Profile":
 def create(
     folder: Path,
     name: str,
-    selector: Path | None,
+    selector: Json | None,
     profile: str | None,
     exclude_heads: bool,
     key_file: Path | None,
 ) -> None:
     """Start a project, of every study past and future unless a filter narrows it."""
     from edgenode.deid import projects
-    from edgenode.model.scope import read_scope
-    from edgenode.model.text import read_text
 
     key = projects.parse_key(read_text(key_file)) if key_file else None
     chosen = _profile(profile, exclude_heads)
-    with opened(folder) as (site, user):
-        projects.create(site, name, read_scope(selector) if selector else None, chosen, key, by=user)
+    with Site(folder) as site:
+        projects.create(site, name, selector, chosen, key, by=actor())
     click.echo(f"Project {name} is created, with profile {chosen.name}.")
     click.echo(f"See what it does: edgenode project preview {name}", err=True)
     click.echo(f"Invite a recipient: edgenode invite NODE --project {name}", err=True)
@@ -72,19 +76,19 @@ def create(
 @click.option("--close/--open", "closed", default=None, help="Withdraw every copy and stop, or start again.")
 @click.pass_obj
 def set_(
-    folder: Path, name: str, selector: Path | None, no_filter: bool, profile: str | None, closed: bool | None
+    folder: Path, name: str, selector: Json | None, no_filter: bool, profile: str | None, closed: bool | None
 ) -> None:
     """Change a project. Copies that no longer fit it are withdrawn from its recipients."""
     from edgenode.deid import administering, projects
-    from edgenode.model.scope import read_scope
 
-    if (selector and no_filter) or not (selector or no_filter or profile or closed is not None):
+    has_filter = selector is not None
+    if (has_filter and no_filter) or not (has_filter or no_filter or profile or closed is not None):
         raise click.UsageError("Give --filter or --no-filter, --profile, --close or --open.")
-    scope = read_scope(selector) if selector else {} if no_filter else None
-    with opened(folder) as (site, user):
+    scope = {} if no_filter else selector
+    with Site(folder) as site:
         # A change of profile must not let head scans through as a side effect.
         chosen = _profile(profile, projects.get(site, name).profile.exclude_heads) if profile else None
-        administering.change(site, name, selector=scope, profile=chosen, closed=closed, by=user)
+        administering.change(site, name, selector=scope, profile=chosen, closed=closed, by=actor())
     click.echo(f"Project {name} is changed.")
 
 
@@ -95,7 +99,7 @@ def list_(folder: Path, output_format: str) -> None:
     """List the projects of this node."""
     from edgenode.deid import projects
 
-    with opened(folder) as (site, _):
+    with Site(folder) as site:
         rows = [
             (
                 one.name,
@@ -118,7 +122,7 @@ def status(folder: Path, name: str | None, as_json: bool) -> None:
     """Count the instances that are released, withheld and pending."""
     from edgenode.deid import ledger, projects
 
-    with opened(folder) as (site, _):
+    with Site(folder) as site:
         names = [name] if name else projects.names(site)
         counts = {one: ledger.counts(site, one) for one in names}
     if as_json:
@@ -143,7 +147,7 @@ def update(ctx: click.Context, name: str) -> None:
     """Make the pending copies now. A running node does this by itself."""
     from edgenode.deid import making
 
-    with opened(ctx.obj) as (site, _):
+    with Site(ctx.obj) as site:
         making.update(site, name)
     ctx.invoke(status, name=name)
 
@@ -158,8 +162,8 @@ def preview(folder: Path, name: str, study: str | None, everything: bool, output
     """Show a sample's attributes before and after. The output holds the patient's identity."""
     from edgenode.deid.preview import preview
 
-    with opened(folder) as (site, user):
-        result = preview(site, name, study, by=user)
+    with Site(folder) as site:
+        result = preview(site, name, study, by=actor())
     rows = [
         row
         for row in result.rows
@@ -181,8 +185,8 @@ def key(folder: Path, name: str) -> None:
     """Print the project's secret key, for another site of the project. Never give it to a recipient."""
     from edgenode.deid import projects
 
-    with opened(folder) as (site, user):
-        click.echo(projects.share_key(site, name, by=user))
+    with Site(folder) as site:
+        click.echo(projects.share_key(site, name, by=actor()))
 
 
 @command.command("opt-out")
@@ -195,9 +199,9 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
     """Keep a patient out of research, and withdraw the copies that were made."""
     from edgenode.deid import administering
 
-    with opened(folder) as (site, user):
+    with Site(folder) as site:
         result = administering.set_consent(
-            site, patient_id, opted_out=not undo, at=at, project=project, by=user
+            site, patient_id, opted_out=not undo, at=at, project=project, by=actor()
         )
     click.echo(f"Opted {'in' if undo else 'out'}. Studies of this patient here: {result.studies}.")
     if not result.studies:
@@ -205,7 +209,7 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
     if result.still_out:
         click.echo("A wider opt-out, or one made at the patient's own site, still holds.", err=True)
     if not result.studies or result.still_out:
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 @command.command()
@@ -218,8 +222,8 @@ def reidentify(folder: Path, name: str, pseudonym: str, reason: str, output_form
     """Find the patient behind a copy's Patient ID or Study Instance UID. This is audited."""
     from edgenode.deid import administering
 
-    with opened(folder) as (site, user):
-        studies = administering.reidentify(site, name, pseudonym, reason, by=user)
+    with Site(folder) as site:
+        studies = administering.reidentify(site, name, pseudonym, reason, by=actor())
     keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyDate")
     rows = [(s.site, *(s.attributes.get(keyword, "") for keyword in keywords), s.uid) for s in studies]
     print_rows(output_format, ("site", *keywords, "StudyInstanceUID"), rows)
@@ -236,13 +240,12 @@ def export(folder: Path, target: Path, project: str) -> None:
 
     Exporting to the same folder again also deletes the files of copies that have been withdrawn.
     """
-    from edgenode.cli._progress import tracked
     from edgenode.deid import export, making
 
-    with opened(folder) as (site, user):
+    with Site(folder) as site:
         if project:
             making.update(site, project)
-        selection = export.select(site, project, by=user)
+        selection = export.select(site, project, by=actor())
         withdrawn = export.prepare(target, selection)
         for entry in tracked(selection.entries, len(selection.entries), "Exporting"):
             export.write(target / entry.path, export.file_pieces(selection, entry))

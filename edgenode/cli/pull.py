@@ -1,13 +1,26 @@
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._options import study_option
+from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall
 
 _KEYS = (
-    *("StudyInstanceUID", "StudyDate", "StudyTime", "AccessionNumber", "StudyID", "StudyDescription"),
-    *("ModalitiesInStudy", "ReferringPhysicianName", "PatientID", "PatientName", "PatientBirthDate"),
+    "StudyInstanceUID",
+    "StudyDate",
+    "StudyTime",
+    "AccessionNumber",
+    "StudyID",
+    "StudyDescription",
+    "ModalitiesInStudy",
+    "ReferringPhysicianName",
+    "PatientID",
+    "PatientName",
+    "PatientBirthDate",
 )
 
 
@@ -15,12 +28,13 @@ _KEYS = (
 @click.argument("aet")
 @click.option(
     "--match",
+    "--query",
     "matches",
     metavar="KEYWORD=VALUE",
     multiple=True,
     help="Only studies that match, as in StudyDate=20240101-20241231. May be repeated.",
 )
-@click.option("--study", "study_uids", metavar="UID", multiple=True, help="Only this study. May be repeated.")
+@study_option
 @click.option("--get", "by_get", is_flag=True, help="Use C-GET, for an archive that cannot call this node.")
 @click.pass_obj
 def command(
@@ -32,8 +46,6 @@ def command(
     """
     from edgenode.archive import devices
     from edgenode.archive.running import is_running
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
     from edgenode.dimse import pulling
     from edgenode.dimse.server import serve_node
 
@@ -60,7 +72,7 @@ def command(
     for doubt in doubts:
         click.echo(doubt)
     if incomplete or doubts:
-        raise SystemExit(1)
+        sys.exit(1)
 
 
 def _parsed(text: str) -> tuple[str, str]:

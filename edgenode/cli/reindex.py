@@ -2,6 +2,9 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._progress import tracked
+
 
 @click.command("reindex")
 @click.pass_obj
@@ -10,8 +13,6 @@ def command(folder: Path) -> None:
 
     Until it ends, queries wait. Nothing stored is touched.
     """
-    from edgenode.archive.site import Site
-    from edgenode.cli._progress import tracked
     from edgenode.index.rebuilding import begin, documents_indexed
 
     with Site(folder) as site:

@@ -1,17 +1,18 @@
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
+from edgenode.cli._options import Decorator, together
 from edgenode.cli._output import format_option, print_rows
 
-_Option = Callable[[Any], Any]
 _DAY = click.DateTime(["%Y-%m-%d", "%Y%m%d"])
 
 
-def _list_option(flag: str, name: str, text: str) -> _Option:
+def _list_option(flag: str, name: str, text: str) -> Decorator:
     return click.option(flag, name, metavar="NAME,...", multiple=True, help=text)
 
 
@@ -19,8 +20,8 @@ _COMMON = (
     click.option(
         "--search", metavar="QUERY", default="", help="Only the studies that `edgenode search` finds."
     ),
-    click.option("--from", "first", type=_DAY, metavar="YYYY-MM-DD", help="The first study date."),
-    click.option("--to", "last", type=_DAY, metavar="YYYY-MM-DD", help="The last study date."),
+    click.option("--from", "--since", "first", type=_DAY, metavar="YYYY-MM-DD", help="The first study date."),
+    click.option("--to", "--until", "last", type=_DAY, metavar="YYYY-MM-DD", help="The last study date."),
     format_option,
 )
 _QUALITY = (
@@ -29,7 +30,7 @@ _QUALITY = (
     ),
     _list_option("--by", "by", "Any of protocol, series, device and site. Default: all."),
 )
-_REPORTS: dict[str, tuple[str, tuple[_Option, ...]]] = {
+_REPORTS: dict[str, tuple[str, tuple[Decorator, ...]]] = {
     "dose": ("The dose of each study.", ()),
     "dose-events": ("The dose and technique of each irradiation event.", ()),
     "dose-patients": ("The cumulative dose of each patient.", ()),
@@ -60,7 +61,9 @@ def command() -> None:
     """Report on dose, protocol quality and workload."""
 
 
-def _add(name: str, text: str, options: tuple[_Option, ...]) -> None:
+def _add(name: str, text: str, options: tuple[Decorator, ...]) -> None:
+    @command.command(name, help=text)
+    @together(*options, *_COMMON)
     @click.pass_obj
     def run(
         folder: Path,
@@ -71,9 +74,7 @@ def _add(name: str, text: str, options: tuple[_Option, ...]) -> None:
         output_format: str,
         **lists: Any,
     ) -> None:
-        from edgenode.archive import audit
         from edgenode.archive.search import private_names, split_keys
-        from edgenode.archive.site import Site
         from edgenode.insight.exams import Selection
         from edgenode.insight.reports import REPORTS, Inquiry
 
@@ -83,15 +84,8 @@ def _add(name: str, text: str, options: tuple[_Option, ...]) -> None:
             choices = {option: split_keys(",".join(given)) for option, given in lists.items()}
             table = REPORTS[name](Inquiry(site, selection, **choices))
             studies = table.study_keys()
-            audit.record(
-                site.private, audit.local_user(), "search", "cli", studies=studies, detail=f"report {name}"
-            )
+            record(site, "search", studies=studies, detail=f"report {name}")
         print_rows(output_format, table.columns, table.cells())
-
-    callback: Any = run
-    for option in reversed((*options, *_COMMON)):
-        callback = option(callback)
-    command.command(name, help=text)(callback)
 
 
 for _name, (_text, _options) in _REPORTS.items():

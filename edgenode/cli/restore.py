@@ -3,6 +3,7 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
 from edgenode.cli._archives import all_archives
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
 from edgenode.cli._progress import tracked
@@ -12,7 +13,7 @@ from edgenode.model.errors import BadCall, NotFound
 @click.command("restore")
 @click.argument("source", type=click.Path(file_okay=False, path_type=Path))
 @passphrase_option
-@click.option("--snapshot", type=click.IntRange(1), metavar="N", help="Default: the newest.")
+@click.option("--snapshot", type=click.IntRange(1), metavar="N", help="Which one. Default: the newest.")
 @click.option("--couchdb", metavar="URL", default="", help="Restore onto this CouchDB. Default: embedded.")
 @click.option("--damaged", is_flag=True, help="Into an existing node: take only what it has found damaged.")
 @click.pass_obj
@@ -25,7 +26,6 @@ def command(
     damaged: bool,
 ) -> None:
     """Make the node again, in a new or empty --dir, from the backup folder SOURCE."""
-    from edgenode.archive.site import Site
     from edgenode.verify.backup import restoring
     from edgenode.verify.backup.vault import Vault
 

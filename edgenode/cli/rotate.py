@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from edgenode.archive.site import Site
-from edgenode.cli._editing import audit_configured
+from edgenode.cli._audit import record
 from edgenode.sync import rotation
 
 
@@ -24,7 +24,7 @@ def certificate(folder: Path, now: bool) -> None:
     """
     with Site(folder) as site:
         rotation.announce_certificate(site)
-        audit_configured(site, "rotate certificate")
+        record(site, "configure", detail="rotate certificate")
         if now:
             rotation.switch_certificate(site)
         _report(site)
@@ -37,7 +37,7 @@ def credentials(folder: Path, names: tuple[str, ...]) -> None:
     """Have these children, or all, choose new credentials. An old one ends when the new is first used."""
     with Site(folder) as site:
         rotation.ask_for_credentials(site, list(names))
-        audit_configured(site, "rotate credentials")
+        record(site, "configure", detail="rotate credentials")
         _report(site)
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.index.levels import LEVELS, Level
 
@@ -38,10 +40,8 @@ def command(
       nodule   nod*   "left lung"     words in any text, reports included
       *                               everything
     """
-    from edgenode.archive import audit
     from edgenode.archive.find import Query
     from edgenode.archive.search import private_names, search, split_keys
-    from edgenode.archive.site import Site
 
     with Site(folder) as site:
         query = Query(
@@ -57,7 +57,7 @@ def command(
         def rows() -> Iterator[list[Any]]:
             while batch := list(islice(results, _AUDITED_AT_ONCE)):
                 studies = (key for hit, _ in batch for key in hit.studies)
-                audit.record(site.private, audit.local_user(), "search", "cli", studies=studies)
+                record(site, "search", studies=studies)
                 yield from (row for _, row in batch)
 
         print_rows(output_format, names, rows())

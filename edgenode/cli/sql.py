@@ -2,6 +2,8 @@ from pathlib import Path
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 
 
@@ -25,12 +27,10 @@ def command(folder: Path, query: str, timeout: float, output_format: str) -> Non
     \b
       SELECT modality, avg(attr(header, 'KVP')) FROM instances GROUP BY 1
     """
-    from edgenode.archive import audit
     from edgenode.archive.search import private_names, select
-    from edgenode.archive.site import Site
 
     with Site(folder) as site:
         columns, rows = select(site.archive, query, (), private_names(folder), timeout)
         # The query's text stays out of the trail, since it may name a patient.
-        audit.record(site.private, audit.local_user(), "search", "cli", detail="sql")
+        record(site, "search", detail="sql")
     print_rows(output_format, columns, rows)

@@ -24,11 +24,10 @@ _FINDINGS = (
 
 
 @click.command("status")
-@click.option("--json", "as_json", is_flag=True, help="Print it for programs.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.pass_obj
 def command(folder: Path, as_json: bool) -> None:
     """Show what this node holds, and how each link is doing."""
-
     with Site(folder) as site:
         report = status(site)
     if as_json:

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import audit
 from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.web import accounts
 from edgenode.web.access import ROLES
@@ -17,15 +17,13 @@ def command() -> None:
 
 @command.command("create")
 @click.argument("name")
-@click.option("--role", required=True, type=click.Choice(list(ROLES)))
+@click.option("--role", required=True, type=click.Choice(list(ROLES)), help="What its bearer may do.")
 @click.pass_obj
 def create(folder: Path, name: str, role: str) -> None:
     """Print a new token. Only its hash is kept, so it cannot be shown again."""
     with Site(folder) as site:
         secret = accounts.create_token(site.private, name, role)
-        audit.record(
-            site.private, audit.local_user(), "configure", "cli", detail=f"token {name} created as {role}"
-        )
+        record(site, "configure", detail=f"token {name} created as {role}")
     click.echo(secret)
 
 
@@ -45,5 +43,5 @@ def revoke(folder: Path, name: str) -> None:
     """Make a token stop working, at once."""
     with Site(folder) as site:
         accounts.revoke_token(site.private, name)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=f"token {name} revoked")
+        record(site, "configure", detail=f"token {name} revoked")
     click.echo(f"Revoked the token {name}.", err=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from edgenode.archive import audit
 from edgenode.archive.site import Site
+from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall
 from edgenode.web import accounts
@@ -26,7 +26,7 @@ def command() -> None:
 
 @command.command("add")
 @click.argument("name")
-@click.option("--role", required=True, type=_ROLE)
+@click.option("--role", required=True, type=_ROLE, help="What the user may do.")
 @click.option("--full-name", default="", help="As it should stand under a signed report.")
 @_stdin_option
 @click.pass_obj
@@ -35,13 +35,7 @@ def add(folder: Path, name: str, role: str, full_name: str, password_stdin: bool
     with Site(folder) as site:
         password = _typed_password() if password_stdin else accounts.new_password()
         user = accounts.add_user(site.private, name, role, password, full_name)
-        audit.record(
-            site.private,
-            audit.local_user(),
-            "configure",
-            "cli",
-            detail=f"account {user.name} added as {role}",
-        )
+        record(site, "configure", detail=f"account {user.name} added as {role}")
     click.echo(
         f"Created the account {user.name}." + ("" if password_stdin else " Its password is:"), err=True
     )
@@ -73,8 +67,8 @@ def reset_password(folder: Path, name: str, password_stdin: bool) -> None:
 
 @command.command("change")
 @click.argument("name")
-@click.option("--role", type=_ROLE)
-@click.option("--full-name")
+@click.option("--role", type=_ROLE, help="What the user may do.")
+@click.option("--full-name", help="As it should stand under a signed report.")
 @click.option("--disable/--enable", "disabled", default=None, help="A disabled account cannot sign in.")
 @click.pass_obj
 def change(folder: Path, /, name: str, **changes: Any) -> None:
@@ -87,7 +81,7 @@ def change(folder: Path, /, name: str, **changes: Any) -> None:
 def _change(folder: Path, name: str, **changes: Any) -> None:
     with Site(folder) as site:
         summary = accounts.change_user(site.private, name, **changes)
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=summary)
+        record(site, "configure", detail=summary)
     click.echo(f"Changed {summary}.", err=True)
 
 

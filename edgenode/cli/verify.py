@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
+from edgenode.archive.site import Site
+from edgenode.cli._audit import actor
+from edgenode.cli._options import study_option
 from edgenode.cli._output import print_rows
 from edgenode.cli._progress import tracked
 from edgenode.settings.verify import Method
 
 if TYPE_CHECKING:
-    from edgenode.archive.site import Site
     from edgenode.verify.runs import Run
 
 _PERCENT = click.FloatRange(0, 100)
@@ -23,9 +25,14 @@ _BACKGROUND_NICENESS = 10
 @click.argument("archives", metavar="AET [OTHER_AET]", nargs=-1)
 @click.option("--method", type=click.Choice(get_args(Method)), default="auto", help="How to retrieve.")
 @click.option(
-    "--query", metavar="KEYWORD=VALUE", multiple=True, help="Only studies that match, as in C-FIND."
+    "--query",
+    "--match",
+    "query",
+    metavar="KEYWORD=VALUE",
+    multiple=True,
+    help="Only studies that match, as in C-FIND. May be repeated.",
 )
-@click.option("--study", "studies", metavar="UID", multiple=True, help="Only this study.")
+@study_option
 @click.option("--study-list", type=click.Path(path_type=Path), help="Only the studies in this file of UIDs.")
 @click.option("--study-percent", type=_PERCENT, default=100, help="Sample this share of the studies.")
 @click.option("--image-percent", type=_PERCENT, default=100, help="Fetch this share of their images.")
@@ -44,7 +51,6 @@ def command(
 
     Exits 1 on a difference, or if something could not be compared. Nothing that is fetched is stored.
     """
-    from edgenode.archive.site import Site
     from edgenode.verify import report, runs
 
     if not (listing or show or queued or len(options["archives"]) in (1, 2)):
@@ -67,19 +73,18 @@ def command(
     sys.exit(0 if run.equal else 1)
 
 
-def _create(site: "Site", query: list[str], studies: list[str], study_list: Path | None, **plan: Any) -> int:
-    from edgenode.archive import audit
+def _create(site: Site, query: list[str], study_uids: list[str], study_list: Path | None, **plan: Any) -> int:
     from edgenode.verify import runs
     from edgenode.verify.study_lists import read_study_list
 
     if any("=" not in term for term in query):
         raise click.UsageError("Write --query as KEYWORD=VALUE, such as StudyDate=20240101-20240131.")
     keys = {keyword.strip(): value.strip() for keyword, _, value in (term.partition("=") for term in query)}
-    uids = [*studies, *(read_study_list(study_list) if study_list else ())]
-    return runs.create(site, runs.Plan(query=keys, studies=uids, **plan), audit.local_user(), "running")
+    uids = [*study_uids, *(read_study_list(study_list) if study_list else ())]
+    return runs.create(site, runs.Plan(query=keys, studies=uids, **plan), actor().name, "running")
 
 
-def _carry_out(site: "Site", run: int) -> "Run":
+def _carry_out(site: Site, run: int) -> "Run":
     from edgenode.dimse.compared import ComparedArchive
     from edgenode.verify import job
 
@@ -88,7 +93,7 @@ def _carry_out(site: "Site", run: int) -> "Run":
     )
 
 
-def _list(site: "Site", as_json: bool) -> None:
+def _list(site: Site, as_json: bool) -> None:
     from edgenode.verify import runs
 
     columns = ("run", "began", "by", "left", "right", "state", "compared", "differences")

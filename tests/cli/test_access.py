@@ -26,9 +26,8 @@ def run(site, *arguments, input=None):
 def test_a_token_is_printed_alone_listed_without_its_secret_and_revoked(site):
     (token,) = run(site, "token", "create", "ris", "--role", "viewer").splitlines()
     assert accounts.find_token(site.private, token).role == "viewer"
-    assert "ris" in run(site, "token", "list") and token not in run(site, "token", "list") + run(
-        site, "audit", "export"
-    )
+    assert "ris" in run(site, "token", "list")
+    assert token not in run(site, "token", "list") + run(site, "audit", "export")
     with pytest.raises(BadCall, match="exists already"):
         run(site, "token", "create", "ris", "--role", "admin")
     run(site, "token", "revoke", "ris")

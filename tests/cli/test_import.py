@@ -6,6 +6,7 @@ import subprocess
 import psutil
 import pydicom
 
+from edgenode.archive import importing
 from edgenode.archive.site import Site
 from tests.support import samples, wait
 
@@ -46,3 +47,17 @@ def test_export_writes_clashes_lays_corrections_over_and_reports_damage(network,
     assert (result.returncode, "1 not written" in result.stdout) == (1, True)
     written = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert [pydicom.dcmread(path).PatientID for path in written] == ["new", "new"]
+
+
+def test_an_interrupted_import_audits_what_it_stored(run, tmp_path, monkeypatch):
+    dataset, whole = samples.instance(), importing.run
+
+    def interrupted(*arguments):
+        yield from whole(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(importing, "run", interrupted)
+    run(tmp_path / "node", "init", "--name", "n", "--role", "clinic")
+    run(tmp_path / "node", "import", *samples.write([dataset], tmp_path / "in"), code=1)
+    (entry,) = json.loads(run(tmp_path / "node", "audit", "list", "--action", "store", "--json"))
+    assert entry["study"] == f"n:{dataset.StudyInstanceUID}"

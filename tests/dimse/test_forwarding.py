@@ -6,8 +6,10 @@ from pydicom.uid import CTImageStorage
 from edgenode.archive import retrieve
 from edgenode.archive.site import Site
 from edgenode.dimse import forwarding
+from edgenode.model.errors import BadCall, NotFound
 from tests.dimse import peers
 from tests.support import samples, wait
+from tests.support.ports import free_port
 
 CT = {CTImageStorage: peers.PLAIN}
 
@@ -95,3 +97,58 @@ def test_instances_that_make_a_device_abort_do_not_keep_the_others_from_it(node,
         wait.until(lambda: inbox.events)
         forwarding.clear(site, "FUSSY")
     assert inbox.uids == uids(study[4:])
+
+
+@pytest.fixture
+def stopped(run, tmp_path):
+    """A node that is not running, and holds a CT and an ultrasound study. `ct.json` selects the first."""
+    folder = tmp_path / "stopped"
+    ct, us = samples.study(2, Modality="CT"), samples.study(1, Modality="US")
+    samples.write([*ct, *us], tmp_path / "files")
+    (tmp_path / "ct.json").write_text(json.dumps({"Modality": "CT"}))
+    run(folder, "init", "--name", "stopped", "--role", "clinic")
+    run(folder, "import", tmp_path / "files")
+    port = free_port()
+    run(folder, "device", "add", "PACS", f"127.0.0.1:{port}")
+    return folder, port, ct, us
+
+
+def test_send_takes_the_studies_that_a_filter_matches_or_all(stopped, run, tmp_path):
+    folder, port, ct, us = stopped
+    first, second = peers.Inbox(), peers.Inbox()
+    with peers.listening(port, CT, first.handlers):
+        assert run(folder, "send", "PACS", "--filter", tmp_path / "ct.json") == "2 sent to PACS\n"
+    with peers.listening(port, CT, second.handlers):
+        assert run(folder, "send", "PACS", "--all") == "3 sent to PACS\n"
+    assert (first.uids, second.uids) == (uids(ct), uids([*ct, *us]))
+    with pytest.raises(BadCall, match="one of"):
+        run(folder, "send", "PACS", "--all", "--filter", tmp_path / "ct.json")
+
+
+def test_send_without_waiting_only_queues(stopped, run):
+    folder = stopped[0]
+    assert run(folder, "send", "PACS", "--all", "--no-wait") == "3 queued for PACS\n"
+    queue = json.loads(run(folder, "forward", "queue", "--json"))
+    assert queue == [{"aet": "PACS", "instances": 3, "problem": ""}]
+
+
+def test_a_running_node_forwards_what_it_held_before_a_rule_that_asks_for_it(node, site, run, tmp_path):
+    held = samples.study(2, StationName="OLD-CT")
+    node.store(held)
+    (tmp_path / "old.json").write_text(json.dumps({"StationName": "OLD-CT"}))
+    inbox = peers.Inbox()
+    with peers.listening(peers.register(node, "LATE"), CT, inbox.handlers):
+        run(node.folder, "forward", "add", "old", "LATE", "--existing", "--filter", tmp_path / "old.json")
+        wait.until(lambda: len(inbox.events) >= 2 and "LATE" not in forwarding.waiting_devices(site))
+    assert inbox.uids == uids(held)
+
+
+def test_a_rule_is_listed_until_it_is_removed(stopped, run, tmp_path):
+    folder = stopped[0]
+    run(folder, "forward", "add", "ct", "PACS", "--filter", tmp_path / "ct.json")
+    listed = json.loads(run(folder, "forward", "list", "--format", "json"))
+    assert listed == [{"name": "ct", "aet": "PACS", "filter": '{"Modality": "CT"}'}]
+    run(folder, "forward", "remove", "ct")
+    assert run(folder, "forward", "list").split() == ["name", "aet", "filter"]
+    with pytest.raises(NotFound, match="no rule"):
+        run(folder, "forward", "remove", "ct")
