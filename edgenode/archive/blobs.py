@@ -16,11 +16,10 @@ from edgenode.archive import checksums
 from edgenode.archive.checksums import PIECE_BYTES, Checksums
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
-from edgenode.dicom.streams import read_up_to
+from edgenode.dicom.streams import CHUNK_BYTES, read_up_to
 from edgenode.model.errors import Corrupt, NotFound, Unavailable
 from edgenode.storage.interface import Objects
 
-CHUNK_BYTES = 1 << 20
 _READS_REMEMBERED = 20_000
 _CHECKSUMS_REMEMBERED = 10_000
 

@@ -8,7 +8,7 @@ from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance
 from edgenode.model.errors import NotFound
-from edgenode.storage.durable import fsync
+from edgenode.storage.durable import drafted
 
 
 def study_keys(archive: Archive, uids: Sequence[str]) -> list[str]:
@@ -32,11 +32,9 @@ def write(archive: Archive, instance: Instance, folder: Path, *, original: bool)
     )
     path = folder / f"study-{study[:12]}" / f"series-{series[:12]}" / f"{instance.digest[:32]}.dcm"
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(".part")
-    try:
-        with retrieve.opened(archive, instance, original=original) as source, draft.open("wb") as file:
-            file.writelines(source.file())
-        fsync(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with (
+        retrieve.opened(archive, instance, original=original) as source,
+        drafted(path) as draft,
+        draft.open("wb") as file,
+    ):
+        file.writelines(source.file())

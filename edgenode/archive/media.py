@@ -130,7 +130,7 @@ class Opener:
         if listed.compress_type == zipfile.ZIP_STORED:
             # Newer Pythons stop checking such a member's CRC at the first seek.
             with self._archive.open(listed) as member:
-                while member.read(streams.CHUNK):
+                while member.read(streams.CHUNK_BYTES):
                     pass
         with self._archive.open(listed) as member:
             yield cast(BinaryIO, member)

@@ -14,7 +14,7 @@ from edgenode.cli._progress import tracked
 def command() -> None:
     """Export studies as HDF5 for analysis, and import them again.
 
-    It needs the extra: pip install 'edgenode[hdf5]'.
+    It needs the extra: run `pip install ".[hdf5]"` in edgenode's source folder.
     """
 
 

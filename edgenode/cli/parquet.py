@@ -18,7 +18,7 @@ from edgenode.index.levels import LEVELS, Level
 def command(folder: Path, target: Path, search: str, level: Level, columns: str) -> None:
     """Write the metadata that a search finds to FILE, as Parquet.
 
-    It needs the extra: pip install 'edgenode[parquet]'.
+    It needs the extra: run `pip install ".[parquet]"` in edgenode's source folder.
     """
     from edgenode.archive.find import Query
     from edgenode.archive.search import private_names, split_keys

@@ -15,7 +15,7 @@ from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.spreadsheet import csv_lines
-from edgenode.storage.durable import fsync
+from edgenode.storage.durable import drafted
 
 MANIFEST = "manifest.csv"
 _ATTRIBUTES = {
@@ -103,14 +103,8 @@ def prepare(folder: Path, selection: Selection) -> int:
 def write(path: Path, pieces: Iterable[bytes]) -> None:
     """A file that has its final name is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(".part")
-    try:
-        with draft.open("wb") as file:
-            file.writelines(pieces)
-        fsync(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafted(path) as draft, draft.open("wb") as file:
+        file.writelines(pieces)
 
 
 def _entry(instance: retrieve.Instance, header: Any) -> Entry:

@@ -153,7 +153,7 @@ class _Reader:
             elif self.size - self._size_before > self.limit:
                 raise _TooLarge
             if tag & 0x1FF00 == 0x10000:
-                creators[(tag >> 16) << 8 | tag & 0xFF] = values.text_of(result, key)
+                creators[(tag >> 16) << 8 | tag & 0xFF] = values.first_text(result, key)
             elif tag in (CHARACTER_SET, PIXEL_REPRESENTATION):
                 context = self._changed(context, tag, attribute.get("Value", []))
                 memo = _memo_for(context)
@@ -273,6 +273,6 @@ def _real_syntax(scanner: Scanner, declared: str, pixels: Element | None) -> str
 def _native_bytes(json: Json) -> float:
     rows, columns, bits = (values.number_of(json, tag) or 0 for tag in ("00280010", "00280011", "00280100"))
     samples, frames = (values.number_of(json, tag) or 1 for tag in ("00280002", "00280008"))
-    if values.text_of(json, "00280004").endswith("422"):
+    if values.first_text(json, "00280004").endswith("422"):
         samples = 2
     return min(rows * columns * bits * samples * frames / 8, UNDEFINED)

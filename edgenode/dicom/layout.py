@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgenode.dicom.values import number_of, text_of
+from edgenode.dicom.values import first_text, number_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDicom
 
@@ -71,5 +71,5 @@ def layout_of(header: Json) -> Layout:
         signed=whole("00280103") == 1,
         floating=floating,
         planar=samples > 1 and whole("00280006") == 1,
-        photometric=text_of(header, "00280004").upper() or ("RGB" if samples > 1 else "MONOCHROME2"),
+        photometric=first_text(header, "00280004").upper() or ("RGB" if samples > 1 else "MONOCHROME2"),
     )

@@ -14,7 +14,7 @@ from pydicom.pixels.processing import apply_color_lut, convert_color_space
 from edgenode.dicom import bulk
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Pixels, Undecodable
-from edgenode.dicom.values import number_of, text_of, values_of
+from edgenode.dicom.values import first_text, number_of, values_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
@@ -121,7 +121,7 @@ def own_window(header: Json, index: int) -> Window | None:
     center, width = number_of(source, "00281050"), number_of(source, "00281051")
     if center is None or width is None or width <= 0:
         return None
-    function = text_of(source, "00281056")
+    function = first_text(source, "00281056")
     return Window(center, width, function if function in ("LINEAR_EXACT", "SIGMOID") else "LINEAR")
 
 
@@ -132,7 +132,9 @@ def rescale(header: Json, index: int) -> tuple[float, float]:
 
 
 def is_inverted(header: Json) -> bool:
-    return text_of(header, "00280004").upper() == "MONOCHROME1" or text_of(header, "20500020") == "INVERSE"
+    return (
+        first_text(header, "00280004").upper() == "MONOCHROME1" or first_text(header, "20500020") == "INVERSE"
+    )
 
 
 def modality_transform(image: Image, index: int) -> _Transform:

@@ -7,15 +7,15 @@ from typing import Any, BinaryIO
 
 from edgenode.model.errors import BadDicom
 
-CHUNK = 1 << 20
+CHUNK_BYTES = 1 << 20
 # Deflate shrinks zeros a thousandfold, so a small upload could otherwise keep a core busy for long.
 MAX_INFLATED_BYTES = 16 << 30
 
 
 def chunks(stream: BinaryIO, start: int, end: int) -> Iterator[bytes]:
     """The bytes from `start` to `end`. Others may move the stream between two chunks."""
-    for position in range(start, end, CHUNK):
-        yield read_at(stream, position, min(CHUNK, end - position))
+    for position in range(start, end, CHUNK_BYTES):
+        yield read_at(stream, position, min(CHUNK_BYTES, end - position))
 
 
 def read_at(stream: BinaryIO, offset: int, count: int) -> bytes:
@@ -40,7 +40,7 @@ def tail(stream: BinaryIO, offset: int) -> BinaryIO:
 
 def inflated(stream: BinaryIO) -> BinaryIO:
     """What a raw deflate stream holds. Seeking far back starts over, so read forwards."""
-    return io.BufferedReader(_Inflated(stream), CHUNK)
+    return io.BufferedReader(_Inflated(stream), CHUNK_BYTES)
 
 
 class _View(io.RawIOBase):
@@ -94,7 +94,7 @@ class _Inflated(_View):
             data = read_up_to(self._stream, self._consumed, 1 << 16)
             self._consumed += len(data)
         try:
-            block = self._inflater.decompress(data, CHUNK)
+            block = self._inflater.decompress(data, CHUNK_BYTES)
         except zlib.error:
             raise BadDicom("The deflated data set is damaged. Send it again.") from None
         if not (data or block or self._inflater.eof):

@@ -17,6 +17,7 @@ from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Undecodable
 from edgenode.dicom.scanner import ITEM, ITEM_END, PIXEL_DATA, SEQUENCE_END, UNDEFINED, Element, Scanner
 from edgenode.dicom.syntaxes import EXPLICIT_LITTLE, IMPLICIT_LITTLE, Encoding
+from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 
 TARGETS = (syntaxes.EXPLICIT, syntaxes.IMPLICIT, syntaxes.DEFLATED)
@@ -59,7 +60,7 @@ def transcode(scanner: Scanner, syntax: str, header: Json, target: str, changes:
 
 
 def _terms(header: Json) -> str:
-    return "\\".join(map(writing.value_text, values.values_of(header, f"{CHARACTER_SET:08X}")))
+    return text_of(header, f"{CHARACTER_SET:08X}")
 
 
 def _codec_that_fits(header: Json, changes: Changes) -> str | None:
@@ -191,7 +192,7 @@ def _gathered(pieces: Iterable[bytes]) -> Iterator[bytes]:
     held = bytearray()
     for piece in pieces:
         held += piece
-        if len(held) >= streams.CHUNK:
+        if len(held) >= streams.CHUNK_BYTES:
             yield bytes(held)
             held.clear()
     if held:

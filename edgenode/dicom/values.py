@@ -9,12 +9,12 @@ from typing import Any
 
 from edgenode.dicom import charsets
 from edgenode.model import canonical
+from edgenode.model.attributes import NAME_GROUPS
 from edgenode.model.canonical import Json
 
 BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})
 TEXT_VRS = frozenset({"LO", "LT", "PN", "SH", "ST", "UC", "UT"})
 """The VRs that Specific Character Set applies to."""
-NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 NUMBER_FORMATS = {"US": "H", "SS": "h", "UL": "L", "SL": "l", "UV": "Q", "SV": "q", "FL": "f", "FD": "d"}
 WORD_BYTES = {"AT": 2, "OW": 2, "OF": 4, "OL": 4, "OD": 8, "OV": 8} | {
     vr: struct.calcsize("<" + code) for vr, code in NUMBER_FORMATS.items()
@@ -114,7 +114,7 @@ def values_of(header: Json, tag: str) -> list[Any]:
     return values
 
 
-def text_of(header: Json, tag: str) -> str:
+def first_text(header: Json, tag: str) -> str:
     """The first value as text, or ""."""
     values = values_of(header, tag)
     return "" if not values or values[0] is None else str(values[0])
@@ -123,7 +123,7 @@ def text_of(header: Json, tag: str) -> str:
 def number_of(header: Json, tag: str) -> float | None:
     """The first value as a finite number, forgiving a decimal comma."""
     try:
-        number = float(text_of(header, tag).replace(",", "."))
+        number = float(first_text(header, tag).replace(",", "."))
     except ValueError:
         return None
     return number if math.isfinite(number) else None

@@ -8,6 +8,7 @@ from typing import Any
 from edgenode.dicom import values
 from edgenode.dicom.scanner import ITEM, ITEM_END, LONG_VRS, SEQUENCE_END, UNDEFINED
 from edgenode.dicom.syntaxes import Encoding
+from edgenode.model.attributes import value_text
 from edgenode.model.canonical import Json
 
 _MAX_SHORT_LENGTH = 0xFFFE
@@ -70,17 +71,14 @@ def attribute(tag: int, content: Json, encoding: Encoding, codec: str) -> bytes:
         numbers = map(float if vr in ("FL", "FD") else int, items)
         value = struct.pack(f"<{len(items)}{values.NUMBER_FORMATS[vr]}", *numbers)
     else:
-        value = "\\".join(map(value_text, items)).encode(codec)
+        value = "\\".join(map(_written, items)).encode(codec)
     if not encoding.little and vr in values.WORD_BYTES:
         value = values.swapped(value, values.WORD_BYTES[vr])
     return element(tag, vr, value, encoding)
 
 
-def value_text(value: Any) -> str:
-    """One value of a text VR as it is written in a data set."""
-    if isinstance(value, dict):
-        return "=".join(value.get(group, "") for group in values.NAME_GROUPS).rstrip("=")
+def _written(value: Any) -> str:
     if isinstance(value, float):
         spellings = (repr(value), *(f"{value:.{digits}g}" for digits in range(15, 0, -1)))
         return next(text for text in spellings if len(text) <= _MAX_DS_CHARS)
-    return "" if value is None else str(value)
+    return value_text(value)

@@ -13,7 +13,7 @@ from pynetdicom.pdu_primitives import A_ASSOCIATE
 from edgenode.archive.site import Site
 from edgenode.dimse import negotiation, services, tls
 from edgenode.dimse.wire import ABORT, Broken, Wire
-from edgenode.model.errors import Unavailable
+from edgenode.model import sockets
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.node import NodeSettings
 
@@ -64,15 +64,7 @@ class Server:
             listener.close()
 
     def listen(self, port: int, key: str, context: ssl.SSLContext | None) -> None:
-        """`key` is the port's setting, for the error."""
-        host = self._site.config.get(NodeSettings).listen
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        try:
-            listener = socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
-        except OSError as error:
-            raise Unavailable(
-                f"Cannot listen for DICOM on {host}:{port}: {error.strerror}. Change {key} or node.listen."
-            ) from None
+        listener = sockets.listener(self._site.config.get(NodeSettings).listen, port, key)
         self._listeners.append(listener)
         threading.Thread(target=self._accept, args=(listener, context), name="dicom", daemon=True).start()
 

@@ -6,8 +6,9 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
-from edgenode.dicom.values import BINARY_VRS, NAME_GROUPS, NUMBER_FORMATS
+from edgenode.dicom.values import BINARY_VRS, NUMBER_FORMATS
 from edgenode.index.keys import NO_NAMES, PrivateNames, key_of, names_in
+from edgenode.model.attributes import value_text
 from edgenode.model.canonical import Json
 from edgenode.model.names import fold
 
@@ -62,12 +63,6 @@ def values(attribute: Json, vr_if_unknown: str = "UN") -> tuple[str, list[Any]]:
     return vr_if_unknown if known else "UN", [part.strip() for part in text.split("\\") if part.strip()]
 
 
-def text(value: Any) -> str:
-    if isinstance(value, dict):
-        return "=".join(value.get(group, "") for group in NAME_GROUPS).rstrip("=")
-    return str(value)
-
-
 def number(value: Any, vr: str = "DS") -> int | float | None:
     """A number, forgiving a decimal comma. An age is in years."""
     if not isinstance(value, str):
@@ -94,12 +89,13 @@ def moment(vr: str, value: Any) -> str:
 def name_groups(value: Any) -> list[str]:
     """Each script's spelling of a name, without case, accents or empty components at its end."""
     return [
-        re.sub(r" *\^ *", "^", " ".join(group.split())).rstrip("^") for group in fold(text(value)).split("=")
+        re.sub(r" *\^ *", "^", " ".join(group.split())).rstrip("^")
+        for group in fold(value_text(value)).split("=")
     ]
 
 
 def words(value: Any) -> list[str]:
-    folded = fold(text(value))
+    folded = fold(value_text(value))
     return (_ASCII_WORD if folded.isascii() else _WORD).findall(folded)
 
 
@@ -129,5 +125,5 @@ def plain_value(attribute: Json, vr_if_unknown: str = "UN", private: PrivateName
         if vr in NUMBER_VRS:
             found = [value if (parsed := number(value)) is None else parsed for value in found]
     elif vr == "PN":
-        found = [value and text(value) for value in found]
+        found = [value and value_text(value) for value in found]
     return found[0] if len(found) == 1 else found or None

@@ -15,8 +15,9 @@ from edgenode.archive.find import Hit, Query, scan
 from edgenode.archive.search import DEFAULT_COLUMNS, search
 from edgenode.index.values import NUMBER_VRS, plain
 from edgenode.insight.exams import day_of
-from edgenode.insight.extras import drafted, library
+from edgenode.insight.extras import library
 from edgenode.model.documents import site_of
+from edgenode.storage.durable import drafted
 
 FORMAT_VERSION = 1
 

@@ -21,6 +21,7 @@ from edgenode.insight.exams import (
     text,
 )
 from edgenode.insight.tables import SPREAD, Row, Table, chosen, grouped, spread
+from edgenode.model.attributes import value_text
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.model.names import fold
@@ -114,7 +115,7 @@ def _value(header: Json, path: Path) -> float | str | None:
         if found and vr != "SQ":
             is_number = vr in values.NUMBER_VRS or vr in ("AS", "UN")
             number = measure(found[0], vr) if is_number else None
-            return "\\".join(map(values.text, found)) if number is None else number
+            return "\\".join(map(value_text, found)) if number is None else number
     return None
 
 

@@ -8,18 +8,19 @@ PATIENT_ID = "00100020"
 STUDY_UID = "0020000D"
 SERIES_UID = "0020000E"
 
-_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 
 
 def text_of(header: Any, tag: str) -> str:
     """An attribute as DICOM spells it in text; "" when it is absent, empty or malformed."""
     try:
-        return "\\".join(map(_text, header[tag]["Value"]))
+        return "\\".join(map(value_text, header[tag]["Value"]))
     except (KeyError, TypeError):
         return ""
 
 
-def _text(value: Any) -> str:
+def value_text(value: Any) -> str:
+    """One value, which may be a person's name."""
     if isinstance(value, dict):
-        return "=".join(value.get(group, "") for group in _NAME_GROUPS).rstrip("=")
+        return "=".join(value.get(group, "") for group in NAME_GROUPS).rstrip("=")
     return "" if value is None else str(value)

@@ -14,7 +14,7 @@ from edgenode.archive.running import is_running
 from edgenode.archive.site import Site
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.errors import EdgenodeError
-from edgenode.node.sockets import socket_trouble
+from edgenode.model.sockets import bound, socket_trouble
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.http import HttpSettings
@@ -24,7 +24,7 @@ from edgenode.storage.durable import fsync
 from edgenode.sync import peers, status
 from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
-from edgenode.sync.peers import Peer
+from edgenode.sync.peers import STOCK_CLIENT, Peer
 from edgenode.web.tls import is_loopback
 
 _EARLIEST_YEAR = 2026
@@ -54,7 +54,7 @@ def examine(site: Site) -> Iterator[Finding]:
     for parent in peers.parents(site):
         yield from asyncio.run(_parent(site, parent))
     for link in status.links(site):
-        if link.side == "child" and running and not link.revoked and link.role != "client":
+        if link.side == "child" and running and not link.revoked and link.role != STOCK_CLIENT:
             quiet = f"It is not connected (last heard: {link.last_contact or 'never'}). Run doctor there."
             yield Finding(
                 f"link {link.name}", "ok" if link.up else "warning", "It is connected." if link.up else quiet
@@ -75,8 +75,7 @@ def _ports(site: Site, running: bool) -> Iterator[Finding]:
                     (_ANY_ADDRESS.get(host, host), section.port), _CONNECT_SECONDS
                 ).close()
             else:
-                family = socket.AF_INET6 if ":" in host else socket.AF_INET
-                socket.create_server((host, section.port), family=family).close()
+                bound(host, section.port).close()
             yield Finding(key, "ok", f"{address} {'answers' if running else 'is free'}.")
         except OSError as error:
             remedy = "Restart the node" if running else f"Stop what uses it, or change {key} or node.listen"

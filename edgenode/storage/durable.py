@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from edgenode.model.errors import OutOfSpace
+from edgenode.model.errors import BadCall, OutOfSpace
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 DISK_FULL = "The node's disk is full. Free some space, and storing resumes by itself."
 
 
 @contextmanager
-def needing_space() -> Iterator[None]:
+def needing_space(message: str = DISK_FULL) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         if error.errno in _NO_ROOM:
-            raise OutOfSpace(DISK_FULL) from error
+            raise OutOfSpace(message) from error
         raise
 
 
@@ -56,5 +56,20 @@ def write_file(path: Path, data: bytes) -> None:
             fsync(draft)
             draft.replace(path)
             fsync(path.parent)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def drafted(target: Path) -> Iterator[Path]:
+    """For an export: a path to write to, which becomes `target` only if all goes well."""
+    if not target.parent.is_dir():
+        raise BadCall(f"There is no folder {target.parent}. Make it, or choose another place.")
+    draft = target.with_name(target.name + ".part")
+    try:
+        with needing_space(f"There is no room in {target.parent}. Free some, or choose another place."):
+            yield draft
+            fsync(draft)
+        draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

@@ -13,9 +13,10 @@ from msgspec.structs import replace
 
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
-from edgenode.archive.blobs import CHUNK_BYTES, Form, digest_of
+from edgenode.archive.blobs import Form, digest_of
 from edgenode.archive.site import Site
 from edgenode.dicom.packing import container
+from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.index import holdings
 from edgenode.model.errors import Corrupt, NewerFormat, OutOfSpace
 from edgenode.settings.packing import PackingSettings

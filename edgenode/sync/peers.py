@@ -14,6 +14,9 @@ from edgenode.model.errors import NotFound
 from edgenode.model.scope import compile_scope
 from edgenode.storage.sqlite import Database
 
+STOCK_CLIENT = "client"
+"""The role of a CouchDB or PouchDB that has a credential."""
+
 _MIGRATIONS = (
     """
     CREATE TABLE peers (name TEXT PRIMARY KEY, credential_hash TEXT UNIQUE, body BLOB NOT NULL);

@@ -87,7 +87,11 @@ def with_new_credential(site: Site, credential: str) -> Peer | None:
 
 def _children(site: Site) -> list[Peer]:
     """Stock clients say no hello, so they take no part."""
-    return [p for p in peers.all_peers(site) if p.side == "child" and not p.revoked and p.role != "client"]
+    return [
+        p
+        for p in peers.all_peers(site)
+        if p.side == "child" and not p.revoked and p.role != peers.STOCK_CLIENT
+    ]
 
 
 def _database(site: Site) -> Database:

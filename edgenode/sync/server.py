@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.archive.signals import SITE
-from edgenode.model import errors
+from edgenode.model import errors, sockets
 from edgenode.model.modules import modules_of
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
@@ -76,14 +76,7 @@ async def _follow_trust(app: web.Application, context: ssl.SSLContext) -> None:
 
 def _bound(host: Host) -> socket.socket:
     address, port = host.site.config.get(NodeSettings).listen, host.site.config.get(SyncSettings).port
-    try:
-        listener = socket.create_server(
-            (address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET
-        )
-    except OSError as error:
-        raise errors.Unavailable(
-            f"Cannot listen on {address}:{port}: {error.strerror}. Change sync.port or node.listen."
-        ) from None
+    listener = sockets.listener(address, port, "sync.port")
     keep_queue_short(listener)
     return listener
 

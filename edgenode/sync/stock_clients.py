@@ -12,8 +12,6 @@ from edgenode.sync.catalog_end import DATABASE
 from edgenode.sync.certificate import certificate_path
 from edgenode.sync.peers import Peer, Scope
 
-ROLE = "client"
-
 
 def enrol(site: Site, name: str, scope: Scope) -> str:
     """The URL of the client's database, credential included. It replaces an earlier one of that name."""
@@ -29,7 +27,7 @@ def enrol(site: Site, name: str, scope: Scope) -> str:
                 f"The name {name} belongs to a node, as which the client could write. Choose another."
             )
         # It fetches no images, so they are no backlog.
-        peers.save(site, Peer(name, "child", name, scope, ROLE, lazy=True), credential)
+        peers.save(site, Peer(name, "child", name, scope, peers.STOCK_CLIENT, lazy=True), credential)
         lineage.grant(site, name, name)
     peers.publish(site)
     return f"https://{name}:{credential}@{invitations.own_address(site)}{DATABASE}"
@@ -43,7 +41,7 @@ def certificate(site: Site) -> str:
 
 def _is_another_nodes(site: Site, name: str) -> bool:
     if known := peers.find(site, name):
-        return known.role != ROLE
+        return known.role != peers.STOCK_CLIENT
     sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"
     names = peers.nodes_below(site) | peers.nodes_above(site) | invitations.invited(site).keys()
     return name in names or site.archive.index.db.one(sql, (name,)) is not None

@@ -109,7 +109,9 @@ def _forwarded(request: web.Request, what: str) -> str:
 
 def _is_proxy(request: web.Request, address: str | None) -> bool:
     networks = (ipaddress.ip_network(item, strict=False) for item in settings_of(request).trusted_proxies)
-    return bool(address) and any(ipaddress.ip_address(address or "") in network for network in networks)
+    ip = ipaddress.ip_address(address) if address else None
+    ip = getattr(ip, "ipv4_mapped", None) or ip
+    return ip is not None and any(ip in network for network in networks)
 
 
 async def audited(request: web.Request, action: str, studies: Iterable[str] = (), detail: str = "") -> None:

@@ -12,6 +12,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edgenode.model.canonical import Json
+from edgenode.sync.peers import STOCK_CLIENT
 from edgenode.sync.status import status
 from edgenode.web.context import site_of
 
@@ -62,7 +63,7 @@ class _Status(Collector):
         yield _gauge("alarms", "Alarms that are up.", ("kind",), dict(kinds))
         # A stock replication client calls when it likes, so its silence means nothing.
         yield from _links(
-            [link for link in report["links"] if not link["revoked"] and link["role"] != "client"]
+            [link for link in report["links"] if not link["revoked"] and link["role"] != STOCK_CLIENT]
         )
 
 

@@ -11,6 +11,7 @@ from edgenode.archive.site import Site
 from edgenode.dicom import part10, streams
 from edgenode.index import values
 from edgenode.index.computed import COMPUTED_TAGS
+from edgenode.model.attributes import value_text
 from edgenode.model.errors import BadCall, BadDicom
 
 SAMPLES = Path(pydicom.data.__file__).parent
@@ -33,7 +34,7 @@ def test_each_value_leads_back_to_its_instance(tmp_path):
         for hit in hits:
             for tag, attribute in hit.attributes.items():
                 vr, found = values.values(attribute)
-                text = values.text(found[-1]) if found and vr != "SQ" and tag not in COMPUTED_TAGS else ""
+                text = value_text(found[-1]) if found and vr != "SQ" and tag not in COMPUTED_TAGS else ""
                 if 0 < len(text.strip("^= ")) < 200 and '"' not in text:
                     searches[f'{tag}="{text}"'] = hit.study
         missed = []

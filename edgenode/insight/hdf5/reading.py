@@ -14,7 +14,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.importing import Outcome
 from edgenode.archive.media import MAX_MEMBER_BYTES
 from edgenode.dicom.image import MAX_DECODED_FRAME_BYTES
-from edgenode.dicom.streams import CHUNK
+from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
 from edgenode.model.errors import BadCall, BadDicom, Corrupt, NewerFormat
@@ -98,7 +98,7 @@ def _data_set(group: Any) -> Iterator[bytes]:
 def _pieces(array: Any, start: int, end: int) -> Iterator[bytes]:
     if not 0 <= start <= end <= len(array):
         raise Corrupt(_DAMAGED)
-    step = max(CHUNK * len(array) // array.nbytes, array.chunks[0] if array.chunks else 1)
+    step = max(CHUNK_BYTES * len(array) // array.nbytes, array.chunks[0] if array.chunks else 1)
     if step * array.nbytes // len(array) > MAX_DECODED_FRAME_BYTES:
         raise Corrupt(_DAMAGED)
     for at in range(start, end, step):

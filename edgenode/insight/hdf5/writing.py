@@ -21,12 +21,13 @@ from edgenode.dicom.scanner import PIXEL_TAGS, Scanner
 from edgenode.index.keys import PrivateNames
 from edgenode.index.levels import LEVEL_TAGS
 from edgenode.index.values import plain
-from edgenode.insight.extras import drafted, library
+from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
 from edgenode.insight.tables import grouped
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, uid_of
 from edgenode.model.errors import BadDicom, Corrupt, NotHeld
+from edgenode.storage.durable import drafted
 
 _TILE = 256
 _REST_CHUNK = 1 << 18

@@ -6,9 +6,8 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from edgenode.model.errors import Unavailable
+from edgenode.model import sockets
 from edgenode.node.node import Node
-from edgenode.node.sockets import socket_trouble
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web import tls
@@ -26,14 +25,8 @@ async def serve(node: Node) -> AsyncIterator[None]:
     runner = build_runner(node.site)
     await runner.setup()
     try:
-        listener = web.TCPSite(runner, listen, port, ssl_context=context)
-        try:
-            await listener.start()
-        except OSError as error:
-            raise Unavailable(
-                f"Cannot listen for HTTP on {listen} port {port}: {socket_trouble(error)}. "
-                f"Change http.port or node.listen in {node.site.config.path}."
-            ) from None
+        listener = web.SockSite(runner, sockets.listener(listen, port, "http.port"), ssl_context=context)
+        await listener.start()
         log.info("The console is at %s/", listener.name)
         yield
     finally:

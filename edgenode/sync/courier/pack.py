@@ -10,9 +10,10 @@ import msgspec
 
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
-from edgenode.archive.blobs import CHUNK_BYTES, Form
+from edgenode.archive.blobs import Form
 from edgenode.archive.signals import Signals
 from edgenode.archive.site import Site
+from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Refused
 from edgenode.storage.durable import needing_space

@@ -7,7 +7,7 @@ import numpy as np
 from edgenode.dicom import render
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Pixels
-from edgenode.dicom.values import number_of, text_of, values_of
+from edgenode.dicom.values import first_text, number_of, values_of
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 
@@ -34,8 +34,10 @@ def encode_frame(image: Image, index: int) -> bytes:
     else:
         pixels, shown = _grey(image, index)
     scales = _scales(header, index, image.layout.columns, image.layout.rows)
-    is_hounsfield = text_of(header, "00080060") == "CT" and "LOCALIZER" not in values_of(header, "00080008")
-    rescale_type = text_of(render.for_frame(header, index, "00289145"), "00281054")
+    is_hounsfield = first_text(header, "00080060") == "CT" and "LOCALIZER" not in values_of(
+        header, "00080008"
+    )
+    rescale_type = first_text(render.for_frame(header, index, "00289145"), "00281054")
     info = shown | {
         "rows": image.layout.rows,
         "columns": image.layout.columns,
@@ -48,7 +50,7 @@ def encode_frame(image: Image, index: int) -> bytes:
         "scales": scales,
         "aspect": _aspect(header, scales),
         "sides": _sides(header, index),
-        "lossy": text_of(header, "00282110") == "01",
+        "lossy": first_text(header, "00282110") == "01",
         "frame_ms": number_of(header, "00181063"),
     }
     text = canonical.encode(info)
@@ -100,7 +102,7 @@ def _scales(header: Json, index: int, columns: int, rows: int) -> list[Json]:
     spacing = _pair(render.for_frame(header, index, "00289110"), "00280030")
     at_detector = _pair(header, "00181164")
     # A projection is magnified, unless Pixel Spacing differs from the detector's, or says it was calibrated.
-    uncalibrated = spacing in ([], at_detector) and not text_of(header, "00280A02")
+    uncalibrated = spacing in ([], at_detector) and not first_text(header, "00280A02")
     scale = {"box": [0, 0, columns, rows], "spacing": spacing or at_detector, "at_detector": uncalibrated}
     return [scale] if scale["spacing"] else []
 
@@ -120,7 +122,7 @@ def _sides(header: Json, index: int) -> list[str]:
     if (
         len(directions) != 2
         or "".join(directions).strip("RLAPFH")
-        or text_of(header, "00102210") == "QUADRUPED"
+        or first_text(header, "00102210") == "QUADRUPED"
     ):
         return []
     return [*(direction.translate(_OPPOSITE) for direction in directions), *directions]

@@ -8,7 +8,8 @@ from xml.sax.saxutils import escape, quoteattr
 
 from pydicom.datadict import keyword_for_tag
 
-from edgenode.dicom.values import NAME_GROUPS, text_of
+from edgenode.dicom.values import first_text
+from edgenode.model.attributes import NAME_GROUPS
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
@@ -29,7 +30,9 @@ def to_xml(data_set: Json, bulk_base: str) -> bytes:
 def _attributes(data_set: Json, bulk_base: str) -> Iterator[str]:
     for tag, attribute in sorted(data_set.items()):
         names = {"tag": tag, "vr": attribute["vr"], "keyword": keyword_for_tag(int(tag, 16))}
-        if int(tag[3], 16) % 2 and (creator := tag[4] != "0" and text_of(data_set, f"{tag[:4]}00{tag[4:6]}")):
+        if int(tag[3], 16) % 2 and (
+            creator := tag[4] != "0" and first_text(data_set, f"{tag[:4]}00{tag[4:6]}")
+        ):
             names |= {"tag": f"{tag[:4]}00{tag[6:]}", "privateCreator": creator}
         written = " ".join(f"{key}={quoteattr(text)}" for key, text in names.items() if text)
         yield f"<DicomAttribute {written}>"
@@ -88,7 +91,9 @@ def _data_set(parent: ElementTree.Element) -> Json:
 def _block(data_set: Json, group: str, creator: str) -> str:
     """The block that a private creator has in this group, or the first free one, which it then has."""
     tags = [f"{group}00{block:02X}" for block in range(0x10, 0x100)]
-    tag = ([t for t in tags if text_of(data_set, t) == creator] + [t for t in tags if t not in data_set])[0]
+    tag = ([t for t in tags if first_text(data_set, t) == creator] + [t for t in tags if t not in data_set])[
+        0
+    ]
     data_set[tag] = {"vr": "LO", "Value": [creator]}
     return tag[6:]
 

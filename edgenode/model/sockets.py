@@ -1,0 +1,29 @@
+"""Opens a port for listening, and says why a socket could not be opened."""
+
+import os
+import socket
+
+from edgenode.model.errors import Unavailable
+
+
+def bound(host: str, port: int) -> socket.socket:
+    """On `::` it takes IPv4 too."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    return socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
+
+
+def listener(host: str, port: int, key: str) -> socket.socket:
+    """`key` is the port's setting, for the error."""
+    try:
+        return bound(host, port)
+    except OSError as error:
+        raise Unavailable(
+            f"Cannot listen on {host} port {port}: {socket_trouble(error)}. Change {key} or node.listen."
+        ) from None
+
+
+def socket_trouble(error: OSError) -> str:
+    """The cause alone. A failed look-up of a name has a negative number, and a timeout has none."""
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return error.strerror or str(error)
