@@ -68,7 +68,7 @@ def _segments(data: bytes, layout: Layout) -> dict[int, slice]:
 def _lossy_jpeg(data: bytes, layout: Layout) -> Pixels:
     found = _segments(data, layout)
     if layout.samples != 3:
-        return imagecodecs.jpeg8_decode(data)
+        return np.asarray(imagecodecs.jpeg8_decode(data))
     # The frame's own markers are right more often than Photometric Interpretation.
     adobe = data[found.get(_ADOBE, slice(0))]
     if data[found[0]][6::3].upper() == b"RGB":
@@ -77,7 +77,8 @@ def _lossy_jpeg(data: bytes, layout: Layout) -> Pixels:
         is_rgb = adobe[11] == 0
     else:
         is_rgb = layout.photometric == "RGB" and _JFIF not in found
-    return imagecodecs.jpeg8_decode(data, colorspace="RGB" if is_rgb else "YCbCr", outcolorspace="RGB")
+    stored = "RGB" if is_rgb else "YCbCr"
+    return np.asarray(imagecodecs.jpeg8_decode(data, colorspace=stored, outcolorspace="RGB"))
 
 
 def _lossless_jpeg(data: bytes, layout: Layout) -> Pixels:
