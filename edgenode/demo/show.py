@@ -11,7 +11,6 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from edgenode.archive.devices import Device
 from edgenode.deid import ledger
 from edgenode.demo import network, proof, studies
 from edgenode.demo.network import Network
@@ -32,7 +31,7 @@ def run(*, check: bool) -> bool:
         _introduce(console, net)
         samples, clinic = studies.write_samples(Path(name) / "scanner"), net.nodes["clinic"]
         net.link.down()
-        studies.send(samples, clinic.site, Device(clinic.aet, "127.0.0.1", clinic.dicom_port))
+        studies.send(samples, clinic.aet, clinic.dicom_port)
         size = size_text(sum(sample.path.stat().st_size for sample in samples))
         console.print(f"\nWith its link down, the clinic took {len(samples)} studies ({size}) by C-STORE.")
         console.print(

@@ -11,11 +11,11 @@ from pydicom.data import get_testdata_file
 from pydicom.uid import generate_uid
 
 from edgenode.archive.devices import Device
-from edgenode.archive.site import Site
 from edgenode.dicom.part10 import locate
 from edgenode.dimse.commands import Operation, describe
-from edgenode.dimse.negotiation import associate
+from edgenode.dimse.negotiation import call
 from edgenode.model.errors import Unavailable
+from edgenode.settings.dicom import DicomSettings
 
 # Patient, description, referring physician, whether that is the reader's, and files in order of preference.
 # The first of each is in the pydicom-data package, and the last comes with pydicom itself.
@@ -63,12 +63,13 @@ def digest_of_file(path: Path) -> str:
         return hashlib.sha256(stream.read()).hexdigest()
 
 
-def send(samples: Sequence[Sample], site: Site, clinic: Device) -> None:
+def send(samples: Sequence[Sample], aet: str, port: int) -> None:
+    scanner, clinic = DicomSettings(aet="SCANNER"), Device(aet, "127.0.0.1", port)
     for sample in samples:
         with sample.path.open("rb") as file:
             offset, syntax, sop_class = locate(file)
             file.seek(offset)
-            with associate(site, clinic, [(sop_class, (syntax,))], calling="SCANNER") as association:
+            with call(scanner, clinic, [(sop_class, (syntax,))]) as association:
                 uids = {"AffectedSOPClassUID": sop_class, "AffectedSOPInstanceUID": sample.sop_uid}
                 association.request(1, Operation.C_STORE, [file.read()], Priority=0, **uids)
                 if (response := association.response())["Status"]:

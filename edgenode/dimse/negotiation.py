@@ -1,8 +1,9 @@
 """Sets associations up, in either role, with pynetdicom's PDUs and its rules for contexts and roles."""
 
 import socket
+import ssl
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 
 from pydicom.uid import UID, ExplicitVRBigEndian, ExplicitVRLittleEndian, ImplicitVRLittleEndian
@@ -79,33 +80,39 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
     return _established(wire, request.calling_ae_title, request, contexts)
 
 
-@contextmanager
 def associate(
-    site: Site,
+    site: Site, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
+) -> AbstractContextManager[Association]:
+    """`call`, as this node."""
+    settings = site.config.get(DicomSettings)
+    context = tls.context(site.folder, settings, serving=False) if device.tls else None
+    return call(settings, device, proposals, as_provider, context)
+
+
+@contextmanager
+def call(
+    settings: DicomSettings,
     device: Device,
     proposals: Sequence[Proposal],
     as_provider: Collection[str] = (),
-    *,
-    calling: str = "",
+    secure: ssl.SSLContext | None = None,
 ) -> Iterator[Association]:
     """Calls a device, and releases the association afterwards, or aborts it after an error.
 
-    For the classes in `as_provider` the roles are swapped: this node is their SCP. `calling` stands in
-    for the node's own AE title.
+    For the classes in `as_provider` the roles are swapped: the caller is their SCP.
     """
-    settings = site.config.get(DicomSettings)
-    request = _primitive(calling or settings.aet, device.aet)
+    request = _primitive(settings.aet, device.aet)
     for number, (sop_class, syntaxes) in enumerate(proposals):
         context = build_context(sop_class, list(syntaxes))
         context.context_id = 2 * number + 1
         request.presentation_context_definition_list.append(context)
     request.user_information.extend(build_role(sop_class, scp_role=True) for sop_class in as_provider)
-    with _connect(site, settings, device) as connection:
+    with _connect(settings, device, secure) as connection:
         wire = Wire(connection)
         wire.write(A_ASSOCIATE_RQ(request).encode())
         answer = wire.read_pdu(NEGOTIATION_SECONDS)
         if answer[0] == pdus.ASSOCIATE_RJ:
-            raise _rejection(request.calling_ae_title, device, _decoded(A_ASSOCIATE_RJ(), answer))
+            raise _rejection(settings.aet, device, _decoded(A_ASSOCIATE_RJ(), answer))
         reply = _decoded(A_ASSOCIATE_AC(), answer)
         asked = {2 * number + 1: proposal for number, proposal in enumerate(proposals)}
         contexts = {}
@@ -126,8 +133,7 @@ def associate(
         association.release()
 
 
-def _connect(site: Site, settings: DicomSettings, device: Device) -> socket.socket:
-    context = tls.context(site.folder, settings, serving=False) if device.tls else None
+def _connect(settings: DicomSettings, device: Device, context: ssl.SSLContext | None) -> socket.socket:
     try:
         connection = socket.create_connection((device.host, device.port), CONNECT_SECONDS)
         if context:

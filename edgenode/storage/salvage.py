@@ -28,7 +28,7 @@ def _answer(path: Path, sql: str) -> str:
     if not path.exists():
         return "ok"
     try:
-        with closing(sqlite3.connect(path, BUSY_SECONDS)) as db:
+        with closing(sqlite3.connect(path, timeout=BUSY_SECONDS)) as db:
             return str(db.execute(sql).fetchone()[0])
     except (sqlite3.DatabaseError, UnicodeError) as error:
         if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF in _DAMAGE:
@@ -38,7 +38,10 @@ def _answer(path: Path, sql: str) -> str:
 
 def readable_rows(path: Path, sql: str) -> Iterator[Any]:
     """The rows before the first damaged page."""
-    with suppress(sqlite3.DatabaseError, UnicodeError), closing(sqlite3.connect(path, BUSY_SECONDS)) as db:
+    with (
+        suppress(sqlite3.DatabaseError, UnicodeError),
+        closing(sqlite3.connect(path, timeout=BUSY_SECONDS)) as db,
+    ):
         yield from db.execute(sql)
 
 
@@ -49,8 +52,8 @@ def copy(source: Path, target: Path) -> bool:
     """
     try:
         with (
-            closing(sqlite3.connect(source, BUSY_SECONDS)) as old,
-            closing(sqlite3.connect(target, BUSY_SECONDS)) as new,
+            closing(sqlite3.connect(source, timeout=BUSY_SECONDS)) as old,
+            closing(sqlite3.connect(target, timeout=BUSY_SECONDS)) as new,
         ):
             old.backup(new)
     except sqlite3.DatabaseError as error:

@@ -145,7 +145,7 @@ class Database:
             reader.close()
 
     def _connect(self) -> Connection:
-        db = sqlite3.connect(self.path, BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+        db = sqlite3.connect(self.path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False)
         db.row_factory = Row
         db.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
         db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES_KEPT}")

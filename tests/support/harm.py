@@ -34,14 +34,14 @@ def flip_object(archive, digest, where=0.5, forms=None):
 
 def flip_document(folder, id_):
     """Flips a bit inside a document of the embedded catalog."""
-    with closing(sqlite3.connect(folder / "catalog.sqlite", 60)) as db, db:
+    with closing(sqlite3.connect(folder / "catalog.sqlite", timeout=60)) as db, db:
         for (body,) in db.execute("SELECT body FROM documents WHERE id = ?", (id_,)).fetchall():
             db.execute("UPDATE documents SET body = ? WHERE id = ?", (body[:-1] + bytes([body[-1] ^ 4]), id_))
 
 
 def wreck_page(path, table=None):
     """Overwrites the root page of a table or index in a SQLite file, or else the file's first page."""
-    with closing(sqlite3.connect(path, 60)) as db:
+    with closing(sqlite3.connect(path, timeout=60)) as db:
         db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         (size,) = db.execute("PRAGMA page_size").fetchone()
         (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", (table,)).fetchone() or (1,)

@@ -43,7 +43,7 @@ def sentences():
         message
         for method, path in sources
         for _, message, _, _ in extract_from_file(method, path, KEYWORDS, options={"silent": "false"})
-        if message and message != " "
+        if message and message not in (" ", ", ")  # Python 3.12 shows the texts inside an f-string's braces
     }
     reasons = {
         value
