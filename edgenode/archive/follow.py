@@ -47,7 +47,12 @@ def _follow_site(site: Site, send: Send, stopped: threading.Event) -> None:
                 followed.add(project)
                 arguments = (archive, send, stopped)
                 threading.Thread(target=_follow_archive, args=arguments, name="index", daemon=True).start()
-        rung = site.bell.wait(_LOOK_SECONDS)
+        try:
+            rung = site.bell.wait(_LOOK_SECONDS)
+        except OSError:
+            if stopped.is_set():  # the site was closed under this thread
+                return
+            raise
         if site.config.was_edited() or rung:
             send([SITE])
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from edgenode.archive.archive import Archive
 from edgenode.index import holdings
 from edgenode.index.holdings import Claim
+from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.couch import ids
 from edgenode.storage.couch.spool import Spool
 
@@ -30,7 +31,9 @@ def reconcile(archive: Archive, spool: Spool) -> None:
         _advance(archive, "catalog", documents.last_seq)
 
         objects = ids.changed(client, client.address.objects, _cursor(archive, "objects"))
-        _find_bytes(archive, "digest", {ids.digest_in(id_) for id_ in objects.stored})
+        digests = {ids.digest_in(id_) for id_ in objects.stored}
+        _find_bytes(archive, "digest", digests)
+        _have_examined(archive, digests)
         _advance(archive, "objects", objects.last_seq)
 
         sql = "SELECT id, changed FROM studies WHERE changed > ? ORDER BY changed LIMIT ?"
@@ -69,6 +72,14 @@ def _find_bytes(archive: Archive, column: str, values: Iterable[str | int]) -> N
         # A mirror keeps what its source evicts, but gets the receipt that says "evicted".
         if kept := [(row["key"], row["digest"]) for row in found if row["claim"] == Claim.EVICTED]:
             archive.confirm(kept, "held")
+
+
+def _have_examined(archive: Archive, digests: Iterable[str]) -> None:
+    """What was given up for lost counts again once it is read, which a change to its study brings on."""
+    sql = f"""SELECT DISTINCT study FROM objects JOIN holders ON object = id
+              WHERE digest IN {LISTED} AND node = ? AND claim = {Claim.LOST}"""
+    for (study,) in archive.index.db.rows(sql, (listed(digests), archive.origin)):
+        archive.index.refresh([study])
 
 
 def _cursor(archive: Archive, name: str) -> str:

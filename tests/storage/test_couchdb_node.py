@@ -3,9 +3,12 @@
 import threading
 
 from edgenode.archive import removal
+from edgenode.archive.reconcile import reconcile
 from edgenode.archive.site import Site
+from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import NODE_LOGIN_FILE, parse_url, read_login
-from tests.support import couch, samples, wait
+from edgenode.verify import damage
+from tests.support import couch, harm, samples, wait
 
 
 def drained(node):
@@ -85,3 +88,20 @@ def test_init_on_a_folder_that_holds_a_node_leaves_its_login_alone(network):
     login = read_login(node.folder / NODE_LOGIN_FILE)
     again = node.cli("init", "--name", "other", "--role", "clinic", "--couchdb", node.couchdb, check=False)
     assert again.returncode == 2 and read_login(node.folder / NODE_LOGIN_FILE) == login
+
+
+def test_bytes_that_a_mirror_gets_after_they_were_given_up_bring_their_study_up_again(network, tmp_path):
+    node, image = network.node("hub", "regional", couchdb=True, start=False), samples.instance()
+    with Site(node.folder) as site:
+        archive, spool = site.archive, spool_of(site.archive.stores)
+        (digest,) = harm.fill(archive, [image])
+        archive.blobs.delete([digest])
+        assert damage.examine_objects(site, archive, [digest]) == 1
+        reconcile(archive, spool)
+        (study,) = archive.changed_studies(0)
+
+        (tmp_path / "late").write_bytes(samples.dataset_bytes(image))
+        spool.remote_objects.put({digest: tmp_path / "late"})
+        reconcile(archive, spool)
+        assert [again.key for again in archive.changed_studies(study.changed)] == [study.key]
+        assert damage.unbacked(archive, study.key) == [digest]
