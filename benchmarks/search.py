@@ -12,11 +12,12 @@ import json
 import os
 import statistics
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from urllib.parse import urlencode, urlsplit
 
+import psutil
 import pydicom
 from pydicom import DataElement, Dataset
 from pydicom.filebase import DicomBytesIO
@@ -77,6 +78,10 @@ def main(scratch):
         for size, node in nodes.items():
             stack.callback(node.stop)
             clients[size] = Client(node.start().url, f"Bearer {node.token('viewer')}")
+        for node in nodes.values():
+            # At its first start a node looks through every study, for what to preview and pack.
+            busy = partial(psutil.Process(node.process.pid).cpu_percent, 2)
+            wait.until(lambda busy=busy: busy() < 40, "the node has started up", timeout=3600)
         for name in LISTINGS:
             report_listing(name, clients, databases)
         for name, text in SEARCHES.items():

@@ -3,20 +3,20 @@
 import io
 import os
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from typing import BinaryIO
 
 import msgspec
+from msgspec.json import decode
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.archive import cache, demand
 from edgenode.archive.archive import Archive
-from edgenode.archive.find import Query, find
+from edgenode.archive.find import Hit, Query, find
 from edgenode.dicom import part10, streams, transcode, values
 from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
@@ -24,6 +24,7 @@ from edgenode.dicom.scanner import Scanner
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound, NotHeld, Unavailable
+from edgenode.storage.batches import LISTED, listed
 
 MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
@@ -39,8 +40,7 @@ _SLOW_LOAD_SECONDS = 0.002
 _LOADERS = ThreadPoolExecutor(min(os.cpu_count() or 1, _AHEAD), "retrieve")
 
 
-@dataclass(frozen=True, slots=True)
-class Instance:
+class Instance(msgspec.Struct, frozen=True):
     """`digest`, `size` and `syntax` are the original's. `study` is the study's key."""
 
     study: str
@@ -60,8 +60,7 @@ def select(
 ) -> list[Instance]:
     """The instances that `find` shows for these keys, in its order: one for each SOP Instance UID."""
     hits = find(archive, Query(level="instance", match=dict(match), studies=studies))
-    found = (_instances(archive, _BY_DIGEST, hit.study, hit.digest) for hit in hits)
-    return list(chain.from_iterable(found))
+    return _in_order(_instances(archive, f"o.digest IN {LISTED}", listed(hit.digest for hit in hits)), hits)
 
 
 def by_uid(
@@ -77,9 +76,13 @@ def by_uid(
     if len(found) < 2:
         return found
     # `find` has the order, and the choice between two contents of one UID.
-    named = {(item.study, item.digest): item for item in found}
     query = Query(level="instance", studies=list({item.study for item in found}))
-    return [named[hit.study, hit.digest] for hit in find(archive, query) if (hit.study, hit.digest) in named]
+    return _in_order(found, find(archive, query))
+
+
+def _in_order(instances: Iterable[Instance], hits: Iterable[Hit]) -> list[Instance]:
+    named = {(item.study, item.digest): item for item in instances}
+    return [item for hit in hits if (item := named.get((hit.study, hit.digest)))]
 
 
 def of_study(archive: Archive, study: str) -> list[Instance]:
@@ -96,8 +99,10 @@ def by_digest(archive: Archive, study: str, digest: str) -> Instance:
 def _instances(archive: Archive, where: str, *arguments: str | None) -> list[Instance]:
     rows = archive.index.db.rows(_ROWS + where, arguments)
     return [
-        Instance(**{**row, "held": bool(row["held"]), "corrections": msgspec.json.decode(row["corrections"])})
-        for row in map(dict, rows)
+        Instance(
+            study, digest, size, series, uid, sop_class, syntax, bool(held), document, decode(corrections)
+        )
+        for study, digest, size, series, uid, sop_class, syntax, held, document, corrections in rows
     ]
 
 

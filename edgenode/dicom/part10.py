@@ -1,6 +1,7 @@
 """The file format of PS3.10: a preamble and file meta in front of a data set."""
 
 import struct
+from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
 from edgenode import __version__
@@ -62,6 +63,7 @@ def _read_meta(stream: BinaryIO) -> tuple[int, dict[int, str]]:
     return end, meta
 
 
+@lru_cache(maxsize=1024)  # a reply's length is worked out before it is written
 def file_meta(sop_class: str, sop_uid: str, syntax: str) -> bytes:
     """All that goes before the data set in a file: an empty preamble, `DICM` and the file meta."""
     body = struct.pack("<HH2sHL", 2, 1, b"OB", 0, 2) + b"\0\1"

@@ -42,9 +42,9 @@ def data_set(attributes: Json, encoding: Encoding, codec: str = "utf-8") -> byte
     for key in sorted(attributes):
         content = attributes[key]
         items = content.get("Value", ("",))
-        # A query's thousand answers are nearly all single texts.
-        if len(items) == 1 and type(items[0]) is str and content["vr"] not in _NOT_TEXT_VRS:
-            value = items[0].encode(codec)
+        # A query's thousand answers are nearly all single values of text.
+        if len(items) == 1 and content["vr"] not in _NOT_TEXT_VRS:
+            value = (items[0] if type(items[0]) is str else _written(items[0])).encode(codec)
             before, after = _framing(key, content["vr"], len(value), encoding)
             pieces += before, value, after
         else:

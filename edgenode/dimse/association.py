@@ -57,10 +57,8 @@ class Association:
         encoded = None if data is None else self.encoded(request.context, data)
         self.wire.send(request.context, _response(request, status) | fields, encoded)
 
-    def respond_pending(self, request: Message, matches: Iterable[Json]) -> None:
-        syntax = self.contexts[request.context].syntax
-        encoded = (datasets.encode(match, syntax) for match in matches)
-        self.wire.send_each(request.context, _response(request, Status.PENDING), encoded)
+    def respond_pending(self, request: Message, matches: Iterable[bytes]) -> None:
+        self.wire.send_each(request.context, _response(request, Status.PENDING), matches)
 
     def encoded(self, context: int, data: Json) -> list[bytes]:
         return [datasets.encode(data, self.contexts[context].syntax)]

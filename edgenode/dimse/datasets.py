@@ -1,6 +1,7 @@
 """Queries, answers and notifications: DICOM JSON on one side, a little-endian data set on the other."""
 
 import io
+from collections.abc import Callable
 
 from pydicom.charset import python_encoding
 from pydicom.datadict import dictionary_VR, keyword_dict
@@ -25,21 +26,26 @@ def decode(data: bytes, syntax: str, charset: str = "") -> Json:
 
 
 def encode(data_set: Json, syntax: str) -> bytes:
-    """Writes text in the data set's own character set if all of it fits, and otherwise in UTF-8."""
+    return encoder(syntax, text_of(data_set, CHARACTER_SET), {})(data_set)
+
+
+def encoder(syntax: str, charset: str, added: Json) -> Callable[[Json], bytes]:
+    """Writes each data set with `added`: in this character set if all its text fits, or else in UTF-8."""
     encoding = syntaxes.IMPLICIT_LITTLE if syntax == syntaxes.IMPLICIT else syntaxes.EXPLICIT_LITTLE
-    wanted = text_of(data_set, CHARACTER_SET)
-    term = wanted if wanted in _WRITABLE else ""
-    try:
-        return writing.data_set(_declaring(data_set, term), encoding, _WRITABLE.get(term, "ascii"))
-    except UnicodeEncodeError:
-        return writing.data_set(_declaring(data_set, UTF8), encoding, "utf-8")
+    codec = _WRITABLE.get(charset, "ascii")
+    declared = added | {CHARACTER_SET: {"vr": "CS", "Value": [charset]}}
+    universal = added | {CHARACTER_SET: {"vr": "CS", "Value": [UTF8]}}
 
+    def write(data_set: Json) -> bytes:
+        whole = data_set | declared
+        if codec == "ascii":
+            del whole[CHARACTER_SET]
+        try:
+            return writing.data_set(whole, encoding, codec)
+        except UnicodeEncodeError:
+            return writing.data_set(data_set | universal, encoding, "utf-8")
 
-def _declaring(data_set: Json, term: str) -> Json:
-    declared = data_set | {CHARACTER_SET: {"vr": "CS", "Value": [term]}}
-    if not term:
-        del declared[CHARACTER_SET]
-    return declared
+    return write
 
 
 def build(**contents: str | int | list[Json]) -> Json:

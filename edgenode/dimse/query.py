@@ -6,7 +6,7 @@ from itertools import islice
 from edgenode.archive.find import Query, scan
 from edgenode.dimse import classes
 from edgenode.dimse.commands import Status
-from edgenode.dimse.datasets import CHARACTER_SET
+from edgenode.dimse.datasets import CHARACTER_SET, encoder
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import Message
 from edgenode.index.levels import Level
@@ -19,7 +19,7 @@ LEVEL, RETRIEVE_AE_TITLE = "00080052", "00080054"
 UNIQUE_KEYS = {"PATIENT": PATIENT_ID, "STUDY": STUDY_UID, "SERIES": SERIES_UID, "IMAGE": SOP_UID}
 _LEVELS: dict[str, Level] = {"PATIENT": "patient", "STUDY": "study", "SERIES": "series", "IMAGE": "instance"}
 # Answers leave in growing groups: the first at once, and the later ones with few system calls.
-_ANSWERS_AT_ONCE = 32
+_ANSWERS_AT_ONCE = 64
 
 
 def find(session: Session, request: Message) -> None:
@@ -32,14 +32,28 @@ def find(session: Session, request: Message) -> None:
     }
     session.audit("search", detail=f"C-FIND {level}")
     hits = scan(session.site.archive, Query(level=_LEVELS[level], match=keys))
-    answer(session, request, identifier, (hit.attributes | ours for hit in hits))
+    matches: Iterable[Json] = (hit.attributes for hit in hits)
+    if (
+        session.association.contexts[request.context].sop_class in classes.STUDY_ROOT
+        and PATIENT_ID not in keys
+    ):
+        matches = map(_without_patient_id, matches)
+    answer(session, request, identifier, matches, ours)
 
 
-def answer(session: Session, request: Message, identifier: Json, matches: Iterable[Json]) -> None:
+def _without_patient_id(attributes: Json) -> Json:
+    """It is a unique key only in the Patient Root model."""
+    del attributes[PATIENT_ID]
+    return attributes
+
+
+def answer(
+    session: Session, request: Message, identifier: Json, matches: Iterable[Json], added: Json
+) -> None:
     """Sends each match, in the caller's own character set where it fits, until the caller cancels."""
     association = session.association
-    charset = {"vr": "CS", "Value": [text_of(identifier, CHARACTER_SET) or session.charset]}
-    waiting = (match | {CHARACTER_SET: charset} for match in matches)
+    charset = text_of(identifier, CHARACTER_SET) or session.charset
+    waiting = map(encoder(association.contexts[request.context].syntax, charset, added), matches)
     size = 1
     while some := list(islice(waiting, size)):
         if association.is_cancelled(request):

@@ -125,9 +125,10 @@ class Wire:
         head: list[_Piece] = []
         out: list[_Piece] = []
         self._frame(head, context, _IS_COMMAND, [commands.encode({**command, "CommandDataSetType": 1})])
+        room = self._room
         for data in data_sets:
             out += head
-            if len(data) <= self._room:
+            if len(data) <= room:
                 out += _HEAD.pack(P_DATA, len(data) + _PDV.size, len(data) + 2, context, _IS_LAST), data
             else:
                 self._frame(out, context, 0, [data])

@@ -37,7 +37,7 @@ def find(session: Session, request: Message) -> None:
     entries = (
         _entry(order, station) for order in orders.listing(session.site.archive, site=session.site.name)
     )
-    query.answer(session, request, identifier, map(shown, filter(matches, entries)))
+    query.answer(session, request, identifier, map(shown, filter(matches, entries)), {})
 
 
 def _entry(order: Order, station: str) -> Json:

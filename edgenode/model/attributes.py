@@ -22,5 +22,7 @@ def text_of(header: Any, tag: str) -> str:
 def value_text(value: Any) -> str:
     """One value, which may be a person's name."""
     if isinstance(value, dict):
+        if len(value) == 1 and isinstance(name := value.get(NAME_GROUPS[0]), str):
+            return name.rstrip("=")
         return "=".join(value.get(group, "") for group in NAME_GROUPS).rstrip("=")
     return "" if value is None else str(value)
