@@ -25,14 +25,14 @@ class EmbeddedObjects:
             for shard in {name[:2] for name in files}:
                 fsync(f"{self._folder}/{shard}")
 
-    def open(self, name: str) -> BinaryIO:
+    def open(self, name: str, buffering: int = -1) -> BinaryIO:
         try:
-            return open(self._path(name), "rb")
+            return open(self._path(name), "rb", buffering)
         except FileNotFoundError:
             raise NotFound(f"Object {name} is not stored here.") from None
 
     def open_nearby(self, name: str) -> BinaryIO:
-        return self.open(name)
+        return self.open(name, buffering=0)  # it is read in large pieces
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         found = {}
