@@ -12,9 +12,9 @@ from pynetdicom import AE
 from pynetdicom.sop_class import Verification
 
 from benchmarks.common import figure, peak_memory, run
-from benchmarks.dimse import call, keys, wait_until_idle
+from benchmarks.dimse import call, keys, stored_bytes, wait_until_idle
 from edgenode.dicom.part10 import locate
-from tests.support import samples
+from tests.support import samples, wait
 from tests.support.nodes import Network
 from tests.support.ports import free_port
 
@@ -25,6 +25,11 @@ ROWS, FRAMES = 1024, 512
 def family(node):
     process = psutil.Process(node.process.pid)
     return [process, *process.children(recursive=True)]
+
+
+def cpu_seconds(node):
+    """Of the node, and of its workers whether or not they have ended."""
+    return sum(sum(process.cpu_times()[:4]) for process in family(node))
 
 
 def resident(node):
@@ -38,20 +43,25 @@ def resident(node):
 
 def idle(nodes):
     """Linked nodes that have stored a study, each with an association open and silent."""
-    nodes[0].store(samples.study(20, rows=512))
+    study = samples.study(20, rows=512)
+    nodes[0].store(study)
     nodes[1].wait_until_holds(20)
+    for node in nodes:  # until it has packed the study, a node still has work to do
+        wait.until(
+            lambda node=node: stored_bytes(node) < 10 * len(study[0].PixelData), timeout=300, interval=1
+        )
     ae = AE()
     ae.network_timeout = None
     ae.add_requested_context(Verification)
     associations = [ae.associate("127.0.0.1", node.dicom_port) for node in nodes]
     for node in nodes:
         wait_until_idle(node)
-    before = [sum(family(node)[0].cpu_times()[:4]) for node in nodes]
+    before = [cpu_seconds(node) for node in nodes]
     time.sleep(IDLE_SECONDS)
     for node, used, association in zip(nodes, before, associations, strict=True):
         assert association.send_c_echo().Status == 0
         association.release()
-        share = 100 * (sum(family(node)[0].cpu_times()[:4]) - used) / IDLE_SECONDS
+        share = 100 * (cpu_seconds(node) - used) / IDLE_SECONDS
         figure(f"Idle {node.name}: CPU", share, "% of a core", at_most=1)
         figure(f"Idle {node.name}: resident", resident(node), "MB", at_most=150)
 

@@ -32,6 +32,10 @@ class Association:
     _last_id: int = 0
     _cancelled: set[int] = field(default_factory=set)
 
+    @property
+    def peer_is_dcmtk(self) -> bool:
+        return self.implementation.startswith("1.2.276.0.7230010.3.")
+
     def receive(self) -> Message | None:
         """The peer's next message, or None once it has released the association."""
         message = self.wire.receive()
@@ -58,7 +62,9 @@ class Association:
         self.wire.send(request.context, _response(request, status) | fields, encoded)
 
     def respond_pending(self, request: Message, matches: Iterable[bytes]) -> None:
-        self.wire.send_each(request.context, _response(request, Status.PENDING), matches)
+        # One PDU for a command and its data set halves the peer's reads, but not every device can take it.
+        pending = _response(request, Status.PENDING)
+        self.wire.send_each(request.context, pending, matches, packed=self.peer_is_dcmtk)
 
     def encoded(self, context: int, data: Json) -> list[bytes]:
         return [datasets.encode(data, self.contexts[context].syntax)]

@@ -19,8 +19,6 @@ from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, as
 from edgenode.dimse.wire import Broken
 from edgenode.model.errors import EdgenodeError, NotHeld
 
-# DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
-_DCMTK = "1.2.276.0.7230010.3."
 _MAX_BREAKS_IN_A_ROW = 3
 _UID = re.compile(r"[0-9.]{1,64}")
 
@@ -63,17 +61,35 @@ def send_each(
     archive: Archive, association: Association, instances: Sequence[Instance], **fields: Any
 ) -> Generator[Result, None, None]:
     """One result for each instance, in order. Raises only `Broken`."""
+    sources = _opened_or_failed(archive, instances)
+    source = next(sources, None)
+    while source:
+        failure = source if isinstance(source, Result) else _request(archive, association, source, fields)
+        # The next is read while the peer stores this one.
+        instance, source = source.instance, next(sources, None)
+        yield failure or _result(instance, association.response())
+
+
+def _opened_or_failed(archive: Archive, instances: Sequence[Instance]) -> Iterator[Opened | Result]:
     done = 0
     while done < len(instances):
         try:
             for source in retrieve.in_turn(archive, instances[done:]):
-                yield _send(archive, association, source, fields)
                 done += 1
-        except Broken:
-            raise
+                yield source
         except (EdgenodeError, OSError) as error:
             yield Result(instances[done], "failed", _reason(archive, instances[done], error))
             done += 1
+
+
+def _request(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
+    """The failure, if no request could be sent."""
+    try:
+        return _send(archive, association, source, fields)
+    except Broken:
+        raise
+    except (EdgenodeError, OSError) as error:
+        return Result(source.instance, "failed", _reason(archive, source.instance, error))
 
 
 def _reason(archive: Archive, instance: Instance, error: Exception) -> str:
@@ -84,7 +100,7 @@ def _reason(archive: Archive, instance: Instance, error: Exception) -> str:
     return f"It is at {holders}, not here now. Try again once the link is up."
 
 
-def _send(archive: Archive, association: Association, source: Opened, fields: Command) -> Result:
+def _send(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
     instance = source.instance
     contexts = {
         context.syntax: id_
@@ -94,7 +110,8 @@ def _send(archive: Archive, association: Association, source: Opened, fields: Co
     if not contexts:
         return Result(instance, "failed", f"The peer does not take SOP class {instance.sop_class[:64]}.")
     padded = False
-    if instance.size % 2 and association.implementation.startswith(_DCMTK):
+    # DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
+    if instance.size % 2 and association.peer_is_dcmtk:
         padded = instance.syntax in syntaxes.DEFLATING
         if not padded:
             contexts.pop(instance.syntax, None)
@@ -104,7 +121,10 @@ def _send(archive: Archive, association: Association, source: Opened, fields: Co
     data = chain(source.data_set(syntax), [b"\0"] if padded and source.is_verbatim(syntax) else [])
     uids = {"AffectedSOPClassUID": instance.sop_class, "AffectedSOPInstanceUID": instance.sop_uid[:64]}
     association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
-    response = association.response()
+    return None
+
+
+def _result(instance: Instance, response: Command) -> Result:
     if response["Status"] == Status.SUCCESS:
         return Result(instance, "completed")
     state: Literal["warning", "failed"] = "warning" if commands.is_warning(response["Status"]) else "failed"

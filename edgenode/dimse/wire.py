@@ -120,17 +120,23 @@ class Wire:
             raise Broken(str(error)) from error
         self.write(*out)
 
-    def send_each(self, context: int, command: Command, data_sets: Iterable[bytes]) -> None:
-        """Sends one command with each of some small data sets, in one system call."""
-        head: list[_Piece] = []
+    def send_each(self, context: int, command: Command, data_sets: Iterable[bytes], *, packed: bool) -> None:
+        """Sends one command with each of some small data sets, in one system call.
+
+        With `packed`, a command and its data set share a PDU where they fit.
+        """
+        encoded = commands.encode({**command, "CommandDataSetType": 1})
+        first = _PDV.pack(len(encoded) + 2, context, _IS_COMMAND | _IS_LAST) + encoded
+        room = self._room - len(first) if packed else -1
+        alone: list[_Piece] = []
+        self._frame(alone, context, _IS_COMMAND, [encoded])
         out: list[_Piece] = []
-        self._frame(head, context, _IS_COMMAND, [commands.encode({**command, "CommandDataSetType": 1})])
-        room = self._room
         for data in data_sets:
-            out += head
-            if len(data) <= room:
-                out += _HEAD.pack(P_DATA, len(data) + _PDV.size, len(data) + 2, context, _IS_LAST), data
+            if (size := len(data)) <= room:
+                head = _PDU.pack(P_DATA, len(first) + _PDV.size + size)
+                out += head, first, _PDV.pack(size + 2, context, _IS_LAST), data
             else:
+                out += alone
                 self._frame(out, context, 0, [data])
         self.write(b"".join(out))
 
