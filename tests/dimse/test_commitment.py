@@ -8,7 +8,7 @@ from edgenode.archive.site import Site
 from edgenode.dimse import commitment
 from edgenode.model.documents import new_document
 from tests.dimse import peers
-from tests.support import samples, wait
+from tests.support import harm, samples, wait
 
 
 class Reports(list):
@@ -58,7 +58,7 @@ def test_an_evicted_instance_is_not_committed_on_the_word_of_a_node_that_is_not_
     key, digest = f"{node.name}:{evicted.StudyInstanceUID}", samples.digest(evicted)
     with Site(node.folder) as site:
         site.archive.put([new_document("receipt", "reader", b"secret", key, {"held": [digest], "clock": 1})])
-        site.archive.confirm([(key, digest)], "evicted")
+        harm.evict(site.archive, [(key, digest)])
         assert site.archive.holders(key, digest) == ["reader"]
     with peers.calling(node, COMMITMENT, handlers=reports.handlers) as association:
         ask(association, [evicted])

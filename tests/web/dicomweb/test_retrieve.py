@@ -199,8 +199,7 @@ def test_an_evicted_study_is_fetched_for_the_caller(web, network):
     key, digests = f"clinic:{study[0].StudyInstanceUID}", samples.digests(study)
     with Site(clinic.folder) as own:
         wait.until(lambda: all(own.archive.holders(key, digest) for digest in digests))
-        own.archive.confirm([(key, digest) for digest in digests], "evicted")
-        own.archive.blobs.delete(list(digests))
+        harm.evict(own.archive, [(key, digest) for digest in digests])
     back = parts(caller.get(f"/studies/{study[0].StudyInstanceUID}"))
     assert samples.digests(body for _, body in back) == digests
 
