@@ -110,6 +110,8 @@ def test_a_captive_portal_is_noticed_and_nothing_counts_as_sent(nodes, via):
             self.request.recv(4096)
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\n\r\n<html>Sign in</html>")
 
+    via()
+    wait.until(lambda: not inside.link(clinic, "hub")["send"]["studies"], "the earlier receipts are back")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Portal) as portal:
         threading.Thread(target=portal.serve_forever, daemon=True).start()
         move(clinic, f"127.0.0.1:{portal.server_port}")
