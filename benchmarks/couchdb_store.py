@@ -20,7 +20,7 @@ import pydicom
 import pytest
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import parse_url
 from tests.support import couch, needs, samples, shared, wait

@@ -13,10 +13,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.common import figure, run, timed
 from edgenode.archive import ingest
-from edgenode.archive.editing import Actor
-from edgenode.archive.site import Site
-from edgenode.deid import ledger, making, projects
-from edgenode.deid.lettering import has_lettering
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor
+from edgenode.deid.pixels.text_detection import has_lettering
+from edgenode.deid.project import copier, ledger, projects
 from tests.deid import markers
 from tests.deid.copies import copy_bytes
 from tests.support import samples, shared
@@ -61,7 +61,7 @@ def speed(name, peer, folder):
                     (folder / f"ours-{path.name}").write_bytes(copy_bytes(path))
             projects.create(site, project, by=Actor("benchmark", "cli"))
             with timed() as whole:
-                making.update(site, project)
+                copier.update(site, project)
             assert ledger.counts(site, project).released == len(paths)
             rounds.append((theirs.seconds, ours.seconds, whole.seconds))
     theirs, ours, whole = (len(paths) / min(seconds) for seconds in zip(*rounds, strict=True))

@@ -16,7 +16,7 @@ import psutil
 import pydicom
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.storage.durable import fsync
 from tests.support import needs, samples, shared, wait
 from tests.support.nodes import Network

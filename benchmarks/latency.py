@@ -6,7 +6,7 @@ import sys
 import time
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import inside, samples, wait
 from tests.support.nodes import Network
 

@@ -5,7 +5,7 @@ from itertools import islice
 
 from benchmarks import common, generated
 from edgenode.archive.find import Query
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.insight import parquet
 from edgenode.insight.exams import Selection
 from edgenode.insight.reports import REPORTS, Inquiry

@@ -19,14 +19,14 @@ import psutil
 
 from benchmarks.common import figure, peak_memory, run
 from edgenode.archive import ingest
-from edgenode.archive.follow import following
-from edgenode.archive.signals import Signals
-from edgenode.archive.site import Site
-from edgenode.sync import invitations, join, peers
+from edgenode.archive.indexer import following
+from edgenode.archive.local_node import Site
+from edgenode.runtime.events import Signals
 from edgenode.sync.activity import Activity
 from edgenode.sync.link import Link
 from edgenode.sync.messages import POLL_SECONDS
 from edgenode.sync.policy import Policy
+from edgenode.sync.trust import invitations, join, peers
 from tests.support import inside, samples, wait
 from tests.support.nodes import Network
 

@@ -25,7 +25,7 @@ from pydicom.filewriter import write_data_element
 
 from benchmarks import generated
 from benchmarks.common import figure, run, timed
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dicom.part10 import file_meta
 from edgenode.model import canonical
 from edgenode.storage.couch import design

@@ -19,7 +19,7 @@ from benchmarks.common import figure, run, timed
 from benchmarks.link_peers import Transfer
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import needs, samples, shared, wait
 from tests.support.nodes import Network
 

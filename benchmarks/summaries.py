@@ -3,10 +3,11 @@
 import asyncio
 
 from benchmarks import common
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.documents import new_document
-from edgenode.sync import peers, summaries
+from edgenode.sync.catalog import summaries
 from edgenode.sync.client import Client
+from edgenode.sync.trust import peers
 from tests.support.nodes import Network
 
 SIZES = (1_000, 20_000)

@@ -9,7 +9,7 @@ from benchmarks.common import figure, peak_memory, run
 from benchmarks.web_peers import peers, race
 from edgenode.archive import packing
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import samples, shared
 from tests.web.dicomweb.caller import AS_STORED, path_of, related
 

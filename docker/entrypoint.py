@@ -15,15 +15,15 @@ from urllib.parse import quote
 
 from msgspec.structs import fields
 
-from edgenode.archive.configuring import configure
-from edgenode.archive.site import Site
-from edgenode.deid import projects
+from edgenode.admin.apply_config import configure
+from edgenode.archive.local_node import Site
+from edgenode.deid.project import projects
 from edgenode.model.errors import BadConfig, EdgenodeError
 from edgenode.model.text import read_text
 from edgenode.settings.config import CONFIG_FILE, check_tables, sections
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage.durable import write_file
-from edgenode.sync import invitations, peers
+from edgenode.sync.trust import invitations, peers
 from edgenode.web import accounts
 
 EDGENODE = [sys.executable, "-m", "edgenode"]

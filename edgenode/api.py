@@ -8,12 +8,13 @@ from typing import Any, Self
 
 from pydicom import FileDataset, dcmread
 
-from edgenode.archive import audit, retrieve
+from edgenode.archive import retrieve
 from edgenode.archive.find import Hit, Level, Query, find
+from edgenode.archive.local_node import Site
 from edgenode.archive.search import private_names, search, select
-from edgenode.archive.site import Site
 from edgenode.index.sql import DEFAULT_SECONDS
 from edgenode.model.errors import EdgenodeError, NotHeld
+from edgenode.runtime import audit
 
 __all__ = ["Archive", "EdgenodeError", "NotHeld", "open_archive"]
 

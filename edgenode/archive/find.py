@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from edgenode.archive.archive import Archive
-from edgenode.index.finder import Finder
-from edgenode.index.levels import DEFAULT_FIELDS, Level
-from edgenode.index.query import Hit, Query
+from edgenode.index.search.finder import Finder
+from edgenode.index.search.levels import DEFAULT_FIELDS, Level
+from edgenode.index.search.query import Hit, Query
 
 __all__ = ["DEFAULT_FIELDS", "Hit", "Level", "Query", "count", "find", "scan"]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
-from edgenode.archive.upload import Upload, uploading
+from edgenode.archive.staging import Upload, uploading
 from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of

@@ -8,9 +8,9 @@ from weakref import WeakValueDictionary
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.children import ChildDied, children
 from edgenode.dicom.packing import packer
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
+from edgenode.runtime.process_pool import ChildDied, children
 from edgenode.storage.durable import needing_space
 
 SMALLEST_BYTES = 4096

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.site import Site
-from edgenode.index.order import PREFIX_CHARS
+from edgenode.archive.local_node import Site
+from edgenode.index.transfer_order import PREFIX_CHARS
 from edgenode.model.errors import Corrupt, NotHeld
 
 MAX_SHEET_BYTES = 2 << 20
@@ -26,7 +26,7 @@ def previewed(archive: Archive, study: str, digests: Iterable[str]) -> set[str]:
 
 def make_for(folder: Path, study: str, instances: Sequence[tuple[str, str]]) -> None:
     """`previewing.add_previews` for a process of its own, which spares the node's the image libraries."""
-    from edgenode.archive.previewing import add_previews
+    from edgenode.archive.preview_builder import add_previews
 
     with Site(folder) as site:
         add_previews(site.archive, study, instances)

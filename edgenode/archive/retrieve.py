@@ -14,8 +14,8 @@ import msgspec
 from msgspec.json import decode
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
-from edgenode.archive import cache, demand
 from edgenode.archive.archive import Archive
+from edgenode.archive.cache import eviction, recall
 from edgenode.archive.find import Hit, Query, find
 from edgenode.dicom import part10, streams, transcode, values
 from edgenode.dicom.header import read_header
@@ -113,7 +113,7 @@ def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
     """
     absent = [item for item in instances if not item.held]
     for study in {item.study for item in absent}:
-        demand.bring(archive, study, [item.digest for item in absent if item.study == study])
+        recall.bring(archive, study, [item.digest for item in absent if item.study == study])
     missing = [item for item in absent if not archive.is_held(item.study, item.digest)]
     if missing:
         holders = archive.holders(missing[0].study, missing[0].digest)
@@ -223,7 +223,7 @@ class Opened:
 @contextmanager
 def opened(archive: Archive, instance: Instance, *, original: bool = False) -> Iterator[Opened]:
     """Raises `NotHeld` or `Corrupt`. With `original`, corrections are left out."""
-    cache.touch(archive, instance.study)
+    eviction.touch(archive, instance.study)
     with archive.open_object(instance.study, instance.digest) as stream:
         yield Opened(archive, instance, stream, original)
 
@@ -248,6 +248,6 @@ def in_turn(archive: Archive, instances: Sequence[Instance], *, original: bool =
                 yield large
             continue
         if not position or instance.study != instances[position - 1].study:
-            cache.touch(archive, instance.study)
+            eviction.touch(archive, instance.study)
         data, seconds = loading.pop(position).result() if position in loading else load(instance)
         yield Opened(archive, instance, io.BytesIO(data), original)

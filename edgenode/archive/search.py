@@ -7,12 +7,12 @@ from typing import Any
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Hit, Level, Query, scan
-from edgenode.index.dictionary import private_names
-from edgenode.index.keys import NO_NAMES, Path, PrivateNames, parse_path
-from edgenode.index.language import parse_search
-from edgenode.index.matching import attributes_at
+from edgenode.index.search.keys import NO_NAMES, Path, PrivateNames, parse_path
+from edgenode.index.search.language import parse_search
+from edgenode.index.search.matching import attributes_at
+from edgenode.index.search.private_dictionary import private_names
+from edgenode.index.search.values import plain_value
 from edgenode.index.sql import DEFAULT_SECONDS, run_sql
-from edgenode.index.values import plain_value
 from edgenode.model.canonical import Json
 
 __all__ = ["DEFAULT_COLUMNS", "private_names", "search", "select", "split_keys"]

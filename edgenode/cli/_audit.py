@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from edgenode.archive import audit
-from edgenode.archive.editing import Actor
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor
+from edgenode.runtime import audit
 
 
 def actor() -> Actor:

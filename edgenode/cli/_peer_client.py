@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options, shared_project_option
 from edgenode.model.canonical import Json
-from edgenode.sync import stock_clients
-from edgenode.sync.peers import Scope
+from edgenode.sync.trust import couchdb_clients
+from edgenode.sync.trust.peers import Scope
 
 
 @click.command("credential")
@@ -31,7 +31,7 @@ def credential(
     """
     scope = Scope(list(physicians), selector, project, own_studies)
     with Site(folder) as site:
-        url = stock_clients.enrol(site, name, scope)
+        url = couchdb_clients.enrol(site, name, scope)
         record(site, "configure", detail=f"peer credential {name}")
     click.echo(url)
 
@@ -41,7 +41,7 @@ def credential(
 def certificate(folder: Path) -> None:
     """Print the sync port's certificate, for such a client to trust. Its host name is `edgenode`."""
     with Site(folder) as site:
-        click.echo(stock_clients.certificate(site), nl=False)
+        click.echo(couchdb_clients.certificate(site), nl=False)
 
 
 COMMANDS = [credential, certificate]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor
 from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
@@ -33,7 +33,7 @@ _box_options = together(
 
 
 def _chosen(site: Site, name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
-    from edgenode.deid import review
+    from edgenode.deid.project import review
 
     found = review.propose(site, name, item) if proposed else []
     if proposed and not found and not boxes:
@@ -60,8 +60,8 @@ def _spelt(boxes: Sequence[Sequence[int]]) -> str:
 @click.pass_obj
 def review_(folder: Path, name: str, state: str, output_format: str) -> None:
     """List the withheld objects of a project, each with its item number and the reason."""
-    from edgenode.deid import review
-    from edgenode.deid.ledger import State
+    from edgenode.deid.project import review
+    from edgenode.deid.project.ledger import State
 
     with Site(folder) as site:
         items = review.queue(site, name, _EVERY_ITEM, state=State(state))
@@ -88,7 +88,7 @@ def review_(folder: Path, name: str, state: str, output_format: str) -> None:
 @click.pass_obj
 def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Boxes, proposed: bool) -> None:
     """Write an item's picture to FILE as PNG, or its document as it is. It may show who the patient is."""
-    from edgenode.deid import review
+    from edgenode.deid.project import review
 
     with Site(folder) as site:
         if review.item(site, name, item).rows:
@@ -107,12 +107,12 @@ def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Bo
 @click.pass_obj
 def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, proposed: bool) -> None:
     """Release items that you have looked at, with any boxes blacked out in every frame."""
-    from edgenode.deid import making, review
+    from edgenode.deid.project import copier, review
 
     with Site(folder) as site:
         for item in items:
             review.approve(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
-        outcomes = [making.make_now(site, name, item) for item in items]
+        outcomes = [copier.make_now(site, name, item) for item in items]
     for item, reason in zip(items, outcomes, strict=True):
         click.echo(f"Item {item} is not released. {reason}." if reason else f"Item {item} is released.")
     if any(outcomes):
@@ -125,12 +125,12 @@ def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, propo
 @click.pass_obj
 def refuse(folder: Path, name: str, items: tuple[int, ...]) -> None:
     """Keep items out of the project. One that was released is withdrawn."""
-    from edgenode.deid import making, review
+    from edgenode.deid.project import review
 
     with Site(folder) as site:
         for item in items:
             review.refuse(site, name, item, by=actor())
-            making.make_now(site, name, item)
+            copier.make_now(site, name, item)
             click.echo(f"Item {item} is refused.")
 
 
@@ -146,11 +146,11 @@ def mask() -> None:
 @click.pass_obj
 def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -> None:
     """Set the mask for every image, past and future, of ITEM's device, kind and size."""
-    from edgenode.deid import making, review
+    from edgenode.deid.project import review
 
     with Site(folder) as site:
         mask_id = review.add_mask(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
-        reason = making.make_now(site, name, item)
+        reason = copier.make_now(site, name, item)
     click.echo(f"Mask {mask_id} is set.")
     if reason:
         click.echo(f"Item {item} is not released. {reason}.")
@@ -163,7 +163,7 @@ def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -
 @click.pass_obj
 def list_masks(folder: Path, name: str, output_format: str) -> None:
     """List the masks of a project."""
-    from edgenode.deid import review
+    from edgenode.deid.project import review
 
     with Site(folder) as site:
         rows = [(one.id, one.device, _spelt(one.boxes)) for one in review.masks(site, name)]
@@ -176,7 +176,7 @@ def list_masks(folder: Path, name: str, output_format: str) -> None:
 @click.pass_obj
 def remove_mask(folder: Path, name: str, mask_id: int) -> None:
     """Remove a mask, and withdraw the images that it released."""
-    from edgenode.deid import review
+    from edgenode.deid.project import review
 
     with Site(folder) as site:
         review.remove_mask(site, name, mask_id, by=actor())

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import attachments
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor, record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
+from edgenode.clinical import attachments
 
 _patient_option = click.option(
     "--patient", is_flag=True, help="It is about the patient, not just this study."

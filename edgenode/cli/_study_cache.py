@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import cache, demand
-from edgenode.archive.site import Site
+from edgenode.archive.cache import eviction, recall
+from edgenode.archive.local_node import Site
 from edgenode.cli._studies import named_study
 
 
@@ -16,9 +16,9 @@ def pin(folder: Path, uid: str, off: bool) -> None:
     """Keep a study's images on this node, however full it gets. Any that it lacks are fetched."""
     with Site(folder) as site:
         study = named_study(site.archive, uid)
-        cache.set_pinned(site.private, study.key, not off)
+        eviction.set_pinned(site.private, study.key, not off)
         if not off:
-            demand.fetch(site.archive, study.key)
+            recall.fetch(site.archive, study.key)
         site.bell.ring()
     click.echo(f"Study {study.uid} is {'not ' if off else ''}pinned.")
 
@@ -35,8 +35,8 @@ def fetch(folder: Path, uid: str, no_wait: bool) -> None:
         archive, study = site.archive, named_study(site.archive, uid)
         digests = [instance.digest for instance in retrieve.of_study(archive, study.key)]
         if no_wait:
-            demand.fetch(archive, study.key)
-        elif demand.bring(archive, study.key, digests, patience=120):
+            recall.fetch(archive, study.key)
+        elif recall.bring(archive, study.key, digests, patience=120):
             click.echo(f"All {len(digests)} instances are here.")
         else:
             missing = [digest for digest in digests if not archive.is_held(study.key, digest)]

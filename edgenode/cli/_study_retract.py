@@ -2,12 +2,12 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import retractions
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor
 from edgenode.cli._options import reason_option
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
+from edgenode.clinical import retractions
 from edgenode.model.documents import uid_of
 from edgenode.settings.retraction import RetractionSettings
 

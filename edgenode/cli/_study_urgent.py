@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor, record
 from edgenode.cli._studies import named_study
 
@@ -13,7 +13,7 @@ from edgenode.cli._studies import named_study
 @click.pass_obj
 def urgent(folder: Path, uid: str, off: bool) -> None:
     """Let a study overtake the others, on every link that it has yet to cross."""
-    from edgenode.archive.urgency import set_urgent
+    from edgenode.clinical.urgency import set_urgent
 
     with Site(folder) as site:
         study = named_study(site.archive, uid)

@@ -5,11 +5,11 @@ from typing import Any, BinaryIO
 
 import click
 
-from edgenode.archive import audit
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
+from edgenode.runtime import audit
 
 _filtered = together(
     click.argument("text", default=""),

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._archives import all_archives
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
@@ -13,7 +13,7 @@ from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall, Corrupt
 
 if TYPE_CHECKING:
-    from edgenode.verify.backup.vault import Vault
+    from edgenode.verify.backup.store import Vault
 
 
 @click.command("backup")
@@ -37,7 +37,7 @@ def command(
 
     The node may be running. Only what the backup lacks is copied.
     """
-    from edgenode.verify.backup.vault import Vault
+    from edgenode.verify.backup.store import Vault
 
     if [bool(keep), listing, check].count(True) > 1:
         raise BadCall("Give only one of --keep, --list and --check.")
@@ -54,7 +54,7 @@ def command(
 
 def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) -> None:
     from edgenode.verify.backup import saving, snapshots
-    from edgenode.verify.backup.vault import Vault
+    from edgenode.verify.backup.store import Vault
 
     if destination.resolve().is_relative_to(folder.resolve()):
         raise BadCall("A backup inside the node's folder is lost with it. Choose another disk.")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._archives import all_archives
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import Corrupt
@@ -26,9 +26,9 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     peer. Exits 1 if anything was damaged, or is still missing.
     """
     from edgenode.settings.config import Config
-    from edgenode.sync import summaries
+    from edgenode.sync.catalog import summaries
     from edgenode.verify import databases, losses
-    from edgenode.verify.report import printable
+    from edgenode.verify.compare.report import printable
 
     Config(folder)  # refuses a folder that is no node before anything in it is touched
     result: dict[str, Any] = {"v": 1, "documents": 0, "objects": 0, "damaged": 0, "missing": []}

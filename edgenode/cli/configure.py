@@ -4,7 +4,7 @@ from typing import Any
 import click
 import msgspec
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadConfig
 from edgenode.model.text import read_text
 
@@ -18,7 +18,7 @@ def command(folder: Path, file: Path) -> None:
     FILE is like {"node": {"name": "hub", "role": "regional"}, "cache": {"max_gb": 500}}. Keys that it
     leaves out return to their defaults, except for [storage]. If any is wrong, nothing changes.
     """
-    from edgenode.archive.configuring import configure
+    from edgenode.admin.apply_config import configure
 
     try:
         given = msgspec.json.decode(read_text(file), type=dict[str, dict[str, Any]])

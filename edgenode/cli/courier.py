@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.model.amounts import size_text
 from edgenode.model.errors import BadCall, NotFound
@@ -29,8 +29,8 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from edgenode.sync import peers
     from edgenode.sync.courier.pack import pack
+    from edgenode.sync.trust import peers
 
     with Site(folder) as site, Progress(console=Console(stderr=True), transient=True) as progress:
         linked = peers.parents(site) or [peer for peer in peers.all_peers(site) if not peer.revoked]

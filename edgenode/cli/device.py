@@ -3,12 +3,12 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive import devices
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.model.text import read_text
+from edgenode.runtime import devices
 
 
 @click.group("device")

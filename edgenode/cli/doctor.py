@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 
 
 @click.command("doctor")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
@@ -29,16 +29,17 @@ def export(folder: Path, target: Path, study_uids: tuple[str, ...], search: str,
 
     The exit code is 1 if a stored copy is damaged, or if a study that was asked for is not all here.
     """
-    from edgenode.archive import exporting, retrieve
+    from edgenode.archive import retrieve
     from edgenode.archive.find import Query, scan
     from edgenode.archive.search import private_names
+    from edgenode.files import exporter
     from edgenode.insight.extras import library
     from edgenode.insight.hdf5 import writing
 
     library("h5py", "hdf5")
     with Site(folder) as site:
         archive, private = site.archive, private_names(folder)
-        keys = exporting.study_keys(archive, study_uids)
+        keys = exporter.study_keys(archive, study_uids)
         if search:
             hits = scan(archive, Query(search=search, private=private, studies=keys if study_uids else None))
             keys = [key for hit in hits for key in hit.studies]
@@ -65,7 +66,7 @@ def import_(folder: Path, source: Path) -> None:
 
     The exit code is 1 if one is damaged or was changed. The others are still stored.
     """
-    from edgenode.archive.importing import Tally
+    from edgenode.files.importer import Tally
     from edgenode.insight.hdf5 import reading
 
     tally = Tally()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._progress import tracked
 
@@ -25,15 +25,16 @@ def command(folder: Path, paths: tuple[Path, ...], charset: str, as_json: bool) 
     Run it again after an interruption, and it goes on where it stopped. Files that are not DICOM are
     skipped. The exit code is 1 if a DICOM file could not be stored.
     """
-    from edgenode.archive import devices, importing, media
+    from edgenode.files import importer, sources
+    from edgenode.runtime import devices
 
     devices.check_charset(charset)
     logging.disable(logging.WARNING)  # The summary gives each reason once.
-    tally = importing.Tally()
+    tally = importer.Tally()
     with Site(folder) as site:
-        entries = list(media.entries(paths, avoid=site.folder))
+        entries = list(sources.entries(paths, avoid=site.folder))
         try:
-            for entry, outcome in tracked(importing.run(site, entries, charset), len(entries), "Importing"):
+            for entry, outcome in tracked(importer.run(site, entries, charset), len(entries), "Importing"):
                 tally.add(entry.name, outcome)
         finally:
             _report(tally.states["stored"], tally.states["duplicate"], tally.skipped, as_json)

@@ -36,7 +36,7 @@ _PORT = click.IntRange(1, 65535)
 @click.pass_obj
 def command(folder: Path, /, **given: Any) -> None:
     """Create a node in the folder that --dir names."""
-    from edgenode.archive.site import Site, check_new
+    from edgenode.archive.local_node import Site, check_new
     from edgenode.settings.config import render
 
     tables = {

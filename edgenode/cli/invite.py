@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options, shared_project_option
 from edgenode.model.canonical import Json
@@ -32,8 +32,8 @@ def command(
 
     With no options the node sends its studies up, and gets back all that is added to them.
     """
-    from edgenode.sync import peers
-    from edgenode.sync.invitations import invite
+    from edgenode.sync.trust import peers
+    from edgenode.sync.trust.invitations import invite
 
     scope = peers.Scope(list(physicians), selector, project, own_studies)
     with Site(folder) as site:

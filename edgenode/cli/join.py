@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.model.canonical import Json
@@ -25,8 +25,8 @@ def command(
     folder: Path, invitation: str, via: str, selector: Json | None, project: str, by_courier: bool
 ) -> None:
     """Link this node to the one that printed INVITATION. "-" reads it from standard input."""
-    from edgenode.sync.join import join
-    from edgenode.sync.peers import Scope
+    from edgenode.sync.trust.join import join
+    from edgenode.sync.trust.peers import Scope
 
     scope = Scope(filter=selector, project=project)
     with Site(folder) as site:

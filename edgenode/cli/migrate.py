@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._progress import tracked
 
@@ -24,7 +24,7 @@ def command(ctx: click.Context, url: str | None, embedded: bool) -> None:
     It reads back and compares all that it copies, and carries on where it stopped. The node may run
     meanwhile, and must be stopped only for the switch at the end.
     """
-    from edgenode.archive.migration import migrate
+    from edgenode.admin.backend_migration import migrate
 
     is_typed = ctx.get_parameter_source("url") is click.core.ParameterSource.COMMANDLINE
     if (embedded and is_typed) or not (embedded or url):

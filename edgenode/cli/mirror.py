@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
@@ -26,7 +26,7 @@ def add(folder: Path, url: str, selector: Json | None, both_ways: bool) -> None:
 
     URL, or $EDGENODE_MIRROR_URL, is http://ADMIN:PASSWORD@HOST:5984. That login is used once, and not kept.
     """
-    from edgenode.archive import mirrors
+    from edgenode.admin import mirrors
 
     with Site(folder) as site:
         mirror = mirrors.add(site, url, selector, both_ways)
@@ -42,7 +42,7 @@ def add(folder: Path, url: str, selector: Json | None, both_ways: bool) -> None:
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """Show each mirror's state, as CouchDB's scheduler has it."""
-    from edgenode.archive import mirrors
+    from edgenode.admin import mirrors
 
     with Site(folder) as site:
         rows = [[state[column] for column in _COLUMNS] for state in mirrors.states(site)]
@@ -54,7 +54,7 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def remove(folder: Path, name: str) -> None:
     """Stop a mirror. What it has got stays there."""
-    from edgenode.archive import mirrors
+    from edgenode.admin import mirrors
 
     with Site(folder) as site:
         mirrors.remove(site, name)

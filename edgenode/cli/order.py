@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor, record
 from edgenode.cli._output import format_option, print_rows
 
@@ -50,7 +50,7 @@ def command() -> None:
 @click.pass_obj
 def add(folder: Path, /, at: str, urgent: bool, **options: str | None) -> None:
     """Make an order, and print its Study Instance UID."""
-    from edgenode.archive import orders
+    from edgenode.clinical import orders
 
     given = {_KEYWORDS[name]: value for name, value in options.items()}
     given["RequestedProcedurePriority"] = "STAT" if urgent else None
@@ -67,7 +67,7 @@ def add(folder: Path, /, at: str, urgent: bool, **options: str | None) -> None:
 @click.pass_obj
 def list_(folder: Path, everything: bool, at: str, output_format: str) -> None:
     """List the orders that are still open."""
-    from edgenode.archive import orders
+    from edgenode.clinical import orders
 
     with Site(folder) as site:
         found = [order.as_json() for order in orders.listing(site.archive, site=at, open_only=not everything)]
@@ -84,7 +84,7 @@ def list_(folder: Path, everything: bool, at: str, output_format: str) -> None:
 @click.pass_obj
 def cancel(folder: Path, name: str) -> None:
     """Take an order off the worklist."""
-    from edgenode.archive import orders
+    from edgenode.clinical import orders
 
     with Site(folder) as site:
         order = orders.cancel(site.archive, orders.get(site.archive, name), author=actor().name)

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
-from edgenode.index.levels import LEVELS, Level
+from edgenode.index.search.levels import LEVELS, Level
 
 
 @click.command("parquet")

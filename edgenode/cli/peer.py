@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options
 from edgenode.cli._output import format_option, print_rows
@@ -13,8 +13,8 @@ from edgenode.cli._peer_client import COMMANDS as CLIENT_COMMANDS
 from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall
-from edgenode.sync import invitations, lineage, peers
-from edgenode.sync.peers import Scope
+from edgenode.sync.trust import invitations, lineage, peers
+from edgenode.sync.trust.peers import Scope
 
 
 @click.group("peer", commands=CLIENT_COMMANDS)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor
 from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
@@ -57,7 +57,7 @@ def create(
     key_file: Path | None,
 ) -> None:
     """Start a project, of every study past and future unless a filter narrows it."""
-    from edgenode.deid import projects
+    from edgenode.deid.project import projects
 
     key = projects.parse_key(read_text(key_file)) if key_file else None
     chosen = _profile(profile, exclude_heads)
@@ -79,7 +79,7 @@ def set_(
     folder: Path, name: str, selector: Json | None, no_filter: bool, profile: str | None, closed: bool | None
 ) -> None:
     """Change a project. Copies that no longer fit it are withdrawn from its recipients."""
-    from edgenode.deid import administering, projects
+    from edgenode.deid.project import admin, projects
 
     has_filter = selector is not None
     if (has_filter and no_filter) or not (has_filter or no_filter or profile or closed is not None):
@@ -88,7 +88,7 @@ def set_(
     with Site(folder) as site:
         # A change of profile must not let head scans through as a side effect.
         chosen = _profile(profile, projects.get(site, name).profile.exclude_heads) if profile else None
-        administering.change(site, name, selector=scope, profile=chosen, closed=closed, by=actor())
+        admin.change(site, name, selector=scope, profile=chosen, closed=closed, by=actor())
     click.echo(f"Project {name} is changed.")
 
 
@@ -97,7 +97,7 @@ def set_(
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the projects of this node."""
-    from edgenode.deid import projects
+    from edgenode.deid.project import projects
 
     with Site(folder) as site:
         rows = [
@@ -120,7 +120,7 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def status(folder: Path, name: str | None, as_json: bool) -> None:
     """Count the instances that are released, withheld and pending."""
-    from edgenode.deid import ledger, projects
+    from edgenode.deid.project import ledger, projects
 
     with Site(folder) as site:
         names = [name] if name else projects.names(site)
@@ -145,10 +145,10 @@ def status(folder: Path, name: str | None, as_json: bool) -> None:
 @click.pass_context
 def update(ctx: click.Context, name: str) -> None:
     """Make the pending copies now. A running node does this by itself."""
-    from edgenode.deid import making
+    from edgenode.deid.project import copier
 
     with Site(ctx.obj) as site:
-        making.update(site, name)
+        copier.update(site, name)
     ctx.invoke(status, name=name)
 
 
@@ -160,7 +160,7 @@ def update(ctx: click.Context, name: str) -> None:
 @click.pass_obj
 def preview(folder: Path, name: str, study: str | None, everything: bool, output_format: str) -> None:
     """Show a sample's attributes before and after. The output holds the patient's identity."""
-    from edgenode.deid.preview import preview
+    from edgenode.deid.project.preview import preview
 
     with Site(folder) as site:
         result = preview(site, name, study, by=actor())
@@ -183,7 +183,7 @@ def preview(folder: Path, name: str, study: str | None, everything: bool, output
 @click.pass_obj
 def key(folder: Path, name: str) -> None:
     """Print the project's secret key, for another site of the project. Never give it to a recipient."""
-    from edgenode.deid import projects
+    from edgenode.deid.project import projects
 
     with Site(folder) as site:
         click.echo(projects.share_key(site, name, by=actor()))
@@ -197,12 +197,10 @@ def key(folder: Path, name: str) -> None:
 @click.pass_obj
 def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) -> None:
     """Keep a patient out of research, and withdraw the copies that were made."""
-    from edgenode.deid import administering
+    from edgenode.deid.project import admin
 
     with Site(folder) as site:
-        result = administering.set_consent(
-            site, patient_id, opted_out=not undo, at=at, project=project, by=actor()
-        )
+        result = admin.set_consent(site, patient_id, opted_out=not undo, at=at, project=project, by=actor())
     click.echo(f"Opted {'in' if undo else 'out'}. Studies of this patient here: {result.studies}.")
     if not result.studies:
         click.echo("No study here has that ID, so check it. It is noted for future studies.", err=True)
@@ -220,10 +218,10 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
 @click.pass_obj
 def reidentify(folder: Path, name: str, pseudonym: str, reason: str, output_format: str) -> None:
     """Find the patient behind a copy's Patient ID or Study Instance UID. This is audited."""
-    from edgenode.deid import administering
+    from edgenode.deid.project import admin
 
     with Site(folder) as site:
-        studies = administering.reidentify(site, name, pseudonym, reason, by=actor())
+        studies = admin.reidentify(site, name, pseudonym, reason, by=actor())
     keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyDate")
     rows = [(s.site, *(s.attributes.get(keyword, "") for keyword in keywords), s.uid) for s in studies]
     print_rows(output_format, ("site", *keywords, "StudyInstanceUID"), rows)
@@ -240,11 +238,11 @@ def export(folder: Path, target: Path, project: str) -> None:
 
     Exporting to the same folder again also deletes the files of copies that have been withdrawn.
     """
-    from edgenode.deid import export, making
+    from edgenode.deid.project import export
 
     with Site(folder) as site:
         if project:
-            making.update(site, project)
+            copier.update(site, project)
         selection = export.select(site, project, by=actor())
         withdrawn = export.prepare(target, selection)
         for entry in tracked(selection.entries, len(selection.entries), "Exporting"):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall
@@ -44,10 +44,10 @@ def command(
 
     Run it again, and it fetches only what is still missing. The exit code is 1 if anything is.
     """
-    from edgenode.archive import devices
-    from edgenode.archive.running import is_running
-    from edgenode.dimse import pulling
+    from edgenode.dimse import pull
     from edgenode.dimse.server import serve_node
+    from edgenode.runtime import devices
+    from edgenode.runtime.run_lock import is_running
 
     match = dict(map(_parsed, matches))
     results = {}
@@ -55,13 +55,13 @@ def command(
         device = devices.get(site.private, aet)
         if not (by_get or is_running(folder)):  # C-MOVE needs somebody at this node's port.
             stack.callback(serve_node(site).close)
-        studies, doubts = ({}, []) if study_uids else pulling.list_studies(site, device, match)
+        studies, doubts = ({}, []) if study_uids else pull.list_studies(site, device, match)
         for uid in study_uids:
-            if not (found := pulling.list_studies(site, device, match | {"StudyInstanceUID": uid})[0]):
-                results[uid] = pulling.Pulled(problem=f"{aet} has no such study.")
+            if not (found := pull.list_studies(site, device, match | {"StudyInstanceUID": uid})[0]):
+                results[uid] = pull.Pulled(problem=f"{aet} has no such study.")
             studies |= found
         for uid, count in tracked(studies.items(), len(studies), "Pulling studies"):
-            results[uid] = pulling.pull_study(site, device, uid, count, by_get=by_get)
+            results[uid] = pull.pull_study(site, device, uid, count, by_get=by_get)
     fetched, present = sum(r.fetched for r in results.values()), sum(r.present for r in results.values())
     incomplete = {uid: result for uid, result in results.items() if result.problem}
     click.echo(f"{len(results)} studies: {fetched} instances fetched, {present} here already")

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._progress import tracked
 
 

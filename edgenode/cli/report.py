@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import Decorator, together
 from edgenode.cli._output import format_option, print_rows

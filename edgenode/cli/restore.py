@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._archives import all_archives
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
 from edgenode.cli._progress import tracked
@@ -27,7 +27,7 @@ def command(
 ) -> None:
     """Make the node again, in a new or empty --dir, from the backup folder SOURCE."""
     from edgenode.verify.backup import restoring
-    from edgenode.verify.backup.vault import Vault
+    from edgenode.verify.backup.store import Vault
 
     if damaged and (snapshot or couchdb):
         raise BadCall("--damaged looks through every snapshot, and keeps the back end. Pass it alone.")

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
-from edgenode.sync import rotation
+from edgenode.sync.trust import rotation
 
 
 @click.group("rotate")

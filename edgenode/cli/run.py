@@ -8,7 +8,7 @@ import click
 @click.pass_obj
 def command(folder: Path) -> None:
     """Run the node in the foreground, until SIGTERM or Ctrl-C."""
-    from edgenode.archive.site import Site
+    from edgenode.archive.local_node import Site
     from edgenode.node.logs import start_logging
     from edgenode.node.run import run
     from edgenode.verify.databases import mend_suspects

@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
-from edgenode.index.levels import LEVELS, Level
+from edgenode.index.search.levels import LEVELS, Level
 
 _AUDITED_AT_ONCE = 1000
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.cli._progress import tracked
@@ -31,14 +31,16 @@ def command(
 
     What cannot be sent now stays queued, and the running node keeps trying. The exit code is then 1.
     """
-    from edgenode.archive import devices, exporting, retrieve
+    from edgenode.archive import retrieve
     from edgenode.dimse import forwarding
+    from edgenode.files import exporter
+    from edgenode.runtime import devices
 
     if [bool(study_uids), selector is not None, everything].count(True) != 1:
         raise BadCall("Say what to send, with one of --study, --filter and --all.")
     with Site(folder) as site:
         aet = devices.get(site.private, aet).aet
-        studies = exporting.study_keys(site.archive, study_uids)
+        studies = exporter.study_keys(site.archive, study_uids)
         if selector is not None:
             matches = compile_scope(selector)
             studies = [s.key for s in map(site.archive.study, studies) if s and matches(s.facts)]

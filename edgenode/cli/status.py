@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.backing import storage_lines
-from edgenode.archive.site import Site
+from edgenode.admin.storage_status import storage_lines
+from edgenode.archive.local_node import Site
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.canonical import Json
 from edgenode.sync.status import status

@@ -14,7 +14,7 @@ def command(folder: Path, names: tuple[str, ...], output_format: str) -> None:
 
     Private tags are known from private-tags.txt in the node's folder.
     """
-    from edgenode.index.dictionary import describe, look_up, private_names
+    from edgenode.index.search.private_dictionary import describe, look_up, private_names
 
     private = private_names(folder)
     rows = [describe(key) for name in names for key in look_up(name, private)]

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.web import accounts

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall

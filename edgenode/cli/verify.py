@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli._audit import actor
 from edgenode.cli._options import study_option
 from edgenode.cli._output import print_rows
@@ -15,7 +15,7 @@ from edgenode.cli._progress import tracked
 from edgenode.settings.verify import Method
 
 if TYPE_CHECKING:
-    from edgenode.verify.runs import Run
+    from edgenode.verify.compare.runs import Run
 
 _PERCENT = click.FloatRange(0, 100)
 _BACKGROUND_NICENESS = 10
@@ -51,7 +51,7 @@ def command(
 
     Exits 1 on a difference, or if something could not be compared. Nothing that is fetched is stored.
     """
-    from edgenode.verify import report, runs
+    from edgenode.verify.compare import report, runs
 
     if not (listing or show or queued or len(options["archives"]) in (1, 2)):
         raise click.UsageError("Name one registered archive, or two. `edgenode device list` shows them.")
@@ -74,8 +74,8 @@ def command(
 
 
 def _create(site: Site, query: list[str], study_uids: list[str], study_list: Path | None, **plan: Any) -> int:
-    from edgenode.verify import runs
-    from edgenode.verify.study_lists import read_study_list
+    from edgenode.verify.compare import runs
+    from edgenode.verify.compare.study_lists import read_study_list
 
     if any("=" not in term for term in query):
         raise click.UsageError("Write --query as KEYWORD=VALUE, such as StudyDate=20240101-20240131.")
@@ -85,8 +85,8 @@ def _create(site: Site, query: list[str], study_uids: list[str], study_list: Pat
 
 
 def _carry_out(site: Site, run: int) -> "Run":
-    from edgenode.dimse.compared import ComparedArchive
-    from edgenode.verify import job
+    from edgenode.dimse.remote_archive import ComparedArchive
+    from edgenode.verify.compare import job
 
     return job.carry_out(
         site, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
@@ -94,7 +94,7 @@ def _carry_out(site: Site, run: int) -> "Run":
 
 
 def _list(site: Site, as_json: bool) -> None:
-    from edgenode.verify import runs
+    from edgenode.verify.compare import runs
 
     columns = ("run", "began", "by", "left", "right", "state", "compared", "differences")
     rows = []

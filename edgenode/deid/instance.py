@@ -6,13 +6,15 @@ from functools import cached_property
 from itertools import chain
 from typing import BinaryIO, NamedTuple
 
-from edgenode.deid import dates, gate, ocr, pixels, pseudonyms, triage
-from edgenode.deid.cleaning import Cleaner, plan_for
-from edgenode.deid.elements import Tree, Value, encode, read_tree, text_at, walk
-from edgenode.deid.lettering import has_lettering
-from edgenode.deid.pixels import Box
+from edgenode.deid import pseudonyms
+from edgenode.deid.attributes import dates, identity_check
+from edgenode.deid.attributes.cleaning import Cleaner, plan_for
+from edgenode.deid.attributes.elements import Tree, Value, encode, read_tree, text_at, walk
+from edgenode.deid.attributes.rules import BASIC_CODE, CLEAN_PIXELS_CODE, OPTION_CODES, tag_of
+from edgenode.deid.pixels import ocr, triage, writer
+from edgenode.deid.pixels.text_detection import has_lettering
+from edgenode.deid.pixels.writer import Box
 from edgenode.deid.profile import Profile
-from edgenode.deid.rules import BASIC_CODE, CLEAN_PIXELS_CODE, OPTION_CODES, tag_of
 from edgenode.deid.withheld import Withheld
 from edgenode.dicom import charsets, syntaxes
 from edgenode.dicom.header import CHARACTER_SET, read_header
@@ -82,18 +84,18 @@ def deidentify(source: Source, recipe: Recipe) -> Copy:
         # A scan has too many slices to read each one.
         if recipe.mask is not None or not triage.is_volume(source.tree):
             _read_pixels(image, recipe.mask or (), identity)
-        syntax, changes, pixel_data = pixels.write(image, source.tree, recipe.mask or (), syntax)
+        syntax, changes, pixel_data = writer.write(image, source.tree, recipe.mask or (), syntax)
         tree |= changes
     encoding = syntaxes.IMPLICIT_LITTLE if syntax == syntaxes.IMPLICIT else syntaxes.EXPLICIT_LITTLE
     return Copy(tree, syntax, chain([encode(tree, encoding)], _searched(pixel_data, identity)))
 
 
-def clean(source: Source, recipe: Recipe) -> tuple[Tree, gate.Identity]:
+def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity]:
     """The attributes of the copy, which have passed the gate, and what they were searched for."""
     plan, original = plan_for(recipe.profile), source.tree
     changed = {tag_of(keyword): text for keyword, text in recipe.corrections.items()}
     corrected = original | {tag: Value(implied_vr(tag, "", False), text) for tag, text in changed.items()}
-    identity = gate.identity_of(
+    identity = identity_check.identity_of(
         [corrected, {tag: original[tag] for tag in changed.keys() & original.keys()}],
         plan.keeps,
         "" if plan.keeps(_INSTITUTION) else recipe.site,
@@ -108,13 +110,15 @@ def clean(source: Source, recipe: Recipe) -> tuple[Tree, gate.Identity]:
         corrected[_AGE] = Value("AS", age)
 
     tree = Cleaner(plan, recipe.key, patient, identity).item(corrected)
-    if recipe.approved and gate.DOCUMENT in original:
-        tree[gate.DOCUMENT] = original[gate.DOCUMENT]
-    gate.check(tree, identity, original_uids="uids" in plan.options)
+    if recipe.approved and identity_check.DOCUMENT in original:
+        tree[identity_check.DOCUMENT] = original[identity_check.DOCUMENT]
+    identity_check.check(tree, identity, original_uids="uids" in plan.options)
 
     pseudonym = pseudonyms.pseudonym(recipe.key, patient)
     tree |= {_NAME: Value("PN", f"{pseudonym}^"), _ID: Value("LO", pseudonym)}
-    tree |= _method(recipe, reviewed=recipe.mask is not None and (_ROWS in tree or gate.DOCUMENT in tree))
+    tree |= _method(
+        recipe, reviewed=recipe.mask is not None and (_ROWS in tree or identity_check.DOCUMENT in tree)
+    )
     if not all(value.text.isascii() for _, value, _ in walk(tree)):
         tree[CHARACTER_SET] = Value("CS", charsets.UTF8)
     return tree, identity
@@ -138,14 +142,14 @@ def _triage(source: Source, recipe: Recipe) -> None:
             raise Withheld(triage.TEXT, reviewable=True)
 
 
-def _read_pixels(image: Image, mask: Sequence[Box], identity: gate.Identity) -> None:
+def _read_pixels(image: Image, mask: Sequence[Box], identity: identity_check.Identity) -> None:
     """The gate for pixels: a mask made on one screen of a device may miss the name on another."""
     for index in frames_to_read(image) if ocr.available() else ():
-        if any(identity.in_text(found.text) for found in ocr.read(pixels.picture(image, index, mask))):
+        if any(identity.in_text(found.text) for found in ocr.read(writer.picture(image, index, mask))):
             raise Withheld(triage.READABLE, reviewable=True)
 
 
-def _searched(pieces: Iterator[bytes], identity: gate.Identity) -> Iterator[bytes]:
+def _searched(pieces: Iterator[bytes], identity: identity_check.Identity) -> Iterator[bytes]:
     tail = b""
     for piece in pieces:
         if identity.in_bytes(piece) or identity.in_bytes(tail + piece[:_OVERLAP]):
@@ -160,9 +164,9 @@ def _method(recipe: Recipe, *, reviewed: bool) -> Tree:
     codes += sorted(OPTION_CODES[option] for option in options)
     items = tuple(
         {
-            gate.CODE_VALUE: Value("SH", value),
-            gate.CODE_SCHEME: Value("SH", "DCM"),
-            gate.CODE_MEANING: Value("LO", meaning),
+            identity_check.CODE_VALUE: Value("SH", value),
+            identity_check.CODE_SCHEME: Value("SH", "DCM"),
+            identity_check.CODE_MEANING: Value("LO", meaning),
         }
         for value, meaning in codes
     )

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import msgspec
 
-from edgenode.deid.known import parse_private
-from edgenode.deid.rules import Option, tag_of, tags
+from edgenode.deid.attributes.rules import Option, tag_of, tags
+from edgenode.deid.attributes.safe_list import parse_private
 from edgenode.model.errors import BadConfig, NewerFormat
 from edgenode.model.shipped import FILTERS
 from edgenode.model.text import read_text

@@ -10,15 +10,15 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from edgenode.archive.editing import Actor
-from edgenode.archive.site import Site
-from edgenode.deid import projects
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor
+from edgenode.deid.project import projects
 from edgenode.demo.link import Link
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Unavailable
-from edgenode.sync.invitations import invite
-from edgenode.sync.join import join
-from edgenode.sync.peers import Scope
+from edgenode.sync.trust.invitations import invite
+from edgenode.sync.trust.join import join
+from edgenode.sync.trust.peers import Scope
 from edgenode.web import accounts
 
 PHYSICIAN = "Nunez^Ana"

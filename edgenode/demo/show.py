@@ -11,7 +11,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from edgenode.deid import ledger
+from edgenode.deid.project import ledger
 from edgenode.demo import network, proof, studies
 from edgenode.demo.network import Network
 from edgenode.demo.studies import Sample

@@ -10,11 +10,11 @@ import pydicom
 from pydicom.data import get_testdata_file
 from pydicom.uid import generate_uid
 
-from edgenode.archive.devices import Device
 from edgenode.dicom.part10 import locate
 from edgenode.dimse.commands import Operation, describe
 from edgenode.dimse.negotiation import call
 from edgenode.model.errors import Unavailable
+from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 
 # Patient, description, referring physician, whether that is the reader's, and files in order of preference.

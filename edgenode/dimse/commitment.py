@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from edgenode.archive import devices
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dimse import classes, datasets
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Failure, Operation, Status
@@ -19,9 +18,10 @@ from edgenode.dimse.session import Session
 from edgenode.dimse.wire import Broken, Message
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
+from edgenode.runtime import devices
 from edgenode.settings.dicom import DicomSettings
 from edgenode.storage.sqlite import Database
-from edgenode.sync import peers
+from edgenode.sync.trust import peers
 
 WELL_KNOWN_INSTANCE = "1.2.840.10008.1.20.1.1"
 MAX_WAITING_PER_DEVICE = 10_000

@@ -7,17 +7,19 @@ from dataclasses import dataclass
 
 import msgspec
 
-from edgenode.archive import audit, demand, devices, retrieve
+from edgenode.archive import retrieve
+from edgenode.archive.cache import recall
+from edgenode.archive.local_node import Site
 from edgenode.archive.retrieve import Instance
-from edgenode.archive.site import Site
-from edgenode.dimse import sending
-from edgenode.dimse.sending import Result
+from edgenode.dimse import store_scu
+from edgenode.dimse.store_scu import Result
 from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.scope import compile_scope
+from edgenode.runtime import audit, devices
 from edgenode.storage.locks import locked
 from edgenode.storage.sqlite import Database
 
@@ -146,10 +148,10 @@ def deliver(site: Site, aet: str, *, again: bool) -> Iterator[Result]:
 
 def _send(site: Site, device: devices.Device, instances: list[Instance]) -> Iterator[Result]:
     for study in {instance.study for instance in instances if not instance.held}:
-        demand.fetch(site.archive, study)  # These fail now, and go with a later try.
+        recall.fetch(site.archive, study)  # These fail now, and go with a later try.
     done: list[Result] = []
     try:
-        with closing(sending.send_all(site, device, instances)) as results:
+        with closing(store_scu.send_all(site, device, instances)) as results:
             for result in results:
                 done.append(result)
                 if len(done) == _RECORD_EVERY:

@@ -15,14 +15,14 @@ from pynetdicom.pdu_primitives import (
 )
 from pynetdicom.presentation import PresentationContext, build_context, build_role, negotiate_as_acceptor
 
-from edgenode.archive.devices import Device
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dicom.part10 import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 from edgenode.dimse import tls
 from edgenode.dimse import wire as pdus
 from edgenode.dimse.association import Association, Context
 from edgenode.dimse.wire import Broken, Wire
 from edgenode.model.errors import Refused, Unavailable
+from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 
 MAX_CONTEXTS = 128

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dimse import negotiation, services, tls
 from edgenode.dimse.wire import ABORT, Broken, Wire
 from edgenode.model import sockets

@@ -9,8 +9,8 @@ from functools import cache, lru_cache
 from pydicom.uid import UID
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from edgenode.archive.site import Site
-from edgenode.dimse import classes, commitment, query, retrieval, store, worklist
+from edgenode.archive.local_node import Site
+from edgenode.dimse import classes, commitment, find_scp, retrieve_scp, store_scp, worklist
 from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose, accept
 from edgenode.dimse.session import Session, stranger
@@ -48,12 +48,12 @@ class Service:
     public: bool = False
 
 
-STORAGE = Service({Operation.C_STORE: store.store}, _C_FAILURES, public=True)
-_FIND = Service({Operation.C_FIND: query.find}, _C_FAILURES)
-_MOVE = Service({Operation.C_MOVE: retrieval.move}, _RETRIEVE_FAILURES)
-_GET = Service({Operation.C_GET: retrieval.get}, _RETRIEVE_FAILURES)
+STORAGE = Service({Operation.C_STORE: store_scp.store}, _C_FAILURES, public=True)
+_FIND = Service({Operation.C_FIND: find_scp.find}, _C_FAILURES)
+_MOVE = Service({Operation.C_MOVE: retrieve_scp.move}, _RETRIEVE_FAILURES)
+_GET = Service({Operation.C_GET: retrieve_scp.get}, _RETRIEVE_FAILURES)
 SERVICES: dict[str, Service] = {
-    classes.VERIFICATION: Service({Operation.C_ECHO: store.echo}, _C_FAILURES, public=True),
+    classes.VERIFICATION: Service({Operation.C_ECHO: store_scp.echo}, _C_FAILURES, public=True),
     classes.PATIENT_FIND: _FIND,
     classes.PATIENT_MOVE: _MOVE,
     classes.PATIENT_GET: _GET,

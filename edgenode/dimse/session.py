@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from edgenode.archive import audit, devices
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dimse.association import Association
 from edgenode.model.errors import Refused
+from edgenode.runtime import audit, devices
 
 
 @dataclass

@@ -5,15 +5,15 @@ import threading
 import msgspec
 from pydicom.uid import generate_uid
 
-from edgenode.archive import orders
-from edgenode.archive.orders import DATE, DESCRIPTION, STATION, TIME, Order
-from edgenode.dimse import query
+from edgenode.clinical import orders
+from edgenode.clinical.orders import DATE, DESCRIPTION, STATION, TIME, Order
+from edgenode.dimse import find_scp
 from edgenode.dimse.commands import Failure, Status
 from edgenode.dimse.datasets import build, items, tag, text
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import Message
-from edgenode.index.matching import compile_match
-from edgenode.index.returning import compile_return
+from edgenode.index.search.matching import compile_match
+from edgenode.index.search.return_keys import compile_return
 from edgenode.index.worklist import Step
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, study_key, uid_of
@@ -28,7 +28,7 @@ _one_step_at_a_time = threading.Lock()
 
 def find(session: Session, request: Message) -> None:
     identifier = session.association.read_data_set(request, session.charset)
-    keys = query.matching_keys(identifier)
+    keys = find_scp.matching_keys(identifier)
     matches, shown = compile_match(keys), compile_return(keys, ())
     # An order that names no station is for whichever one asks.
     asked = keys.get(_STATION_KEY, "").partition("\\")[0]
@@ -37,7 +37,7 @@ def find(session: Session, request: Message) -> None:
     entries = (
         _entry(order, station) for order in orders.listing(session.site.archive, site=session.site.name)
     )
-    query.answer(session, request, identifier, map(shown, filter(matches, entries)), {})
+    find_scp.answer(session, request, identifier, map(shown, filter(matches, entries)), {})
 
 
 def _entry(order: Order, station: str) -> Json:

@@ -1,11 +1,12 @@
 """The features that keep tables in the index."""
 
-from edgenode.index import order, reports, search_tables, worklist
+from edgenode.index import reports, transfer_order, worklist
 from edgenode.index.projection import Projection
+from edgenode.index.search import tables as search_tables
 
 PROJECTIONS: tuple[Projection, ...] = (
     search_tables.PROJECTION,
-    order.PROJECTION,
+    transfer_order.PROJECTION,
     reports.PROJECTION,
     worklist.PROJECTION,
 )

@@ -10,12 +10,12 @@ from typing import Any
 
 import msgspec
 
-from edgenode.index import keys, values
-from edgenode.index.headers import HeaderReader
-from edgenode.index.keys import PrivateNames
-from edgenode.index.layers import Layer
-from edgenode.index.matching import attributes_at
-from edgenode.index.search_tables import UNNUMBERED
+from edgenode.index.search import keys, values
+from edgenode.index.search.headers import HeaderReader
+from edgenode.index.search.keys import PrivateNames
+from edgenode.index.search.layers import Layer
+from edgenode.index.search.matching import attributes_at
+from edgenode.index.search.tables import UNNUMBERED
 from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text

@@ -6,8 +6,8 @@ from datetime import date, datetime
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, scan
-from edgenode.index import values
-from edgenode.index.keys import NO_NAMES, PrivateNames, public_tags
+from edgenode.index.search import values
+from edgenode.index.search.keys import NO_NAMES, PrivateNames, public_tags
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of

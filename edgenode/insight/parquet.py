@@ -13,7 +13,7 @@ from pydicom.datadict import dictionary_VM, dictionary_VR, tag_for_keyword
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Hit, Query, scan
 from edgenode.archive.search import DEFAULT_COLUMNS, search
-from edgenode.index.values import NUMBER_VRS, plain
+from edgenode.index.search.values import NUMBER_VRS, plain
 from edgenode.insight.exams import day_of
 from edgenode.insight.extras import library
 from edgenode.model.documents import site_of

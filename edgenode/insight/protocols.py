@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, scan
-from edgenode.index import values
-from edgenode.index.keys import Path, PrivateNames, parse_path
-from edgenode.index.matching import attributes_at
+from edgenode.index.search import values
+from edgenode.index.search.keys import Path, PrivateNames, parse_path
+from edgenode.index.search.matching import attributes_at
 from edgenode.insight.exams import (
     DEVICE_FIELDS,
     PROTOCOL_FIELDS,

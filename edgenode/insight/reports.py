@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.insight import protocols, timing, workload
 from edgenode.insight.dose import tables as dose_tables
 from edgenode.insight.dose.levels import Level, read_levels

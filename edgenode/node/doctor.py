@@ -9,22 +9,23 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
-from edgenode.archive.backing import storage_status
-from edgenode.archive.running import is_running
-from edgenode.archive.site import Site
+from edgenode.admin.storage_status import storage_status
+from edgenode.archive.local_node import Site
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.errors import EdgenodeError
 from edgenode.model.sockets import bound, socket_trouble
+from edgenode.runtime.run_lock import is_running
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.storage.durable import fsync
-from edgenode.sync import peers, status
+from edgenode.sync import status
 from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
-from edgenode.sync.peers import STOCK_CLIENT, Peer
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import STOCK_CLIENT, Peer
 from edgenode.web.tls import is_loopback
 
 _EARLIEST_YEAR = 2026

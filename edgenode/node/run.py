@@ -12,13 +12,13 @@ from pathlib import Path
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
-from edgenode.archive.follow import following
-from edgenode.archive.running import only_process
-from edgenode.archive.signals import Signals
-from edgenode.archive.site import Site
+from edgenode.archive.indexer import following
+from edgenode.archive.local_node import Site
 from edgenode.model.modules import modules_of
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import Signals
+from edgenode.runtime.run_lock import only_process
 from edgenode.settings.log import LogSettings
 
 _WORKER_THREADS = 16

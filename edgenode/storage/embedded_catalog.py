@@ -14,9 +14,9 @@ import zstandard
 from edgenode.model import canonical
 from edgenode.model.attributes import SERIES_UID, text_of
 from edgenode.model.documents import Document
-from edgenode.storage.bell import Bell
 from edgenode.storage.interface import Changes
 from edgenode.storage.sqlite import Connection, Database, Row
+from edgenode.storage.wakeup import Bell
 
 _MIGRATIONS = (
     """

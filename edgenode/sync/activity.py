@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import msgspec
 
-from edgenode.archive.board import LINKS
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import OutOfSpace
+from edgenode.runtime.status_store import LINKS
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 

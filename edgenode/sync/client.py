@@ -12,13 +12,13 @@ from typing import Any, Self, TypeVar
 
 import aiohttp
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import messages
 from edgenode.sync.activity import Activity
 from edgenode.sync.messages import MAX_BODY_BYTES, PACKED_JSON, SESSION_HEADER, STALL_SECONDS
-from edgenode.sync.peers import Peer
+from edgenode.sync.trust.peers import Peer
 
 T = TypeVar("T")
 

@@ -7,21 +7,22 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from edgenode.archive.signals import Signals
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import EdgenodeError, Refused
-from edgenode.sync import partials, summaries, transfer, withdrawal
+from edgenode.runtime.events import Signals
 from edgenode.sync.activity import Activity
-from edgenode.sync.catalog_end import LocalCatalog, RemoteCatalog
+from edgenode.sync.catalog import summaries, withdrawal
+from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
+from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
 from edgenode.sync.courier import trips
-from edgenode.sync.greeting import hello_for, is_lazy, take_welcome
 from edgenode.sync.messages import MAX_BATCH, Studies, Welcome
-from edgenode.sync.peers import Peer
+from edgenode.sync.objects import partials, transfer
+from edgenode.sync.objects.receiver import Receiver
+from edgenode.sync.objects.sender import Sender
 from edgenode.sync.policy import Policy
-from edgenode.sync.receiver import Receiver
-from edgenode.sync.replicator import Replicator
-from edgenode.sync.sender import Sender
+from edgenode.sync.trust.handshake import hello_for, is_lazy, take_welcome
+from edgenode.sync.trust.peers import Peer
 
 MAX_BACKOFF_SECONDS = 30
 _FIRST_BACKOFF_SECONDS = 0.25

@@ -7,17 +7,19 @@ from dataclasses import dataclass
 import msgspec
 from apscheduler.schedulers.base import BaseScheduler
 
-from edgenode.archive.board import LINKS
-from edgenode.archive.signals import SITE
+from edgenode.runtime.events import SITE
+from edgenode.runtime.status_store import LINKS
 from edgenode.settings.link import LinkSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import activity, partials, peers, rotation
+from edgenode.sync import activity
 from edgenode.sync.activity import Activity, Notice
-from edgenode.sync.greeting import hello_for
 from edgenode.sync.link import Link
-from edgenode.sync.peers import Peer
+from edgenode.sync.objects import partials
 from edgenode.sync.policy import Policy, window_times
-from edgenode.sync.serving import Host
+from edgenode.sync.request_context import Host
+from edgenode.sync.trust import peers, rotation
+from edgenode.sync.trust.handshake import hello_for
+from edgenode.sync.trust.peers import Peer
 
 _POST_SECONDS = 1
 _CLEAR_PARTIALS_MINUTES = 10

@@ -7,7 +7,7 @@ import zstandard
 
 from edgenode.model.documents import StudyKey
 from edgenode.model.errors import BadCall
-from edgenode.sync.lineage import Descent, NodeName
+from edgenode.sync.trust.lineage import Descent, NodeName
 
 T = TypeVar("T")
 

@@ -7,10 +7,11 @@ from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
 from datetime import time as TimeOfDay
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS
 from edgenode.settings.link import LinkSettings
-from edgenode.sync import activity, peers
+from edgenode.sync import activity
+from edgenode.sync.trust import peers
 
 BUDGET_ALARM = "budget"
 _SLICES_PER_SECOND = 4

@@ -10,16 +10,16 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from edgenode.archive.signals import SITE
 from edgenode.model import errors, sockets
 from edgenode.model.modules import modules_of
+from edgenode.runtime.events import SITE
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import peers, rotation
-from edgenode.sync.certificate import certificate_path, server_context
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
 from edgenode.sync.messages import SESSION_HEADER
-from edgenode.sync.serving import HOST, VISITOR, Host, credential_of, host_of, reply, visitor_of
+from edgenode.sync.request_context import HOST, VISITOR, Host, credential_of, host_of, reply, visitor_of
+from edgenode.sync.trust import peers, rotation
+from edgenode.sync.trust.certificate import certificate_path, server_context
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024

@@ -9,21 +9,23 @@ from datetime import UTC, datetime
 import msgspec
 
 from edgenode import __version__
+from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
-from edgenode.archive.backing import storage_status
-from edgenode.archive.running import is_running
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index.holdings import WANTED
 from edgenode.index.index import BATCH
 from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.model.names import physician_keys
 from edgenode.model.scope import physicians_named
+from edgenode.runtime.run_lock import is_running
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.node import NodeSettings
-from edgenode.sync import activity, peers, refusals
+from edgenode.sync import activity
 from edgenode.sync.activity import Notice
-from edgenode.sync.peers import Peer
+from edgenode.sync.catalog import refusals
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import Peer
 
 STATUS_VERSION = 1
 # Polls alone move a few hundred bytes a second, which says nothing of how fast images would go.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index import holdings
 from edgenode.index.holdings import Claim
 from edgenode.model.documents import Document, parse_document

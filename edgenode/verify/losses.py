@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.documents import site_of
 from edgenode.storage.sqlite import Database

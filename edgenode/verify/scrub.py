@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index.holdings import Claim
 from edgenode.storage.sqlite import Database
 from edgenode.verify import damage

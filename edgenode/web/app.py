@@ -5,7 +5,7 @@ import logging
 from aiohttp import web
 from aiohttp.abc import AbstractAccessLogger
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.settings.http import HttpSettings
 from edgenode.web import guard
 from edgenode.web.access import Permission

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from edgenode.archive import audit
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.runtime import audit
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import NOBODY, Caller

@@ -12,8 +12,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from edgenode.model.canonical import Json
-from edgenode.sync.peers import STOCK_CLIENT
 from edgenode.sync.status import status
+from edgenode.sync.trust.peers import STOCK_CLIENT
 from edgenode.web.context import site_of
 
 _INSTANCES = {

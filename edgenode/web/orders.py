@@ -5,7 +5,7 @@ import asyncio
 import msgspec
 from aiohttp import web
 
-from edgenode.archive import orders
+from edgenode.clinical import orders
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.web.context import audited, caller_of, site_of

@@ -7,27 +7,13 @@ from aiohttp.web import RouteDef, get, post
 from edgenode.web import monitoring, ohif, search_api
 from edgenode.web import orders as orders_api
 from edgenode.web.access import Permission
-from edgenode.web.console import (
-    assets,
-    corrections,
-    documents,
-    home,
-    insight,
-    links,
-    orders,
-    people,
-    reading,
-    research,
-    review,
-    sign_in,
-    studies,
-    tag_search,
-    trail,
-    uploads,
-    verification,
-    viewer,
-    visit,
-)
+from edgenode.web.console import assets, home, sign_in
+from edgenode.web.console.admin import accounts, audit, links, verification
+from edgenode.web.console.insight import pages as insight
+from edgenode.web.console.reading import reports, viewer
+from edgenode.web.console.research import projects, review
+from edgenode.web.console.study import attachments, corrections, documents, orders, tag_search, uploads
+from edgenode.web.console.study import pages as studies
 from edgenode.web.dicomweb import routes as dicomweb
 
 Table = Mapping[Permission, Sequence[RouteDef]]
@@ -49,8 +35,8 @@ ROUTES: Table = {
     Permission.STATUS: [
         *monitoring.STATUS_ROUTES,
         get("/", home.page),
-        get("/account", people.own_account),
-        post("/account/password", people.change_own_password),
+        get("/account", accounts.own_account),
+        post("/account/password", accounts.change_own_password),
     ],
     Permission.VIEW: [
         *dicomweb.VIEW_ROUTES,
@@ -71,8 +57,8 @@ ROUTES: Table = {
         get(_INSTANCE + "/file", documents.as_file),
         get(_INSTANCE + "/preview", viewer.preview),
         get(_INSTANCE + "/frames/{number}", viewer.frame),
-        get(_STUDY + "/attachments/{attachment}", visit.show),
-        get("/reading", reading.worklist),
+        get(_STUDY + "/attachments/{attachment}", attachments.show),
+        get("/reading", reports.worklist),
     ],
     Permission.STORE: [
         *dicomweb.STORE_ROUTES,
@@ -86,8 +72,8 @@ ROUTES: Table = {
         post(_STUDY + "/urgent", studies.set_urgent),
         post(_STUDY + "/pin", studies.set_pinned),
         post(_STUDY + "/fetch", studies.fetch),
-        post(_STUDY + "/notes", visit.add_note),
-        post(_STUDY + "/attachments", visit.add_file),
+        post(_STUDY + "/notes", attachments.add_note),
+        post(_STUDY + "/attachments", attachments.add_file),
     ],
     Permission.CORRECT: [
         get("/corrections", corrections.listing),
@@ -99,17 +85,17 @@ ROUTES: Table = {
         post(_STUDY + "/restore", corrections.restore),
     ],
     Permission.REPORT: [
-        get(_STUDY + "/report", reading.editor),
-        post(_STUDY + "/report", reading.sign),
-        post(_STUDY + "/draft", reading.save_draft),
+        get(_STUDY + "/report", reports.editor),
+        post(_STUDY + "/report", reports.sign),
+        post(_STUDY + "/draft", reports.save_draft),
     ],
     Permission.RESEARCH: [
-        get("/research", research.listing),
-        get("/research-copies", research.copies),
-        get(_PROJECT, research.show),
+        get("/research", projects.listing),
+        get("/research-copies", projects.copies),
+        get(_PROJECT, projects.show),
     ],
     Permission.REVIEW: [
-        get(_PROJECT + "/preview", research.before_and_after),
+        get(_PROJECT + "/preview", projects.before_and_after),
         get(_PROJECT + "/items/{item}", review.show),
         post(_PROJECT + "/items/{item}", review.decide),
         get(_PROJECT + "/items/{item}/picture", review.picture),
@@ -117,10 +103,10 @@ ROUTES: Table = {
     ],
     Permission.MANAGE: [
         post(_STUDY + "/erase", corrections.erase),
-        post("/research", research.create),
-        post("/research-consent", research.set_consent),
-        post(_PROJECT, research.change),
-        post(_PROJECT + "/reidentify", research.reidentify),
+        post("/research", projects.create),
+        post("/research-consent", projects.set_consent),
+        post(_PROJECT, projects.change),
+        post(_PROJECT + "/reidentify", projects.reidentify),
         get("/links", links.form),
         post("/invitations", links.invite),
         post("/links", links.join_parent),
@@ -130,13 +116,13 @@ ROUTES: Table = {
         get("/verification", verification.listing),
         post("/verification", verification.start),
         get("/verification/{run}", verification.show),
-        get("/audit", trail.listing),
-        get("/audit/export", trail.export),
-        get("/accounts", people.listing),
-        post("/accounts", people.add_user),
-        post("/accounts/{name}", people.change_user),
-        post("/accounts/{name}/password", people.reset_password),
-        post("/tokens", people.create_token),
-        post("/tokens/{name}/revoke", people.revoke_token),
+        get("/audit", audit.listing),
+        get("/audit/export", audit.export),
+        get("/accounts", accounts.listing),
+        post("/accounts", accounts.add_user),
+        post("/accounts/{name}", accounts.change_user),
+        post("/accounts/{name}/password", accounts.reset_password),
+        post("/tokens", accounts.create_token),
+        post("/tokens/{name}/revoke", accounts.revoke_token),
     ],
 }

@@ -8,8 +8,8 @@ import msgspec
 from aiohttp import web
 
 from edgenode.archive.find import Level, Query
+from edgenode.archive.local_node import Site
 from edgenode.archive.search import private_names, search, split_keys
-from edgenode.archive.site import Site
 from edgenode.model.errors import BadCall
 from edgenode.model.spreadsheet import csv_lines
 from edgenode.web.context import audited, site_of

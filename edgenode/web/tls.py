@@ -4,12 +4,12 @@ import ipaddress
 import socket
 import ssl
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadConfig
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.storage.durable import write_file
-from edgenode.sync.certificate import new_certificate
+from edgenode.sync.trust.certificate import new_certificate
 
 SELF_SIGNED_FILE = "http.pem"
 

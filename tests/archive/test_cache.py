@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgenode.archive import cache, demand
-from edgenode.archive.site import Site
+from edgenode.archive.cache import eviction, recall
+from edgenode.archive.local_node import Site
 from tests.support import inside, samples, wait
 
 OUT_OF_RESOURCES = 0xA700
@@ -47,9 +47,9 @@ def test_the_least_recently_used_study_goes_and_comes_back_on_demand(net, tmp_pa
         deliver(net.clinic, one)
     net.clinic.cli("study", "pin", pinned[0].StudyInstanceUID)
     with Site(net.clinic.folder) as site:
-        cache.stored_bytes(site.archive)
+        eviction.stored_bytes(site.archive)
         for one in (pinned, idle, used):
-            cache.touch(site.archive, inside.key("clinic", one))
+            eviction.touch(site.archive, inside.key("clinic", one))
     deliver(net.clinic, newest)
 
     wait.until(lambda: is_gone(net.clinic, idle))
@@ -91,18 +91,18 @@ def test_a_second_receipt_can_be_required(net):
     net.clinic.configure("cache", receipts=2, max_gb=100)
     deliver(net.clinic, one := study())
     with Site(net.clinic.folder) as site:
-        cache.stored_bytes(site.archive)
-        assert cache.evict(site.archive, site.private, receipts=2, needed=10**12) == 0
+        eviction.stored_bytes(site.archive)
+        assert eviction.evict(site.archive, site.private, receipts=2, needed=10**12) == 0
         assert is_here(net.clinic, one)
-        assert cache.evict(site.archive, site.private, receipts=1, needed=10**12) >= STUDY_BYTES
+        assert eviction.evict(site.archive, site.private, receipts=1, needed=10**12) >= STUDY_BYTES
     assert is_gone(net.clinic, one)
 
 
 def test_a_hub_never_evicts_on_the_word_of_a_node_below_it(net):
     deliver(net.clinic, one := study())
     with Site(net.hub.folder) as site:
-        assert cache.stored_bytes(site.archive) > 0
-        assert cache.evict(site.archive, site.private, receipts=1, needed=10**12) == 0
+        assert eviction.stored_bytes(site.archive) > 0
+        assert eviction.evict(site.archive, site.private, receipts=1, needed=10**12) == 0
     assert is_here(net.hub, one)
     cycle = net.hub.cli("join", net.clinic.invite("top"), check=False)
     assert cycle.returncode == 2 and "below it" in cycle.stderr
@@ -150,10 +150,10 @@ def test_a_hub_fetches_what_it_evicted_on_behalf_of_a_child(net, module_network)
         with Site(node.folder) as site:
 
             def evicted(site=site, node=node):
-                cache.stored_bytes(site.archive)
-                cache.evict(site.archive, site.private, receipts=1, needed=10**12)
+                eviction.stored_bytes(site.archive)
+                eviction.evict(site.archive, site.private, receipts=1, needed=10**12)
                 return is_gone(node, one)
 
             wait.until(evicted, interval=0.3)
     with Site(net.clinic.folder) as site:
-        assert demand.bring(site.archive, inside.key("clinic", one), samples.digests(one), patience=60)
+        assert recall.bring(site.archive, inside.key("clinic", one), samples.digests(one), patience=60)

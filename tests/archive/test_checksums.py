@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive.checksums import PIECE_BYTES, Hasher
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import Corrupt
 from tests.support import harm, samples
 

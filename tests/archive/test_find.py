@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from edgenode.archive import ingest
 from edgenode.archive.find import DEFAULT_FIELDS, Query, count, find
-from edgenode.archive.site import Site
-from edgenode.index.values import plain
+from edgenode.archive.local_node import Site
+from edgenode.index.search.values import plain
 from edgenode.model.errors import BadCall
 from tests.support import samples
 from tests.support.headers import EXPLICIT, add, digest, header, item

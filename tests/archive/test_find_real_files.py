@@ -7,10 +7,10 @@ import pydicom.data
 
 from edgenode.archive import ingest
 from edgenode.archive.find import Query, count, find
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dicom import part10, streams
-from edgenode.index import values
-from edgenode.index.computed import COMPUTED_TAGS
+from edgenode.index.search import values
+from edgenode.index.search.computed import COMPUTED_TAGS
 from edgenode.model.attributes import value_text
 from edgenode.model.errors import BadCall, BadDicom
 

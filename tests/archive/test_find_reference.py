@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive.find import Query, count, find
-from edgenode.archive.site import Site
-from edgenode.index.values import plain
+from edgenode.archive.local_node import Site
+from edgenode.index.search.values import plain
 from tests.support.headers import add, header, item
 
 LONG = "long " * 14

@@ -2,7 +2,7 @@ import pytest
 
 from edgenode.archive import packing
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import Corrupt, NotFound
 from tests.support import samples, scans
 

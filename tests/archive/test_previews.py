@@ -8,8 +8,8 @@ from pydicom.data import get_testdata_file
 
 from edgenode.archive import packing, previews
 from edgenode.archive.ingest import attach
-from edgenode.archive.previewing import add_previews
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.archive.preview_builder import add_previews
 from edgenode.model import canonical
 from tests.support import samples, scans
 

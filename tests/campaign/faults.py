@@ -8,7 +8,7 @@ import shutil
 import time
 from collections import defaultdict
 
-from edgenode.archive import corrections
+from edgenode.clinical import corrections
 from edgenode.model.errors import EdgenodeError
 from tests.campaign.world import CLINICS, HUBS, READER
 from tests.support import harm

@@ -21,15 +21,15 @@ def forgetful():
 
 def hasty():
     """Evicts with no receipt."""
-    from edgenode.archive import cache
+    from edgenode.archive.cache import eviction
 
-    evictable = cache._evictable
-    cache._evictable = lambda archive, study, receipts: evictable(archive, study, 0)
+    evictable = eviction._evictable
+    eviction._evictable = lambda archive, study, receipts: evictable(archive, study, 0)
 
 
 def clinging():
     """Keeps a study that has left its scope."""
-    from edgenode.sync import withdrawal
+    from edgenode.sync.catalog import withdrawal
 
     withdrawal.withdraw = lambda *arguments, **options: None
 
@@ -43,7 +43,7 @@ def blind():
 
 def stubborn():
     """Takes no correction from a parent."""
-    from edgenode.sync import admission
+    from edgenode.sync.catalog import admission
 
     takes = admission._Judge.takes
     admission._Judge.takes = lambda self, document: (

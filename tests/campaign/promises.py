@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from edgenode.archive import corrections
+from edgenode.clinical import corrections
 from edgenode.model.documents import site_of
 from edgenode.model.errors import EdgenodeError
 from tests.campaign.world import CLINICS, EVICTING_CLINIC, READ_PHYSICIAN, READER, ROLES

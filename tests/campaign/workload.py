@@ -5,8 +5,8 @@ import threading
 from collections import deque
 from dataclasses import dataclass
 
-from edgenode.archive import corrections
-from edgenode.archive.editing import Actor
+from edgenode.clinical import corrections
+from edgenode.clinical.common import Actor
 from edgenode.model.errors import EdgenodeError
 from tests.campaign.world import CLINICS, HUBS, OTHER_PHYSICIAN, READ_PHYSICIAN
 from tests.support import samples

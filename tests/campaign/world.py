@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import needs, wait
 
 CLINICS = ("clinic-a", "clinic-b")

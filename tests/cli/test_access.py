@@ -5,7 +5,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.cli import cli
 from edgenode.model.errors import BadCall, Corrupt, NotFound
 from edgenode.web import accounts

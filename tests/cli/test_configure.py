@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadConfig
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.storage import StorageSettings

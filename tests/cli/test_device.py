@@ -1,8 +1,8 @@
 import pytest
 
-from edgenode.archive import devices
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadCall, BadConfig
+from edgenode.runtime import devices
 
 
 @pytest.fixture

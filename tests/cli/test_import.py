@@ -6,8 +6,8 @@ import subprocess
 import psutil
 import pydicom
 
-from edgenode.archive import importing
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.files import importer
 from tests.support import samples, wait
 
 
@@ -50,13 +50,13 @@ def test_export_writes_clashes_lays_corrections_over_and_reports_damage(network,
 
 
 def test_an_interrupted_import_audits_what_it_stored(run, tmp_path, monkeypatch):
-    dataset, whole = samples.instance(), importing.run
+    dataset, whole = samples.instance(), importer.run
 
     def interrupted(*arguments):
         yield from whole(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(importing, "run", interrupted)
+    monkeypatch.setattr(importer, "run", interrupted)
     run(tmp_path / "node", "init", "--name", "n", "--role", "clinic")
     run(tmp_path / "node", "import", *samples.write([dataset], tmp_path / "in"), code=1)
     (entry,) = json.loads(run(tmp_path / "node", "audit", "list", "--action", "store", "--json"))

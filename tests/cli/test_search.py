@@ -17,9 +17,9 @@ from pydicom import dcmread
 from pydicom.data import get_testdata_file
 
 import edgenode
-from edgenode.archive import audit
-from edgenode.archive.site import Site
-from edgenode.index.dictionary import DICTIONARY_FILE
+from edgenode.archive.local_node import Site
+from edgenode.index.search.private_dictionary import DICTIONARY_FILE
+from edgenode.runtime import audit
 from tests.support import samples
 from tests.support.headers import add, header
 

@@ -1,6 +1,6 @@
 import pytest
 
-from edgenode.deid import ocr
+from edgenode.deid.pixels import ocr
 from tests.support import needs
 
 

@@ -11,7 +11,7 @@ from pydicom.datadict import DicomDictionary
 from pydicom.encaps import encapsulate
 from pydicom.uid import JPEGBaseline8Bit
 
-from edgenode.deid.rules import rules
+from edgenode.deid.attributes.rules import rules
 from tests.support import samples
 
 TEXT_VRS = {"AE", "CS", "LO", "LT", "PN", "SH", "ST", "UC", "UR", "UT"}

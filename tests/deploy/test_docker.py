@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.link import LinkSettings

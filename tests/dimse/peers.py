@@ -7,8 +7,8 @@ from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
 from pynetdicom import AE, evt
 
-from edgenode.archive import devices
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.runtime import devices
 from tests.support.ports import free_port
 
 PLAIN = [ExplicitVRLittleEndian, ImplicitVRLittleEndian]

@@ -4,7 +4,7 @@ from pynetdicom import evt
 from pynetdicom.sop_class import StorageCommitmentPushModel as COMMITMENT
 from pynetdicom.sop_class import StorageCommitmentPushModelInstance as WELL_KNOWN
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dimse import commitment
 from edgenode.model.documents import new_document
 from tests.dimse import peers

@@ -4,7 +4,7 @@ import pytest
 from pydicom.uid import CTImageStorage
 
 from edgenode.archive import retrieve
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dimse import forwarding
 from edgenode.model.errors import BadCall, NotFound
 from tests.dimse import peers

@@ -6,8 +6,8 @@ import pydicom
 import pytest
 from pynetdicom.sop_class import ModalityPerformedProcedureStep as MPPS
 
-from edgenode.archive import orders
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.clinical import orders
 from edgenode.model.errors import BadCall, NotFound
 from tests.dimse import peers
 from tests.support import needs, samples, wait

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from edgenode import __version__
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import samples, wait
 from tests.support.nodes import Network
 

@@ -13,12 +13,15 @@ import zstandard
 from edgenode.dicom import multipart
 from edgenode.dicom.header import read_header
 from edgenode.dimse import commands
-from edgenode.index import language
+from edgenode.index.search import language
 from edgenode.model import documents, scope, selector
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.model.shipped import FILTERS
-from edgenode.sync import admission, frames, invitations, messages
+from edgenode.sync import messages
+from edgenode.sync.catalog import admission
 from edgenode.sync.courier import bundle
+from edgenode.sync.objects import frames
+from edgenode.sync.trust import invitations
 from tests.support import samples
 
 EXPLICIT = "1.2.840.10008.1.2.1"

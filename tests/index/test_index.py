@@ -6,7 +6,7 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index import feeds
 from edgenode.index.feeds import Rule
 from edgenode.model.documents import new_document

@@ -1,5 +1,5 @@
 from edgenode.archive.find import Query, count
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index import rebuilding
 from edgenode.index.index import BATCH
 from tests.support.headers import add, header

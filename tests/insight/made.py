@@ -4,8 +4,8 @@ import io
 
 from pydicom import Dataset
 
-from edgenode.archive import importing
-from edgenode.archive.editing import Actor
+from edgenode.clinical.common import Actor
+from edgenode.files import importer
 from tests.support import samples
 from tests.support.headers import header, item
 
@@ -70,7 +70,7 @@ def as_dataset(json):
 
 def store(archive, *sources):
     """Datasets or files, through the way in that every instance takes."""
-    outcomes = [importing.store_file(archive, io.BytesIO(samples.part10(one)), "test") for one in sources]
+    outcomes = [importer.store_file(archive, io.BytesIO(samples.part10(one)), "test") for one in sources]
     assert all(outcome.digest for outcome in outcomes), outcomes
     archive.settle()
     return outcomes

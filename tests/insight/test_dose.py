@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgenode.archive import corrections, retractions, retrieve
-from edgenode.archive.site import Site
-from edgenode.deid import making
+from edgenode.archive import retrieve
+from edgenode.archive.local_node import Site
+from edgenode.clinical import corrections, retractions
+from edgenode.deid.project import copier
 from edgenode.dicom.header import MAX_HEADER_BYTES
 from edgenode.insight.dose import studies, tables, units
 from edgenode.insight.dose.levels import LEVELS_FILE, level_for, read_levels
@@ -54,7 +55,7 @@ def test_a_research_node_has_the_same_dose_and_no_identity(site, report, run, tm
     made.store(site.archive, *(path for path in shared.files("dose") if "SR-" in path.name))
     before = report("dose")
     run(site.folder, "project", "create", "trial", "--profile", "descriptive")
-    making.update(site, "trial")
+    copier.update(site, "trial")
     copies = site.archive_for("trial")
     with Site.create(tmp_path / "lab", {"node": {"name": "lab", "role": "research"}}) as lab:
         for study in copies.changed_studies(0):

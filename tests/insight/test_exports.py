@@ -11,8 +11,9 @@ import pydicom
 import pytest
 from pydicom.data import get_testdata_file
 
-from edgenode.archive import corrections, retractions, retrieve
-from edgenode.archive.site import Site
+from edgenode.archive import retrieve
+from edgenode.archive.local_node import Site
+from edgenode.clinical import corrections, retractions
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat
 from tests.insight.made import CLERK, store
 from tests.support import samples

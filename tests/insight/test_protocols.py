@@ -1,7 +1,7 @@
 import pytest
 
-from edgenode.archive import retractions
-from edgenode.index.dictionary import DICTIONARY_FILE
+from edgenode.clinical import retractions
+from edgenode.index.search.private_dictionary import DICTIONARY_FILE
 from edgenode.model.errors import BadCall
 from tests.insight.made import CLERK
 from tests.support.headers import add, header, item

@@ -1,4 +1,4 @@
-from edgenode.archive import corrections, retractions
+from edgenode.clinical import corrections, retractions
 from edgenode.index import feeds
 from edgenode.model.documents import new_document
 from tests.insight.made import CLERK

@@ -10,8 +10,8 @@ import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgenode.archive.site import Site
-from edgenode.sync import peers, rotation
+from edgenode.archive.local_node import Site
+from edgenode.sync.trust import peers, rotation
 from tests.support import inside, needs, samples, wait
 from tests.support.nodes import ROOT
 from tests.support.ports import free_port

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadConfig, NewerFormat
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
 from edgenode.settings.node import NodeSettings

@@ -2,9 +2,9 @@
 
 import threading
 
+from edgenode.admin.couchdb_reconcile import reconcile
 from edgenode.archive import removal
-from edgenode.archive.reconcile import reconcile
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import NODE_LOGIN_FILE, parse_url, read_login
 from edgenode.verify import damage

@@ -5,9 +5,9 @@ import http.client
 import json
 import ssl
 
-from edgenode.archive.site import Site
-from edgenode.sync import invitations, join, peers
+from edgenode.archive.local_node import Site
 from edgenode.sync.status import status
+from edgenode.sync.trust import invitations, join, peers
 from tests.support import samples, wait
 
 

@@ -5,10 +5,10 @@ import threading
 
 import pytest
 
-from edgenode.archive.site import Site
-from edgenode.sync import lineage, peers
+from edgenode.archive.local_node import Site
 from edgenode.sync import link as links
 from edgenode.sync.messages import STALL_SECONDS
+from edgenode.sync.trust import lineage, peers
 from tests.support import inside, samples, wait
 
 MIB = 1 << 20

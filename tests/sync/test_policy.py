@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.sync import policy
 from tests.support import inside, samples, wait
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import inside, needs, samples, wait
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from edgenode.archive import packing, previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
-from edgenode.sync import peers
+from edgenode.archive.local_node import Site
+from edgenode.sync.trust import peers
 from tests.support import inside, samples, scans, wait
 
 RTT = 0.02

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from edgenode.archive import packing
 from edgenode.archive.blobs import Blobs
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat, OutOfSpace, Refused
 from edgenode.verify.backup import restoring, snapshots
-from edgenode.verify.backup.vault import LABEL_FILE, Vault
+from edgenode.verify.backup.store import LABEL_FILE, Vault
 from tests.support import couch, harm, samples
 
 

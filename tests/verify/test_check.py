@@ -7,7 +7,7 @@ import pytest
 
 from edgenode.archive import ingest, packing
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index.holdings import Claim
 from edgenode.model.errors import Corrupt
 from edgenode.verify import databases, losses, scrub

@@ -6,10 +6,11 @@ from contextlib import suppress
 
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.errors import BadCall
-from edgenode.sync import peers, summaries
+from edgenode.sync.catalog import summaries
 from edgenode.sync.client import Client
+from edgenode.sync.trust import peers
 from tests.support import harm, samples, wait
 
 STUDY = samples.study(3)

@@ -11,9 +11,9 @@ import pytest
 from aiohttp import ClientPayloadError, web
 from aiohttp.test_utils import TestClient, TestServer
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model import errors
-from edgenode.sync.certificate import new_certificate
+from edgenode.sync.trust.certificate import new_certificate
 from edgenode.web import tls
 from edgenode.web.access import Permission
 from edgenode.web.app import build_app

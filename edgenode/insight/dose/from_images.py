@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
-from edgenode.index.values import attributes_within, moment
+from edgenode.index.search.values import attributes_within, moment
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS, Event, Kind
 from edgenode.insight.exams import (

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
-from edgenode.index.values import moment
+from edgenode.index.search.values import moment
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS, Event, Kind
 from edgenode.insight.exams import (

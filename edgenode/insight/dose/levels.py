@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from edgenode.index.comparing import wildcard
-from edgenode.index.values import number
+from edgenode.index.search.value_matching import wildcard
+from edgenode.index.search.values import number
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS
 from edgenode.insight.exams import ADULT, CHILD_GROUPS

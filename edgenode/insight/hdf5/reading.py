@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from edgenode.archive import devices, ingest
+from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
-from edgenode.archive.importing import Outcome
-from edgenode.archive.media import MAX_MEMBER_BYTES
 from edgenode.dicom.image import MAX_DECODED_FRAME_BYTES
 from edgenode.dicom.streams import CHUNK_BYTES
+from edgenode.files.importer import Outcome
+from edgenode.files.sources import MAX_MEMBER_BYTES
 from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
 from edgenode.model.errors import BadCall, BadDicom, Corrupt, NewerFormat
+from edgenode.runtime import devices
 
 # What h5py raises for a damaged file.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)

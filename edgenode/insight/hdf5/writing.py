@@ -18,9 +18,9 @@ from edgenode.dicom import streams
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Undecodable
 from edgenode.dicom.scanner import PIXEL_TAGS, Scanner
-from edgenode.index.keys import PrivateNames
-from edgenode.index.levels import LEVEL_TAGS
-from edgenode.index.values import plain
+from edgenode.index.search.keys import PrivateNames
+from edgenode.index.search.levels import LEVEL_TAGS
+from edgenode.index.search.values import plain
 from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
 from edgenode.insight.tables import grouped

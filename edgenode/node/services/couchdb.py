@@ -21,8 +21,8 @@ async def serve(node: Node) -> AsyncIterator[None]:
         site.alarms.clear(ALARM)
         yield
         return
-    from edgenode.archive import mirrors
-    from edgenode.archive.reconcile import reconcile
+    from edgenode.admin import mirrors
+    from edgenode.admin.couchdb_reconcile import reconcile
 
     def follow() -> None:
         if spool.problem:

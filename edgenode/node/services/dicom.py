@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from edgenode.dimse import commitment, errands
+from edgenode.dimse import commitment, outbound_jobs
 from edgenode.dimse.server import serve_node
 from edgenode.node.node import Node, supervised
 
@@ -14,7 +14,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
     commitment.recover(node.site)
     server = serve_node(node.site)
     try:
-        async with supervised("Calling DICOM devices", lambda: errands.run(node.site, node.signals)):
+        async with supervised("Calling DICOM devices", lambda: outbound_jobs.run(node.site, node.signals)):
             yield
     finally:
         await asyncio.to_thread(server.close)

@@ -12,7 +12,7 @@ from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web import tls
 from edgenode.web.app import build_runner
-from edgenode.web.console import drafts
+from edgenode.web.console.reading import drafts
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from typing import NamedTuple
 from edgenode.archive import packing, previews
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.children import CORES, children
-from edgenode.archive.signals import ARCHIVE
-from edgenode.archive.unsettled import Pending, Unsettled
+from edgenode.archive.study_backlog import Pending, Unsettled
 from edgenode.index.holdings import ObjectClass
-from edgenode.index.order import PREFIX_CHARS, TILES_PER_SHEET
+from edgenode.index.transfer_order import PREFIX_CHARS, TILES_PER_SHEET
 from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import ARCHIVE
+from edgenode.runtime.process_pool import CORES, children
 from edgenode.settings.packing import PackingSettings
 
 _QUIET_SECONDS = 1

@@ -5,12 +5,12 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from edgenode.archive.signals import ARCHIVE
-from edgenode.archive.site import Site
-from edgenode.deid import consent, ledger, making, projects
-from edgenode.deid.tables import locked
+from edgenode.archive.local_node import Site
+from edgenode.deid.project import consent, copier, ledger, projects
+from edgenode.deid.project.tables import locked
 from edgenode.model.errors import EdgenodeError
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import ARCHIVE
 
 _RETRY_SECONDS = 10
 _MEND_SECONDS = 900
@@ -30,8 +30,8 @@ async def _follow(node: Node) -> None:
                 await asyncio.to_thread(_each, site, _mend)
                 mend_at = time.monotonic() + _MEND_SECONDS
             await asyncio.to_thread(consent.announce, site)
-            outcomes = await asyncio.to_thread(_each, site, making.step)
-            if not any(outcomes) and not any(await asyncio.to_thread(_each, site, making.propose_next)):
+            outcomes = await asyncio.to_thread(_each, site, copier.step)
+            if not any(outcomes) and not any(await asyncio.to_thread(_each, site, copier.propose_next)):
                 await watch.wait(_RETRY_SECONDS if None in outcomes else _MEND_SECONDS)
 
 

@@ -8,11 +8,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.signals import ARCHIVE, SITE
-from edgenode.archive.site import Site
-from edgenode.archive.unsettled import Unsettled
+from edgenode.archive.local_node import Site
+from edgenode.archive.study_backlog import Unsettled
 from edgenode.model.errors import Corrupt
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import ARCHIVE, SITE
 from edgenode.settings.scrub import ScrubSettings
 from edgenode.verify import damage, databases, losses, scrub
 

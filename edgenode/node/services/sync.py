@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 
 from edgenode.node.node import Node, supervised
 from edgenode.sync.manager import Manager
+from edgenode.sync.request_context import Host
 from edgenode.sync.server import listening
-from edgenode.sync.serving import Host
 
 
 @asynccontextmanager

@@ -5,12 +5,12 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from edgenode.archive import urgency
-from edgenode.archive.signals import ARCHIVE
-from edgenode.archive.unsettled import Unsettled
+from edgenode.archive.study_backlog import Unsettled
+from edgenode.clinical import urgency
 from edgenode.model.canonical import Json
 from edgenode.model.scope import compile_scope
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import ARCHIVE
 from edgenode.settings.urgent import UrgentSettings
 
 _GATHER_SECONDS = 0.2

@@ -6,10 +6,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 
-from edgenode.archive.signals import SITE
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.node.node import Node, supervised
-from edgenode.verify import runs, schedule
+from edgenode.runtime.events import SITE
+from edgenode.verify.compare import runs, schedule
 
 _LOOK_SECONDS = 60
 

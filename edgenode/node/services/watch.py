@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from edgenode.archive.signals import SITE, Watch
-from edgenode.archive.watching import VIA, Watcher
+from edgenode.files.watch_folder import VIA, Watcher
 from edgenode.model.errors import EdgenodeError
 from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import SITE, Watch
 from edgenode.settings.watch import WatchSettings
 
 log = logging.getLogger(__name__)

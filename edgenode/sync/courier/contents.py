@@ -2,14 +2,14 @@
 
 import msgspec
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.documents import Digest, StudyKey
-from edgenode.sync import peers
-from edgenode.sync.catalog_end import LocalCatalog
+from edgenode.sync.catalog.endpoints import LocalCatalog
 from edgenode.sync.courier.bundle import Channel
-from edgenode.sync.frames import Size
 from edgenode.sync.messages import Hello, Welcome
-from edgenode.sync.peers import Peer
+from edgenode.sync.objects.frames import Size
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import Peer
 
 CHECKPOINT = "courier"
 

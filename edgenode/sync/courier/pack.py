@@ -11,21 +11,23 @@ import msgspec
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.signals import Signals
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Refused
+from edgenode.runtime.events import Signals
 from edgenode.storage.durable import needing_space
-from edgenode.sync import messages, peers, refusals
-from edgenode.sync.catalog_end import START, LocalCatalog
+from edgenode.sync import messages
+from edgenode.sync.catalog import refusals
+from edgenode.sync.catalog.endpoints import START, LocalCatalog
 from edgenode.sync.courier import contents, trips
 from edgenode.sync.courier.bundle import Record, Writer
 from edgenode.sync.courier.contents import Documents, Manifest, Object
-from edgenode.sync.greeting import hello_for, welcome_for
 from edgenode.sync.messages import MAX_BATCH, PACKED_JSON
-from edgenode.sync.outgoing import may_send
-from edgenode.sync.peers import Peer
+from edgenode.sync.objects.outgoing import may_send
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.handshake import hello_for, welcome_for
+from edgenode.sync.trust.peers import Peer
 
 _SPARE_BYTES = 1 << 20
 _OWED = f"""

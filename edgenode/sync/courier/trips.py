@@ -2,7 +2,7 @@
 
 import msgspec
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = ("CREATE TABLE trips (peer TEXT PRIMARY KEY, body BLOB NOT NULL);",)

@@ -10,21 +10,23 @@ from pathlib import Path
 import msgspec
 
 from edgenode.archive.blobs import Form
-from edgenode.archive.signals import Signals
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.index import feeds, holdings
 from edgenode.model.documents import site_of
 from edgenode.model.errors import BadCall, Refused
+from edgenode.runtime.events import Signals
 from edgenode.storage.durable import needing_space
-from edgenode.sync import invitations, messages, peers, withdrawal
-from edgenode.sync.catalog_end import START, LocalCatalog
+from edgenode.sync import messages
+from edgenode.sync.catalog import withdrawal
+from edgenode.sync.catalog.endpoints import START, LocalCatalog
 from edgenode.sync.courier import bundle, contents, trips
 from edgenode.sync.courier.bundle import Record
 from edgenode.sync.courier.contents import Documents, Manifest, Object
-from edgenode.sync.greeting import consider_hello, take_welcome
 from edgenode.sync.messages import JSON, PACKED_JSON, Join
-from edgenode.sync.partials import Arrival, Partials
-from edgenode.sync.peers import Peer
+from edgenode.sync.objects.partials import Arrival, Partials
+from edgenode.sync.trust import invitations, peers
+from edgenode.sync.trust.handshake import consider_hello, take_welcome
+from edgenode.sync.trust.peers import Peer
 
 _SEQUENCES_KEPT = 20
 _OBJECTS_AT_ONCE = 32

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from edgenode.admin.backend_migration import open_directly, with_storage
 from edgenode.archive.archive import Archive
-from edgenode.archive.migration import open_directly, with_storage
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.model.text import read_text
@@ -24,7 +24,7 @@ from edgenode.storage.interface import Stores
 from edgenode.verify import damage, losses
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, StudyRecord
-from edgenode.verify.backup.vault import Pieces, Vault
+from edgenode.verify.backup.store import Pieces, Vault
 
 _UNFINISHED = "restoring"
 

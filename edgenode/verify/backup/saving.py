@@ -14,7 +14,7 @@ from pathlib import Path
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadDocument, Corrupt, NotFound
 from edgenode.storage import salvage
@@ -22,7 +22,7 @@ from edgenode.storage.copying import Track
 from edgenode.verify import damage, databases
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, Snapshot, StudyRecord
-from edgenode.verify.backup.vault import Pieces, Vault
+from edgenode.verify.backup.store import Pieces, Vault
 
 # In an archive's folder: what is saved study by study, and work in progress.
 _LEFT_OUT = (

@@ -8,7 +8,7 @@ import msgspec
 from edgenode.archive.blobs import Form
 from edgenode.model.errors import Corrupt
 from edgenode.storage.copying import Track
-from edgenode.verify.backup.vault import Pieces, Vault
+from edgenode.verify.backup.store import Pieces, Vault
 
 _STEP = r"(?!\.\.?(/|\Z))[^/\0]+"
 InnerPath = Annotated[str, msgspec.Meta(pattern=rf"\A{_STEP}(/{_STEP})*\Z")]

@@ -6,15 +6,16 @@ from typing import Any
 
 from aiohttp import web
 
-from edgenode.archive import whereabouts
+from edgenode.archive import replication_status
 from edgenode.archive.archive import Archive
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.model.canonical import Json
-from edgenode.sync import activity, invitations
+from edgenode.sync import activity
 from edgenode.sync.status import status
+from edgenode.sync.trust import invitations
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
-from edgenode.web.console.lookup import in_archive, rows_of
+from edgenode.web.console.study.lookup import in_archive, rows_of
 from edgenode.web.context import audited, caller_of, site_of
 
 # A night without power is ordinary. Longer than this, somebody should telephone.
@@ -52,7 +53,7 @@ async def page(request: web.Request) -> web.Response:
     def gather(archive: Archive) -> dict[str, Any]:
         report = status(site)
         links = [link | {"state": link_state(link, now)} for link in report["links"]]
-        recent = whereabouts.latest(archive, RECENT_STUDIES) if caller.may(Permission.VIEW) else []
+        recent = replication_status.latest(archive, RECENT_STUDIES) if caller.may(Permission.VIEW) else []
         return {
             "report": report,
             "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),

@@ -9,8 +9,8 @@ from aiohttp import web
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.archive.find import Hit, Query, scan
-from edgenode.index.dictionary import private_names
-from edgenode.index.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Level
+from edgenode.index.search.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Level
+from edgenode.index.search.private_dictionary import private_names
 from edgenode.model.attributes import SERIES_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
 from edgenode.web.context import audited, site_of

@@ -12,7 +12,7 @@ from aiohttp import web
 
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
-from edgenode.archive.upload import scratch_file
+from edgenode.archive.staging import scratch_file
 from edgenode.dicom import charsets, multipart, part10
 from edgenode.dicom.assembling import Assembly
 from edgenode.dicom.header import MAX_ELEMENTS

@@ -6,7 +6,7 @@ from pydicom import Dataset
 
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support import samples, scans, wait
 
 

@@ -13,8 +13,8 @@ import requests
 from aiohttp import web
 from playwright.sync_api import expect, sync_playwright
 
-from edgenode.archive import importing
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
+from edgenode.files import importer
 from edgenode.web import accounts
 from edgenode.web.access import csrf_token
 from edgenode.web.app import build_runner
@@ -92,7 +92,7 @@ class Console:
     def store(self, *sources):
         """Stores Datasets or files, and returns the path of the first one's study."""
         outcomes = [
-            importing.store_file(self.archive, io.BytesIO(samples.part10(one)), "test") for one in sources
+            importer.store_file(self.archive, io.BytesIO(samples.part10(one)), "test") for one in sources
         ]
         assert all(outcome.study for outcome in outcomes), outcomes
         self.archive.settle()

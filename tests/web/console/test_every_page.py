@@ -8,11 +8,11 @@ import pydicom
 import pytest
 from pydicom.data import get_testdata_file
 
-from edgenode.archive import devices
-from edgenode.deid import making
-from edgenode.sync import peers
-from edgenode.verify import runs
-from edgenode.verify.findings import Finding, Pixel, Value
+from edgenode.deid.project import copier
+from edgenode.runtime import devices
+from edgenode.sync.trust import peers
+from edgenode.verify.compare import runs
+from edgenode.verify.compare.findings import Finding, Pixel, Value
 from edgenode.web.console.language import LANGUAGES
 from edgenode.web.routes import ROUTES
 from tests.support import samples
@@ -72,7 +72,7 @@ def fill(console, admin, radiologist):
     order = dict.fromkeys(("PatientName", "PatientID", "RequestedProcedureDescription"), MARKUP)
     admin.submit("/orders", Modality="CT", **order)
     admin.submit("/research", name="trial", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}')
-    making.update(console.site, "trial")
+    copier.update(console.site, "trial")
 
     site = console.site
     peers.save(site, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret")

@@ -9,7 +9,9 @@ import pytest
 from babel.messages.extract import extract_from_file
 from babel.messages.pofile import read_po
 
-from edgenode.deid import ledger, profile, triage
+from edgenode.deid import profile
+from edgenode.deid.pixels import triage
+from edgenode.deid.project import ledger
 from edgenode.web.console import language
 from edgenode.web.console.language import LANGUAGES, Formats, negotiate
 from tests.web.console.harness import words
@@ -26,9 +28,9 @@ KEYWORDS = dict.fromkeys(("_", "N_", "BadCall", "BadDicom", "NotFound", "NotHeld
 NEIGHBOURS = (
     "web/accounts.py",
     "web/guard.py",
-    "archive/reports.py",
-    "archive/corrections.py",
-    "archive/retractions.py",
+    "clinical/reports.py",
+    "clinical/corrections.py",
+    "clinical/retractions.py",
 )
 
 

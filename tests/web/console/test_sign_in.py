@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from edgenode.archive import audit
+from edgenode.runtime import audit
 from edgenode.web import accounts
 from edgenode.web.throttle import MAX_WAIT_SECONDS, Throttle
 from tests.web.console.harness import PASSWORD, serving, words

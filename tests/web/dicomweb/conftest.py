@@ -1,6 +1,6 @@
 import pytest
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from tests.support.nodes import Network
 from tests.web.dicomweb.caller import Caller
 

@@ -12,7 +12,7 @@ from pydicom import Dataset
 from pydicom.encaps import encapsulate, generate_frames
 from pydicom.uid import MPEG4HP41, ExplicitVRBigEndian, RLELossless
 
-from edgenode.archive.site import Site
+from edgenode.archive.local_node import Site
 from edgenode.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
 from tests.support import harm, samples, wait
 from tests.web.dicomweb.caller import AS_STORED, Caller, parts, path_of, read, uids

@@ -1,0 +1,1 @@
+"""Administration of settings and storage back ends. Internal."""

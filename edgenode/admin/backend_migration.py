@@ -1,0 +1,188 @@
+"""Moves a node to another back end. It stays on the old one until the settings change, at the very end."""
+
+import re
+import shutil
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import msgspec
+
+from edgenode.admin import mirrors
+from edgenode.archive.local_node import Site
+from edgenode.model.errors import BadCall, BadConfig, Unavailable
+from edgenode.model.text import read_text
+from edgenode.runtime.run_lock import only_process
+from edgenode.settings.config import parse
+from edgenode.settings.storage import StorageSettings
+from edgenode.storage import backend
+from edgenode.storage.copying import Copy, Track
+from edgenode.storage.couch import provision
+from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, NODE_LOGIN_FILE, Address, parse_url
+from edgenode.storage.couch.catalog import CouchCatalog
+from edgenode.storage.couch.client import Client
+from edgenode.storage.couch.objects import CouchObjects
+from edgenode.storage.couch.spool import Spool
+from edgenode.storage.durable import make_folder, write_file
+from edgenode.storage.interface import Stores
+from edgenode.storage.sqlite import Database
+
+FOLDER = "migration"
+_MIGRATIONS = ("CREATE TABLE plan (body BLOB NOT NULL);",)
+_STILL_OPEN = (
+    "Everything so far is copied, but the node, or another command, is running. "
+    "Stop it, then run this command again to copy the rest and switch."
+)
+
+
+class _Plan(msgspec.Struct, frozen=True):
+    """None is the embedded store. The logins are here because their files change before the settings do."""
+
+    source: Address | None
+    target: Address | None
+    is_verified: bool = False
+
+
+def migrate(site: Site, url: str | None, track: Track) -> str:
+    """To the CouchDB at `url`, or with None to the embedded store. Returns what was done, in a sentence."""
+    admin = parse_url(url, site.name) if url is not None else None
+    settings = _settings(admin)
+    _edited_config(site, settings)  # finds a file that cannot be edited before the work, not after it
+    work = site.folder / FOLDER
+    make_folder(work)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(only_process(work))
+        except Unavailable:
+            raise Unavailable("Another migration of this node is under way. Wait for it to end.") from None
+        record = stack.enter_context(closing(Database(work / "record.sqlite")))
+        record.ensure("migration", _MIGRATIONS)
+        if site.config.get(StorageSettings) == settings:
+            outcome = _stay(site, record, admin)
+        else:
+            outcome = _move(site, record, admin, track)
+    shutil.rmtree(work)
+    with Site(site.folder) as moved:
+        moved.archive.settle()
+    return outcome
+
+
+def _stay(site: Site, record: Database, admin: Address | None) -> str:
+    plan = _saved_plan(record)
+    if plan and plan.is_verified and _settings(plan.target) == _settings(admin):
+        _clear_away(site.folder, plan)
+        return "The migration was interrupted after the switch, and is now complete."
+    if not admin:
+        return "This node is on the embedded store already."
+    provision.create_databases(admin)
+    provision.save_logins(site.folder, provision.create_user(admin, may_erase=True), admin)
+    return "This node is on that CouchDB already. Its login and design documents are renewed; restart it."
+
+
+def _move(site: Site, record: Database, admin: Address | None, track: Track) -> str:
+    if names := mirrors.names(site):
+        raise BadCall(
+            f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first."
+        )
+    plan = _plan(site, record, admin)
+    is_same = plan.source and plan.target and provision.is_same_place(plan.source, plan.target)
+    with (
+        closing(open_directly(site.folder, plan.source)) as source,
+        closing(open_directly(site.folder, plan.target)) as target,
+    ):
+        copy = Copy(source, target, record, site.folder / FOLDER / "objects")
+        if not is_same:
+            copy.run(track)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(backend.only_user(site.folder))
+            except BlockingIOError:
+                raise Unavailable(_STILL_OPEN) from None
+            if not is_same:
+                _drain(site.folder, plan.source)
+                copy.run(lambda items, total, label: iter(items))
+                copy.drop_removed()
+            _save_plan(record, msgspec.structs.replace(plan, is_verified=True))
+            if admin and plan.target:
+                provision.save_logins(site.folder, plan.target, admin)
+            write_file(site.config.path, _edited_config(site, _settings(admin)).encode())
+    _clear_away(site.folder, plan)
+    done = "Copied and verified {} documents and {} objects.".format(*copy.counts())
+    where = f"CouchDB at {admin.server}" if admin else "the embedded store"
+    left = f" The databases at {plan.source.server} are left as they were." if plan.source else ""
+    return f"{done} This node is now on {where}.{left}"
+
+
+def _plan(site: Site, record: Database, admin: Address | None) -> _Plan:
+    old, now = _saved_plan(record), site.config.get(StorageSettings)
+    is_resumed = old is not None and _settings(old.source) == now
+    source = old.source if old and is_resumed and old.is_verified else backend.address_of(site.folder, now)
+    target = None
+    if admin:
+        provision.create_databases(admin)
+        is_known = old and old.target and _settings(old.target) == _settings(admin)
+        target = old.target if old and is_known else provision.create_user(admin, may_erase=True)
+    plan = _Plan(source, target)
+    _save_plan(record, plan)
+    return plan
+
+
+def open_directly(folder: Path, address: Address | None) -> Stores:
+    """CouchDB is opened without the spool, which would hide a failure to store, or to read."""
+    if not address:
+        return backend.open_embedded(folder)
+    client = Client(address)
+    return Stores(CouchCatalog(client), CouchObjects(client, folder))
+
+
+def _drain(folder: Path, address: Address | None) -> None:
+    if address:
+        with closing(Spool(folder / backend.SPOOL_FOLDER, address)) as spool:
+            spool.drain()
+
+
+def _clear_away(folder: Path, plan: _Plan) -> None:
+    if not plan.source:
+        for path in folder.glob(f"{backend.CATALOG_FILE}*"):
+            path.unlink()
+        shutil.rmtree(folder / backend.OBJECTS_FOLDER, ignore_errors=True)
+    if not plan.target:
+        shutil.rmtree(folder / backend.SPOOL_FOLDER, ignore_errors=True)
+        for name in (NODE_LOGIN_FILE, ADMIN_LOGIN_FILE):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _settings(address: Address | None) -> StorageSettings:
+    return StorageSettings(address.server, address.databases) if address else StorageSettings()
+
+
+def _edited_config(site: Site, settings: StorageSettings) -> str:
+    return with_storage(read_text(site.config.path), settings, site.config.path)
+
+
+def with_storage(before: str, settings: StorageSettings, source: Path) -> str:
+    """The text of a settings file with [storage] changed, and every comment where it was."""
+    table = re.search(r"(?ms)^[ \t]*\[[ \t]*storage[ \t]*\].*?(?=^[ \t]*\[|\Z)", before)
+    start, end = table.span() if table else (len(before), len(before))
+    text = before[start:end] or "\n[storage]\n"
+    for key, value in msgspec.structs.asdict(settings).items():
+        line = f'{key} = "{value}"'
+        found = re.search(rf"(?m)^[ \t]*{key}[ \t]*=.*", text) or re.search(rf"(?m)^# {key} =.*", text)
+        text = text[: found.start()] + line + text[found.end() :] if found else f"{text.rstrip()}\n{line}\n"
+    after = before[:start] + text + before[end:]
+    try:
+        if parse(after, "") == parse(before, "") | {StorageSettings.table: settings}:
+            return after
+    except BadConfig:
+        pass
+    raise BadConfig(f"{source}: write the storage settings as plain keys under a [storage] line.")
+
+
+def _saved_plan(record: Database) -> _Plan | None:
+    row = record.one("SELECT body FROM plan")
+    return msgspec.json.decode(row[0], type=_Plan) if row else None
+
+
+def _save_plan(record: Database, plan: _Plan) -> None:
+    with record.write() as db:
+        db.execute("DELETE FROM plan")
+        db.execute("INSERT INTO plan VALUES (?)", (msgspec.json.encode(plan),))

@@ -1,0 +1,85 @@
+"""Keeps a node within its size limit and above its free-space floor, or refuses to store more."""
+
+import shutil
+import threading
+import time
+from contextlib import suppress
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.cache import eviction
+from edgenode.model.errors import OutOfSpace, Unavailable
+from edgenode.runtime.alarms import Alarms
+from edgenode.settings.cache import CacheSettings
+from edgenode.settings.config import Config
+from edgenode.storage.backend import spool_of
+from edgenode.storage.sqlite import Database
+
+DISK_ALARM = "disk"
+_GB = 10**9
+# A little more goes than must, so that the next store does not have to wait for another eviction.
+_MARGIN = 0.05
+_MEASURED_SECONDS = 1
+# CouchDB gives space back only once it has compacted. Until then the disk must not ask for more evictions.
+_COMPACTION_SECONDS = 300
+
+
+class Room:
+    def __init__(self, archive: Archive, config: Config, private: Database, alarms: Alarms) -> None:
+        self._archive = archive
+        self._config = config
+        self._private = private
+        self._alarms = alarms
+        self._lock = threading.Lock()
+        self._measured_at = float("-inf")
+        self._base = 0
+        """The stored bytes as last measured, less what this process had stored by then."""
+        self._coming_back: list[tuple[float, int]] = []
+
+    def check(self) -> None:
+        """Raises `OutOfSpace` if a limit is reached and nothing is safe to evict."""
+        settings = self._config.get(CacheSettings)
+        with self._lock:
+            if max(self._excess(settings)) > 0:
+                with suppress(Unavailable, OutOfSpace):
+                    self._make_room(settings)
+            over_limit, under_floor = self._excess(settings)
+        if over_limit <= 0 and under_floor <= 0:
+            self._alarms.clear(DISK_ALARM)
+            return
+        limit = "cache.max_gb" if over_limit > 0 else "cache.min_free_gb"
+        message = (
+            f"The node is full ({limit}), and nothing is safe to evict, so new images are refused. "
+            "Bring the link up, unpin studies, or give it more room."
+        )
+        self._alarms.set(DISK_ALARM, message)
+        raise OutOfSpace(message)
+
+    def _excess(self, settings: CacheSettings) -> tuple[float, float]:
+        now = time.monotonic()
+        self._coming_back = [(at, size) for at, size in self._coming_back if now - at < _COMPACTION_SECONDS]
+        free = shutil.disk_usage(self._archive.folder).free + sum(size for _, size in self._coming_back)
+        if not settings.max_gb:
+            return 0, settings.min_free_gb * _GB - free
+        if now - self._measured_at > _MEASURED_SECONDS:
+            with suppress(Unavailable, OutOfSpace):
+                self._measure(exact=False)
+        stored = self._base + self._archive.taken_bytes
+        return stored - settings.max_gb * _GB, settings.min_free_gb * _GB - free
+
+    def _make_room(self, settings: CacheSettings) -> None:
+        with suppress(OutOfSpace):
+            self._measure(exact=True)
+        over_limit, under_floor = self._excess(settings)
+        needed = max(
+            over_limit + _MARGIN * settings.max_gb * _GB if over_limit > 0 else 0,
+            under_floor + _MARGIN * settings.min_free_gb * _GB if under_floor > 0 else 0,
+        )
+        freed = eviction.evict(self._archive, self._private, settings.receipts, int(needed))
+        self._base -= freed
+        if spool_of(self._archive.stores):
+            self._coming_back.append((time.monotonic(), freed))
+
+    def _measure(self, *, exact: bool) -> None:
+        self._measured_at, taken = time.monotonic(), self._archive.taken_bytes
+        self._archive.settle()
+        self._base = eviction.stored_bytes(self._archive, exact=exact) - taken

@@ -1,0 +1,98 @@
+"""Threads that keep a running node's indexes up to date, and signal what changed."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.archive.removal import sweep
+from edgenode.model.errors import EdgenodeError
+from edgenode.runtime.events import ARCHIVE, SITE, Signals
+
+_LOOK_SECONDS = 2
+# A burst of stores is indexed in batches, which costs far less than one by one.
+_GATHER_SECONDS = 0.05
+_BURST_GATHER_SECONDS = 0.25
+_BURST_DOCUMENTS = 4
+
+log = logging.getLogger(__name__)
+
+Send = Callable[[list[str]], None]
+
+
+@contextmanager
+def following(site: Site, signals: Signals) -> Iterator[None]:
+    loop = asyncio.get_running_loop()
+    stopped = threading.Event()
+
+    def send(topics: list[str]) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(signals.send, topics)
+
+    threading.Thread(target=_follow_site, args=(site, send, stopped), name="site", daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+
+
+def _follow_site(site: Site, send: Send, stopped: threading.Event) -> None:
+    followed: set[str] = set()
+    while not stopped.is_set():
+        for project, archive in site.open_archives().items():
+            if project not in followed:
+                followed.add(project)
+                arguments = (archive, send, stopped)
+                threading.Thread(target=_follow_archive, args=arguments, name="index", daemon=True).start()
+        try:
+            rung = site.bell.wait(_LOOK_SECONDS)
+        except OSError:
+            if stopped.is_set():  # the site was closed under this thread
+                return
+            raise
+        if site.config.was_edited() or rung:
+            send([SITE])
+
+
+def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> None:
+    # Another process may do the indexing, so what changed is read from the index, not from our own steps.
+    epoch, since, entry, last_problem = "", "", 0, ""
+    while not stopped.is_set():
+        try:
+            before = _last_document(archive)
+            pending = archive.index.step()
+            is_burst = _last_document(archive) - before >= _BURST_DOCUMENTS
+            if not pending:
+                sweep(archive)
+            if epoch != archive.index.epoch:
+                epoch, entry = archive.index.epoch, _last_entry(archive)
+                send([SITE])
+            now, newest = archive.index.since, _last_entry(archive)
+            if (now, newest) != (since, entry):
+                send([ARCHIVE, *_feeds_grown(archive, entry)])
+                since, entry = now, newest
+            if not pending:
+                archive.catalog.wait(since, _LOOK_SECONDS)
+                stopped.wait(_BURST_GATHER_SECONDS if is_burst else _GATHER_SECONDS)
+            last_problem = ""
+        except Exception as error:
+            if str(error) != last_problem and not stopped.is_set():
+                log.warning("Indexing has paused: %s", error, exc_info=not isinstance(error, EdgenodeError))
+            last_problem = str(error)
+            stopped.wait(_LOOK_SECONDS)
+
+
+def _last_document(archive: Archive) -> int:
+    return int(archive.index.db.rows("SELECT coalesce(max(row), 0) FROM documents")[0][0])
+
+
+def _last_entry(archive: Archive) -> int:
+    return int(archive.index.db.rows("SELECT coalesce(max(seq), 0) FROM entries")[0][0])
+
+
+def _feeds_grown(archive: Archive, after: int) -> list[str]:
+    sql = "SELECT name FROM feeds WHERE id IN (SELECT feed FROM entries NOT INDEXED WHERE seq > ?)"
+    return [row[0] for row in archive.index.db.rows(sql, (after,))]

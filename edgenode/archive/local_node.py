@@ -1,0 +1,124 @@
+"""A node's folder, opened alike by the running node and by any command."""
+
+import hmac
+import secrets
+import threading
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.cache.quota import Room
+from edgenode.index import feeds
+from edgenode.model.errors import BadCall, BadConfig
+from edgenode.runtime.alarms import Alarms
+from edgenode.runtime.run_lock import is_running
+from edgenode.runtime.status_store import LINKS, Board
+from edgenode.settings.config import CONFIG_FILE, Config, parse, render
+from edgenode.settings.node import NodeSettings
+from edgenode.storage.backend import open_embedded, open_stores
+from edgenode.storage.durable import make_folder, write_file
+from edgenode.storage.sqlite import Database
+from edgenode.storage.wakeup import Bell
+
+_MIGRATIONS = ("CREATE TABLE identity (name TEXT NOT NULL, secret BLOB NOT NULL);",)
+
+
+class Site:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.config = Config(folder)
+        self.name = self.config.get(NodeSettings).name
+        self.private = Database(folder / "private.sqlite")
+        """Keys, peers, users and the like. None of it ever replicates."""
+        self._secret = self._identify()
+        self.alarms = Alarms(self.private)
+        self.board = Board(folder)
+        self.bell = Bell(folder, "site")
+        """Ring it after a change to private data that a running node should act on."""
+        self._archives: dict[str, Archive] = {}
+        self._lock = threading.RLock()
+
+    @classmethod
+    def create(cls, folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Self:
+        """Makes a node from settings by table and key; `node.name` and `node.role` are required."""
+        text = render(values)
+        check_new(folder, text)
+        make_folder(folder)
+        folder.chmod(0o700)
+        write_file(folder / CONFIG_FILE, text.encode())
+        return cls(folder)
+
+    @property
+    def archive(self) -> Archive:
+        """The clinical archive."""
+        return self.archive_for("")
+
+    def archive_for(self, project: str) -> Archive:
+        """The copies of a research project, under a name that tells nothing of this site or the project."""
+        with self._lock:
+            if project not in self._archives:
+                self._archives[project] = self._open_project(project) if project else self._open_clinical()
+            return self._archives[project]
+
+    def open_archives(self) -> dict[str, Archive]:
+        with self._lock:
+            return dict(self._archives)
+
+    def secret(self, purpose: str) -> bytes:
+        """32 bytes that only this node knows, the same each time for one purpose."""
+        return hmac.digest(self._secret, purpose.encode(), "sha256")
+
+    def close(self) -> None:
+        for archive in self.open_archives().values():
+            archive.close()
+        self.bell.close()
+        self.board.db.close()
+        self.private.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open_clinical(self) -> Archive:
+        stores = open_stores(self.folder, self.config)
+        archive = Archive(self.folder, self.name, self.secret("seal"), stores, anonymous=False)
+        archive.check_room = Room(archive, self.config, self.private, self.alarms).check
+        archive.is_online = self._is_online
+        return archive
+
+    def _is_online(self) -> bool:
+        links = self.board.read(LINKS)
+        with self.archive.index.db.read() as db:
+            parents = [name for name, rule in feeds.rules(db).items() if rule.upstream]
+        return is_running(self.folder) and any(links.get(name, {}).get("up") for name in parents)
+
+    def _open_project(self, project: str) -> Archive:
+        origin = "p-" + self.secret(f"origin:{project}").hex()[:16]
+        folder = self.folder / "projects" / origin
+        make_folder(folder)
+        return Archive(folder, origin, self.secret(f"seal:{project}"), open_embedded(folder), anonymous=True)
+
+    def _identify(self) -> bytes:
+        self.private.ensure("identity", _MIGRATIONS)
+        if not self.private.one("SELECT 1 FROM identity"):
+            sql = "INSERT INTO identity SELECT ?, ? WHERE NOT EXISTS (SELECT 1 FROM identity)"
+            self.private.execute(sql, (self.name, secrets.token_bytes(32)))
+        name, secret = self.private.rows("SELECT name, secret FROM identity")[0]
+        if name != self.name:
+            raise BadConfig(
+                f"{self.config.path}: node.name cannot change, since this node's studies carry it. "
+                f'Set it back to "{name}".'
+            )
+        return bytes(secret)
+
+
+def check_new(folder: Path, settings: str) -> None:
+    if (folder / CONFIG_FILE).exists():
+        raise BadCall(f"{folder} holds a node already. Edit its {CONFIG_FILE}, or choose another --dir.")
+    try:
+        parse(settings, "The new node")
+    except BadConfig as error:
+        raise BadCall(str(error)) from None

@@ -1,0 +1,1 @@
+"""Clinical workflow: orders, reports, corrections, retractions, attachments and urgency. Internal."""

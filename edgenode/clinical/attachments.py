@@ -1,0 +1,137 @@
+"""The rest of a visit: notes, scanned referrals and audio. They travel with their study, as its objects."""
+
+import io
+import secrets
+from dataclasses import dataclass
+from typing import BinaryIO, Literal
+
+import msgspec
+
+from edgenode.archive import ingest
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor, known, studies_of_patient
+from edgenode.model.documents import Document
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.runtime import audit
+
+KIND = "attachment"
+NOTE = "text/plain"
+MAX_FILE_BYTES = 50_000_000
+MAX_NOTE_CHARS = 20_000
+_MAX_TITLE_CHARS = 200
+
+About = Literal["study", "patient"]
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """`title` and `media_type` are a sender's words: never use them as a path, or trust them in a header."""
+
+    id: str
+    study: str
+    digest: str
+    size: int
+    title: str
+    media_type: str
+    is_note: bool
+    about: About
+    author: str
+    node: str
+    at: str
+    held: bool
+
+
+class _Fields(msgspec.Struct):
+    key: str = ""
+    title: str = ""
+    media_type: str = "application/octet-stream"
+    note: bool = False
+    about: About = "study"
+    author: str = ""
+
+
+def add_note(site: Site, key: str, text: str, by: Actor, about: About = "study") -> None:
+    text = text.replace("\r\n", "\n").strip()
+    if not 0 < len(text) <= MAX_NOTE_CHARS:
+        raise BadCall(f"A note has from 1 to {MAX_NOTE_CHARS} characters. Attach a longer one as a file.")
+    _add(
+        site,
+        key,
+        _Fields(media_type=NOTE, note=True, about=about),
+        io.BytesIO(text.encode(errors="replace")),
+        by,
+    )
+
+
+def add_file(
+    site: Site, key: str, stream: BinaryIO, title: str, media_type: str, by: Actor, about: About = "study"
+) -> None:
+    """`stream` is seekable."""
+    if not 0 < stream.seek(0, io.SEEK_END) <= MAX_FILE_BYTES:
+        raise BadCall(
+            f"An attachment has from 1 byte to {MAX_FILE_BYTES // 10**6} MB. Scan at a lower quality."
+        )
+    _add(site, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by)
+
+
+def attachments(archive: Archive, key: str) -> list[Attachment]:
+    """Those of a study and of its patient, oldest first."""
+    found: dict[str, Attachment] = {}
+    for study in (key, *(other for other in studies_of_patient(archive, key) if other != key)):
+        hidden_below = known(archive, study).hidden_below
+        for document in archive.documents(study, KIND):
+            one = _attachment(archive, document) if document.clock >= hidden_below else None
+            if (
+                one
+                and (study == key or one.about == "patient")
+                and not (one.id in found and found[one.id].held)
+            ):
+                found[one.id] = one
+    return sorted(found.values(), key=lambda one: one.at)
+
+
+def find(archive: Archive, key: str, id_: str) -> Attachment:
+    for one in attachments(archive, key):
+        if one.id == id_:
+            return one
+    raise NotFound("The study has no such attachment. See `edgenode study attachments`.")
+
+
+def note_text(archive: Archive, note: Attachment) -> str:
+    """Raises `NotHeld`, as `archive.open_object(one.study, one.digest)` does for a file."""
+    with archive.open_object(note.study, note.digest) as stream:
+        return stream.read(4 * MAX_NOTE_CHARS).decode(errors="replace")
+
+
+def _add(site: Site, key: str, fields: _Fields, stream: BinaryIO, by: Actor) -> None:
+    archive = site.archive
+    patient = studies_of_patient(archive, key)
+    # What is about a patient goes with each of their studies, since any one may be all that a reader has.
+    studies = patient if fields.about == "patient" else [key]
+    body = msgspec.to_builtins(fields) | {"key": secrets.token_hex(5), "author": by.name}
+    for study in studies:
+        stream.seek(0)
+        ingest.attach(archive, KIND, study, body, stream)
+    audit.record(site.private, by.name, "store", by.protocol, studies=studies, detail="attachment")
+
+
+def _attachment(archive: Archive, document: Document) -> Attachment | None:
+    try:
+        fields, ((digest, size),) = msgspec.convert(document.body, _Fields), document.objects
+    except (msgspec.ValidationError, ValueError):
+        return None
+    return Attachment(
+        id=f"{document.origin}-{fields.key or digest[:10]}",
+        study=document.study,
+        digest=digest,
+        size=size,
+        title=fields.title,
+        media_type=fields.media_type,
+        is_note=fields.note,
+        about=fields.about,
+        author=fields.author,
+        node=document.origin,
+        at=document.body.get("at", ""),
+        held=archive.is_held(document.study, digest),
+    )

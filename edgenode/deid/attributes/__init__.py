@@ -1,0 +1,1 @@
+"""De-identification of a data set's attributes."""

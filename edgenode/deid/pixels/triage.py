@@ -1,0 +1,93 @@
+"""Decides which objects may leave without a person having seen their pixels."""
+
+import re
+
+from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
+
+from edgenode.deid.attributes.elements import Tree, number_at, text_at, walk
+from edgenode.deid.attributes.rules import tag_of, tags
+from edgenode.deid.attributes.words import vocabulary, words_of
+
+SOP_CLASS, MODALITY = tag_of("SOPClassUID"), tag_of("Modality")
+_STORAGE = "1.2.840.10008.5.1.4.1.1."
+
+ULTRASOUND = "Ultrasound often has names in its pixels"
+CAPTURE = "A secondary capture can show anything"
+SCREEN = "A screen or dose capture often has names in its pixels"
+PHOTOGRAPH = "A photograph or video can show a face or a label"
+DOCUMENT = "A scanned or encapsulated document holds names"
+AUDIO = "A voice recording identifies its speaker"
+MARKED = "The object is marked as having burned-in text"
+FEATURES = "The object is marked as showing recognizable features"
+UNKNOWN_CLASS = "This kind of object is not known to be safe"
+COLOUR = "A colour image from a scanner is usually a screen capture"
+TEXT = "The pixels seem to hold text"
+READABLE = "A name or ID can be read in the pixels"
+HEAD = "The scan may show the head, and the project excludes heads"
+
+# SOP classes under the storage root, by pattern. The first match decides, and "" lets the class flow.
+_CLASSES = (
+    (r"[36](\.\d)?", ULTRASOUND),
+    (r"7(\.\d)?", CAPTURE),
+    (r"77\..*", PHOTOGRAPH),
+    (r"104\.\d", DOCUMENT),
+    (r"9\.4\.\d", AUDIO),
+    (r"1|1\.[123](\.1)?|12\.[12](\.1)?|13\.1\.[123]", ""),  # Radiography, mammography, angiography
+    (r"2(\.[12])?|4(\.[124])?|20|128(\.1)?|130", ""),  # CT, MR, NM, PET
+    (r"9\.[123]\.\d|11\.\d+|88\.\d+|481\.\d+", ""),  # Waveforms, presentation states, reports, RT
+    (r"30|66\.[1-7]|67", ""),  # Parametric maps, registrations, segmentations, value mappings
+)
+_MODALITIES = {
+    **dict.fromkeys(("US", "IVUS", "BDUS"), ULTRASOUND),
+    **dict.fromkeys(("XC", "ES", "GM", "SM", "OP", "DMS"), PHOTOGRAPH),
+    **dict.fromkeys(("SC", "OT", "HC"), CAPTURE),
+    "DOC": DOCUMENT,
+}
+_SCREEN_WORDS = re.compile(
+    r"screen ?(save|shot|cap)|dose ?(report|info|record|summary)|patient protocol|exam summary|\bvxtl state"
+)
+# Their pixels are computed regions and doses, whose flat areas and hard edges look like lettering.
+_COMPUTED = re.compile(r"481\.2|66\.[47]")
+_VOLUMES = frozenset({"CT", "MR", "PT", "NM", "SEG", "RTSTRUCT", "RTDOSE"})
+_PLACES = tags("BodyPartExamined StudyDescription SeriesDescription ProtocolName CodeMeaning")
+_IMAGE_TYPE, _SERIES_DESCRIPTION = tag_of("ImageType"), tag_of("SeriesDescription")
+_BURNED_IN, _FEATURES = tag_of("BurnedInAnnotation"), tag_of("RecognizableVisualFeatures")
+_CONVERSION, _SAMPLES = tag_of("ConversionType"), tag_of("SamplesPerPixel")
+_DOCUMENT = tag_of("EncapsulatedDocument")
+
+
+def doubt(source: Tree) -> str:
+    """Why the header says that someone must look at this object first; "" if it does not."""
+    sop_class = text_at(source, SOP_CLASS)
+    known = sop_class in UID_dictionary and sop_class.startswith(_STORAGE)
+    kind = sop_class.removeprefix(_STORAGE) if known else ""
+    labels = " ".join(words_of(f"{text_at(source, _IMAGE_TYPE)} {text_at(source, _SERIES_DESCRIPTION)}"))
+    has_pixels = _SAMPLES in source
+    conversion = text_at(source, _CONVERSION).upper()
+    doubts = (
+        DOCUMENT if conversion in ("SD", "SI") or _DOCUMENT in source else "",
+        SCREEN if has_pixels and _SCREEN_WORDS.search(labels) else "",
+        next((reason for pattern, reason in _CLASSES if re.fullmatch(pattern, kind)), UNKNOWN_CLASS),
+        _MODALITIES.get(text_at(source, MODALITY).upper(), "") if has_pixels else "",
+        MARKED if text_at(source, _BURNED_IN).upper() not in ("", "NO") else "",
+        FEATURES if text_at(source, _FEATURES).upper() == "YES" else "",
+        CAPTURE if has_pixels and conversion else "",
+        COLOUR if number_at(source, _SAMPLES) > 1 else "",
+    )
+    return next(filter(None, doubts), "")
+
+
+def may_show_head(source: Tree) -> bool:
+    """True unless the header names some other part of the body, and nothing of the head."""
+    if not is_volume(source):
+        return False
+    words = {word for tag, value, _ in walk(source) if tag in _PLACES for word in words_of(value.text)}
+    return not words.isdisjoint(vocabulary("head")) or words.isdisjoint(vocabulary("body"))
+
+
+def is_computed(source: Tree) -> bool:
+    return _COMPUTED.fullmatch(text_at(source, SOP_CLASS).removeprefix(_STORAGE)) is not None
+
+
+def is_volume(source: Tree) -> bool:
+    return text_at(source, MODALITY).upper() in _VOLUMES

@@ -1,0 +1,1 @@
+"""Research projects: which instances they cover, their copies, review and export."""

@@ -1,0 +1,240 @@
+"""Makes the copies that a project's ledger has queued, and stores them in the project's archive."""
+
+import hashlib
+import logging
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
+
+import msgspec
+
+from edgenode.archive import ingest, retrieve
+from edgenode.archive.blobs import digest_of
+from edgenode.archive.cache import recall
+from edgenode.archive.local_node import Site
+from edgenode.deid.attributes.elements import number_at, text_at
+from edgenode.deid.attributes.rules import tag_of
+from edgenode.deid.instance import Recipe, Source, deidentify, frames_to_read
+from edgenode.deid.pixels import ocr, triage, writer
+from edgenode.deid.pixels.writer import Box
+from edgenode.deid.project import ledger, projects
+from edgenode.deid.project.ledger import State
+from edgenode.deid.project.projects import Project
+from edgenode.deid.project.tables import locked, private
+from edgenode.deid.withheld import Withheld
+from edgenode.index.studies import Study
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadDicom, Corrupt, NotFound, NotHeld, OutOfSpace, Unavailable
+from edgenode.settings.cache import CacheSettings
+from edgenode.storage.sqlite import Row
+
+# How long the lock is held for copies, and so how long an opt-out or a review may wait.
+BATCH_SECONDS = 0.5
+_BATCH_ITEMS = 100
+_FETCHES = 3
+# One works while the others wait for the disk.
+_THREADS = 3
+_LABEL = ("Manufacturer", "ManufacturerModelName", "StationName")
+# A new release of a device's software may lay its screen out differently.
+_DEVICE = (*_LABEL, "DeviceSerialNumber", "SoftwareVersions", "SOPClassUID")
+
+log = logging.getLogger(__name__)
+
+
+def step(site: Site, name: str) -> bool:
+    """Does a little of what is due, withdrawals first. False once nothing is."""
+    with locked(site, name):
+        project = projects.get(site, name)
+        if ledger.survey(site, project):
+            return True
+        sql = "SELECT * FROM project_items WHERE project = ? AND state = ? ORDER BY id LIMIT ?"
+        items = private(site).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
+        _make_some(site, project, items)
+    if not items:
+        _fetch_absent(site, name)
+    return bool(items)
+
+
+def make_now(site: Site, name: str, item_id: int) -> str:
+    """Takes one item out of turn, so that a reviewer sees the outcome. Returns why it has no copy, or ""."""
+    ledger.catch_up(site, name)
+    sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
+    with locked(site, name):
+        queued = private(site).rows(f"{sql} AND state = ?", (name, item_id, State.QUEUED))
+        _make_some(site, projects.get(site, name), queued)
+        item = private(site).one(sql, (name, item_id))
+    if item and item["state"] == State.RELEASED:
+        return ""
+    return str(item["reason"] or "It was refused") if item else "The project no longer covers it"
+
+
+def update(site: Site, name: str) -> None:
+    projects.get(site, name)
+    while step(site, name):
+        pass
+
+
+@contextmanager
+def opened(site: Site, study: str, digest: str) -> Iterator[Source]:
+    """A clinical instance as it was received."""
+    instance = retrieve.by_digest(site.archive, study, digest)
+    documents = site.archive.catalog.get([instance.document])
+    if not documents:
+        raise NotFound("The instance has been erased.")
+    body = documents[0].body
+    sender = body.get("source")
+    charset = str(sender.get("charset", "")) if isinstance(sender, dict) else ""
+    with site.archive.open_object(study, digest) as stream:
+        # A copy gets a digest of its own, which would vouch for damage that it inherited.
+        if digest_of(stream) != digest:
+            raise Corrupt("The stored instance is damaged. Run `edgenode check`.")
+        yield Source(stream, instance.syntax, body["header"], charset)
+
+
+def recipe_for(site: Site, project: Project, study: Study, digest: str, source: Source) -> Recipe | None:
+    """With the review of this object, or else the mask for its device. None if it was refused."""
+    db, patient = private(site), ledger.patient_of(project, study)
+    recipe = Recipe(project.profile, project.key, study.site, study.corrections, patient)
+    sql = "SELECT boxes FROM project_reviews WHERE project = ? AND digest = ?"
+    review = db.one(sql, (project.name, digest))
+    sql = "SELECT boxes FROM project_masks WHERE project = ? AND device = ?"
+    rule = db.one(sql, (project.name, device_of(study, source)))
+    if review and review["boxes"] is None:
+        return None
+    if not review and not rule:
+        return recipe
+    boxes = [box for row in (review, rule) if row for box in boxes_of(row["boxes"])]
+    return replace(recipe, mask=boxes, approved=bool(review))
+
+
+def boxes_of(encoded: str) -> list[Box]:
+    return msgspec.json.decode(encoded, type=list[Box])
+
+
+def device_of(study: Study, source: Source) -> str:
+    """Equal for images that one mask fits; "" if the object does not say which device made it."""
+    tree = source.tree
+    texts = [text_at(tree, tag_of(keyword)) for keyword in _DEVICE]
+    size = [number_at(tree, tag_of(keyword)) for keyword in ("Rows", "Columns")]
+    if not any(texts[: len(_LABEL)]) or not all(size):
+        return ""
+    facts = canonical.clean([study.site, texts, size, triage.doubt(tree)])
+    return hashlib.sha256(canonical.encode(facts)).hexdigest()[:16]
+
+
+def propose(site: Site, item: Row) -> list[Box]:
+    """Boxes around all the text that can be found in an item's pixels, remembered for the reviewer."""
+    with opened(site, item["study"], item["digest"]) as source:
+        image = source.image
+        pictures = [writer.picture(image, index) for index in frames_to_read(image)] if image else []
+    boxes = ocr.merged(box for picture in pictures for box in ocr.propose(picture))[: writer.MAX_BOXES]
+    _remember(site, item, boxes)
+    return boxes
+
+
+def propose_next(site: Site, name: str) -> bool:
+    """Reads one withheld image, unless one from the same device has its proposal. False if none is left."""
+    item = private(site).one(
+        """SELECT * FROM project_items WHERE project = ?1 AND state = ?2 AND reviewable AND proposed IS NULL
+           AND reason != ?3 AND device NOT IN (
+               SELECT device FROM project_items WHERE project = ?1 AND state = ?2 AND proposed IS NOT NULL)
+           LIMIT 1""",
+        (name, State.WITHHELD, triage.HEAD),
+    )
+    if not item or not ocr.available():
+        return False
+    try:
+        propose(site, item)
+    except (BadDicom, Corrupt, NotFound, NotHeld):
+        _remember(site, item, [])
+    return True
+
+
+def _fetch_absent(site: Site, name: str) -> None:
+    """Asks for studies that will not come by themselves, a few at a time, to leave the link to patients."""
+    lazy = site.config.get(CacheSettings).fetch == "on-demand"
+    sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND state = ?"
+    evicted = (
+        "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND evicted AND NOT o.held"
+    )
+    absent = (row[0] for row in private(site).rows(sql, (name, State.ABSENT)))
+    wanted = (key for key in absent if lazy or site.archive.index.db.one(evicted, (key,)))
+    for key in islice(wanted, _FETCHES):
+        recall.fetch(site.archive, key)
+
+
+def _remember(site: Site, item: Row, boxes: list[Box]) -> None:
+    sql = "UPDATE project_items SET proposed = ? WHERE id = ?"
+    private(site).execute(sql, (canonical.encode(boxes).decode(), item["id"]))
+
+
+def _make_some(site: Site, project: Project, items: list[Row]) -> None:
+    deadline, outcomes = time.monotonic() + BATCH_SECONDS, []
+
+    def make(item: Row) -> None:
+        if item is items[0] or time.monotonic() < deadline:
+            outcomes.append(_outcome(site, project, item))
+
+    try:
+        with ThreadPoolExecutor(_THREADS, "deid") as pool:
+            list(pool.map(make, items))
+    finally:
+        if outcomes:
+            with private(site).write() as db:
+                db.executemany(
+                    """UPDATE project_items SET (state, reason, reviewable, copy, device, looks)
+                       = (:state, :reason, :reviewable, :copy, :device, :looks) WHERE id = :id""",
+                    outcomes,
+                )
+            ledger.prune(site, project.name, sorted({outcome["copy_study"] for outcome in outcomes}))
+
+
+def _outcome(site: Site, project: Project, item: Row) -> Json:
+    """The item's new row."""
+    row = dict(item) | {"state": State.WITHHELD, "reason": "", "reviewable": False, "copy": None}
+    try:
+        study = site.archive.study(item["study"])
+        if study is None:
+            raise NotFound("The study has left this node.")
+        with opened(site, study.key, item["digest"]) as source:
+            row |= {"device": device_of(study, source), "looks": _looks(source)}
+            recipe = recipe_for(site, project, study, item["digest"], source)
+            if recipe is None:
+                return row | {"state": State.REFUSED}
+            copy = deidentify(source, recipe)
+            # Research must not take the room that is kept for clinical images.
+            site.archive.check_room()
+            into = ingest.Source("project", study=item["copy_study"])
+            with ingest.intake(site.archive_for(project.name), copy.syntax, into) as incoming:
+                for piece in copy.pieces:
+                    incoming.write(piece)
+                return row | {"state": State.RELEASED, "copy": incoming.finish().digest}
+    except Withheld as withheld:
+        return row | {"reason": withheld.reason, "reviewable": withheld.reviewable}
+    except BadDicom as error:
+        return row | {"reason": str(error).rstrip(".")}
+    except (NotHeld, NotFound, Corrupt):
+        return row | {"state": State.ABSENT, "reason": ledger.ABSENT, "copy": item["copy"]}
+    except (OutOfSpace, Unavailable, OSError):
+        raise
+    except Exception as error:
+        # One strange object must not halt the project. The error's text may quote it, so that is not logged.
+        log.error("Item %d of project %s is withheld: %s", item["id"], project.name, type(error).__name__)
+        return row | {"reason": f"De-identifying it failed with {type(error).__name__}"}
+
+
+def _looks(source: Source) -> str:
+    tree = source.tree
+    frames = text_at(tree, tag_of("NumberOfFrames"))
+    looks = {
+        "modality": text_at(tree, triage.MODALITY)[:16],
+        "device": " ".join(filter(None, (text_at(tree, tag_of(keyword))[:64] for keyword in _LABEL))),
+        "rows": number_at(tree, tag_of("Rows")),
+        "columns": number_at(tree, tag_of("Columns")),
+        "frames": int(frames) if frames.isascii() and frames.isdigit() and len(frames) < 10 else 1,
+    }
+    return canonical.encode(canonical.clean(looks)).decode()

@@ -1,0 +1,226 @@
+"""Keeps a project's list of instances in step with the clinical archive, and erases copies that left it.
+
+This part is cheap and always runs first, so that a withdrawal never waits for copies to be made.
+Call `survey`, `reconcile`, `requeue`, `prune` and `mend` under the project's lock.
+"""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal
+
+from edgenode.archive import removal, retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.deid import pseudonyms
+from edgenode.deid.project import consent, projects
+from edgenode.deid.project.projects import Project
+from edgenode.deid.project.tables import locked, private
+from edgenode.index.studies import MIXED_PATIENTS, Study
+from edgenode.model import canonical
+from edgenode.model.documents import study_key
+from edgenode.model.scope import StudyTest, compile_scope
+
+STUDIES_AT_ONCE = 200
+_DIGESTS_PER_RETRACTION = 2000
+ABSENT = "Its bytes are not on this node"
+TWO_PATIENTS = "The study has more than one Patient ID; correct it"
+
+
+class State(StrEnum):
+    QUEUED = "queued"
+    ABSENT = "absent"
+    RELEASED = "released"
+    WITHHELD = "withheld"
+    REFUSED = "refused"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Of instances. `studies` and `patients` are those with a released instance."""
+
+    released: int
+    withheld: int
+    pending: int
+    refused: int
+    studies: int
+    patients: int
+    reasons: dict[str, int]
+
+
+def counts(site: Site, name: str) -> Counts:
+    catch_up(site, name)
+    db = private(site)
+    rows = db.rows(
+        "SELECT state, reason, count(*) FROM project_items WHERE project = ? GROUP BY 1, 2 ORDER BY 3 DESC",
+        (name,),
+    )
+    totals = {state: sum(row[2] for row in rows if row[0] == state) for state in State}
+    ((studies, patients),) = db.rows(
+        """SELECT count(DISTINCT copy_study), count(DISTINCT pseudonym) FROM project_items
+           WHERE project = ? AND state = ?""",
+        (name, State.RELEASED),
+    )
+    return Counts(
+        released=totals[State.RELEASED],
+        withheld=totals[State.WITHHELD],
+        pending=totals[State.QUEUED] + totals[State.ABSENT],
+        refused=totals[State.REFUSED],
+        studies=studies,
+        patients=patients,
+        reasons={reason: n for state, reason, n in rows if state in (State.WITHHELD, State.ABSENT)},
+    )
+
+
+def catch_up(site: Site, name: str) -> None:
+    projects.get(site, name)
+    more = True
+    while more:
+        with locked(site, name):
+            more = survey(site, projects.get(site, name))
+
+
+def survey(site: Site, project: Project) -> bool:
+    """Looks at some of the studies that changed. True if there may be more."""
+    clinical, db = site.archive, private(site)
+    # An index that is being rebuilt lacks studies, and would seem to withdraw them.
+    clinical.index.catch_up()
+    epoch, after = db.rows("SELECT epoch, surveyed FROM projects WHERE name = ?", (project.name,))[0]
+    now = clinical.index.epoch
+    if epoch != now:
+        after = 0
+        _drop_vanished(site, project)
+    changed = clinical.changed_studies(after, STUDIES_AT_ONCE)
+    concerned = [other for study in changed for other in consent.learn(site, study)]
+    reconcile(site, project, {study.key: study for study in (*changed, *concerned)}.values())
+    if changed or epoch != now:
+        position = changed[-1].changed if changed else 0
+        db.execute(
+            "UPDATE projects SET epoch = ?, surveyed = ? WHERE name = ?", (now, position, project.name)
+        )
+    return len(changed) == STUDIES_AT_ONCE
+
+
+def start_over(site: Site, name: str) -> None:
+    """Has the next survey look at every study, and check every copy."""
+    private(site).execute("UPDATE projects SET epoch = '' WHERE name = ?", (name,))
+
+
+def reconcile(site: Site, project: Project, studies: Iterable[Study]) -> None:
+    selects = compile_scope(project.selector)
+    for study in studies:
+        if _list_instances(site, project, study, covers(site, project, selects, study)):
+            prune(site, project.name, [copy_study(site, project, study)])
+
+
+def covers(site: Site, project: Project, selects: StudyTest, study: Study) -> bool:
+    selected = study.known and study.described and not project.closed and selects(study.facts)
+    return bool(selected) and not consent.has_opted_out(site, project.name, study)
+
+
+def patient_of(project: Project, study: Study) -> pseudonyms.Patient:
+    issuer, patient_id = (study.attributes.get(keyword, "") for keyword in ("IssuerOfPatientID", "PatientID"))
+    shared = project.profile.shared_patient_ids
+    return pseudonyms.patient_of(study.site, issuer, patient_id, study.uid, shared_ids=shared)
+
+
+def copy_uid(project: Project, study: Study) -> str:
+    return pseudonyms.replace_uid(project.key, study.uid, keep="uids" in project.profile.options)
+
+
+def copy_study(site: Site, project: Project, study: Study) -> str:
+    return study_key(site.archive_for(project.name).origin, copy_uid(project, study))
+
+
+def _list_instances(site: Site, project: Project, study: Study, covered: bool) -> bool:
+    """True if the study has, or had, a part in the project."""
+    sql = "SELECT * FROM project_items WHERE project = ? AND study = ?"
+    rows = {row["digest"]: row for row in private(site).rows(sql, (project.name, study.key))}
+    instances = retrieve.of_study(site.archive, study.key) if covered else []
+    if not rows and not instances:
+        return False
+    pseudonym = pseudonyms.pseudonym(project.key, patient_of(project, study))
+    mixed = MIXED_PATIENTS in study.flags
+    basis = hashlib.sha256(canonical.encode([study.corrections, mixed])).hexdigest()[:16]
+    key = copy_study(site, project, study)
+    copies = _live_copies(site.archive_for(project.name), key, held=True)
+    with private(site).write() as db:
+        for instance in instances:
+            row = rows.pop(instance.digest, None)
+            copy = row["copy"] if row and row["pseudonym"] == pseudonym and not mixed else None
+            if row and (row["pseudonym"], row["basis"]) == (pseudonym, basis):
+                arrived = row["state"] == State.ABSENT and instance.held
+                if not arrived and (copy is None or copy in copies):
+                    continue
+            state, reason = (State.QUEUED, "") if instance.held else (State.ABSENT, ABSENT)
+            if mixed:
+                state, reason = State.WITHHELD, TWO_PATIENTS
+            db.execute(
+                """INSERT INTO project_items
+                       (project, study, digest, pseudonym, basis, state, reason, copy_study, copy)
+                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT DO UPDATE
+                   SET (pseudonym, basis, state, reason, copy, reviewable) = (?4, ?5, ?6, ?7, ?9, 0)""",
+                (project.name, study.key, instance.digest, pseudonym, basis, state, reason, key, copy),
+            )
+        db.executemany("DELETE FROM project_items WHERE id = ?", [(row["id"],) for row in rows.values()])
+    return True
+
+
+def requeue(site: Site, name: str, column: Literal["device", "digest"], value: str) -> list[str]:
+    """Disowns the copies of these items, and has them made again. Returns the studies to `prune`."""
+    with private(site).write() as db:
+        rows = db.execute(
+            f"""UPDATE project_items SET state = ?, reason = '', copy = NULL
+                WHERE project = ? AND {column} = ? AND reason != ? RETURNING copy_study""",
+            (State.QUEUED, name, value, TWO_PATIENTS),
+        )
+        return sorted({row[0] for row in rows})
+
+
+def prune(site: Site, name: str, keys: Sequence[str]) -> None:
+    """Erases, here and downstream, the copies in these studies that no item names."""
+    archive = site.archive_for(name)
+    for key in keys:
+        sql = "SELECT copy FROM project_items WHERE project = ? AND copy_study = ? AND copy IS NOT NULL"
+        named = {row[0] for row in private(site).rows(sql, (name, key))}
+        live = _live_copies(archive, key)
+        stale = sorted(live - named)
+        if stale and live.isdisjoint(named):
+            archive.write("retraction", key, {"action": "erase"})
+            continue
+        for start in range(0, len(stale), _DIGESTS_PER_RETRACTION):
+            digests = stale[start : start + _DIGESTS_PER_RETRACTION]
+            archive.write("retraction", key, {"action": "erase", "digests": digests})
+    removal.sweep(archive)
+
+
+def _live_copies(archive: Archive, key: str, *, held: bool = False) -> set[str]:
+    archive.index.catch_up()
+    return {copy.digest for copy in retrieve.of_study(archive, key) if copy.held or not held}
+
+
+def _drop_vanished(site: Site, project: Project) -> None:
+    """A rebuilt index has no row for a study that was erased, so no cursor leads to it."""
+    db = private(site)
+    for (key,) in db.rows("SELECT DISTINCT study FROM project_items WHERE project = ?", (project.name,)):
+        if not site.archive.study(key):
+            db.execute("DELETE FROM project_items WHERE project = ? AND study = ?", (project.name, key))
+    mend(site, project)
+
+
+def mend(site: Site, project: Project) -> None:
+    """Erases the copies that a power cut left unlisted, and queues those that a disk has lost."""
+    db, copies = private(site), site.archive_for(project.name)
+    copies.index.catch_up()
+    stored = {
+        row[0]: row[1:] for row in copies.index.db.rows("SELECT key, known, held FROM studies WHERE known")
+    }
+    sql = "SELECT copy_study, count(DISTINCT copy) FROM project_items WHERE project = ? GROUP BY 1"
+    listed = {row[0]: (row[1], row[1]) for row in db.rows(sql, (project.name,)) if row[1]}
+    differing = [key for key in stored.keys() | listed.keys() if stored.get(key) != listed.get(key)]
+    prune(site, project.name, differing)
+    for key in differing:
+        sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND copy_study = ?"
+        sources = (site.archive.study(row[0]) for row in db.rows(sql, (project.name, key)))
+        reconcile(site, project, filter(None, sources))

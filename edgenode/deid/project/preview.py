@@ -1,0 +1,110 @@
+"""Shows what a project would do to a study, attribute by attribute, and stores nothing."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pydicom.datadict import keyword_for_tag
+
+from edgenode.archive import retrieve
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor
+from edgenode.deid.attributes.elements import Tree, Value
+from edgenode.deid.instance import Recipe, Source, clean, deidentify
+from edgenode.deid.project import copier, ledger, projects
+from edgenode.deid.project.projects import Project
+from edgenode.deid.withheld import Withheld
+from edgenode.dicom.scanner import tag_text
+from edgenode.dicom.values import NUMBER_FORMATS, WORD_BYTES
+from edgenode.index import studies
+from edgenode.index.studies import MIXED_PATIENTS, Study
+from edgenode.model.errors import BadDicom, NotFound
+from edgenode.model.scope import compile_scope
+
+_SHOWN_CHARS = 200
+_NOT_COVERED = "The project does not cover this study"
+
+
+class Change(NamedTuple):
+    """None stands for an attribute that is not there."""
+
+    attribute: str
+    before: str | None
+    after: str | None
+
+
+@dataclass(frozen=True)
+class Preview:
+    study_uid: str
+    rows: list[Change]
+    withheld: str
+    """Why the sample would not be released; "" if it would."""
+
+
+def preview(site: Site, name: str, study_uid: str | None = None, *, by: Actor) -> Preview:
+    """Of the first instance of the study given, or else of the newest study that the project covers."""
+    project = projects.get(site, name)
+    study, covered = _sample(site, project, study_uid)
+    instances = retrieve.of_study(site.archive, study.key)
+    digest = next((one for one in instances if one.held), instances[0]).digest
+    projects.audited(site, by, "view", f"preview of project {name}", study.key)
+    with copier.opened(site, study.key, digest) as source:
+        recipe = copier.recipe_for(site, project, study, digest, source)
+        after, withheld = _attempt(source, recipe) if recipe else ({}, "It was refused in review")
+    if MIXED_PATIENTS in study.flags:
+        withheld = ledger.TWO_PATIENTS
+    old, new = dict(_flat(source.tree)), dict(_flat(after))
+    rows = [Change(_name(path), old.get(path), new.get(path)) for path in sorted(old.keys() | new.keys())]
+    return Preview(study.uid, rows, withheld if covered else _NOT_COVERED)
+
+
+def _sample(site: Site, project: Project, uid: str | None) -> tuple[Study, bool]:
+    site.archive.settle()
+    selects = compile_scope(project.selector)
+    if uid:
+        for study in site.archive.studies_with_uid(uid):
+            if study.known:
+                return study, ledger.covers(site, project, selects, study)
+        raise NotFound(f"No study has the UID {uid!r}. Find it with `edgenode search`.")
+    with site.archive.index.db.read() as db:
+        for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE held ORDER BY id DESC")):
+            if ledger.covers(site, project, selects, study):
+                return study, True
+    raise NotFound(f"Project {project.name} covers no study on this node yet. Check its filter.")
+
+
+def _attempt(source: Source, recipe: Recipe) -> tuple[Tree, str]:
+    tree: Tree = {}
+    try:
+        tree, _ = clean(source, recipe)
+        copy = deidentify(source, recipe)
+        for _piece in copy.pieces:
+            pass
+    except (Withheld, BadDicom) as error:
+        return tree, str(error)
+    return copy.tree, ""
+
+
+def _flat(tree: Tree, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], str]]:
+    for tag, value in tree.items():
+        yield (*path, tag), _shown(value)[:_SHOWN_CHARS]
+        for number, item in enumerate(value.items):
+            yield from _flat(item, (*path, tag, number))
+
+
+def _name(path: tuple[int, ...]) -> str:
+    """Tags and item numbers alternate."""
+    return "".join(
+        f"[{part + 1}]." if at % 2 else keyword_for_tag(part) or tag_text(part)
+        for at, part in enumerate(path)
+    )
+
+
+def _shown(value: Value) -> str:
+    if value.items:
+        return f"({len(value.items)} item{'s' * (len(value.items) > 1)})"
+    if value.vr in NUMBER_FORMATS and not len(value.data) % WORD_BYTES[value.vr]:
+        numbers = struct.iter_unpack(f"<{NUMBER_FORMATS[value.vr]}", value.data[:256])
+        return "\\".join(f"{number:.10g}" for (number,) in numbers)
+    return f"({len(value.data)} bytes)" if value.data else value.text

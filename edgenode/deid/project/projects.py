@@ -1,0 +1,129 @@
+"""A research project: a selector, a profile and a secret key."""
+
+import hashlib
+import re
+import secrets
+from dataclasses import dataclass, field
+
+import msgspec
+
+from edgenode.archive.local_node import Site
+from edgenode.clinical.common import Actor
+from edgenode.deid import profile as profiles
+from edgenode.deid.profile import Profile
+from edgenode.deid.project.tables import private
+from edgenode.deid.pseudonyms import KEY_BYTES
+from edgenode.model import canonical
+from edgenode.model.canonical import Json
+from edgenode.model.documents import NODE_NAME
+from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound
+from edgenode.model.scope import compile_scope
+from edgenode.runtime import audit
+from edgenode.storage.sqlite import Row
+
+KEY_VERSION = 1
+_KEY = re.compile(r"edgenode-key-(\d{1,4})-([0-9a-f]+)-([0-9a-f]{8})")
+
+
+@dataclass(frozen=True)
+class Project:
+    name: str
+    selector: Json
+    profile: Profile
+    closed: bool
+    key: bytes = field(repr=False)
+
+    @property
+    def fingerprint(self) -> str:
+        """Lets two sites see that they share a key, without saying it."""
+        return _fingerprint(self.key)
+
+
+def audited(site: Site, by: Actor, action: str, detail: str, *studies: str) -> None:
+    audit.record(site.private, by.name, action, by.protocol, studies=studies, detail=detail)
+
+
+def exists(site: Site, name: str) -> bool:
+    return private(site).one("SELECT 1 FROM projects WHERE name = ?", (name,)) is not None
+
+
+def names(site: Site) -> list[str]:
+    return [row[0] for row in private(site).rows("SELECT name FROM projects ORDER BY name")]
+
+
+def listing(site: Site) -> list[Project]:
+    return [_project(row) for row in private(site).rows("SELECT * FROM projects ORDER BY name")]
+
+
+def get(site: Site, name: str) -> Project:
+    if row := private(site).one("SELECT * FROM projects WHERE name = ?", (name,)):
+        return _project(row)
+    raise NotFound(f"There is no project {name!r} on this node. See `edgenode project list`.")
+
+
+def create(
+    site: Site,
+    name: str,
+    selector: Json | None = None,
+    profile: Profile | None = None,
+    key: bytes | None = None,
+    *,
+    by: Actor,
+) -> Project:
+    """The profile is copied, so that neither an edited file nor an upgrade changes a running project."""
+    if not re.fullmatch(NODE_NAME, name):
+        raise BadCall(
+            "A project's name is up to 63 letters, digits, '.', '_' and '-', and starts with no sign."
+        )
+    compile_scope(selector or {})
+    with private(site).write() as db:
+        for other in listing(site):
+            if other.name.lower() == name.lower():
+                raise BadCall(f"There is a project {other.name} already. Choose another name.")
+            if other.key == key:
+                raise BadCall(
+                    f"Project {other.name} has this key, and the two could be linked. Use a new key."
+                )
+        db.execute(
+            "INSERT INTO projects (name, selector, profile, key) VALUES (?, ?, ?, ?)",
+            (
+                name,
+                canonical.encode(selector or {}),
+                canonical.encode(profile or profiles.load()),
+                key or secrets.token_bytes(KEY_BYTES),
+            ),
+        )
+    audited(site, by, "configure", f"created project {name}")
+    site.bell.ring()
+    return get(site, name)
+
+
+def share_key(site: Site, name: str, *, by: Actor) -> str:
+    """The key as one line. With it and a list of Patient IDs, anyone can re-identify the copies."""
+    project = get(site, name)
+    audited(site, by, "reidentify", f"took out the key of project {name}")
+    return f"edgenode-key-{KEY_VERSION}-{project.key.hex()}-{project.fingerprint}"
+
+
+def parse_key(text: str) -> bytes:
+    """Finds the key in a file's text, even if a mail program has quoted it or broken the line."""
+    found = _KEY.search(re.sub(r"[\s>]", "", text).lower())
+    if found and int(found[1]) > KEY_VERSION:
+        raise NewerFormat("The project key", int(found[1]), KEY_VERSION)
+    if not found or len(found[2]) != 2 * KEY_BYTES or _fingerprint(bytes.fromhex(found[2])) != found[3]:
+        raise BadConfig("This is not a whole project key. Copy the line that `edgenode project key` prints.")
+    return bytes.fromhex(found[2])
+
+
+def _fingerprint(key: bytes) -> str:
+    return hashlib.sha256(b"edgenode project key\0" + key).hexdigest()[:8]
+
+
+def _project(row: Row) -> Project:
+    fields = msgspec.json.decode(row["profile"])
+    if fields["version"] > profiles.PROFILE_VERSION:
+        raise NewerFormat(
+            f"The profile of project {row['name']}", fields["version"], profiles.PROFILE_VERSION
+        )
+    selector, profile = msgspec.json.decode(row["selector"]), msgspec.convert(fields, Profile)
+    return Project(row["name"], selector, profile, bool(row["closed"]), bytes(row["key"]))

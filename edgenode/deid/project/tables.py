@@ -1,0 +1,64 @@
+"""The node-private tables of research projects, and the lock that orders changes to them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from edgenode.archive.local_node import Site
+from edgenode.storage import locks
+from edgenode.storage.sqlite import Database
+
+_MIGRATIONS = (
+    """
+    CREATE TABLE projects (
+        name TEXT PRIMARY KEY, selector BLOB NOT NULL, profile BLOB NOT NULL, key BLOB NOT NULL,
+        closed INTEGER NOT NULL DEFAULT 0,
+        epoch TEXT NOT NULL DEFAULT '', surveyed INTEGER NOT NULL DEFAULT 0);   -- a cursor in the index
+
+    -- A row for each source instance that a project covers. A copy that no row names gets erased.
+    CREATE TABLE project_items (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        project TEXT NOT NULL, study TEXT NOT NULL, digest TEXT NOT NULL,
+        pseudonym TEXT NOT NULL,
+        basis TEXT NOT NULL,                    -- a hash of what the study adds to the instance
+        state TEXT NOT NULL,                    -- see ledger.State
+        reason TEXT NOT NULL DEFAULT '', reviewable INTEGER NOT NULL DEFAULT 0,
+        copy_study TEXT NOT NULL, copy TEXT,    -- the copy's study key and digest
+        device TEXT NOT NULL DEFAULT '',
+        looks TEXT NOT NULL DEFAULT '{}',       -- JSON: what a reviewer is told of a withheld object
+        proposed TEXT,                          -- JSON: boxes around the text found in it
+        UNIQUE (project, study, digest));
+    CREATE INDEX project_items_by_state ON project_items (project, state);
+    CREATE INDEX project_items_by_copy ON project_items (project, copy_study);
+
+    -- These outlive the rows above, so that a study which leaves and returns is not reviewed twice.
+    CREATE TABLE project_reviews (
+        project TEXT, digest TEXT, boxes TEXT,  -- null for a refusal
+        PRIMARY KEY (project, digest)) WITHOUT ROWID;
+    CREATE TABLE project_masks (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, project TEXT NOT NULL, device TEXT NOT NULL,
+        label TEXT NOT NULL, boxes TEXT NOT NULL, UNIQUE (project, device));
+
+    CREATE TABLE project_consent (
+        patient BLOB,                           -- a keyed hash of the Patient ID
+        site TEXT, project TEXT,                -- '' stands for all
+        teller TEXT,                            -- the node at which the patient said so
+        turn INTEGER NOT NULL, opted_out INTEGER NOT NULL,
+        PRIMARY KEY (patient, site, project, teller)) WITHOUT ROWID;
+    """,
+)
+
+
+def private(site: Site) -> Database:
+    site.private.ensure("projects", _MIGRATIONS)
+    return site.private
+
+
+@contextmanager
+def locked(site: Site, project: str) -> Iterator[None]:
+    """Keeps a copy from being made by a rule that another process is just replacing. Not re-entrant."""
+    folder = site.archive_for(project).folder
+    with ExitStack() as held:
+        # Whoever waits holds the turn, so that a busy worker cannot take the lock straight back.
+        with locks.locked(folder / "turn"):
+            held.enter_context(locks.locked(folder / "work"))
+        yield

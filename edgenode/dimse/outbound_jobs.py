@@ -1,0 +1,120 @@
+"""The calls that a running node makes by itself: forwarding, and Storage Commitment reports.
+
+Each device has its own task for each, so one that is switched off holds up no other.
+"""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+from edgenode.archive.local_node import Site
+from edgenode.dimse import commitment, forwarding
+from edgenode.model.errors import EdgenodeError
+from edgenode.runtime.events import ARCHIVE, SITE, Signals
+
+log = logging.getLogger(__name__)
+
+FIRST_RETRY_SECONDS = 1
+MAX_UNREACHABLE_SECONDS = 60
+MAX_REFUSED_SECONDS = 900
+# A burst of stores is forwarded on a few associations, not on one each.
+_GATHER_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Errand:
+    waiting: Callable[[Site], list[str]]
+    attempt: Callable[[Site, str, bool], str | None]
+    """Gets the AE title, and whether to retry what was refused. Returns None once nothing is left, and
+    otherwise what is wrong, if anything."""
+    trouble: str
+
+
+def _forward(site: Site, aet: str, again: bool) -> str | None:
+    for _ in forwarding.deliver(site, aet, again=again):
+        pass
+    return max((problem for device, _, problem in forwarding.queue(site) if device == aet), default=None)
+
+
+def _commit(site: Site, aet: str, again: bool) -> str | None:
+    return None if commitment.call_back(site, aet) else ""
+
+
+ERRANDS = {
+    "forward": Errand(forwarding.waiting_devices, _forward, "Images are waiting to be sent to"),
+    "commitment": Errand(commitment.waiting_devices, _commit, "A Storage Commitment report is waiting for"),
+}
+
+
+async def run(site: Site, signals: Signals) -> None:
+    running: dict[tuple[str, str], asyncio.Task[None]] = {}
+    try:
+        with signals.watch(ARCHIVE) as watch:
+            while True:
+                due = await asyncio.to_thread(_plan, site)
+                for key in due:
+                    if key not in running or running[key].done():
+                        running[key] = asyncio.create_task(_persist(site, signals, *key))
+                        running[key].add_done_callback(lambda _: watch.event.set())
+                for key in running.keys() - due:
+                    running.pop(key).cancel()
+                await watch.wait()
+                await asyncio.sleep(_GATHER_SECONDS)
+    finally:
+        for task in running.values():
+            task.cancel()
+
+
+def _plan(site: Site) -> set[tuple[str, str]]:
+    forwarding.apply_rules(site)
+    due = {(name, aet) for name, errand in ERRANDS.items() for aet in errand.waiting(site)}
+    for alarm in site.alarms.all():
+        name, _, aet = alarm.key.partition(":")
+        if name in ERRANDS and (name, aet) not in due:
+            site.alarms.clear(alarm.key)
+    return due
+
+
+async def _persist(site: Site, signals: Signals, name: str, aet: str) -> None:
+    errand, alarm = ERRANDS[name], f"{name}:{aet}"
+    delay, retry_at = FIRST_RETRY_SECONDS, 0.0
+    with signals.watch(ARCHIVE) as arrivals, signals.watch(SITE) as settings:
+        while True:
+            again = time.monotonic() >= retry_at or await settings.wait(0)
+            watch, longest = arrivals, MAX_REFUSED_SECONDS
+            try:
+                problem = await _detached(errand, site, aet, again)
+            except Exception as error:
+                if not isinstance(error, EdgenodeError):
+                    log.exception("The errand %s failed.", alarm)
+                # New arrivals are no reason to call a device that is down.
+                problem, watch, longest = str(error), settings, MAX_UNREACHABLE_SECONDS
+            if problem is None:
+                return
+            if problem:
+                await asyncio.to_thread(site.alarms.set, alarm, f"{errand.trouble} {aet}. {problem}")
+            if again or watch is settings:
+                delay = min(2 * delay, longest)
+                retry_at = time.monotonic() + delay
+            if await watch.wait(retry_at - time.monotonic()) and watch is settings:
+                retry_at = 0
+            await asyncio.sleep(_GATHER_SECONDS)
+
+
+async def _detached(errand: Errand, site: Site, aet: str, again: bool) -> str | None:
+    """In a daemon thread: the node must be able to stop while a silent device keeps one waiting."""
+    future: Future[str | None] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(errand.attempt(site, aet, again))
+        except Exception as error:
+            future.set_exception(error)
+
+    future.set_running_or_notify_cancel()
+    threading.Thread(target=work, name="errand", daemon=True).start()
+    return await asyncio.wrap_future(future)

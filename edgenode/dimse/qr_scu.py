@@ -1,0 +1,111 @@
+"""C-FIND, C-MOVE and C-GET as a user, in the Study Root model."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+
+from pydicom import uid as uids
+from pynetdicom.presentation import StoragePresentationContexts
+
+from edgenode.archive.local_node import Site
+from edgenode.dimse import classes, commands, datasets
+from edgenode.dimse.association import Association
+from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
+from edgenode.dimse.wire import Broken, Message
+from edgenode.model.canonical import Json
+from edgenode.model.errors import Refused, Unavailable
+from edgenode.runtime.devices import Device
+
+MAX_MATCHES = 2_000_000
+FINDING = [(classes.STUDY_FIND, LITTLE_ENDIAN)]
+# Uncompressed first: an archive that takes the first that fits must not compress with loss.
+_USUAL_SYNTAXES = (
+    *LITTLE_ENDIAN,
+    uids.ExplicitVRBigEndian,
+    uids.DeflatedExplicitVRLittleEndian,
+    uids.RLELossless,
+    uids.JPEGLosslessSV1,
+    uids.JPEGLossless,
+    uids.JPEGLSLossless,
+    uids.JPEG2000Lossless,
+    uids.HTJ2KLossless,
+    uids.JPEG2000,
+    uids.JPEGLSNearLossless,
+    uids.JPEGBaseline8Bit,
+    uids.JPEGExtended12Bit,
+    uids.HTJ2K,
+    uids.MPEG2MPML,
+    uids.MPEG4HP41,
+    uids.HEVCMP51,
+)
+SYNTAXES: tuple[str, ...] = tuple(dict.fromkeys([*_USUAL_SYNTAXES, *uids.AllTransferSyntaxes]))
+
+Store = Callable[[Association, Message], None]
+"""Reads and answers one C-STORE."""
+
+
+class CutShort(Unavailable):
+    """The archive ended a query without success."""
+
+
+def find(association: Association, level: str, keys: Mapping[str, str]) -> Iterator[Json]:
+    _ask(association, classes.STUDY_FIND, Operation.C_FIND, datasets.build(QueryRetrieveLevel=level, **keys))
+    for _ in range(MAX_MATCHES + 1):
+        if (message := association.receive()) is None:
+            raise Broken("The peer released the association in the middle of an operation.")
+        if message.command.get("Status") == Status.SUCCESS:
+            return
+        if not commands.is_pending(message.command.get("Status", 0)):
+            raise CutShort(f"{association.aet} answered a query with {commands.describe(message.command)}.")
+        yield association.read_data_set(message)
+    raise Broken(f"{association.aet} gave over {MAX_MATCHES} answers to one query. Narrow it.")
+
+
+def move(site: Site, device: Device, identifier: Json, destination: str) -> Command:
+    """The final response."""
+    with associate(site, device, [(classes.STUDY_MOVE, LITTLE_ENDIAN)]) as association:
+        _ask(association, classes.STUDY_MOVE, Operation.C_MOVE, identifier, MoveDestination=destination)
+        return _final_response(association, None)
+
+
+def get(site: Site, device: Device, identifier: Json, sop_classes: Collection[str], store: Store) -> Command:
+    """The final response. Among `sop_classes`, "" stands for classes that are not known."""
+    storage = _storage_proposals(sop_classes)
+    proposals = [(classes.STUDY_GET, LITTLE_ENDIAN), *storage]
+    with associate(site, device, proposals, as_provider=dict(storage)) as association:
+        _ask(association, classes.STUDY_GET, Operation.C_GET, identifier)
+        return _final_response(association, store)
+
+
+def offers_get(site: Site, device: Device) -> bool:
+    with associate(site, device, [*FINDING, (classes.STUDY_GET, LITTLE_ENDIAN)]) as association:
+        return association.context_for(classes.STUDY_GET) is not None
+
+
+def _storage_proposals(sop_classes: Collection[str]) -> list[Proposal]:
+    known = sorted(filter(None, sop_classes))
+    # With a context for each syntax, the archive can send an instance just as it stores it.
+    for syntaxes in (SYNTAXES, _USUAL_SYNTAXES):
+        if 0 < len(known) == len(sop_classes) and len(known) * len(syntaxes) < MAX_CONTEXTS:
+            return [(sop_class, (syntax,)) for sop_class in known for syntax in syntaxes]
+    usual = [str(context.abstract_syntax) for context in StoragePresentationContexts]
+    return [(sop_class, _USUAL_SYNTAXES) for sop_class in dict.fromkeys(known + usual)][: MAX_CONTEXTS - 1]
+
+
+def _ask(association: Association, model: str, operation: Operation, identifier: Json, **fields: str) -> None:
+    context = association.context_for(model)
+    if context is None:
+        name = operation.name.replace("_", "-")
+        raise Refused(f"{association.aet} does not offer Study Root {name} to this node. Enable it there.")
+    data = association.encoded(context, identifier)
+    association.request(context, operation, data, AffectedSOPClassUID=model, Priority=0, **fields)
+
+
+def _final_response(association: Association, store: Store | None) -> Command:
+    while message := association.receive():
+        if store and message.command["CommandField"] == Operation.C_STORE:
+            store(association, message)
+        elif not message.command["CommandField"] & RESPONSE_BIT or "Status" not in message.command:
+            break
+        elif not commands.is_pending(message.command["Status"]):
+            return message.command
+    raise Broken("The peer did not finish the retrieval.")

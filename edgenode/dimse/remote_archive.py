@@ -1,0 +1,139 @@
+"""Another archive as one side of a comparison, read by C-FIND with C-GET or C-MOVE."""
+
+import secrets
+import socket
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from pynetdicom.pdu_primitives import A_ASSOCIATE
+
+from edgenode.archive.local_node import Site
+from edgenode.dicom.part10 import file_meta
+from edgenode.dimse import commands, datasets, negotiation, qr_scu, tls
+from edgenode.dimse.association import Association
+from edgenode.dimse.commands import Command, Operation, Status
+from edgenode.dimse.server import Server
+from edgenode.dimse.wire import Broken, Message, Wire
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadConfig, Refused, Unavailable
+from edgenode.runtime.devices import Device
+from edgenode.settings.dicom import DicomSettings
+from edgenode.settings.verify import Method, VerifySettings
+from edgenode.verify.compare.sides import Listed
+
+# The standard's status for an unknown destination, and Orthanc's.
+_CANNOT_REACH_US = (Status.UNKNOWN_DESTINATION, Status.CANNOT_UNDERSTAND)
+_RELEASE_SECONDS = 2
+
+
+class ComparedArchive:
+    def __init__(self, site: Site, device: Device, method: Method) -> None:
+        self.name = device.aet
+        self._site, self._device = site, device
+        self._settings = site.config.get(VerifySettings)
+        self._by_move = method == "move" or (method != "get" and not qr_scu.offers_get(site, device))
+        self._has_moved = False
+        if self._by_move and self._settings.move_aet == site.config.get(DicomSettings).aet:
+            raise BadConfig("verify.move_aet is the node's own AE title, which would ingest. Choose another.")
+
+    def studies(self, query: Mapping[str, str]) -> set[str]:
+        with negotiation.associate(self._site, self._device, qr_scu.FINDING) as association:
+            found = _find(association, "STUDY", {"StudyInstanceUID": "", **query}, "StudyInstanceUID")
+        return {uid for (uid,) in found if uid}
+
+    def instances(self, study: str) -> list[Listed]:
+        listed = []
+        with negotiation.associate(self._site, self._device, qr_scu.FINDING) as association:
+            keys = {"StudyInstanceUID": study}
+            for (series,) in sorted(set(_find(association, "SERIES", keys, "SeriesInstanceUID"))):
+                keys["SeriesInstanceUID"] = series
+                images = _find(association, "IMAGE", keys, "SOPInstanceUID", "SOPClassUID")
+                listed += [Listed(study, series, uid, sop_class) for uid, sop_class in images]
+        return listed
+
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+        inbox = _Inbox(self._settings.move_aet, batch, folder)
+        identifier = datasets.build(
+            QueryRetrieveLevel="IMAGE",
+            StudyInstanceUID=batch[0].study,
+            SeriesInstanceUID=batch[0].series,
+            SOPInstanceUID="\\".join(inbox.arrived),
+        )
+        try:
+            if self._by_move:
+                response = self._move(identifier, inbox)
+            else:
+                sop_classes = {listed.sop_class for listed in batch}
+                response = qr_scu.get(self._site, self._device, identifier, sop_classes, inbox.store)
+            reason = f"it was not sent (status {response['Status']:04X})"
+        except Broken:
+            reason = "the connection broke"
+        return {sop_uid: path or reason for sop_uid, path in inbox.arrived.items()}
+
+    def _move(self, identifier: Json, inbox: "_Inbox") -> Command:
+        site, port = self._site, self._settings.move_port
+        dicom = site.config.get(DicomSettings)
+        context = tls.context(site.folder, dicom, serving=True) if self._device.tls else None
+        with closing(Server(site, inbox)) as server:
+            server.listen(port, "verify.move_port", context)
+            response = qr_scu.move(site, self._device, identifier, inbox.aet)
+            server.wait(_RELEASE_SECONDS)
+        self._has_moved |= any(inbox.arrived.values())
+        if response["Status"] in _CANNOT_REACH_US and not self._has_moved:
+            raise Refused(
+                f"{self.name} moved nothing, with {commands.describe(response)}. Register {inbox.aet}, "
+                f"port {port} of this machine, there as a destination."
+            )
+        return response
+
+
+class _Inbox:
+    """Takes the instances that were asked for, and no others.
+
+    As the destination of a C-MOVE it has an AE title and a port of its own, so nothing can reach ingest.
+    """
+
+    def __init__(self, aet: str, batch: Sequence[Listed], folder: Path) -> None:
+        self.aet = aet
+        self.arrived: dict[str, Path | None] = dict.fromkeys(listed.uid for listed in batch)
+        self._folder = folder
+
+    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+        return "" if request.called_ae_title == self.aet else f"It did not call {self.aet}."
+
+    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+        association = negotiation.accept(wire, request, _least_changed)
+        while message := association.receive():
+            if message.command["CommandField"] == Operation.C_STORE:
+                self.store(association, message)
+            else:
+                association.respond(message, Status.SUCCESS)
+
+    def store(self, association: Association, request: Message) -> None:
+        sop_uid = request.command.get("AffectedSOPInstanceUID", "")
+        if sop_uid not in self.arrived:
+            association.respond(request, Status.NOT_AUTHORIZED)
+            return
+        context, path = association.contexts[request.context], self._folder / secrets.token_hex(12)
+        with path.open("wb") as file:
+            file.write(file_meta(context.sop_class, sop_uid, context.syntax))
+            file.writelines(association.wire.data())
+        self.arrived[sop_uid] = path
+        association.respond(request, Status.SUCCESS)
+
+
+def _least_changed(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str:
+    return next((syntax for syntax in qr_scu.SYNTAXES if syntax in offered), offered[0])
+
+
+def _find(
+    association: Association, level: str, keys: Mapping[str, str], *wanted: str
+) -> list[tuple[str, ...]]:
+    try:
+        matches = qr_scu.find(association, level, {**dict.fromkeys(wanted, ""), **keys})
+        return [tuple(datasets.text(match, keyword) for keyword in wanted) for match in matches]
+    except qr_scu.CutShort as error:
+        raise Unavailable(
+            f"{error} Check that it lets this node query, and narrow the query if it limits the matches."
+        ) from None

@@ -1,0 +1,154 @@
+"""C-STORE as a user: for C-MOVE, C-GET and the forwarding queue."""
+
+import re
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from itertools import chain
+from typing import Any, Literal, NamedTuple
+
+from edgenode.archive import retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.archive.retrieve import Instance, Opened
+from edgenode.dicom import syntaxes
+from edgenode.dimse import commands
+from edgenode.dimse.association import Association
+from edgenode.dimse.commands import Command, Operation, Status
+from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
+from edgenode.dimse.wire import Broken
+from edgenode.model.errors import EdgenodeError, NotHeld
+from edgenode.runtime.devices import Device
+
+_MAX_BREAKS_IN_A_ROW = 3
+_UID = re.compile(r"[0-9.]{1,64}")
+
+
+class Result(NamedTuple):
+    instance: Instance
+    state: Literal["completed", "warning", "failed"]
+    reason: str = ""
+
+
+def send_all(
+    site: Site, device: Device, instances: Sequence[Instance], **fields: Any
+) -> Generator[Result, None, None]:
+    """Sends on as many associations as it takes. Raises if the device cannot be reached, or keeps leaving."""
+    breaks = 0
+    for proposals, batch in _batches(instances):
+        waiting = deque(batch)
+        while waiting and proposals:
+            established = False
+            try:
+                with associate(site, device, proposals) as association:
+                    established = True
+                    for result in send_each(site.archive, association, list(waiting), **fields):
+                        yield result
+                        waiting.popleft()
+                        breaks = 0
+            except Broken as error:
+                if not established:
+                    raise
+                # Some peers abort on an instance that they dislike, and that must not hold up the rest.
+                yield Result(waiting.popleft(), "failed", str(error))
+                breaks += 1
+                if breaks == _MAX_BREAKS_IN_A_ROW:
+                    raise
+        for instance in waiting:
+            yield Result(instance, "failed", "Its SOP class or transfer syntax is not a valid UID.")
+
+
+def send_each(
+    archive: Archive, association: Association, instances: Sequence[Instance], **fields: Any
+) -> Generator[Result, None, None]:
+    """One result for each instance, in order. Raises only `Broken`."""
+    sources = _opened_or_failed(archive, instances)
+    source = next(sources, None)
+    while source:
+        failure = source if isinstance(source, Result) else _request(archive, association, source, fields)
+        # The next is read while the peer stores this one.
+        instance, source = source.instance, next(sources, None)
+        yield failure or _result(instance, association.response())
+
+
+def _opened_or_failed(archive: Archive, instances: Sequence[Instance]) -> Iterator[Opened | Result]:
+    done = 0
+    while done < len(instances):
+        try:
+            for source in retrieve.in_turn(archive, instances[done:]):
+                done += 1
+                yield source
+        except (EdgenodeError, OSError) as error:
+            yield Result(instances[done], "failed", _reason(archive, instances[done], error))
+            done += 1
+
+
+def _request(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
+    """The failure, if no request could be sent."""
+    try:
+        return _send(archive, association, source, fields)
+    except Broken:
+        raise
+    except (EdgenodeError, OSError) as error:
+        return Result(source.instance, "failed", _reason(archive, source.instance, error))
+
+
+def _reason(archive: Archive, instance: Instance, error: Exception) -> str:
+    if not isinstance(error, NotHeld):
+        return str(error)
+    # Shorter than the error's own words, so that an Error Comment has room for the place.
+    holders = ", ".join(archive.holders(instance.study, instance.digest)) or "another node"
+    return f"It is at {holders}, not here now. Try again once the link is up."
+
+
+def _send(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
+    instance = source.instance
+    contexts = {
+        context.syntax: id_
+        for id_, context in association.contexts.items()
+        if context.sop_class == instance.sop_class and context.peer_is_provider
+    }
+    if not contexts:
+        return Result(instance, "failed", f"The peer does not take SOP class {instance.sop_class[:64]}.")
+    padded = False
+    # DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
+    if instance.size % 2 and association.peer_is_dcmtk:
+        padded = instance.syntax in syntaxes.DEFLATING
+        if not padded:
+            contexts.pop(instance.syntax, None)
+    syntax = retrieve.choose_syntax(archive, instance, contexts)
+    if syntax is None:
+        return Result(instance, "failed", f"The peer takes no syntax that {instance.syntax} converts to.")
+    data = chain(source.data_set(syntax), [b"\0"] if padded and source.is_verbatim(syntax) else [])
+    uids = {"AffectedSOPClassUID": instance.sop_class, "AffectedSOPInstanceUID": instance.sop_uid[:64]}
+    association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
+    return None
+
+
+def _result(instance: Instance, response: Command) -> Result:
+    if response["Status"] == Status.SUCCESS:
+        return Result(instance, "completed")
+    state: Literal["warning", "failed"] = "warning" if commands.is_warning(response["Status"]) else "failed"
+    return Result(instance, state, f"The peer answered {commands.describe(response)}.")
+
+
+def _batches(instances: Sequence[Instance]) -> Iterator[tuple[list[Proposal], list[Instance]]]:
+    """Groups that each fit one association's contexts. The last has none: it cannot be proposed."""
+    kinds: dict[tuple[str, str], list[Instance]] = {}
+    for instance in instances:
+        kinds.setdefault((instance.sop_class, instance.syntax), []).append(instance)
+    proposals: dict[Proposal, None] = {}
+    batch: list[Instance] = []
+    invalid: list[Instance] = []
+    for (sop_class, syntax), alike in kinds.items():
+        if not (_UID.fullmatch(sop_class) and _UID.fullmatch(syntax)):
+            invalid += alike
+            continue
+        # A context for each syntax, so that a peer that can take the stored one is never sent another.
+        needed: dict[Proposal, None] = {(sop_class, (one,)): None for one in (syntax, *LITTLE_ENDIAN)}
+        if len(proposals | needed) > MAX_CONTEXTS:
+            yield list(proposals), batch
+            proposals, batch = {}, []
+        proposals |= needed
+        batch += alike
+    yield list(proposals), batch
+    yield [], invalid

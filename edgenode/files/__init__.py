@@ -1,0 +1,1 @@
+"""Import from and export to files, and the watched folder. Internal."""

@@ -1,0 +1,184 @@
+"""Stores files, on every core, and remembers which, so that a second run goes on where the first stopped."""
+
+import hashlib
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from edgenode.archive import ingest
+from edgenode.archive.archive import Archive
+from edgenode.archive.ingest import Source
+from edgenode.archive.local_node import Site
+from edgenode.dicom.part10 import locate
+from edgenode.files import sources
+from edgenode.files.sources import Entry
+from edgenode.model.errors import BadDicom, Unavailable
+
+_MIGRATIONS = (
+    "CREATE TABLE imported (file BLOB PRIMARY KEY, study TEXT NOT NULL, digest TEXT NOT NULL) WITHOUT ROWID;",
+)
+_BATCH = 32
+# A worker takes about as long to start as this many files take to store.
+_FILES_PER_WORKER = 128
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """`ignored` holds no instance, and so nothing is lost; `refused` may hold one."""
+
+    state: Literal["stored", "duplicate", "ignored", "refused"]
+    reason: str = ""
+    study: str = ""
+    digest: str = ""
+
+
+@dataclass
+class Tally:
+    states: Counter[str] = field(default_factory=Counter)
+    skipped: dict[str, list[str]] = field(default_factory=dict)
+    """The names of the files that were not stored, by reason."""
+    studies: set[str] = field(default_factory=set)
+
+    def add(self, name: str, outcome: Outcome) -> None:
+        self.states[outcome.state] += 1
+        if outcome.study:
+            self.studies.add(outcome.study)
+        else:
+            self.skipped.setdefault(outcome.reason, []).append(name)
+
+
+def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") -> Outcome:
+    """Stores one seekable file, with or without preamble and file meta."""
+    try:
+        located = locate(stream)
+    except BadDicom as error:
+        if sources.is_zip(stream):
+            return Outcome("refused", "It is a zip archive inside another. Unzip the outer one first.")
+        stream.seek(0)
+        start = stream.read(132)
+        if not start:
+            return Outcome("ignored", "It is empty.")
+        if start.startswith(b"\x89HDF"):
+            return Outcome("ignored", "It is HDF5. If edgenode wrote it, use `edgenode hdf5 import`.")
+        return (
+            Outcome("refused", str(error))
+            if start[128:] == b"DICM"
+            else Outcome("ignored", "It is not DICOM.")
+        )
+    if located.sop_class == sources.DIRECTORY_CLASS:
+        return Outcome("ignored", "It is the directory of a medium, not an instance.")
+    stream.seek(located.offset)
+    source = Source(via=via, sop_class=located.sop_class, charset=charset)
+    try:
+        stored = ingest.store(archive, stream, located.syntax, source)
+    except BadDicom as error:
+        return Outcome("refused", str(error))
+    return Outcome("duplicate" if stored.duplicate else "stored", "", stored.study, stored.digest)
+
+
+def store_entries(
+    archive: Archive, entries: Iterable[Entry], via: str, charset: str = ""
+) -> Iterator[tuple[Entry, Outcome]]:
+    """Stores what `media.entries` found, in this thread. A full disk ends it with `OutOfSpace`."""
+    with closing(sources.Opener()) as opener:
+        for entry in entries:
+            if entry.problem:
+                yield entry, Outcome("refused", entry.problem)
+                continue
+            try:
+                with opener.open(entry) as stream:
+                    outcome = store_file(archive, stream, via, charset)
+            except OSError as error:
+                outcome = Outcome("refused", sources.unreadable(error))
+            except sources.ZIP_ERRORS:
+                outcome = Outcome("refused", sources.DAMAGED_ZIP)
+            yield entry, outcome
+
+
+def run(site: Site, entries: Sequence[Entry], charset: str = "") -> Iterator[tuple[Entry, Outcome]]:
+    """The outcome of each entry. One that is unchanged since an earlier run stored it is not read again."""
+    site.private.ensure("imported", _MIGRATIONS)
+    site.archive.settle()
+    waiting = []
+    for entry in entries:
+        row = site.private.one("SELECT study, digest FROM imported WHERE file = ?", (_key(entry),))
+        if row and _is_kept(site.archive, *row):
+            yield entry, Outcome("duplicate", "", *row)
+        else:
+            waiting.append(entry)
+    batches = [waiting[start : start + _BATCH] for start in range(0, len(waiting), _BATCH)]
+    workers = min(_cores(), -(-len(waiting) // _FILES_PER_WORKER))
+    if workers > 1:
+        yield from _in_workers(site.folder, workers, charset, batches)
+    else:
+        for batch in batches:
+            yield from _store_batch(site, charset, batch)
+    site.archive.settle()
+
+
+def _in_workers(
+    folder: Path, workers: int, charset: str, batches: list[list[Entry]]
+) -> Iterator[tuple[Entry, Outcome]]:
+    # A forked child must not share its parent's SQLite connections.
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        for outcomes in pool.map(partial(_work, folder, charset), batches):
+            yield from outcomes
+    except BrokenProcessPool:
+        raise Unavailable("A worker process was killed. Run the import again to resume it.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.disable(logging.WARNING)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+_site_of_worker = cache(Site)
+
+
+def _work(folder: Path, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
+    return _store_batch(_site_of_worker(folder), charset, batch)
+
+
+def _store_batch(site: Site, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
+    outcomes = list(store_entries(site.archive, batch, "import", charset))
+    with site.private.write() as db:
+        rows = [(_key(entry), outcome.study, outcome.digest) for entry, outcome in outcomes if outcome.digest]
+        db.executemany("REPLACE INTO imported VALUES (?, ?, ?)", rows)
+    site.archive.settle()
+    return outcomes
+
+
+def _is_kept(archive: Archive, study: str, digest: str) -> bool:
+    sql = """SELECT 1 FROM objects o JOIN studies s ON s.id = o.study
+             WHERE digest = ? AND key = ? AND o.held AND o.state = 0"""
+    return bool(archive.index.db.one(sql, (digest, study)) and archive.blobs.present([digest]))
+
+
+def _key(entry: Entry) -> bytes:
+    """A hash, since people name files after patients."""
+    identity = os.fsencode(f"{entry.path.absolute()}\0{entry.member}\0{entry.stamp}")
+    return hashlib.sha256(identity).digest()[:16]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

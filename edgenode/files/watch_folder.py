@@ -1,0 +1,198 @@
+"""Brings the archive up to date with a watched folder. Every pass compares all of it, so none is special."""
+
+import fcntl
+import hashlib
+import logging
+import os
+import signal
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pydicom.uid import UID
+
+from edgenode.archive import retrieve
+from edgenode.archive.local_node import Site
+from edgenode.clinical import retractions
+from edgenode.clinical.common import Actor
+from edgenode.dicom import streams
+from edgenode.dicom.header import read_header
+from edgenode.dicom.part10 import locate
+from edgenode.files import importer, sources
+from edgenode.files.sources import Entry
+from edgenode.model.attributes import SOP_CLASS_UID, text_of
+from edgenode.model.errors import BadDicom, NotFound, Refused, Unavailable
+from edgenode.settings.watch import WatchSettings
+
+VIA = "watch"
+# How long a file that looks unfinished may stand still before it is taken as it is.
+PATIENCE_SECONDS = 600
+_ACTOR = Actor("watched folder", "folder")
+_TEMPORARY = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
+_PIXELS = {"7FE00008", "7FE00009", "7FE00010", "00287FE0"}
+# A file is known by a hash of its path, since people name files after patients.
+_MIGRATIONS = (
+    """
+    CREATE TABLE watched_files (
+        file BLOB PRIMARY KEY, stamp TEXT NOT NULL, root TEXT NOT NULL, refused INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    CREATE TABLE watched_instances (
+        file BLOB, study TEXT, digest TEXT, PRIMARY KEY (file, study, digest)) WITHOUT ROWID;
+    CREATE INDEX watched_by_digest ON watched_instances (digest);
+    """,
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Watcher:
+    site: Site
+    settings: WatchSettings
+    stopping: bool = False
+    _first_seen: dict[tuple[Path, str], float] = field(default_factory=dict)
+
+    @property
+    def folder(self) -> Path:
+        return self.site.folder / Path(self.settings.folder).expanduser()
+
+    def look(self) -> bool:
+        """Stores what is ready. True if files are still being written, so that another look is due soon."""
+        private = self.site.private
+        private.ensure("watched", _MIGRATIONS)
+        root = self._root()
+        own = self.site.folder.stat()
+        listed = [e for e in sources.files(self.folder, {(own.st_dev, own.st_ino)}) if not _is_temporary(e)]
+        present = {_key(entry.path): entry for entry in listed if not entry.problem}
+        known = {row["file"]: row for row in private.rows("SELECT * FROM watched_files")}
+        new = [
+            entry for key, entry in present.items() if key not in known or known[key]["stamp"] != entry.stamp
+        ]
+        now = time.monotonic()
+        self._first_seen = {(e.path, e.stamp): self._first_seen.get((e.path, e.stamp), now) for e in new}
+        ages = [(entry, now - self._first_seen[entry.path, entry.stamp]) for entry in new]
+        done = [self._take(entry, root) for entry, age in ages if self._is_ready(entry, age)]
+        if remounted := [(root, key) for key in present.keys() & known.keys() if known[key]["root"] != root]:
+            with private.write() as db:
+                db.executemany("UPDATE watched_files SET root = ? WHERE file = ?", remounted)
+        # A file may have been moved to where it is still to be read, or cannot be. And a share that is
+        # not mounted looks empty, but is another folder.
+        if done.count(True) == len(new) and len(present) == len(listed) and root == self._root():
+            self._drop([key for key, row in known.items() if key not in present and row["root"] == root])
+        self._raise_alarm(root, len(listed) - len(present) + done.count(False))
+        return len(done) < len(new)
+
+    def _root(self) -> str:
+        if not self.folder.is_dir():
+            raise Unavailable(f"The watched folder {self.folder} is not there. Create or mount it.")
+        status = self.folder.stat()
+        return f"{_key(self.folder).hex()}:{status.st_dev}:{status.st_ino}"
+
+    def _is_ready(self, entry: Entry, age: float) -> bool:
+        if self.stopping or age < self.settings.quiet_seconds:
+            return False
+        return age >= PATIENCE_SECONDS or not _looks_unfinished(entry)
+
+    def _take(self, entry: Entry, root: str) -> bool:
+        """False if it could not be read, which may pass."""
+        key = _key(entry.path)
+        outcomes = [o for _, o in importer.store_entries(self.site.archive, sources.expanded(entry), VIA)]
+        refused = [outcome.reason for outcome in outcomes if outcome.state == "refused"]
+        if any(reason.startswith(sources.UNREADABLE) for reason in refused):
+            return False
+        for reason in set(refused):
+            log.warning("A file in the watched folder was not stored. %s", reason)
+        with self.site.private.write() as db:
+            db.execute(
+                "REPLACE INTO watched_files VALUES (?, ?, ?, ?)", (key, entry.stamp, root, bool(refused))
+            )
+            rows = [(key, outcome.study, outcome.digest) for outcome in outcomes if outcome.digest]
+            db.executemany("INSERT OR IGNORE INTO watched_instances VALUES (?, ?, ?)", rows)
+        return True
+
+    def _drop(self, gone: list[bytes]) -> None:
+        if not gone:
+            return
+        # One transaction: after a crash the files are still listed, and their instances still get retracted.
+        with self.site.private.write() as db:
+            sql = "DELETE FROM watched_instances WHERE file = ? RETURNING study, digest"
+            brought = {(row[0], row[1]) for key in gone for row in db.execute(sql, (key,)).fetchall()}
+            db.executemany("DELETE FROM watched_files WHERE file = ?", [(key,) for key in gone])
+            if self.settings.retract_removed:
+                sql = "SELECT 1 FROM watched_instances WHERE digest = ?"
+                self._retract([pair for pair in brought if not db.execute(sql, pair[1:]).fetchone()])
+
+    def _retract(self, instances: list[tuple[str, str]]) -> None:
+        by_study = defaultdict(list)
+        for study, digest in self._brought_by_folder(instances):
+            by_study[study].append(digest)
+        for study, digests in by_study.items():
+            with suppress(Refused):  # A study that this node was only given to read is not its to change.
+                retractions.retract(self.site, study, _ACTOR, "The file was removed.", sorted(digests))
+
+    def _brought_by_folder(self, instances: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+        """What a modality sent is not the folder's to take back."""
+        archive = self.site.archive
+        archive.settle()
+        for study, digest in instances:
+            try:
+                (document,) = archive.catalog.get([retrieve.by_digest(archive, study, digest).document])
+            except NotFound:
+                continue
+            if document.origin == archive.origin and document.body.get("source", {}).get("via") == VIA:
+                yield study, digest
+
+    def _raise_alarm(self, root: str, unreadable: int) -> None:
+        sql = "SELECT count(*) FROM watched_files WHERE refused AND root = ?"
+        if count := unreadable + self.site.private.rows(sql, (root,))[0][0]:
+            remedy = "Run `edgenode import` on it to see which, and why."
+            self.site.alarms.set(VIA, f"Files in the watched folder that cannot be stored: {count}. {remedy}")
+        else:
+            self.site.alarms.clear(VIA)
+
+
+def _is_temporary(entry: Entry) -> bool:
+    return entry.path.name.startswith(".") or entry.path.name.lower().endswith(_TEMPORARY)
+
+
+def _looks_unfinished(entry: Entry) -> bool:
+    """A copy can pause between two elements, where what has arrived is a valid data set."""
+    try:
+        with entry.path.open("rb") as file:
+            if _has_writer(file.fileno()):
+                return True
+            if sources.is_zip(file):
+                return any(member.problem == sources.DAMAGED_ZIP for member in sources.expanded(entry))
+            try:
+                located = locate(file)
+            except BadDicom:
+                return False  # It is not DICOM so far. If it grows, it is looked at again.
+            header = read_header(streams.tail(file, located.offset), located.syntax).json
+    except BadDicom:
+        return True
+    except OSError:
+        return False
+    sop_class = text_of(header, SOP_CLASS_UID) or located.sop_class
+    return "Image Storage" in UID(sop_class).name and not _PIXELS & header.keys()
+
+
+def _has_writer(descriptor: int) -> bool:
+    """Linux refuses a read lease while any process has the file open for writing."""
+    if sys.platform != "linux":
+        return False
+    try:
+        # A writer that came during the lease would send SIGIO, which kills. SIGURG is ignored.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:  # Any other error means that leases are not to be had on this file.
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _key(path: Path) -> bytes:
+    return hashlib.sha256(os.fsencode(path)).digest()[:16]

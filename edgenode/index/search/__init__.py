@@ -1,0 +1,1 @@
+"""Search on any attribute: the query language, the inverted index, and matching."""

@@ -1,0 +1,55 @@
+"""Decides what stays on this node: fetches what is needed, evicts what is safe, erases what was retracted."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from edgenode.archive.cache import recall
+from edgenode.archive.local_node import Site
+from edgenode.clinical import retractions
+from edgenode.model.errors import OutOfSpace
+from edgenode.node.node import Node, supervised
+from edgenode.runtime.events import ARCHIVE
+from edgenode.settings.cache import CacheSettings
+from edgenode.settings.retraction import RetractionSettings
+
+# Other programs fill and free the disk too, and tell nobody.
+_LOOK_SECONDS = 30
+_GATHER_SECONDS = 0.25
+_GRACE_STEP_SECONDS = 600
+
+
+@asynccontextmanager
+async def serve(node: Node) -> AsyncIterator[None]:
+    async with (
+        supervised("The cache", partial(_keep_cache, node)),
+        supervised("Erasing retracted studies", partial(_count_graces, node.site)),
+    ):
+        yield
+
+
+async def _keep_cache(node: Node) -> None:
+    with node.signals.watch(ARCHIVE) as watch:
+        while True:
+            await asyncio.to_thread(_look, node.site)
+            await watch.wait(_LOOK_SECONDS)
+            await asyncio.sleep(_GATHER_SECONDS)
+
+
+def _look(site: Site) -> None:
+    settings = site.config.get(CacheSettings)
+    with suppress(OutOfSpace):  # the alarm says so
+        site.archive.check_room()
+    recall.follow(site.archive, lazy=settings.fetch == "on-demand", priors=settings.priors)
+
+
+async def _count_graces(site: Site) -> None:
+    counted = time.monotonic()
+    while True:
+        grace = site.config.get(RetractionSettings).grace_days * 86400
+        await asyncio.sleep(min(_GRACE_STEP_SECONDS, max(1, grace / 10)))
+        now = time.monotonic()
+        await asyncio.to_thread(retractions.pass_time, site, now - counted)
+        counted = now

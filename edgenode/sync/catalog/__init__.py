@@ -1,0 +1,1 @@
+"""Replication of catalog documents, by the CouchDB replication protocol."""

@@ -1,0 +1,125 @@
+"""Which documents a peer may write here. No reason that it gives depends on what else this node holds."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from edgenode.archive.local_node import Site
+from edgenode.index import feeds, studies
+from edgenode.model.documents import Document, parse_document, site_of
+from edgenode.model.errors import BadDocument, Refused
+from edgenode.model.kinds import OWNERS_ONLY, check_fields
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import Peer
+
+# Far more than the edits and receipts of any study, and far from using up the clock.
+MAX_CLOCK_LEAD = 1 << 24
+_OUT_OF_SCOPE = "The study is outside this link's scope."
+
+
+def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, str]:
+    """Stores what a peer sent, and returns the reason for each id that it refused."""
+    archive = site.archive_for(peer.scope.project)
+
+    archive.settle()
+    judge = _Judge(site, peer)
+    accepted, refused = [], {}
+    for raw in encoded:
+        try:
+            document = _parse(raw)
+            if judge.takes(document):
+                accepted.append(document)
+        except (BadDocument, Refused) as error:
+            refused[id_in(raw)] = str(error)
+    with archive.guard():
+        if peer.side == "parent":
+            note_offers(site, peer, {document.study for document in accepted})
+        refused |= archive.catalog.put(accepted)
+    archive.settle()
+    return refused
+
+
+def note_offers(site: Site, parent: Peer, keys: set[str]) -> None:
+    """Other sites' studies that a parent shares with us: it gets our additions, and it can withdraw them."""
+    index = site.archive_for(parent.scope.project).index
+    own = peers.own_sites(site, parent.scope.project)
+    if foreign := [key for key in keys if site_of(key) not in own]:
+        with index.db.write() as db:
+            sql = "INSERT OR IGNORE INTO offers VALUES (?, ?)"
+            new = [key for key in foreign if db.execute(sql, (key, parent.name)).rowcount]
+            if new:
+                index.refresh(studies.ensure(db, key) for key in new)
+
+
+class _Identified(msgspec.Struct):
+    id: str = msgspec.field(name="_id")
+
+
+def id_in(raw: bytes | msgspec.Raw) -> str:
+    try:
+        return msgspec.json.decode(raw, type=_Identified).id[:256]
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return ""
+
+
+def _parse(raw: bytes | msgspec.Raw) -> Document:
+    try:
+        document = parse_document(msgspec.json.decode(raw))
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise BadDocument(f"The document is not valid JSON: {error}.") from None
+    check_fields(document)
+    return document
+
+
+class _Judge:
+    def __init__(self, site: Site, peer: Peer) -> None:
+        self._peer = peer
+        self._archive = site.archive_for(peer.scope.project)
+        if peer.side == "parent":
+            self._nodes = peers.own_sites(site, peer.scope.project)
+        else:
+            self._nodes = {peer.node} if peer.scope.project else peers.nodes_below(site, peer.name)
+
+    def takes(self, document: Document) -> bool:
+        """Raises `Refused`, or returns False for a document that is of no use here and no fault."""
+        peer = self._peer
+        with self._archive.index.db.read() as db:
+            shared = feeds.has_study(db, peer.name, document.study)
+            sql = "SELECT clock, documents FROM studies WHERE key = ?"
+            clock, known = db.execute(sql, (document.study,)).fetchone() or (0, 0)
+            earlier = db.execute("SELECT rev FROM documents WHERE id = ?", (document.id,)).fetchone()
+        if shared and earlier and earlier["rev"] == document.rev:
+            return False
+        if peer.scope.project and peer.side == "parent":
+            return shared and document.kind == "receipt" and document.origin not in self._nodes
+        if peer.side == "child":
+            self._check_child(document, shared)
+        elif peer.scope.selector is not None:
+            self._check_filtered_parent(document, shared or not known)
+        if document.clock > clock + MAX_CLOCK_LEAD and peer.side == "child":
+            raise Refused("The document's clock is far ahead of its study's.")
+        if earlier and earlier["rev"] != document.rev:
+            raise Refused("This id is taken by another document, and documents never change.")
+        return True
+
+    def _check_child(self, document: Document, shared: bool) -> None:
+        owns = bool(self._peer.scope.own_studies) and site_of(document.study) in self._nodes
+        if not (owns or shared):
+            raise Refused(_OUT_OF_SCOPE)
+        if self._peer.scope.project and (document.kind != "receipt" or document.objects):
+            raise Refused("A project's feed can only be read.")
+        if self._archive.wrote(document):
+            return  # our own work, coming back after a restore
+        if document.origin not in self._nodes:
+            raise Refused("A peer writes only as itself, or for the nodes below it.")
+        if document.kind in OWNERS_ONLY and not owns:
+            raise Refused(f"A {document.kind} can be made only at the study's own site, or above it.")
+
+    def _check_filtered_parent(self, document: Document, shared: bool) -> None:
+        """A parent that gets all our studies has nothing to gain by a lie. One that gets only some has."""
+        if site_of(document.study) in self._nodes and not shared:
+            raise Refused(_OUT_OF_SCOPE)
+        if document.origin in self._nodes and not self._archive.wrote(document):
+            raise Refused(
+                "A filtered link cannot bring back this node's documents. Lift the filter meanwhile."
+            )

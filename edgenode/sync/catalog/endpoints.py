@@ -1,0 +1,231 @@
+"""One end of a catalog replication. The replicator is the same whichever end is here and whichever far."""
+
+import asyncio
+import struct
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Protocol
+
+import msgspec
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from edgenode.archive.local_node import Site
+from edgenode.index import feeds
+from edgenode.model.canonical import Json
+from edgenode.model.documents import origin_of
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.runtime.events import Signals
+from edgenode.sync.catalog import admission
+from edgenode.sync.client import Client
+from edgenode.sync.courier import trips
+from edgenode.sync.messages import Change, Changes, Revision
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import Peer
+
+DATABASE = "/catalog"
+START = "0"
+MAX_CHECKPOINTS = 100
+MAX_CHECKPOINT_BYTES = 64 << 10
+_BYTES_AT_ONCE = 8 << 20
+_DOCUMENTS_AT_ONCE = 16
+_SEQUENCE = struct.Struct(">8sQ")
+
+Revisions = Mapping[str, str]
+Bodies = dict[str, msgspec.Raw | None]
+
+
+class CatalogEnd(Protocol):
+    async def changes(self, since: str, limit: int, wait: float) -> Changes:
+        """The feed after `since`, waiting up to `wait` seconds for it to have anything."""
+
+    async def missing(self, revisions: Revisions) -> list[str]: ...
+
+    async def get(self, revisions: Revisions) -> Bodies:
+        """Some of the documents, at least one; None for one that is no longer there."""
+
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+        """The reason for each id that was refused."""
+
+    async def checkpoint(self, name: str) -> Json | None: ...
+
+    async def set_checkpoint(self, name: str, body: Json) -> None: ...
+
+
+class LocalCatalog:
+    """This node's catalog as one peer may see it. Nothing else of it is reachable from a link."""
+
+    def __init__(self, site: Site, signals: Signals, peer: Peer) -> None:
+        self.site = site
+        self.peer = peer
+        self.archive = site.archive_for(peer.scope.project)
+        self._signals = signals
+        # Positions count the entries of all feeds, so a peer sees them only enciphered.
+        self._cipher = Cipher(algorithms.AES(site.secret(f"sequence:{peer.name}")), modes.ECB())
+
+    async def changes(self, since: str, limit: int, wait: float, *, every_seq: bool = False) -> Changes:
+        deadline = time.monotonic() + wait
+        with self._signals.watch(self.peer.name) as watch:
+            while True:
+                changes, is_empty = await asyncio.to_thread(self._read, since, limit, every_seq)
+                if not (is_empty and wait and await watch.wait(deadline - time.monotonic())):
+                    return changes
+
+    def newest(self) -> str:
+        """The sequence at the feed's end."""
+        sql = "SELECT coalesce(max(seq), 0) FROM entries WHERE feed = (SELECT id FROM feeds WHERE name = ?)"
+        position = self.archive.index.db.rows(sql, (self.peer.name,))[0][0]
+        return self._sequence(self.archive.index.epoch, position)
+
+    def latest(self, sequences: Sequence[str]) -> str:
+        """The furthest of these that this build of the index gave out, or else the start."""
+        epoch = self.archive.index.epoch
+        return max((START, *sequences), key=lambda sequence: self._position(epoch, sequence))
+
+    async def missing(self, revisions: Revisions) -> list[str]:
+        return await asyncio.to_thread(self._missing, revisions)
+
+    async def get(self, revisions: Revisions) -> Bodies:
+        return await asyncio.to_thread(self._get, list(revisions))
+
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+        return await asyncio.to_thread(admission.admit, self.site, self.peer, documents)
+
+    async def checkpoint(self, name: str) -> Json | None:
+        sql = "SELECT body FROM checkpoints WHERE feed = ? AND id = ?"
+        row = self.archive.index.db.one(sql, (self.peer.name, name))
+        return msgspec.json.decode(row[0]) if row else None
+
+    async def set_checkpoint(self, name: str, body: Json) -> None:
+        await asyncio.to_thread(self._set_checkpoint, name, msgspec.json.encode(body))
+
+    def revisions(self, ids: Sequence[str]) -> dict[str, str]:
+        with self.archive.index.db.read() as db:
+            return feeds.revisions(db, self.peer.name, list(filter(self._may_know, ids)))
+
+    def _may_know(self, id_: str) -> bool:
+        """The readers of a project learn nothing of each other, nor of when a copy reached them."""
+        return not self.archive.anonymous or id_.partition(":")[2].startswith(f"{self.archive.origin}:")
+
+    def _read(self, since: str, limit: int, every_seq: bool) -> tuple[Changes, bool]:
+        bundles = trips.load(self.site, self.peer.name).packed
+        self.archive.settle()
+        epoch = self.archive.index.epoch
+        after = self._position(epoch, since)
+        with self.archive.index.db.read() as db:
+            page = feeds.read(db, self.peer.name, after, limit)
+        documents, withdrawn = [row for row in page.documents if self._may_know(row[1])], page.withdrawn
+        if self.peer.side == "parent":
+            # A parent takes our own work, and its own back. It does not drop a study on our word.
+            writers = peers.own_sites(self.site, self.peer.scope.project) | {self.peer.node}
+            documents, withdrawn = [row for row in documents if origin_of(row[1]) in writers], []
+        results = [
+            Change(self._sequence(epoch, position) if every_seq else None, id_, [Revision(rev)])
+            for position, id_, rev in documents
+        ]
+        last_seq = self._sequence(epoch, page.last)
+        return Changes(results, last_seq, int(page.more), withdrawn, bundles), page.last == after
+
+    def _missing(self, revisions: Revisions) -> list[str]:
+        # A document outside the feed counts as missing, or the answer would tell that it exists.
+        self.archive.settle()
+        known = self.revisions(list(revisions))
+        return [id_ for id_, rev in revisions.items() if known.get(id_) != rev]
+
+    def _get(self, ids: list[str]) -> Bodies:
+        bodies: Bodies = {}
+        size = 0
+        for start in range(0, len(ids), _DOCUMENTS_AT_ONCE):
+            some = ids[start : start + _DOCUMENTS_AT_ONCE]
+            found = {document.id: document for document in self.archive.catalog.get([*self.revisions(some)])}
+            for id_ in some:
+                body = msgspec.json.encode(found[id_].as_json()) if id_ in found else b""
+                bodies[id_] = msgspec.Raw(body) if body else None
+                size += len(body)
+                if size > _BYTES_AT_ONCE:
+                    return bodies
+        return bodies
+
+    def _set_checkpoint(self, name: str, body: bytes) -> None:
+        with self.archive.index.db.write() as db:
+            sql = "SELECT count(*) FROM checkpoints WHERE feed = ? AND id != ?"
+            others = db.execute(sql, (self.peer.name, name)).fetchone()[0]
+            if others >= MAX_CHECKPOINTS or len(body) + len(name) > MAX_CHECKPOINT_BYTES:
+                raise BadCall(
+                    f"A peer may keep {MAX_CHECKPOINTS} checkpoints of {MAX_CHECKPOINT_BYTES} bytes."
+                )
+            db.execute("REPLACE INTO checkpoints VALUES (?, ?, ?)", (self.peer.name, name, body))
+
+    def _sequence(self, epoch: str, position: int) -> str:
+        if not position:
+            return START
+        return self._cipher.encryptor().update(_SEQUENCE.pack(epoch.encode(), position)).hex()
+
+    def _position(self, epoch: str, sequence: str) -> int:
+        """A sequence that this build of the index did not give out means the start."""
+        with suppress(ValueError, struct.error):
+            its_epoch, position = _SEQUENCE.unpack(self._cipher.decryptor().update(bytes.fromhex(sequence)))
+            if its_epoch == epoch.encode():
+                return int(position)
+        return 0
+
+
+class _Found(msgspec.Struct):
+    ok: msgspec.Raw = msgspec.Raw()
+
+
+class _Result(msgspec.Struct):
+    id: str
+    docs: list[_Found]
+
+
+class _Results(msgspec.Struct):
+    results: list[_Result]
+
+
+class _Rejection(msgspec.Struct):
+    id: str
+    reason: str
+
+
+class RemoteCatalog:
+    """A parent's catalog, through the CouchDB replication protocol."""
+
+    def __init__(self, client: Client, overtook: Callable[[int], None] = lambda bundles: None) -> None:
+        """`overtook` hears of the courier bundles whose news has now come by the link."""
+        self._call = client.call
+        self._overtook = overtook
+
+    async def changes(self, since: str, limit: int, wait: float) -> Changes:
+        query = {"feed": "longpoll", "since": since, "limit": limit, "timeout": int(wait * 1000)}
+        changes = await self._call("GET", f"{DATABASE}/_changes", Changes, query=query)
+        if changes.bundles and (changes.withdrawn or not changes.pending):
+            await asyncio.to_thread(self._overtook, changes.bundles)
+        return changes
+
+    async def missing(self, revisions: Revisions) -> list[str]:
+        asked = {id_: [rev] for id_, rev in revisions.items()}
+        answer = await self._call("POST", f"{DATABASE}/_revs_diff", dict[str, msgspec.Raw], asked)
+        return [id_ for id_ in revisions if id_ in answer]
+
+    async def get(self, revisions: Revisions) -> Bodies:
+        asked = {"docs": [{"id": id_} for id_ in revisions]}
+        answer = await self._call("POST", f"{DATABASE}/_bulk_get", _Results, asked)
+        bodies = {r.id: r.docs[0].ok or None for r in answer.results if r.docs and r.id in revisions}
+        if not bodies:
+            raise BadCall("The parent answered with none of the documents that were asked for.")
+        return bodies
+
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+        body = {"docs": documents, "new_edits": False}
+        answer = await self._call("POST", f"{DATABASE}/_bulk_docs", list[_Rejection], body)
+        return {rejection.id: rejection.reason for rejection in answer}
+
+    async def checkpoint(self, name: str) -> Json | None:
+        try:
+            return await self._call("GET", f"{DATABASE}/_local/{name}", Json)
+        except NotFound:
+            return None
+
+    async def set_checkpoint(self, name: str, body: Json) -> None:
+        await self._call("PUT", f"{DATABASE}/_local/{name}", Json, body)

@@ -1,0 +1,39 @@
+"""Documents that one end refused. The checkpoint moves past them, so they are kept here to be tried again."""
+
+from collections.abc import Mapping
+
+from edgenode.archive.local_node import Site
+from edgenode.sync.trust import peers
+
+_MAX_REASON_CHARS = 300
+
+
+def record(
+    site: Site, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, str]
+) -> None:
+    """`tried` has revisions by id, and `refused` the reasons for some of them."""
+    database = peers.private(site)
+    if not refused and not database.one("SELECT 1 FROM refusals WHERE peer = ? LIMIT 1", (peer,)):
+        return
+    with database.write() as db:
+        for id_, rev in tried.items():
+            if id_ in refused:
+                db.execute(
+                    """INSERT INTO refusals (peer, direction, id, rev, reason) VALUES (?, ?, ?, ?, ?)
+                       ON CONFLICT DO UPDATE SET reason = excluded.reason, tries = tries + 1""",
+                    (peer, direction, id_, rev, refused[id_][:_MAX_REASON_CHARS]),
+                )
+            else:
+                sql = "DELETE FROM refusals WHERE peer = ? AND direction = ? AND id = ?"
+                db.execute(sql, (peer, direction, id_))
+
+
+def least_tried(site: Site, peer: str, direction: str, limit: int) -> dict[str, str]:
+    sql = "SELECT id, rev FROM refusals WHERE peer = ? AND direction = ? ORDER BY tries, rowid LIMIT ?"
+    return dict(map(tuple, peers.private(site).rows(sql, (peer, direction, limit))))
+
+
+def counts(site: Site, peer: str) -> dict[str, int]:
+    """The number of refused documents, by reason."""
+    sql = "SELECT reason, count(*) FROM refusals WHERE peer = ? GROUP BY reason"
+    return dict(map(tuple, peers.private(site).rows(sql, (peer,))))

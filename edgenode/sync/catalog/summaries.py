@@ -1,0 +1,165 @@
+"""Finds and mends any gap between two catalogs within a link's scope, whatever the checkpoints say.
+
+Each study has a digest of its documents' ids, and each of up to 256 buckets a digest of its studies. The
+child sends its buckets; the parent lists its studies in those that differ, and then those studies' documents.
+Objects need no summary: what is wanted follows from the receipts, which are documents.
+"""
+
+import asyncio
+import hashlib
+import logging
+import math
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Annotated
+
+import msgspec
+
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.runtime.events import SITE, Signals
+from edgenode.settings.scrub import ScrubSettings
+from edgenode.storage.sqlite import Database
+from edgenode.sync.client import Client
+from edgenode.sync.trust.peers import Peer
+from edgenode.verify import losses
+
+MAX_BUCKETS = 256
+DOCUMENTS_AT_ONCE = 500
+_LOOK_SECONDS = 600
+
+_MIGRATIONS = ("CREATE TABLE summaries (peer TEXT PRIMARY KEY, at REAL NOT NULL, loss INTEGER NOT NULL);",)
+_IN_FEED = """FROM members m JOIN studies s ON s.id = m.study JOIN documents d ON d.study = m.study
+              WHERE m.feed = (SELECT id FROM feeds WHERE name = ?)"""
+
+log = logging.getLogger(__name__)
+
+Copy = Callable[[dict[str, str]], Awaitable[object]]
+
+
+class Summary(msgspec.Struct):
+    buckets: Annotated[list[str | None], msgspec.Meta(min_length=1, max_length=MAX_BUCKETS)]
+    """None for one that is not asked about."""
+
+
+class Differences(msgspec.Struct):
+    buckets: dict[int, dict[str, str]]
+    """For some or all of those that differ: each study's digest."""
+    more: bool
+
+
+class Asked(msgspec.Struct):
+    study: str
+    after: str = ""
+
+
+def study_digests(archive: Archive, feed: str) -> dict[str, str]:
+    archive.index.catch_up()
+    with archive.index.db.read() as db:
+        rows = db.execute(
+            f"SELECT s.key, group_concat(d.id || ' ' || d.rev) {_IN_FEED} GROUP BY m.study", (feed,)
+        )
+        return {key: _digest(documents.split(",")) for key, documents in rows}
+
+
+def in_buckets(digests: dict[str, str], count: int) -> list[dict[str, str]]:
+    buckets: list[dict[str, str]] = [{} for _ in range(count)]
+    for key, digest in digests.items():
+        buckets[int.from_bytes(hashlib.sha256(key.encode()).digest()[:4]) % count][key] = digest
+    return buckets
+
+
+def bucket_digest(bucket: dict[str, str]) -> str:
+    return _digest([f"{key} {digest}" for key, digest in bucket.items()])
+
+
+def documents_of(archive: Archive, feed: str, asked: Asked) -> dict[str, str]:
+    """A page of the study's revisions, by id; none if the study is outside the feed."""
+    sql = f"SELECT d.id, d.rev {_IN_FEED} AND s.key = ? AND d.id > ? ORDER BY d.id LIMIT {DOCUMENTS_AT_ONCE}"
+    return {row[0]: row[1] for row in archive.index.db.rows(sql, (feed, asked.study, asked.after))}
+
+
+@dataclass(frozen=True)
+class Comparer:
+    """The child's side. `push` and `pull` copy the documents that the other end lacks."""
+
+    site: Site
+    signals: Signals
+    peer: Peer
+    client: Client
+    push: Copy
+    pull: Copy
+    drop_outside: Callable[[], Awaitable[None]]
+
+    async def step(self) -> None:
+        """Waits until a comparison is due, and makes it."""
+        with self.signals.watch(SITE) as watch:
+            while wait := await asyncio.to_thread(_seconds_to_wait, self.site, self.peer.name):
+                await watch.wait(min(wait, _LOOK_SECONDS))
+        loss = await asyncio.to_thread(losses.newest_document, self.site)
+        differing = await self.compare()
+        await asyncio.to_thread(_record, self.site, self.peer.name, loss)
+        log.info("Compared summaries with %s. Studies that differed: %d.", self.peer.name, differing)
+
+    async def compare(self) -> int:
+        archive = self.site.archive_for(self.peer.scope.project)
+        digests = await asyncio.to_thread(study_digests, archive, self.peer.name)
+        ours = await asyncio.to_thread(in_buckets, digests, min(MAX_BUCKETS, math.isqrt(len(digests)) + 1))
+        summary = Summary(await asyncio.to_thread(lambda: [bucket_digest(bucket) for bucket in ours]))
+        theirs: dict[str, str] = {}
+        differing: set[str] = set()
+        for _ in ours:
+            answer = await self.client.call("POST", "/v1/summary", Differences, summary)
+            for number in answer.buckets.keys() & range(len(ours)):
+                theirs |= answer.buckets[number]
+                differing.update(key for key, _ in ours[number].items() ^ answer.buckets[number].items())
+                summary.buckets[number] = None
+            if not answer.more:
+                break
+        if differing - theirs.keys():
+            await self.drop_outside()
+        for study in sorted(differing):
+            await self._mend(archive, study)
+        return len(differing)
+
+    async def _mend(self, archive: Archive, study: str) -> None:
+        asked = Asked(study)
+        while page := await asyncio.to_thread(documents_of, archive, self.peer.name, asked):
+            await self.push(page)
+            asked = Asked(study, max(page))
+        asked = Asked(study)
+        while page := await self.client.call("POST", "/v1/summary/documents", dict[str, str], asked):
+            await self.pull(page)
+            if len(page) < DOCUMENTS_AT_ONCE or max(page) <= asked.after:
+                break
+            asked = Asked(study, max(page))
+
+
+def compare_soon(site: Site) -> None:
+    """Has the running node, now or when it next starts, compare with each parent."""
+    _table(site).execute("UPDATE summaries SET loss = -1")
+    site.bell.ring()
+
+
+def _seconds_to_wait(site: Site, peer: str) -> float:
+    """A new link waits a whole period, since it begins by copying everything anyway."""
+    loss = losses.newest_document(site)
+    if not (row := _table(site).one("SELECT at, loss FROM summaries WHERE peer = ?", (peer,))):
+        _record(site, peer, loss)
+        return _seconds_to_wait(site, peer)
+    period = site.config.get(ScrubSettings).compare_hours * 3600 or math.inf
+    return 0 if row["loss"] < loss else max(0.0, period - abs(time.time() - float(row["at"])))
+
+
+def _record(site: Site, peer: str, loss: int) -> None:
+    _table(site).execute("REPLACE INTO summaries VALUES (?, ?, ?)", (peer, time.time(), loss))
+
+
+def _digest(lines: list[str]) -> str:
+    return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()[:16]
+
+
+def _table(site: Site) -> Database:
+    site.private.ensure("summaries", _MIGRATIONS)
+    return site.private

@@ -1,0 +1,55 @@
+"""Drops the studies that a parent has taken out of this node's scope."""
+
+import logging
+from collections.abc import Iterable
+from functools import partial
+
+from edgenode.archive import removal
+from edgenode.archive.archive import Archive
+from edgenode.archive.local_node import Site
+from edgenode.index import studies
+from edgenode.model.documents import Document, site_of
+from edgenode.sync.trust import peers
+from edgenode.sync.trust.peers import Peer
+
+log = logging.getLogger(__name__)
+
+
+def offered(site: Site, parent: Peer) -> list[str]:
+    index = site.archive_for(parent.scope.project).index
+    return [row[0] for row in index.db.rows("SELECT study FROM offers WHERE feed = ?", (parent.name,))]
+
+
+def withdraw(site: Site, parent: Peer, keys: Iterable[str], *, trust_receipts: bool = True) -> None:
+    """A parent can take back only what it gave. Our own studies stay, and so does our undelivered work.
+
+    Without `trust_receipts`, all our work stays: a parent put back to an old backup may have lost it.
+    """
+    archive = site.archive_for(parent.scope.project)
+    own = peers.own_sites(site, parent.scope.project)
+    for key in keys:
+        givers = {row[0] for row in archive.index.db.rows("SELECT feed FROM offers WHERE study = ?", (key,))}
+        if parent.name not in givers:
+            continue
+        is_dropped = givers == {parent.name} and site_of(key) not in own
+        if is_dropped:
+            removal.remove(archive, key, partial(_undelivered, archive, own, trust_receipts))
+            log.info("%s withdrew a study of %s.", parent.name, site_of(key))
+        if not (is_dropped and archive.study(key)):  # what stays is still owed to that parent
+            with archive.index.db.write() as db:
+                db.execute("DELETE FROM offers WHERE study = ? AND feed = ?", (key, parent.name))
+                archive.index.refresh([studies.ensure(db, key)])
+
+
+def _undelivered(
+    archive: Archive, own: set[str], trusting: bool, documents: list[Document]
+) -> list[Document]:
+    def is_undelivered(document: Document) -> bool:
+        confirmed = (set(archive.holders(document.study, digest)) - own for digest, _ in document.objects)
+        return not all(confirmed) if trusting else document.kind != "receipt"
+
+    kept = [document for document in documents if document.origin in own and is_undelivered(document)]
+    # Our receipts are what makes the objects of the nodes below us count as held.
+    if any(document.origin != archive.origin for document in kept):
+        kept += [d for d in documents if d.kind == "receipt" and d.origin == archive.origin]
+    return kept

@@ -1,0 +1,1 @@
+"""Resumable transfer of objects' bytes."""

@@ -1,0 +1,228 @@
+"""Asks one peer for what this node lacks now, and takes it in."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from msgspec.structs import replace
+
+from edgenode.archive.local_node import Site
+from edgenode.index import holdings
+from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
+from edgenode.model.errors import BadCall, OutOfSpace
+from edgenode.runtime.events import Signals
+from edgenode.sync.objects import frames
+from edgenode.sync.objects.frames import RAW, Head, Key, Wanted, Wants
+from edgenode.sync.objects.partials import Arrival, Partials, Unusable
+from edgenode.sync.trust.peers import Peer
+
+# How many objects are asked for at a time. The list is sent again after each cut, so cuts shorten it.
+_FEWEST_ASKED, _FIRST_ASKED, _MOST_ASKED = 2, 128, 500
+# Checking anything larger takes so long that others must not queue behind it.
+_CHECKED_ALONE_BYTES = 32 << 20
+_ROOM_CHECK_BYTES = 4 << 20
+_FIRST_RETRY_SECONDS = 2
+_LAST_RETRY_SECONDS = 900
+_REASONS_SHOWN = 20
+_WRONG_BYTES = "The bytes that arrived do not match their digest."
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Setback:
+    reason: str
+    delay: float
+    until: float
+
+
+class Receiver:
+    """What it wants follows from the index alone. It remembers only what is under way, or left for later."""
+
+    def __init__(
+        self,
+        site: Site,
+        signals: Signals,
+        peer: Peer,
+        is_lazy: Callable[[], bool] = bool,
+        turns: asyncio.Semaphore | None = None,
+    ) -> None:
+        """A hub's receivers share `turns`, for storing what is not urgent."""
+        self._turns = turns or asyncio.Semaphore()
+        self._signals = signals
+        self._peer = peer
+        self._is_lazy = is_lazy
+        self._archive = site.archive_for(peer.scope.project)
+        self._partials = Partials(site, peer)
+        self._setbacks: dict[Key, _Setback] = {}
+        self._asked: dict[Key, int] = {}
+        """The rank of each object that the sender owes in this round."""
+        self._window = _FIRST_ASKED
+        self._told: dict[bool, dict[str, str]] = {False: {}, True: {}}
+        """What was last said to be postponed. An answer with `more` may be dropped, so it counts apart."""
+        self._ran_out = False
+        self._reading: asyncio.Task[bool] | None = None
+        self._landing: set[Key] = set()
+        """Objects that are whole, and not yet confirmed."""
+        self._arrivals: dict[bool, list[Arrival]] = {False: [], True: []}
+        """By whether they are urgent."""
+        self._committing: set[asyncio.Task[None]] = set()
+
+    async def wants(self, wait: float, last_rank: int = LAST_RANK, *, more: bool = False) -> Wants:
+        """Starts a round, or with `more` adds to it. Waits up to `wait` seconds for something to say."""
+        if not more:
+            await self._hang_up()
+            if self._asked:
+                self._window = max(_FEWEST_ASKED, self._window // 2)
+            self._asked = {}
+        asked, deadline = self._asked, time.monotonic() + wait
+        with self._signals.watch(self._peer.name) as watch:
+            while True:
+                # Taken before the index is read, which may not yet show what lands meanwhile.
+                busy, owed = self._landing | self._resting(), dict(asked)
+                due = await asyncio.to_thread(self._due, busy, last_rank)
+                wants = self._changes(due, owed)
+                wants.objects = await asyncio.to_thread(self._partials.resuming, wants.objects)
+                if asked is not self._asked:  # this request has outlived its connection, and its round
+                    return Wants()
+                wants.postponed, now = self.postponed(), time.monotonic()
+                if wants.objects or wants.reranked or wants.postponed != self._told[more] or now >= deadline:
+                    asked.update((w.key, w.rank) for w in wants.reranked if w.key in asked)
+                    asked.update((w.key, w.rank) for w in wants.objects)
+                    self._told[more] = wants.postponed
+                    return wants
+                retries = [setback.until for setback in self._setbacks.values() if setback.until > now]
+                await watch.wait(min([deadline, *retries]) - now)
+
+    def postponed(self) -> dict[str, str]:
+        for key in [key for key in self._setbacks if not self._want(key)]:
+            del self._setbacks[key]
+        return {digest: s.reason for (_, digest), s in islice(self._setbacks.items(), _REASONS_SHOWN)}
+
+    async def receive(self, chunks: AsyncIterator[bytes]) -> bool:
+        """False if it broke off before the stream's end, so that a new round is needed."""
+        await self._hang_up()
+        reading = self._reading = asyncio.create_task(self._read(chunks))
+        return await reading
+
+    async def _hang_up(self) -> None:
+        """A peer that starts anew has given up on its last stream, though its end may never reach us."""
+        while self._reading and not self._reading.done():
+            self._reading.cancel()
+            await asyncio.wait([self._reading])
+
+    def _resting(self) -> set[Key]:
+        now = time.monotonic()
+        return {key for key, setback in self._setbacks.items() if setback.until > now}
+
+    def _due(self, busy: set[Key], last_rank: int) -> list[Wanted]:
+        peer, limit = self._peer, self._window
+        with self._archive.index.db.read() as db:
+            wants = holdings.wanted(db, peer.name, peer.node, self._is_lazy(), limit + len(busy))
+        if wants and self._is_full():
+            wants = [want for want in wants if want.is_report]
+        due = (Wanted(want.study, want.digest, rank=want.rank) for want in wants if want.rank <= last_rank)
+        return [want for want in due if want.key not in busy][:limit]
+
+    def _is_full(self) -> bool:
+        """Once an object has been turned away, asking for more would only waste the link."""
+        if self._ran_out:
+            with suppress(OutOfSpace):
+                self._archive.check_room()
+                self._ran_out = False
+        return self._ran_out
+
+    def _changes(self, due: list[Wanted], owed: dict[Key, int]) -> Wants:
+        new = [self._in_safe_form(want) for want in due if want.key not in owed]
+        reranked = [want for want in due if owed.get(want.key, want.rank) != want.rank]
+        # A long queue is topped up only when it is half gone, which saves a message for each object.
+        can_wait = len(owed) > self._window // 2 and new and new[0].rank >= max(owed.values())
+        return Wants([] if can_wait and not reranked else new, reranked)
+
+    def _in_safe_form(self, want: Wanted) -> Wanted:
+        """What has failed twice is asked for raw: the sender's packed copy may be damaged, or too new."""
+        setback = self._setbacks.get(want.key)
+        failed_again = setback and setback.reason == _WRONG_BYTES and setback.delay > _FIRST_RETRY_SECONDS
+        return replace(want, form=RAW) if failed_again else want
+
+    async def _read(self, chunks: AsyncIterator[bytes]) -> bool:
+        head, unchecked = None, _ROOM_CHECK_BYTES
+        try:
+            with closing(self._partials.writer()) as writer:
+                async for item in frames.records(chunks):
+                    if isinstance(item, Head):
+                        writer.close()
+                        head, want = item, self._want(item.key)
+                        # It came another way meanwhile, or was never the peer's to send.
+                        if want is None or head.key in self._landing:
+                            return False
+                        if head.missing:
+                            self._postpone(head.key, head.missing)
+                            continue
+                        unchecked += head.size
+                        # A full clinic must still hear what the reader found.
+                        if unchecked >= _ROOM_CHECK_BYTES and not want.is_report:
+                            await asyncio.to_thread(self._archive.check_room)
+                            unchecked = 0
+                        writer.begin(head, want.size)
+                    else:
+                        writer.write(item)
+                    if arrival := writer.take_if_whole():
+                        self._land(arrival)
+        except (OutOfSpace, Unusable) as error:
+            if head is None:
+                raise BadCall("A stream of objects starts with a head.") from None
+            self._ran_out |= isinstance(error, OutOfSpace)
+            self._postpone(head.key, str(error))
+            return False
+        return True
+
+    def _land(self, arrival: Arrival) -> None:
+        self._landing.add(arrival.key)
+        is_urgent = self._asked.pop(arrival.key, LAST_RANK) < URGENT_RANKS
+        self._window = min(self._window + 1, _MOST_ASKED)
+        if arrival.size > _CHECKED_ALONE_BYTES:
+            work = self._commit([arrival])
+        else:
+            self._arrivals[is_urgent].append(arrival)
+            if len(self._arrivals[is_urgent]) > 1:
+                return
+            work = self._commit_waiting(is_urgent)
+        task = asyncio.create_task(work)
+        self._committing.add(task)
+        task.add_done_callback(self._committing.discard)
+
+    async def _commit_waiting(self, is_urgent: bool) -> None:
+        """Runs beside the reading, and on after a cut. What arrives during one batch makes the next."""
+        while waiting := self._arrivals[is_urgent]:
+            async with nullcontext() if is_urgent else self._turns:
+                batch = waiting[:_MOST_ASKED]
+                await self._commit(batch)
+            del waiting[: len(batch)]
+
+    async def _commit(self, batch: list[Arrival]) -> None:
+        try:
+            failed = await asyncio.to_thread(self._partials.commit, batch)
+            reason = _WRONG_BYTES
+        except Exception as error:
+            log.warning("Objects from %s could not be stored: %s", self._peer.name, error)
+            failed = batch
+            reason = str(error) if isinstance(error, OutOfSpace) else "The receiver could not store it."
+        self._landing.difference_update(arrival.key for arrival in batch)
+        for arrival in failed:
+            self._postpone(arrival.key, reason)
+
+    def _want(self, key: Key) -> Want | None:
+        with self._archive.index.db.read() as db:
+            return holdings.want_of(db, self._peer.name, *key)
+
+    def _postpone(self, key: Key, reason: str) -> None:
+        earlier = self._setbacks.get(key)
+        delay = min(2 * earlier.delay, _LAST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
+        self._setbacks[key] = _Setback(reason, delay, time.monotonic() + delay)
+        self._asked.pop(key, None)
+        self._signals.send([self._peer.name])

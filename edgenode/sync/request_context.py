@@ -1,0 +1,138 @@
+"""What the handlers of the sync port share: who is calling, and how bodies are read and written."""
+
+import asyncio
+import hashlib
+import secrets
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from aiohttp import BasicAuth, web
+
+from edgenode.archive.local_node import Site
+from edgenode.model.errors import BadCall
+from edgenode.runtime.events import Signals
+from edgenode.runtime.process_pool import CORES
+from edgenode.sync import messages
+from edgenode.sync.activity import Activity
+from edgenode.sync.messages import JSON, MAX_BODY_BYTES, PACKED_JSON, POLL_SECONDS, STALL_SECONDS
+from edgenode.sync.objects.receiver import Receiver
+from edgenode.sync.objects.sender import Sender
+from edgenode.sync.trust.peers import Peer
+
+T = TypeVar("T")
+
+# A child that is there always has a poll open, apart from the moments between two of them.
+_GONE_SECONDS = 5
+
+
+@dataclass
+class Visitor:
+    """What a running node remembers of one child."""
+
+    peer: Peer
+    activity: Activity
+    receiver: Receiver
+    sender: Sender
+    requests: int = 0
+    heard: float = 0
+
+    def hear(self, received: int) -> None:
+        self.heard = time.monotonic()
+        self.activity.count(received=received)
+
+    def review(self) -> None:
+        silence = time.monotonic() - self.heard
+        if self.activity.up and silence > (STALL_SECONDS if self.requests else _GONE_SECONDS):
+            self.activity.fail(f"{self.peer.name} has gone quiet. It will call again when it can.")
+        self.activity.postponed["push"] = self.receiver.postponed()
+
+
+@dataclass
+class Host:
+    site: Site
+    signals: Signals
+    visitors: dict[str, Visitor] = field(default_factory=dict)
+    session: str = field(default_factory=lambda: secrets.token_hex(8))
+    """A new value makes every child say hello again, and compare checkpoints."""
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
+    """So few routine batches are stored at once that listings and urgent images never queue behind them."""
+
+    def visitor(self, peer: Peer) -> Visitor:
+        known = self.visitors.get(peer.name)
+        if not known or known.peer != peer:
+            state = known.activity if known else Activity()
+            known = self.visitors[peer.name] = Visitor(
+                peer,
+                state,
+                Receiver(self.site, self.signals, peer, turns=self.turns),
+                Sender(self.site, peer),
+            )
+        return known
+
+    def session_for(self, peer: Peer) -> str:
+        epoch = self.site.archive_for(peer.scope.project).index.epoch
+        return hashlib.sha256(f"{self.session} {epoch} {peer.scope.own_studies}".encode()).hexdigest()[:12]
+
+
+HOST = web.AppKey("host", Host)
+VISITOR = web.RequestKey("visitor", Visitor)
+
+
+def host_of(request: web.Request) -> Host:
+    return request.app[HOST]
+
+
+def visitor_of(request: web.Request) -> Visitor:
+    return request[VISITOR]
+
+
+def credential_of(request: web.Request) -> str:
+    """Edgenodes send a bearer token. Stock CouchDB clients send a password, or the cookie they got for it."""
+    header = request.headers.get("Authorization", "")
+    with suppress(ValueError):
+        return str(BasicAuth.decode(header).password)
+    return header.removeprefix("Bearer ") or request.cookies.get("AuthSession", "")
+
+
+def is_edgenode(request: web.Request) -> bool:
+    return PACKED_JSON in request.headers.get("Accept", "")
+
+
+def wait_of(request: web.Request) -> float:
+    """The seconds that a long poll may last."""
+    return min(number_of(request, "timeout", POLL_SECONDS * 1000), POLL_SECONDS * 1000) / 1000
+
+
+def number_of(request: web.Request, name: str, default: int) -> int:
+    text = request.query.get(name, str(default))
+    if not (text.isascii() and text.isdigit() and len(text) < 16):
+        raise BadCall(f"`{name}` must be a whole number.")
+    return int(text)
+
+
+async def chunks_of(request: web.Request) -> AsyncIterator[bytes]:
+    while True:
+        async with asyncio.timeout(STALL_SECONDS):
+            chunk = await request.content.readany()
+        if not chunk:
+            return
+        if VISITOR in request:
+            visitor_of(request).hear(len(chunk))
+        yield chunk
+
+
+async def read(request: web.Request, shape: type[T], limit: int = MAX_BODY_BYTES) -> T:
+    data = bytearray()
+    async for chunk in chunks_of(request):
+        data += chunk
+        if len(data) > limit:
+            raise BadCall(f"This request may have {limit} bytes. Send smaller batches.")
+    return await asyncio.to_thread(messages.decode, bytes(data), request.content_type, shape, limit)
+
+
+def reply(request: web.Request, value: Any, status: int = 200) -> web.Response:
+    content_type = PACKED_JSON if is_edgenode(request) else JSON
+    return web.Response(body=messages.encode(value, content_type), status=status, content_type=content_type)

@@ -1,0 +1,1 @@
+"""Who is linked to whom: invitations, certificates, credentials and the handshake."""

@@ -1,0 +1,192 @@
+"""The nodes that this one is linked to, and the feed that each of them gets."""
+
+import hashlib
+from collections import defaultdict
+from typing import Literal
+
+import msgspec
+
+from edgenode.archive.local_node import Site
+from edgenode.index import feeds
+from edgenode.index.feeds import Rule
+from edgenode.model.canonical import Json
+from edgenode.model.errors import NotFound
+from edgenode.model.scope import compile_scope
+from edgenode.storage.sqlite import Database
+
+STOCK_CLIENT = "client"
+"""The role of a CouchDB or PouchDB that has a credential."""
+
+_MIGRATIONS = (
+    """
+    CREATE TABLE peers (name TEXT PRIMARY KEY, credential_hash TEXT UNIQUE, body BLOB NOT NULL);
+    CREATE TABLE invitations (name TEXT PRIMARY KEY, secret_hash TEXT NOT NULL UNIQUE, scope BLOB NOT NULL);
+    CREATE TABLE below (node TEXT, peer TEXT, parent TEXT, key TEXT, signature TEXT,
+                        PRIMARY KEY (node, peer, parent));
+    CREATE INDEX below_by_peer ON below (peer);
+    CREATE TABLE refusals (peer TEXT, direction TEXT, id TEXT, rev TEXT NOT NULL, reason TEXT NOT NULL,
+                           tries INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (peer, direction, id));
+    """,
+)
+
+
+class Scope(msgspec.Struct, frozen=True):
+    """For a child: what it gets beside its own studies. For a parent: which of our studies it gets."""
+
+    physicians: list[str] = []
+    filter: Json | None = None
+    project: str = ""
+    own_studies: bool | None = None
+    """Whether a child may send up studies that began at it or below. None: settled when it joins."""
+
+    @property
+    def selector(self) -> Json | None:
+        """A study must have one of the physicians, if any are named, and also match any filter."""
+        parts = [{"physician": {"$in": self.physicians}}] if self.physicians else []
+        parts += [] if self.filter is None else [self.filter]
+        return {"$and": parts} if parts else None
+
+    def check(self) -> None:
+        if self.selector is not None:
+            compile_scope(self.selector)
+
+
+class Peer(msgspec.Struct, frozen=True):
+    name: str
+    """What people call the link. It also names the peer's feed."""
+    side: Literal["child", "parent"]
+    node: str
+    """The origin of the documents that the peer writes."""
+    scope: Scope
+    role: str = ""
+    revoked: bool = False
+    lazy: bool = False
+    """A child that fetches full images only on demand."""
+    pins: list[str] = []
+    """The parent's certificates that the child accepts."""
+    # The rest is about a parent.
+    address: str = ""
+    credential: str = ""
+    next_credential: str = ""
+    above: list[str] = []
+
+
+def private(site: Site) -> Database:
+    site.private.ensure("peers", _MIGRATIONS)
+    return site.private
+
+
+def hashed(secret: str) -> str:
+    """Secrets here are 256 random bits, so a fast hash protects them as well as a slow one would."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def all_peers(site: Site) -> list[Peer]:
+    return [_peer(row[0]) for row in private(site).rows("SELECT body FROM peers ORDER BY name")]
+
+
+def parents(site: Site) -> list[Peer]:
+    rows = private(site).rows("SELECT body FROM peers WHERE credential_hash IS NULL ORDER BY name")
+    return [peer for row in rows if (peer := _peer(row[0])).side == "parent" and not peer.revoked]
+
+
+def find(site: Site, name: str) -> Peer | None:
+    row = private(site).one("SELECT body FROM peers WHERE name = ?", (name,))
+    return _peer(row[0]) if row else None
+
+
+def named(site: Site, name: str) -> Peer:
+    """The peer that a person means: by the link's name, or else by the node's."""
+    if peer := find(site, name) or next((peer for peer in all_peers(site) if peer.node == name), None):
+        return peer
+    raise NotFound(f"There is no peer named {name}. See `edgenode peer list`.")
+
+
+def with_credential(site: Site, credential: str) -> Peer | None:
+    row = private(site).one("SELECT body FROM peers WHERE credential_hash = ?", (hashed(credential),))
+    return _peer(row[0]) if row else None
+
+
+def valid_credentials(site: Site) -> set[str]:
+    """Their hashes."""
+    rows = private(site).rows("SELECT credential_hash, body FROM peers WHERE credential_hash IS NOT NULL")
+    return {credential_hash for credential_hash, body in rows if not _peer(body).revoked}
+
+
+def save(site: Site, peer: Peer, credential: str | None = None) -> None:
+    """`credential` is the one that a child must show from now on. Call `publish` afterwards."""
+    private(site).execute(
+        """INSERT INTO peers VALUES (?1, ?2, ?3)
+           ON CONFLICT (name) DO UPDATE SET credential_hash = coalesce(?2, credential_hash), body = ?3""",
+        (peer.name, credential and hashed(credential), msgspec.json.encode(peer)),
+    )
+
+
+def update(site: Site, name: str, **changes: object) -> Peer:
+    """Changes some of a peer's fields, and puts the change into effect."""
+    with private(site).write():
+        before = named(site, name)
+        after = msgspec.structs.replace(before, **changes)
+        if after == before:
+            return before
+        save(site, after)
+    if msgspec.structs.replace(after, pins=before.pins) == before:
+        site.bell.ring()  # no feed depends on pins, and every child of a hub reports them
+    else:
+        publish(site)
+    return after
+
+
+def nodes_below(site: Site, peer: str | None = None) -> set[str]:
+    """The nodes under one child, itself included; or under this whole node. Revoking removes none."""
+    if peer is not None:
+        return {row[0] for row in private(site).rows("SELECT node FROM below WHERE peer = ?", (peer,))}
+    return {row[0] for row in private(site).rows("SELECT DISTINCT node FROM below")}
+
+
+def own_sites(site: Site, project: str = "") -> set[str]:
+    """The sites whose studies this node answers for, in one of its archives."""
+    return {site.archive_for(project).origin} if project else {site.name} | nodes_below(site)
+
+
+def nodes_above(site: Site) -> set[str]:
+    return {node for peer in parents(site) if not peer.scope.project for node in (peer.node, *peer.above)}
+
+
+def publish(site: Site) -> None:
+    """Makes the feeds follow the peers, and tells the running node."""
+    refresh_feeds(site)
+    site.bell.ring()
+
+
+def refresh_feeds(site: Site) -> None:
+    for project in sorted({""} | {peer.scope.project for peer in all_peers(site)}):
+        archive = site.archive_for(project)
+        # The peers are read under the index's lock, so that an older view never overwrites a newer one.
+        with archive.index.db.write() as db:
+            feeds.set_rules(db, _rules(site, project))
+
+
+def _rules(site: Site, project: str) -> dict[str, Rule]:
+    below = defaultdict(set)
+    for node, name in private(site).rows("SELECT node, peer FROM below"):
+        below[name].add(node)
+    rules = {}
+    for peer in all_peers(site):
+        scope = peer.scope
+        if peer.revoked or scope.project != project:
+            continue
+        if peer.side == "parent":
+            sites = sorted(own_sites(site, project)) if scope.own_studies is not False else []
+            # Two nodes must never each count the other as above it, whatever a parent says.
+            upstream = [peer.node, *sorted(set(peer.above) - own_sites(site))]
+            rules[peer.name] = Rule(peer.node, sites, only=scope.selector, upstream=upstream)
+        else:
+            sites = sorted(below[peer.name]) if scope.own_studies else []
+            everything = bool(project) and scope.selector is None
+            rules[peer.name] = Rule(peer.node, sites, None, scope.selector, everything, peer.lazy)
+    return rules
+
+
+def _peer(body: bytes) -> Peer:
+    return msgspec.json.decode(body, type=Peer)

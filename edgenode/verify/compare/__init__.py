@@ -1,0 +1,1 @@
+"""Comparison of two archives, down to elements and pixels."""

@@ -1,0 +1,32 @@
+"""The list of differences that are known to be harmless."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from pydicom.datadict import tag_for_keyword
+
+from edgenode.model.errors import BadConfig
+from edgenode.verify.compare.findings import Path
+
+Expected = Callable[[Path], bool]
+
+_TAG = re.compile(r"\(?([0-9A-FX]{4})\s*,?\s*([0-9A-FX]{4})\)?")
+
+
+def compile_expected(entries: Iterable[str]) -> Expected:
+    """An entry covers its element at any depth, and all that is inside it."""
+    patterns = re.compile("|".join(f"(?:{_pattern(entry.strip())})" for entry in entries) or "(?!)")
+    return lambda path: any(patterns.fullmatch(f"{tag:08X}") for tag in path[::2])
+
+
+def _pattern(entry: str) -> str:
+    if entry.lower() == "private":
+        return "...[13579BDF]...."
+    if entry and (tag := tag_for_keyword(entry)) is not None:
+        return f"{tag:08X}"
+    if parts := _TAG.fullmatch(entry.upper()):
+        return (parts[1] + parts[2]).replace("X", ".")
+    raise BadConfig(
+        f"{entry!r} in the expected differences names no attribute. "
+        "Write a keyword such as StudyID, a tag such as (0020,0010) or (0029,xxxx), or `private`."
+    )

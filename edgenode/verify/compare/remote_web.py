@@ -1,0 +1,148 @@
+"""Another archive, read by QIDO-RS and WADO-RS."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from email.message import Message
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import aiohttp
+import msgspec
+from yarl import URL
+
+from edgenode.dicom import multipart
+from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
+from edgenode.model.errors import BadCall, Refused, Unavailable
+from edgenode.runtime.devices import Device
+from edgenode.storage.durable import needing_space
+from edgenode.verify.compare.sides import Listed
+
+TIMEOUT_SECONDS = 120
+MAX_MATCHES = 2_000_000
+MAX_REPLY_BYTES = 64 << 20
+_PAGE = 1000
+_AT_ONCE = 4
+_AS_STORED = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+_BROKEN = (aiohttp.ClientError, TimeoutError)
+
+
+class WebArchive:
+    """A context manager."""
+
+    def __init__(self, device: Device) -> None:
+        self.name = device.aet
+        self._device = device
+        self._runner = asyncio.Runner()
+
+    def __enter__(self) -> "WebArchive":
+        self._session = self._runner.run(self._open())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._runner.run(self._session.close())
+        self._runner.close()
+
+    def studies(self, query: Mapping[str, str]) -> set[str]:
+        return set(self._runner.run(self._search("studies", query, STUDY_UID)))
+
+    def instances(self, study: str) -> list[Listed]:
+        # Some servers answer 404 below a study that they lack, but so does a wrong root URL.
+        if not self.studies({"StudyInstanceUID": study}):
+            return []
+        path = f"studies/{quote(study, safe='')}/instances"
+        found = self._runner.run(self._search(path, {"includefield": SERIES_UID}, SOP_UID))
+        return [Listed(study, series, uid, sop_class) for uid, (series, sop_class) in found.items()]
+
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+        async def fetch_all() -> list[Path | str]:
+            return await asyncio.gather(
+                *(self._retrieve(one, folder / secrets.token_hex(12)) for one in batch)
+            )
+
+        return dict(zip((listed.uid for listed in batch), self._runner.run(fetch_all()), strict=True))
+
+    async def _open(self) -> aiohttp.ClientSession:
+        url, token = URL(self._device.dicomweb), self._device.token
+        self._root = str(url.with_user(None).with_query(None)).rstrip("/")
+        basic = aiohttp.BasicAuth.from_url(url)
+        authorization = f"Bearer {token}" if token else basic.encode() if basic else ""
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=_AT_ONCE),
+            headers={"Authorization": authorization} if authorization else {},
+            timeout=aiohttp.ClientTimeout(sock_connect=TIMEOUT_SECONDS / 4, sock_read=TIMEOUT_SECONDS),
+        )
+
+    @asynccontextmanager
+    async def _get(
+        self, path: str, accept: str, query: Mapping[str, Any]
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        # Already encoded, so that a UID of dots stays one step of the path.
+        url = URL(f"{self._root}/{path}", encoded=True).with_query(query)
+        async with self._session.get(url, headers={"Accept": accept}, allow_redirects=False) as reply:
+            if reply.status in (401, 403):
+                raise Refused(f"{self.name} refuses our credential. Register it again with a valid one.")
+            yield reply
+
+    async def _search(self, path: str, query: Mapping[str, str], key: str) -> dict[str, tuple[str, str]]:
+        """Asks for pages until one brings nothing new, since a server may cap a page without saying so."""
+        found: dict[str, tuple[str, str]] = {}
+        offset = 0
+        while offset < MAX_MATCHES:
+            page = await self._page(path, {**query, "limit": _PAGE, "offset": offset})
+            before, offset = len(found), offset + len(page)
+            for match in page:
+                found[text_of(match, key)] = text_of(match, SERIES_UID), text_of(match, SOP_CLASS_UID)
+            if len(found) == before:
+                found.pop("", None)
+                return found
+        raise Unavailable(f"{self.name} has over {MAX_MATCHES} matches. Narrow the query.")
+
+    async def _page(self, path: str, query: Mapping[str, Any]) -> list[dict[str, Any]]:
+        body = bytearray()
+        try:
+            async with self._get(path, "application/dicom+json", query) as reply:
+                if reply.status == 204:
+                    return []
+                if reply.status != 200:
+                    raise Unavailable(
+                        f"{self.name} answers a search with HTTP {reply.status}. Check its URL."
+                    )
+                async for chunk in reply.content.iter_any():
+                    body += chunk
+                    if len(body) > MAX_REPLY_BYTES:
+                        raise Unavailable(
+                            f"{self.name} answers with over {MAX_REPLY_BYTES >> 20} MiB a page."
+                        )
+            return msgspec.json.decode(body, type=list[dict[str, Any]])
+        except _BROKEN as error:
+            raise Unavailable(f"{self.name} does not answer: {_reason(error)}. Check its URL.") from None
+        except (ValueError, RecursionError):
+            raise Unavailable(f"{self.name} does not answer with DICOM JSON. Check its URL.") from None
+
+    async def _retrieve(self, listed: Listed, target: Path) -> Path | str:
+        study, series, uid = (quote(part, safe="") for part in listed[:3])
+        try:
+            async with self._get(f"studies/{study}/series/{series}/instances/{uid}", _AS_STORED, {}) as reply:
+                if reply.status != 200:
+                    return f"it was not sent (HTTP {reply.status})"
+                header = Message()
+                header["Content-Type"] = reply.headers.get("Content-Type", "")
+                parts = multipart.Reader(reply.content, header.get_boundary() or "")
+                if not await parts.next_part():
+                    return "the reply holds no instance"
+                with needing_space(), target.open("wb") as file:
+                    async for piece in parts.pieces():
+                        file.write(piece)
+                return target
+        except _BROKEN as error:
+            return f"the connection broke: {_reason(error)}"
+        except BadCall:
+            return "the multipart reply is malformed"
+
+
+def _reason(error: Exception) -> str:
+    """Never the error's own text, whose URL may hold a patient's name."""
+    return getattr(error, "strerror", None) or type(error).__name__

@@ -1,0 +1,199 @@
+"""Verifications that were asked for, and what each found. Node-private; findings may hold names."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from pydicom.datadict import tag_for_keyword
+
+from edgenode.archive.local_node import Site
+from edgenode.model.errors import BadCall, NotFound
+from edgenode.runtime import devices
+from edgenode.runtime.run_lock import is_running
+from edgenode.settings.verify import Method, VerifySettings
+from edgenode.storage.batches import LISTED, listed
+from edgenode.storage.sqlite import Database, Row
+from edgenode.verify.compare.expected import compile_expected
+from edgenode.verify.compare.findings import FAILING, Finding
+
+MAX_KEPT_OF_A_KIND = 100_000
+SCHEDULE = "schedule"
+
+_MIGRATIONS = (
+    """
+    CREATE TABLE verify_runs (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, plan BLOB NOT NULL, actor TEXT NOT NULL, state TEXT NOT NULL,
+        began REAL NOT NULL, ended REAL, counts BLOB NOT NULL DEFAULT '{}', problem TEXT NOT NULL DEFAULT '');
+    CREATE TABLE verify_findings (
+        id INTEGER PRIMARY KEY, run INTEGER NOT NULL, kind TEXT NOT NULL, body BLOB NOT NULL);
+    CREATE INDEX verify_findings_by_run ON verify_findings (run, kind);
+    """,
+)
+
+State = Literal["queued", "running", "done", "stopped", "failed"]
+Percent = Annotated[float, msgspec.Meta(ge=0, le=100)]
+
+
+class Plan(msgspec.Struct, frozen=True, kw_only=True):
+    archives: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
+    """One registered archive to compare this node with, or two to compare with each other."""
+    method: Method = "auto"
+    query: dict[str, str] = {}
+    studies: list[str] = []
+    study_percent: Percent = 100
+    image_percent: Percent = 100
+    seed: int = 0
+    expect: list[str] = []
+    """Besides the expected differences in the settings."""
+    strict: bool = False
+    """Leaves out those in the settings."""
+    minutes: float = 0
+    """It stops after this long; 0 is never."""
+
+
+class Counts(msgspec.Struct):
+    studies: int = 0
+    """Chosen by the query and the sample."""
+    studies_done: int = 0
+    instances: int = 0
+    compared: int = 0
+    not_held: int = 0
+    expected: int = 0
+    found: dict[str, int] = {}
+    """Findings by kind, kept or not."""
+
+
+@dataclass(frozen=True)
+class Run:
+    id: int
+    left: str
+    right: str
+    plan: Plan
+    actor: str
+    state: State
+    began: float
+    ended: float | None
+    counts: Counts
+    problem: str
+
+    @property
+    def differences(self) -> int:
+        return sum(self.counts.found.get(kind, 0) for kind in FAILING)
+
+    @property
+    def equal(self) -> bool:
+        return self.state == "done" and not self.differences
+
+
+def request(site: Site, plan: Plan, actor: str) -> int:
+    """Queues a run for the running node, and returns its id."""
+    run = create(site, plan, actor, "queued")
+    site.bell.ring()
+    return run
+
+
+def create(site: Site, plan: Plan, actor: str, state: State) -> int:
+    _check(site, plan)
+    with _tables(site).write() as db:
+        sql = "INSERT INTO verify_runs (plan, actor, state, began) VALUES (?, ?, ?, ?) RETURNING id"
+        ((run,),) = db.execute(sql, (msgspec.json.encode(plan), actor, state, time.time())).fetchall()
+        oldest = run - site.config.get(VerifySettings).keep_runs
+        db.execute("DELETE FROM verify_runs WHERE id <= ?", (oldest,))
+        db.execute("DELETE FROM verify_findings WHERE run <= ?", (oldest,))
+    return int(run)
+
+
+def recent(site: Site, limit: int = 100) -> list[Run]:
+    """Newest first."""
+    rows = _tables(site).rows("SELECT * FROM verify_runs ORDER BY id DESC LIMIT ?", (limit,))
+    return [_run(site, row) for row in rows]
+
+
+def get(site: Site, run: int) -> Run:
+    if 0 < run < 1 << 63 and (row := _tables(site).one("SELECT * FROM verify_runs WHERE id = ?", (run,))):
+        return _run(site, row)
+    raise NotFound(f"There is no run {run}. List those that are kept with `edgenode verify --runs`.")
+
+
+def next_queued(site: Site) -> int | None:
+    row = _tables(site).one("SELECT id FROM verify_runs WHERE state = 'queued' ORDER BY id")
+    return row[0] if row else None
+
+
+def findings(
+    site: Site, run: int, kinds: Sequence[str], offset: int = 0, limit: int = -1
+) -> Iterator[Finding]:
+    """A run's findings of these kinds, in the order found."""
+    sql = f"SELECT body FROM verify_findings WHERE run = ? AND kind IN {LISTED} ORDER BY id LIMIT ? OFFSET ?"
+    rows = _tables(site).rows(sql, (run, listed(kinds), limit, offset))
+    return (msgspec.json.decode(row[0], type=Finding) for row in rows)
+
+
+def note(site: Site, run: int, counts: Counts, found: Sequence[Finding]) -> None:
+    with site.private.write() as db:
+        for finding in found:
+            counts.found[finding.kind] = counts.found.get(finding.kind, 0) + 1
+            if counts.found[finding.kind] <= MAX_KEPT_OF_A_KIND:
+                sql = "INSERT INTO verify_findings (run, kind, body) VALUES (?, ?, ?)"
+                db.execute(sql, (run, finding.kind, msgspec.json.encode(finding)))
+        db.execute("UPDATE verify_runs SET counts = ? WHERE id = ?", (msgspec.json.encode(counts), run))
+
+
+def move_to(site: Site, run: int, state: State, problem: str = "") -> None:
+    """A run that has ended stays as it ended."""
+    sql = "UPDATE verify_runs SET state = ?, problem = ?, ended = ? WHERE id = ? AND ended IS NULL"
+    site.private.execute(sql, (state, problem, None if state == "running" else time.time(), run))
+
+
+def scratch_of(site: Site, run: int) -> Path:
+    """Holds what the run has fetched, and a lock for as long as its process lives."""
+    return site.folder / "verifying" / str(run)
+
+
+def is_alive(scratch: Path) -> bool:
+    try:
+        return is_running(scratch)
+    except FileNotFoundError:
+        return False
+
+
+def expected_for(site: Site, plan: Plan) -> list[str]:
+    return [*plan.expect, *(() if plan.strict else site.config.get(VerifySettings).expected)]
+
+
+def _check(site: Site, plan: Plan) -> None:
+    try:
+        msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise BadCall(f"This verification cannot be run: {error}.") from None
+    for aet in plan.archives:
+        if not devices.get(site.private, aet).dicomweb and plan.method == "dicomweb":
+            raise BadCall(f"{aet} has no DICOMweb URL. Register it again with `device add --dicomweb URL`.")
+    if len(set(plan.archives)) < len(plan.archives):
+        raise BadCall("An archive always equals itself. Name two different ones.")
+    for keyword in plan.query:
+        if not keyword or tag_for_keyword(keyword) is None:
+            raise BadCall(f"{keyword!r} is not a DICOM keyword. Write a query such as StudyDate=20240101-.")
+    compile_expected(expected_for(site, plan))
+
+
+def _tables(site: Site) -> Database:
+    site.private.ensure("verification", _MIGRATIONS)
+    return site.private
+
+
+def _run(site: Site, row: Row) -> Run:
+    plan = msgspec.json.decode(row["plan"], type=Plan)
+    state, problem = row["state"], row["problem"]
+    if state == "running" and not is_alive(scratch_of(site, row["id"])):
+        # It may have ended properly since the row was read.
+        row = site.private.one("SELECT * FROM verify_runs WHERE id = ?", (row["id"],)) or row
+        state, problem = row["state"], row["problem"]
+        if state == "running":
+            state, problem = "stopped", "It was interrupted."
+    left, right = [site.name, *plan.archives][-2:]
+    counts = msgspec.json.decode(row["counts"], type=Counts)
+    return Run(row["id"], left, right, plan, row["actor"], state, row["began"], row["ended"], counts, problem)

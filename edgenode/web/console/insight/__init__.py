@@ -1,0 +1,1 @@
+"""The statistics pages: dose, protocol quality and workload."""

@@ -1,0 +1,1 @@
+"""The radiologist's pages: worklist, viewer and report editor."""

@@ -1,0 +1,131 @@
+"""Research projects: their counts and exports, and what an administrator does with them."""
+
+import asyncio
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from edgenode.archive.local_node import Site
+from edgenode.deid import profile
+from edgenode.deid.project import admin, export, ledger, preview, projects, review
+from edgenode.model.errors import BadCall, NotHeld
+from edgenode.web.access import Permission
+from edgenode.web.console import pages
+from edgenode.web.console.admin.links import selector_from, selector_text
+from edgenode.web.console.downloads import Member, download, zipped
+from edgenode.web.console.language import N_
+from edgenode.web.console.study.lookup import PAGE_ROWS, actor_of, in_archive, rows_of
+from edgenode.web.context import caller_of, site_of
+
+
+def to_project(request: web.Request, notice: str) -> web.Response:
+    return pages.redirect(request, pages.link("/research", request.match_info["project"]), notice)
+
+
+def _received(site: Site) -> tuple[int, ...]:
+    """The studies, known instances and held instances that came from other nodes' projects."""
+    sql = "SELECT count(*), total(known), total(held) FROM studies WHERE known AND site GLOB ?"
+    return tuple(map(int, site.archive.index.db.rows(sql, ("p-" + "[0-9a-f]" * 16,))[0]))
+
+
+async def listing(request: web.Request) -> web.Response:
+    site = site_of(request)
+
+    def gather() -> dict[str, Any]:
+        return {
+            "projects": [(project, ledger.counts(site, project.name)) for project in projects.listing(site)],
+            "profiles": [profile.load(name) for name in profile.shipped()],
+            "received": _received(site),
+        }
+
+    return pages.render(request, "research.html", default=profile.DEFAULT, **await asyncio.to_thread(gather))
+
+
+async def show(request: web.Request) -> web.Response:
+    site, name = site_of(request), request.match_info["project"]
+    after = pages.whole_number(request.query, "after")
+
+    def gather() -> dict[str, Any]:
+        project, reviews = projects.get(site, name), caller_of(request).may(Permission.REVIEW)
+        queue = review.queue(site, name, PAGE_ROWS + 1, after) if reviews else []
+        return {
+            "project": project,
+            "selector": selector_text(project.selector or None),
+            "counts": ledger.counts(site, name),
+            "queue": queue[:PAGE_ROWS],
+            "more": len(queue) > PAGE_ROWS,
+            "masks": review.masks(site, name) if reviews else [],
+        }
+
+    return pages.render(request, "project.html", **await asyncio.to_thread(gather))
+
+
+async def copies(request: web.Request) -> web.StreamResponse:
+    """Of a project of this node's, or without `?project` those that it has received."""
+    name = request.query.get("project", "")
+    selection = await asyncio.to_thread(export.select, site_of(request), name, by=actor_of(request))
+    if "manifest" in request.query:
+        return await download(request, export.MANIFEST, "text/csv; charset=utf-8", export.manifest(selection))
+    if selection.awaited and "partial" not in request.query:
+        raise NotHeld("Some copies have not arrived yet. Try again later, or export only what is here.")
+    files = (
+        Member(entry.path, entry.instance.size, export.file_pieces(selection, entry))
+        for entry in selection.entries
+    )
+    members = [Member(export.MANIFEST, 0, export.manifest(selection)), *files]
+    return await download(request, "research.zip", "application/zip", zipped(members))
+
+
+async def create(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    chosen = profile.load(fields.get("profile", profile.DEFAULT))
+    chosen = msgspec.structs.replace(chosen, exclude_heads="exclude_heads" in fields)
+    name, selector = fields.get("name", "").strip(), selector_from(fields)
+    await asyncio.to_thread(projects.create, site_of(request), name, selector, chosen, by=actor_of(request))
+    return pages.redirect(request, pages.link("/research", name), N_("The project is started."))
+
+
+async def change(request: web.Request) -> web.Response:
+    fields, name = await pages.form_of(request), request.match_info["project"]
+    selector, closed = selector_from(fields) or {}, "closed" in fields
+    await asyncio.to_thread(
+        admin.change, site_of(request), name, selector=selector, closed=closed, by=actor_of(request)
+    )
+    return to_project(request, N_("The project is changed."))
+
+
+async def before_and_after(request: web.Request) -> web.Response:
+    name = request.match_info["project"]
+    sample = await asyncio.to_thread(preview.preview, site_of(request), name, by=actor_of(request))
+    return pages.render(request, "preview.html", name=name, sample=sample)
+
+
+async def set_consent(request: web.Request) -> web.Response:
+    fields = await pages.form_of(request)
+    opted_out = "opt_in" not in fields
+    outcome = await asyncio.to_thread(
+        admin.set_consent,
+        site_of(request),
+        fields.get("patient", ""),
+        opted_out=opted_out,
+        by=actor_of(request),
+    )
+    if outcome.still_out:
+        raise BadCall("The patient is still opted out, by a choice that was recorded at another site.")
+    if not outcome.studies:
+        return pages.redirect(
+            request, "/research", N_("The choice is recorded, but no study here has that ID. Check it.")
+        )
+    notice = N_("The patient's copies are withdrawn.") if opted_out else N_("The patient takes part again.")
+    return pages.redirect(request, "/research", notice)
+
+
+async def reidentify(request: web.Request) -> web.Response:
+    fields, name = await pages.form_of(request), request.match_info["project"]
+    pseudonym, reason = fields.get("pseudonym", ""), fields.get("reason", "")
+    found = await asyncio.to_thread(
+        admin.reidentify, site_of(request), name, pseudonym, reason, by=actor_of(request)
+    )
+    rows = await in_archive(request, lambda archive: rows_of(archive, (study.key for study in found)))
+    return pages.render(request, "reidentified.html", name=name, pseudonym=pseudonym, rows=rows)

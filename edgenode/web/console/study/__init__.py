@@ -1,0 +1,1 @@
+"""Pages that list, show, add and correct studies and orders."""

@@ -1,0 +1,114 @@
+"""The rest of a visit: notes, scans and recordings. What a file claims to be never makes it a page."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from edgenode.archive.archive import Archive
+from edgenode.clinical import attachments
+from edgenode.clinical.attachments import About, Attachment
+from edgenode.index.studies import Study
+from edgenode.model.errors import NotHeld
+from edgenode.web.console import pages
+from edgenode.web.console.downloads import download
+from edgenode.web.console.language import N_
+from edgenode.web.console.study.documents import pdf_page
+from edgenode.web.console.study.lookup import actor_of, in_archive, study_of, to_study
+from edgenode.web.console.study.uploads import received
+from edgenode.web.context import site_of
+
+# A browser runs no script in any of these. SVG, HTML and XML are left out on purpose.
+_SHOWN = {
+    **{f"image/{name}": "image" for name in ("jpeg", "png", "gif", "webp")},
+    **{
+        f"audio/{name}": "audio"
+        for name in ("mpeg", "mp4", "x-m4a", "aac", "ogg", "webm", "wav", "x-wav", "flac")
+    },
+    "application/pdf": "pdf",
+}
+# Other files are saved, under one of these endings or else one that no program claims.
+_ENDINGS = ("txt", "doc", "docx", "odt", "rtf", "tif", "tiff", "heic", "amr", "3gp", "opus", "mp4")
+
+
+@dataclass(frozen=True)
+class Item:
+    attachment: Attachment
+    shown_as: str
+    """note, image, audio, pdf or file; "" while its bytes are elsewhere."""
+    text: str = ""
+
+
+def items_of(archive: Archive, study: Study) -> list[Item]:
+    return [_item(archive, one) for one in attachments.attachments(archive, study.key)]
+
+
+def _item(archive: Archive, one: Attachment) -> Item:
+    with suppress(NotHeld):
+        if one.is_note:
+            return Item(one, "note", attachments.note_text(archive, one))
+    return Item(one, _SHOWN.get(one.media_type, "file") if one.held and not one.is_note else "")
+
+
+def _about(given: str | None) -> About:
+    return "patient" if given == "patient" else "study"
+
+
+async def add_note(request: web.Request) -> web.Response:
+    study, fields = await study_of(request, ordered=True), await pages.form_of(request)
+    text, about = fields.get("text", ""), _about(fields.get("about"))
+    await asyncio.to_thread(attachments.add_note, site_of(request), study.key, text, actor_of(request), about)
+    return to_study(request, study, N_("It is attached, and travels with the study."))
+
+
+async def add_file(request: web.Request) -> web.Response:
+    """The body is the file, and the query holds the form's other fields."""
+    study = await study_of(request, ordered=True)
+    title, about = request.query.get("file", ""), _about(request.query.get("about"))
+    async with received(request, attachments.MAX_FILE_BYTES) as path:
+        with path.open("rb") as file:
+            await asyncio.to_thread(
+                attachments.add_file,
+                site_of(request),
+                study.key,
+                file,
+                title,
+                request.content_type,
+                actor_of(request),
+                about,
+            )
+    return to_study(request, study, N_("It is attached, and travels with the study."))
+
+
+async def show(request: web.Request) -> web.StreamResponse:
+    study = await study_of(request, "view", ordered=True)
+
+    def read(archive: Archive) -> tuple[Attachment, bytes]:
+        one = attachments.find(archive, study.key, request.match_info["attachment"])
+        with archive.open_object(one.study, one.digest) as stream:
+            return one, stream.read(attachments.MAX_FILE_BYTES)
+
+    one, data = await in_archive(request, read)
+    if one.media_type not in _SHOWN:
+        ending = one.title.rpartition(".")[2].lower()
+        return await download(
+            request,
+            f"attachment.{ending if ending in _ENDINGS else 'bin'}",
+            "application/octet-stream",
+            [data],
+        )
+    if _SHOWN[one.media_type] == "pdf":
+        return await pdf_page(request, study, data)
+    return _in_part(request, data, one.media_type)
+
+
+def _in_part(request: web.Request, data: bytes, media_type: str) -> web.Response:
+    """Phones play audio only from a server that answers for ranges."""
+    response = web.Response(body=data, content_type=media_type, headers={"Accept-Ranges": "bytes"})
+    with suppress(ValueError):
+        if "Range" in request.headers and (part := range(len(data))[request.http_range]):
+            response.set_status(206)
+            response.headers["Content-Range"] = f"bytes {part[0]}-{part[-1]}/{len(data)}"
+            response.body = data[part.start : part.stop]
+    return response

@@ -1,0 +1,103 @@
+"""What the pages about studies have in common: finding the one in the address, and a row of a list."""
+
+import asyncio
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from aiohttp import web
+
+from edgenode.archive import retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.replication_status import Whereabouts, whereabouts
+from edgenode.clinical import orders, reports
+from edgenode.clinical.common import Actor
+from edgenode.index.studies import Study
+from edgenode.model.errors import NotFound
+from edgenode.web.console import pages
+from edgenode.web.context import audited, caller_of, site_of
+
+T = TypeVar("T")
+
+PAGE_ROWS = 25
+_MAX_WORDS = 8
+
+
+@dataclass(frozen=True)
+class Row:
+    study: Study
+    where: Whereabouts
+    reported: bool
+
+
+def row_of(archive: Archive, study: Study) -> Row:
+    return Row(study, whereabouts(archive, study), reports.is_reported(archive, study))
+
+
+def rows_of(archive: Archive, keys: Iterable[str]) -> list[Row]:
+    return [row_of(archive, study) for study in map(archive.study, keys) if study and study.known]
+
+
+def page_of(request: web.Request) -> tuple[int, int]:
+    """The number of the page that is asked for, from 1, and the rows before it."""
+    page = max(1, pages.whole_number(request.query, "page", 1))
+    return page, (page - 1) * PAGE_ROWS
+
+
+async def in_archive(request: web.Request, work: Callable[[Archive], T]) -> T:
+    return await asyncio.to_thread(lambda: work(site_of(request).archive))
+
+
+async def study_of(request: web.Request, action: str = "", *, ordered: bool = False) -> Study:
+    """The study in the address. With an `action`, the caller's access to it is audited.
+
+    With `ordered`, it may be one that has only an order so far, whose attributes then stand in.
+    """
+
+    def look(archive: Archive) -> Study:
+        study = archive.study(request.match_info["study"])
+        if study and study.known:
+            return study
+        if study and ordered and (order := order_of(archive, study)):
+            return replace(study, original=dict(order.attributes))
+        raise NotFound("This node has no such study. It may have been retracted, or moved to another reader.")
+
+    study = await in_archive(request, look)
+    if action:
+        await audited(request, action, [study.key])
+    return study
+
+
+def order_of(archive: Archive, study: Study) -> orders.Order | None:
+    with suppress(NotFound):
+        return orders.get(archive, study.key) if archive.documents(study.key, "order") else None
+    return None
+
+
+async def instance_of(request: web.Request, action: str = "view") -> tuple[Study, retrieve.Instance]:
+    study, digest = await study_of(request, action), request.match_info["digest"]
+    return study, await in_archive(request, lambda archive: retrieve.by_digest(archive, study.key, digest))
+
+
+def to_study(request: web.Request, study: Study, notice: str = "", *parts: str) -> web.Response:
+    return pages.redirect(request, pages.link("/studies", study.key, *parts), notice)
+
+
+def actor_of(request: web.Request) -> Actor:
+    return Actor(caller_of(request).actor, "console")
+
+
+def as_words(text: str) -> str:
+    """What a person typed, as a search for words that begin so. Nothing in it is taken for an operator."""
+    words = [word for word in re.split(r"""[\s"“”„«»*?^,]+""", text[:200]) if re.search(r"[^\W_]", word)]
+    # A date or a UID is matched whole.
+    whole = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+    return " ".join(f'"{word}"' if whole.fullmatch(word) else f'"{word}*"' for word in words[:_MAX_WORDS])
+
+
+def date_range(fields: Mapping[str, str]) -> str:
+    """The fields `from` and `to` as a DICOM range."""
+    days = "-".join(fields.get(name, "").replace("-", "") for name in ("from", "to"))
+    return "" if days == "-" else days

@@ -1,0 +1,120 @@
+"""The list of studies, one study's page, and what its buttons do."""
+
+import asyncio
+
+from aiohttp import web
+
+from edgenode.archive import replication_status, retrieve
+from edgenode.archive.archive import Archive
+from edgenode.archive.cache import eviction, recall
+from edgenode.archive.find import Query, find
+from edgenode.clinical import common, reports, urgency
+from edgenode.settings.ohif import OhifSettings
+from edgenode.web.console import pages
+from edgenode.web.console.downloads import Member, download, zipped
+from edgenode.web.console.language import N_
+from edgenode.web.console.reading.viewer import series_of
+from edgenode.web.console.study import attachments
+from edgenode.web.console.study.lookup import (
+    PAGE_ROWS,
+    as_words,
+    date_range,
+    in_archive,
+    order_of,
+    page_of,
+    row_of,
+    rows_of,
+    study_of,
+    to_study,
+)
+from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.dicomweb.resources import require_held
+
+MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
+
+
+async def listing(request: web.Request) -> web.Response:
+    query, (page, offset) = request.query, page_of(request)
+    match = {"ModalitiesInStudy": query.get("modality", ""), "StudyDate": date_range(query)}
+    words = as_words(query.get("q", ""))
+    searching = bool(words or any(match.values()))
+
+    def gather(archive: Archive) -> dict[str, object]:
+        if searching:
+            hits = find(archive, Query("study", match, search=words, limit=PAGE_ROWS + 1, offset=offset))
+            more, keys = len(hits) > PAGE_ROWS, [key for hit in hits[:PAGE_ROWS] for key in hit.studies]
+        else:
+            keys = replication_status.latest(archive, PAGE_ROWS + 1, offset)
+            more, keys = len(keys) > PAGE_ROWS, keys[:PAGE_ROWS]
+        return {"rows": rows_of(archive, keys), "more": more}
+
+    values = await in_archive(request, gather)
+    await audited(request, "search", detail="studies")
+    return pages.render(
+        request, "studies.html", page=page, searching=searching, modalities=MODALITIES, **values
+    )
+
+
+async def show(request: web.Request) -> web.Response:
+    study = await study_of(request, "view", ordered=True)
+
+    def gather(archive: Archive) -> dict[str, object]:
+        others = [key for key in common.studies_of_patient(archive, study.key) if key != study.key]
+        by_date = sorted(
+            rows_of(archive, others), key=lambda row: row.study.attributes.get("StudyDate", ""), reverse=True
+        )
+        return {
+            "items": attachments.items_of(archive, study),
+            "others": by_date,
+            "order": order_of(archive, study),
+            "pinned": study.key in eviction.pinned(site_of(request).private),
+            "row": row_of(archive, study),
+            "all_series": series_of(archive, study),
+            "signed": reports.reports_of(archive, study),
+        }
+
+    ohif = bool(site_of(request).config.get(OhifSettings).folder)
+    return pages.render(request, "study.html", study=study, ohif=ohif, **await in_archive(request, gather))
+
+
+async def set_urgent(request: web.Request) -> web.Response:
+    study, urgent = await study_of(request), (await pages.form_of(request)).get("urgent") == "1"
+    await in_archive(
+        request, lambda archive: urgency.set_urgent(archive, study.key, urgent, caller_of(request).name)
+    )
+    await audited(request, "configure", [study.key], "marked urgent" if urgent else "marked routine")
+    return to_study(
+        request, study, N_("Marked urgent. It now goes ahead of other studies.") if urgent else ""
+    )
+
+
+async def set_pinned(request: web.Request) -> web.Response:
+    study, pinned = await study_of(request), (await pages.form_of(request)).get("pinned") == "1"
+    await asyncio.to_thread(eviction.set_pinned, site_of(request).private, study.key, pinned)
+    if pinned:
+        await in_archive(request, lambda archive: recall.fetch(archive, study.key))
+    return to_study(
+        request, study, N_("Pinned. This node keeps its images, even when space is short.") if pinned else ""
+    )
+
+
+async def fetch(request: web.Request) -> web.Response:
+    study = await study_of(request)
+    await in_archive(request, lambda archive: recall.fetch(archive, study.key))
+    return to_study(request, study, N_("The images are asked for. They come as soon as there is a link."))
+
+
+async def as_zip(request: web.Request) -> web.StreamResponse:
+    study, archive = await study_of(request), site_of(request).archive
+    instances = await asyncio.to_thread(retrieve.of_study, archive, study.key)
+    await require_held(request, instances)
+    await audited(request, "export", [study.key], "zip")
+    # Folders and files are numbered, so no value from a data set becomes a path.
+    folders = {
+        uid: number for number, uid in enumerate(dict.fromkeys(one.series_uid for one in instances), 1)
+    }
+    members = (
+        Member(f"series-{folders[one.instance.series_uid]:03}/{number:05}.dcm", one.instance.size, one.file())
+        for number, one in enumerate(retrieve.in_turn(archive, instances), 1)
+    )
+    return await download(request, "study.zip", "application/zip", zipped(members))

@@ -1,0 +1,114 @@
+import sys
+import zipfile
+
+import pytest
+
+from edgenode.archive import ingest
+from edgenode.archive.local_node import Site
+from edgenode.files import watch_folder
+from edgenode.files.importer import store_file
+from edgenode.files.watch_folder import Watcher
+from edgenode.model.errors import Unavailable
+from edgenode.settings.watch import WatchSettings
+from tests.support import samples, wait
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as site:
+        yield site
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "drop").mkdir()
+    return tmp_path / "drop"
+
+
+def watcher(site, folder, **options):
+    return Watcher(site, WatchSettings(**{"folder": str(folder), "quiet_seconds": 0, **options}))
+
+
+def live(site):
+    site.archive.settle()
+    sql = "SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0"
+    return {row[0] for row in site.archive.index.db.rows(sql)}
+
+
+def test_a_half_written_file_is_waited_for_wherever_it_pauses(site, folder):
+    data, watch = samples.part10(samples.instance()), watcher(site, folder)
+    before_pixels = data.index(b"\xe0\x7f\x10\0")
+    for length in (0, 100, 140, 400, before_pixels, before_pixels + 50):
+        (folder / "image").write_bytes(data[:length])
+        watch.look()
+        assert (live(site), (site.folder / ingest.REJECTED_FOLDER).exists()) == (set(), False)
+    (folder / "image").write_bytes(data)
+    assert watcher(site, folder, quiet_seconds=3600).look()
+    assert not live(site)
+    assert not watch.look()
+    assert (live(site), site.alarms.all()) == ({samples.digest(data)}, [])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
+def test_a_file_is_not_read_while_its_writer_has_it_open(site, folder):
+    with (folder / "report").open("wb", buffering=0) as file:
+        file.write(samples.part10(samples.instance()))
+        assert watcher(site, folder).look()
+        assert not live(site)
+    watcher(site, folder).look()
+    assert len(live(site)) == 1
+
+
+def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(site, folder, monkeypatch):
+    monkeypatch.setattr(watch_folder, "PATIENCE_SECONDS", 0)
+    (folder / "cut").write_bytes(samples.part10(samples.instance())[:-9])
+    assert not watcher(site, folder).look()
+    assert "cannot be stored: 1" in site.alarms.all()[0].message
+    (folder / "cut").unlink()
+    watcher(site, folder).look()
+    assert site.alarms.all() == []
+
+
+@pytest.mark.parametrize("retract", [False, True])
+def test_removing_a_file_retracts_only_by_option_and_only_what_nothing_else_brought(site, folder, retract):
+    datasets = samples.study(5)
+    removed, moved, copied, also_sent = samples.write(datasets[:4], folder)
+    (folder / "copy").write_bytes(copied.read_bytes())
+    with zipfile.ZipFile(folder / "more.zip", "w") as archive:
+        archive.writestr("zipped", samples.part10(datasets[4]))
+    with also_sent.open("rb") as file:
+        store_file(site.archive, file, "c-store")
+    watch = watcher(site, folder, retract_removed=retract)
+    watch.look()
+    moved.rename(folder / "elsewhere")
+    for path in (removed, copied, also_sent, folder / "more.zip"):
+        path.unlink()
+    watch.look()
+    assert live(site) == samples.digests(datasets[1:4] if retract else datasets)
+    samples.write(datasets[:1], folder)
+    watch.look()
+    assert samples.digest(datasets[0]) in live(site)
+
+
+def test_a_share_that_is_not_mounted_retracts_nothing(site, folder):
+    samples.write(samples.study(2), folder)
+    watch = watcher(site, folder, retract_removed=True)
+    watch.look()
+    folder.rename(folder.with_name("away"))
+    with pytest.raises(Unavailable, match="not there"):
+        watch.look()
+    folder.mkdir()
+    watch.look()
+    assert len(live(site)) == 2
+
+
+def test_a_running_node_takes_new_subfolders_and_catches_up_after_downtime(network, folder):
+    earlier, later = samples.study(2), samples.study(2)
+    samples.write(earlier, folder)
+    settings = {"folder": str(folder), "quiet_seconds": 0.1, "rescan_seconds": 3600}
+    node = network.node("clinic", settings={"watch": settings})
+    with Site(node.folder) as site:
+        wait.until(lambda: live(site) == samples.digests(earlier))
+        samples.write(later, folder / "new" / "deeper")
+        wait.until(lambda: live(site) == samples.digests(earlier + later))
+    assert node.stop() == 0
