@@ -20,7 +20,7 @@ import pydicom
 import pytest
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import parse_url
 from tests.support import couch, needs, samples, shared, wait
@@ -128,12 +128,12 @@ def replicate(url, source, target_url, count, link=None):
 def edgenode(folder, files):
     with Network(folder) as network:
         clinic = network.node("clinic", couchdb=True)
-        with Site(clinic.folder) as site:
-            spool = spool_of(site.archive.stores)
+        with LocalNode(clinic.folder) as local:
+            spool = spool_of(local.archive.stores)
             started = time.perf_counter()
             needs.run_dcmtk("storescu", "-aec", clinic.aet, "127.0.0.1", clinic.dicom_port, *files)
             seconds = {"acknowledged": time.perf_counter() - started}
-            wait_until_in_couchdb(site, spool, len(files))
+            wait_until_in_couchdb(local, spool, len(files))
             seconds["in CouchDB"] = time.perf_counter() - started
         seconds["across loopback"], _ = send_up(network, clinic, files, 0)
         return seconds | far_seconds(*send_up(network, clinic, files, FAR_SECONDS))
@@ -147,21 +147,21 @@ def send_up(network, clinic, files, rtt):
     clinic.join(hub, via=link)
     if link:
         link.connections = 0
-    with Site(hub.folder) as site:
-        spool = spool_of(site.archive.stores)
+    with LocalNode(hub.folder) as local:
+        spool = spool_of(local.archive.stores)
         clinic.start(ready=False)
         connecting = seconds_connecting(link, lambda: f"link to {hub.name} is up" in clinic.log())
         with timed() as sending:
-            wait_until_in_couchdb(site, spool, len(files))
+            wait_until_in_couchdb(local, spool, len(files))
     assert hub.digests() == samples.digests(files)
     clinic.cli("peer", "revoke", hub.name)
     hub.stop()
     return sending.seconds, connecting
 
 
-def wait_until_in_couchdb(site, spool, count):
+def wait_until_in_couchdb(local, spool, count):
     """Until the node holds every instance, and CouchDB has its document and its bytes."""
-    index, digests = site.archive.index.db, "SELECT digest FROM instances JOIN objects USING (id) WHERE held"
+    index, digests = local.archive.index.db, "SELECT digest FROM instances JOIN objects USING (id) WHERE held"
     wait.until(lambda: len(index.rows(digests)) == count, timeout=PATIENCE)
     held = {row[0] for row in index.rows(digests)}
     ids = [row[0] for row in index.rows("SELECT id FROM documents WHERE kind = 'instance'")]

@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.common import figure, run, timed
 from edgenode.archive import ingest
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.pixels.text_detection import has_lettering
 from edgenode.deid.project import copier, ledger, projects
@@ -46,11 +46,11 @@ def images_of(name):
 def speed(name, peer, folder):
     """The best of some rounds, taken in turns."""
     paths = images_of(name)
-    with Site.create(folder, {"node": {"name": "clinic", "role": "clinic"}}) as site:
+    with LocalNode.create(folder, {"node": {"name": "clinic", "role": "clinic"}}) as local:
         for path in paths:
             stream = io.BytesIO(samples.dataset_bytes(path))
-            ingest.store(site.archive, stream, pydicom.uid.ExplicitVRLittleEndian, ingest.Source("import"))
-        site.archive.settle()
+            ingest.store(local.archive, stream, pydicom.uid.ExplicitVRLittleEndian, ingest.Source("import"))
+        local.archive.try_catch_up_index()
         rounds = []
         for project in (f"round-{number}" for number in range(ROUNDS)):
             with timed() as theirs:
@@ -59,10 +59,10 @@ def speed(name, peer, folder):
             with timed() as ours:
                 for path in paths:
                     (folder / f"ours-{path.name}").write_bytes(copy_bytes(path))
-            projects.create(site, project, by=Actor("benchmark", "cli"))
+            projects.create(local, project, by=Actor("benchmark", "cli"))
             with timed() as whole:
-                copier.update(site, project)
-            assert ledger.counts(site, project).released == len(paths)
+                copier.update(local, project)
+            assert ledger.counts(local, project).released == len(paths)
             rounds.append((theirs.seconds, ours.seconds, whole.seconds))
     theirs, ours, whole = (len(paths) / min(seconds) for seconds in zip(*rounds, strict=True))
     figure(f"{name}: dicom-anonymizer, file to file", theirs, "instances/s")

@@ -16,7 +16,7 @@ import psutil
 import pydicom
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.durable import fsync
 from tests.support import needs, samples, shared, wait
 from tests.support.nodes import Network
@@ -112,9 +112,11 @@ def wait_until_idle(node):
 
 
 def stored_bytes(node):
-    with Site(node.folder) as site:
+    with LocalNode(node.folder) as local:
         return sum(
-            site.archive.blobs.stored_bytes([row[0] for row in site.archive.index.db.rows(DIGESTS)]).values()
+            local.archive.blobs.stored_bytes(
+                [row[0] for row in local.archive.index.db.rows(DIGESTS)]
+            ).values()
         )
 
 

@@ -6,7 +6,7 @@ import sys
 import time
 
 from benchmarks.common import figure, run, timed
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import inside, samples, wait
 from tests.support.nodes import Network
 
@@ -20,7 +20,7 @@ def main(scratch):
         inside.connect(regional, national)
         inside.connect(clinic, regional)
         wait.until(lambda: inside.link(clinic, "regional")["up"] and inside.link(regional, "national")["up"])
-        with Site(regional.folder) as parent, Site(national.folder) as top:
+        with LocalNode(regional.folder) as parent, LocalNode(national.folder) as top:
             rounds = [arrival_times(clinic, (parent, top)) for _ in range(ROUNDS)]
         for name, times in zip(("parent", "national hub"), zip(*rounds, strict=True), strict=True):
             target = {"at_most": 1} if name == "parent" else {}

@@ -19,9 +19,9 @@ import psutil
 
 from benchmarks.common import figure, peak_memory, run
 from edgenode.archive import ingest
-from edgenode.archive.indexer import following
-from edgenode.archive.local_node import Site
-from edgenode.runtime.events import Signals
+from edgenode.archive.indexer import run_indexers
+from edgenode.archive.local_node import LocalNode
+from edgenode.runtime.events import EventBus
 from edgenode.sync.activity import Activity
 from edgenode.sync.link import Link
 from edgenode.sync.messages import POLL_SECONDS
@@ -59,8 +59,8 @@ def measure(folder, count):
     print(f"\n{count} clinics", flush=True)
     with Network(folder) as network, contextlib.ExitStack() as stack:
         hub = network.node("hub", "regional")
-        with Site(hub.folder) as site:
-            invited = {n: invitations.invite(site, f"clinic-{n}", peers.Scope()) for n in range(count)}
+        with LocalNode(hub.folder) as local:
+            invited = {n: invitations.invite(local, f"clinic-{n}", peers.Scope()) for n in range(count)}
         shares = [{n: invited[n] for n in range(first, count, PROCESSES)} for first in range(PROCESSES)]
         pipes = [stack.enter_context(host(folder, share)) for share in shares]
         sent = {digest for pipe in pipes for digest in pipe.recv()}
@@ -101,8 +101,8 @@ def share_before_last_urgent(hub):
     """By the order of the hub's receipts. A hub that shared its time evenly would give nearly all."""
     sql = """SELECT urgent, max(row) FROM documents JOIN studies s ON s.id = study
              WHERE kind = 'receipt' GROUP BY study"""
-    with Site(hub.folder) as site:
-        ends = site.archive.index.db.rows(sql)
+    with LocalNode(hub.folder) as local:
+        ends = local.archive.index.db.rows(sql)
     last = max(row for urgent, row in ends if urgent)
     return statistics.mean(row < last for urgent, row in ends if not urgent)
 
@@ -129,22 +129,22 @@ def serve_clinics(folder, invited, pipe):
     sites, digests = {}, set()
     for number, invitation in invited.items():
         name = f"clinic-{number}"
-        site = sites[number] = Site.create(folder / name, {"node": {"name": name, "role": "clinic"}})
-        asyncio.run(join.join(site, invitation, peers.Scope()))
-        digests |= {stored.digest for stored in add_study(site, ROUTINE_IMAGES)}
+        local = sites[number] = LocalNode.create(folder / name, {"node": {"name": name, "role": "clinic"}})
+        asyncio.run(join.join(local, invitation, peers.Scope()))
+        digests |= {stored.digest for stored in add_study(local, ROUTINE_IMAGES)}
         if number % URGENT_EVERY == 0:  # stored last, so that it has something to overtake
-            urgent = add_study(site, 2)
-            site.archive.write("mark", urgent[0].study, {"urgent": True})
+            urgent = add_study(local, 2)
+            local.archive.write("mark", urgent[0].study, {"urgent": True})
             digests |= {stored.digest for stored in urgent}
-        site.archive.settle()
+        local.archive.try_catch_up_index()
     pipe.send(digests)
     asyncio.run(reconnect(sites, pipe.recv(), pipe))
 
 
-def add_study(site, count):
+def add_study(local, count):
     return [
         ingest.store(
-            site.archive, io.BytesIO(samples.dataset_bytes(one)), one.file_meta.TransferSyntaxUID, SOURCE
+            local.archive, io.BytesIO(samples.dataset_bytes(one)), one.file_meta.TransferSyntaxUID, SOURCE
         )
         for one in samples.study(count, rows=ROWS, noise=True)
     ]
@@ -154,25 +154,25 @@ async def reconnect(sites, start, pipe):
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(32))
     with contextlib.ExitStack() as stack:
         links, watchers = [], []
-        for site in sites.values():
-            signals = Signals()
-            stack.enter_context(following(site, signals))
-            link = Link(site, signals, peers.named(site, "hub"), Policy(site), Activity())
+        for local in sites.values():
+            events = EventBus()
+            stack.enter_context(run_indexers(local, events))
+            link = Link(local, events, peers.named(local, "hub"), Policy(local), Activity())
             links.append(asyncio.create_task(link.run()))
-            watchers.append(watch(site, signals, start))
+            watchers.append(watch(local, events, start))
         async with asyncio.timeout(PATIENCE_SECONDS):
             pipe.send(await asyncio.gather(*watchers))
         await asyncio.gather(*links)
 
 
-async def watch(site, signals, start):
+async def watch(local, events, start):
     """When the clinic saw its first receipt, that of its urgent study, and its last."""
     sql = "SELECT urgent, owed, known FROM members JOIN studies ON id = study"
     seen = {}
-    with signals.watch("hub") as changes:
+    with events.subscribe("hub") as changes:
         while "done" not in seen:
             await changes.wait(5)
-            rows, now = site.archive.index.db.rows(sql), time.monotonic() - start
+            rows, now = local.archive.index.db.rows(sql), time.monotonic() - start
             if any(row["owed"] < row["known"] for row in rows):
                 seen.setdefault("first", now)
             if any(row["urgent"] and not row["owed"] for row in rows):

@@ -25,7 +25,7 @@ from pydicom.filewriter import write_data_element
 
 from benchmarks import generated
 from benchmarks.common import figure, run, timed
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
 from edgenode.model import canonical
 from edgenode.storage.couch import design
@@ -165,12 +165,12 @@ def filled_node(folder, size):
         node.configure("http", port=node.http_port)
         node.configure("dicom", port=node.dicom_port)
         node.configure("sync", port=node.sync_port)
-        with Site(folder) as site:
-            site.archive.settle()
+        with LocalNode(folder) as local:
+            local.archive.try_catch_up_index()
         return node
-    with Site(node.init().folder) as site:
+    with LocalNode(node.init().folder) as local:
         for batch in batches(generated.documents(size)):
-            site.archive.put(batch)
+            local.archive.put(batch)
     before = children_cpu()
     node.cli("reindex", timeout=size)
     cpu = children_cpu() - before

@@ -19,7 +19,7 @@ from benchmarks.common import figure, run, timed
 from benchmarks.link_peers import Transfer
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import needs, samples, shared, wait
 from tests.support.nodes import Network
 
@@ -62,8 +62,8 @@ def linked(folder, **line):
         wait.until(lambda: all(each["up"] for each in clinic.status()["links"]), "the link is up")
         wait_for_silence(link)
         link.reset_counts()
-        with Site(hub.folder) as site:
-            yield clinic, link, site.archive
+        with LocalNode(hub.folder) as local:
+            yield clinic, link, local.archive
 
 
 def wait_for_silence(link):
@@ -191,19 +191,19 @@ def loopback(scratch, options):
 def disk(scratch, options):
     """Whole folders of running nodes, by the blocks that they take."""
     files = images("ct-phantom")
-    with linked(scratch / "disk") as (clinic, _, hub), Site(clinic.folder) as site:
+    with linked(scratch / "disk") as (clinic, _, hub), LocalNode(clinic.folder) as local:
         start = time.monotonic()
         with storescu(clinic, files):
             figure(
                 "loopback, ct-phantom: first C-STORE to last verified", follow(hub, files, start).seconds, "s"
             )
-        for archive in (site.archive, hub):
+        for archive in (local.archive, hub):
             while Form.RAW in forms_in(archive):
                 assert time.monotonic() - start < PATIENCE_SECONDS, "packing did not finish"
                 time.sleep(1)
         figure("both nodes had packed everything after", time.monotonic() - start, "s")
         time.sleep(QUIET_SECONDS)
-        for name, archive in (("clinic", site.archive), ("hub", hub)):
+        for name, archive in (("clinic", local.archive), ("hub", hub)):
             used = sum(path.lstat().st_blocks * 512 for path in archive.folder.rglob("*"))
             figure(f"disk at rest over raw, ct-phantom, {name}", used / size_of(files), at_most=0.25)
 
@@ -217,8 +217,8 @@ def store(scratch, options):
         with Network(scratch / f"store-{number}") as network:
             clinic = network.node("clinic", settings=settings)
             assert storescu(clinic, earlier).wait() == 0
-            with Site(clinic.folder) as site:
-                while packs and Form.PACKED not in forms_in(site.archive):
+            with LocalNode(clinic.folder) as local:
+                while packs and Form.PACKED not in forms_in(local.archive):
                     time.sleep(0.05)
             with timed() as elapsed:
                 assert storescu(clinic, files).wait() == 0

@@ -3,7 +3,7 @@
 import asyncio
 
 from benchmarks import common
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import new_document
 from edgenode.sync.catalog import summaries
 from edgenode.sync.client import Client
@@ -18,14 +18,14 @@ def main(scratch):
         hub, clinic = network.node("hub", "regional"), network.node("clinic", start=False)
         link = network.link(hub)
         clinic.join(hub, via=link)
-        with Site(hub.folder) as above, Site(clinic.folder) as below:
+        with LocalNode(hub.folder) as above, LocalNode(clinic.folder) as below:
             for before, count in zip((0, *SIZES), SIZES, strict=False):
                 documents = [
                     new_document("memo", "clinic", b"", f"clinic:1.2.{n}", {}) for n in range(before, count)
                 ]
-                for site in (above, below):
-                    site.archive.put(documents)
-                    site.archive.index.catch_up()
+                for local in (above, below):
+                    local.archive.put(documents)
+                    local.archive.index.catch_up()
                 link.reset_counts()
                 with common.timed() as elapsed:
                     assert asyncio.run(compare(below)) == 0
@@ -33,10 +33,10 @@ def main(scratch):
                 common.figure(f"{count:,} studies: time", elapsed.seconds, "s")
 
 
-async def compare(site):
-    peer = peers.named(site, "hub")
-    async with Client(site, peer) as client:
-        return await summaries.Comparer(site, None, peer, client, None, None, None).compare()
+async def compare(local):
+    peer = peers.named(local, "hub")
+    async with Client(local, peer) as client:
+        return await summaries.Comparer(local, None, peer, client, None, None, None).compare()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from benchmarks.common import figure, peak_memory, run
 from benchmarks.web_peers import peers, race
 from edgenode.archive import packing
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import samples, shared
 from tests.web.dicomweb.caller import AS_STORED, path_of, related
 
@@ -37,10 +37,10 @@ def study(node, servers):
     ours, theirs = race(servers, path + "/metadata", "application/dicom+json", lambda body: None)
     figure("Its metadata: edgenode", ours * 1000, "ms")
     figure("Its metadata: Orthanc", theirs * 1000, "ms")
-    with Site(node.folder) as site:
+    with LocalNode(node.folder) as local:
         for digest in samples.digests(files):
-            packing.put_to_rest(site.archive, digest)
-            assert set(site.archive.blobs.forms([digest])[digest]) == {Form.PACKED}
+            packing.replace_raw_with_packed(local.archive, digest)
+            assert set(local.archive.blobs.forms([digest])[digest]) == {Form.PACKED}
         compare("Packed study")
 
 

@@ -16,7 +16,7 @@ from urllib.parse import quote
 from msgspec.structs import fields
 
 from edgenode.admin.apply_config import configure
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project import projects
 from edgenode.model.errors import BadConfig, EdgenodeError
 from edgenode.model.text import read_text
@@ -102,21 +102,21 @@ def create(node: dict[str, Any]) -> None:
             time.sleep(2)
 
 
-def set_up(site: Site, tables: dict[str, dict[str, Any]]) -> None:
-    if changed := configure(site, tables, _SOURCE):
+def set_up(local: LocalNode, tables: dict[str, dict[str, Any]]) -> None:
+    if changed := configure(local, tables, _SOURCE):
         say(f"Set {', '.join(changed)}.")
-    if variable("COUCHDB_URL") and not site.config.get(StorageSettings).couchdb:
+    if variable("COUCHDB_URL") and not local.config.get(StorageSettings).couchdb:
         say("This node was made without CouchDB, and stays so until you run `edgenode migrate`.")
-    if not accounts.users(site.private) and (password := variable("ADMIN_PASSWORD")):
+    if not accounts.users(local.private) and (password := variable("ADMIN_PASSWORD")):
         edgenode("user", "add", "admin", "--role=admin", "--password-stdin", stdin=password)
     for line in _lines("PROJECTS"):
-        if not projects.exists(site, line[0]):
+        if not projects.exists(local, line[0]):
             edgenode("project", "create", *line)
     for line in _lines("CHILDREN"):
         file = Path(variable("INVITATIONS_DIR") or "/invitations", line[0])
-        is_waiting = line[0] in invitations.invited(site) and file.exists()
+        is_waiting = line[0] in invitations.invited(local) and file.exists()
         # Never a known peer, even a revoked one: whoever used the invitation would replace it.
-        if not peers.find(site, line[0]) and not is_waiting:
+        if not peers.find(local, line[0]) and not is_waiting:
             write_file(file, edgenode("invite", *line).encode())
 
 
@@ -133,8 +133,8 @@ def join(node_process: int) -> None:
     while os.getppid() == node_process:
         try:
             text = variable("INVITATION")
-            with Site(FOLDER) as site:
-                is_known = peers.find(site, invitations.read_invitation(text).node)
+            with LocalNode(FOLDER) as local:
+                is_known = peers.find(local, invitations.read_invitation(text).node)
             if not is_known:
                 edgenode("join", "-", stdin=text)
                 say("Joined the parent.")
@@ -164,8 +164,8 @@ def main(arguments: list[str]) -> None:
         tables = settings()
         if not (FOLDER / CONFIG_FILE).exists():
             create(tables["node"])
-        with Site(FOLDER) as site:
-            set_up(site, tables)
+        with LocalNode(FOLDER) as local:
+            set_up(local, tables)
         node_process = os.getpid()
         if any(os.environ.get(f"{_PREFIX}INVITATION{end}") for end in ("", "_FILE")) and os.fork() == 0:
             join(node_process)

@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig
 from edgenode.runtime import audit
 from edgenode.settings.config import check_tables, parse, render
@@ -13,23 +13,23 @@ from edgenode.settings.storage import StorageSettings
 from edgenode.storage.durable import write_file
 
 
-def configure(site: Site, given: Mapping[str, Mapping[str, Any]], source: str) -> list[str]:
+def configure(local: LocalNode, given: Mapping[str, Mapping[str, Any]], source: str) -> list[str]:
     """Keys that are not given return to their defaults, except [storage]. Returns those that changed."""
     if "storage" in given:
         raise BadConfig(f"{source}: storage cannot be set, since data would have to move. Use `migrate`.")
-    values = {**given, "storage": asdict(site.config.get(StorageSettings))}
+    values = {**given, "storage": asdict(local.config.get(StorageSettings))}
     check_tables(values, source)
-    if (name := values["node"]["name"]) != site.name:
-        raise BadConfig(f"{source} is for {name}, but {site.folder} holds {site.name}. Check the machine.")
+    if (name := values["node"]["name"]) != local.name:
+        raise BadConfig(f"{source} is for {name}, but {local.folder} holds {local.name}. Check the machine.")
     text = render(values)
     changed = [
         f"{table}.{key}"
         for table, section in parse(text, source).items()
         for key, value in asdict(section).items()
-        if value != getattr(site.config.get(type(section)), key)
+        if value != getattr(local.config.get(type(section)), key)
     ]
     if changed:
-        write_file(site.config.path, text.encode())
-        site.config.reload()
-        audit.record(site.private, audit.local_user(), "configure", "cli", detail=", ".join(changed))
+        write_file(local.config.path, text.encode())
+        local.config.reload()
+        audit.record(local.private, audit.local_user(), "configure", "cli", detail=", ".join(changed))
     return changed

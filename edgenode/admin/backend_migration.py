@@ -8,10 +8,10 @@ from pathlib import Path
 import msgspec
 
 from edgenode.admin import mirrors
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig, Unavailable
 from edgenode.model.text import read_text
-from edgenode.runtime.run_lock import only_process
+from edgenode.runtime.run_lock import hold_run_lock
 from edgenode.settings.config import parse
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage import backend
@@ -42,80 +42,80 @@ class _Plan(msgspec.Struct, frozen=True):
     is_verified: bool = False
 
 
-def migrate(site: Site, url: str | None, track: Track) -> str:
+def migrate(local: LocalNode, url: str | None, track: Track) -> str:
     """To the CouchDB at `url`, or with None to the embedded store. Returns what was done, in a sentence."""
-    admin = parse_url(url, site.name) if url is not None else None
+    admin = parse_url(url, local.name) if url is not None else None
     settings = _settings(admin)
-    _edited_config(site, settings)  # finds a file that cannot be edited before the work, not after it
-    work = site.folder / FOLDER
+    _edited_config(local, settings)  # finds a file that cannot be edited before the work, not after it
+    work = local.folder / FOLDER
     make_folder(work)
     with ExitStack() as stack:
         try:
-            stack.enter_context(only_process(work))
+            stack.enter_context(hold_run_lock(work))
         except Unavailable:
             raise Unavailable("Another migration of this node is under way. Wait for it to end.") from None
         record = stack.enter_context(closing(Database(work / "record.sqlite")))
         record.ensure("migration", _MIGRATIONS)
-        if site.config.get(StorageSettings) == settings:
-            outcome = _stay(site, record, admin)
+        if local.config.get(StorageSettings) == settings:
+            outcome = _stay(local, record, admin)
         else:
-            outcome = _move(site, record, admin, track)
+            outcome = _move(local, record, admin, track)
     shutil.rmtree(work)
-    with Site(site.folder) as moved:
-        moved.archive.settle()
+    with LocalNode(local.folder) as moved:
+        moved.archive.try_catch_up_index()
     return outcome
 
 
-def _stay(site: Site, record: Database, admin: Address | None) -> str:
+def _stay(local: LocalNode, record: Database, admin: Address | None) -> str:
     plan = _saved_plan(record)
     if plan and plan.is_verified and _settings(plan.target) == _settings(admin):
-        _clear_away(site.folder, plan)
+        _clear_away(local.folder, plan)
         return "The migration was interrupted after the switch, and is now complete."
     if not admin:
         return "This node is on the embedded store already."
     provision.create_databases(admin)
-    provision.save_logins(site.folder, provision.create_user(admin, may_erase=True), admin)
+    provision.save_logins(local.folder, provision.create_user(admin, may_erase=True), admin)
     return "This node is on that CouchDB already. Its login and design documents are renewed; restart it."
 
 
-def _move(site: Site, record: Database, admin: Address | None, track: Track) -> str:
-    if names := mirrors.names(site):
+def _move(local: LocalNode, record: Database, admin: Address | None, track: Track) -> str:
+    if names := mirrors.names(local):
         raise BadCall(
             f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first."
         )
-    plan = _plan(site, record, admin)
+    plan = _plan(local, record, admin)
     is_same = plan.source and plan.target and provision.is_same_place(plan.source, plan.target)
     with (
-        closing(open_directly(site.folder, plan.source)) as source,
-        closing(open_directly(site.folder, plan.target)) as target,
+        closing(open_directly(local.folder, plan.source)) as source,
+        closing(open_directly(local.folder, plan.target)) as target,
     ):
-        copy = Copy(source, target, record, site.folder / FOLDER / "objects")
+        copy = Copy(source, target, record, local.folder / FOLDER / "objects")
         if not is_same:
             copy.run(track)
         with ExitStack() as stack:
             try:
-                stack.enter_context(backend.only_user(site.folder))
+                stack.enter_context(backend.only_user(local.folder))
             except BlockingIOError:
                 raise Unavailable(_STILL_OPEN) from None
             if not is_same:
-                _drain(site.folder, plan.source)
+                _drain(local.folder, plan.source)
                 copy.run(lambda items, total, label: iter(items))
                 copy.drop_removed()
             _save_plan(record, msgspec.structs.replace(plan, is_verified=True))
             if admin and plan.target:
-                provision.save_logins(site.folder, plan.target, admin)
-            write_file(site.config.path, _edited_config(site, _settings(admin)).encode())
-    _clear_away(site.folder, plan)
+                provision.save_logins(local.folder, plan.target, admin)
+            write_file(local.config.path, _edited_config(local, _settings(admin)).encode())
+    _clear_away(local.folder, plan)
     done = "Copied and verified {} documents and {} objects.".format(*copy.counts())
     where = f"CouchDB at {admin.server}" if admin else "the embedded store"
     left = f" The databases at {plan.source.server} are left as they were." if plan.source else ""
     return f"{done} This node is now on {where}.{left}"
 
 
-def _plan(site: Site, record: Database, admin: Address | None) -> _Plan:
-    old, now = _saved_plan(record), site.config.get(StorageSettings)
+def _plan(local: LocalNode, record: Database, admin: Address | None) -> _Plan:
+    old, now = _saved_plan(record), local.config.get(StorageSettings)
     is_resumed = old is not None and _settings(old.source) == now
-    source = old.source if old and is_resumed and old.is_verified else backend.address_of(site.folder, now)
+    source = old.source if old and is_resumed and old.is_verified else backend.address_of(local.folder, now)
     target = None
     if admin:
         provision.create_databases(admin)
@@ -155,8 +155,8 @@ def _settings(address: Address | None) -> StorageSettings:
     return StorageSettings(address.server, address.databases) if address else StorageSettings()
 
 
-def _edited_config(site: Site, settings: StorageSettings) -> str:
-    return with_storage(read_text(site.config.path), settings, site.config.path)
+def _edited_config(local: LocalNode, settings: StorageSettings) -> str:
+    return with_storage(read_text(local.config.path), settings, local.config.path)
 
 
 def with_storage(before: str, settings: StorageSettings, source: Path) -> str:

@@ -51,7 +51,7 @@ def _forget_erased(archive: Archive, erased: Sequence[str]) -> None:
         studies = {row[0] for id_ in erased for row in db.execute(sql, (id_,))}
     for study in studies:
         # The index is locked so that no document joins the study between its listing and its replacement.
-        with archive.guard(removing=True), archive.index.db.write():
+        with archive.removal_lock(removing=True), archive.index.db.write():
             archive.index.replace_study(study, archive.documents(study))
 
 
@@ -62,16 +62,18 @@ def _find_bytes(archive: Archive, column: str, values: Iterable[str | int]) -> N
         rows = [row for value in values for row in db.execute(sql, {"node": archive.origin, "value": value})]
     if not rows:
         return
-    with archive.guard():
+    with archive.removal_lock():
         present = archive.blobs.present([row["digest"] for row in rows])
         found = [row for row in rows if row["digest"] in present]
         if late := [row for row in found if row["claim"] == Claim.HELD]:
             with archive.index.db.write() as db:
-                holdings.settle(db, [row["id"] for row in late], archive.origin, archive.blobs.present)
+                holdings.update_held_flags(
+                    db, [row["id"] for row in late], archive.origin, archive.blobs.present
+                )
                 archive.index.refresh({row["study"] for row in late})
         # A mirror keeps what its source evicts, but gets the receipt that says "evicted".
         if kept := [(row["key"], row["digest"]) for row in found if row["claim"] == Claim.EVICTED]:
-            archive.confirm(kept, "held")
+            archive.write_receipts(kept, "held")
 
 
 def _have_examined(archive: Archive, digests: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.model.scope import compile_scope
 from edgenode.storage.couch import ids
@@ -34,13 +34,15 @@ class _Cursors(msgspec.Struct):
 
 
 @contextmanager
-def news(site: Site, spool: Spool, mirror: str, selector: Json) -> Iterator[list[tuple[str, list[str]]]]:
+def news(
+    local: LocalNode, spool: Spool, mirror: str, selector: Json
+) -> Iterator[list[tuple[str, list[str]]]]:
     """Batches of ids for "catalog" and "objects". They count as sent once the block has ended well.
 
     A study that has matched once stays, so that the mirror hears of the correction that took it out.
     """
-    archive, client, index = site.archive, spool.client, site.archive.index.db
-    cursors = _cursors(site, spool, mirror)
+    archive, client, index = local.archive, spool.client, local.archive.index.db
+    cursors = _cursors(local, spool, mirror)
     # The feeds are read before the index, which therefore knows every document that they name.
     documents = ids.changed(client, client.address.catalog, cursors.catalog)
     objects = ids.changed(client, client.address.objects, cursors.objects)
@@ -48,7 +50,7 @@ def news(site: Site, spool: Spool, mirror: str, selector: Json) -> Iterator[list
 
     def is_member(study: str) -> bool:
         sql = "SELECT 1 FROM mirror_studies WHERE mirror = ? AND study = ?"
-        return site.private.one(sql, (mirror, study)) is not None
+        return local.private.one(sql, (mirror, study)) is not None
 
     def of_members(sql: str, values: Iterable[str]) -> set[str]:
         rows = [row for value in values for row in index.rows(sql, (value,))]
@@ -78,34 +80,34 @@ def news(site: Site, spool: Spool, mirror: str, selector: Json) -> Iterator[list
     yield [*_batches("objects", due_objects), *_batches("catalog", due_documents)]
 
     cursors.catalog, cursors.objects = documents.last_seq, objects.last_seq
-    if joining or cursors != _cursors(site, spool, mirror):
-        with site.private.write() as db:
+    if joining or cursors != _cursors(local, spool, mirror):
+        with local.private.write() as db:
             db.executemany("INSERT INTO mirror_studies VALUES (?, ?)", [(mirror, key) for key in joining])
-            _save(site, mirror, cursors)
+            _save(local, mirror, cursors)
 
 
-def forget(site: Site, mirror: str) -> None:
-    site.private.ensure("mirror filters", _MIGRATIONS)
-    with site.private.write() as db:
+def forget(local: LocalNode, mirror: str) -> None:
+    local.private.ensure("mirror filters", _MIGRATIONS)
+    with local.private.write() as db:
         db.execute("DELETE FROM mirror_cursors WHERE mirror = ?", (mirror,))
         db.execute("DELETE FROM mirror_studies WHERE mirror = ?", (mirror,))
 
 
-def _cursors(site: Site, spool: Spool, mirror: str) -> _Cursors:
-    site.private.ensure("mirror filters", _MIGRATIONS)
-    epoch, client = site.archive.index.epoch, spool.client
-    if row := site.private.one("SELECT body FROM mirror_cursors WHERE mirror = ?", (mirror,)):
+def _cursors(local: LocalNode, spool: Spool, mirror: str) -> _Cursors:
+    local.private.ensure("mirror filters", _MIGRATIONS)
+    epoch, client = local.archive.index.epoch, spool.client
+    if row := local.private.one("SELECT body FROM mirror_cursors WHERE mirror = ?", (mirror,)):
         cursors = msgspec.json.decode(row[0], type=_Cursors)
         return cursors if cursors.epoch == epoch else _Cursors(epoch, cursors.catalog, cursors.objects)
     # What is there already goes as each study joins.
     catalog, objects = client.address.catalog, client.address.objects
     cursors = _Cursors(epoch, ids.newest(client, catalog), ids.newest(client, objects))
-    _save(site, mirror, cursors)
+    _save(local, mirror, cursors)
     return cursors
 
 
-def _save(site: Site, mirror: str, cursors: _Cursors) -> None:
-    site.private.execute("REPLACE INTO mirror_cursors VALUES (?, ?)", (mirror, msgspec.json.encode(cursors)))
+def _save(local: LocalNode, mirror: str, cursors: _Cursors) -> None:
+    local.private.execute("REPLACE INTO mirror_cursors VALUES (?, ?)", (mirror, msgspec.json.encode(cursors)))
 
 
 def _batches(part: str, due: set[str]) -> Iterator[tuple[str, list[str]]]:

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from edgenode.admin import mirror_filter
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, Refused, Unavailable
 from edgenode.storage.backend import spool_of
@@ -41,52 +41,52 @@ class Mirror(msgspec.Struct, frozen=True):
         return f"{self.here.databases}:{hashlib.sha256(self.name.encode()).hexdigest()[:8]}:"
 
 
-def add(site: Site, url: str, selector: Json | None, both_ways: bool) -> Mirror:
+def add(local: LocalNode, url: str, selector: Json | None, both_ways: bool) -> Mirror:
     """Adding a mirror again replaces its options, and has every document offered to it again."""
-    admin, target = _admin(site), parse_url(url, site.name)
+    admin, target = _admin(local), parse_url(url, local.name)
     provision.create_databases(target)
     if provision.is_same_place(admin, target):
         raise BadCall("That is this node's own CouchDB. Give the address of another server.")
-    with _spool(site).lock("mirrors"):
+    with _spool(local).lock("mirrors"):
         name = _name(target)
-        if name in names(site):
-            old = _remove(site, name)
+        if name in names(local):
+            old = _remove(local, name)
             provision.delete_user(target, old.there.login.user)
         here, there = (provision.create_user(server, may_erase=False) for server in (admin, target))
         mirror = Mirror(name, here, there, selector, both_ways, secrets.token_hex(4))
-        _save(site, mirror)
-        _tend(site, mirror)
+        _save(local, mirror)
+        _tend(local, mirror)
     return mirror
 
 
-def remove(site: Site, name: str) -> None:
+def remove(local: LocalNode, name: str) -> None:
     """What is at the mirror stays there."""
-    with _spool(site).lock("mirrors"):
-        _remove(site, name)
+    with _spool(local).lock("mirrors"):
+        _remove(local, name)
 
 
-def supervise(site: Site) -> None:
+def supervise(local: LocalNode) -> None:
     """Writes the jobs that are missing, starts those again that have crashed, and sets the alarms."""
-    if not _all(site):
+    if not _all(local):
         return
-    with _spool(site).lock("mirrors"):
-        for mirror in _all(site):
+    with _spool(local).lock("mirrors"):
+        for mirror in _all(local):
             try:
-                _tend(site, mirror)
+                _tend(local, mirror)
             except EdgenodeError as error:
-                site.alarms.set(f"mirror:{mirror.name}", f"Mirror {mirror.name} is not supervised. {error}")
+                local.alarms.set(f"mirror:{mirror.name}", f"Mirror {mirror.name} is not supervised. {error}")
 
 
-def names(site: Site) -> list[str]:
-    return [mirror.name for mirror in _all(site)]
+def names(local: LocalNode) -> list[str]:
+    return [mirror.name for mirror in _all(local)]
 
 
-def states(site: Site) -> list[Json]:
-    return [_state(site, mirror) for mirror in _all(site)]
+def states(local: LocalNode) -> list[Json]:
+    return [_state(local, mirror) for mirror in _all(local)]
 
 
-def _tend(site: Site, mirror: Mirror) -> None:
-    with provision.connect(_admin(site)) as server:
+def _tend(local: LocalNode, mirror: Mirror) -> None:
+    with provision.connect(_admin(local)) as server:
         found = {job.id: job for job in jobs.listed(server, mirror.job_prefix)}
         standing = _standing_jobs(mirror)
         for id_ in standing.keys() - found.keys():
@@ -96,18 +96,18 @@ def _tend(site: Site, mirror: Mirror) -> None:
         failures += sum(_finish(server, mirror, job) for job in batches if job.state == "completed")
         if failures != mirror.failures:
             mirror = msgspec.structs.replace(mirror, failures=failures)
-            _save(site, mirror)
+            _save(local, mirror)
         if mirror.selector is not None and len(batches) < MAX_BATCHES:
-            with mirror_filter.news(site, _spool(site), mirror.name, mirror.selector) as news:
+            with mirror_filter.news(local, _spool(local), mirror.name, mirror.selector) as news:
                 for part, ids in news:
                     id_ = f"{mirror.job_prefix}{part}:{secrets.token_hex(6)}"
                     jobs.add(server, id_, jobs.batch(mirror.here, mirror.there, part, ids))
         broken = [job for job in found.values() if job.state in jobs.BROKEN]
         if broken and abs(time.time() - mirror.restarted) > RESTART_SECONDS and jobs.answers(mirror.there):
-            _save(site, msgspec.structs.replace(mirror, restarted=time.time()))
+            _save(local, msgspec.structs.replace(mirror, restarted=time.time()))
             for job in broken:
                 _restart(server, job, standing.get(job.id))
-    _set_alarms(site, mirror, broken)
+    _set_alarms(local, mirror, broken)
 
 
 def _standing_jobs(mirror: Mirror) -> dict[str, Json]:
@@ -139,25 +139,25 @@ def _restart(server: Any, job: jobs.Job, standing: Json | None) -> None:
         jobs.remove(server, job.id)
 
 
-def _set_alarms(site: Site, mirror: Mirror, broken: list[jobs.Job]) -> None:
+def _set_alarms(local: LocalNode, mirror: Mirror, broken: list[jobs.Job]) -> None:
     if broken:
         message = (
             f"Mirror {mirror.name} gets no copies. Check that it runs. CouchDB says: {broken[0].problem}"
         )
-        site.alarms.set(f"mirror:{mirror.name}", message)
+        local.alarms.set(f"mirror:{mirror.name}", message)
     else:
-        site.alarms.clear(f"mirror:{mirror.name}")
+        local.alarms.clear(f"mirror:{mirror.name}")
     if mirror.failures:
-        site.alarms.set(
+        local.alarms.set(
             f"mirror-refusals:{mirror.name}",
             f"Mirror {mirror.name} lacks {mirror.failures} documents that were refused (doc_write_failures). "
             "CouchDB's log says why. Remove the cause, then run `edgenode mirror add` for it again.",
         )
 
 
-def _state(site: Site, mirror: Mirror) -> Json:
+def _state(local: LocalNode, mirror: Mirror) -> Json:
     try:
-        with provision.connect(_admin(site), _STATUS_SECONDS) as server:
+        with provision.connect(_admin(local), _STATUS_SECONDS) as server:
             found = jobs.listed(server, mirror.job_prefix)
         unwell = [job for job in found if job.state not in ("running", "completed")]
         worst = max(unwell, key=lambda job: job.state in jobs.BROKEN, default=None)
@@ -180,31 +180,31 @@ def _state(site: Site, mirror: Mirror) -> Json:
     }
 
 
-def _remove(site: Site, name: str) -> Mirror:
-    known = {mirror.name: mirror for mirror in _all(site)}
+def _remove(local: LocalNode, name: str) -> Mirror:
+    known = {mirror.name: mirror for mirror in _all(local)}
     if name not in known:
         raise NotFound("No mirror has that name. `edgenode mirror list` shows the names.")
-    admin = _admin(site)
+    admin = _admin(local)
     with provision.connect(admin) as server:
         for job in jobs.listed(server, known[name].job_prefix):
             jobs.remove(server, job.id)
     with suppress(Unavailable, Refused):
         provision.delete_user(admin, known[name].here.login.user)
-    mirror_filter.forget(site, name)
-    site.private.execute("DELETE FROM mirrors WHERE name = ?", (name,))
+    mirror_filter.forget(local, name)
+    local.private.execute("DELETE FROM mirrors WHERE name = ?", (name,))
     for kind in ("mirror", "mirror-refusals"):
-        site.alarms.clear(f"{kind}:{name}")
+        local.alarms.clear(f"{kind}:{name}")
     return known[name]
 
 
-def _all(site: Site) -> list[Mirror]:
-    site.private.ensure("mirrors", _MIGRATIONS)
-    rows = site.private.rows("SELECT body FROM mirrors ORDER BY name")
+def _all(local: LocalNode) -> list[Mirror]:
+    local.private.ensure("mirrors", _MIGRATIONS)
+    rows = local.private.rows("SELECT body FROM mirrors ORDER BY name")
     return [msgspec.json.decode(row[0], type=Mirror) for row in rows]
 
 
-def _save(site: Site, mirror: Mirror) -> None:
-    site.private.execute("REPLACE INTO mirrors VALUES (?, ?)", (mirror.name, msgspec.json.encode(mirror)))
+def _save(local: LocalNode, mirror: Mirror) -> None:
+    local.private.execute("REPLACE INTO mirrors VALUES (?, ?)", (mirror.name, msgspec.json.encode(mirror)))
 
 
 def _name(target: Address) -> str:
@@ -212,12 +212,12 @@ def _name(target: Address) -> str:
     return place if target.databases.startswith(f"{DEFAULT_PREFIX}-") else f"{place}/{target.databases}"
 
 
-def _spool(site: Site) -> Spool:
-    if spool := spool_of(site.archive.stores):
+def _spool(local: LocalNode) -> Spool:
+    if spool := spool_of(local.archive.stores):
         return spool
     raise BadCall("Only a node on CouchDB can have a mirror. Move it there with `edgenode migrate`.")
 
 
-def _admin(site: Site) -> Address:
+def _admin(local: LocalNode) -> Address:
     """CouchDB shows `_scheduler` to server administrators only."""
-    return replace(_spool(site).address, login=read_login(site.folder / ADMIN_LOGIN_FILE))
+    return replace(_spool(local).address, login=read_login(local.folder / ADMIN_LOGIN_FILE))

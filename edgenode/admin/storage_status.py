@@ -1,12 +1,12 @@
 """Which back end an archive rests on, and how that is doing."""
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.storage.backend import spool_of
 
 
-def storage_status(site: Site) -> Json:
-    spool = spool_of(site.archive.stores)
+def storage_status(local: LocalNode) -> Json:
+    spool = spool_of(local.archive.stores)
     if not spool:
         return {"backend": "embedded"}
     from edgenode.admin import mirrors
@@ -17,7 +17,7 @@ def storage_status(site: Site) -> Json:
         "couchdb": spool.address.server,
         "databases": spool.address.databases,
         "spool": {"documents": documents, "objects": objects},
-        "mirrors": mirrors.states(site),
+        "mirrors": mirrors.states(local),
     }
 
 

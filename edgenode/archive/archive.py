@@ -38,18 +38,18 @@ class Archive:
         self.catalog = stores.catalog
         self.blobs = Blobs(stores.objects)
         self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
-        self.check_room: Callable[[], None] = lambda: None
+        self.ensure_space: Callable[[], None] = lambda: None
         """Raises `OutOfSpace` when nothing more should be stored."""
         self.is_online: Callable[[], bool] = bool
         """Whether a link to a parent is up."""
-        self.taken_bytes = 0
+        self.ingested_bytes = 0
         """How much this process has stored."""
         self.just_stored: deque[str] = deque(maxlen=1000)
         self._secret = secret
         self._guard_file = folder / "guard"
         make_folder(folder / "incoming")
 
-    def settle(self) -> None:
+    def try_catch_up_index(self) -> None:
         """Brings the index up to date, as far as the catalog can be reached and the disk has room."""
         with suppress(Unavailable, OutOfSpace):
             self.index.catch_up()
@@ -106,12 +106,12 @@ class Archive:
 
     def write_all(self, kind: str, by_study: Mapping[str, Json]) -> list[Document]:
         """Adds a document to each of several studies, in one step."""
-        self.settle()
+        self.try_catch_up_index()
         documents = [self.compose(kind, study, canonical.clean(fields)) for study, fields in by_study.items()]
         for document in documents:
             check_fields(document)
         self.put(documents)
-        self.settle()
+        self.try_catch_up_index()
         return documents
 
     def compose(self, kind: str, study: str, fields: Json) -> Document:
@@ -130,12 +130,14 @@ class Archive:
     def wrote(self, document: Document) -> bool:
         return document.origin == self.origin and is_sealed_by(document, self._secret)
 
-    def confirm(self, objects: Iterable[tuple[str, str]], claim: Literal["held", "evicted", "lost"]) -> None:
+    def write_receipts(
+        self, objects: Iterable[tuple[str, str]], claim: Literal["held", "evicted", "lost"]
+    ) -> None:
         """Tells every node what has become of our copies of these (study, digest) pairs."""
         by_study = defaultdict(list)
         for study, digest in objects:
             by_study[study].append(digest)
-        self.settle()
+        self.try_catch_up_index()
         self.put(
             [
                 self.compose("receipt", study, {claim: digests[start : start + _DIGESTS_PER_RECEIPT]})
@@ -143,10 +145,10 @@ class Archive:
                 for start in range(0, len(digests), _DIGESTS_PER_RECEIPT)
             ]
         )
-        self.settle()
+        self.try_catch_up_index()
 
     @contextmanager
-    def guard(self, *, removing: bool = False) -> Iterator[None]:
+    def removal_lock(self, *, removing: bool = False) -> Iterator[None]:
         """Keeps removals apart from the moment between storing bytes and recording them. Not re-entrant."""
         with locked(self._guard_file, fcntl.LOCK_EX if removing else fcntl.LOCK_SH):
             yield

@@ -45,7 +45,7 @@ class Blobs:
         """Stores files durably, each under the digest of its original bytes."""
         self._objects.put({digest + form: path for digest, path in files.items()})
 
-    def vouch(self, digest: str, known: Checksums) -> None:
+    def cache_checksums(self, digest: str, known: Checksums) -> None:
         """Spares the next read its SHA-256."""
         self._checksums.note(digest, known)
 
@@ -56,19 +56,19 @@ class Blobs:
         """
         if keep_raw:
             self._read.note(digest, time.monotonic())
-        if nearby := self.open_nearby(digest):
+        if nearby := self.open_local(digest):
             return nearby
         try:
             return self._open_raw(digest, self._objects.open)
         except NotFound:
             return self._open_packed(digest)
         except Corrupt:
-            return self._stand_in(digest)
+            return self._fallback_to_packed(digest)
 
-    def open_nearby(self, digest: str) -> BinaryIO | None:
+    def open_local(self, digest: str) -> BinaryIO | None:
         """The original bytes, if this machine's disk has them raw and sound."""
         try:
-            return self._open_raw(digest, self._objects.open_nearby)
+            return self._open_raw(digest, self._objects.open_local)
         except (NotFound, Corrupt):
             return None
 
@@ -117,7 +117,7 @@ class Blobs:
                 whole.seek(0)
                 return whole
             known = self._checksums_for(digest, stream)
-        reader = _Checked(opener(digest), known, partial(self._stand_in, digest))
+        reader = _Checked(opener(digest), known, partial(self._fallback_to_packed, digest))
         return io.BufferedReader(reader)
 
     def _checksums_for(self, digest: str, stream: BinaryIO) -> Checksums:
@@ -127,13 +127,13 @@ class Blobs:
             found, known = checksums.of_stream(stream)
             if found != digest:
                 raise _damaged(digest)
-            self.vouch(digest, known)
+            self.cache_checksums(digest, known)
         return known
 
     def _open_packed(self, digest: str) -> BinaryIO:
         return open_packed(self.open_form(digest, Form.PACKED), on_damage=partial(self.on_damage, digest))
 
-    def _stand_in(self, digest: str) -> BinaryIO:
+    def _fallback_to_packed(self, digest: str) -> BinaryIO:
         """For a raw form that has failed."""
         with suppress(NotFound):
             return self._open_packed(digest)
@@ -148,11 +148,11 @@ class _Checked(PieceReader):
     That also covers a raw form that goes meanwhile, which not every back end hides from its readers.
     """
 
-    def __init__(self, stream: BinaryIO, known: Checksums, stand_in: Callable[[], BinaryIO]) -> None:
+    def __init__(self, stream: BinaryIO, known: Checksums, fallback: Callable[[], BinaryIO]) -> None:
         super().__init__(stream)
         self.size = known.size
         self._known = known
-        self._stand_in = stand_in
+        self._fallback = fallback
 
     def piece_at(self, position: int) -> tuple[int, bytes]:
         number = position // PIECE_BYTES
@@ -160,7 +160,7 @@ class _Checked(PieceReader):
             return number * PIECE_BYTES, self._read(number)
         except (NotFound, Corrupt):
             self.source.close()
-            self.source = self._stand_in()
+            self.source = self._fallback()
             return number * PIECE_BYTES, self._read(number)
 
     def _read(self, number: int) -> bytes:

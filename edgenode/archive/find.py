@@ -16,13 +16,13 @@ def find(archive: Archive, query: Query) -> list[Hit]:
 
 def scan(archive: Archive, query: Query) -> Iterator[Hit]:
     """Streams from one snapshot. The index's log grows while that is open, so do no slow work per hit."""
-    archive.settle()
+    archive.try_catch_up_index()
     with archive.index.db.read() as db:
         yield from Finder(db, query).hits()
 
 
 def count(archive: Archive, query: Query) -> int:
     """How many hits there are, whatever the query's limit and offset."""
-    archive.settle()
+    archive.try_catch_up_index()
     with archive.index.db.read() as db:
         return Finder(db, query).count()

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.archive.removal import sweep
 from edgenode.model.errors import EdgenodeError
-from edgenode.runtime.events import ARCHIVE, SITE, Signals
+from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED, EventBus
 
 _LOOK_SECONDS = 2
 # A burst of stores is indexed in batches, which costs far less than one by one.
@@ -24,37 +24,37 @@ Send = Callable[[list[str]], None]
 
 
 @contextmanager
-def following(site: Site, signals: Signals) -> Iterator[None]:
+def run_indexers(local: LocalNode, events: EventBus) -> Iterator[None]:
     loop = asyncio.get_running_loop()
     stopped = threading.Event()
 
     def send(topics: list[str]) -> None:
         with suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(signals.send, topics)
+            loop.call_soon_threadsafe(events.send, topics)
 
-    threading.Thread(target=_follow_site, args=(site, send, stopped), name="site", daemon=True).start()
+    threading.Thread(target=_watch_settings, args=(local, send, stopped), name="site", daemon=True).start()
     try:
         yield
     finally:
         stopped.set()
 
 
-def _follow_site(site: Site, send: Send, stopped: threading.Event) -> None:
+def _watch_settings(local: LocalNode, send: Send, stopped: threading.Event) -> None:
     followed: set[str] = set()
     while not stopped.is_set():
-        for project, archive in site.open_archives().items():
+        for project, archive in local.open_archives().items():
             if project not in followed:
                 followed.add(project)
                 arguments = (archive, send, stopped)
                 threading.Thread(target=_follow_archive, args=arguments, name="index", daemon=True).start()
         try:
-            rung = site.bell.wait(_LOOK_SECONDS)
+            rung = local.wakeup.wait(_LOOK_SECONDS)
         except OSError:
             if stopped.is_set():  # the site was closed under this thread
                 return
             raise
-        if site.config.was_edited() or rung:
-            send([SITE])
+        if local.config.was_edited() or rung:
+            send([SETTINGS_CHANGED])
 
 
 def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> None:
@@ -69,7 +69,7 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
                 sweep(archive)
             if epoch != archive.index.epoch:
                 epoch, entry = archive.index.epoch, _last_entry(archive)
-                send([SITE])
+                send([SETTINGS_CHANGED])
             now, newest = archive.index.since, _last_entry(archive)
             if (now, newest) != (since, entry):
                 send([ARCHIVE, *_feeds_grown(archive, entry)])

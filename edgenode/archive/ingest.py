@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
-from edgenode.archive.staging import Upload, uploading
+from edgenode.archive.staging import StagedFile, staged_file
 from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
@@ -50,7 +50,7 @@ class Stored:
 class Intake:
     """One data set on its way in, without file meta."""
 
-    def __init__(self, archive: Archive, upload: Upload, syntax: str, source: Source) -> None:
+    def __init__(self, archive: Archive, upload: StagedFile, syntax: str, source: Source) -> None:
         self.upload = upload
         self.write = upload.write
         self._archive = archive
@@ -63,7 +63,7 @@ class Intake:
         try:
             header = read_header(stream, self._syntax, default_charset=self._source.charset)
             _check_identity(header.json)
-            with _LOCKS[int(reference.digest[:2], 16)], self._archive.guard():
+            with _LOCKS[int(reference.digest[:2], 16)], self._archive.removal_lock():
                 return self._store(reference, header)
         except (BadDicom, BadDocument) as error:
             self._keep_aside(reference.digest, str(error))
@@ -73,7 +73,7 @@ class Intake:
         archive, source, digest = self._archive, self._source, reference.digest
         # The index may lag behind what was just stored, but to settle it for every instance would be slow.
         if not archive.just_stored or digest in archive.just_stored:
-            archive.settle()
+            archive.try_catch_up_index()
         study = source.study or _study_for(archive, header.json)
         sop_class, problems = text_of(header.json, SOP_CLASS_UID), header.problems
         if source.sop_class and source.sop_class != sop_class:
@@ -90,9 +90,9 @@ class Intake:
         if document:
             archive.put([document])
         elif known and not known["held"]:
-            archive.confirm([(study, digest)], "held")
+            archive.write_receipts([(study, digest)], "held")
         archive.just_stored.append(digest)
-        archive.taken_bytes += reference.size
+        archive.ingested_bytes += reference.size
         sop_uid = text_of(header.json, SOP_UID)
         return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
 
@@ -128,7 +128,7 @@ class Intake:
 @contextmanager
 def intake(archive: Archive, syntax: str, source: Source) -> Iterator[Intake]:
     """Write the data set to it, then call `finish`. Leaving without that keeps nothing."""
-    with uploading(archive) as upload:
+    with staged_file(archive) as upload:
         yield Intake(archive, upload, syntax, source)
 
 
@@ -141,14 +141,14 @@ def store(archive: Archive, stream: BinaryIO, syntax: str, source: Source) -> St
 
 def attach(archive: Archive, kind: str, study: str, fields: Json, stream: BinaryIO) -> Document:
     """Adds a document that carries an object other than an instance, such as a preview or a scan."""
-    with uploading(archive) as upload:
+    with staged_file(archive) as upload:
         upload.copy(stream)
         reference = upload.end()
-        with archive.guard():
+        with archive.removal_lock():
             archive.blobs.put({reference.digest: upload.path})
             document = archive.write(kind, study, fields | {"objects": [reference._asdict()]})
             if not archive.is_held(study, reference.digest):  # an older receipt says that it was evicted
-                archive.confirm([(study, reference.digest)], "held")
+                archive.write_receipts([(study, reference.digest)], "held")
         return document
 
 

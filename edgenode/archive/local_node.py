@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any, Self
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.cache.quota import Room
+from edgenode.archive.cache.quota import DiskQuota
 from edgenode.index import feeds
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.runtime.alarms import Alarms
 from edgenode.runtime.run_lock import is_running
-from edgenode.runtime.status_store import LINKS, Board
+from edgenode.runtime.status_store import LINKS, StatusStore
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
 from edgenode.settings.node import NodeSettings
 from edgenode.storage.backend import open_embedded, open_stores
 from edgenode.storage.durable import make_folder, write_file
 from edgenode.storage.sqlite import Database
-from edgenode.storage.wakeup import Bell
+from edgenode.storage.wakeup import WakeupSocket
 
 _MIGRATIONS = ("CREATE TABLE identity (name TEXT NOT NULL, secret BLOB NOT NULL);",)
 
 
-class Site:
+class LocalNode:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.config = Config(folder)
@@ -33,8 +33,8 @@ class Site:
         """Keys, peers, users and the like. None of it ever replicates."""
         self._secret = self._identify()
         self.alarms = Alarms(self.private)
-        self.board = Board(folder)
-        self.bell = Bell(folder, "site")
+        self.status_store = StatusStore(folder)
+        self.wakeup = WakeupSocket(folder, "site")
         """Ring it after a change to private data that a running node should act on."""
         self._archives: dict[str, Archive] = {}
         self._lock = threading.RLock()
@@ -72,8 +72,8 @@ class Site:
     def close(self) -> None:
         for archive in self.open_archives().values():
             archive.close()
-        self.bell.close()
-        self.board.db.close()
+        self.wakeup.close()
+        self.status_store.db.close()
         self.private.close()
 
     def __enter__(self) -> Self:
@@ -85,12 +85,12 @@ class Site:
     def _open_clinical(self) -> Archive:
         stores = open_stores(self.folder, self.config)
         archive = Archive(self.folder, self.name, self.secret("seal"), stores, anonymous=False)
-        archive.check_room = Room(archive, self.config, self.private, self.alarms).check
+        archive.ensure_space = DiskQuota(archive, self.config, self.private, self.alarms).check
         archive.is_online = self._is_online
         return archive
 
     def _is_online(self) -> bool:
-        links = self.board.read(LINKS)
+        links = self.status_store.read(LINKS)
         with self.archive.index.db.read() as db:
             parents = [name for name, rule in feeds.rules(db).items() if rule.upstream]
         return is_running(self.folder) and any(links.get(name, {}).get("up") for name in parents)

@@ -10,7 +10,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.dicom.packing import packer
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
-from edgenode.runtime.process_pool import ChildDied, children
+from edgenode.runtime.process_pool import WorkerDied, codec_pool
 from edgenode.storage.durable import needing_space
 
 SMALLEST_BYTES = 4096
@@ -30,7 +30,7 @@ def add_packed(archive: Archive, digest: str) -> bool:
         return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest)
 
 
-def put_to_rest(archive: Archive, digest: str) -> None:
+def replace_raw_with_packed(archive: Archive, digest: str) -> None:
     """Leaves only the packed form, if that is shorter and reads back from the store as the object."""
 
     def is_proved() -> bool:
@@ -40,7 +40,7 @@ def put_to_rest(archive: Archive, digest: str) -> None:
 
     with _lock_for(archive, digest):
         if is_proved() or (_pack(archive, digest) and is_proved()):
-            with archive.guard():
+            with archive.removal_lock():
                 # If it was evicted and stored again since the proof, the raw copy is the only one.
                 if Form.PACKED in _forms(archive, digest):
                     archive.blobs.delete([digest], [Form.RAW])
@@ -48,8 +48,8 @@ def put_to_rest(archive: Archive, digest: str) -> None:
 
 def unpacks_to(packed: BinaryIO, digest: str, size: int | None = None) -> bool:
     try:
-        return packer.digest_of(packed, size, children) == digest
-    except (Corrupt, NewerFormat, ChildDied):
+        return packer.digest_of(packed, size, codec_pool) == digest
+    except (Corrupt, NewerFormat, WorkerDied):
         return False
 
 
@@ -59,13 +59,13 @@ def _pack(archive: Archive, digest: str) -> bool:
         if packer.is_incompressible(raw):
             return False
         with needing_space(), path.open("wb") as target:
-            packed = packer.pack(raw, target, packer.THOROUGH, children)
+            packed = packer.pack(raw, target, packer.THOROUGH, codec_pool)
         if packed.digest != digest:
             blobs.on_damage(digest)
             raise Corrupt(f"Object {digest} is damaged, and was not packed. Run `edgenode check`.")
         if packed.length > _WORTHWHILE * raw.tell():
             return False
-        with archive.guard():
+        with archive.removal_lock():
             # An object that was erased or evicted meanwhile must not come back.
             if not blobs.present([digest]):
                 return False

@@ -50,7 +50,7 @@ def add_previews(archive: Archive, study: str, instances: Sequence[tuple[str, st
 
 def _are_live(archive: Archive, study: str, slices: list[_Slice]) -> bool:
     """A document written after a retraction escapes it, so pictures retracted meanwhile get none."""
-    archive.settle()
+    archive.try_catch_up_index()
     sql = (
         "SELECT digest FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND state = 0 AND o.held"
     )

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.transfer_order import PREFIX_CHARS
 from edgenode.model.errors import Corrupt, NotHeld
 
@@ -28,8 +28,8 @@ def make_for(folder: Path, study: str, instances: Sequence[tuple[str, str]]) -> 
     """`previewing.add_previews` for a process of its own, which spares the node's the image libraries."""
     from edgenode.archive.preview_builder import add_previews
 
-    with Site(folder) as site:
-        add_previews(site.archive, study, instances)
+    with LocalNode(folder) as local:
+        add_previews(local.archive, study, instances)
 
 
 def sheets_showing(archive: Archive, study: str, digests: Iterable[str]) -> set[str]:

@@ -13,7 +13,7 @@ def remove(archive: Archive, study: str, choose: Callable[[list[Document]], Sequ
 
     The index goes last, so that after a crash it still shows that there is work to do.
     """
-    with archive.guard(removing=True):
+    with archive.removal_lock(removing=True):
         archive.index.catch_up()
         documents = archive.documents(study)
         kept = choose(documents)

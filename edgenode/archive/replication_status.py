@@ -13,7 +13,7 @@ _LIVE = "FROM objects o JOIN instances i USING (id)"
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class ReplicationStatus:
     state: State
     known: int
     held: int
@@ -27,7 +27,7 @@ class Whereabouts:
         return [node for node, count in self.copies.items() if count == self.known]
 
 
-def whereabouts(archive: Archive, study: Study) -> Whereabouts:
+def whereabouts(archive: Archive, study: Study) -> ReplicationStatus:
     others = f"claim = {Claim.HELD} AND node != :node"
     arguments = {"study": study.id, "node": archive.origin}
     with archive.index.db.read() as db:
@@ -51,7 +51,7 @@ def whereabouts(archive: Archive, study: Study) -> Whereabouts:
         state = "arriving"
     else:
         state = "delivered" if study.site == archive.origin else "complete"
-    return Whereabouts(state, known, int(held), dict(copies), int(confirmed))
+    return ReplicationStatus(state, known, int(held), dict(copies), int(confirmed))
 
 
 def latest(archive: Archive, limit: int, offset: int = 0) -> list[str]:

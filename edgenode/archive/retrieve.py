@@ -67,7 +67,7 @@ def by_uid(
     archive: Archive, study: str, series: str | None = None, instance: str | None = None
 ) -> list[Instance]:
     """What these UIDs name. Unlike the keys of `select`, they are never lists or patterns."""
-    archive.settle()
+    archive.try_catch_up_index()
     where = "s.uid = ? AND series_uid = coalesce(?, series_uid)"
     if instance is None:
         found = _instances(archive, where, study, series)
@@ -113,7 +113,7 @@ def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
     """
     absent = [item for item in instances if not item.held]
     for study in {item.study for item in absent}:
-        recall.bring(archive, study, [item.digest for item in absent if item.study == study])
+        recall.request_and_wait(archive, study, [item.digest for item in absent if item.study == study])
     missing = [item for item in absent if not archive.is_held(item.study, item.digest)]
     if missing:
         holders = archive.holders(missing[0].study, missing[0].digest)

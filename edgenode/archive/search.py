@@ -92,5 +92,5 @@ def select(
     seconds: float = DEFAULT_SECONDS,
 ) -> tuple[list[str], list[tuple[Any, ...]]]:
     """The columns and rows of a read-only query on the views of `index.sql`."""
-    archive.settle()
+    archive.try_catch_up_index()
     return run_sql(archive.index.db.path, sql, parameters, private, seconds)

@@ -11,7 +11,7 @@ from edgenode.model.documents import ObjectRef
 from edgenode.storage.durable import needing_space
 
 
-class Upload:
+class StagedFile:
     def __init__(self, archive: Archive, path: Path, file: BinaryIO) -> None:
         self.path = path
         self.file = file
@@ -32,19 +32,19 @@ class Upload:
         with needing_space():
             self.file.flush()
         digest, checksums = self._hasher.result()
-        self._archive.blobs.vouch(digest, checksums)
+        self._archive.blobs.cache_checksums(digest, checksums)
         return ObjectRef(digest, checksums.size)
 
 
 @contextmanager
-def uploading(archive: Archive) -> Iterator[Upload]:
+def staged_file(archive: Archive) -> Iterator[StagedFile]:
     with scratch_file(archive) as (path, file):
-        yield Upload(archive, path, file)
+        yield StagedFile(archive, path, file)
 
 
 @contextmanager
 def scratch_file(archive: Archive) -> Iterator[tuple[Path, BinaryIO]]:
-    archive.check_room()
+    archive.ensure_space()
     with archive.scratch() as path:
         with needing_space():
             file = path.open("w+b")

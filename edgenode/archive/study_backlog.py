@@ -30,7 +30,7 @@ class Pending:
     """Digests that the work has had its turn with, to whatever effect."""
 
 
-class Unsettled:
+class StudyBacklog:
     def __init__(self, private: Database, archive: Archive, work: str) -> None:
         private.ensure("progress", _MIGRATIONS)
         self.archive = archive

@@ -1,11 +1,11 @@
 """For the commands that cover everything a node stores."""
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 
 
-def all_archives(site: Site) -> list[Archive]:
+def all_archives(local: LocalNode) -> list[Archive]:
     """The clinical archive, and that of each research project."""
     from edgenode.deid.project import projects
 
-    return [site.archive, *map(site.archive_for, projects.names(site))]
+    return [local.archive, *map(local.archive_for, projects.names(local))]

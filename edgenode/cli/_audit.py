@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.runtime import audit
 
@@ -11,5 +11,5 @@ def actor() -> Actor:
     return Actor(audit.local_user(), "cli")
 
 
-def record(site: Site, action: str, *, studies: Iterable[str] = (), detail: str = "") -> None:
-    audit.record(site.private, audit.local_user(), action, "cli", studies=studies, detail=detail)
+def record(local: LocalNode, action: str, *, studies: Iterable[str] = (), detail: str = "") -> None:
+    audit.record(local.private, audit.local_user(), action, "cli", studies=studies, detail=detail)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options, shared_project_option
 from edgenode.model.canonical import Json
@@ -30,9 +30,9 @@ def credential(
     The URL holds a new credential, which replaces NAME's last and cannot be shown again.
     """
     scope = Scope(list(physicians), selector, project, own_studies)
-    with Site(folder) as site:
-        url = couchdb_clients.enrol(site, name, scope)
-        record(site, "configure", detail=f"peer credential {name}")
+    with LocalNode(folder) as local:
+        url = couchdb_clients.enrol(local, name, scope)
+        record(local, "configure", detail=f"peer credential {name}")
     click.echo(url)
 
 
@@ -40,8 +40,8 @@ def credential(
 @click.pass_obj
 def certificate(folder: Path) -> None:
     """Print the sync port's certificate, for such a client to trust. Its host name is `edgenode`."""
-    with Site(folder) as site:
-        click.echo(couchdb_clients.certificate(site), nl=False)
+    with LocalNode(folder) as local:
+        click.echo(couchdb_clients.certificate(local), nl=False)
 
 
 COMMANDS = [credential, certificate]

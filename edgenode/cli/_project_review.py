@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor
 from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
@@ -32,10 +32,10 @@ _box_options = together(
 )
 
 
-def _chosen(site: Site, name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
+def _chosen(local: LocalNode, name: str, item: int, boxes: Boxes, proposed: bool) -> Boxes:
     from edgenode.deid.project import review
 
-    found = review.propose(site, name, item) if proposed else []
+    found = review.propose(local, name, item) if proposed else []
     if proposed and not found and not boxes:
         raise BadCall(
             f"No text was found in item {item}. Look at it, then give --box or leave --proposed out."
@@ -63,8 +63,8 @@ def review_(folder: Path, name: str, state: str, output_format: str) -> None:
     from edgenode.deid.project import review
     from edgenode.deid.project.ledger import State
 
-    with Site(folder) as site:
-        items = review.queue(site, name, _EVERY_ITEM, state=State(state))
+    with LocalNode(folder) as local:
+        items = review.queue(local, name, _EVERY_ITEM, state=State(state))
     rows = [
         (
             i.id,
@@ -90,12 +90,12 @@ def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Bo
     """Write an item's picture to FILE as PNG, or its document as it is. It may show who the patient is."""
     from edgenode.deid.project import review
 
-    with Site(folder) as site:
-        if review.item(site, name, item).rows:
-            boxes = _chosen(site, name, item, boxes, proposed)
-            target.write_bytes(review.picture(site, name, item, frame - 1, boxes, by=actor()))
+    with LocalNode(folder) as local:
+        if review.item(local, name, item).rows:
+            boxes = _chosen(local, name, item, boxes, proposed)
+            target.write_bytes(review.picture(local, name, item, frame - 1, boxes, by=actor()))
         else:
-            target.write_bytes(review.document(site, name, item, by=actor())[1])
+            target.write_bytes(review.document(local, name, item, by=actor())[1])
             boxes = []
     click.echo(f"Written to {target}, masked at {_spelt(boxes)}" if boxes else f"Written to {target}")
 
@@ -109,10 +109,10 @@ def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, propo
     """Release items that you have looked at, with any boxes blacked out in every frame."""
     from edgenode.deid.project import copier, review
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         for item in items:
-            review.approve(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
-        outcomes = [copier.make_now(site, name, item) for item in items]
+            review.approve(local, name, item, _chosen(local, name, item, boxes, proposed), by=actor())
+        outcomes = [copier.make_now(local, name, item) for item in items]
     for item, reason in zip(items, outcomes, strict=True):
         click.echo(f"Item {item} is not released. {reason}." if reason else f"Item {item} is released.")
     if any(outcomes):
@@ -125,12 +125,12 @@ def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, propo
 @click.pass_obj
 def refuse(folder: Path, name: str, items: tuple[int, ...]) -> None:
     """Keep items out of the project. One that was released is withdrawn."""
-    from edgenode.deid.project import review
+    from edgenode.deid.project import copier, review
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         for item in items:
-            review.refuse(site, name, item, by=actor())
-            copier.make_now(site, name, item)
+            review.refuse(local, name, item, by=actor())
+            copier.make_now(local, name, item)
             click.echo(f"Item {item} is refused.")
 
 
@@ -146,11 +146,11 @@ def mask() -> None:
 @click.pass_obj
 def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -> None:
     """Set the mask for every image, past and future, of ITEM's device, kind and size."""
-    from edgenode.deid.project import review
+    from edgenode.deid.project import copier, review
 
-    with Site(folder) as site:
-        mask_id = review.add_mask(site, name, item, _chosen(site, name, item, boxes, proposed), by=actor())
-        reason = copier.make_now(site, name, item)
+    with LocalNode(folder) as local:
+        mask_id = review.add_mask(local, name, item, _chosen(local, name, item, boxes, proposed), by=actor())
+        reason = copier.make_now(local, name, item)
     click.echo(f"Mask {mask_id} is set.")
     if reason:
         click.echo(f"Item {item} is not released. {reason}.")
@@ -165,8 +165,8 @@ def list_masks(folder: Path, name: str, output_format: str) -> None:
     """List the masks of a project."""
     from edgenode.deid.project import review
 
-    with Site(folder) as site:
-        rows = [(one.id, one.device, _spelt(one.boxes)) for one in review.masks(site, name)]
+    with LocalNode(folder) as local:
+        rows = [(one.id, one.device, _spelt(one.boxes)) for one in review.masks(local, name)]
     print_rows(output_format, ("mask", "device", "boxes"), rows)
 
 
@@ -178,8 +178,8 @@ def remove_mask(folder: Path, name: str, mask_id: int) -> None:
     """Remove a mask, and withdraw the images that it released."""
     from edgenode.deid.project import review
 
-    with Site(folder) as site:
-        review.remove_mask(site, name, mask_id, by=actor())
+    with LocalNode(folder) as local:
+        review.remove_mask(local, name, mask_id, by=actor())
     click.echo(f"Mask {mask_id} is removed.")
 
 

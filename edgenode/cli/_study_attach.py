@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor, record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._studies import named_study
@@ -23,9 +23,9 @@ _patient_option = click.option(
 @click.pass_obj
 def note(folder: Path, uid: str, text: str, patient: bool) -> None:
     """Add a note to a study. It goes wherever the study goes, but never to a research project."""
-    with Site(folder) as site:
-        key = named_study(site.archive, uid).key
-        attachments.add_note(site, key, text, actor(), "patient" if patient else "study")
+    with LocalNode(folder) as local:
+        key = named_study(local.archive, uid).key
+        attachments.add_note(local, key, text, actor(), "patient" if patient else "study")
 
 
 @click.command()
@@ -36,10 +36,10 @@ def note(folder: Path, uid: str, text: str, patient: bool) -> None:
 def attach(folder: Path, uid: str, file: Path, patient: bool) -> None:
     """Add a scanned referral, a recording or any other file to a study."""
     media_type = mimetypes.guess_type(file.name)[0] or "application/octet-stream"
-    with Site(folder) as site, file.open("rb") as stream:
-        key = named_study(site.archive, uid).key
+    with LocalNode(folder) as local, file.open("rb") as stream:
+        key = named_study(local.archive, uid).key
         attachments.add_file(
-            site, key, stream, file.name, media_type, actor(), "patient" if patient else "study"
+            local, key, stream, file.name, media_type, actor(), "patient" if patient else "study"
         )
 
 
@@ -50,10 +50,10 @@ def attach(folder: Path, uid: str, file: Path, patient: bool) -> None:
 @click.pass_obj
 def list_(folder: Path, uid: str, wanted: str | None, output_format: str) -> None:
     """List the notes and files of a study and of its patient."""
-    with Site(folder) as site:
-        archive, key = site.archive, named_study(site.archive, uid).key
+    with LocalNode(folder) as local:
+        archive, key = local.archive, named_study(local.archive, uid).key
         action = "retrieve" if wanted else "view"
-        record(site, action, studies=[key], detail="attachments")
+        record(local, action, studies=[key], detail="attachments")
         if wanted:
             one = attachments.find(archive, key, wanted)
             with archive.open_object(one.study, one.digest) as stream:

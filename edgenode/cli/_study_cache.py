@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 
 from edgenode.archive.cache import eviction, recall
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._studies import named_study
 
 
@@ -14,12 +14,12 @@ from edgenode.cli._studies import named_study
 @click.pass_obj
 def pin(folder: Path, uid: str, off: bool) -> None:
     """Keep a study's images on this node, however full it gets. Any that it lacks are fetched."""
-    with Site(folder) as site:
-        study = named_study(site.archive, uid)
-        eviction.set_pinned(site.private, study.key, not off)
+    with LocalNode(folder) as local:
+        study = named_study(local.archive, uid)
+        eviction.set_pinned(local.private, study.key, not off)
         if not off:
-            recall.fetch(site.archive, study.key)
-        site.bell.ring()
+            recall.request_study(local.archive, study.key)
+        local.wakeup.notify()
     click.echo(f"Study {study.uid} is {'not ' if off else ''}pinned.")
 
 
@@ -31,12 +31,12 @@ def fetch(folder: Path, uid: str, no_wait: bool) -> None:
     """Bring a study's images to this node. Exits 1 if they do not come; they still will, when they can."""
     from edgenode.archive import retrieve
 
-    with Site(folder) as site:
-        archive, study = site.archive, named_study(site.archive, uid)
+    with LocalNode(folder) as local:
+        archive, study = local.archive, named_study(local.archive, uid)
         digests = [instance.digest for instance in retrieve.of_study(archive, study.key)]
         if no_wait:
-            recall.fetch(archive, study.key)
-        elif recall.bring(archive, study.key, digests, patience=120):
+            recall.request_study(archive, study.key)
+        elif recall.request_and_wait(archive, study.key, digests, patience=120):
             click.echo(f"All {len(digests)} instances are here.")
         else:
             missing = [digest for digest in digests if not archive.is_held(study.key, digest)]

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor
 from edgenode.cli._options import reason_option
 from edgenode.cli._output import format_option, print_rows
@@ -18,9 +18,9 @@ from edgenode.settings.retraction import RetractionSettings
 @click.pass_obj
 def retract(folder: Path, uid: str, reason: str) -> None:
     """Hide a wrong study at every node. It is erased after retraction.grace_days."""
-    with Site(folder) as site:
-        retractions.retract(site, named_study(site.archive, uid).key, actor(), reason)
-        days = site.config.get(RetractionSettings).grace_days
+    with LocalNode(folder) as local:
+        retractions.retract(local, named_study(local.archive, uid).key, actor(), reason)
+        days = local.config.get(RetractionSettings).grace_days
     click.echo(f"Retracted. `edgenode study restore` brings it back for {days:g} days.")
 
 
@@ -29,8 +29,8 @@ def retract(folder: Path, uid: str, reason: str) -> None:
 @click.pass_obj
 def restore(folder: Path, uid: str) -> None:
     """Bring back a retracted study that has not been erased yet."""
-    with Site(folder) as site:
-        retractions.restore(site, named_study(site.archive, uid).key, actor())
+    with LocalNode(folder) as local:
+        retractions.restore(local, named_study(local.archive, uid).key, actor())
     click.echo("Restored.")
 
 
@@ -40,8 +40,8 @@ def restore(folder: Path, uid: str) -> None:
 @click.pass_obj
 def erase(folder: Path, uid: str) -> None:
     """Erase a retracted study at every node now, for good."""
-    with Site(folder) as site:
-        retractions.erase(site, named_study(site.archive, uid).key, actor())
+    with LocalNode(folder) as local:
+        retractions.erase(local, named_study(local.archive, uid).key, actor())
     click.echo("Erased here. Other nodes erase it when they next sync.")
 
 
@@ -50,7 +50,7 @@ def erase(folder: Path, uid: str) -> None:
 @click.pass_obj
 def retracted(folder: Path, output_format: str) -> None:
     """List what is retracted and can still be restored."""
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         rows = [
             (
                 uid_of(one.study),
@@ -61,7 +61,7 @@ def retracted(folder: Path, output_format: str) -> None:
                 one.reason,
                 None if one.days_left is None else round(one.days_left, 1),
             )
-            for one in retractions.retracted(site)
+            for one in retractions.retracted(local)
         ]
     print_rows(output_format, ("study", "instances", "author", "node", "at", "reason", "days_left"), rows)
 

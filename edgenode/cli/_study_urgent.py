@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor, record
 from edgenode.cli._studies import named_study
 
@@ -15,11 +15,11 @@ def urgent(folder: Path, uid: str, off: bool) -> None:
     """Let a study overtake the others, on every link that it has yet to cross."""
     from edgenode.clinical.urgency import set_urgent
 
-    with Site(folder) as site:
-        study = named_study(site.archive, uid)
-        set_urgent(site.archive, study.key, not off, actor().name)
+    with LocalNode(folder) as local:
+        study = named_study(local.archive, uid)
+        set_urgent(local.archive, study.key, not off, actor().name)
         detail = "study urgent --off" if off else "study urgent"
-        record(site, "configure", studies=[study.key], detail=detail)
+        record(local, "configure", studies=[study.key], detail=detail)
     click.echo(f"Study {study.uid} is {'not ' if off else ''}urgent.")
 
 

@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import together
 from edgenode.cli._output import format_option, print_rows
@@ -35,8 +35,8 @@ def command() -> None:
 @click.pass_obj
 def list_(folder: Path, /, limit: int, output_format: str, **wanted: Any) -> None:
     """Show the newest entries. TEXT is part of an actor, protocol, study UID, detail or address."""
-    with Site(folder) as site:
-        found = audit.search(site.private, audit.Filter(**wanted), limit=limit)
+    with LocalNode(folder) as local:
+        found = audit.search(local.private, audit.Filter(**wanted), limit=limit)
     print_rows(output_format, audit.COLUMNS[:-2], (astuple(entry)[:-2] for entry in found))
 
 
@@ -53,9 +53,9 @@ def list_(folder: Path, /, limit: int, output_format: str, **wanted: Any) -> Non
 @click.pass_obj
 def export(folder: Path, /, output_format: str, **wanted: Any) -> None:
     """Print the trail, oldest first. A whole one in JSON lines can be verified anywhere."""
-    with Site(folder) as site:
-        lines = audit.export(site.private, audit.Filter(**wanted), output_format)
-        record(site, "export", detail="audit trail")
+    with LocalNode(folder) as local:
+        lines = audit.export(local.private, audit.Filter(**wanted), output_format)
+        record(local, "export", detail="audit trail")
         sys.stdout.buffer.writelines(lines)
 
 
@@ -70,7 +70,7 @@ def verify(folder: Path, file: BinaryIO | None, anchor: str) -> None:
     if file:
         count, head = audit.verify_entries(audit.read_export(file), anchor)
     else:
-        with Site(folder) as site:
-            count, head = audit.verify(site.private, anchor)
+        with LocalNode(folder) as local:
+            count, head = audit.verify(local.private, anchor)
     click.echo(f"The chain of {count} entries is whole. Keep its newest hash somewhere else:", err=True)
     click.echo(head)

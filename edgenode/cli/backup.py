@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._archives import all_archives
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
@@ -58,15 +58,15 @@ def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) ->
 
     if destination.resolve().is_relative_to(folder.resolve()):
         raise BadCall("A backup inside the node's folder is lost with it. Choose another disk.")
-    with Site(folder) as site:
-        vault = Vault.open_or_create(destination, site.name, passphrase)
+    with LocalNode(folder) as local:
+        vault = Vault.open_or_create(destination, local.name, passphrase)
         if destination.stat().st_dev == folder.stat().st_dev:
             click.echo(
                 f"Warning: {destination} is on the node's own disk. Is the other one mounted?", err=True
             )
         with vault.locked(writing=True):
-            record(site, "export", detail=f"backup to {destination}")
-            saved = saving.save(site, all_archives(site), vault, tracked)
+            record(local, "export", detail=f"backup to {destination}")
+            saved = saving.save(local, all_archives(local), vault, tracked)
             click.echo(
                 f"Snapshot {saved.snapshot}: {saved.studies} studies, {saved.objects} objects, "
                 f"{vault.bytes_added / 1e6:.1f} MB added, {'' if passphrase else 'not '}encrypted."

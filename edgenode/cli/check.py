@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._archives import all_archives
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import Corrupt
@@ -33,28 +33,28 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     Config(folder)  # refuses a folder that is no node before anything in it is touched
     result: dict[str, Any] = {"v": 1, "documents": 0, "objects": 0, "damaged": 0, "missing": []}
     result["files"] = databases.mend_all(folder, force_index=rebuild_index)
-    with Site(folder) as site:
-        for archive in all_archives(site):
-            _check(site, archive, result)
+    with LocalNode(folder) as local:
+        for archive in all_archives(local):
+            _check(local, archive, result)
             if dismiss:
-                losses.dismiss(site, archive)
-        summaries.compare_soon(site)
+                losses.dismiss(local, archive)
+        summaries.compare_soon(local)
     for line in [json.dumps(result, indent=2)] if as_json else map(printable, _lines(result)):
         click.echo(line)
     sys.exit(1 if result["files"] or result["damaged"] or result["missing"] else 0)
 
 
-def _check(site: Site, archive: Archive, result: dict[str, Any]) -> None:
+def _check(local: LocalNode, archive: Archive, result: dict[str, Any]) -> None:
     from edgenode.verify import damage, databases, losses, scrub
 
     try:
         archive.index.catch_up()
     except Corrupt:
-        result["damaged"] += damage.examine_catalog(site, archive)
+        result["damaged"] += damage.examine_catalog(local, archive)
         archive.index.catch_up()
 
     def each_item() -> Iterator[int]:
-        for step in scrub.steps(site, archive):
+        for step in scrub.steps(local, archive):
             for count in ("documents", "objects", "damaged"):
                 result[count] += getattr(step, count)
             yield from range(step.documents + step.objects)
@@ -62,9 +62,9 @@ def _check(site: Site, archive: Archive, result: dict[str, Any]) -> None:
     for _ in tracked(each_item(), scrub.size(archive), "Checking"):
         pass
     databases.clear_catalog(archive.folder)
-    site.alarms.clear(f"database:{archive.origin}")
-    scrub.remember(site, archive, "", time.time())
-    for loss in losses.review(site, archive):
+    local.alarms.clear(f"database:{archive.origin}")
+    scrub.remember(local, archive, "", time.time())
+    for loss in losses.review(local, archive):
         kind = "document" if loss.is_document else "object"
         instance = losses.instance_of(archive, loss)
         result["missing"].append(

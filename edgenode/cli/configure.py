@@ -4,7 +4,7 @@ from typing import Any
 import click
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig
 from edgenode.model.text import read_text
 
@@ -24,6 +24,6 @@ def command(folder: Path, file: Path) -> None:
         given = msgspec.json.decode(read_text(file), type=dict[str, dict[str, Any]])
     except (msgspec.DecodeError, RecursionError) as error:
         raise BadConfig(f"{file} is not JSON with an object for each table: {error}. Correct it.") from None
-    with Site(folder) as site:
-        for key in configure(site, given, str(file)):
+    with LocalNode(folder) as local:
+        for key in configure(local, given, str(file)):
             click.echo(key)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor
 from edgenode.cli._options import reason_option
 from edgenode.cli._output import format_option, print_rows
@@ -31,10 +31,10 @@ def add(folder: Path, uid: str, values: tuple[str, ...], patient: bool, reason: 
     changes = {keyword: text for keyword, _, text in (value.partition("=") for value in values)}
     if patient and not changes.keys() <= set(corrections.PATIENT_KEYWORDS):
         raise BadCall(f"--patient goes with {', '.join(corrections.PATIENT_KEYWORDS)} only.")
-    with Site(folder) as site:
-        key = named_study(site.archive, uid).key
-        studies = studies_of_patient(site.archive, key) if patient else [key]
-        click.echo(corrections.correct(site, studies, changes, actor(), reason))
+    with LocalNode(folder) as local:
+        key = named_study(local.archive, uid).key
+        studies = studies_of_patient(local.archive, key) if patient else [key]
+        click.echo(corrections.correct(local, studies, changes, actor(), reason))
 
 
 @command.command()
@@ -44,9 +44,9 @@ def add(folder: Path, uid: str, values: tuple[str, ...], patient: bool, reason: 
 @click.pass_obj
 def merge(folder: Path, uid: str, into: str, reason: str) -> None:
     """Merge the patient of the study UID, with all their studies, into another patient."""
-    with Site(folder) as site:
-        source, target = (named_study(site.archive, name).key for name in (uid, into))
-        click.echo(corrections.merge(site, source, target, actor(), reason))
+    with LocalNode(folder) as local:
+        source, target = (named_study(local.archive, name).key for name in (uid, into))
+        click.echo(corrections.merge(local, source, target, actor(), reason))
 
 
 @command.command()
@@ -54,8 +54,8 @@ def merge(folder: Path, uid: str, into: str, reason: str) -> None:
 @click.pass_obj
 def undo(folder: Path, correction: str) -> None:
     """Undo a correction or a merge."""
-    with Site(folder) as site:
-        click.echo(corrections.undo(site, correction, actor()))
+    with LocalNode(folder) as local:
+        click.echo(corrections.undo(local, correction, actor()))
 
 
 @command.command("list")
@@ -64,8 +64,8 @@ def undo(folder: Path, correction: str) -> None:
 @click.pass_obj
 def list_(folder: Path, uid: str | None, output_format: str) -> None:
     """List the corrections of one study, or of all, newest first."""
-    with Site(folder) as site:
-        changes = corrections.history(site.archive, named_study(site.archive, uid).key if uid else None)
+    with LocalNode(folder) as local:
+        changes = corrections.history(local.archive, named_study(local.archive, uid).key if uid else None)
     columns = ("id", "study", "keyword", "old", "new", "author", "node", "at", "reason", "state")
     rows = [
         (c.id, uid_of(c.study), c.keyword, c.old, c.new, c.author, c.node, c.at, c.reason, _state(c))

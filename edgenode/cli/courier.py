@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.model.amounts import size_text
 from edgenode.model.errors import BadCall, NotFound
@@ -32,18 +32,18 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
     from edgenode.sync.courier.pack import pack
     from edgenode.sync.trust import peers
 
-    with Site(folder) as site, Progress(console=Console(stderr=True), transient=True) as progress:
-        linked = peers.parents(site) or [peer for peer in peers.all_peers(site) if not peer.revoked]
+    with LocalNode(folder) as local, Progress(console=Console(stderr=True), transient=True) as progress:
+        linked = peers.parents(local) or [peer for peer in peers.all_peers(local) if not peer.revoked]
         if not name and len(linked) != 1:
             raise BadCall("Say whom it is for with --peer. See `edgenode peer list`.")
-        peer = peers.named(site, name) if name else linked[0]
+        peer = peers.named(local, name) if name else linked[0]
         task = progress.add_task("Packing")
 
         def show(done: int, total: int) -> None:
             progress.update(task, completed=done, total=total)
 
-        packed = asyncio.run(pack(site, peer, drive, show, everything=everything))
-        record(site, "export", detail=f"courier: {packed.objects} objects for {peer.name}")
+        packed = asyncio.run(pack(local, peer, drive, show, everything=everything))
+        record(local, "export", detail=f"courier: {packed.objects} objects for {peer.name}")
     click.echo(
         f"Packed {packed.documents} documents and {packed.objects} objects ({size_text(packed.bytes)}) "
         f"for {peer.name}. The drive can be taken out."
@@ -60,8 +60,8 @@ def unpack(folder: Path, drive: Path) -> None:
     """Take in whatever the folder DRIVE holds for this node. Then pack, to send the receipts back."""
     from edgenode.sync.courier.unpack import unpack
 
-    with Site(folder) as site:
-        results = asyncio.run(unpack(site, drive))
+    with LocalNode(folder) as local:
+        results = asyncio.run(unpack(local, drive))
     if not results:
         raise NotFound(f"{drive} holds nothing for this node. Give the folder that `courier pack` was given.")
     for result in results:

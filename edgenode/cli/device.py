@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall, BadConfig
@@ -47,10 +47,10 @@ def add(
         raise BadCall("--token-file goes with --dicomweb. Give both, or neither.")
     token = _read_token(token_file) if token_file else ""
     device = devices.Device(aet, *devices.parse_address(address), charset, tls, any_address, dicomweb, token)
-    with Site(folder) as site:
-        devices.add(site.private, device)
-        record(site, "configure", detail=f"device add {aet} {device.address}")
-        site.bell.ring()
+    with LocalNode(folder) as local:
+        devices.add(local.private, device)
+        record(local, "configure", detail=f"device add {aet} {device.address}")
+        local.wakeup.notify()
     click.echo(f"Registered {aet} at {device.address}.")
 
 
@@ -67,10 +67,10 @@ def _read_token(file: Path) -> str:
 def list_(folder: Path, output_format: str) -> None:
     """List the registered devices."""
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         rows = [
             (d.aet, d.address, d.tls, d.any_address, d.charset, re.sub(r"//[^/]*@", "//", d.dicomweb))
-            for d in devices.registered(site.private)
+            for d in devices.registered(local.private)
         ]
     print_rows(output_format, ("aet", "address", "tls", "any_address", "charset", "dicomweb"), rows)
 
@@ -81,8 +81,8 @@ def list_(folder: Path, output_format: str) -> None:
 def remove(folder: Path, aet: str) -> None:
     """Forget a device. It can no longer query, retrieve or be sent to."""
 
-    with Site(folder) as site:
-        devices.remove(site.private, aet)
-        record(site, "configure", detail=f"device remove {aet}")
-        site.bell.ring()
+    with LocalNode(folder) as local:
+        devices.remove(local.private, aet)
+        record(local, "configure", detail=f"device remove {aet}")
+        local.wakeup.notify()
     click.echo(f"Removed {aet}.")

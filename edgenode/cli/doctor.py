@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 
 
 @click.command("doctor")
@@ -16,8 +16,8 @@ def command(folder: Path, as_json: bool) -> None:
     from edgenode.node.doctor import examine
 
     findings = []
-    with Site(folder) as site:
-        for finding in examine(site):
+    with LocalNode(folder) as local:
+        for finding in examine(local):
             findings.append(finding)
             if not as_json:
                 click.echo(f"{finding.verdict:8}{finding.check}: {finding.words}")

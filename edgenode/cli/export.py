@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
@@ -25,15 +25,15 @@ def command(folder: Path, target: Path, study_uids: tuple[str, ...], original: b
     from edgenode.files import exporter
 
     failures: Counter[str] = Counter()
-    with Site(folder) as site:
-        keys = exporter.study_keys(site.archive, study_uids)
-        known = [instance for key in keys for instance in retrieve.of_study(site.archive, key)]
+    with LocalNode(folder) as local:
+        keys = exporter.study_keys(local.archive, study_uids)
+        known = [instance for key in keys for instance in retrieve.of_study(local.archive, key)]
         wanted = [instance for instance in known if instance.held or study_uids]
         target.mkdir(parents=True, exist_ok=True)
-        record(site, "export", studies=(i.study for i in wanted))
+        record(local, "export", studies=(i.study for i in wanted))
         for instance in tracked(wanted, len(wanted), "Exporting"):
             try:
-                exporter.write(site.archive, instance, target, original=original)
+                exporter.write(local.archive, instance, target, original=original)
             except (BadDicom, Corrupt, NotHeld) as error:
                 failures[str(error)] += 1
     click.echo(f"{len(wanted) - failures.total()} written to {target}")

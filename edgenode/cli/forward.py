@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
@@ -25,10 +25,10 @@ def add(folder: Path, name: str, aet: str, selector: Json | None, existing: bool
     """Add the rule NAME, by which the running node sends new images on to the device AET."""
     from edgenode.dimse import forwarding
 
-    with Site(folder) as site:
-        forwarding.add_rule(site, name, aet, selector or {}, existing=existing)
-        record(site, "configure", detail=f"forward add {name} {aet}")
-        site.bell.ring()
+    with LocalNode(folder) as local:
+        forwarding.add_rule(local, name, aet, selector or {}, existing=existing)
+        record(local, "configure", detail=f"forward add {name} {aet}")
+        local.wakeup.notify()
     click.echo(f"Rule {name} forwards to {aet}.")
 
 
@@ -39,8 +39,8 @@ def list_(folder: Path, output_format: str) -> None:
     """List the rules."""
     from edgenode.dimse import forwarding
 
-    with Site(folder) as site:
-        rows = [(r.name, r.aet, json.dumps(r.selector, ensure_ascii=False)) for r in forwarding.rules(site)]
+    with LocalNode(folder) as local:
+        rows = [(r.name, r.aet, json.dumps(r.selector, ensure_ascii=False)) for r in forwarding.rules(local)]
     print_rows(output_format, ("name", "aet", "filter"), rows)
 
 
@@ -51,9 +51,9 @@ def remove(folder: Path, name: str) -> None:
     """Remove a rule. What it has queued is still sent."""
     from edgenode.dimse import forwarding
 
-    with Site(folder) as site:
-        forwarding.remove_rule(site, name)
-        record(site, "configure", detail=f"forward remove {name}")
+    with LocalNode(folder) as local:
+        forwarding.remove_rule(local, name)
+        record(local, "configure", detail=f"forward remove {name}")
     click.echo(f"Removed {name}.")
 
 
@@ -64,9 +64,9 @@ def queue(folder: Path, output_format: str) -> None:
     """Show what waits to be sent, and why."""
     from edgenode.dimse import forwarding
 
-    with Site(folder) as site:
-        alarms = {alarm.key: alarm.message for alarm in site.alarms.all()}
-        rows = [(aet, n, why or alarms.get(f"forward:{aet}", "")) for aet, n, why in forwarding.queue(site)]
+    with LocalNode(folder) as local:
+        alarms = {alarm.key: alarm.message for alarm in local.alarms.all()}
+        rows = [(aet, n, why or alarms.get(f"forward:{aet}", "")) for aet, n, why in forwarding.queue(local)]
     print_rows(output_format, ("aet", "instances", "problem"), rows)
 
 
@@ -77,8 +77,8 @@ def clear(folder: Path, aet: str) -> None:
     """Give up on all that waits for a device."""
     from edgenode.dimse import forwarding
 
-    with Site(folder) as site:
-        count = forwarding.clear(site, aet)
-        record(site, "configure", detail=f"forward clear {aet}")
-        site.bell.ring()
+    with LocalNode(folder) as local:
+        count = forwarding.clear(local, aet)
+        record(local, "configure", detail=f"forward clear {aet}")
+        local.wakeup.notify()
     click.echo(f"{count} taken off the queue")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
@@ -37,15 +37,15 @@ def export(folder: Path, target: Path, study_uids: tuple[str, ...], search: str,
     from edgenode.insight.hdf5 import writing
 
     library("h5py", "hdf5")
-    with Site(folder) as site:
-        archive, private = site.archive, private_names(folder)
+    with LocalNode(folder) as local:
+        archive, private = local.archive, private_names(folder)
         keys = exporter.study_keys(archive, study_uids)
         if search:
             hits = scan(archive, Query(search=search, private=private, studies=keys if study_uids else None))
             keys = [key for hit in hits for key in hit.studies]
         known = [instance for key in keys for instance in retrieve.of_study(archive, key)]
         held = [instance for instance in known if instance.held]
-        record(site, "export", studies=(i.study for i in held), detail="hdf5")
+        record(local, "export", studies=(i.study for i in held), detail="hdf5")
         outcomes = Counter(
             tracked(writing.write(archive, held, target, private, original=original), len(held), "Exporting")
         )
@@ -70,14 +70,14 @@ def import_(folder: Path, source: Path) -> None:
     from edgenode.insight.hdf5 import reading
 
     tally = Tally()
-    with Site(folder) as site, reading.instances(source) as groups:
+    with LocalNode(folder) as local, reading.instances(source) as groups:
         try:
             for group in tracked(groups, len(groups), "Importing"):
-                tally.add(group.name, reading.store(site.archive, group))
+                tally.add(group.name, reading.store(local.archive, group))
         finally:
             if tally.studies:
-                record(site, "store", studies=tally.studies)
-        site.archive.settle()
+                record(local, "store", studies=tally.studies)
+        local.archive.try_catch_up_index()
     click.echo(", ".join(f"{tally.states[state]} {state}" for state in ("stored", "duplicate", "refused")))
     for reason, names in tally.skipped.items():
         click.echo(f"{len(names)} refused, the first at {names[0]!a}: {reason}")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._progress import tracked
 
@@ -31,15 +31,15 @@ def command(folder: Path, paths: tuple[Path, ...], charset: str, as_json: bool) 
     devices.check_charset(charset)
     logging.disable(logging.WARNING)  # The summary gives each reason once.
     tally = importer.Tally()
-    with Site(folder) as site:
-        entries = list(sources.entries(paths, avoid=site.folder))
+    with LocalNode(folder) as local:
+        entries = list(sources.entries(paths, avoid=local.folder))
         try:
-            for entry, outcome in tracked(importer.run(site, entries, charset), len(entries), "Importing"):
+            for entry, outcome in tracked(importer.run(local, entries, charset), len(entries), "Importing"):
                 tally.add(entry.name, outcome)
         finally:
             _report(tally.states["stored"], tally.states["duplicate"], tally.skipped, as_json)
             if tally.studies:
-                record(site, "store", studies=tally.studies)
+                record(local, "store", studies=tally.studies)
     if tally.states["refused"]:
         sys.exit(1)
 

@@ -36,7 +36,7 @@ _PORT = click.IntRange(1, 65535)
 @click.pass_obj
 def command(folder: Path, /, **given: Any) -> None:
     """Create a node in the folder that --dir names."""
-    from edgenode.archive.local_node import Site, check_new
+    from edgenode.archive.local_node import LocalNode, check_new
     from edgenode.settings.config import render
 
     tables = {
@@ -51,6 +51,6 @@ def command(folder: Path, /, **given: Any) -> None:
 
         check_new(folder, render(values))  # before anything is made on the server, or overwritten here
         values["storage"] = provision(given["couchdb"], given["name"], folder)
-    with Site.create(folder, values) as site:
-        site.archive.settle()
+    with LocalNode.create(folder, values) as local:
+        local.archive.try_catch_up_index()
     click.echo(f"Created node {given['name']} in {folder}. Start it with `edgenode run`.", err=True)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options, shared_project_option
 from edgenode.model.canonical import Json
@@ -36,8 +36,8 @@ def command(
     from edgenode.sync.trust.invitations import invite
 
     scope = peers.Scope(list(physicians), selector, project, own_studies)
-    with Site(folder) as site:
-        click.echo(invite(site, name, scope, process_of))
-        record(site, "configure", detail=f"invite {name}")
-        if peers.find(site, name):
+    with LocalNode(folder) as local:
+        click.echo(invite(local, name, scope, process_of))
+        record(local, "configure", detail=f"invite {name}")
+        if peers.find(local, name):
             click.echo(f"Note: whoever joins with this replaces {name}, and gets its studies.", err=True)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.model.canonical import Json
@@ -29,9 +29,9 @@ def command(
     from edgenode.sync.trust.peers import Scope
 
     scope = Scope(filter=selector, project=project)
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         text = sys.stdin.read() if invitation == "-" else invitation
-        peer = asyncio.run(join(site, text, scope, via, by_courier=by_courier))
-        record(site, "configure", detail=f"join {peer.name}")
+        peer = asyncio.run(join(local, text, scope, via, by_courier=by_courier))
+        record(local, "configure", detail=f"join {peer.name}")
     state = "once it unpacks this node's first drive" if by_courier else f"at {peer.address}"
     click.echo(f"Linked to {peer.name} {state}.", err=True)

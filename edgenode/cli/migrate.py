@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._progress import tracked
 
@@ -30,7 +30,7 @@ def command(ctx: click.Context, url: str | None, embedded: bool) -> None:
     if (embedded and is_typed) or not (embedded or url):
         raise click.UsageError("Give either --couchdb URL or --embedded.")
     folder: Path = ctx.obj
-    with Site(folder) as site:
-        outcome = migrate(site, None if embedded else url, tracked)
-        record(site, "configure", detail="migrate")
+    with LocalNode(folder) as local:
+        outcome = migrate(local, None if embedded else url, tracked)
+        record(local, "configure", detail="migrate")
     click.echo(outcome)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
@@ -28,12 +28,12 @@ def add(folder: Path, url: str, selector: Json | None, both_ways: bool) -> None:
     """
     from edgenode.admin import mirrors
 
-    with Site(folder) as site:
-        mirror = mirrors.add(site, url, selector, both_ways)
-        record(site, "configure", detail=f"mirror add {mirror.name}")
+    with LocalNode(folder) as local:
+        mirror = mirrors.add(local, url, selector, both_ways)
+        record(local, "configure", detail=f"mirror add {mirror.name}")
         click.echo(
             f"Mirroring to {mirror.name}. To serve from it, create a node with "
-            f"`edgenode init --name {site.name} --couchdb URL`."
+            f"`edgenode init --name {local.name} --couchdb URL`."
         )
 
 
@@ -44,8 +44,8 @@ def list_(folder: Path, output_format: str) -> None:
     """Show each mirror's state, as CouchDB's scheduler has it."""
     from edgenode.admin import mirrors
 
-    with Site(folder) as site:
-        rows = [[state[column] for column in _COLUMNS] for state in mirrors.states(site)]
+    with LocalNode(folder) as local:
+        rows = [[state[column] for column in _COLUMNS] for state in mirrors.states(local)]
     print_rows(output_format, _COLUMNS, rows)
 
 
@@ -56,7 +56,7 @@ def remove(folder: Path, name: str) -> None:
     """Stop a mirror. What it has got stays there."""
     from edgenode.admin import mirrors
 
-    with Site(folder) as site:
-        mirrors.remove(site, name)
-        record(site, "configure", detail=f"mirror remove {name}")
+    with LocalNode(folder) as local:
+        mirrors.remove(local, name)
+        record(local, "configure", detail=f"mirror remove {name}")
     click.echo(f"Stopped mirroring to {name}.")

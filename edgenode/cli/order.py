@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor, record
 from edgenode.cli._output import format_option, print_rows
 
@@ -54,9 +54,9 @@ def add(folder: Path, /, at: str, urgent: bool, **options: str | None) -> None:
 
     given = {_KEYWORDS[name]: value for name, value in options.items()}
     given["RequestedProcedurePriority"] = "STAT" if urgent else None
-    with Site(folder) as site:
-        order = orders.create(site.archive, given, site=at, author=actor().name)
-        record(site, "store", studies=[order.study], detail="order")
+    with LocalNode(folder) as local:
+        order = orders.create(local.archive, given, site=at, author=actor().name)
+        record(local, "store", studies=[order.study], detail="order")
     click.echo(order.as_json()["StudyInstanceUID"])
 
 
@@ -69,9 +69,11 @@ def list_(folder: Path, everything: bool, at: str, output_format: str) -> None:
     """List the orders that are still open."""
     from edgenode.clinical import orders
 
-    with Site(folder) as site:
-        found = [order.as_json() for order in orders.listing(site.archive, site=at, open_only=not everything)]
-        record(site, "search", detail="orders")
+    with LocalNode(folder) as local:
+        found = [
+            order.as_json() for order in orders.listing(local.archive, site=at, open_only=not everything)
+        ]
+        record(local, "search", detail="orders")
     details = _TABLE if output_format == "table" else ("StudyInstanceUID", *orders.FIELDS)
     columns = ("site", "state", *details)
     print_rows(
@@ -86,7 +88,7 @@ def cancel(folder: Path, name: str) -> None:
     """Take an order off the worklist."""
     from edgenode.clinical import orders
 
-    with Site(folder) as site:
-        order = orders.cancel(site.archive, orders.get(site.archive, name), author=actor().name)
-        record(site, "correct", studies=[order.study], detail="order cancelled")
+    with LocalNode(folder) as local:
+        order = orders.cancel(local.archive, orders.get(local.archive, name), author=actor().name)
+        record(local, "correct", studies=[order.study], detail="order cancelled")
     click.echo("Cancelled.")

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.index.search.levels import LEVELS, Level
 
@@ -24,8 +24,8 @@ def command(folder: Path, target: Path, search: str, level: Level, columns: str)
     from edgenode.archive.search import private_names, split_keys
     from edgenode.insight import parquet
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         query = Query(level, search=search, fields=split_keys(columns), private=private_names(folder))
-        count, studies = parquet.write(site.archive, query, target)
-        record(site, "export", studies=sorted(studies), detail="parquet")
+        count, studies = parquet.write(local.archive, query, target)
+        record(local, "export", studies=sorted(studies), detail="parquet")
     click.echo(f"{count} rows written to {target}")

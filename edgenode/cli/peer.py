@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options
 from edgenode.cli._output import format_option, print_rows
@@ -27,12 +27,12 @@ def command() -> None:
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the peers, and the invitations not yet used."""
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         rows = [
             (p.name, p.side, p.node, p.address, "revoked" if p.revoked else "linked", _described(p.scope))
-            for p in peers.all_peers(site)
+            for p in peers.all_peers(local)
         ]
-        invited = invitations.invited(site)
+        invited = invitations.invited(local)
     rows += [(name, "child", "", "", "invited", _described(scope)) for name, scope in invited.items()]
     print_rows(output_format, ("name", "side", "node", "address", "state", "scope"), rows)
 
@@ -60,14 +60,14 @@ def scope_(
 
     Studies that enter the scope are sent, however old. Those that leave it are removed from a child.
     """
-    with Site(folder) as site:
-        before = None if peers.find(site, name) else invitations.invited(site).get(name)
+    with LocalNode(folder) as local:
+        before = None if peers.find(local, name) else invitations.invited(local).get(name)
         if before is None:
-            peer = peers.named(site, name)
+            peer = peers.named(local, name)
             name, before = peer.name, peer.scope
         for node in sites:
-            is_other_node = re.fullmatch(NODE_NAME, node) and node != site.name
-            if not is_other_node or peers.named(site, name).side != "child":
+            is_other_node = re.fullmatch(NODE_NAME, node) and node != local.name
+            if not is_other_node or peers.named(local, name).side != "child":
                 raise BadCall("--site takes the name of a node that is below one of this node's children.")
         scope = before
         if physicians or selector is not None or clear:
@@ -78,12 +78,12 @@ def scope_(
             own_studies=before.own_studies if own_studies is None else own_studies,
         )
         if scope != before:
-            invitations.set_scope(site, name, scope)
-            record(site, "configure", detail=f"peer scope {name}")
+            invitations.set_scope(local, name, scope)
+            record(local, "configure", detail=f"peer scope {name}")
         for node in sites:
-            lineage.grant(site, name, node)
-            peers.publish(site)
-            record(site, "configure", detail=f"peer scope {name} --site {node}")
+            lineage.grant(local, name, node)
+            peers.publish(local)
+            record(local, "configure", detail=f"peer scope {name} --site {node}")
     click.echo(_described(scope))
 
 
@@ -92,9 +92,9 @@ def scope_(
 @click.pass_obj
 def revoke(folder: Path, name: str) -> None:
     """End the link to NAME at once, or cancel its invitation. Both nodes keep what they hold."""
-    with Site(folder) as site:
-        invitations.revoke(site, name)
-        record(site, "configure", detail=f"peer revoke {name}")
+    with LocalNode(folder) as local:
+        invitations.revoke(local, name)
+        record(local, "configure", detail=f"peer revoke {name}")
     click.echo(f"Revoked {name}.", err=True)
 
 
@@ -106,11 +106,11 @@ def address_(folder: Path, name: str, address: str) -> None:
     """Reach the parent NAME at a new address. Its certificate must be the same."""
     from edgenode.sync.client import check_address
 
-    with Site(folder) as site:
-        if peers.named(site, name).side != "parent":
+    with LocalNode(folder) as local:
+        if peers.named(local, name).side != "parent":
             raise BadCall(f"{name} is a child, which calls this node. Only a parent has an address.")
-        peers.update(site, name, address=check_address(address))
-        record(site, "configure", detail=f"peer address {name}")
+        peers.update(local, name, address=check_address(address))
+        record(local, "configure", detail=f"peer address {name}")
 
 
 def _described(scope: Scope) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor
 from edgenode.cli._options import filter_option
 from edgenode.cli._output import format_option, print_rows
@@ -61,8 +61,8 @@ def create(
 
     key = projects.parse_key(read_text(key_file)) if key_file else None
     chosen = _profile(profile, exclude_heads)
-    with Site(folder) as site:
-        projects.create(site, name, selector, chosen, key, by=actor())
+    with LocalNode(folder) as local:
+        projects.create(local, name, selector, chosen, key, by=actor())
     click.echo(f"Project {name} is created, with profile {chosen.name}.")
     click.echo(f"See what it does: edgenode project preview {name}", err=True)
     click.echo(f"Invite a recipient: edgenode invite NODE --project {name}", err=True)
@@ -85,10 +85,10 @@ def set_(
     if (has_filter and no_filter) or not (has_filter or no_filter or profile or closed is not None):
         raise click.UsageError("Give --filter or --no-filter, --profile, --close or --open.")
     scope = {} if no_filter else selector
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         # A change of profile must not let head scans through as a side effect.
-        chosen = _profile(profile, projects.get(site, name).profile.exclude_heads) if profile else None
-        admin.change(site, name, selector=scope, profile=chosen, closed=closed, by=actor())
+        chosen = _profile(profile, projects.get(local, name).profile.exclude_heads) if profile else None
+        admin.change(local, name, selector=scope, profile=chosen, closed=closed, by=actor())
     click.echo(f"Project {name} is changed.")
 
 
@@ -99,7 +99,7 @@ def list_(folder: Path, output_format: str) -> None:
     """List the projects of this node."""
     from edgenode.deid.project import projects
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         rows = [
             (
                 one.name,
@@ -109,7 +109,7 @@ def list_(folder: Path, output_format: str) -> None:
                 one.fingerprint,
                 canonical.encode(one.selector).decode(),
             )
-            for one in projects.listing(site)
+            for one in projects.listing(local)
         ]
     print_rows(output_format, ("name", "state", "profile", "heads", "fingerprint", "filter"), rows)
 
@@ -122,9 +122,9 @@ def status(folder: Path, name: str | None, as_json: bool) -> None:
     """Count the instances that are released, withheld and pending."""
     from edgenode.deid.project import ledger, projects
 
-    with Site(folder) as site:
-        names = [name] if name else projects.names(site)
-        counts = {one: ledger.counts(site, one) for one in names}
+    with LocalNode(folder) as local:
+        names = [name] if name else projects.names(local)
+        counts = {one: ledger.counts(local, one) for one in names}
     if as_json:
         everything = {one: asdict(count) for one, count in counts.items()}
         click.echo(canonical.encode(everything[name] if name else everything))
@@ -147,8 +147,8 @@ def update(ctx: click.Context, name: str) -> None:
     """Make the pending copies now. A running node does this by itself."""
     from edgenode.deid.project import copier
 
-    with Site(ctx.obj) as site:
-        copier.update(site, name)
+    with LocalNode(ctx.obj) as local:
+        copier.update(local, name)
     ctx.invoke(status, name=name)
 
 
@@ -162,8 +162,8 @@ def preview(folder: Path, name: str, study: str | None, everything: bool, output
     """Show a sample's attributes before and after. The output holds the patient's identity."""
     from edgenode.deid.project.preview import preview
 
-    with Site(folder) as site:
-        result = preview(site, name, study, by=actor())
+    with LocalNode(folder) as local:
+        result = preview(local, name, study, by=actor())
     rows = [
         row
         for row in result.rows
@@ -185,8 +185,8 @@ def key(folder: Path, name: str) -> None:
     """Print the project's secret key, for another site of the project. Never give it to a recipient."""
     from edgenode.deid.project import projects
 
-    with Site(folder) as site:
-        click.echo(projects.share_key(site, name, by=actor()))
+    with LocalNode(folder) as local:
+        click.echo(projects.share_key(local, name, by=actor()))
 
 
 @command.command("opt-out")
@@ -199,8 +199,8 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
     """Keep a patient out of research, and withdraw the copies that were made."""
     from edgenode.deid.project import admin
 
-    with Site(folder) as site:
-        result = admin.set_consent(site, patient_id, opted_out=not undo, at=at, project=project, by=actor())
+    with LocalNode(folder) as local:
+        result = admin.set_consent(local, patient_id, opted_out=not undo, at=at, project=project, by=actor())
     click.echo(f"Opted {'in' if undo else 'out'}. Studies of this patient here: {result.studies}.")
     if not result.studies:
         click.echo("No study here has that ID, so check it. It is noted for future studies.", err=True)
@@ -220,8 +220,8 @@ def reidentify(folder: Path, name: str, pseudonym: str, reason: str, output_form
     """Find the patient behind a copy's Patient ID or Study Instance UID. This is audited."""
     from edgenode.deid.project import admin
 
-    with Site(folder) as site:
-        studies = admin.reidentify(site, name, pseudonym, reason, by=actor())
+    with LocalNode(folder) as local:
+        studies = admin.reidentify(local, name, pseudonym, reason, by=actor())
     keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyDate")
     rows = [(s.site, *(s.attributes.get(keyword, "") for keyword in keywords), s.uid) for s in studies]
     print_rows(output_format, ("site", *keywords, "StudyInstanceUID"), rows)
@@ -238,12 +238,12 @@ def export(folder: Path, target: Path, project: str) -> None:
 
     Exporting to the same folder again also deletes the files of copies that have been withdrawn.
     """
-    from edgenode.deid.project import export
+    from edgenode.deid.project import copier, export
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         if project:
-            copier.update(site, project)
-        selection = export.select(site, project, by=actor())
+            copier.update(local, project)
+        selection = export.select(local, project, by=actor())
         withdrawn = export.prepare(target, selection)
         for entry in tracked(selection.entries, len(selection.entries), "Exporting"):
             export.write(target / entry.path, export.file_pieces(selection, entry))

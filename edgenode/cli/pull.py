@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall
@@ -51,17 +51,17 @@ def command(
 
     match = dict(map(_parsed, matches))
     results = {}
-    with Site(folder) as site, ExitStack() as stack:
-        device = devices.get(site.private, aet)
+    with LocalNode(folder) as local, ExitStack() as stack:
+        device = devices.get(local.private, aet)
         if not (by_get or is_running(folder)):  # C-MOVE needs somebody at this node's port.
-            stack.callback(serve_node(site).close)
-        studies, doubts = ({}, []) if study_uids else pull.list_studies(site, device, match)
+            stack.callback(serve_node(local).close)
+        studies, doubts = ({}, []) if study_uids else pull.list_studies(local, device, match)
         for uid in study_uids:
-            if not (found := pull.list_studies(site, device, match | {"StudyInstanceUID": uid})[0]):
+            if not (found := pull.list_studies(local, device, match | {"StudyInstanceUID": uid})[0]):
                 results[uid] = pull.Pulled(problem=f"{aet} has no such study.")
             studies |= found
         for uid, count in tracked(studies.items(), len(studies), "Pulling studies"):
-            results[uid] = pull.pull_study(site, device, uid, count, by_get=by_get)
+            results[uid] = pull.pull_study(local, device, uid, count, by_get=by_get)
     fetched, present = sum(r.fetched for r in results.values()), sum(r.present for r in results.values())
     incomplete = {uid: result for uid, result in results.items() if result.problem}
     click.echo(f"{len(results)} studies: {fetched} instances fetched, {present} here already")

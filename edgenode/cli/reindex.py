@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._progress import tracked
 
 
@@ -15,8 +15,8 @@ def command(folder: Path) -> None:
     """
     from edgenode.index.rebuilding import begin, documents_indexed
 
-    with Site(folder) as site:
-        archive = site.archive
+    with LocalNode(folder) as local:
+        archive = local.archive
         done, total = begin(archive.index, archive.catalog)
         if done:
             click.echo(f"Going on after {done} documents", err=True)

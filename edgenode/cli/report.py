@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import Decorator, together
 from edgenode.cli._output import format_option, print_rows
@@ -78,13 +78,13 @@ def _add(name: str, text: str, options: tuple[Decorator, ...]) -> None:
         from edgenode.insight.exams import Selection
         from edgenode.insight.reports import REPORTS, Inquiry
 
-        with Site(folder) as site:
+        with LocalNode(folder) as local:
             days = [moment.date() if moment else None for moment in (first, last)]
             selection = Selection(search, days[0], days[1], private=private_names(folder))
             choices = {option: split_keys(",".join(given)) for option, given in lists.items()}
-            table = REPORTS[name](Inquiry(site, selection, **choices))
+            table = REPORTS[name](Inquiry(local, selection, **choices))
             studies = table.study_keys()
-            record(site, "search", studies=studies, detail=f"report {name}")
+            record(local, "search", studies=studies, detail=f"report {name}")
         print_rows(output_format, table.columns, table.cells())
 
 

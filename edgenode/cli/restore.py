@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._archives import all_archives
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
 from edgenode.cli._progress import tracked
@@ -36,13 +36,13 @@ def command(
         raise NotFound(f"No backup into {source} ever finished. Use another.")
     with vault.locked(writing=False):
         if damaged:
-            with Site(folder) as site:
-                mended, left = restoring.restore_damaged(site, all_archives(site), vault)
+            with LocalNode(folder) as local:
+                mended, left = restoring.restore_damaged(local, all_archives(local), vault)
             click.echo(f"Taken from the backup: {mended}. Still missing: {left}.")
             sys.exit(1 if left else 0)
         restored = restoring.restore(vault, snapshot or vault.snapshots()[-1], folder, couchdb, tracked)
-    with Site(folder) as site:
-        for archive in all_archives(site):
+    with LocalNode(folder) as local:
+        for archive in all_archives(local):
             archive.index.catch_up()
     for item in restored.left_out:
         click.echo(f"Left out, since it is damaged in the backup: {item!r}.")

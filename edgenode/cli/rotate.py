@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.sync.trust import rotation
 
@@ -22,12 +22,12 @@ def certificate(folder: Path, now: bool) -> None:
 
     Invitations that are still unused then stop working.
     """
-    with Site(folder) as site:
-        rotation.announce_certificate(site)
-        record(site, "configure", detail="rotate certificate")
+    with LocalNode(folder) as local:
+        rotation.announce_certificate(local)
+        record(local, "configure", detail="rotate certificate")
         if now:
-            rotation.switch_certificate(site)
-        _report(site)
+            rotation.switch_certificate(local)
+        _report(local)
 
 
 @command.command()
@@ -35,22 +35,22 @@ def certificate(folder: Path, now: bool) -> None:
 @click.pass_obj
 def credentials(folder: Path, names: tuple[str, ...]) -> None:
     """Have these children, or all, choose new credentials. An old one ends when the new is first used."""
-    with Site(folder) as site:
-        rotation.ask_for_credentials(site, list(names))
-        record(site, "configure", detail="rotate credentials")
-        _report(site)
+    with LocalNode(folder) as local:
+        rotation.ask_for_credentials(local, list(names))
+        record(local, "configure", detail="rotate credentials")
+        _report(local)
 
 
 @command.command()
 @click.pass_obj
 def status(folder: Path) -> None:
     """Show which children a rotation still waits for."""
-    with Site(folder) as site:
-        _report(site)
+    with LocalNode(folder) as local:
+        _report(local)
 
 
-def _report(site: Site) -> None:
-    waiting, renewing = rotation.awaiting_certificate(site), rotation.awaiting_credentials(site)
+def _report(local: LocalNode) -> None:
+    waiting, renewing = rotation.awaiting_certificate(local), rotation.awaiting_credentials(local)
     if waiting is not None:
         click.echo(f"The new certificate waits for: {', '.join(waiting) or 'this node to run'}.")
     if renewing:

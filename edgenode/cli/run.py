@@ -8,12 +8,12 @@ import click
 @click.pass_obj
 def command(folder: Path) -> None:
     """Run the node in the foreground, until SIGTERM or Ctrl-C."""
-    from edgenode.archive.local_node import Site
+    from edgenode.archive.local_node import LocalNode
     from edgenode.node.logs import start_logging
     from edgenode.node.run import run
     from edgenode.verify.databases import mend_suspects
 
     start_logging()
     mend_suspects(folder)
-    with Site(folder) as site:
-        asyncio.run(run(site))
+    with LocalNode(folder) as local:
+        asyncio.run(run(local))

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.index.search.levels import LEVELS, Level
@@ -43,7 +43,7 @@ def command(
     from edgenode.archive.find import Query
     from edgenode.archive.search import private_names, search, split_keys
 
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         query = Query(
             level,
             search=" ".join(words),
@@ -52,12 +52,12 @@ def command(
             limit=limit,
             private=private_names(folder),
         )
-        names, results = search(site.archive, query)
+        names, results = search(local.archive, query)
 
         def rows() -> Iterator[list[Any]]:
             while batch := list(islice(results, _AUDITED_AT_ONCE)):
                 studies = (key for hit, _ in batch for key in hit.studies)
-                record(site, "search", studies=studies)
+                record(local, "search", studies=studies)
                 yield from (row for _, row in batch)
 
         print_rows(output_format, names, rows())

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._options import filter_option
 from edgenode.cli._progress import tracked
@@ -38,29 +38,29 @@ def command(
 
     if [bool(study_uids), selector is not None, everything].count(True) != 1:
         raise BadCall("Say what to send, with one of --study, --filter and --all.")
-    with Site(folder) as site:
-        aet = devices.get(site.private, aet).aet
-        studies = exporter.study_keys(site.archive, study_uids)
+    with LocalNode(folder) as local:
+        aet = devices.get(local.private, aet).aet
+        studies = exporter.study_keys(local.archive, study_uids)
         if selector is not None:
             matches = compile_scope(selector)
-            studies = [s.key for s in map(site.archive.study, studies) if s and matches(s.facts)]
-        record(site, "export", studies=studies, detail=f"send to {aet}")
+            studies = [s.key for s in map(local.archive.study, studies) if s and matches(s.facts)]
+        record(local, "export", studies=studies, detail=f"send to {aet}")
         for study in studies:
-            forwarding.enqueue(site, aet, retrieve.of_study(site.archive, study))
-        total = sum(count for device, count, _ in forwarding.queue(site) if device == aet)
+            forwarding.enqueue(local, aet, retrieve.of_study(local.archive, study))
+        total = sum(count for device, count, _ in forwarding.queue(local) if device == aet)
         if no_wait:
-            site.bell.ring()
+            local.wakeup.notify()
             click.echo(f"{total} queued for {aet}")
             return
         trouble = ""
         try:
-            for _ in tracked(forwarding.deliver(site, aet, again=True), total, "Sending"):
+            for _ in tracked(forwarding.deliver(local, aet, again=True), total, "Sending"):
                 pass
         except EdgenodeError as error:
             trouble = str(error)
         finally:
-            site.bell.ring()
-        left = [(count, problem) for device, count, problem in forwarding.queue(site) if device == aet]
+            local.wakeup.notify()
+        left = [(count, problem) for device, count, problem in forwarding.queue(local) if device == aet]
     click.echo(f"{max(0, total - sum(count for count, _ in left))} sent to {aet}")
     for count, problem in left:
         click.echo(f"{count} still queued: {problem or trouble}")

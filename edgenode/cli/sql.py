@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 
@@ -29,8 +29,8 @@ def command(folder: Path, query: str, timeout: float, output_format: str) -> Non
     """
     from edgenode.archive.search import private_names, select
 
-    with Site(folder) as site:
-        columns, rows = select(site.archive, query, (), private_names(folder), timeout)
+    with LocalNode(folder) as local:
+        columns, rows = select(local.archive, query, (), private_names(folder), timeout)
         # The query's text stays out of the trail, since it may name a patient.
-        record(site, "search", detail="sql")
+        record(local, "search", detail="sql")
     print_rows(output_format, columns, rows)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from edgenode.admin.storage_status import storage_lines
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.canonical import Json
 from edgenode.sync.status import status
@@ -28,8 +28,8 @@ _FINDINGS = (
 @click.pass_obj
 def command(folder: Path, as_json: bool) -> None:
     """Show what this node holds, and how each link is doing."""
-    with Site(folder) as site:
-        report = status(site)
+    with LocalNode(folder) as local:
+        report = status(local)
     if as_json:
         click.echo(json.dumps(report, indent=2))
     else:  # names come from senders and peers, and must not drive the terminal

@@ -1,10 +1,12 @@
-"""`edgenode study`. Each module here named `_study_TOPIC` adds its `COMMANDS`."""
+"""`edgenode study`: commands that act on one study."""
 
 import click
 
-from edgenode.model.modules import modules_of
+from edgenode.cli import _study_attach, _study_cache, _study_retract, _study_urgent
+
+_TOPICS = (_study_attach, _study_cache, _study_retract, _study_urgent)
 
 
-@click.group("study", commands=[each for m in modules_of("edgenode.cli", "_study_*") for each in m.COMMANDS])
+@click.group("study", commands=[each for topic in _TOPICS for each in topic.COMMANDS])
 def command() -> None:
     """Act on one study, named by its Study Instance UID."""

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.web import accounts
@@ -21,9 +21,9 @@ def command() -> None:
 @click.pass_obj
 def create(folder: Path, name: str, role: str) -> None:
     """Print a new token. Only its hash is kept, so it cannot be shown again."""
-    with Site(folder) as site:
-        secret = accounts.create_token(site.private, name, role)
-        record(site, "configure", detail=f"token {name} created as {role}")
+    with LocalNode(folder) as local:
+        secret = accounts.create_token(local.private, name, role)
+        record(local, "configure", detail=f"token {name} created as {role}")
     click.echo(secret)
 
 
@@ -32,8 +32,8 @@ def create(folder: Path, name: str, role: str) -> None:
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the tokens by name."""
-    with Site(folder) as site:
-        print_rows(output_format, ("name", "role", "created"), map(astuple, accounts.tokens(site.private)))
+    with LocalNode(folder) as local:
+        print_rows(output_format, ("name", "role", "created"), map(astuple, accounts.tokens(local.private)))
 
 
 @command.command("revoke")
@@ -41,7 +41,7 @@ def list_(folder: Path, output_format: str) -> None:
 @click.pass_obj
 def revoke(folder: Path, name: str) -> None:
     """Make a token stop working, at once."""
-    with Site(folder) as site:
-        accounts.revoke_token(site.private, name)
-        record(site, "configure", detail=f"token {name} revoked")
+    with LocalNode(folder) as local:
+        accounts.revoke_token(local.private, name)
+        record(local, "configure", detail=f"token {name} revoked")
     click.echo(f"Revoked the token {name}.", err=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall
@@ -32,10 +32,10 @@ def command() -> None:
 @click.pass_obj
 def add(folder: Path, name: str, role: str, full_name: str, password_stdin: bool) -> None:
     """Create an account, and print its generated password."""
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         password = _typed_password() if password_stdin else accounts.new_password()
-        user = accounts.add_user(site.private, name, role, password, full_name)
-        record(site, "configure", detail=f"account {user.name} added as {role}")
+        user = accounts.add_user(local.private, name, role, password, full_name)
+        record(local, "configure", detail=f"account {user.name} added as {role}")
     click.echo(
         f"Created the account {user.name}." + ("" if password_stdin else " Its password is:"), err=True
     )
@@ -48,8 +48,8 @@ def add(folder: Path, name: str, role: str, full_name: str, password_stdin: bool
 @click.pass_obj
 def list_(folder: Path, output_format: str) -> None:
     """List the accounts."""
-    with Site(folder) as site:
-        rows = map(astuple, accounts.users(site.private))
+    with LocalNode(folder) as local:
+        rows = map(astuple, accounts.users(local.private))
         print_rows(output_format, ("name", "full_name", "role", "disabled"), rows)
 
 
@@ -79,9 +79,9 @@ def change(folder: Path, /, name: str, **changes: Any) -> None:
 
 
 def _change(folder: Path, name: str, **changes: Any) -> None:
-    with Site(folder) as site:
-        summary = accounts.change_user(site.private, name, **changes)
-        record(site, "configure", detail=summary)
+    with LocalNode(folder) as local:
+        summary = accounts.change_user(local.private, name, **changes)
+        record(local, "configure", detail=summary)
     click.echo(f"Changed {summary}.", err=True)
 
 

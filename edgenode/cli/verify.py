@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.cli._audit import actor
 from edgenode.cli._options import study_option
 from edgenode.cli._output import print_rows
@@ -55,25 +55,27 @@ def command(
 
     if not (listing or show or queued or len(options["archives"]) in (1, 2)):
         raise click.UsageError("Name one registered archive, or two. `edgenode device list` shows them.")
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         if listing:
-            return _list(site, as_json)
+            return _list(local, as_json)
         if queued:
             os.nice(_BACKGROUND_NICENESS)
-            click.echo(" ".join(report.summary(_carry_out(site, queued))), err=True)
+            click.echo(" ".join(report.summary(_carry_out(local, queued))), err=True)
             return None
-        run = runs.get(site, show) if show else _carry_out(site, _create(site, **options))
+        run = runs.get(local, show) if show else _carry_out(local, _create(local, **options))
         if as_json:
-            click.echo(json.dumps(report.as_json(site, run), indent=2))
+            click.echo(json.dumps(report.as_json(local, run), indent=2))
         elif run.state != "failed" or run.counts.instances:
-            for line in report.as_lines(site, run):
+            for line in report.as_lines(local, run):
                 click.echo(report.printable(line))
     if run.state == "failed":
         click.echo(f"Error: {run.problem}", err=True)
     sys.exit(0 if run.equal else 1)
 
 
-def _create(site: Site, query: list[str], study_uids: list[str], study_list: Path | None, **plan: Any) -> int:
+def _create(
+    local: LocalNode, query: list[str], study_uids: list[str], study_list: Path | None, **plan: Any
+) -> int:
     from edgenode.verify.compare import runs
     from edgenode.verify.compare.study_lists import read_study_list
 
@@ -81,24 +83,24 @@ def _create(site: Site, query: list[str], study_uids: list[str], study_list: Pat
         raise click.UsageError("Write --query as KEYWORD=VALUE, such as StudyDate=20240101-20240131.")
     keys = {keyword.strip(): value.strip() for keyword, _, value in (term.partition("=") for term in query)}
     uids = [*study_uids, *(read_study_list(study_list) if study_list else ())]
-    return runs.create(site, runs.Plan(query=keys, studies=uids, **plan), actor().name, "running")
+    return runs.create(local, runs.Plan(query=keys, studies=uids, **plan), actor().name, "running")
 
 
-def _carry_out(site: Site, run: int) -> "Run":
+def _carry_out(local: LocalNode, run: int) -> "Run":
     from edgenode.dimse.remote_archive import ComparedArchive
     from edgenode.verify.compare import job
 
     return job.carry_out(
-        site, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
+        local, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
     )
 
 
-def _list(site: Site, as_json: bool) -> None:
+def _list(local: LocalNode, as_json: bool) -> None:
     from edgenode.verify.compare import runs
 
     columns = ("run", "began", "by", "left", "right", "state", "compared", "differences")
     rows = []
-    for run in runs.recent(site, -1):
+    for run in runs.recent(local, -1):
         began = datetime.fromtimestamp(run.began).astimezone().isoformat(timespec="seconds")
         rows.append(
             (run.id, began, run.actor, run.left, run.right, run.state, run.counts.compared, run.differences)

@@ -9,8 +9,8 @@ import msgspec
 
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
-from edgenode.clinical.common import Actor, known, studies_of_patient
+from edgenode.archive.local_node import LocalNode
+from edgenode.clinical.common import Actor, get_study, studies_of_patient
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.runtime import audit
@@ -51,12 +51,12 @@ class _Fields(msgspec.Struct):
     author: str = ""
 
 
-def add_note(site: Site, key: str, text: str, by: Actor, about: About = "study") -> None:
+def add_note(local: LocalNode, key: str, text: str, by: Actor, about: About = "study") -> None:
     text = text.replace("\r\n", "\n").strip()
     if not 0 < len(text) <= MAX_NOTE_CHARS:
         raise BadCall(f"A note has from 1 to {MAX_NOTE_CHARS} characters. Attach a longer one as a file.")
     _add(
-        site,
+        local,
         key,
         _Fields(media_type=NOTE, note=True, about=about),
         io.BytesIO(text.encode(errors="replace")),
@@ -65,21 +65,27 @@ def add_note(site: Site, key: str, text: str, by: Actor, about: About = "study")
 
 
 def add_file(
-    site: Site, key: str, stream: BinaryIO, title: str, media_type: str, by: Actor, about: About = "study"
+    local: LocalNode,
+    key: str,
+    stream: BinaryIO,
+    title: str,
+    media_type: str,
+    by: Actor,
+    about: About = "study",
 ) -> None:
     """`stream` is seekable."""
     if not 0 < stream.seek(0, io.SEEK_END) <= MAX_FILE_BYTES:
         raise BadCall(
             f"An attachment has from 1 byte to {MAX_FILE_BYTES // 10**6} MB. Scan at a lower quality."
         )
-    _add(site, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by)
+    _add(local, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by)
 
 
 def attachments(archive: Archive, key: str) -> list[Attachment]:
     """Those of a study and of its patient, oldest first."""
     found: dict[str, Attachment] = {}
     for study in (key, *(other for other in studies_of_patient(archive, key) if other != key)):
-        hidden_below = known(archive, study).hidden_below
+        hidden_below = get_study(archive, study).hidden_below
         for document in archive.documents(study, KIND):
             one = _attachment(archive, document) if document.clock >= hidden_below else None
             if (
@@ -104,8 +110,8 @@ def note_text(archive: Archive, note: Attachment) -> str:
         return stream.read(4 * MAX_NOTE_CHARS).decode(errors="replace")
 
 
-def _add(site: Site, key: str, fields: _Fields, stream: BinaryIO, by: Actor) -> None:
-    archive = site.archive
+def _add(local: LocalNode, key: str, fields: _Fields, stream: BinaryIO, by: Actor) -> None:
+    archive = local.archive
     patient = studies_of_patient(archive, key)
     # What is about a patient goes with each of their studies, since any one may be all that a reader has.
     studies = patient if fields.about == "patient" else [key]
@@ -113,7 +119,7 @@ def _add(site: Site, key: str, fields: _Fields, stream: BinaryIO, by: Actor) -> 
     for study in studies:
         stream.seek(0)
         ingest.attach(archive, KIND, study, body, stream)
-    audit.record(site.private, by.name, "store", by.protocol, studies=studies, detail="attachment")
+    audit.record(local.private, by.name, "store", by.protocol, studies=studies, detail="attachment")
 
 
 def _attachment(archive: Archive, document: Document) -> Attachment | None:

@@ -20,7 +20,7 @@ class Actor:
     """As the audit trail has it: `cli`, `console`, ..."""
 
 
-def known(archive: Archive, key: str) -> Study:
+def get_study(archive: Archive, key: str) -> Study:
     if study := archive.study(key):
         return study
     raise NotFound("This node knows no such study.")
@@ -33,9 +33,9 @@ def can_change(archive: Archive, study: Study) -> bool:
         return not is_given or any(study.site in rule.sites for rule in feeds.rules(db).values())
 
 
-def changeable(archive: Archive, key: str) -> Study:
-    archive.settle()
-    study = known(archive, key)
+def get_editable_study(archive: Archive, key: str) -> Study:
+    archive.try_catch_up_index()
+    study = get_study(archive, key)
     if not can_change(archive, study):
         raise Refused(f"This study can be changed only at {study.site} or a hub above it. Send them a note.")
     return study
@@ -63,9 +63,9 @@ def edits_of(archive: Archive, kind: str, key: str | None = None) -> dict[str, l
 
 def studies_of_patient(archive: Archive, key: str) -> list[str]:
     """The studies here that are about the same patient as this one, itself included."""
-    archive.settle()
+    archive.try_catch_up_index()
     # A study that holds two patients belongs to the one that it is listed under.
-    study = known(archive, key)
+    study = get_study(archive, key)
     rows = archive.index.db.rows(
         """SELECT DISTINCT s.key FROM search_studies this JOIN search_studies other USING (patient)
            JOIN studies s ON s.id = other.study WHERE this.study = ?1 AND this.patient_id = ?2 AND s.known

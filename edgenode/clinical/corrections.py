@@ -9,8 +9,15 @@ from datetime import date
 import msgspec
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
-from edgenode.clinical.common import Actor, changeable, checked_reason, edits_of, known, studies_of_patient
+from edgenode.archive.local_node import LocalNode
+from edgenode.clinical.common import (
+    Actor,
+    checked_reason,
+    edits_of,
+    get_editable_study,
+    get_study,
+    studies_of_patient,
+)
 from edgenode.index.studies import Study
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
@@ -51,63 +58,67 @@ class _Details(msgspec.Struct):
     reason: str = ""
 
 
-def correct(site: Site, studies: Sequence[str], changes: Mapping[str, str], by: Actor, reason: str) -> str:
+def correct(
+    local: LocalNode, studies: Sequence[str], changes: Mapping[str, str], by: Actor, reason: str
+) -> str:
     """Sets attributes of these studies, and returns the id of the correction."""
-    return correct_each(site, dict.fromkeys(studies, changes), by, reason)
+    return correct_each(local, dict.fromkeys(studies, changes), by, reason)
 
 
-def correct_each(site: Site, by_study: Mapping[str, Mapping[str, str]], by: Actor, reason: str) -> str:
+def correct_each(local: LocalNode, by_study: Mapping[str, Mapping[str, str]], by: Actor, reason: str) -> str:
     """One correction with changes of its own for each study. It is made whole or not at all."""
     work = []
     for key, changes in by_study.items():
         cleaned = {keyword: _checked(keyword, value) for keyword, value in changes.items()}
-        study = changeable(site.archive, key)
+        study = get_editable_study(local.archive, key)
         work.append((study, _news(study, cleaned)))
     if not any(news for _, news in work):
         raise BadCall("Nothing would change. Give a value that differs from the present one.")
-    return _write(site, work, by, reason)
+    return _write(local, work, by, reason)
 
 
-def merge(site: Site, source: str, target: str, by: Actor, reason: str) -> str:
+def merge(local: LocalNode, source: str, target: str, by: Actor, reason: str) -> str:
     """Gives every study of one study's patient the identity of another study's patient."""
-    sources, into = studies_of_patient(site.archive, source), known(site.archive, target)
+    sources, into = studies_of_patient(local.archive, source), get_study(local.archive, target)
     if target in sources:
         raise BadCall("These two studies are about the same patient already.")
     identity = {keyword: into.attributes.get(keyword, "") for keyword in PATIENT_KEYWORDS}
     if not identity["PatientID"]:
         raise BadCall("The patient to merge into has no Patient ID. Give that patient one first.")
     work = []
-    for study in (changeable(site.archive, key) for key in sources):
+    for study in (get_editable_study(local.archive, key) for key in sources):
         # With no issuer, an ID means something only at its own site.
         issuer = identity["IssuerOfPatientID"] or ("" if study.site == into.site else into.site)
         work.append((study, _news(study, identity | {"IssuerOfPatientID": issuer})))
-    return _write(site, work, by, reason)
+    return _write(local, work, by, reason)
 
 
-def undo(site: Site, correction: str, by: Actor, reason: str = "Undone") -> str:
+def undo(local: LocalNode, correction: str, by: Actor, reason: str = "Undone") -> str:
     """Puts back what a correction replaced, wherever no later one has replaced it in turn."""
-    archive = site.archive
-    archive.settle()
+    archive = local.archive
+    archive.try_catch_up_index()
     by_study = _corrections(archive)
     work = []
     for key, documents in by_study.items():
         if ours := [document for document in documents if _id_of(document) == correction]:
             before = fold_edits(documents[: documents.index(ours[0])]).corrections
             last = _last_by_keyword(documents)
-            work.append((changeable(archive, key), {k: before.get(k) for k, d in last.items() if d in ours}))
+            work.append(
+                (get_editable_study(archive, key), {k: before.get(k) for k, d in last.items() if d in ours})
+            )
     if not work:
         raise NotFound(f"There is no correction {correction}. See `edgenode correction list`.")
     if not any(changes for _, changes in work):
         raise BadCall("That correction was undone or replaced already. Make a new one instead.")
-    return _write(site, work, by, reason, undoes=correction)
+    return _write(local, work, by, reason, undoes=correction)
 
 
 def history(archive: Archive, key: str | None = None) -> list[Change]:
     """The corrections of one study, or of all, newest first."""
-    archive.settle()
+    archive.try_catch_up_index()
     changes = []
     for study_key, documents in _corrections(archive, key).items():
-        original = known(archive, study_key).original
+        original = get_study(archive, study_key).original
         clashes, last = fold_edits(documents).clashes, _last_by_keyword(documents)
         undone = {_details(document).undoes for document in documents}
         for document in reversed(documents):
@@ -142,13 +153,13 @@ def _news(study: Study, changes: Mapping[str, str]) -> dict[str, str | None]:
 
 
 def _write(
-    site: Site,
+    local: LocalNode,
     work: Sequence[tuple[Study, Mapping[str, str | None]]],
     by: Actor,
     reason: str,
     undoes: str = "",
 ) -> str:
-    archive, action, reason = site.archive, secrets.token_hex(5), checked_reason(reason)
+    archive, action, reason = local.archive, secrets.token_hex(5), checked_reason(reason)
     work = [(study, changes) for study, changes in work if changes]
     archive.write_all(
         "correction",
@@ -167,7 +178,7 @@ def _write(
     )
     detail = f"correction {action}: {', '.join(sorted({k for _, changes in work for k in changes}))}"
     audit.record(
-        site.private, by.name, "correct", by.protocol, studies=[s.key for s, _ in work], detail=detail
+        local.private, by.name, "correct", by.protocol, studies=[s.key for s, _ in work], detail=detail
     )
     return action
 

@@ -143,7 +143,7 @@ def listing(archive: Archive, *, site: str = "", open_only: bool = True, limit: 
 
 def last_step(archive: Archive, uid: str) -> tuple[Step, list[str]] | None:
     """A step that this site's modalities reported, and the studies that it is about."""
-    archive.settle()
+    archive.try_catch_up_index()
     rows = archive.index.db.rows(
         "SELECT p.*, key FROM steps p JOIN studies s ON s.id = p.study WHERE p.uid = ? AND site = ?",
         (uid, archive.origin),
@@ -157,11 +157,11 @@ def record_step(archive: Archive, studies: Sequence[str], step: Step, message: J
     """`message` is what the modality sent, as DICOM JSON."""
     fields = canonical.clean({**msgspec.structs.asdict(step), "attributes": message})
     archive.put([archive.compose("mpps", study, fields) for study in studies])
-    archive.settle()
+    archive.try_catch_up_index()
 
 
 def _orders(archive: Archive, where: str, arguments: Sequence[Any]) -> list[Order]:
-    archive.settle()
+    archive.try_catch_up_index()
     return [
         Order(
             row["key"],

@@ -100,7 +100,7 @@ def sign(
         raise BadCall("Say what changed, and why, before you sign an amendment.")
     # This also keeps a second click, or a retry after a lost reply, from signing twice.
     with _signing:
-        archive.settle()
+        archive.try_catch_up_index()
         standing = {r.instance.digest: r.instance for r in reports_of(archive, study) if not r.replaced}
         if (standing or replaces) and replaces not in standing:
             raise BadCall(
@@ -119,7 +119,7 @@ def sign(
         )
         data = io.BytesIO(writing.data_set(report, syntaxes.EXPLICIT_LITTLE))
         stored = ingest.store(archive, data, syntaxes.EXPLICIT, ingest.Source(via="report", study=study.key))
-        archive.settle()
+        archive.try_catch_up_index()
     return stored.digest
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edgenode.archive import previews, removal
-from edgenode.archive.local_node import Site
-from edgenode.clinical.common import Actor, changeable, checked_reason, edits_of
+from edgenode.archive.local_node import LocalNode
+from edgenode.clinical.common import Actor, checked_reason, edits_of, get_editable_study
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall
 from edgenode.model.kinds import Retraction, fields_of
@@ -36,29 +36,29 @@ class Retracted:
     """None if another node made it, and keeps the time."""
 
 
-def retract(site: Site, key: str, by: Actor, reason: str, digests: Sequence[str] = ()) -> None:
+def retract(local: LocalNode, key: str, by: Actor, reason: str, digests: Sequence[str] = ()) -> None:
     """Hides a study, or some of its instances. What is stored into it afterwards is not covered."""
-    if not changeable(site.archive, key).known:
+    if not get_editable_study(local.archive, key).known:
         raise BadCall("This study has no images, or is retracted already.")
-    _write(site, key, Retraction("retract", list(digests)), by, checked_reason(reason))
+    _write(local, key, Retraction("retract", list(digests)), by, checked_reason(reason))
 
 
-def restore(site: Site, key: str, by: Actor, reason: str = "Restored") -> None:
-    for digests in {tuple(one.digests) for one in _restorable(site, key)}:
-        _write(site, key, Retraction("restore", list(digests)), by, checked_reason(reason))
+def restore(local: LocalNode, key: str, by: Actor, reason: str = "Restored") -> None:
+    for digests in {tuple(one.digests) for one in _restorable(local, key)}:
+        _write(local, key, Retraction("restore", list(digests)), by, checked_reason(reason))
 
 
-def erase(site: Site, key: str, by: Actor) -> None:
+def erase(local: LocalNode, key: str, by: Actor) -> None:
     """Ends the grace period of what is retracted in a study, now."""
-    for one in _restorable(site, key):
-        _erase(site, one, by)
+    for one in _restorable(local, key):
+        _erase(local, one, by)
 
 
-def retracted(site: Site, key: str | None = None) -> list[Retracted]:
-    archive = site.archive
-    archive.settle()
-    grace = site.config.get(RetractionSettings).grace_days
-    waited = dict(map(tuple, _graces(site).rows("SELECT retraction, seconds FROM graces")))
+def retracted(local: LocalNode, key: str | None = None) -> list[Retracted]:
+    archive = local.archive
+    archive.try_catch_up_index()
+    grace = local.config.get(RetractionSettings).grace_days
+    waited = dict(map(tuple, _graces(local).rows("SELECT retraction, seconds FROM graces")))
     found = []
     for study, documents in edits_of(archive, "retraction", key).items():
         for document, digests in _in_effect(documents):
@@ -80,15 +80,15 @@ def retracted(site: Site, key: str | None = None) -> list[Retracted]:
     return found
 
 
-def pass_time(site: Site, seconds: float) -> None:
+def pass_time(local: LocalNode, seconds: float) -> None:
     """Counts running time against this node's retractions, and erases those whose grace has run out."""
-    own = [one for one in retracted(site) if one.days_left is not None]
+    own = [one for one in retracted(local) if one.days_left is not None]
     for one in own:
         if one.days_left:
             sql = "INSERT INTO graces VALUES (?1, ?2) ON CONFLICT DO UPDATE SET seconds = seconds + ?2"
-            _graces(site).execute(sql, (one.id, seconds))
+            _graces(local).execute(sql, (one.id, seconds))
         else:
-            _erase(site, one, _THIS_NODE)
+            _erase(local, one, _THIS_NODE)
 
 
 def _in_effect(documents: Sequence[Document]) -> list[tuple[Document, list[str]]]:
@@ -105,29 +105,29 @@ def _in_effect(documents: Sequence[Document]) -> list[tuple[Document, list[str]]
     return found
 
 
-def _restorable(site: Site, key: str) -> list[Retracted]:
-    changeable(site.archive, key)
-    if found := retracted(site, key):
+def _restorable(local: LocalNode, key: str) -> list[Retracted]:
+    get_editable_study(local.archive, key)
+    if found := retracted(local, key):
         return found
     raise BadCall("Nothing in this study is retracted, or it was erased already.")
 
 
-def _erase(site: Site, one: Retracted, by: Actor) -> None:
-    archive = site.archive
+def _erase(local: LocalNode, one: Retracted, by: Actor) -> None:
+    archive = local.archive
     digests = one.digests + sorted(previews.sheets_showing(archive, one.study, one.digests))
-    _write(site, one.study, Retraction("erase", digests, one.clock), by, "")
+    _write(local, one.study, Retraction("erase", digests, one.clock), by, "")
     removal.sweep(archive)
-    _graces(site).execute("DELETE FROM graces WHERE retraction = ?", (one.id,))
+    _graces(local).execute("DELETE FROM graces WHERE retraction = ?", (one.id,))
 
 
-def _write(site: Site, key: str, retraction: Retraction, by: Actor, reason: str) -> None:
+def _write(local: LocalNode, key: str, retraction: Retraction, by: Actor, reason: str) -> None:
     fields = {"action": retraction.action, "digests": retraction.digests, "below": retraction.below}
-    site.archive.write("retraction", key, fields | {"author": by.name, "reason": reason})
+    local.archive.write("retraction", key, fields | {"author": by.name, "reason": reason})
     action = "restore" if retraction.action == "restore" else "retract"
     detail = f"{retraction.action} {len(retraction.digests) or 'all'} objects"
-    audit.record(site.private, by.name, action, by.protocol, studies=[key], detail=detail)
+    audit.record(local.private, by.name, action, by.protocol, studies=[key], detail=detail)
 
 
-def _graces(site: Site) -> Database:
-    site.private.ensure("graces", _MIGRATIONS)
-    return site.private
+def _graces(local: LocalNode) -> Database:
+    local.private.ensure("graces", _MIGRATIONS)
+    return local.private

@@ -9,7 +9,7 @@ from edgenode.model.scope import StudyTest
 
 
 def set_urgent(archive: Archive, study: str, urgent: bool, by: str) -> None:
-    archive.settle()
+    archive.try_catch_up_index()
     if archive.study(study) is None:
         raise NotFound("This node does not know that study. Check its UID with `edgenode search`.")
     archive.write("mark", study, {"urgent": urgent, "by": by})

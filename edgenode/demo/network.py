@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.project import projects
 from edgenode.demo.link import Link
@@ -42,7 +42,7 @@ _STOP_SECONDS = 15
 @dataclass(frozen=True)
 class DemoNode:
     name: str
-    site: Site
+    local: LocalNode
     aet: str
     dicom_port: int
     sync_port: int
@@ -65,7 +65,7 @@ def running(folder: Path) -> Iterator[Network]:
         ports = iter(_free_ports(3 * len(_ACCOUNTS)))
         nodes = {name: _create(folder, name, *(next(ports) for _ in range(3))) for name in _ACCOUNTS}
         for node in nodes.values():
-            stack.enter_context(node.site)
+            stack.enter_context(node.local)
         processes = {name: _start(node) for name, node in nodes.items()}
         stack.callback(_stop, list(processes.values()))
         for name, process in processes.items():
@@ -75,7 +75,7 @@ def running(folder: Path) -> Iterator[Network]:
         link = stack.enter_context(
             Link(regional.sync_port, rate=LINK_RATE, rtt=LINK_RTT, cut_every=CUT_EVERY)
         )
-        projects.create(regional.site, PROJECT, by=Actor("demo", "cli"))
+        projects.create(regional.local, PROJECT, by=Actor("demo", "cli"))
         _link(regional, national, Scope())
         _link(clinic, regional, Scope(), link.address)
         _link(reader, regional, Scope([PHYSICIAN]))
@@ -90,16 +90,16 @@ def _create(folder: Path, name: str, dicom_port: int, http_port: int, sync_port:
         "http": {"port": http_port},
         "sync": {"port": sync_port},
     }
-    site = Site.create(folder / name, settings)
+    local = LocalNode.create(folder / name, settings)
     logins = {role: accounts.new_password() for role in _ACCOUNTS[name]}
     for role, password in logins.items():
-        accounts.add_user(site.private, role, role, password, f"Demo {role}")
+        accounts.add_user(local.private, role, role, password, f"Demo {role}")
     url = f"http://127.0.0.1:{http_port}"
-    return DemoNode(name, site, name.upper(), dicom_port, sync_port, url, logins, folder / f"{name}.log")
+    return DemoNode(name, local, name.upper(), dicom_port, sync_port, url, logins, folder / f"{name}.log")
 
 
 def command(node: DemoNode, *arguments: str) -> list[str]:
-    return [sys.executable, "-m", "edgenode", "--dir", str(node.site.folder), *arguments]
+    return [sys.executable, "-m", "edgenode", "--dir", str(node.local.folder), *arguments]
 
 
 def _start(node: DemoNode) -> subprocess.Popen[bytes]:
@@ -126,7 +126,7 @@ def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
 
 
 def _link(child: DemoNode, parent: DemoNode, scope: Scope, via: str = "") -> None:
-    asyncio.run(join(child.site, invite(parent.site, child.name, scope), Scope(), via))
+    asyncio.run(join(child.local, invite(parent.local, child.name, scope), Scope(), via))
 
 
 def _free_ports(count: int) -> list[int]:

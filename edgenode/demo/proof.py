@@ -35,7 +35,7 @@ def prove(network: Network, samples: Sequence[Sample], released: int, scratch: P
         claim = f"holds exactly {whose.format(len(digests))}, byte for byte"
         yield Finding(name, claim, sorted(map(digest_of_file, files[name])) == sorted(digests))
 
-    copies, folder = files["research"], network.nodes["research"].site.folder
+    copies, folder = files["research"], network.nodes["research"].local.folder
     yield Finding("research", f"holds the {released} de-identified copies", 0 < len(copies) == released)
     words = [word.encode() for sample in samples for word in (sample.digest, *sample.identifiers)]
     contents = (_read(path) for path in (*copies, *folder.rglob("*")))

@@ -63,9 +63,9 @@ def _watch(console: Console, net: Network, samples: Sequence[Sample]) -> int:
     goals = {name: len(digests) for name, digests in proof.expected(samples).items()}
     with Live(console=console, auto_refresh=False) as live:
         while True:
-            project = ledger.counts(net.nodes["regional"].site, network.PROJECT)
+            project = ledger.counts(net.nodes["regional"].local, network.PROJECT)
             goals["research"] = project.released
-            reports = {name: status(node.site) for name, node in net.nodes.items()}
+            reports = {name: status(node.local) for name, node in net.nodes.items()}
             held = {name: report["instances"]["held"] for name, report in reports.items()}
             table = Table.grid(padding=(0, 2))
             for name, report in reports.items():
@@ -88,7 +88,7 @@ def _stay(console: Console, net: Network) -> None:
     console.print(
         f"\nThe network stays up until Ctrl-C, and is then deleted. Open {clinic.url}, or send your files:\n"
         f"  storescu -aec {clinic.aet} 127.0.0.1 {clinic.dicom_port} FILE...\n"
-        f"  edgenode --dir {clinic.site.folder} import FOLDER\n"
+        f"  edgenode --dir {clinic.local.folder} import FOLDER\n"
         f"The reader gets the studies that {network.PHYSICIAN} referred."
     )
     try:

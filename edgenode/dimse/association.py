@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from edgenode.dimse import commands, datasets
 from edgenode.dimse import wire as pdus
 from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
-from edgenode.dimse.wire import Broken, Message, Wire
+from edgenode.dimse.wire import AssociationError, Message, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
@@ -42,7 +42,7 @@ class Association:
         if message is None:
             self.wire.signal(pdus.RELEASE_RP)
         elif message.context not in self.contexts:
-            raise Broken("The peer used a presentation context that was not accepted.")
+            raise AssociationError("The peer used a presentation context that was not accepted.")
         return message
 
     def read_data_set(self, message: Message, charset: str = "") -> Json:
@@ -80,14 +80,14 @@ class Association:
         while (message := self._unless_cancel()) is None:
             pass
         if not message.command["CommandField"] & RESPONSE_BIT or "Status" not in message.command:
-            raise Broken("The peer sent a request where a response was due.")
+            raise AssociationError("The peer sent a request where a response was due.")
         return message.command
 
     def is_cancelled(self, request: Message) -> bool:
         """Whether the peer has cancelled the request that is being served. Never waits."""
         while self.wire.has_input():
             if self._unless_cancel() is not None:
-                raise Broken("The peer sent a request before the last one was answered.")
+                raise AssociationError("The peer sent a request before the last one was answered.")
         cancelled = request.command.get("MessageID", 0) in self._cancelled
         self._cancelled.clear()
         return cancelled
@@ -97,7 +97,7 @@ class Association:
 
     def release(self) -> None:
         # The work is done and confirmed by now, so a peer that fumbles the release changes nothing.
-        with suppress(Broken):
+        with suppress(AssociationError):
             self.wire.skip_data()
             self.wire.signal(pdus.RELEASE_RQ)
             self.wire.read_pdu(_RELEASE_SECONDS)
@@ -105,7 +105,7 @@ class Association:
     def _unless_cancel(self) -> Message | None:
         message = self.receive()
         if message is None:
-            raise Broken("The peer released the association in the middle of an operation.")
+            raise AssociationError("The peer released the association in the middle of an operation.")
         if message.command["CommandField"] != Operation.C_CANCEL:
             return message
         self._cancelled.add(message.command.get("MessageIDBeingRespondedTo", 0))

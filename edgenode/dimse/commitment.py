@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import classes, datasets
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, associate
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Broken, Message
+from edgenode.dimse.wire import AssociationError, Message
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
 from edgenode.runtime import devices
@@ -58,7 +58,7 @@ def request(session: Session, message: Message) -> None:
     if not (transaction and instances):
         raise Failure(Status.INVALID_ARGUMENT, "Transaction UID or Referenced SOP Sequence is missing.")
     aet = session.association.aet
-    with _table(session.site).write() as db:
+    with _table(session.local).write() as db:
         (waiting,) = db.execute("SELECT count(*) FROM commitments WHERE aet = ?", (aet,)).fetchone()
         if waiting >= MAX_WAITING_PER_DEVICE:
             raise Failure(Status.RESOURCE_LIMITATION, "Too many requests wait for their answers.")
@@ -72,11 +72,11 @@ def answer_while_quiet(session: Session) -> None:
     """Returns when the caller has something to say, or nothing is left to tell it."""
     association, sent = session.association, session.commitments
     context = association.context_for(classes.STORAGE_COMMITMENT)
-    deadline = time.monotonic() + session.site.config.get(DicomSettings).idle_seconds
+    deadline = time.monotonic() + session.local.config.get(DicomSettings).idle_seconds
     while context and sent and not any(sent.values()) and not association.wire.has_input(_QUIET_SECONDS):
         if time.monotonic() > deadline:
-            raise Broken("The peer was silent for too long.")
-        report = next(filter(None, (_report(session.site, id_) for id_ in sent)), None)
+            raise AssociationError("The peer was silent for too long.")
+        report = next(filter(None, (_report(session.local, id_) for id_ in sent)), None)
         if report and not association.wire.has_input():
             sent[report.id] = _send(association, context, report)
 
@@ -86,83 +86,83 @@ def note_response(session: Session, response: Message) -> None:
     for id_, message_id in list(session.commitments.items()):
         if message_id and message_id == response.command.get("MessageIDBeingRespondedTo"):
             if response.command.get("Status") == Status.SUCCESS:
-                _forget(session.site, id_)
-            _detach(session.site, id_)
+                _forget(session.local, id_)
+            _detach(session.local, id_)
             del session.commitments[id_]
 
 
 def hand_over(session: Session) -> None:
     """Call it when an association ends."""
     for id_ in session.commitments:
-        _detach(session.site, id_)
+        _detach(session.local, id_)
 
 
-def recover(site: Site) -> None:
+def recover(local: LocalNode) -> None:
     """Call it at start-up: no association outlives the node."""
-    if _table(site).one("SELECT 1 FROM commitments WHERE attached"):
-        site.private.execute("UPDATE commitments SET attached = 0")
+    if _table(local).one("SELECT 1 FROM commitments WHERE attached"):
+        local.private.execute("UPDATE commitments SET attached = 0")
 
 
-def waiting_devices(site: Site) -> list[str]:
-    return [row[0] for row in _table(site).rows("SELECT DISTINCT aet FROM commitments WHERE NOT attached")]
+def waiting_devices(local: LocalNode) -> list[str]:
+    return [row[0] for row in _table(local).rows("SELECT DISTINCT aet FROM commitments WHERE NOT attached")]
 
 
-def call_back(site: Site, aet: str) -> bool:
+def call_back(local: LocalNode, aet: str) -> bool:
     """Reports what is ready on a new association. True if nothing is left to report."""
-    ids = [row[0] for row in _table(site).rows(_DETACHED, (aet,))]
-    device = devices.find(site.private, aet)
+    ids = [row[0] for row in _table(local).rows(_DETACHED, (aet,))]
+    device = devices.find(local.private, aet)
     if device is None:
-        site.private.execute("DELETE FROM commitments WHERE aet = ?", (aet,))
+        local.private.execute("DELETE FROM commitments WHERE aet = ?", (aet,))
         return True
-    ready = [id_ for id_ in ids if _is_ready(site, id_)]
+    ready = [id_ for id_ in ids if _is_ready(local, id_)]
     if not ready:
         return not ids
     service = classes.STORAGE_COMMITMENT
-    with associate(site, device, [(service, LITTLE_ENDIAN)], as_provider=[service]) as association:
+    with associate(local, device, [(service, LITTLE_ENDIAN)], as_provider=[service]) as association:
         context = association.context_for(service)
         if context is None:
             raise Refused(f"{aet} takes no Storage Commitment reports at {device.address}. Check its port.")
-        for report in filter(None, (_report(site, id_) for id_ in ready)):
+        for report in filter(None, (_report(local, id_) for id_ in ready)):
             _send(association, context, report)
             # Any other failure means that it no longer knows the transaction, which no retry mends.
             if association.response()["Status"] == Status.RESOURCE_LIMITATION:
                 raise Refused(f"{aet} has no room for a Storage Commitment report now.")
-            _forget(site, report.id)
+            _forget(local, report.id)
     return len(ready) == len(ids)
 
 
-def _is_ready(site: Site, id_: int) -> bool:
-    if not site.config.get(DicomSettings).commit_after_hub:
+def _is_ready(local: LocalNode, id_: int) -> bool:
+    if not local.config.get(DicomSettings).commit_after_hub:
         return True
-    site.archive.settle()
-    hubs = peers.nodes_above(site)
+    local.archive.try_catch_up_index()
+    hubs = peers.nodes_above(local)
     return all(
-        hubs.intersection(site.archive.holders(copy["key"], copy["digest"]))
-        for _, sop_uid in _asked(site, id_)[1]
-        for copy in site.archive.index.db.rows(_COPIES, (sop_uid,))
+        hubs.intersection(local.archive.holders(copy["key"], copy["digest"]))
+        for _, sop_uid in _asked(local, id_)[1]
+        for copy in local.archive.index.db.rows(_COPIES, (sop_uid,))
     )
 
 
-def _report(site: Site, id_: int) -> Report | None:
+def _report(local: LocalNode, id_: int) -> Report | None:
     """None while it must wait for a hub, or if a repeat of the request has replaced it."""
-    transaction, instances = _asked(site, id_)
-    if not (transaction and _is_ready(site, id_)):
+    transaction, instances = _asked(local, id_)
+    if not (transaction and _is_ready(local, id_)):
         return None
-    site.archive.settle()
+    local.archive.try_catch_up_index()
     lists: dict[str, list[Json]] = {}
     for sop_class, sop_uid in instances:
         item = datasets.build(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
-        if reason := _failure(site, sop_class, sop_uid):
+        if reason := _failure(local, sop_class, sop_uid):
             lists.setdefault("FailedSOPSequence", []).append(item | datasets.build(FailureReason=reason))
         else:
             lists.setdefault("ReferencedSOPSequence", []).append(item)
-    aet = site.config.get(DicomSettings).aet
+    aet = local.config.get(DicomSettings).aet
     data = datasets.build(TransactionUID=transaction, RetrieveAETitle=aet, **lists)
     return Report(id_, 2 if "FailedSOPSequence" in lists else 1, data)
 
 
-def _failure(site: Site, sop_class: str, sop_uid: str) -> Status | None:
-    archive = site.archive
+def _failure(local: LocalNode, sop_class: str, sop_uid: str) -> Status | None:
+    archive = local.archive
     copies = archive.index.db.rows(_COPIES, (sop_uid,))
     if not copies:
         return Status.NO_SUCH_INSTANCE
@@ -172,7 +172,7 @@ def _failure(site: Site, sop_class: str, sop_uid: str) -> Status | None:
         if held:
             is_safe = archive.blobs.is_intact(digest)
         else:  # A node below may drop its copy on our receipt, so only those above count.
-            is_safe = not peers.nodes_above(site).isdisjoint(archive.holders(study, digest))
+            is_safe = not peers.nodes_above(local).isdisjoint(archive.holders(study, digest))
         if not is_safe:
             return Status.PROCESSING_FAILURE
     return None
@@ -189,20 +189,20 @@ def _send(association: Association, context: int, report: Report) -> int:
     )
 
 
-def _asked(site: Site, id_: int) -> tuple[str, list[tuple[str, str]]]:
-    row = site.private.one("SELECT transaction_uid, instances FROM commitments WHERE id = ?", (id_,))
+def _asked(local: LocalNode, id_: int) -> tuple[str, list[tuple[str, str]]]:
+    row = local.private.one("SELECT transaction_uid, instances FROM commitments WHERE id = ?", (id_,))
     return (row[0], msgspec.json.decode(row[1])) if row else ("", [])
 
 
-def _detach(site: Site, id_: int) -> None:
-    if site.private.execute("UPDATE commitments SET attached = 0 WHERE id = ?", (id_,)):
-        site.bell.ring()
+def _detach(local: LocalNode, id_: int) -> None:
+    if local.private.execute("UPDATE commitments SET attached = 0 WHERE id = ?", (id_,)):
+        local.wakeup.notify()
 
 
-def _forget(site: Site, id_: int) -> None:
-    site.private.execute("DELETE FROM commitments WHERE id = ?", (id_,))
+def _forget(local: LocalNode, id_: int) -> None:
+    local.private.execute("DELETE FROM commitments WHERE id = ?", (id_,))
 
 
-def _table(site: Site) -> Database:
-    site.private.ensure("commitments", _MIGRATIONS)
-    return site.private
+def _table(local: LocalNode) -> Database:
+    local.private.ensure("commitments", _MIGRATIONS)
+    return local.private

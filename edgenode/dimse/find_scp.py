@@ -28,10 +28,10 @@ def find(session: Session, request: Message) -> None:
     keys = matching_keys(identifier)
     ours = {
         LEVEL: {"vr": "CS", "Value": [level]},
-        RETRIEVE_AE_TITLE: {"vr": "AE", "Value": [session.site.config.get(DicomSettings).aet]},
+        RETRIEVE_AE_TITLE: {"vr": "AE", "Value": [session.local.config.get(DicomSettings).aet]},
     }
     session.audit("search", detail=f"C-FIND {level}")
-    hits = scan(session.site.archive, Query(level=_LEVELS[level], match=keys))
+    hits = scan(session.local.archive, Query(level=_LEVELS[level], match=keys))
     matches: Iterable[Json] = (hit.attributes for hit in hits)
     if (
         session.association.contexts[request.context].sop_class in classes.STUDY_ROOT

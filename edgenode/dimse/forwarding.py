@@ -9,7 +9,7 @@ import msgspec
 
 from edgenode.archive import retrieve
 from edgenode.archive.cache import recall
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.archive.retrieve import Instance
 from edgenode.dimse import store_scu
 from edgenode.dimse.store_scu import Result
@@ -53,14 +53,14 @@ class Rule:
     cursor: int
 
 
-def add_rule(site: Site, name: str, aet: str, selector: Json, *, existing: bool) -> None:
+def add_rule(local: LocalNode, name: str, aet: str, selector: Json, *, existing: bool) -> None:
     """Without `existing`, the rule passes over the instances that are known now."""
     if not re.fullmatch(NODE_NAME, name):
         raise BadCall("A rule's name is made of letters, digits, '.', '_' and '-'.")
     compile_scope(selector)
-    aet = devices.get(site.private, aet).aet
-    site.archive.settle()
-    with _tables(site).write() as db, site.archive.index.db.read() as index:
+    aet = devices.get(local.private, aet).aet
+    local.archive.try_catch_up_index()
+    with _tables(local).write() as db, local.archive.index.db.read() as index:
         if db.execute("SELECT 1 FROM forward_rules WHERE name = ?", (name,)).fetchone():
             raise BadCall(f"A rule named {name} exists. Remove it first, or choose another name.")
         sql = "INSERT INTO forward_rules (name, aet, selector) VALUES (?, ?, ?)"
@@ -70,8 +70,8 @@ def add_rule(site: Site, name: str, aet: str, selector: Json, *, existing: bool)
             db.executemany(_SEE, ((rule, _short(row[0])) for row in known))
 
 
-def remove_rule(site: Site, name: str) -> None:
-    with _tables(site).write() as db:
+def remove_rule(local: LocalNode, name: str) -> None:
+    with _tables(local).write() as db:
         db.execute(
             "DELETE FROM forward_seen WHERE rule = (SELECT id FROM forward_rules WHERE name = ?)", (name,)
         )
@@ -79,93 +79,93 @@ def remove_rule(site: Site, name: str) -> None:
             raise NotFound(f"There is no rule named {name!r}. See `edgenode forward list`.")
 
 
-def rules(site: Site) -> list[Rule]:
+def rules(local: LocalNode) -> list[Rule]:
     return [
         Rule(id_, name, aet, msgspec.json.decode(selector), epoch, cursor)
-        for id_, name, aet, selector, epoch, cursor in _tables(site).rows("SELECT * FROM forward_rules")
+        for id_, name, aet, selector, epoch, cursor in _tables(local).rows("SELECT * FROM forward_rules")
     ]
 
 
-def apply_rules(site: Site) -> None:
+def apply_rules(local: LocalNode) -> None:
     """Queues what has arrived, or has come to match, since the last call."""
-    for rule in rules(site):
-        matches, epoch = compile_scope(rule.selector), site.archive.index.epoch
+    for rule in rules(local):
+        matches, epoch = compile_scope(rule.selector), local.archive.index.epoch
         cursor = rule.cursor if epoch == rule.epoch else 0
-        while studies := site.archive.changed_studies(cursor):
+        while studies := local.archive.changed_studies(cursor):
             cursor = studies[-1].changed
             new = [
                 i
                 for s in studies
                 if s.held and s.described and matches(s.facts)
-                for i in _unseen(site, rule, s)
+                for i in _unseen(local, rule, s)
             ]
-            wanted = list(_not_from(site, rule.aet, new))
-            with site.private.write() as db:
+            wanted = list(_not_from(local, rule.aet, new))
+            with local.private.write() as db:
                 sql = "UPDATE forward_rules SET epoch = ?, cursor = ? WHERE id = ?"
                 if db.execute(sql, (epoch, cursor, rule.id)).rowcount:
                     db.executemany(_SEE, ((rule.id, _short(instance.digest)) for instance in new))
-                    enqueue(site, rule.aet, wanted)
+                    enqueue(local, rule.aet, wanted)
 
 
-def enqueue(site: Site, aet: str, instances: Iterable[Instance]) -> None:
-    with _tables(site).write() as db:
+def enqueue(local: LocalNode, aet: str, instances: Iterable[Instance]) -> None:
+    with _tables(local).write() as db:
         db.executemany(
             "INSERT INTO outbox (aet, study, digest) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET problem = ''",
             ((aet, instance.study, instance.digest) for instance in instances),
         )
 
 
-def queue(site: Site) -> list[tuple[str, int, str]]:
+def queue(local: LocalNode) -> list[tuple[str, int, str]]:
     """How many instances wait for each device, by what went wrong with their last try."""
     sql = "SELECT aet, count(*), problem FROM outbox GROUP BY aet, problem"
-    return [(aet, count, problem) for aet, count, problem in _tables(site).rows(sql)]
+    return [(aet, count, problem) for aet, count, problem in _tables(local).rows(sql)]
 
 
-def waiting_devices(site: Site) -> list[str]:
-    return [row[0] for row in _tables(site).rows("SELECT DISTINCT aet FROM outbox")]
+def waiting_devices(local: LocalNode) -> list[str]:
+    return [row[0] for row in _tables(local).rows("SELECT DISTINCT aet FROM outbox")]
 
 
-def clear(site: Site, aet: str) -> int:
-    return _tables(site).execute("DELETE FROM outbox WHERE aet = ?", (aet,))
+def clear(local: LocalNode, aet: str) -> int:
+    return _tables(local).execute("DELETE FROM outbox WHERE aet = ?", (aet,))
 
 
-def deliver(site: Site, aet: str, *, again: bool) -> Iterator[Result]:
+def deliver(local: LocalNode, aet: str, *, again: bool) -> Iterator[Result]:
     """Tries each queued instance once; those that have failed before, only with `again`.
 
     A crash can repeat a few instances, which an archive takes as duplicates. None is lost.
     """
-    device = devices.get(site.private, aet)
+    device = devices.get(local.private, aet)
     sql = """SELECT id, study, digest FROM outbox
              WHERE aet = ? AND id > ? AND id <= ? AND (? OR problem = '') ORDER BY id LIMIT ?"""
-    (site.folder / "locks").mkdir(exist_ok=True)
+    (local.folder / "locks").mkdir(exist_ok=True)
     # The running node and `edgenode send` take turns.
-    with locked(site.folder / "locks" / f"send-{aet.encode().hex()}"):
-        after, last = 0, _tables(site).rows("SELECT max(id) FROM outbox")[0][0]
-        while rows := site.private.rows(sql, (aet, after, last, again, _BATCH)):
+    with locked(local.folder / "locks" / f"send-{aet.encode().hex()}"):
+        after, last = 0, _tables(local).rows("SELECT max(id) FROM outbox")[0][0]
+        while rows := local.private.rows(sql, (aet, after, last, again, _BATCH)):
             after = rows[-1]["id"]
-            yield from _send(site, device, list(_still_there(site, aet, [(r[1], r[2]) for r in rows])))
+            yield from _send(local, device, list(_still_there(local, aet, [(r[1], r[2]) for r in rows])))
 
 
-def _send(site: Site, device: devices.Device, instances: list[Instance]) -> Iterator[Result]:
+def _send(local: LocalNode, device: devices.Device, instances: list[Instance]) -> Iterator[Result]:
     for study in {instance.study for instance in instances if not instance.held}:
-        recall.fetch(site.archive, study)  # These fail now, and go with a later try.
+        recall.request_study(local.archive, study)  # These fail now, and go with a later try.
     done: list[Result] = []
     try:
-        with closing(store_scu.send_all(site, device, instances)) as results:
+        with closing(store_scu.send_all(local, device, instances)) as results:
             for result in results:
                 done.append(result)
                 if len(done) == _RECORD_EVERY:
-                    _record(site, device.aet, done)
+                    _record(local, device.aet, done)
                     done.clear()
                 yield result
     finally:
-        _record(site, device.aet, done)
+        _record(local, device.aet, done)
 
 
-def _record(site: Site, aet: str, results: list[Result]) -> None:
+def _record(local: LocalNode, aet: str, results: list[Result]) -> None:
     if not results:
         return
-    with site.private.write() as db:
+    with local.private.write() as db:
         for instance, state, reason in results:
             key = (aet, instance.study, instance.digest)
             if state == "failed":
@@ -175,34 +175,34 @@ def _record(site: Site, aet: str, results: list[Result]) -> None:
             else:
                 db.execute(f"DELETE FROM outbox WHERE {_ITEM}", key)
     if sent := {result.instance.study for result in results if result.state != "failed"}:
-        audit.record(site.private, f"device:{aet}", "retrieve", "dicom", studies=sent, detail="forwarded")
+        audit.record(local.private, f"device:{aet}", "retrieve", "dicom", studies=sent, detail="forwarded")
 
 
-def _still_there(site: Site, aet: str, items: list[tuple[str, str]]) -> Iterator[Instance]:
+def _still_there(local: LocalNode, aet: str, items: list[tuple[str, str]]) -> Iterator[Instance]:
     """What was retracted or withdrawn meanwhile leaves the queue unsent, and is new again if it returns."""
-    site.archive.index.catch_up()  # While the index is being rebuilt, everything would seem gone.
+    local.archive.index.catch_up()  # While the index is being rebuilt, everything would seem gone.
     for study, digest in items:
         try:
-            yield retrieve.by_digest(site.archive, study, digest)
+            yield retrieve.by_digest(local.archive, study, digest)
         except NotFound:
-            with site.private.write() as db:
+            with local.private.write() as db:
                 db.execute(f"DELETE FROM outbox WHERE {_ITEM}", (aet, study, digest))
                 db.execute(_UNSEE, (aet, _short(digest)))
 
 
-def _unseen(site: Site, rule: Rule, study: Study) -> list[Instance]:
+def _unseen(local: LocalNode, rule: Rule, study: Study) -> list[Instance]:
     sql = "SELECT 1 FROM forward_seen WHERE rule = ? AND digest = ?"
-    held = [instance for instance in retrieve.of_study(site.archive, study.key) if instance.held]
-    with site.private.read() as db:
+    held = [instance for instance in retrieve.of_study(local.archive, study.key) if instance.held]
+    with local.private.read() as db:
         return [i for i in held if not db.execute(sql, (rule.id, _short(i.digest))).fetchone()]
 
 
-def _not_from(site: Site, aet: str, instances: list[Instance]) -> Iterator[Instance]:
+def _not_from(local: LocalNode, aet: str, instances: list[Instance]) -> Iterator[Instance]:
     """Nothing goes back to the device that sent it here."""
     for instance in instances:
         sent_by = (
-            document.origin == site.name and document.body.get("source", {}).get("aet") == aet
-            for document in site.archive.catalog.get([instance.document])
+            document.origin == local.name and document.body.get("source", {}).get("aet") == aet
+            for document in local.archive.catalog.get([instance.document])
         )
         if not any(sent_by):
             yield instance
@@ -212,6 +212,6 @@ def _short(digest: str) -> bytes:
     return bytes.fromhex(digest)[:_SEEN_BYTES]
 
 
-def _tables(site: Site) -> Database:
-    site.private.ensure("forwarding", _MIGRATIONS)
-    return site.private
+def _tables(local: LocalNode) -> Database:
+    local.private.ensure("forwarding", _MIGRATIONS)
+    return local.private

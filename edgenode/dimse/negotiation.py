@@ -15,12 +15,12 @@ from pynetdicom.pdu_primitives import (
 )
 from pynetdicom.presentation import PresentationContext, build_context, build_role, negotiate_as_acceptor
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import IMPLEMENTATION_NAME, IMPLEMENTATION_UID
 from edgenode.dimse import tls
 from edgenode.dimse import wire as pdus
 from edgenode.dimse.association import Association, Context
-from edgenode.dimse.wire import Broken, Wire
+from edgenode.dimse.wire import AssociationError, Wire
 from edgenode.model.errors import Refused, Unavailable
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
@@ -66,7 +66,7 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
     for proposed in request.presentation_context_definition_list:
         sop_class = proposed.abstract_syntax
         if not (sop_class and proposed.transfer_syntax and proposed.context_id):
-            raise Broken("A presentation context has no SOP class or no transfer syntax.")
+            raise AssociationError("A presentation context has no SOP class or no transfer syntax.")
         receives = bool(roles.get(sop_class, (None, None))[1])
         syntax = choose(sop_class, proposed.transfer_syntax, receives)
         supported = [] if syntax is None else [_supported(sop_class, syntax)]
@@ -81,11 +81,11 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
 
 
 def associate(
-    site: Site, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
+    local: LocalNode, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
 ) -> AbstractContextManager[Association]:
     """`call`, as this node."""
-    settings = site.config.get(DicomSettings)
-    context = tls.context(site.folder, settings, serving=False) if device.tls else None
+    settings = local.config.get(DicomSettings)
+    context = tls.context(local.folder, settings, serving=False) if device.tls else None
     return call(settings, device, proposals, as_provider, context)
 
 
@@ -180,9 +180,11 @@ def _primitive(calling: str, called: str) -> A_ASSOCIATE:
 
 def _decoded(pdu: A_ASSOCIATE_RQ | A_ASSOCIATE_AC | A_ASSOCIATE_RJ, data: bytes) -> A_ASSOCIATE:
     if data[0] != pdu.pdu_type:
-        raise Broken("The peer aborted." if data[0] == pdus.ABORT else "The peer did not negotiate first.")
+        raise AssociationError(
+            "The peer aborted." if data[0] == pdus.ABORT else "The peer did not negotiate first."
+        )
     try:
         pdu.decode(data)
         return pdu.to_primitive()
     except Exception as error:  # pynetdicom has no one error for this: it also asserts, and indexes.
-        raise Broken(f"The peer's negotiation cannot be read: {error!r:.200}") from None
+        raise AssociationError(f"The peer's negotiation cannot be read: {error!r:.200}") from None

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commitment, forwarding
 from edgenode.model.errors import EdgenodeError
-from edgenode.runtime.events import ARCHIVE, SITE, Signals
+from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED, EventBus
 
 log = logging.getLogger(__name__)
 
@@ -26,39 +26,41 @@ _GATHER_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class Errand:
-    waiting: Callable[[Site], list[str]]
-    attempt: Callable[[Site, str, bool], str | None]
+class OutboundJob:
+    waiting: Callable[[LocalNode], list[str]]
+    attempt: Callable[[LocalNode, str, bool], str | None]
     """Gets the AE title, and whether to retry what was refused. Returns None once nothing is left, and
     otherwise what is wrong, if anything."""
     trouble: str
 
 
-def _forward(site: Site, aet: str, again: bool) -> str | None:
-    for _ in forwarding.deliver(site, aet, again=again):
+def _forward(local: LocalNode, aet: str, again: bool) -> str | None:
+    for _ in forwarding.deliver(local, aet, again=again):
         pass
-    return max((problem for device, _, problem in forwarding.queue(site) if device == aet), default=None)
+    return max((problem for device, _, problem in forwarding.queue(local) if device == aet), default=None)
 
 
-def _commit(site: Site, aet: str, again: bool) -> str | None:
-    return None if commitment.call_back(site, aet) else ""
+def _commit(local: LocalNode, aet: str, again: bool) -> str | None:
+    return None if commitment.call_back(local, aet) else ""
 
 
 ERRANDS = {
-    "forward": Errand(forwarding.waiting_devices, _forward, "Images are waiting to be sent to"),
-    "commitment": Errand(commitment.waiting_devices, _commit, "A Storage Commitment report is waiting for"),
+    "forward": OutboundJob(forwarding.waiting_devices, _forward, "Images are waiting to be sent to"),
+    "commitment": OutboundJob(
+        commitment.waiting_devices, _commit, "A Storage Commitment report is waiting for"
+    ),
 }
 
 
-async def run(site: Site, signals: Signals) -> None:
+async def run(local: LocalNode, events: EventBus) -> None:
     running: dict[tuple[str, str], asyncio.Task[None]] = {}
     try:
-        with signals.watch(ARCHIVE) as watch:
+        with events.subscribe(ARCHIVE) as watch:
             while True:
-                due = await asyncio.to_thread(_plan, site)
+                due = await asyncio.to_thread(_plan, local)
                 for key in due:
                     if key not in running or running[key].done():
-                        running[key] = asyncio.create_task(_persist(site, signals, *key))
+                        running[key] = asyncio.create_task(_persist(local, events, *key))
                         running[key].add_done_callback(lambda _: watch.event.set())
                 for key in running.keys() - due:
                     running.pop(key).cancel()
@@ -69,25 +71,25 @@ async def run(site: Site, signals: Signals) -> None:
             task.cancel()
 
 
-def _plan(site: Site) -> set[tuple[str, str]]:
-    forwarding.apply_rules(site)
-    due = {(name, aet) for name, errand in ERRANDS.items() for aet in errand.waiting(site)}
-    for alarm in site.alarms.all():
+def _plan(local: LocalNode) -> set[tuple[str, str]]:
+    forwarding.apply_rules(local)
+    due = {(name, aet) for name, errand in ERRANDS.items() for aet in errand.waiting(local)}
+    for alarm in local.alarms.all():
         name, _, aet = alarm.key.partition(":")
         if name in ERRANDS and (name, aet) not in due:
-            site.alarms.clear(alarm.key)
+            local.alarms.clear(alarm.key)
     return due
 
 
-async def _persist(site: Site, signals: Signals, name: str, aet: str) -> None:
+async def _persist(local: LocalNode, events: EventBus, name: str, aet: str) -> None:
     errand, alarm = ERRANDS[name], f"{name}:{aet}"
     delay, retry_at = FIRST_RETRY_SECONDS, 0.0
-    with signals.watch(ARCHIVE) as arrivals, signals.watch(SITE) as settings:
+    with events.subscribe(ARCHIVE) as arrivals, events.subscribe(SETTINGS_CHANGED) as settings:
         while True:
             again = time.monotonic() >= retry_at or await settings.wait(0)
             watch, longest = arrivals, MAX_REFUSED_SECONDS
             try:
-                problem = await _detached(errand, site, aet, again)
+                problem = await _detached(errand, local, aet, again)
             except Exception as error:
                 if not isinstance(error, EdgenodeError):
                     log.exception("The errand %s failed.", alarm)
@@ -96,7 +98,7 @@ async def _persist(site: Site, signals: Signals, name: str, aet: str) -> None:
             if problem is None:
                 return
             if problem:
-                await asyncio.to_thread(site.alarms.set, alarm, f"{errand.trouble} {aet}. {problem}")
+                await asyncio.to_thread(local.alarms.set, alarm, f"{errand.trouble} {aet}. {problem}")
             if again or watch is settings:
                 delay = min(2 * delay, longest)
                 retry_at = time.monotonic() + delay
@@ -105,13 +107,13 @@ async def _persist(site: Site, signals: Signals, name: str, aet: str) -> None:
             await asyncio.sleep(_GATHER_SECONDS)
 
 
-async def _detached(errand: Errand, site: Site, aet: str, again: bool) -> str | None:
+async def _detached(errand: OutboundJob, local: LocalNode, aet: str, again: bool) -> str | None:
     """In a daemon thread: the node must be able to stop while a silent device keeps one waiting."""
     future: Future[str | None] = Future()
 
     def work() -> None:
         try:
-            future.set_result(errand.attempt(site, aet, again))
+            future.set_result(errand.attempt(local, aet, again))
         except Exception as error:
             future.set_exception(error)
 

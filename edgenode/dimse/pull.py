@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commands, datasets, qr_scu, services
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Status
 from edgenode.dimse.negotiation import associate
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Broken, Message
+from edgenode.dimse.wire import AssociationError, Message
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
 from edgenode.runtime.devices import Device
@@ -37,7 +37,9 @@ class Pulled:
     problem: str = ""
 
 
-def list_studies(site: Site, device: Device, match: Mapping[str, str]) -> tuple[dict[str, int], list[str]]:
+def list_studies(
+    local: LocalNode, device: Device, match: Mapping[str, str]
+) -> tuple[dict[str, int], list[str]]:
     """Each matching study's UID, newest first, with its number of instances or 0; and what went unlisted.
 
     Archives cut a long answer short, some without a word. An answer that is shorter than another was not
@@ -47,7 +49,7 @@ def list_studies(site: Site, device: Device, match: Mapping[str, str]) -> tuple[
     found: dict[str, Json] = {}
     ranges, longest = [keys["StudyDate"]], 0
     undivided: list[tuple[str, Answers]] = []
-    with associate(site, device, qr_scu.FINDING) as association:
+    with associate(local, device, qr_scu.FINDING) as association:
         while ranges:
             dates = ranges.pop()
             answers = _find(association, "STUDY", keys | {"StudyDate": dates})
@@ -68,14 +70,14 @@ def list_studies(site: Site, device: Device, match: Mapping[str, str]) -> tuple[
     return {uid: int(count) if count.isdecimal() else 0 for uid, count in counts.items()}, doubts
 
 
-def pull_study(site: Site, device: Device, study_uid: str, count: int, *, by_get: bool) -> Pulled:
+def pull_study(local: LocalNode, device: Device, study_uid: str, count: int, *, by_get: bool) -> Pulled:
     """Believes no status: an instance counts as fetched once this node knows it."""
-    site.private.ensure("pulled", _MIGRATIONS)
-    before, mark = _known(site, study_uid), (device.aet, study_uid, count)
+    local.private.ensure("pulled", _MIGRATIONS)
+    before, mark = _known(local, study_uid), (device.aet, study_uid, count)
     sql = "SELECT 1 FROM pulled WHERE aet = ? AND study_uid = ? AND instances = ?"
-    if 0 < count <= len(before) and site.private.one(sql, mark):
+    if 0 < count <= len(before) and local.private.one(sql, mark):
         return Pulled(present=count)
-    series, is_whole = _list_instances(site, device, study_uid)
+    series, is_whole = _list_instances(local, device, study_uid)
     listed = {sop_uid: sop_class for instances in series.values() for sop_uid, sop_class in instances.items()}
     is_whole = is_whole and len(listed) >= count
     # Without a whole listing, only a request for the whole study is sure to bring everything.
@@ -85,15 +87,15 @@ def pull_study(site: Site, device: Device, study_uid: str, count: int, *, by_get
         identifier = datasets.build(StudyInstanceUID=study_uid, **keys)
         sop_classes = set(listed.values()) | (set() if is_whole else {""})
         try:
-            problem = _retrieve(site, device, identifier, sop_classes, by_get) or problem
-        except Broken as error:
+            problem = _retrieve(local, device, identifier, sop_classes, by_get) or problem
+        except AssociationError as error:
             problem = str(error)
-    after = _known(site, study_uid)
+    after = _known(local, study_uid)
     pulled = Pulled(len(after - before), len(before), sorted(listed.keys() - after))
     if pulled.missing or len(after) < count or (problem and not is_whole):
         pulled.problem = problem or f"{device.aet} did not send all of its instances to this node."
     else:
-        site.private.execute("REPLACE INTO pulled VALUES (?, ?, ?)", mark)
+        local.private.execute("REPLACE INTO pulled VALUES (?, ?, ?)", mark)
     return pulled
 
 
@@ -128,10 +130,12 @@ def _day(text: str) -> date | None:
         return None
 
 
-def _list_instances(site: Site, device: Device, study_uid: str) -> tuple[dict[str, dict[str, str]], bool]:
+def _list_instances(
+    local: LocalNode, device: Device, study_uid: str
+) -> tuple[dict[str, dict[str, str]], bool]:
     """The SOP class of each instance, by series, and whether the archive finished each answer."""
     series: dict[str, dict[str, str]] = {}
-    with associate(site, device, qr_scu.FINDING) as association:
+    with associate(local, device, qr_scu.FINDING) as association:
         answers = _find(association, "SERIES", {"StudyInstanceUID": study_uid, "SeriesInstanceUID": ""})
         is_whole = bool(answers.items) and not answers.problem
         for series_uid in (datasets.text(answer, "SeriesInstanceUID") for answer in answers.items):
@@ -149,28 +153,28 @@ def _find(association: Association, level: str, keys: Mapping[str, str]) -> Answ
     items: list[Json] = []
     try:
         items.extend(qr_scu.find(association, level, keys))
-    except qr_scu.CutShort as error:
+    except qr_scu.IncompleteQuery as error:
         return Answers(items, str(error))
     return Answers(items, "")
 
 
-def _retrieve(site: Site, device: Device, identifier: Json, sop_classes: set[str], by_get: bool) -> str:
+def _retrieve(local: LocalNode, device: Device, identifier: Json, sop_classes: set[str], by_get: bool) -> str:
     """What went wrong, if anything."""
 
     def store(association: Association, request: Message) -> None:
-        services.serve(Session(site, association, device.host), request)
+        services.serve(Session(local, association, device.host), request)
 
-    own_aet = site.config.get(DicomSettings).aet
+    own_aet = local.config.get(DicomSettings).aet
     if by_get:
-        response = qr_scu.get(site, device, identifier, sop_classes, store)
+        response = qr_scu.get(local, device, identifier, sop_classes, store)
     else:
-        response = qr_scu.move(site, device, identifier, own_aet)
+        response = qr_scu.move(local, device, identifier, own_aet)
         if response["Status"] == Status.UNKNOWN_DESTINATION:
             raise Refused(f"{device.aet} does not know this node. Register {own_aet} there, or pass --get.")
     return f"{device.aet} answered {commands.describe(response)}." if response["Status"] else ""
 
 
-def _known(site: Site, study_uid: str) -> set[str]:
-    site.archive.settle()
+def _known(local: LocalNode, study_uid: str) -> set[str]:
+    local.archive.try_catch_up_index()
     sql = "SELECT sop_uid FROM instances i JOIN studies s ON s.id = i.study WHERE s.uid = ?"
-    return {row[0] for row in site.archive.index.db.rows(sql, (study_uid,))}
+    return {row[0] for row in local.archive.index.db.rows(sql, (study_uid,))}

@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pydicom import uid as uids
 from pynetdicom.presentation import StoragePresentationContexts
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import classes, commands, datasets
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
-from edgenode.dimse.wire import Broken, Message
+from edgenode.dimse.wire import AssociationError, Message
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused, Unavailable
 from edgenode.runtime.devices import Device
@@ -43,7 +43,7 @@ Store = Callable[[Association, Message], None]
 """Reads and answers one C-STORE."""
 
 
-class CutShort(Unavailable):
+class IncompleteQuery(Unavailable):
     """The archive ended a query without success."""
 
 
@@ -51,33 +51,37 @@ def find(association: Association, level: str, keys: Mapping[str, str]) -> Itera
     _ask(association, classes.STUDY_FIND, Operation.C_FIND, datasets.build(QueryRetrieveLevel=level, **keys))
     for _ in range(MAX_MATCHES + 1):
         if (message := association.receive()) is None:
-            raise Broken("The peer released the association in the middle of an operation.")
+            raise AssociationError("The peer released the association in the middle of an operation.")
         if message.command.get("Status") == Status.SUCCESS:
             return
         if not commands.is_pending(message.command.get("Status", 0)):
-            raise CutShort(f"{association.aet} answered a query with {commands.describe(message.command)}.")
+            raise IncompleteQuery(
+                f"{association.aet} answered a query with {commands.describe(message.command)}."
+            )
         yield association.read_data_set(message)
-    raise Broken(f"{association.aet} gave over {MAX_MATCHES} answers to one query. Narrow it.")
+    raise AssociationError(f"{association.aet} gave over {MAX_MATCHES} answers to one query. Narrow it.")
 
 
-def move(site: Site, device: Device, identifier: Json, destination: str) -> Command:
+def move(local: LocalNode, device: Device, identifier: Json, destination: str) -> Command:
     """The final response."""
-    with associate(site, device, [(classes.STUDY_MOVE, LITTLE_ENDIAN)]) as association:
+    with associate(local, device, [(classes.STUDY_MOVE, LITTLE_ENDIAN)]) as association:
         _ask(association, classes.STUDY_MOVE, Operation.C_MOVE, identifier, MoveDestination=destination)
         return _final_response(association, None)
 
 
-def get(site: Site, device: Device, identifier: Json, sop_classes: Collection[str], store: Store) -> Command:
+def get(
+    local: LocalNode, device: Device, identifier: Json, sop_classes: Collection[str], store: Store
+) -> Command:
     """The final response. Among `sop_classes`, "" stands for classes that are not known."""
     storage = _storage_proposals(sop_classes)
     proposals = [(classes.STUDY_GET, LITTLE_ENDIAN), *storage]
-    with associate(site, device, proposals, as_provider=dict(storage)) as association:
+    with associate(local, device, proposals, as_provider=dict(storage)) as association:
         _ask(association, classes.STUDY_GET, Operation.C_GET, identifier)
         return _final_response(association, store)
 
 
-def offers_get(site: Site, device: Device) -> bool:
-    with associate(site, device, [*FINDING, (classes.STUDY_GET, LITTLE_ENDIAN)]) as association:
+def offers_get(local: LocalNode, device: Device) -> bool:
+    with associate(local, device, [*FINDING, (classes.STUDY_GET, LITTLE_ENDIAN)]) as association:
         return association.context_for(classes.STUDY_GET) is not None
 
 
@@ -108,4 +112,4 @@ def _final_response(association: Association, store: Store | None) -> Command:
             break
         elif not commands.is_pending(message.command["Status"]):
             return message.command
-    raise Broken("The peer did not finish the retrieval.")
+    raise AssociationError("The peer did not finish the retrieval.")

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
 from edgenode.dimse import commands, datasets, negotiation, qr_scu, tls
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.server import Server
-from edgenode.dimse.wire import Broken, Message, Wire
+from edgenode.dimse.wire import AssociationError, Message, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadConfig, Refused, Unavailable
 from edgenode.runtime.devices import Device
@@ -28,23 +28,23 @@ _RELEASE_SECONDS = 2
 
 
 class ComparedArchive:
-    def __init__(self, site: Site, device: Device, method: Method) -> None:
+    def __init__(self, local: LocalNode, device: Device, method: Method) -> None:
         self.name = device.aet
-        self._site, self._device = site, device
-        self._settings = site.config.get(VerifySettings)
-        self._by_move = method == "move" or (method != "get" and not qr_scu.offers_get(site, device))
+        self._local, self._device = local, device
+        self._settings = local.config.get(VerifySettings)
+        self._by_move = method == "move" or (method != "get" and not qr_scu.offers_get(local, device))
         self._has_moved = False
-        if self._by_move and self._settings.move_aet == site.config.get(DicomSettings).aet:
+        if self._by_move and self._settings.move_aet == local.config.get(DicomSettings).aet:
             raise BadConfig("verify.move_aet is the node's own AE title, which would ingest. Choose another.")
 
     def studies(self, query: Mapping[str, str]) -> set[str]:
-        with negotiation.associate(self._site, self._device, qr_scu.FINDING) as association:
+        with negotiation.associate(self._local, self._device, qr_scu.FINDING) as association:
             found = _find(association, "STUDY", {"StudyInstanceUID": "", **query}, "StudyInstanceUID")
         return {uid for (uid,) in found if uid}
 
     def instances(self, study: str) -> list[Listed]:
         listed = []
-        with negotiation.associate(self._site, self._device, qr_scu.FINDING) as association:
+        with negotiation.associate(self._local, self._device, qr_scu.FINDING) as association:
             keys = {"StudyInstanceUID": study}
             for (series,) in sorted(set(_find(association, "SERIES", keys, "SeriesInstanceUID"))):
                 keys["SeriesInstanceUID"] = series
@@ -65,19 +65,19 @@ class ComparedArchive:
                 response = self._move(identifier, inbox)
             else:
                 sop_classes = {listed.sop_class for listed in batch}
-                response = qr_scu.get(self._site, self._device, identifier, sop_classes, inbox.store)
+                response = qr_scu.get(self._local, self._device, identifier, sop_classes, inbox.store)
             reason = f"it was not sent (status {response['Status']:04X})"
-        except Broken:
+        except AssociationError:
             reason = "the connection broke"
         return {sop_uid: path or reason for sop_uid, path in inbox.arrived.items()}
 
     def _move(self, identifier: Json, inbox: "_Inbox") -> Command:
-        site, port = self._site, self._settings.move_port
-        dicom = site.config.get(DicomSettings)
-        context = tls.context(site.folder, dicom, serving=True) if self._device.tls else None
-        with closing(Server(site, inbox)) as server:
+        local, port = self._local, self._settings.move_port
+        dicom = local.config.get(DicomSettings)
+        context = tls.context(local.folder, dicom, serving=True) if self._device.tls else None
+        with closing(Server(local, inbox)) as server:
             server.listen(port, "verify.move_port", context)
-            response = qr_scu.move(site, self._device, identifier, inbox.aet)
+            response = qr_scu.move(local, self._device, identifier, inbox.aet)
             server.wait(_RELEASE_SECONDS)
         self._has_moved |= any(inbox.arrived.values())
         if response["Status"] in _CANNOT_REACH_US and not self._has_moved:
@@ -133,7 +133,7 @@ def _find(
     try:
         matches = qr_scu.find(association, level, {**dict.fromkeys(wanted, ""), **keys})
         return [tuple(datasets.text(match, keyword) for keyword in wanted) for match in matches]
-    except qr_scu.CutShort as error:
+    except qr_scu.IncompleteQuery as error:
         raise Unavailable(
             f"{error} Check that it lets this node query, and narrow the query if it limits the matches."
         ) from None

@@ -29,13 +29,13 @@ _ISSUER = datasets.tag("IssuerOfPatientID")
 
 def get(session: Session, request: Message) -> None:
     instances = _select(session, request, "C-GET")
-    results = store_scu.send_each(session.site.archive, session.association, instances)
+    results = store_scu.send_each(session.local.archive, session.association, instances)
     _report(session, request, instances, results)
 
 
 def move(session: Session, request: Message) -> None:
     aet = request.command.get("MoveDestination", "")
-    device = devices.find(session.site.private, aet)
+    device = devices.find(session.local.private, aet)
     if device is None:
         raise Failure(
             Status.UNKNOWN_DESTINATION, f"{aet[:16]!a} is not registered. Run `edgenode device add`."
@@ -53,7 +53,7 @@ def _moved(
     }
     unsent = {instance.digest: instance for instance in instances}
     try:
-        with closing(store_scu.send_all(session.site, device, instances, **originator)) as results:
+        with closing(store_scu.send_all(session.local, device, instances, **originator)) as results:
             for result in results:
                 unsent.pop(result.instance.digest, None)
                 yield result
@@ -64,7 +64,7 @@ def _moved(
 
 def _select(session: Session, request: Message, purpose: str) -> list[Instance]:
     """Only unique keys count, and that of the level is a must: a slip must not send the whole archive."""
-    archive = session.site.archive
+    archive = session.local.archive
     identifier = session.association.read_data_set(request, session.charset)
     level = level_of(session, request, identifier)
     tags = list(UNIQUE_KEYS.values())[: list(UNIQUE_KEYS).index(level) + 1]
@@ -97,7 +97,7 @@ def _report(
         association.respond(request, Status.PENDING, None, **counts(remaining=True))
         return True
 
-    cancelled = not _wait_for_evicted(session.site.archive, instances, goes_on)
+    cancelled = not _wait_for_evicted(session.local.archive, instances, goes_on)
     with closing(results):
         for result in () if cancelled else results:
             states[result.state] += 1
@@ -122,7 +122,9 @@ def _wait_for_evicted(archive: Archive, instances: Sequence[Instance], goes_on: 
         if not instance.held:
             missing[instance.study].append(instance.digest)
     for study, digests in missing.items():
-        waiting = threading.Thread(target=recall.bring, args=(archive, study, digests), daemon=True)
+        waiting = threading.Thread(
+            target=recall.request_and_wait, args=(archive, study, digests), daemon=True
+        )
         waiting.start()
         while waiting.is_alive():
             if not goes_on():

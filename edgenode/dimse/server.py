@@ -10,9 +10,9 @@ from typing import Protocol
 
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import negotiation, services, tls
-from edgenode.dimse.wire import ABORT, Broken, Wire
+from edgenode.dimse.wire import ABORT, AssociationError, Wire
 from edgenode.model import sockets
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.node import NodeSettings
@@ -34,8 +34,8 @@ class Provider(Protocol):
 
 
 class Server:
-    def __init__(self, site: Site, provider: Provider) -> None:
-        self._site = site
+    def __init__(self, local: LocalNode, provider: Provider) -> None:
+        self._local = local
         self._provider = provider
         self._lock = threading.Lock()
         self._stopping = threading.Event()
@@ -64,7 +64,7 @@ class Server:
             listener.close()
 
     def listen(self, port: int, key: str, context: ssl.SSLContext | None) -> None:
-        listener = sockets.listener(self._site.config.get(NodeSettings).listen, port, key)
+        listener = sockets.listener(self._local.config.get(NodeSettings).listen, port, key)
         self._listeners.append(listener)
         threading.Thread(target=self._accept, args=(listener, context), name="dicom", daemon=True).start()
 
@@ -103,7 +103,7 @@ class Server:
             if wire:
                 wire.signal(ABORT)
             if not self._stopping.is_set():
-                unexpected = not isinstance(error, Broken | OSError)
+                unexpected = not isinstance(error, AssociationError | OSError)
                 log.warning("The association from %s ended. %s", address, error, exc_info=unexpected)
         finally:
             with self._lock:
@@ -115,7 +115,7 @@ class Server:
 
     def _serve(self, wire: Wire, address: str) -> None:
         request = negotiation.read_request(wire)
-        aet, settings = request.calling_ae_title, self._site.config.get(DicomSettings)
+        aet, settings = request.calling_ae_title, self._local.config.get(DicomSettings)
         if why := self._provider.objection(request, address, wire.socket):
             log.warning("Rejected a call from %s. %s", address, why)
             negotiation.reject(wire, negotiation.UNKNOWN_CALLER)
@@ -135,15 +135,15 @@ class Server:
             return True
 
 
-def serve_node(site: Site) -> Server:
+def serve_node(local: LocalNode) -> Server:
     """Listens on the node's own DICOM ports."""
-    server, settings = Server(site, services.NodeServices(site)), site.config.get(DicomSettings)
+    server, settings = Server(local, services.NodeServices(local)), local.config.get(DicomSettings)
     with ExitStack() as undo:
         undo.callback(server.close)
         server.listen(settings.port, "dicom.port", None)
         if settings.tls_port:
             server.listen(
-                settings.tls_port, "dicom.tls_port", tls.context(site.folder, settings, serving=True)
+                settings.tls_port, "dicom.tls_port", tls.context(local.folder, settings, serving=True)
             )
         undo.pop_all()
     return server

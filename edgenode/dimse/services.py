@@ -9,12 +9,12 @@ from functools import cache, lru_cache
 from pydicom.uid import UID
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import classes, commitment, find_scp, retrieve_scp, store_scp, worklist
 from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose, accept
 from edgenode.dimse.session import Session, stranger
-from edgenode.dimse.wire import Broken, Message, Wire
+from edgenode.dimse.wire import AssociationError, Message, Wire
 from edgenode.model.errors import BadCall, EdgenodeError, OutOfSpace, Refused, Unavailable
 from edgenode.settings.dicom import DicomSettings
 
@@ -72,13 +72,13 @@ def service_for(sop_class: str) -> Service | None:
     return SERVICES.get(sop_class) or (STORAGE if _is_storage(sop_class) else None)
 
 
-def _syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
+def _syntax_chooser(local: LocalNode, is_registered: Callable[[], bool]) -> Choose:
     @cache
     def stored() -> dict[str, str]:
         """The syntax of each class that is stored in only one."""
         sql = "SELECT sop_class, min(syntax) FROM instances GROUP BY 1 HAVING min(syntax) = max(syntax)"
-        site.archive.settle()
-        return {row[0]: row[1] for row in site.archive.index.db.rows(sql)} if is_registered() else {}
+        local.archive.try_catch_up_index()
+        return {row[0]: row[1] for row in local.archive.index.db.rows(sql)} if is_registered() else {}
 
     def choose(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str | None:
         service = service_for(sop_class)
@@ -98,17 +98,17 @@ def _syntax_chooser(site: Site, is_registered: Callable[[], bool]) -> Choose:
 
 @dataclass(frozen=True)
 class NodeServices:
-    site: Site
+    local: LocalNode
 
     def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
-        if not self.site.config.get(DicomSettings).registered_only:
+        if not self.local.config.get(DicomSettings).registered_only:
             return ""
-        return stranger(self.site, request.calling_ae_title, address, connection)
+        return stranger(self.local, request.calling_ae_title, address, connection)
 
     def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
-        site, aet = self.site, request.calling_ae_title
-        choose = _syntax_chooser(site, lambda: not stranger(site, aet, address, wire.socket))
-        session = Session(site, accept(wire, request, choose), address)
+        local, aet = self.local, request.calling_ae_title
+        choose = _syntax_chooser(local, lambda: not stranger(local, aet, address, wire.socket))
+        session = Session(local, accept(wire, request, choose), address)
         try:
             while message := session.association.receive():
                 serve(session, message)
@@ -135,7 +135,7 @@ def serve(session: Session, request: Message) -> None:
         if not service.public:
             session.require_registered()
         service.handlers[operation](session, request)
-    except Broken:
+    except AssociationError:
         raise
     except Exception as error:
         expected = isinstance(error, EdgenodeError)

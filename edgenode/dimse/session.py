@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse.association import Association
 from edgenode.model.errors import Refused
 from edgenode.runtime import audit, devices
@@ -15,7 +15,7 @@ from edgenode.runtime import audit, devices
 
 @dataclass
 class Session:
-    site: Site
+    local: LocalNode
     association: Association
     address: str
     commitments: dict[int, int | None] = field(default_factory=dict)
@@ -23,25 +23,25 @@ class Session:
 
     @cached_property
     def charset(self) -> str:
-        device = devices.find(self.site.private, self.association.aet)
+        device = devices.find(self.local.private, self.association.aet)
         return device.charset if device else ""
 
     def require_registered(self) -> None:
         """Asked anew for each request, so that removing a device also ends what it has open."""
-        if why := stranger(self.site, self.association.aet, self.address, self.association.wire.socket):
+        if why := stranger(self.local, self.association.aet, self.address, self.association.wire.socket):
             self.audit("denied", detail=why)
             raise Refused(why)
 
     def audit(self, action: str, studies: Iterable[str] = (), detail: str = "") -> None:
         actor = f"device:{self.association.aet}"
         audit.record(
-            self.site.private, actor, action, "dicom", studies=studies, detail=detail, address=self.address
+            self.local.private, actor, action, "dicom", studies=studies, detail=detail, address=self.address
         )
 
 
-def stranger(site: Site, aet: str, address: str, connection: socket.socket) -> str:
+def stranger(local: LocalNode, aet: str, address: str, connection: socket.socket) -> str:
     """Why this caller is not a registered device, or "". An AE title alone is easily guessed."""
-    device = devices.find(site.private, aet)
+    device = devices.find(local.private, aet)
     if device is None:
         return f"{aet} is not registered. Run `edgenode device add`."
     if device.tls and not isinstance(connection, ssl.SSLSocket):

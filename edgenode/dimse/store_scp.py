@@ -21,8 +21,8 @@ def store(session: Session, request: Message) -> None:
         sop_class=request.command.get("AffectedSOPClassUID", context.sop_class),
         charset=session.charset,
     )
-    limit, size = session.site.config.get(DicomSettings).max_instance_gb * 1e9, 0
-    with intake(session.site.archive, context.syntax, source) as incoming:
+    limit, size = session.local.config.get(DicomSettings).max_instance_gb * 1e9, 0
+    with intake(session.local.archive, context.syntax, source) as incoming:
         for piece in association.wire.data():
             size += len(piece)
             if size > limit:

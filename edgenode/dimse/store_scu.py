@@ -8,14 +8,14 @@ from typing import Any, Literal, NamedTuple
 
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.archive.retrieve import Instance, Opened
 from edgenode.dicom import syntaxes
 from edgenode.dimse import commands
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
-from edgenode.dimse.wire import Broken
+from edgenode.dimse.wire import AssociationError
 from edgenode.model.errors import EdgenodeError, NotHeld
 from edgenode.runtime.devices import Device
 
@@ -30,7 +30,7 @@ class Result(NamedTuple):
 
 
 def send_all(
-    site: Site, device: Device, instances: Sequence[Instance], **fields: Any
+    local: LocalNode, device: Device, instances: Sequence[Instance], **fields: Any
 ) -> Generator[Result, None, None]:
     """Sends on as many associations as it takes. Raises if the device cannot be reached, or keeps leaving."""
     breaks = 0
@@ -39,13 +39,13 @@ def send_all(
         while waiting and proposals:
             established = False
             try:
-                with associate(site, device, proposals) as association:
+                with associate(local, device, proposals) as association:
                     established = True
-                    for result in send_each(site.archive, association, list(waiting), **fields):
+                    for result in send_each(local.archive, association, list(waiting), **fields):
                         yield result
                         waiting.popleft()
                         breaks = 0
-            except Broken as error:
+            except AssociationError as error:
                 if not established:
                     raise
                 # Some peers abort on an instance that they dislike, and that must not hold up the rest.
@@ -60,7 +60,7 @@ def send_all(
 def send_each(
     archive: Archive, association: Association, instances: Sequence[Instance], **fields: Any
 ) -> Generator[Result, None, None]:
-    """One result for each instance, in order. Raises only `Broken`."""
+    """One result for each instance, in order. Raises only `AssociationError`."""
     sources = _opened_or_failed(archive, instances)
     source = next(sources, None)
     while source:
@@ -86,7 +86,7 @@ def _request(archive: Archive, association: Association, source: Opened, fields:
     """The failure, if no request could be sent."""
     try:
         return _send(archive, association, source, fields)
-    except Broken:
+    except AssociationError:
         raise
     except (EdgenodeError, OSError) as error:
         return Result(source.instance, "failed", _reason(archive, source.instance, error))

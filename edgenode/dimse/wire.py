@@ -31,7 +31,7 @@ _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 _Piece = bytes | memoryview
 
 
-class Broken(Unavailable):
+class AssociationError(Unavailable):
     """The association cannot go on: the peer left, fell silent or broke the protocol."""
 
 
@@ -41,7 +41,7 @@ class Message(NamedTuple):
 
 
 class Wire:
-    """One connection, used by one thread. Every failure of it is `Broken`."""
+    """One connection, used by one thread. Every failure of it is `AssociationError`."""
 
     def __init__(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -57,7 +57,9 @@ class Wire:
         deadline = time.monotonic() + seconds
         kind, length = _PDU.unpack(self._exactly(_PDU.size, deadline))
         if not ASSOCIATE_RQ <= kind <= ABORT or length > MAX_PDU_BYTES:
-            raise Broken("The peer does not speak DICOM here. Check the port, and whether it expects TLS.")
+            raise AssociationError(
+                "The peer does not speak DICOM here. Check the port, and whether it expects TLS."
+            )
         return _PDU.pack(kind, length) + self._exactly(length, deadline)
 
     def receive(self) -> Message | None:
@@ -69,12 +71,12 @@ class Wire:
                 return None
             context, flags, length = self._next_fragment(context, _IS_COMMAND)
             if len(encoded) + length > MAX_COMMAND_BYTES:
-                raise Broken(f"A command set is longer than {MAX_COMMAND_BYTES} bytes.")
+                raise AssociationError(f"A command set is longer than {MAX_COMMAND_BYTES} bytes.")
             encoded += self._exactly(length)
         try:
             command = commands.decode(bytes(encoded))
         except ValueError as error:
-            raise Broken(str(error)) from None
+            raise AssociationError(str(error)) from None
         assert context is not None
         if command["CommandDataSetType"] != commands.NO_DATA_SET:
             self._data_context = context
@@ -117,7 +119,7 @@ class Wire:
         except Exception as error:
             if self._writes == writes:
                 raise
-            raise Broken(str(error)) from error
+            raise AssociationError(str(error)) from error
         self.write(*out)
 
     def send_each(self, context: int, command: Command, data_sets: Iterable[bytes], *, packed: bool) -> None:
@@ -149,11 +151,11 @@ class Wire:
             if sent < sum(map(len, pieces)):
                 self.socket.sendall(memoryview(b"".join(pieces))[sent:])
         except OSError as error:
-            raise Broken(f"The connection failed while sending: {error}.") from None
+            raise AssociationError(f"The connection failed while sending: {error}.") from None
 
     def signal(self, kind: int) -> None:
         """Sends a release request, a release response or an abort, if the peer is still there."""
-        with suppress(Broken):
+        with suppress(AssociationError):
             self.write(_PDU.pack(kind, 4) + bytes(4))
 
     @property
@@ -185,18 +187,20 @@ class Wire:
         elif kind == RELEASE_RQ and may_release and length == 4:
             self._exactly(length)
         else:
-            raise Broken("The peer aborted." if kind == ABORT else f"A PDU of type {kind} came out of turn.")
+            raise AssociationError(
+                "The peer aborted." if kind == ABORT else f"A PDU of type {kind} came out of turn."
+            )
         return int(kind)
 
     def _next_fragment(self, context: int | None, is_command: int) -> tuple[int, int, int]:
         if self._pdu_left < _PDV.size:
-            raise Broken("A PDU is too short for the fragment that it starts.")
+            raise AssociationError("A PDU is too short for the fragment that it starts.")
         length, found, flags = _PDV.unpack(self._exactly(_PDV.size))
         self._pdu_left -= length + 4
         if length < 2 or self._pdu_left < 0:
-            raise Broken("A fragment does not fit its PDU.")
+            raise AssociationError("A fragment does not fit its PDU.")
         if flags & _IS_COMMAND != is_command or context not in (None, found):
-            raise Broken("A fragment belongs to another message.")
+            raise AssociationError("A fragment belongs to another message.")
         return found, flags, length - 2
 
     def _exactly(self, length: int, deadline: float | None = None) -> bytes:
@@ -205,7 +209,7 @@ class Wire:
         data = bytearray()
         while len(data) < length:
             if deadline is not None and not self.has_input(max(0, deadline - time.monotonic())):
-                raise Broken("The peer did not finish negotiating in time.")
+                raise AssociationError("The peer did not finish negotiating in time.")
             data += self._take(length - len(data))
         return bytes(data)
 
@@ -218,11 +222,11 @@ class Wire:
                     self.socket.setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
                 self._start, self._end = 0, self.socket.recv_into(self._buffer)
             except TimeoutError:
-                raise Broken("The peer was silent for too long.") from None
+                raise AssociationError("The peer was silent for too long.") from None
             except OSError as error:
-                raise Broken(f"The connection failed while receiving: {error}.") from None
+                raise AssociationError(f"The connection failed while receiving: {error}.") from None
             if not self._end:
-                raise Broken("The peer closed the connection.")
+                raise AssociationError("The peer closed the connection.")
         piece = self._buffer[self._start : min(self._end, self._start + most)]
         self._start += len(piece)
         return piece

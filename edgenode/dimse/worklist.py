@@ -35,7 +35,7 @@ def find(session: Session, request: Message) -> None:
     station = asked if asked and not {"*", "?"} & set(asked) else session.association.aet
     session.audit("search", detail="worklist")
     entries = (
-        _entry(order, station) for order in orders.listing(session.site.archive, site=session.site.name)
+        _entry(order, station) for order in orders.listing(session.local.archive, site=session.local.name)
     )
     find_scp.answer(session, request, identifier, map(shown, filter(matches, entries)), {})
 
@@ -59,7 +59,7 @@ def _entry(order: Order, station: str) -> Json:
 
 
 def create_step(session: Session, request: Message) -> None:
-    archive = session.site.archive
+    archive = session.local.archive
     message = session.association.read_data_set(request, session.charset)
     uid = request.command.get("AffectedSOPInstanceUID") or generate_uid(prefix=None)
     scheduled = items(message, "ScheduledStepAttributesSequence")
@@ -80,7 +80,7 @@ def create_step(session: Session, request: Message) -> None:
 
 
 def set_step(session: Session, request: Message) -> None:
-    archive = session.site.archive
+    archive = session.local.archive
     message = session.association.read_data_set(request, session.charset)
     with _one_step_at_a_time:
         found = orders.last_step(archive, request.command.get("RequestedSOPInstanceUID", ""))

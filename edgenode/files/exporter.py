@@ -13,7 +13,7 @@ from edgenode.storage.durable import drafted
 
 def study_keys(archive: Archive, uids: Sequence[str]) -> list[str]:
     """The studies that have these UIDs; with none given, every study."""
-    archive.settle()
+    archive.try_catch_up_index()
     if not uids:
         return [row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE known")]
     keys = []

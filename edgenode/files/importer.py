@@ -19,7 +19,7 @@ from typing import BinaryIO, Literal
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.ingest import Source
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import locate
 from edgenode.files import sources
 from edgenode.files.sources import Entry
@@ -106,25 +106,25 @@ def store_entries(
             yield entry, outcome
 
 
-def run(site: Site, entries: Sequence[Entry], charset: str = "") -> Iterator[tuple[Entry, Outcome]]:
+def run(local: LocalNode, entries: Sequence[Entry], charset: str = "") -> Iterator[tuple[Entry, Outcome]]:
     """The outcome of each entry. One that is unchanged since an earlier run stored it is not read again."""
-    site.private.ensure("imported", _MIGRATIONS)
-    site.archive.settle()
+    local.private.ensure("imported", _MIGRATIONS)
+    local.archive.try_catch_up_index()
     waiting = []
     for entry in entries:
-        row = site.private.one("SELECT study, digest FROM imported WHERE file = ?", (_key(entry),))
-        if row and _is_kept(site.archive, *row):
+        row = local.private.one("SELECT study, digest FROM imported WHERE file = ?", (_key(entry),))
+        if row and _is_kept(local.archive, *row):
             yield entry, Outcome("duplicate", "", *row)
         else:
             waiting.append(entry)
     batches = [waiting[start : start + _BATCH] for start in range(0, len(waiting), _BATCH)]
     workers = min(_cores(), -(-len(waiting) // _FILES_PER_WORKER))
     if workers > 1:
-        yield from _in_workers(site.folder, workers, charset, batches)
+        yield from _in_workers(local.folder, workers, charset, batches)
     else:
         for batch in batches:
-            yield from _store_batch(site, charset, batch)
-    site.archive.settle()
+            yield from _store_batch(local, charset, batch)
+    local.archive.try_catch_up_index()
 
 
 def _in_workers(
@@ -152,19 +152,19 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-_site_of_worker = cache(Site)
+_site_of_worker = cache(LocalNode)
 
 
 def _work(folder: Path, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
     return _store_batch(_site_of_worker(folder), charset, batch)
 
 
-def _store_batch(site: Site, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
-    outcomes = list(store_entries(site.archive, batch, "import", charset))
-    with site.private.write() as db:
+def _store_batch(local: LocalNode, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
+    outcomes = list(store_entries(local.archive, batch, "import", charset))
+    with local.private.write() as db:
         rows = [(_key(entry), outcome.study, outcome.digest) for entry, outcome in outcomes if outcome.digest]
         db.executemany("REPLACE INTO imported VALUES (?, ?, ?)", rows)
-    site.archive.settle()
+    local.archive.try_catch_up_index()
     return outcomes
 
 

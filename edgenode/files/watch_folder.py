@@ -16,7 +16,7 @@ from pathlib import Path
 from pydicom.uid import UID
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import retractions
 from edgenode.clinical.common import Actor
 from edgenode.dicom import streams
@@ -51,21 +51,21 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Watcher:
-    site: Site
+    local: LocalNode
     settings: WatchSettings
     stopping: bool = False
     _first_seen: dict[tuple[Path, str], float] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:
-        return self.site.folder / Path(self.settings.folder).expanduser()
+        return self.local.folder / Path(self.settings.folder).expanduser()
 
     def look(self) -> bool:
         """Stores what is ready. True if files are still being written, so that another look is due soon."""
-        private = self.site.private
+        private = self.local.private
         private.ensure("watched", _MIGRATIONS)
         root = self._root()
-        own = self.site.folder.stat()
+        own = self.local.folder.stat()
         listed = [e for e in sources.files(self.folder, {(own.st_dev, own.st_ino)}) if not _is_temporary(e)]
         present = {_key(entry.path): entry for entry in listed if not entry.problem}
         known = {row["file"]: row for row in private.rows("SELECT * FROM watched_files")}
@@ -100,13 +100,13 @@ class Watcher:
     def _take(self, entry: Entry, root: str) -> bool:
         """False if it could not be read, which may pass."""
         key = _key(entry.path)
-        outcomes = [o for _, o in importer.store_entries(self.site.archive, sources.expanded(entry), VIA)]
+        outcomes = [o for _, o in importer.store_entries(self.local.archive, sources.expanded(entry), VIA)]
         refused = [outcome.reason for outcome in outcomes if outcome.state == "refused"]
         if any(reason.startswith(sources.UNREADABLE) for reason in refused):
             return False
         for reason in set(refused):
             log.warning("A file in the watched folder was not stored. %s", reason)
-        with self.site.private.write() as db:
+        with self.local.private.write() as db:
             db.execute(
                 "REPLACE INTO watched_files VALUES (?, ?, ?, ?)", (key, entry.stamp, root, bool(refused))
             )
@@ -118,7 +118,7 @@ class Watcher:
         if not gone:
             return
         # One transaction: after a crash the files are still listed, and their instances still get retracted.
-        with self.site.private.write() as db:
+        with self.local.private.write() as db:
             sql = "DELETE FROM watched_instances WHERE file = ? RETURNING study, digest"
             brought = {(row[0], row[1]) for key in gone for row in db.execute(sql, (key,)).fetchall()}
             db.executemany("DELETE FROM watched_files WHERE file = ?", [(key,) for key in gone])
@@ -132,12 +132,12 @@ class Watcher:
             by_study[study].append(digest)
         for study, digests in by_study.items():
             with suppress(Refused):  # A study that this node was only given to read is not its to change.
-                retractions.retract(self.site, study, _ACTOR, "The file was removed.", sorted(digests))
+                retractions.retract(self.local, study, _ACTOR, "The file was removed.", sorted(digests))
 
     def _brought_by_folder(self, instances: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
         """What a modality sent is not the folder's to take back."""
-        archive = self.site.archive
-        archive.settle()
+        archive = self.local.archive
+        archive.try_catch_up_index()
         for study, digest in instances:
             try:
                 (document,) = archive.catalog.get([retrieve.by_digest(archive, study, digest).document])
@@ -148,11 +148,13 @@ class Watcher:
 
     def _raise_alarm(self, root: str, unreadable: int) -> None:
         sql = "SELECT count(*) FROM watched_files WHERE refused AND root = ?"
-        if count := unreadable + self.site.private.rows(sql, (root,))[0][0]:
+        if count := unreadable + self.local.private.rows(sql, (root,))[0][0]:
             remedy = "Run `edgenode import` on it to see which, and why."
-            self.site.alarms.set(VIA, f"Files in the watched folder that cannot be stored: {count}. {remedy}")
+            self.local.alarms.set(
+                VIA, f"Files in the watched folder that cannot be stored: {count}. {remedy}"
+            )
         else:
-            self.site.alarms.clear(VIA)
+            self.local.alarms.clear(VIA)
 
 
 def _is_temporary(entry: Entry) -> bool:

@@ -80,7 +80,7 @@ def _current(db: Connection) -> _Feeds:
     return found
 
 
-def note_change(db: Connection) -> None:
+def record_change(db: Connection) -> None:
     db.execute("REPLACE INTO meta VALUES ('feeds', ?)", (f"v{secrets.token_hex(8)}",))
 
 
@@ -152,7 +152,7 @@ def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
     old = _current(db).by_name
     if rules == {name: feed.rule for name, feed in old.items()}:
         return
-    note_change(db)
+    record_change(db)
     for name in old.keys() - rules.keys():
         db.execute("DELETE FROM feeds WHERE name = ?", (name,))
         for table in ("members", "entries"):

@@ -26,12 +26,12 @@ _MAX_REPORT_BYTES = 1 << 20
 _REPORT_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{family}." for family in (88, 11, 104))
 
 # The first document to carry an object describes it. A receipt only names it.
-_NOTE_OBJECTS = """
+_INSERT_OBJECTS = """
     INSERT INTO objects (study, digest, size, author, class, clock) VALUES {} ON CONFLICT DO UPDATE SET
         size = ifnull(size, excluded.size), author = ifnull(author, excluded.author),
         class = iif(size IS NULL, excluded.class, class), clock = max(clock, excluded.clock)
     WHERE excluded.size IS NOT NULL"""
-_NOTE_CLAIMS = """
+_INSERT_CLAIMS = """
     INSERT INTO holders (object, node, clock, claim) VALUES {}
     ON CONFLICT DO UPDATE SET clock = excluded.clock, claim = excluded.claim
     WHERE (excluded.clock, -excluded.claim) > (clock, -claim)"""
@@ -67,7 +67,7 @@ class Want(NamedTuple):
         return self.rank % len(ObjectClass) == ObjectClass.REPORT
 
 
-def note_objects(db: Connection, documents: Sequence[tuple[int, Document]]) -> dict[tuple[int, str], int]:
+def record_objects(db: Connection, documents: Sequence[tuple[int, Document]]) -> dict[tuple[int, str], int]:
     """Records what documents, each with its study, say of objects. Returns their ids by study and digest."""
     objects: list[tuple[int, str, int | None, str | None, ObjectClass, int]] = []
     claims: list[tuple[int, str, Document, Claim]] = []
@@ -79,15 +79,15 @@ def note_objects(db: Connection, documents: Sequence[tuple[int, Document]]) -> d
         for claim, digest in _receipted(document):
             objects.append((study, digest, None, None, ObjectClass.BULK, 0))
             claims.append((study, digest, document, claim))
-    batches.insert(db, _NOTE_OBJECTS, objects)
+    batches.insert(db, _INSERT_OBJECTS, objects)
     found = batches.select(db, "o.study, o.digest, o.id", _NAMED, (listed({o[:2] for o in objects}),))
     ids = {(study, digest): id_ for study, digest, id_ in found}
     rows = [(ids[study, digest], by.origin, by.clock, claim) for study, digest, by, claim in claims]
-    batches.insert(db, _NOTE_CLAIMS, rows)
+    batches.insert(db, _INSERT_CLAIMS, rows)
     return ids
 
 
-def note_instances(db: Connection, instances: Sequence[tuple[int, int, int, Document]]) -> dict[int, int]:
+def record_instances(db: Connection, instances: Sequence[tuple[int, int, int, Document]]) -> dict[int, int]:
     """Each comes as its object, study, row and document. Returns the new ones' objects by that row."""
     ids = listed(instance[0] for instance in instances)
     known = {id_ for (id_,) in batches.select(db, "id", f"instances WHERE id IN {LISTED}", (ids,))}
@@ -108,7 +108,7 @@ def note_instances(db: Connection, instances: Sequence[tuple[int, int, int, Docu
     return {row[2]: row[0] for row in rows}
 
 
-def settle(db: Connection, objects: Collection[int], node: str, present: Present) -> None:
+def update_held_flags(db: Connection, objects: Collection[int], node: str, present: Present) -> None:
     """Works out what is held here. Our own word is not enough: it may come back to an emptied disk."""
     own = batches.select(
         db,
@@ -130,10 +130,10 @@ def settle(db: Connection, objects: Collection[int], node: str, present: Present
             f"UPDATE objects SET held = ?1, evicted = ?2, demanded = demanded AND NOT ?1 WHERE id IN {LISTED}"
         )
         db.execute(sql, (*state, listed(ids)))
-    reconsider(db, objects)
+    update_wanted_flags(db, objects)
 
 
-def reconsider(db: Connection, objects: Collection[int]) -> None:
+def update_wanted_flags(db: Connection, objects: Collection[int]) -> None:
     db.execute(
         f"""UPDATE holders SET wanted = (claim = {Claim.HELD}) * (
                 SELECT CASE WHEN held OR size IS NULL OR state = 2 THEN 0 WHEN demanded THEN 2

@@ -137,7 +137,7 @@ class Index:
                 "catalog": self._catalog_identity(),
             }
             db.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
-            feeds.note_change(db)
+            feeds.record_change(db)
 
     def close(self) -> None:
         self.db.close()
@@ -165,7 +165,7 @@ class Index:
         by_study = defaultdict(list)
         for entry in entries:
             by_study[entry.study].append(entry)
-        holdings.settle(db, objects, self._node, self._present)
+        holdings.update_held_flags(db, objects, self._node, self._present)
         db.executemany("INSERT OR IGNORE INTO origins VALUES (?)", {(d.origin,) for d in documents})
         db.executemany(
             "UPDATE studies SET documents = documents + ?, clock = max(clock, ?) WHERE id = ?",
@@ -223,14 +223,14 @@ def _record(db: Connection, documents: Sequence[Document]) -> tuple[list[Entry],
         "INSERT INTO documents (row, id, rev, study, kind, clock) VALUES {}",
         [(row, d.id, d.rev, study, d.kind, d.clock) for study, row, d in new],
     )
-    objects = holdings.note_objects(db, [(study, d) for study, _, d in new])
+    objects = holdings.record_objects(db, [(study, d) for study, _, d in new])
     instances = []
     for study, row, document in new:
         kind = document.kind if is_understood(document) else ""
         if kind == "instance":
             instances.append((objects[study, document.objects[0].digest], study, row, document))
         elif kind in EDITS:
-            studies.note_edit(db, study, document)
-    studies.note_instances(db, [(study, document) for _, study, _, document in instances])
-    brought = holdings.note_instances(db, instances) if instances else {}
+            studies.record_edit(db, study, document)
+    studies.record_instances(db, [(study, document) for _, study, _, document in instances])
+    brought = holdings.record_instances(db, instances) if instances else {}
     return [Entry(d, row, study, brought.get(row)) for study, row, d in new], list(objects.values())

@@ -76,7 +76,7 @@ def ensure(db: Connection, key: str) -> int:
     return int(db.execute(sql, (key, site_of(key), uid_of(key))).fetchall()[0][0])
 
 
-def note_instances(db: Connection, documents: Sequence[tuple[int, Document]]) -> None:
+def record_instances(db: Connection, documents: Sequence[tuple[int, Document]]) -> None:
     """Records what instances, each with its study, say about it."""
     earliest: dict[tuple[int, bytes, bool], tuple[str, Json]] = {}
     for study, document in documents:
@@ -92,7 +92,7 @@ def note_instances(db: Connection, documents: Sequence[tuple[int, Document]]) ->
     )
 
 
-def note_edit(db: Connection, study: int, document: Document) -> None:
+def record_edit(db: Connection, study: int, document: Document) -> None:
     db.execute("INSERT INTO edits VALUES (?, ?, ?)", (study, document.id, canonical.encode(document.body)))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.insight import protocols, timing, workload
 from edgenode.insight.dose import tables as dose_tables
 from edgenode.insight.dose.levels import Level, read_levels
@@ -17,7 +17,7 @@ from edgenode.insight.tables import Table
 class Inquiry:
     """What is asked. What several reports need is read once, when the first of them asks."""
 
-    site: Site
+    local: LocalNode
     selection: Selection
     by: Sequence[str] = ()
     parameters: Sequence[str] = ()
@@ -25,29 +25,29 @@ class Inquiry:
 
     @cached_property
     def exams(self) -> list[Exam]:
-        return select(self.site.archive, self.selection)
+        return select(self.local.archive, self.selection)
 
     @cached_property
     def doses(self) -> list[StudyDose]:
-        return gather(self.site.archive, self.exams)
+        return gather(self.local.archive, self.exams)
 
     @cached_property
     def levels(self) -> list[Level]:
-        return read_levels(self.site.folder)
+        return read_levels(self.local.folder)
 
     @cached_property
     def quality(self) -> tuple[Table, Table]:
         return protocols.assess(
-            self.site.archive, self.exams, self.parameters, self.by, self.selection.private
+            self.local.archive, self.exams, self.parameters, self.by, self.selection.private
         )
 
     @cached_property
     def series(self) -> list[workload.Series]:
-        return workload.acquired_series(self.site.archive, self.exams)
+        return workload.acquired_series(self.local.archive, self.exams)
 
     @cached_property
     def delays(self) -> Table:
-        return timing.delays(self.site.archive, self.exams)
+        return timing.delays(self.local.archive, self.exams)
 
 
 REPORTS: dict[str, Callable[[Inquiry], Table]] = {
@@ -58,8 +58,8 @@ REPORTS: dict[str, Callable[[Inquiry], Table]] = {
     "protocols": lambda asked: asked.quality[0],
     "outliers": lambda asked: asked.quality[1],
     "workload": lambda asked: workload.volumes(asked.series, asked.by),
-    "plates": lambda asked: workload.plates(asked.site.archive, asked.exams),
-    "procedures": lambda asked: timing.procedures(asked.site.archive, asked.exams, asked.selection),
+    "plates": lambda asked: workload.plates(asked.local.archive, asked.exams),
+    "procedures": lambda asked: timing.procedures(asked.local.archive, asked.exams, asked.selection),
     "turnaround": lambda asked: timing.turnaround(asked.delays),
     "turnaround-studies": lambda asked: asked.delays,
 }

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from edgenode.admin.storage_status import storage_status
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.errors import EdgenodeError
 from edgenode.model.sockets import bound, socket_trouble
@@ -42,19 +42,19 @@ class Finding:
     words: str
 
 
-def examine(site: Site) -> Iterator[Finding]:
-    running = is_running(site.folder)
+def examine(local: LocalNode) -> Iterator[Finding]:
+    running = is_running(local.folder)
     if running:
         yield Finding("node", "ok", "It is running.")
     else:
         yield Finding("node", "warning", "It is not running. Start its service, or `edgenode run`.")
-    yield from _ports(site, running)
-    yield _disk(site)
+    yield from _ports(local, running)
+    yield _disk(local)
     yield _clock()
-    yield _store(site)
-    for parent in peers.parents(site):
-        yield from asyncio.run(_parent(site, parent))
-    for link in status.links(site):
+    yield _store(local)
+    for parent in peers.parents(local):
+        yield from asyncio.run(_parent(local, parent))
+    for link in status.links(local):
         if link.side == "child" and running and not link.revoked and link.role != STOCK_CLIENT:
             quiet = f"It is not connected (last heard: {link.last_contact or 'never'}). Run doctor there."
             yield Finding(
@@ -62,12 +62,12 @@ def examine(site: Site) -> Iterator[Finding]:
             )
         for words in (*link.problems, *(f"{count} refused: {why}" for why, count in link.refused.items())):
             yield Finding(f"link {link.name}", "warning", words)
-    for alarm in site.alarms.all():
+    for alarm in local.alarms.all():
         yield Finding("alarm", "failed", alarm.message)
 
 
-def _ports(site: Site, running: bool) -> Iterator[Finding]:
-    config, host = site.config, site.config.get(NodeSettings).listen
+def _ports(local: LocalNode, running: bool) -> Iterator[Finding]:
+    config, host = local.config, local.config.get(NodeSettings).listen
     for section in (config.get(DicomSettings), config.get(HttpSettings), config.get(SyncSettings)):
         key, address = f"{section.table}.port", f"{host}:{section.port}"
         try:
@@ -87,18 +87,18 @@ def _ports(site: Site, running: bool) -> Iterator[Finding]:
         )
 
 
-def _disk(site: Site) -> Finding:
+def _disk(local: LocalNode) -> Finding:
     try:
-        with site.archive.scratch() as first, site.archive.scratch() as second:
+        with local.archive.scratch() as first, local.archive.scratch() as second:
             first.write_bytes(b"edgenode")
             fsync(first)
             os.link(first, second)
     except OSError as error:
         remedy = "The folder needs free space, on a local Linux file system, and must belong to this user."
         return Finding("disk", "failed", f"A test file could not be stored: {error.strerror}. {remedy}")
-    usage = shutil.disk_usage(site.folder)
+    usage = shutil.disk_usage(local.folder)
     free = f"{size_text(usage.free)} of {size_text(usage.total)} are free."
-    if usage.free < site.config.get(CacheSettings).min_free_gb * 1e9:
+    if usage.free < local.config.get(CacheSettings).min_free_gb * 1e9:
         return Finding("disk", "failed", f"{free} That is under cache.min_free_gb. Free some space.")
     if usage.free < _LOW_DISK_SHARE * usage.total:
         return Finding("disk", "warning", f"{free} Add space, or set cache.max_gb.")
@@ -113,21 +113,21 @@ def _clock() -> Finding:
     return Finding("clock", "ok", f"It reads {now:%Y-%m-%d %H:%M} UTC.")
 
 
-def _store(site: Site) -> Finding:
-    storage = storage_status(site)
+def _store(local: LocalNode) -> Finding:
+    storage = storage_status(local)
     check = "couchdb" if storage["backend"] == "couchdb" else "store"
     try:
-        site.archive.blobs.present(["0" * 64])
-        site.archive.catalog.get(["doctor:doctor:doctor"])
+        local.archive.blobs.present(["0" * 64])
+        local.archive.catalog.get(["doctor:doctor:doctor"])
     except EdgenodeError as error:
         return Finding(check, "failed", str(error))
     return Finding(check, "ok", f"{storage.get('couchdb', 'The embedded store')} answers.")
 
 
-async def _parent(site: Site, parent: Peer) -> list[Finding]:
+async def _parent(local: LocalNode, parent: Peer) -> list[Finding]:
     check = f"link {parent.name}"
     try:
-        async with Client(site, parent) as client:
+        async with Client(local, parent) as client:
             clock = await client.call("GET", "/v1/clock", Clock)
     except EdgenodeError as error:
         return [Finding(check, "failed", str(error))]

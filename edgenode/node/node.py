@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import EdgenodeError
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 
 if TYPE_CHECKING:
     from apscheduler.schedulers.asyncio import AsyncIOScheduler
@@ -21,8 +21,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Node:
-    site: Site
-    signals: Signals
+    local: LocalNode
+    events: EventBus
     scheduler: "AsyncIOScheduler"
 
 

@@ -12,14 +12,43 @@ from pathlib import Path
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
-from edgenode.archive.indexer import following
-from edgenode.archive.local_node import Site
-from edgenode.model.modules import modules_of
+from edgenode.archive.indexer import run_indexers
+from edgenode.archive.local_node import LocalNode
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
-from edgenode.runtime.events import Signals
-from edgenode.runtime.run_lock import only_process
+from edgenode.node.services import (
+    couchdb,
+    dicom,
+    housekeeping,
+    http,
+    packing,
+    projects,
+    retention,
+    scrubbing,
+    sync,
+    urgency,
+    verification,
+    watch,
+)
+from edgenode.runtime.events import EventBus
+from edgenode.runtime.run_lock import hold_run_lock
 from edgenode.settings.log import LogSettings
+
+SERVICES = (
+    couchdb,
+    dicom,
+    http,
+    retention,
+    packing,
+    projects,
+    scrubbing,
+    sync,
+    housekeeping,
+    urgency,
+    verification,
+    watch,
+)
+"""Started in this order, and stopped in the reverse."""
 
 _WORKER_THREADS = 16
 # A command that began before the node did may still be writing to its file.
@@ -28,8 +57,8 @@ _ABANDONED_SECONDS = 600
 log = logging.getLogger(__name__)
 
 
-async def run(site: Site) -> None:
-    logs.apply(site.config.get(LogSettings), site.name)
+async def run(local: LocalNode) -> None:
+    logs.apply(local.config.get(LogSettings), local.name)
     memory.keep_buffers()
     # A hub has four connections for each child, and the usual soft limit is 1,024 files.
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -41,45 +70,42 @@ async def run(site: Site) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     scheduler = AsyncIOScheduler(job_defaults={"coalesce": True, "misfire_grace_time": None})
-    node = Node(site, Signals(), scheduler)
-
-    # Before any thread starts: two that import one library at once can each see half of it.
-    services = modules_of("edgenode.node.services")
+    node = Node(local, EventBus(), scheduler)
 
     async with AsyncExitStack() as stack:
-        stack.enter_context(only_process(site.folder))
-        await asyncio.to_thread(site.archive_for, "")  # a store that cannot be opened stops the node here
+        stack.enter_context(hold_run_lock(local.folder))
+        await asyncio.to_thread(local.archive_for, "")  # a store that cannot be opened stops the node here
         scheduler.start()
         stack.callback(scheduler.shutdown, wait=False)
-        stack.enter_context(following(site, node.signals))
-        await stack.enter_async_context(supervised("Clearing up", partial(_keep_scratch_clear, site)))
-        for service in services:
+        stack.enter_context(run_indexers(local, node.events))
+        await stack.enter_async_context(supervised("Clearing up", partial(_keep_scratch_clear, local)))
+        for service in SERVICES:
             await stack.enter_async_context(service.serve(node))
         gc.freeze()  # what start-up made stays for good, and need not be scanned again
-        log.info("Node %s is ready.", site.name)
+        log.info("Node %s is ready.", local.name)
         async with supervised("The watchdog", systemd.keep_watchdog_fed):
             systemd.notify("READY=1")
             await stop.wait()
         systemd.notify("STOPPING=1")
-        log.info("Node %s is stopping.", site.name)
+        log.info("Node %s is stopping.", local.name)
 
 
-def _clear_scratch(site: Site, seen: dict[Path, int]) -> None:
+def _clear_scratch(local: LocalNode, seen: dict[Path, int]) -> None:
     """Deletes the half-received files that a crash left. None of them was acknowledged.
 
     A file is abandoned when it has not changed since the last look. Its age would depend on the clock.
     """
     earlier = dict(seen)
     seen.clear()
-    for path in (*site.archive.folder.glob("incoming/*"), *site.folder.glob("projects/*/incoming/*")):
+    for path in (*local.archive.folder.glob("incoming/*"), *local.folder.glob("projects/*/incoming/*")):
         with suppress(OSError):
             seen[path] = path.stat().st_mtime_ns
             if earlier.get(path) == seen[path]:
                 path.unlink()
 
 
-async def _keep_scratch_clear(site: Site) -> None:
+async def _keep_scratch_clear(local: LocalNode) -> None:
     seen: dict[Path, int] = {}
     while True:
-        await asyncio.to_thread(_clear_scratch, site, seen)
+        await asyncio.to_thread(_clear_scratch, local, seen)
         await asyncio.sleep(_ABANDONED_SECONDS)

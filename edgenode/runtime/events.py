@@ -6,11 +6,11 @@ from contextlib import contextmanager, suppress
 
 ARCHIVE = "*archive"
 """Some archive of this node has indexed new documents. Each feed's name is a topic too."""
-SITE = "*site"
+SETTINGS_CHANGED = "*site"
 """Private data or settings may have changed. This wakes every watcher, whatever its topic."""
 
 
-class Watch:
+class Subscription:
     def __init__(self) -> None:
         self.event = asyncio.Event()
 
@@ -24,15 +24,15 @@ class Watch:
         return happened
 
 
-class Signals:
+class EventBus:
     """Begin to watch before you look, and no change is missed. Use it on the event loop only."""
 
     def __init__(self) -> None:
-        self._watches: dict[str, set[Watch]] = {}
+        self._watches: dict[str, set[Subscription]] = {}
 
     @contextmanager
-    def watch(self, topic: str) -> Iterator[Watch]:
-        watch = Watch()
+    def subscribe(self, topic: str) -> Iterator[Subscription]:
+        watch = Subscription()
         self._watches.setdefault(topic, set()).add(watch)
         try:
             yield watch
@@ -41,6 +41,8 @@ class Signals:
 
     def send(self, topics: Iterable[str]) -> None:
         for topic in topics:
-            for watches in self._watches.values() if topic == SITE else [self._watches.get(topic, set())]:
+            for watches in (
+                self._watches.values() if topic == SETTINGS_CHANGED else [self._watches.get(topic, set())]
+            ):
                 for watch in watches:
                     watch.event.set()

@@ -28,11 +28,11 @@ _NICENESS = 10
 _IDLE_SECONDS = 5
 
 
-class ChildDied(EdgenodeError):
+class WorkerDied(EdgenodeError):
     """A process ended in the middle of its work."""
 
 
-class Children(ThreadPoolExecutor):
+class CodecPool(ThreadPoolExecutor):
     """Unlike those of `ProcessPoolExecutor`, these processes fail alone, and never outlive a killed node."""
 
     def __init__(self, count: int, idle_seconds: float = _IDLE_SECONDS) -> None:
@@ -53,7 +53,7 @@ class Children(ThreadPoolExecutor):
             result, error = pickle.load(child.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             _end(child)
-            raise ChildDied(f"The codec's process ended with status {child.returncode}.") from None
+            raise WorkerDied(f"The codec's process ended with status {child.returncode}.") from None
         self._rest(child)
         if error:
             raise error
@@ -119,7 +119,7 @@ def _outcome(work: Callable[[], T]) -> tuple[T | None, Exception | None]:
 
 
 # Two at the least, so that a sheet of previews never holds up a link.
-children = Children(max(CORES, 2))
+codec_pool = CodecPool(max(CORES, 2))
 
 if __name__ == "__main__":
     _serve()

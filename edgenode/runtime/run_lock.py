@@ -15,7 +15,7 @@ _TRIES = 20
 
 
 @contextmanager
-def only_process(folder: Path) -> Iterator[None]:
+def hold_run_lock(folder: Path) -> Iterator[None]:
     with (folder / LOCK_FILE).open("a+") as lock:
         for _ in range(_TRIES):
             if _take(lock, fcntl.LOCK_EX):

@@ -16,7 +16,7 @@ _MIGRATIONS = (
 )
 
 
-class Board:
+class StatusStore:
     def __init__(self, folder: Path) -> None:
         try:
             self._open(folder)
@@ -25,7 +25,7 @@ class Board:
                 path.unlink()
             self._open(folder)
 
-    def post(self, topic: str, notices: Mapping[str, Any]) -> None:
+    def publish(self, topic: str, notices: Mapping[str, Any]) -> None:
         """Sets notices by name; None takes one down."""
         with suppress(OutOfSpace), self.db.write() as db:
             for name, body in notices.items():

@@ -1,9 +1,11 @@
 """Reads `edgenode.toml`, follows edits to it, and writes its first, commented version."""
 
 import difflib
+import importlib
 import inspect
 import json
 import logging
+import pkgutil
 import re
 import textwrap
 import time
@@ -16,7 +18,6 @@ from typing import Any, TypeVar, cast, get_args
 import msgspec
 
 from edgenode.model.errors import BadConfig, NewerFormat, NotFound
-from edgenode.model.modules import modules_of
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
 
@@ -74,7 +75,8 @@ class Config:
 
 @cache
 def sections() -> dict[str, type[Section]]:
-    modules_of("edgenode.settings")
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
     found = {section.table: section for section in Section.__subclasses__() if hasattr(section, "table")}
     return {table: found[table] for table in sorted(found, key=lambda table: (table != "node", table))}
 

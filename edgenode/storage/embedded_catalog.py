@@ -16,7 +16,7 @@ from edgenode.model.attributes import SERIES_UID, text_of
 from edgenode.model.documents import Document
 from edgenode.storage.interface import Changes
 from edgenode.storage.sqlite import Connection, Database, Row
-from edgenode.storage.wakeup import Bell
+from edgenode.storage.wakeup import WakeupSocket
 
 _MIGRATIONS = (
     """
@@ -39,7 +39,7 @@ class EmbeddedCatalog:
     def __init__(self, path: Path) -> None:
         self._db = Database(path)
         self._db.ensure("catalog", _MIGRATIONS)
-        self._bell = Bell(path.parent, path.stem)
+        self._wakeup = WakeupSocket(path.parent, path.stem)
         self._identity = str(self._db.rows("SELECT value FROM identity")[0][0])
         self._compressor = lru_cache(maxsize=8)(_compressor)  # used only under the write lock
         self._just_stored: dict[tuple[str, str], tuple[Document, int]] = {}
@@ -58,7 +58,7 @@ class EmbeddedCatalog:
                     self._note(document, self._insert(db, document))
                 elif known["rev"] != document.rev:
                     refused[document.id] = "This id is taken by another document, and documents never change."
-        self._bell.ring()
+        self._wakeup.notify()
         return refused
 
     def get(self, ids: Sequence[str]) -> list[Document]:
@@ -89,8 +89,8 @@ class EmbeddedCatalog:
                 return str(self._newest(db)) != (since or "0")
 
         # A ring left over from changes already read, or a bell just hung, is no news.
-        self._bell.wait(0)
-        return is_behind() or self._bell.wait(timeout)
+        self._wakeup.wait(0)
+        return is_behind() or self._wakeup.wait(timeout)
 
     def erase(self, ids: Sequence[str]) -> None:
         with self._db.write() as db:
@@ -108,7 +108,7 @@ class EmbeddedCatalog:
         self._db.compact()
 
     def close(self) -> None:
-        self._bell.close()
+        self._wakeup.close()
         self._db.close()
 
     def _insert(self, db: Connection, document: Document) -> int:

@@ -31,7 +31,7 @@ class EmbeddedObjects:
         except FileNotFoundError:
             raise NotFound(f"Object {name} is not stored here.") from None
 
-    def open_nearby(self, name: str) -> BinaryIO:
+    def open_local(self, name: str) -> BinaryIO:
         return self.open(name, buffering=0)  # it is read in large pieces
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:

@@ -53,7 +53,7 @@ class Objects(Protocol):
     def open(self, name: str) -> BinaryIO:
         """A seekable reader, which uses bounded memory. Raises `NotFound`."""
 
-    def open_nearby(self, name: str) -> BinaryIO:
+    def open_local(self, name: str) -> BinaryIO:
         """Like `open`, but only from this machine's disk. It may be a copy, which proves nothing."""
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:

@@ -11,7 +11,7 @@ from pathlib import Path
 _DEAF_SECONDS = 0.2
 
 
-class Bell:
+class WakeupSocket:
     """A ring carries nothing, and means only "look again". Many may ring; one waits."""
 
     def __init__(self, folder: Path, topic: str) -> None:
@@ -24,7 +24,7 @@ class Bell:
         self._ringer.setblocking(False)
         self._listening = False
 
-    def ring(self) -> None:
+    def notify(self) -> None:
         with suppress(OSError):  # nobody listens, or rings are waiting already
             self._ringer.sendto(b"!", self._address)
 

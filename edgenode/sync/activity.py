@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import OutOfSpace
 from edgenode.runtime.status_store import LINKS
 from edgenode.storage.batches import LISTED, listed
@@ -78,13 +78,13 @@ class Activity:
         return self.sent - sent, self.received - received
 
 
-def notices(site: Site) -> dict[str, Notice]:
-    return {name: msgspec.convert(body, Notice) for name, body in site.board.read(LINKS).items()}
+def notices(local: LocalNode) -> dict[str, Notice]:
+    return {name: msgspec.convert(body, Notice) for name, body in local.status_store.read(LINKS).items()}
 
 
-def record_traffic(site: Site, traffic: Mapping[str, tuple[int, int]]) -> None:
+def record_traffic(local: LocalNode, traffic: Mapping[str, tuple[int, int]]) -> None:
     step = int(time.time()) // TRAFFIC_STEP_SECONDS * TRAFFIC_STEP_SECONDS
-    with suppress(OutOfSpace), _traffic(site).write() as db:
+    with suppress(OutOfSpace), _traffic(local).write() as db:
         for peer, (sent, received) in traffic.items():
             db.execute(
                 """INSERT INTO traffic VALUES (?1, ?2, ?3, ?4)
@@ -94,10 +94,10 @@ def record_traffic(site: Site, traffic: Mapping[str, tuple[int, int]]) -> None:
             db.execute("DELETE FROM traffic WHERE peer = ? AND at < ?", (peer, step - _TRAFFIC_KEPT_SECONDS))
 
 
-def traffic(site: Site, since: float, step: int, peer: str | None = None) -> list[tuple[int, int, int]]:
+def traffic(local: LocalNode, since: float, step: int, peer: str | None = None) -> list[tuple[int, int, int]]:
     """Start time, bytes sent and bytes received, for each `step` seconds that had any traffic."""
-    names = [peer] if peer else list(site.board.read(LINKS))
-    rows = _traffic(site).rows(
+    names = [peer] if peer else list(local.status_store.read(LINKS))
+    rows = _traffic(local).rows(
         f"""SELECT at / ? * ? AS start, sum(sent), sum(received) FROM traffic
             WHERE peer IN {LISTED} AND at BETWEEN ? AND ? GROUP BY start ORDER BY start""",
         (step, step, listed(names), since, time.time()),
@@ -105,6 +105,6 @@ def traffic(site: Site, since: float, step: int, peer: str | None = None) -> lis
     return [(start, sent, received) for start, sent, received in rows]
 
 
-def _traffic(site: Site) -> Database:
-    site.board.db.ensure("traffic", _MIGRATIONS)
-    return site.board.db
+def _traffic(local: LocalNode) -> Database:
+    local.status_store.db.ensure("traffic", _MIGRATIONS)
+    return local.status_store.db

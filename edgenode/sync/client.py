@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 
 import aiohttp
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import messages
@@ -52,7 +52,7 @@ class NewSession(EdgenodeError):
 
 
 class Client:
-    def __init__(self, site: Site, peer: Peer, activity: Activity | None = None) -> None:
+    def __init__(self, local: LocalNode, peer: Peer, activity: Activity | None = None) -> None:
         self.session = ""
         """While set, an answer from any other session of the parent raises `NewSession`."""
         self.last_session = ""
@@ -69,7 +69,7 @@ class Client:
             ),
             headers=headers,
             skip_auto_headers=("User-Agent", "Accept-Encoding"),
-            proxy=site.config.get(SyncSettings).proxy or None,
+            proxy=local.config.get(SyncSettings).proxy or None,
             timeout=aiohttp.ClientTimeout(total=None),
             auto_decompress=False,
         )

@@ -7,9 +7,9 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import EdgenodeError, Refused
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.sync.activity import Activity
 from edgenode.sync.catalog import summaries, withdrawal
 from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
@@ -21,7 +21,7 @@ from edgenode.sync.objects import partials, transfer
 from edgenode.sync.objects.receiver import Receiver
 from edgenode.sync.objects.sender import Sender
 from edgenode.sync.policy import Policy
-from edgenode.sync.trust.handshake import hello_for, is_lazy, take_welcome
+from edgenode.sync.trust.handshake import handle_welcome, hello_for, is_lazy
 from edgenode.sync.trust.peers import Peer
 
 MAX_BACKOFF_SECONDS = 30
@@ -43,20 +43,22 @@ def backoff(failures: int) -> float:
 
 
 class Link:
-    def __init__(self, site: Site, signals: Signals, peer: Peer, policy: Policy, activity: Activity) -> None:
-        self._site = site
-        self._signals = signals
+    def __init__(
+        self, local: LocalNode, events: EventBus, peer: Peer, policy: Policy, activity: Activity
+    ) -> None:
+        self._local = local
+        self._events = events
         self._peer = peer
         self._policy = policy
         self._activity = activity
-        self._receiver = Receiver(site, signals, peer, partial(is_lazy, site))
-        self._sender = Sender(site, peer)
+        self._receiver = Receiver(local, events, peer, partial(is_lazy, local))
+        self._sender = Sender(local, peer)
         self._failures = 0
         self._logged = ""
 
     async def run(self) -> None:
         """Never ends, and never raises."""
-        async with Client(self._site, self._peer, self._activity) as client:
+        async with Client(self._local, self._peer, self._activity) as client:
             session, steps = "", {}
             while True:
                 try:
@@ -73,9 +75,9 @@ class Link:
                     self._failures += 1
 
     async def _greet(self, client: Client) -> None:
-        site, name = self._site, self._peer.name
+        local, name = self._local, self._peer.name
         client.session = ""
-        hello, began = hello_for(site, self._peer), time.monotonic()
+        hello, began = hello_for(local, self._peer), time.monotonic()
         # Each stream needs a connection, and each new one two round trips. A link in trouble is spared them.
         async with client.connecting(0 if self._failures else _STREAMS - 1):
             welcome = await client.call("POST", "/v1/hello", Welcome, hello)
@@ -83,26 +85,26 @@ class Link:
         self._failures = 0
         self._log(f"The link to {name} is up.")
         self._activity.problems = dict(welcome.refused)
-        await asyncio.to_thread(take_welcome, site, name, welcome)
+        await asyncio.to_thread(handle_welcome, local, name, welcome)
         if client.is_near is None and time.monotonic() - began < _SURELY_FAR_HELLO_SECONDS:
             await client.time_round_trip()
 
     def _steps(self, client: Client) -> dict[str, Step]:
-        site, peer, policy, activity = self._site, self._peer, self._policy, self._activity
-        here = LocalCatalog(site, self._signals, peer)
-        there = RemoteCatalog(client, partial(trips.note_seen, site, peer.name))
+        local, peer, policy, activity = self._local, self._peer, self._policy, self._activity
+        here = LocalCatalog(local, self._events, peer)
+        there = RemoteCatalog(client, partial(trips.record_seen, local, peer.name))
         on_both: set[str] = set()
         reconcile = partial(self._reconcile, client)
-        up = Replicator(site, peer.name, "push", (here, there), on_both)
-        down = Replicator(site, peer.name, "pull", (there, here), on_both, self._drop, reconcile)
+        up = Replicator(local, peer.name, "push", (here, there), on_both)
+        down = Replicator(local, peer.name, "pull", (there, here), on_both, self._drop, reconcile)
         return {
             "catalog up": up.step,
             "catalog down": down.step,
             "summary": summaries.Comparer(
-                site, self._signals, peer, client, up.copy, down.copy, reconcile
+                local, self._events, peer, client, up.copy, down.copy, reconcile
             ).step,
-            "objects up": partial(transfer.push, site, self._sender, client, policy, activity),
-            "objects down": partial(transfer.pull, site, self._receiver, client, policy, activity),
+            "objects up": partial(transfer.push, local, self._sender, client, policy, activity),
+            "objects down": partial(transfer.pull, local, self._receiver, client, policy, activity),
         }
 
     async def _persist(self, name: str, step: Step) -> None:
@@ -126,13 +128,13 @@ class Link:
                 await asyncio.sleep(backoff(failures))
 
     async def _drop(self, studies: list[str], *, trust_receipts: bool = True) -> None:
-        site, peer = self._site, self._peer
-        await asyncio.to_thread(withdrawal.withdraw, site, peer, studies, trust_receipts=trust_receipts)
-        await asyncio.to_thread(partials.clear_unwanted, site.archive_for(peer.scope.project))
+        local, peer = self._local, self._peer
+        await asyncio.to_thread(withdrawal.withdraw, local, peer, studies, trust_receipts=trust_receipts)
+        await asyncio.to_thread(partials.clear_unwanted, local.archive_for(peer.scope.project))
 
     async def _reconcile(self, client: Client) -> None:
         """When the checkpoints disagree, a withdrawal may have been missed. So we ask."""
-        offered = await asyncio.to_thread(withdrawal.offered, self._site, self._peer)
+        offered = await asyncio.to_thread(withdrawal.offered, self._local, self._peer)
         for start in range(0, len(offered), MAX_BATCH):
             asked = Studies(offered[start : start + MAX_BATCH])
             outside = await client.call("POST", "/v1/studies/outside", Studies, asked)

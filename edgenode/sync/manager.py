@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import msgspec
 from apscheduler.schedulers.base import BaseScheduler
 
-from edgenode.runtime.events import SITE
+from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.runtime.status_store import LINKS
 from edgenode.settings.link import LinkSettings
 from edgenode.settings.sync import SyncSettings
@@ -16,7 +16,7 @@ from edgenode.sync.activity import Activity, Notice
 from edgenode.sync.link import Link
 from edgenode.sync.objects import partials
 from edgenode.sync.policy import Policy, window_times
-from edgenode.sync.request_context import Host
+from edgenode.sync.request_context import ServerState
 from edgenode.sync.trust import peers, rotation
 from edgenode.sync.trust.handshake import hello_for
 from edgenode.sync.trust.peers import Peer
@@ -32,28 +32,28 @@ class _Running:
 
 
 class Manager:
-    def __init__(self, host: Host, scheduler: BaseScheduler) -> None:
-        self._host = host
-        self._site = host.site
+    def __init__(self, server: ServerState, scheduler: BaseScheduler) -> None:
+        self._server = server
+        self._local = server.local
         self._scheduler = scheduler
-        self._policy = Policy(host.site)
+        self._policy = Policy(server.local)
         self._links: dict[str, _Running] = {}
         self._activities: dict[str, Activity] = {}
         self._windows: list[str] = []
         self._news = self._news_for_children()
-        self._posted = activity.notices(host.site)
+        self._posted = activity.notices(server.local)
         # What the last run posted is history, apart from when it last heard from each peer.
         self._posted = {name: Notice(last_contact=old.last_contact) for name, old in self._posted.items()}
-        host.site.board.post(LINKS, self._posted)
+        server.local.status_store.publish(LINKS, self._posted)
         scheduler.add_job(self._clear_partials, "interval", minutes=_CLEAR_PARTIALS_MINUTES)
         # The windows have jobs of their own. This one is for a new month, and for a clock that was reset.
         scheduler.add_job(self._review_policy, "interval", minutes=1)
 
     async def keep_links(self) -> None:
-        with self._host.signals.watch(SITE) as watch:
+        with self._server.events.subscribe(SETTINGS_CHANGED) as watch:
             try:
                 while True:
-                    await asyncio.to_thread(peers.refresh_feeds, self._site)
+                    await asyncio.to_thread(peers.refresh_feeds, self._local)
                     await asyncio.to_thread(self._follow_trust)
                     self._schedule_windows()
                     await self._review_policy()
@@ -67,19 +67,19 @@ class Manager:
     async def keep_posting(self) -> None:
         while True:
             await asyncio.sleep(_POST_SECONDS)
-            for visitor in self._host.visitors.values():
-                visitor.review()
-            links = self._activities | {name: one.activity for name, one in self._host.visitors.items()}
+            for child in self._server.children.values():
+                child.review()
+            links = self._activities | {name: one.activity for name, one in self._server.children.items()}
             notices = {name: link.notice() for name, link in links.items()}
             for name in self._activities if self._policy.why else ():
                 notices[name].problems.append(self._policy.why)
             changed = {name: notice for name, notice in notices.items() if notice != self._posted.get(name)}
             traffic = {name: used for name, link in links.items() if any(used := link.take_traffic())}
             if changed or traffic:
-                await asyncio.to_thread(self._site.board.post, LINKS, changed)
-                await asyncio.to_thread(activity.record_traffic, self._site, traffic)
+                await asyncio.to_thread(self._local.status_store.publish, LINKS, changed)
+                await asyncio.to_thread(activity.record_traffic, self._local, traffic)
                 self._posted |= changed
-            if traffic and self._site.config.get(LinkSettings).monthly_budget_mb:
+            if traffic and self._local.config.get(LinkSettings).monthly_budget_mb:
                 await self._review_policy()
 
     async def _review_policy(self) -> None:
@@ -88,8 +88,8 @@ class Manager:
 
     def _follow_peers(self) -> None:
         """Starts a link anew whenever something that it was built on has changed."""
-        site = self._site
-        parents = {peer.name: peer for peer in peers.parents(site)}
+        local = self._local
+        parents = {peer.name: peer for peer in peers.parents(local)}
         bases = {name: self._basis(peer) for name, peer in parents.items()}
         for name, link in list(self._links.items()):
             if link.basis != bases.get(name) or link.task.done():
@@ -98,32 +98,32 @@ class Manager:
             del self._activities[name]
         for name in parents.keys() - self._links.keys():
             state = self._activities.setdefault(name, Activity(self._posted.get(name, Notice()).last_contact))
-            work = Link(site, self._host.signals, parents[name], self._policy, state).run()
+            work = Link(local, self._server.events, parents[name], self._policy, state).run()
             self._links[name] = _Running(bases[name], asyncio.create_task(work, name=f"link to {name}"))
 
     def _news_for_children(self) -> tuple[object, set[str]]:
-        site = self._site
-        return (peers.nodes_above(site), rotation.pins(site)), set(rotation.awaiting_credentials(site))
+        local = self._local
+        return (peers.nodes_above(local), rotation.pins(local)), set(rotation.awaiting_credentials(local))
 
     def _follow_trust(self) -> None:
         """A new session makes the children say hello again, and so hear what has changed."""
-        if rotation.awaiting_certificate(self._site) == []:
-            rotation.switch_certificate(self._site)
+        if rotation.awaiting_certificate(self._local) == []:
+            rotation.switch_certificate(self._local)
         (told, asked), self._news = self._news, self._news_for_children()
         if self._news[0] != told or self._news[1] - asked:
-            self._host.session = secrets.token_hex(8)
+            self._server.session = secrets.token_hex(8)
 
     def _basis(self, peer: Peer) -> object:
         return (
             msgspec.structs.replace(peer, above=[]),
-            hello_for(self._site, peer),
-            self._site.archive_for(peer.scope.project).index.epoch,
-            self._site.config.get(SyncSettings).proxy,
+            hello_for(self._local, peer),
+            self._local.archive_for(peer.scope.project).index.epoch,
+            self._local.config.get(SyncSettings).proxy,
             self._policy.last_rank,
         )
 
     def _schedule_windows(self) -> None:
-        windows = self._site.config.get(LinkSettings).bulk_windows
+        windows = self._local.config.get(LinkSettings).bulk_windows
         if windows == self._windows:
             return
         self._windows = windows
@@ -136,5 +136,5 @@ class Manager:
             )
 
     def _clear_partials(self) -> None:
-        for archive in self._site.open_archives().values():
+        for archive in self._local.open_archives().values():
             partials.clear_unwanted(archive)

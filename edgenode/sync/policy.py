@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
 from datetime import time as TimeOfDay
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS
 from edgenode.settings.link import LinkSettings
 from edgenode.sync import activity
@@ -21,21 +21,21 @@ _YEAR_SECONDS = 366 * 86400
 class Policy:
     """Shared by all links to parents, since they share one connection."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, local: LocalNode) -> None:
+        self._local = local
         self._free_at = 0.0
         self.last_rank = LAST_RANK
         """Objects of a higher rank wait."""
         self.why = ""
 
     def review(self) -> None:
-        site, settings, now = self._site, self._site.config.get(LinkSettings), datetime.now()
-        if settings.monthly_budget_mb and used_this_month(site, now) >= settings.monthly_budget_mb * 10**6:
+        local, settings, now = self._local, self._local.config.get(LinkSettings), datetime.now()
+        if settings.monthly_budget_mb and used_this_month(local, now) >= settings.monthly_budget_mb * 10**6:
             self.last_rank = URGENT_RANKS
             self.why = "This month's data budget is used up. Only urgent studies and reports travel."
-            site.alarms.set(BUDGET_ALARM, f"{self.why} To go on, raise link.monthly_budget_mb.")
+            local.alarms.set(BUDGET_ALARM, f"{self.why} To go on, raise link.monthly_budget_mb.")
             return
-        site.alarms.clear(BUDGET_ALARM)
+        local.alarms.clear(BUDGET_ALARM)
         if is_bulk_time(settings.bulk_windows, now.time()):
             self.last_rank, self.why = LAST_RANK, ""
         else:
@@ -44,7 +44,7 @@ class Policy:
 
     async def paced(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         async for chunk in chunks:
-            rate = self._site.config.get(LinkSettings).max_kbit_per_second * 125
+            rate = self._local.config.get(LinkSettings).max_kbit_per_second * 125
             if not rate:
                 yield chunk
                 continue
@@ -73,10 +73,10 @@ def month_start(now: datetime, day: int) -> datetime:
     return month.replace(day=day, hour=0, minute=0, second=0, microsecond=0)
 
 
-def used_this_month(site: Site, now: datetime) -> int:
-    since = month_start(now, site.config.get(LinkSettings).budget_day).timestamp()
+def used_this_month(local: LocalNode, now: datetime) -> int:
+    since = month_start(now, local.config.get(LinkSettings).budget_day).timestamp()
     return sum(
         sent + received
-        for peer in peers.parents(site)
-        for _, sent, received in activity.traffic(site, since, _YEAR_SECONDS, peer.name)
+        for peer in peers.parents(local)
+        for _, sent, received in activity.traffic(local, since, _YEAR_SECONDS, peer.name)
     )

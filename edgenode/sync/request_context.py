@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from aiohttp import BasicAuth, web
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync import messages
 from edgenode.sync.activity import Activity
@@ -29,7 +29,7 @@ _GONE_SECONDS = 5
 
 
 @dataclass
-class Visitor:
+class ChildSession:
     """What a running node remembers of one child."""
 
     peer: Peer
@@ -51,42 +51,42 @@ class Visitor:
 
 
 @dataclass
-class Host:
-    site: Site
-    signals: Signals
-    visitors: dict[str, Visitor] = field(default_factory=dict)
+class ServerState:
+    local: LocalNode
+    events: EventBus
+    children: dict[str, ChildSession] = field(default_factory=dict)
     session: str = field(default_factory=lambda: secrets.token_hex(8))
     """A new value makes every child say hello again, and compare checkpoints."""
-    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
+    commit_slots: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
     """So few routine batches are stored at once that listings and urgent images never queue behind them."""
 
-    def visitor(self, peer: Peer) -> Visitor:
-        known = self.visitors.get(peer.name)
+    def child(self, peer: Peer) -> ChildSession:
+        known = self.children.get(peer.name)
         if not known or known.peer != peer:
             state = known.activity if known else Activity()
-            known = self.visitors[peer.name] = Visitor(
+            known = self.children[peer.name] = ChildSession(
                 peer,
                 state,
-                Receiver(self.site, self.signals, peer, turns=self.turns),
-                Sender(self.site, peer),
+                Receiver(self.local, self.events, peer, commit_slots=self.commit_slots),
+                Sender(self.local, peer),
             )
         return known
 
     def session_for(self, peer: Peer) -> str:
-        epoch = self.site.archive_for(peer.scope.project).index.epoch
+        epoch = self.local.archive_for(peer.scope.project).index.epoch
         return hashlib.sha256(f"{self.session} {epoch} {peer.scope.own_studies}".encode()).hexdigest()[:12]
 
 
-HOST = web.AppKey("host", Host)
-VISITOR = web.RequestKey("visitor", Visitor)
+STATE = web.AppKey("server", ServerState)
+CHILD = web.RequestKey("child", ChildSession)
 
 
-def host_of(request: web.Request) -> Host:
-    return request.app[HOST]
+def state_of(request: web.Request) -> ServerState:
+    return request.app[STATE]
 
 
-def visitor_of(request: web.Request) -> Visitor:
-    return request[VISITOR]
+def child_of(request: web.Request) -> ChildSession:
+    return request[CHILD]
 
 
 def credential_of(request: web.Request) -> str:
@@ -119,8 +119,8 @@ async def chunks_of(request: web.Request) -> AsyncIterator[bytes]:
             chunk = await request.content.readany()
         if not chunk:
             return
-        if VISITOR in request:
-            visitor_of(request).hear(len(chunk))
+        if CHILD in request:
+            child_of(request).hear(len(chunk))
         yield chunk
 
 

@@ -11,23 +11,29 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.model import errors, sockets
-from edgenode.model.modules import modules_of
-from edgenode.runtime.events import SITE
+from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
+from edgenode.sync.catalog import routes as catalog_routes
+from edgenode.sync.catalog import summary_routes
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
 from edgenode.sync.messages import SESSION_HEADER
-from edgenode.sync.request_context import HOST, VISITOR, Host, credential_of, host_of, reply, visitor_of
+from edgenode.sync.objects import routes as object_routes
+from edgenode.sync.request_context import CHILD, STATE, ServerState, child_of, credential_of, reply, state_of
 from edgenode.sync.trust import peers, rotation
+from edgenode.sync.trust import routes as trust_routes
 from edgenode.sync.trust.certificate import certificate_path, server_context
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
 _OPEN = web.AppKey("open requests", dict[int, web.Request])
-# Each module here named `*_routes` has `ROUTES`, and may have `OPEN_ROUTES`, which need no credential.
-_MODULES = modules_of("edgenode.sync", "*_routes")
-_OPEN_ROUTES = [route for module in _MODULES for route in getattr(module, "OPEN_ROUTES", ())]
-_PEER_ROUTES = [route for module in _MODULES for route in module.ROUTES]
+# These need no credential.
+_OPEN_ROUTES = (
+    web.get("/", catalog_routes.welcome),
+    web.post("/_session", catalog_routes.open_session),
+    web.post("/v1/join", trust_routes.join),
+)
+_PEER_ROUTES = (*trust_routes.ROUTES, *catalog_routes.ROUTES, *summary_routes.ROUTES, *object_routes.ROUTES)
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
 # In CouchDB's words, so that stock clients understand them.
 _STATUSES: dict[type[Exception], tuple[int, str]] = {
@@ -43,19 +49,19 @@ log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
-async def listening(host: Host) -> AsyncIterator[None]:
+async def listening(server: ServerState) -> AsyncIterator[None]:
     app = web.Application(middlewares=[_answer_errors, _authenticate])
-    app[HOST], app[_OPEN] = host, {}
+    app[STATE], app[_OPEN] = server, {}
     app.add_routes([*_OPEN_ROUTES, *_PEER_ROUTES])
     app.on_response_prepare.append(_stamp)
     runner = web.AppRunner(
         app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1, keepalive_timeout=75
     )
-    context = await asyncio.to_thread(server_context, host.site)
+    context = await asyncio.to_thread(server_context, server.local)
     await runner.setup()
     watching = asyncio.create_task(_follow_trust(app, context))
     try:
-        await web.SockSite(runner, _bound(host), ssl_context=context, backlog=_BACKLOG).start()
+        await web.SockSite(runner, _bound(server), ssl_context=context, backlog=_BACKLOG).start()
         yield
     finally:
         watching.cancel()
@@ -64,18 +70,18 @@ async def listening(host: Host) -> AsyncIterator[None]:
 
 async def _follow_trust(app: web.Application, context: ssl.SSLContext) -> None:
     """Takes up a new certificate, and hangs up on revoked peers, whose open polls would otherwise run on."""
-    site = app[HOST].site
-    with app[HOST].signals.watch(SITE) as watch:
+    local = app[STATE].local
+    with app[STATE].events.subscribe(SETTINGS_CHANGED) as watch:
         while await watch.wait():
-            context.load_cert_chain(certificate_path(site))
-            valid = await asyncio.to_thread(peers.valid_credentials, site)
+            context.load_cert_chain(certificate_path(local))
+            valid = await asyncio.to_thread(peers.valid_credentials, local)
             for request in list(app[_OPEN].values()):
                 if peers.hashed(credential_of(request)) not in valid and request.transport:
                     request.transport.abort()
 
 
-def _bound(host: Host) -> socket.socket:
-    address, port = host.site.config.get(NodeSettings).listen, host.site.config.get(SyncSettings).port
+def _bound(server: ServerState) -> socket.socket:
+    address, port = server.local.config.get(NodeSettings).listen, server.local.config.get(SyncSettings).port
     listener = sockets.listener(address, port, "sync.port")
     keep_queue_short(listener)
     return listener
@@ -105,30 +111,30 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
 async def _authenticate(request: web.Request, handler: Handler) -> web.StreamResponse:
     if request.match_info.handler in _OPEN_HANDLERS:
         return await handler(request)
-    host, credential = host_of(request), credential_of(request)
-    peer = peers.with_credential(host.site, credential)
-    peer = peer or await asyncio.to_thread(rotation.with_new_credential, host.site, credential)
+    server, credential = state_of(request), credential_of(request)
+    peer = peers.with_credential(server.local, credential)
+    peer = peer or await asyncio.to_thread(rotation.with_new_credential, server.local, credential)
     if not peer or peer.revoked:
         known = "was revoked" if peer else "is not known"
         raise web.HTTPUnauthorized(text=f"This link's credential {known}. Ask for a new invitation.")
-    visitor = request[VISITOR] = host.visitor(peer)
-    if visitor.requests >= MAX_REQUESTS_PER_PEER:
+    child = request[CHILD] = server.child(peer)
+    if child.requests >= MAX_REQUESTS_PER_PEER:
         raise web.HTTPTooManyRequests(text=f"A peer may have {MAX_REQUESTS_PER_PEER} requests open.")
-    visitor.hear(HEADER_BYTES)
-    visitor.requests += 1
+    child.hear(HEADER_BYTES)
+    child.requests += 1
     request.app[_OPEN][id(request)] = request
     try:
         response = await handler(request)
-        visitor.activity.count(sent=HEADER_BYTES + (response.content_length or 0))
-        visitor.hear(0)
+        child.activity.count(sent=HEADER_BYTES + (response.content_length or 0))
+        child.hear(0)
         return response
     finally:
-        visitor.requests -= 1
+        child.requests -= 1
         del request.app[_OPEN][id(request)]
 
 
 async def _stamp(request: web.Request, response: web.StreamResponse) -> None:
     response.headers["Server"] = "edgenode"
     response.headers.popall("Date", None)
-    if VISITOR in request:
-        response.headers[SESSION_HEADER] = host_of(request).session_for(visitor_of(request).peer)
+    if CHILD in request:
+        response.headers[SESSION_HEADER] = state_of(request).session_for(child_of(request).peer)

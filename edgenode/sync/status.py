@@ -11,7 +11,7 @@ import msgspec
 from edgenode import __version__
 from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import WANTED
 from edgenode.index.index import BATCH
 from edgenode.model.canonical import Json
@@ -62,8 +62,8 @@ class LinkStatus(msgspec.Struct):
     problems: list[str]
 
 
-def status(site: Site) -> Json:
-    archive, running = site.archive, is_running(site.folder)
+def status(local: LocalNode) -> Json:
+    archive, running = local.archive, is_running(local.folder)
     with suppress(Unavailable, OutOfSpace):
         if not running:
             archive.index.catch_up()
@@ -74,13 +74,15 @@ def status(site: Site) -> Json:
                   (SELECT count(*) FROM clashes), (SELECT count(*) FROM unindexed) FROM studies WHERE known"""
     )
     studies, known, held, size, flagged, clashes, unindexed = map(int, counts)
-    disk = shutil.disk_usage(site.folder)
-    alarms = [{"key": one.key, "message": one.message, "since": _iso(one.since)} for one in site.alarms.all()]
+    disk = shutil.disk_usage(local.folder)
+    alarms = [
+        {"key": one.key, "message": one.message, "since": _iso(one.since)} for one in local.alarms.all()
+    ]
     return {
         "version": STATUS_VERSION,
         "edgenode": __version__,
-        "name": site.name,
-        "role": site.config.get(NodeSettings).role,
+        "name": local.name,
+        "role": local.config.get(NodeSettings).role,
         "running": running,
         "studies": {"known": studies, "flagged": flagged},
         "instances": {
@@ -88,38 +90,38 @@ def status(site: Site) -> Json:
             "held": held,
             "bytes": size,
             "clashes": clashes,
-            "rejected": _rejected(site),
+            "rejected": _rejected(local),
         },
         "unindexed_documents": unindexed,
         "disk": {"free": disk.free, "total": disk.total},
-        "links": msgspec.to_builtins(links(site)),
-        "storage": storage_status(site),
-        "unclaimed_physicians": unclaimed_physicians(site),
+        "links": msgspec.to_builtins(links(local)),
+        "storage": storage_status(local),
+        "unclaimed_physicians": unclaimed_physicians(local),
         "alarms": alarms,
     }
 
 
-def links(site: Site) -> list[LinkStatus]:
-    notices, running = activity.notices(site), is_running(site.folder)
-    return [_link(site, peer, notices.get(peer.name, Notice()), running) for peer in peers.all_peers(site)]
+def links(local: LocalNode) -> list[LinkStatus]:
+    notices, running = activity.notices(local), is_running(local.folder)
+    return [_link(local, peer, notices.get(peer.name, Notice()), running) for peer in peers.all_peers(local)]
 
 
-def unclaimed_physicians(site: Site) -> dict[str, int]:
+def unclaimed_physicians(local: LocalNode) -> dict[str, int]:
     """The spellings of referring physicians that no feed names, with their numbers of studies."""
-    readers = [peer for peer in peers.all_peers(site) if peer.side == "child" and not peer.revoked]
+    readers = [peer for peer in peers.all_peers(local) if peer.side == "child" and not peer.revoked]
     claimed = {key for peer in readers for key in physicians_named(peer.scope.selector)}
     if not claimed:  # this node routes nothing by physician
         return {}
     sql = "SELECT physician, count(*) AS n FROM studies WHERE known > 0 GROUP BY physician ORDER BY n DESC"
-    unclaimed = [row for row in site.archive.index.db.rows(sql) if not physician_keys(row[0]) & claimed]
+    unclaimed = [row for row in local.archive.index.db.rows(sql) if not physician_keys(row[0]) & claimed]
     return dict(map(tuple, unclaimed[:_MAX_SPELLINGS]))
 
 
-def _link(site: Site, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
+def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
     if peer.revoked or not running:
         why = "The link was revoked." if peer.revoked else "This node is not running."
         notice = Notice(why=why, last_contact=notice.last_contact)
-    archive = site.archive_for(peer.scope.project)
+    archive = local.archive_for(peer.scope.project)
     (owed,) = archive.index.db.rows(
         """SELECT count(*), total(owed), total(owed_bytes), min(nullif(began, ''))
            FROM members m INDEXED BY members_owed JOIN studies s ON s.id = m.study
@@ -143,15 +145,15 @@ def _link(site: Site, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
         why=notice.why,
         last_contact=_iso(notice.last_contact) if notice.last_contact else None,
         send=_backlog(tuple(owed)[:3], notice.send_rate if notice.up else 0),
-        receive=_backlog(_due(site, archive, peer), notice.receive_rate if notice.up else 0),
+        receive=_backlog(_due(local, archive, peer), notice.receive_rate if notice.up else 0),
         oldest_unsent=owed[3],
-        refused=dict(Counter(refusals.counts(site, peer.name)) + Counter(notice.postponed.values())),
+        refused=dict(Counter(refusals.counts(local, peer.name)) + Counter(notice.postponed.values())),
         problems=problems,
     )
 
 
-def _due(site: Site, archive: Archive, peer: Peer) -> tuple[float, ...]:
-    lazy = peer.side == "parent" and site.config.get(CacheSettings).fetch == "on-demand"
+def _due(local: LocalNode, archive: Archive, peer: Peer) -> tuple[float, ...]:
+    lazy = peer.side == "parent" and local.config.get(CacheSettings).fetch == "on-demand"
     sql = f"SELECT count(DISTINCT s.id), count(*), total(o.size) {WANTED}"
     return tuple(archive.index.db.rows(sql, {"feed": peer.name, "node": peer.node, "lazy": lazy})[0])
 
@@ -168,8 +170,8 @@ def _has_own_studies(archive: Archive) -> bool:
     )
 
 
-def _rejected(site: Site) -> int:
-    folder = site.folder / REJECTED_FOLDER
+def _rejected(local: LocalNode) -> int:
+    folder = local.folder / REJECTED_FOLDER
     return sum(not name.endswith(".json") for name in os.listdir(folder)) if folder.is_dir() else 0
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import holdings
 from edgenode.index.holdings import Claim
 from edgenode.model.documents import Document, parse_document
@@ -45,20 +45,20 @@ class _State(NamedTuple):
         return not (self.bad or self.untrue_claims)
 
 
-def examine_objects(site: Site, archive: Archive, digests: Sequence[str]) -> int:
+def examine_objects(local: LocalNode, archive: Archive, digests: Sequence[str]) -> int:
     """Reads each afresh, makes this node's receipts say what is true, and returns how many were damaged."""
     doubtful = [state.digest for state in _states(archive, digests) if not state.is_well]
     if not doubtful:
         return 0
     # Only now is storing held up, and what looked wrong may have been a store or an eviction under way.
-    with archive.guard(removing=True):
+    with archive.removal_lock(removing=True):
         archive.index.catch_up()
         states = list(_states(archive, doubtful))
         lost = [claim for state in states for claim in state.untrue_claims if not state.good]
         found = [claim for state in states for claim in state.untrue_claims if state.good]
         if lost:
-            losses.note(site, archive, _pairs(lost))
-            archive.confirm(_pairs(lost), "lost")
+            losses.note(local, archive, _pairs(lost))
+            archive.write_receipts(_pairs(lost), "lost")
             _demand(archive, [claim["id"] for claim in lost if claim["held"]])
         for state in states:
             if state.bad and not state.good:
@@ -66,7 +66,7 @@ def examine_objects(site: Site, archive: Archive, digests: Sequence[str]) -> int
             if state.bad:
                 archive.blobs.delete([state.digest], state.bad)
         if found:
-            archive.confirm(_pairs(found), "held")
+            archive.write_receipts(_pairs(found), "held")
     damaged = sum(bool(state.bad or (state.untrue_claims and not state.good)) for state in states)
     if damaged:
         log.warning("Objects found damaged or missing: %d.", damaged)
@@ -93,37 +93,37 @@ def unbacked(archive: Archive, study: str) -> list[str]:
     return [row["digest"] for row in rows if row["claim"] == Claim.HELD or row["digest"] in present]
 
 
-def examine_documents(site: Site, archive: Archive, ids: Sequence[str]) -> int:
+def examine_documents(local: LocalNode, archive: Archive, ids: Sequence[str]) -> int:
     """Checks that the catalog still has each document as it was written; returns how many it has not."""
     if len(_sound_documents(archive, ids)) == len(ids):
         return 0
-    with archive.guard(removing=True):
+    with archive.removal_lock(removing=True):
         # An erasure that a crash interrupted has taken documents away on purpose.
         sql = "SELECT key FROM documents d JOIN studies s ON s.id = d.study WHERE d.id = ? AND NOT unswept"
         doubtful = set(ids) - {document.id for document in _sound_documents(archive, ids)}
         studies = {row[0] for id_ in doubtful for row in archive.index.db.rows(sql, (id_,))}
-        lost = {study: _drop_damaged(site, archive, study) for study in studies}
+        lost = {study: _drop_damaged(local, archive, study) for study in studies}
     for study, dropped in lost.items():
         for id_, instance in dropped:
             if instance and _describe_again(archive, study, *instance):
-                losses.forget(site, id_)
+                losses.forget(local, id_)
     count = sum(map(len, lost.values()))
     if count:
         log.warning("Catalog documents found damaged or missing: %d.", count)
     return count
 
 
-def examine_catalog(site: Site, archive: Archive) -> int:
+def examine_catalog(local: LocalNode, archive: Archive) -> int:
     """Goes by the embedded catalog's own list, since the index halts at a damaged document that it lacks."""
     ids = [row[0] for row in salvage.readable_rows(archive.folder / CATALOG_FILE, "SELECT id FROM documents")]
     sound = {d.id for at in range(0, len(ids), 500) for d in _sound_documents(archive, ids[at : at + 500])}
-    with archive.guard(removing=True):
+    with archive.removal_lock(removing=True):
         damaged = [id_ for id_ in ids if id_ not in sound and _is_damaged(archive, id_)]
         unlisted = [id_ for id_ in damaged if not archive.index.db.one(_LISTED, (id_,))]
         if damaged:
-            losses.note(site, archive, [("", id_) for id_ in unlisted])
+            losses.note(local, archive, [("", id_) for id_ in unlisted])
             archive.catalog.erase(damaged)
-    return len(unlisted) + examine_documents(site, archive, [id_ for id_ in damaged if id_ not in unlisted])
+    return len(unlisted) + examine_documents(local, archive, [id_ for id_ in damaged if id_ not in unlisted])
 
 
 def _is_damaged(archive: Archive, id_: str) -> bool:
@@ -162,7 +162,7 @@ def _demand(archive: Archive, objects: list[int]) -> None:
     """A node that fetches only on demand gets back what it had, too."""
     with archive.index.db.write() as db:
         db.executemany("UPDATE objects SET demanded = 1 WHERE id = ?", [(id_,) for id_ in objects])
-        holdings.reconsider(db, objects)
+        holdings.update_wanted_flags(db, objects)
 
 
 def _sound_documents(archive: Archive, ids: Sequence[str]) -> list[Document]:
@@ -172,7 +172,7 @@ def _sound_documents(archive: Archive, ids: Sequence[str]) -> list[Document]:
         return [d for id_ in ids for d in _sound_documents(archive, [id_])] if len(ids) > 1 else []
 
 
-def _drop_damaged(site: Site, archive: Archive, study: str) -> list[tuple[str, tuple[str, str] | None]]:
+def _drop_damaged(local: LocalNode, archive: Archive, study: str) -> list[tuple[str, tuple[str, str] | None]]:
     """Each dropped id, with digest and syntax if it was this node's record of an instance."""
     index = archive.index
     # The index is locked so that no document joins the study between its listing and its replacement.
@@ -187,7 +187,7 @@ def _drop_damaged(site: Site, archive: Archive, study: str) -> list[tuple[str, t
             if id_.startswith(f"instance:{archive.origin}:")
             for row in db.execute(_OWN_INSTANCE, (id_,))
         }
-        losses.note(site, archive, [(study, id_) for id_ in gone])
+        losses.note(local, archive, [(study, id_) for id_ in gone])
         archive.catalog.erase(gone)
         index.replace_study(study, kept)
     return [(id_, own.get(id_)) for id_ in gone]

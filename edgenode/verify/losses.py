@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.documents import site_of
 from edgenode.storage.sqlite import Database
@@ -36,25 +36,25 @@ class Loss:
         return ":" in self.name
 
 
-def note(site: Site, archive: Archive, lost: list[tuple[str, str]]) -> None:
+def note(local: LocalNode, archive: Archive, lost: list[tuple[str, str]]) -> None:
     """Records (study, name) pairs."""
-    with _table(site).write() as db:
+    with _table(local).write() as db:
         sql = "REPLACE INTO losses (origin, study, name) VALUES (?, ?, ?)"
         db.executemany(sql, [(archive.origin, *pair) for pair in lost])
-    site.bell.ring()
+    local.wakeup.notify()
 
 
-def newest_document(site: Site) -> int:
+def newest_document(local: LocalNode) -> int:
     """Grows whenever a document is lost, which only a comparison with a peer brings back."""
-    row = _table(site).one("SELECT id FROM losses WHERE name LIKE '%:%' ORDER BY id DESC LIMIT 1")
+    row = _table(local).one("SELECT id FROM losses WHERE name LIKE '%:%' ORDER BY id DESC LIMIT 1")
     return int(row[0]) if row else 0
 
 
-def review(site: Site, archive: Archive) -> list[Loss]:
+def review(local: LocalNode, archive: Archive) -> list[Loss]:
     """Forgets what has come back, brings the alarms up to date, and returns the rest."""
     # A loss is noted before the index shows it, and both happen under the removing guard.
-    with archive.guard():
-        rows = _table(site).rows("SELECT id, study, name FROM losses WHERE origin = ?", (archive.origin,))
+    with archive.removal_lock():
+        rows = _table(local).rows("SELECT id, study, name FROM losses WHERE origin = ?", (archive.origin,))
     if rows:
         archive.index.catch_up()
     losses, mended = [], []
@@ -68,20 +68,20 @@ def review(site: Site, archive: Archive) -> list[Loss]:
             aside(archive, name).unlink(missing_ok=True)
             mended.append((row["id"],))
     if mended:
-        with site.private.write() as db:
+        with local.private.write() as db:
             db.executemany("DELETE FROM losses WHERE id = ?", mended)
-    _raise_alarms(site, archive, losses)
+    _raise_alarms(local, archive, losses)
     return losses
 
 
-def forget(site: Site, name: str) -> None:
-    _table(site).execute("DELETE FROM losses WHERE name = ?", (name,))
+def forget(local: LocalNode, name: str) -> None:
+    _table(local).execute("DELETE FROM losses WHERE name = ?", (name,))
 
 
-def dismiss(site: Site, archive: Archive) -> None:
+def dismiss(local: LocalNode, archive: Archive) -> None:
     """Ends the alarms. The damaged bytes stay, and a good copy is still taken if one turns up."""
-    _table(site).execute("DELETE FROM losses WHERE origin = ?", (archive.origin,))
-    _raise_alarms(site, archive, [])
+    _table(local).execute("DELETE FROM losses WHERE origin = ?", (archive.origin,))
+    _raise_alarms(local, archive, [])
 
 
 def instance_of(archive: Archive, loss: Loss) -> str:
@@ -102,7 +102,7 @@ def _is_missed(archive: Archive, study: str, id_: str) -> bool:
     return not (is_dropped or archive.index.db.one("SELECT 1 FROM documents WHERE id = ?", (id_,)))
 
 
-def _raise_alarms(site: Site, archive: Archive, losses: list[Loss]) -> None:
+def _raise_alarms(local: LocalNode, archive: Archive, losses: list[Loss]) -> None:
     documents = sum(loss.is_document for loss in losses)
     coming = sum(bool(loss.holders) for loss in losses)
     alarms = {
@@ -119,11 +119,11 @@ def _raise_alarms(site: Site, archive: Archive, losses: list[Loss]) -> None:
     }
     for kind, (count, message) in alarms.items():
         if count:
-            site.alarms.set(f"{kind}:{archive.origin}", message.format(count))
+            local.alarms.set(f"{kind}:{archive.origin}", message.format(count))
         else:
-            site.alarms.clear(f"{kind}:{archive.origin}")
+            local.alarms.clear(f"{kind}:{archive.origin}")
 
 
-def _table(site: Site) -> Database:
-    site.private.ensure("losses", _MIGRATIONS)
-    return site.private
+def _table(local: LocalNode) -> Database:
+    local.private.ensure("losses", _MIGRATIONS)
+    return local.private

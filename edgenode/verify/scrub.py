@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import Claim
 from edgenode.storage.sqlite import Database
 from edgenode.verify import damage
@@ -29,13 +29,13 @@ class Step:
     damaged: int
 
 
-def steps(site: Site, archive: Archive, place: str = "") -> Iterator[Step]:
+def steps(local: LocalNode, archive: Archive, place: str = "") -> Iterator[Step]:
     db = archive.index.db
     if not place.startswith(_OBJECTS):
         after = place.removeprefix(_DOCUMENTS)
         sql = f"SELECT id FROM documents WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}"
         while ids := [row[0] for row in db.rows(sql, (after,))]:
-            after, damaged = ids[-1], damage.examine_documents(site, archive, ids)
+            after, damaged = ids[-1], damage.examine_documents(local, archive, ids)
             yield Step(_DOCUMENTS + after, len(ids), 0, len(ids) * _DOCUMENT_BYTES, damaged)
         place = _OBJECTS
     after = place.removeprefix(_OBJECTS)
@@ -46,7 +46,7 @@ def steps(site: Site, archive: Archive, place: str = "") -> Iterator[Step]:
             digests.append(digest)
             if (size := size + its_size) > _BYTES_AT_ONCE:
                 break
-        after, damaged = digests[-1], damage.examine_objects(site, archive, digests)
+        after, damaged = digests[-1], damage.examine_objects(local, archive, digests)
         yield Step(_OBJECTS + after, 0, len(digests), size, damaged)
 
 
@@ -56,18 +56,18 @@ def size(archive: Archive) -> int:
     return int(archive.index.db.rows(sql)[0][0])
 
 
-def due_place(site: Site, archive: Archive, now: float, rest_seconds: float) -> str | None:
+def due_place(local: LocalNode, archive: Archive, now: float, rest_seconds: float) -> str | None:
     """Where a pass should start or go on, or None. A clock that was set back never puts one off."""
-    row = _table(site).one("SELECT place, ended FROM scrubs WHERE origin = ?", (archive.origin,))
+    row = _table(local).one("SELECT place, ended FROM scrubs WHERE origin = ?", (archive.origin,))
     place, ended = row or ("", -rest_seconds)
     return str(place) if place or abs(now - ended) >= rest_seconds else None
 
 
-def remember(site: Site, archive: Archive, place: str, now: float) -> None:
+def remember(local: LocalNode, archive: Archive, place: str, now: float) -> None:
     """An empty place records that a pass has ended."""
-    _table(site).execute("REPLACE INTO scrubs VALUES (?, ?, ?)", (archive.origin, place, now))
+    _table(local).execute("REPLACE INTO scrubs VALUES (?, ?, ?)", (archive.origin, place, now))
 
 
-def _table(site: Site) -> Database:
-    site.private.ensure("scrubs", _MIGRATIONS)
-    return site.private
+def _table(local: LocalNode) -> Database:
+    local.private.ensure("scrubs", _MIGRATIONS)
+    return local.private

@@ -5,12 +5,12 @@ import logging
 from aiohttp import web
 from aiohttp.abc import AbstractAccessLogger
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.settings.http import HttpSettings
 from edgenode.web import guard
 from edgenode.web.access import Permission
 from edgenode.web.console.sign_in import THROTTLE
-from edgenode.web.context import SITE, public_prefix
+from edgenode.web.context import SETTINGS_CHANGED, public_prefix
 from edgenode.web.routes import ROUTES, Table
 from edgenode.web.throttle import Throttle
 
@@ -21,14 +21,14 @@ _IDLE_SECONDS = 120
 log = logging.getLogger(__name__)
 
 
-def build_app(site: Site, table: Table = ROUTES) -> web.Application:
+def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
     app = web.Application(middlewares=[guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES)
-    app[SITE] = site
+    app[SETTINGS_CHANGED] = local
     app[THROTTLE] = Throttle()
     app.on_response_prepare.append(guard.add_headers)
     permissions: dict[web.AbstractRoute, Permission] = {}
     # Some proxies take their prefix off the path, and some leave it on.
-    for prefix in dict.fromkeys(("", public_prefix(site.config.get(HttpSettings)))):
+    for prefix in dict.fromkeys(("", public_prefix(local.config.get(HttpSettings)))):
         for permission, routes in table.items():
             for route in routes:
                 before = len(app.router.routes())
@@ -40,10 +40,10 @@ def build_app(site: Site, table: Table = ROUTES) -> web.Application:
     return app
 
 
-def build_runner(site: Site) -> web.AppRunner:
+def build_runner(local: LocalNode) -> web.AppRunner:
     log.addFilter(_without_request_text)
     return web.AppRunner(
-        build_app(site),
+        build_app(local),
         logger=log,
         access_log=log,
         access_log_class=_AccessLog,

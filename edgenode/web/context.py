@@ -8,13 +8,13 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.runtime import audit
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import NOBODY, Caller
 
-SITE = web.AppKey("site", Site)
+SETTINGS_CHANGED = web.AppKey("site", LocalNode)
 CALLER = web.RequestKey("caller", Caller)
 
 # A request is the console's unless its path starts with one of these.
@@ -29,8 +29,8 @@ _HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
 _PREFIX = re.compile(r"(/[A-Za-z0-9._~-]+)*")
 
 
-def site_of(request: web.Request) -> Site:
-    return request.app[SITE]
+def local_node_of(request: web.Request) -> LocalNode:
+    return request.app[SETTINGS_CHANGED]
 
 
 def caller_of(request: web.Request) -> Caller:
@@ -39,12 +39,12 @@ def caller_of(request: web.Request) -> Caller:
 
 
 def settings_of(request: web.Request) -> HttpSettings:
-    return site_of(request).config.get(HttpSettings)
+    return local_node_of(request).config.get(HttpSettings)
 
 
 def cookie_name(request: web.Request, purpose: str) -> str:
     """Browsers share cookies between the ports of a host, so each node has names of its own."""
-    return f"edgenode-{site_of(request).config.get(NodeSettings).name}-{purpose}"
+    return f"edgenode-{local_node_of(request).config.get(NodeSettings).name}-{purpose}"
 
 
 def public_prefix(settings: HttpSettings) -> str:
@@ -118,7 +118,7 @@ async def audited(request: web.Request, action: str, studies: Iterable[str] = ()
     """Puts what the caller does in the audit trail. Call it before the data leaves."""
     await asyncio.to_thread(
         audit.record,
-        site_of(request).private,
+        local_node_of(request).private,
         caller_of(request).actor or "nobody",
         action,
         protocol_of(request),

@@ -20,11 +20,11 @@ from edgenode.web.context import (
     CALLER,
     audited,
     cookie_name,
+    local_node_of,
     own_path,
     prefix_of,
     protocol_of,
     settings_of,
-    site_of,
 )
 
 log = logging.getLogger(__name__)
@@ -130,11 +130,11 @@ async def admit(request: web.Request, handler: Handler) -> web.StreamResponse:
 
 
 def _identify(request: web.Request) -> Caller:
-    site = site_of(request)
-    node_role = site.config.get(NodeSettings).role
+    local = local_node_of(request)
+    node_role = local.config.get(NodeSettings).role
     scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "bearer":
-        token = accounts.find_token(site.private, secret.strip())
+        token = accounts.find_token(local.private, secret.strip())
         if not token:
             return NOBODY
         return Caller(f"token:{token.name}", token.name, token.role, permissions_of(token.role, node_role))
@@ -142,7 +142,7 @@ def _identify(request: web.Request) -> Caller:
         return NOBODY
     # A page that refreshes itself must not keep an unattended screen signed in.
     active = "X-Background" not in request.headers
-    user = accounts.session_user(site.private, secret, settings_of(request).idle_minutes * 60, touch=active)
+    user = accounts.session_user(local.private, secret, settings_of(request).idle_minutes * 60, touch=active)
     if not user:
         return Caller("", "", "", frozenset(), csrf_token(secret))
     granted = permissions_of(user.role, node_role)

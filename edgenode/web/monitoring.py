@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from edgenode.model.canonical import Json
 from edgenode.sync.status import status
 from edgenode.sync.trust.peers import STOCK_CLIENT
-from edgenode.web.context import site_of
+from edgenode.web.context import local_node_of
 
 _INSTANCES = {
     "known": "Instances in the catalog.",
@@ -31,14 +31,14 @@ _BACKLOG = {
 
 async def healthz(request: web.Request) -> web.Response:
     """The node runs, and can read its index. A link or CouchDB being down is no reason to restart it."""
-    await asyncio.to_thread(lambda: site_of(request).archive.index.epoch)
+    await asyncio.to_thread(lambda: local_node_of(request).archive.index.epoch)
     return web.json_response({"status": "ok"})
 
 
 async def metrics(request: web.Request) -> web.Response:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Status(await asyncio.to_thread(status, site_of(request))))
+    registry.register(_Status(await asyncio.to_thread(status, local_node_of(request))))
     return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

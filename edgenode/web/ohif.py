@@ -15,7 +15,7 @@ from aiohttp import web
 
 from edgenode.model.errors import NotFound
 from edgenode.settings.ohif import OhifSettings
-from edgenode.web.context import caller_of, prefix_of, site_of
+from edgenode.web.context import caller_of, local_node_of, prefix_of
 
 ROOT = "/ohif/"
 
@@ -53,8 +53,8 @@ async def to_root(request: web.Request) -> web.StreamResponse:
 
 
 async def serve(request: web.Request) -> web.StreamResponse:
-    site, name, prefix = site_of(request), request.match_info["name"], prefix_of(request)
-    configured = site.config.get(OhifSettings).folder
+    local, name, prefix = local_node_of(request), request.match_info["name"], prefix_of(request)
+    configured = local.config.get(OhifSettings).folder
     if not configured:
         raise NotFound("OHIF is not set up on this node. Set `folder` under [ohif] in edgenode.toml.")
     if name == "app-config.js":
@@ -63,7 +63,7 @@ async def serve(request: web.Request) -> web.StreamResponse:
     if name in ("init-service-worker.js", "sw.js"):
         # The service worker would load code from the internet, and keep images on the user's disk.
         return web.Response(text="", content_type="text/javascript")
-    path = _file(site.folder / Path(configured).expanduser(), name)
+    path = _file(local.folder / Path(configured).expanduser(), name)
     headers = {"Cache-Control": "private, no-cache"}
     if path.suffix not in _ROOTED:
         return web.FileResponse(path, headers=headers)

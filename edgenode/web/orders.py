@@ -8,7 +8,7 @@ from aiohttp import web
 from edgenode.clinical import orders
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 MAX_LISTED = 10_000
 
@@ -19,7 +19,9 @@ async def create(request: web.Request) -> web.Response:
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         raise BadCall("The body must be one JSON object, in UTF-8.") from None
     site, author = str(given.pop("site", None) or ""), caller_of(request).actor
-    order = await asyncio.to_thread(orders.create, site_of(request).archive, given, site=site, author=author)
+    order = await asyncio.to_thread(
+        orders.create, local_node_of(request).archive, given, site=site, author=author
+    )
     await audited(request, "store", studies=[order.study], detail="order")
     return web.json_response(order.as_json(), status=201)
 
@@ -27,7 +29,7 @@ async def create(request: web.Request) -> web.Response:
 async def listing(request: web.Request) -> web.Response:
     found = await asyncio.to_thread(
         orders.listing,
-        site_of(request).archive,
+        local_node_of(request).archive,
         site=request.query.get("site", ""),
         open_only=request.query.get("all") != "true",
         limit=MAX_LISTED,
@@ -37,7 +39,7 @@ async def listing(request: web.Request) -> web.Response:
 
 
 async def cancel(request: web.Request) -> web.Response:
-    archive = site_of(request).archive
+    archive = local_node_of(request).archive
     order = await asyncio.to_thread(orders.get, archive, request.match_info["name"])
     order = await asyncio.to_thread(orders.cancel, archive, order, author=caller_of(request).actor)
     await audited(request, "correct", studies=[order.study], detail="order cancelled")

@@ -8,11 +8,11 @@ import msgspec
 from aiohttp import web
 
 from edgenode.archive.find import Level, Query
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.archive.search import private_names, search, split_keys
 from edgenode.model.errors import BadCall
 from edgenode.model.spreadsheet import csv_lines
-from edgenode.web.context import audited, site_of
+from edgenode.web.context import audited, local_node_of
 
 DEFAULT_LIMIT = 1_000
 MAX_LIMIT = 10_000
@@ -38,7 +38,7 @@ async def handle(request: web.Request) -> web.Response:
     limit, offset = _whole(given, "limit"), _whole(given, "offset")
     if not 0 < limit <= MAX_LIMIT:
         raise BadCall(f"The limit must be from 1 to {MAX_LIMIT}. Use offset for further pages.")
-    body, studies, more = await asyncio.to_thread(_page, site_of(request), given, limit, offset)
+    body, studies, more = await asyncio.to_thread(_page, local_node_of(request), given, limit, offset)
     await audited(request, "search", studies)
     response = web.Response(body=body, content_type=_CONTENT_TYPES[given["format"]], charset="utf-8")
     if more:
@@ -47,7 +47,7 @@ async def handle(request: web.Request) -> web.Response:
     return response
 
 
-def _page(site: Site, given: dict[str, str], limit: int, offset: int) -> tuple[bytes, list[str], bool]:
+def _page(local: LocalNode, given: dict[str, str], limit: int, offset: int) -> tuple[bytes, list[str], bool]:
     query = Query(
         cast(Level, given["level"]),
         search=given["q"],
@@ -55,9 +55,9 @@ def _page(site: Site, given: dict[str, str], limit: int, offset: int) -> tuple[b
         order=split_keys(given["order"]),
         limit=limit + 1,
         offset=offset,
-        private=private_names(site.folder),
+        private=private_names(local.folder),
     )
-    columns, results = search(site.archive, query)
+    columns, results = search(local.archive, query)
     rows = []
     studies: list[str] = []
     for hit, row in results:

@@ -4,7 +4,7 @@ import ipaddress
 import socket
 import ssl
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
@@ -21,17 +21,17 @@ def is_loopback(listen: str) -> bool:
         return listen == "localhost"
 
 
-def server_context(site: Site) -> ssl.SSLContext | None:
+def server_context(local: LocalNode) -> ssl.SSLContext | None:
     """None on loopback, unless a certificate is set."""
-    settings, listen = site.config.get(HttpSettings), site.config.get(NodeSettings).listen
+    settings, listen = local.config.get(HttpSettings), local.config.get(NodeSettings).listen
     if settings.certificate:
-        certificate, key = site.folder / settings.certificate, site.folder / settings.key
+        certificate, key = local.folder / settings.certificate, local.folder / settings.key
     elif is_loopback(listen):
         return None
     else:
-        certificate = key = site.folder / SELF_SIGNED_FILE
+        certificate = key = local.folder / SELF_SIGNED_FILE
         if not certificate.exists():
-            hosts = dict.fromkeys((site.name, socket.gethostname(), "localhost", "127.0.0.1", listen))
+            hosts = dict.fromkeys((local.name, socket.gethostname(), "localhost", "127.0.0.1", listen))
             write_file(certificate, new_certificate(filter(str.isascii, hosts)))
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:

@@ -6,7 +6,7 @@ import pytest
 
 from edgenode.admin.backend_migration import migrate
 from edgenode.archive import ingest, removal
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import Corrupt, Unavailable
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage import copying
@@ -23,29 +23,29 @@ def url():
 
 @pytest.fixture
 def folder(tmp_path):
-    Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}).close()
+    LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}).close()
     return tmp_path / "node"
 
 
 def store(folder, images):
-    with Site(folder) as site:
+    with LocalNode(folder) as local:
         for image in images:
             data = io.BytesIO(samples.dataset_bytes(image))
-            ingest.store(site.archive, data, image.file_meta.TransferSyntaxUID, ingest.Source("import"))
+            ingest.store(local.archive, data, image.file_meta.TransferSyntaxUID, ingest.Source("import"))
 
 
 def move(folder, url, track=lambda items, total, label: iter(items)):
-    with Site(folder) as site:
-        return migrate(site, url, track)
+    with LocalNode(folder) as local:
+        return migrate(local, url, track)
 
 
 def contents(folder):
-    with Site(folder) as site:
-        site.archive.settle()
-        digests = [row[0] for row in site.archive.index.db.rows("SELECT digest FROM objects WHERE held")]
-        assert all(map(site.archive.blobs.is_intact, digests))
-        assert {name[:64] for name in site.archive.stores.objects.names()} == set(digests)
-        return site.config.get(StorageSettings).couchdb != "", sorted(digests)
+    with LocalNode(folder) as local:
+        local.archive.try_catch_up_index()
+        digests = [row[0] for row in local.archive.index.db.rows("SELECT digest FROM objects WHERE held")]
+        assert all(map(local.archive.blobs.is_intact, digests))
+        assert {name[:64] for name in local.archive.stores.objects.names()} == set(digests)
+        return local.config.get(StorageSettings).couchdb != "", sorted(digests)
 
 
 def expected(images):
@@ -91,8 +91,8 @@ def test_an_interrupted_migration_changes_nothing_and_resumes(folder, url, monke
         with pytest.raises(Unavailable):
             move(folder, by_link, cut_in_the_documents)
         assert contents(folder) == (False, expected(images + gone))
-        with Site(folder) as site:
-            removal.remove(site.archive, f"clinic:{gone[0].StudyInstanceUID}", lambda documents: [])
+        with LocalNode(folder) as local:
+            removal.remove(local.archive, f"clinic:{gone[0].StudyInstanceUID}", lambda documents: [])
 
         link.up()
         move(folder, by_link)

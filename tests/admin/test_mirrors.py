@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.couch.address import parse_url
 from tests.support import couch, samples, wait
 
@@ -30,8 +30,8 @@ def mirror(node):
 
 
 def alarms(node):
-    with Site(node.folder) as site:
-        return {alarm.key.partition(":")[0] for alarm in site.alarms.all()}
+    with LocalNode(node.folder) as local:
+        return {alarm.key.partition(":")[0] for alarm in local.alarms.all()}
 
 
 def digests_at(url):
@@ -59,10 +59,12 @@ def test_a_new_node_on_the_mirror_serves_every_study_even_those_evicted_here(net
     until(lambda: digests_at(standby) >= set(samples.digests(before + after)))
     until(lambda: mirror(hub)["jobs"] == {"catalog:out": "running", "objects:out": "running"})
 
-    with Site(hub.folder) as site, site.archive.guard(removing=True):
+    with LocalNode(hub.folder) as local, local.archive.removal_lock(removing=True):
         evicted = list(samples.digests(before))
-        site.archive.confirm([(f"hub:{before[0].StudyInstanceUID}", digest) for digest in evicted], "evicted")
-        site.archive.blobs.delete(evicted)
+        local.archive.write_receipts(
+            [(f"hub:{before[0].StudyInstanceUID}", digest) for digest in evicted], "evicted"
+        )
+        local.archive.blobs.delete(evicted)
     last = samples.study(1)
     hub.store(last)
     assert hub.digests() == samples.digests(after + last)

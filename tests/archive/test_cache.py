@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from edgenode.archive.cache import eviction, recall
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import inside, samples, wait
 
 OUT_OF_RESOURCES = 0xA700
@@ -46,10 +46,10 @@ def test_the_least_recently_used_study_goes_and_comes_back_on_demand(net, tmp_pa
     for one in (pinned, used, idle):
         deliver(net.clinic, one)
     net.clinic.cli("study", "pin", pinned[0].StudyInstanceUID)
-    with Site(net.clinic.folder) as site:
-        eviction.stored_bytes(site.archive)
+    with LocalNode(net.clinic.folder) as local:
+        eviction.stored_bytes(local.archive)
         for one in (pinned, idle, used):
-            eviction.touch(site.archive, inside.key("clinic", one))
+            eviction.touch(local.archive, inside.key("clinic", one))
     deliver(net.clinic, newest)
 
     wait.until(lambda: is_gone(net.clinic, idle))
@@ -58,8 +58,8 @@ def test_the_least_recently_used_study_goes_and_comes_back_on_demand(net, tmp_pa
         idle[0].StudyInstanceUID
         in net.clinic.cli("search", f"PatientID={idle[0].PatientID}", "--format", "json").stdout
     )
-    with Site(net.clinic.folder) as site:
-        wait.until(lambda: not site.archive.blobs.present(list(samples.digests(idle))))
+    with LocalNode(net.clinic.folder) as local:
+        wait.until(lambda: not local.archive.blobs.present(list(samples.digests(idle))))
 
     net.link.down()
     wait.until(lambda: not inside.link(net.clinic, "hub")["up"])
@@ -90,19 +90,19 @@ def test_with_nothing_safe_to_evict_stores_are_refused_until_the_link_returns(ne
 def test_a_second_receipt_can_be_required(net):
     net.clinic.configure("cache", receipts=2, max_gb=100)
     deliver(net.clinic, one := study())
-    with Site(net.clinic.folder) as site:
-        eviction.stored_bytes(site.archive)
-        assert eviction.evict(site.archive, site.private, receipts=2, needed=10**12) == 0
+    with LocalNode(net.clinic.folder) as local:
+        eviction.stored_bytes(local.archive)
+        assert eviction.evict(local.archive, local.private, receipts=2, needed=10**12) == 0
         assert is_here(net.clinic, one)
-        assert eviction.evict(site.archive, site.private, receipts=1, needed=10**12) >= STUDY_BYTES
+        assert eviction.evict(local.archive, local.private, receipts=1, needed=10**12) >= STUDY_BYTES
     assert is_gone(net.clinic, one)
 
 
 def test_a_hub_never_evicts_on_the_word_of_a_node_below_it(net):
     deliver(net.clinic, one := study())
-    with Site(net.hub.folder) as site:
-        assert eviction.stored_bytes(site.archive) > 0
-        assert eviction.evict(site.archive, site.private, receipts=1, needed=10**12) == 0
+    with LocalNode(net.hub.folder) as local:
+        assert eviction.stored_bytes(local.archive) > 0
+        assert eviction.evict(local.archive, local.private, receipts=1, needed=10**12) == 0
     assert is_here(net.hub, one)
     cycle = net.hub.cli("join", net.clinic.invite("top"), check=False)
     assert cycle.returncode == 2 and "below it" in cycle.stderr
@@ -147,13 +147,15 @@ def test_a_hub_fetches_what_it_evicted_on_behalf_of_a_child(net, module_network)
     net.clinic.store(one := study())
     inside.wait_for(national, one)
     for node in (net.clinic, net.hub):
-        with Site(node.folder) as site:
+        with LocalNode(node.folder) as local:
 
-            def evicted(site=site, node=node):
-                eviction.stored_bytes(site.archive)
-                eviction.evict(site.archive, site.private, receipts=1, needed=10**12)
+            def evicted(local=local, node=node):
+                eviction.stored_bytes(local.archive)
+                eviction.evict(local.archive, local.private, receipts=1, needed=10**12)
                 return is_gone(node, one)
 
             wait.until(evicted, interval=0.3)
-    with Site(net.clinic.folder) as site:
-        assert recall.bring(site.archive, inside.key("clinic", one), samples.digests(one), patience=60)
+    with LocalNode(net.clinic.folder) as local:
+        assert recall.request_and_wait(
+            local.archive, inside.key("clinic", one), samples.digests(one), patience=60
+        )

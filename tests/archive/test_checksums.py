@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive.checksums import PIECE_BYTES, Hasher
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import Corrupt
 from tests.support import harm, samples
 
@@ -31,15 +31,15 @@ def test_checksums_do_not_depend_on_how_the_bytes_came(cuts):
 @pytest.mark.parametrize("harmed", ["flipped", "cut short"])
 def test_damage_after_a_sound_read_is_never_served(tmp_path, frames, harmed):
     dataset, reported = samples.instance(rows=512, frames=frames, noise=True), []
-    with Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as site:
-        blobs, (digest,) = site.archive.blobs, harm.fill(site.archive, [dataset])
+    with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
+        blobs, (digest,) = local.archive.blobs, harm.fill(local.archive, [dataset])
         blobs.on_damage = reported.append
         with blobs.open(digest) as stream:
             assert stream.read() == samples.dataset_bytes(dataset)
         if harmed == "flipped":
-            harm.flip_object(site.archive, digest, 0.9)
+            harm.flip_object(local.archive, digest, 0.9)
         else:
-            with next(site.folder.glob(f"objects/*/{digest}")).open("r+b") as file:
+            with next(local.folder.glob(f"objects/*/{digest}")).open("r+b") as file:
                 file.truncate(file.seek(-2, io.SEEK_END))
         with pytest.raises(Corrupt), blobs.open(digest) as stream:
             stream.read()

@@ -8,21 +8,21 @@ from hypothesis import strategies as st
 
 from edgenode.archive import ingest
 from edgenode.archive.find import DEFAULT_FIELDS, Query, count, find
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.search.values import plain
 from edgenode.model.errors import BadCall
 from tests.support import samples
 from tests.support.headers import EXPLICIT, add, digest, header, item
 
 
-def new_site(folder):
-    return Site.create(folder, {"node": {"name": "hub", "role": "regional"}})
+def new_local_node(folder):
+    return LocalNode.create(folder, {"node": {"name": "hub", "role": "regional"}})
 
 
 @pytest.fixture
 def archive(tmp_path):
-    with new_site(tmp_path) as site:
-        yield site.archive
+    with new_local_node(tmp_path) as local:
+        yield local.archive
 
 
 def rows(archive, level="study", **query):
@@ -47,9 +47,9 @@ def filled(tmp_path_factory):
         "00191101": {"vr": "UN", "InlineBinary": base64.b64encode(b"12.5\\fast ").decode()},
         "00191102": {"vr": "FL", "Value": [0.10000000149011612]},
     }
-    with new_site(tmp_path_factory.mktemp("find")) as site:
+    with new_local_node(tmp_path_factory.mktemp("find")) as local:
         add(
-            site.archive,
+            local.archive,
             *(header(f"1.1.{n}", **ana, KVP=120, ExposureTime=100 * n, SliceLocation=-n) for n in (3, 1, 2)),
             header("1.2.1", **ana, Modality="SR", ContentSequence=report),
             header("2.1.1", **taro, KVP=83, RequestAttributesSequence=requests, PatientAge="018M") | private,
@@ -62,7 +62,7 @@ def filled(tmp_path_factory):
                 ContourData=list(range(99)),
             ),
         )
-        yield site.archive
+        yield local.archive
 
 
 @pytest.mark.parametrize(
@@ -273,7 +273,7 @@ def test_one_of_two_contents_is_chosen_whichever_came_first(archive, step):
     versions = [header("1.1.1", KVP=kvp) for kvp in (80, 90)]
     for version in versions[::step]:
         add(archive, version)
-        archive.settle()
+        archive.try_catch_up_index()
     add(archive, *(header("1.1.1", KVP=kvp) for kvp in range(20)), origin="reader")
     chosen, other = sorted(versions, key=digest)
     assert [hit.digest for hit in find(archive, Query("instance"))] == [digest(chosen)]
@@ -319,6 +319,6 @@ def test_what_was_stored_is_found_at_once_and_says_when_it_is_evicted(archive):
         for d in datasets
     )
     assert column(archive, "InstanceAvailability") == ["ONLINE"]
-    archive.confirm([(first.study, first.digest)], "evicted")
+    archive.write_receipts([(first.study, first.digest)], "evicted")
     assert column(archive, "InstanceAvailability") == ["NEARLINE"]
     assert column(archive, "InstanceAvailability", "instance") == ["NEARLINE", "ONLINE"]

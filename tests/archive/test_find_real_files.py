@@ -7,7 +7,7 @@ import pydicom.data
 
 from edgenode.archive import ingest
 from edgenode.archive.find import Query, count, find
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom import part10, streams
 from edgenode.index.search import values
 from edgenode.index.search.computed import COMPUTED_TAGS
@@ -18,8 +18,8 @@ SAMPLES = Path(pydicom.data.__file__).parent
 
 
 def test_each_value_leads_back_to_its_instance(tmp_path):
-    with Site.create(tmp_path, {"node": {"name": "hub", "role": "regional"}}) as site:
-        archive = site.archive
+    with LocalNode.create(tmp_path, {"node": {"name": "hub", "role": "regional"}}) as local:
+        archive = local.archive
         for path in sorted(SAMPLES.glob("*_files/*.dcm")):
             with path.open("rb") as file, contextlib.suppress(BadDicom):
                 located = part10.locate(file)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive.find import Query, count, find
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.search.values import plain
 from tests.support.headers import add, header, item
 
@@ -137,10 +137,10 @@ def as_header(uid, one):
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    with Site.create(
+    with LocalNode.create(
         tmp_path_factory.mktemp("reference"), {"node": {"name": "hub", "role": "regional"}}
-    ) as site:
-        yield site.archive
+    ) as local:
+        yield local.archive
 
 
 @given(

@@ -2,15 +2,15 @@ import pytest
 
 from edgenode.archive import packing
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import Corrupt, NotFound
 from tests.support import samples, scans
 
 
 @pytest.fixture
 def archive(tmp_path):
-    with Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as site:
-        yield site.archive
+    with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
+        yield local.archive
 
 
 @pytest.fixture
@@ -44,7 +44,7 @@ def damage(archive, digest, form):
 
 def test_an_object_at_rest_is_packed_only_and_reads_as_before(archive):
     digest, data = stored(archive)
-    packing.put_to_rest(archive, digest)
+    packing.replace_raw_with_packed(archive, digest)
     assert forms(archive, digest) == {Form.PACKED}
     assert archive.blobs.stored_bytes([digest])[digest] < len(data) / 2
     assert read(archive, digest) == data
@@ -54,7 +54,7 @@ def test_an_object_at_rest_is_packed_only_and_reads_as_before(archive):
 
 def test_what_does_not_shrink_stays_raw(archive):
     digest, _ = stored(archive, rows=256, noise=True)
-    packing.put_to_rest(archive, digest)
+    packing.replace_raw_with_packed(archive, digest)
     assert forms(archive, digest) == {Form.RAW}
 
 
@@ -67,7 +67,7 @@ def test_the_raw_copy_stays_if_the_store_spoils_the_packed_one(archive, monkeypa
         put(files, form)
 
     monkeypatch.setattr(archive.blobs, "put", spoiling_put)
-    packing.put_to_rest(archive, digest)
+    packing.replace_raw_with_packed(archive, digest)
     assert Form.RAW in forms(archive, digest)
     assert read(archive, digest) == data
 
@@ -76,7 +76,7 @@ def test_a_damaged_packed_copy_is_made_again_before_the_raw_one_goes(archive):
     digest, data = stored(archive)
     packing.add_packed(archive, digest)
     damage(archive, digest, Form.PACKED)
-    packing.put_to_rest(archive, digest)
+    packing.replace_raw_with_packed(archive, digest)
     assert forms(archive, digest) == {Form.PACKED}
     assert read(archive, digest) == data
 
@@ -85,7 +85,7 @@ def test_a_damaged_raw_copy_is_not_given_fresh_checksums(archive, reported):
     digest, _ = stored(archive)
     damage(archive, digest, Form.RAW)
     with pytest.raises(Corrupt):
-        packing.put_to_rest(archive, digest)
+        packing.replace_raw_with_packed(archive, digest)
     assert (forms(archive, digest), reported) == ({Form.RAW}, [digest])
 
 
@@ -95,7 +95,7 @@ def test_an_object_removed_while_it_is_packed_does_not_come_back(archive, monkey
     monkeypatch.setattr(
         packing.packer, "pack", lambda *given: (archive.blobs.delete([digest]), pack(*given))[1]
     )
-    packing.put_to_rest(archive, digest)
+    packing.replace_raw_with_packed(archive, digest)
     with pytest.raises(NotFound):
         archive.blobs.open(digest)
 
@@ -104,7 +104,7 @@ def test_an_object_removed_while_it_is_packed_does_not_come_back(archive, monkey
 def test_damaged_bytes_are_reported_and_never_served(archive, reported, form, rows):
     digest, _ = stored(archive, rows=rows)
     if form is Form.PACKED:
-        packing.put_to_rest(archive, digest)
+        packing.replace_raw_with_packed(archive, digest)
     damage(archive, digest, form)
     with pytest.raises(Corrupt):
         read(archive, digest)

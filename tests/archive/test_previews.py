@@ -8,7 +8,7 @@ from pydicom.data import get_testdata_file
 
 from edgenode.archive import packing, previews
 from edgenode.archive.ingest import attach
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.archive.preview_builder import add_previews
 from edgenode.model import canonical
 from tests.support import samples, scans
@@ -16,8 +16,8 @@ from tests.support import samples, scans
 
 @pytest.fixture
 def archive(tmp_path):
-    with Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as site:
-        yield site.archive
+    with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
+        yield local.archive
 
 
 def preview(archive, datasets, before=lambda study, digests: None):
@@ -39,7 +39,7 @@ def test_previews_cost_at_most_a_twentieth_of_the_packed_bytes(archive, source):
     datasets = scans.ct_series(source) if isinstance(source, int) else [dcmread(get_testdata_file(source))]
     study, digests = preview(archive, datasets)
     for digest in digests:
-        packing.put_to_rest(archive, digest)
+        packing.replace_raw_with_packed(archive, digest)
     (document,) = archive.documents(study, "preview")
     cost = document.objects[0].size + len(canonical.encode(document.as_json()))
     assert cost <= 0.05 * sum(archive.blobs.stored_bytes(digests).values())
@@ -59,7 +59,7 @@ def test_each_instance_gets_its_own_tile_with_the_notice_below_it(archive):
 def test_a_preview_outlives_its_image_but_not_a_retraction(archive):
     study, digests = preview(archive, scans.ct_series(2))
     archive.blobs.delete(digests)
-    archive.confirm([(study, digest) for digest in digests], "evicted")
+    archive.write_receipts([(study, digest) for digest in digests], "evicted")
     archive.write("retraction", study, {"action": "retract", "digests": digests[:1]})
     assert [previews.preview_of(archive, study, digest) is not None for digest in digests] == [False, True]
     sheet = archive.documents(study, "preview")[0].objects[0].digest

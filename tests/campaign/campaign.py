@@ -46,8 +46,8 @@ def run(network, *, faults, seed, couchdb=False, flaws=(), gap=0.4, patience=180
     outcome.broken = outcome.broken or promises.broken_for_users(world, workload)
     outcome.acknowledged, outcome.corrections = len(workload.acknowledged), len(workload.corrections)
     outcome.sent_again = striker.sent_again
-    with contextlib.suppress(EdgenodeError), world.site(EVICTING_CLINIC) as site:
-        outcome.evicted = len(promises.View(site, read=False).evicted)
+    with contextlib.suppress(EdgenodeError), world.local(EVICTING_CLINIC) as local:
+        outcome.evicted = len(promises.View(local, read=False).evicted)
     return outcome
 
 

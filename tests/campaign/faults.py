@@ -61,12 +61,12 @@ class Faults:
         self.world.set_machine(name, offset=offset)
 
     def flipped_bit(self, name):
-        with self.world.site(name) as site:
-            held = sorted(self._held(site))
+        with self.world.local(name) as local:
+            held = sorted(self._held(local))
             if not held or self._without_survivor(name, {digest := self.chance.choice(held)}):
                 raise NotNow
             self._harmed[name].add(digest)
-            if not harm.flip_object(site.archive, digest, self.chance.random()):
+            if not harm.flip_object(local.archive, digest, self.chance.random()):
                 raise NotNow
 
     def damaged_index(self, name):
@@ -83,13 +83,13 @@ class Faults:
         self.world.power_off(name)
         present = node.folder.with_name(f"{name}-present")
         try:
-            with self.world.site(name) as site:
-                had = self._held(site)
+            with self.world.local(name) as local:
+                had = self._held(local)
             node.folder.rename(present)
             shutil.copytree(self._old_copies[name], node.folder)
-            with self.world.site(name) as site:
-                lost = had - {d for d in self._held(site) if self._is_intact(site, name, d)}
-                kept = {change.id for change in corrections.history(site.archive)}
+            with self.world.local(name) as local:
+                lost = had - {d for d in self._held(local) if self._is_intact(local, name, d)}
+                kept = {change.id for change in corrections.history(local.archive)}
             doomed = self._without_survivor(name, lost)
             if doomed and name in HUBS:
                 raise NotNow
@@ -117,8 +117,8 @@ class Faults:
         for other in (*HUBS, *CLINICS):
             if other != name and doubtful:
                 try:
-                    with self.world.site(other) as site:
-                        doubtful -= {change.id for change in corrections.history(site.archive)}
+                    with self.world.local(other) as local:
+                        doubtful -= {change.id for change in corrections.history(local.archive)}
                 except EdgenodeError:
                     continue
         self.workload.corrections = [made for made in self.workload.corrections if made[2] not in doubtful]
@@ -130,8 +130,8 @@ class Faults:
             if other == name or not doomed:
                 continue
             try:
-                with self.world.site(other) as site:
-                    copies = {d for d in doomed & self._held(site) if self._is_intact(site, other, d)}
+                with self.world.local(other) as local:
+                    copies = {d for d in doomed & self._held(local) if self._is_intact(local, other, d)}
             except EdgenodeError:
                 continue
             if other in CLINICS and name != READER:
@@ -140,13 +140,13 @@ class Faults:
             doomed -= copies
         return doomed
 
-    def _held(self, site):
-        site.archive.index.catch_up()
-        rows = site.archive.index.db.rows("SELECT digest FROM objects WHERE held")
+    def _held(self, local):
+        local.archive.index.catch_up()
+        rows = local.archive.index.db.rows("SELECT digest FROM objects WHERE held")
         return {row[0] for row in rows if row[0] in self.workload.sent}
 
-    def _is_intact(self, site, name, digest):
-        return digest not in self._harmed[name] or site.archive.blobs.is_intact(digest)
+    def _is_intact(self, local, name, digest):
+        return digest not in self._harmed[name] or local.archive.blobs.is_intact(digest)
 
 
 # Each fault's weight, and whether it strikes a node or a link.

@@ -38,7 +38,7 @@ def blind():
     """Never mends a damaged object."""
     from edgenode.verify import damage
 
-    damage.examine_objects = lambda site, archive, digests: 0
+    damage.examine_objects = lambda local, archive, digests: 0
 
 
 def stubborn():

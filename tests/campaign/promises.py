@@ -13,8 +13,8 @@ from tests.support import samples
 class View:
     """What one node has, by its index and its stores."""
 
-    def __init__(self, site, *, read):
-        archive = site.archive
+    def __init__(self, local, *, read):
+        archive = local.archive
         archive.index.catch_up()
         rows = archive.index.db.rows("SELECT digest, held, evicted FROM objects JOIN instances USING (id)")
         self.known = {row["digest"] for row in rows}
@@ -33,8 +33,8 @@ def broken(world, workload):
         views = {}
         for name in ROLES:
             try:
-                with world.site(name) as site:
-                    views[name] = View(site, read=read)
+                with world.local(name) as local:
+                    views[name] = View(local, read=read)
             except EdgenodeError as error:
                 return [f"unreadable: {name}: {error}"]
         if lines := list(_judge(views, workload)):
@@ -45,8 +45,8 @@ def broken(world, workload):
 def broken_for_users(world, workload):
     """Asks the nodes themselves: what `export` gives, byte for byte, and what `check` says."""
     lines = []
-    with world.site("national") as site:
-        truth = View(site, read=False)
+    with world.local("national") as local:
+        truth = View(local, read=False)
     for name, node in world.nodes.items():
         due = {d for d in workload.acknowledged if _is_due(name, workload.sent[d].study, truth)}
         with tempfile.TemporaryDirectory(dir=world.folder) as scratch:

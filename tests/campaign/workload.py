@@ -55,8 +55,8 @@ class Workload:
             ]
         )
         try:
-            with self._world.site(name) as site:
-                id_ = corrections.correct(site, [sent.study], changes, Actor("campaign", "cli"), "A test")
+            with self._world.local(name) as local:
+                id_ = corrections.correct(local, [sent.study], changes, Actor("campaign", "cli"), "A test")
         except EdgenodeError:  # The study is not there yet, or has that value already.
             return
         self.corrections.append((name, sent.study, id_))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import needs, wait
 
 CLINICS = ("clinic-a", "clinic-b")
@@ -65,9 +65,9 @@ class World:
             }
             list(pool.map(join, PARENTS))
 
-    def site(self, name):
+    def local(self, name):
         """Opens the node's folder as any command does."""
-        return Site(self.nodes[name].folder)
+        return LocalNode(self.nodes[name].folder)
 
     def set_machine(self, name, **changes):
         machine = self._machines[name] = self._machines[name] | changes

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.storage import StorageSettings
@@ -13,7 +13,7 @@ STORAGE = {"couchdb": "http://127.0.0.1:5984", "databases": "edgenode-hub"}
 
 @pytest.fixture
 def configure(run, tmp_path):
-    Site.create(tmp_path / "hub", {"node": NODE, "cache": {"priors": 9}, "storage": STORAGE}).close()
+    LocalNode.create(tmp_path / "hub", {"node": NODE, "cache": {"priors": 9}, "storage": STORAGE}).close()
 
     def configure(given):
         (tmp_path / "given.json").write_text(given if isinstance(given, str) else json.dumps(given))
@@ -26,9 +26,9 @@ def test_it_replaces_all_but_storage_and_names_what_changed(configure, tmp_path)
     given = {"node": NODE, "cache": {"max_gb": 5}}
     assert configure(given) == ["cache.max_gb", "cache.priors"]
     assert configure(given) == []
-    with Site(tmp_path / "hub") as site:
-        assert site.config.get(CacheSettings) == CacheSettings(max_gb=5)
-        assert site.config.get(StorageSettings) == StorageSettings(**STORAGE)
+    with LocalNode(tmp_path / "hub") as local:
+        assert local.config.get(CacheSettings) == CacheSettings(max_gb=5)
+        assert local.config.get(StorageSettings) == StorageSettings(**STORAGE)
 
 
 @pytest.mark.parametrize(

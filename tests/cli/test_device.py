@@ -1,6 +1,6 @@
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.runtime import devices
 
@@ -8,14 +8,14 @@ from edgenode.runtime import devices
 @pytest.fixture
 def register(run, tmp_path):
     """Adds a device with a token file of these bytes, and returns the token that was kept."""
-    Site.create(tmp_path / "node", {"node": {"name": "n", "role": "clinic"}}).close()
+    LocalNode.create(tmp_path / "node", {"node": {"name": "n", "role": "clinic"}}).close()
 
     def register(data, options=("--dicomweb", "http://127.0.0.1:8042/dicom-web")):
         file = tmp_path / "token"
         file.write_bytes(data)
         run(tmp_path / "node", "device", "add", "PACS", "127.0.0.1:104", "--token-file", file, *options)
-        with Site(tmp_path / "node") as site:
-            return devices.get(site.private, "PACS").token
+        with LocalNode(tmp_path / "node") as local:
+            return devices.get(local.private, "PACS").token
 
     return register
 

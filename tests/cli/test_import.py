@@ -6,7 +6,7 @@ import subprocess
 import psutil
 import pydicom
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.files import importer
 from tests.support import samples, wait
 
@@ -18,9 +18,9 @@ def test_a_killed_import_leaves_no_workers_and_resumes(network, tmp_path):
     command = node.command("import", tmp_path / "in")
     with (
         subprocess.Popen(command, env=node.environment(), stderr=subprocess.DEVNULL) as first,
-        Site(node.folder) as site,
+        LocalNode(node.folder) as local,
     ):
-        wait.until(lambda: site.archive.catalog.changes("", 1).documents, interval=0.005)
+        wait.until(lambda: local.archive.catalog.changes("", 1).documents, interval=0.005)
         workers = psutil.Process(first.pid).children()
         first.kill()
     wait.until(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
@@ -36,12 +36,12 @@ def test_export_writes_clashes_lays_corrections_over_and_reports_damage(network,
     clash = samples.instance(SOPInstanceUID=first.SOPInstanceUID, StudyInstanceUID=first.StudyInstanceUID)
     other = samples.instance()
     node.cli("import", *samples.write([first, clash, other], tmp_path / "in"))
-    with Site(node.folder) as site, site.archive.scratch() as path:
-        site.archive.write(
+    with LocalNode(node.folder) as local, local.archive.scratch() as path:
+        local.archive.write(
             "correction", f"clinic:{first.StudyInstanceUID}", {"changes": {"PatientID": "new"}}
         )
         path.write_bytes(samples.dataset_bytes(other)[:-2] + b"??")
-        site.archive.blobs.put({samples.digest(other): path})
+        local.archive.blobs.put({samples.digest(other): path})
     assert node.digests("--original", "--study", first.StudyInstanceUID) == samples.digests([first, clash])
     result = node.cli("export", tmp_path / "out", check=False)
     assert (result.returncode, "1 not written" in result.stdout) == (1, True)

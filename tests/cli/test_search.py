@@ -17,7 +17,7 @@ from pydicom import dcmread
 from pydicom.data import get_testdata_file
 
 import edgenode
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.search.private_dictionary import DICTIONARY_FILE
 from edgenode.runtime import audit
 from tests.support import samples
@@ -70,9 +70,9 @@ def test_the_command_http_and_python_give_the_same_plain_rows(node, archive):
     ]
     assert json.loads(get(node, q="KVP<90 nunez", level="instance")[0]) == rows
     assert archive.search("KVP<90 nunez", level="instance") == rows
-    with Site(node.folder) as site:
+    with LocalNode(node.folder) as local:
         entries = audit.search(
-            site.private, audit.Filter(text=rows[0]["StudyInstanceUID"], action="search"), limit=9
+            local.private, audit.Filter(text=rows[0]["StudyInstanceUID"], action="search"), limit=9
         )
     assert {entry.protocol for entry in entries} == {"cli", "http", "python"}
 
@@ -127,18 +127,18 @@ def test_a_name_follows_its_creator_and_gives_stored_bytes_a_meaning(tmp_path):
             f"0011{block}01": {"vr": "UN", "InlineBinary": value},
         }
 
-    with Site.create(tmp_path, {"node": {"name": "hub", "role": "regional"}}) as site:
+    with LocalNode.create(tmp_path, {"node": {"name": "hub", "role": "regional"}}) as local:
         add(
-            site.archive,
+            local.archive,
             header("1.1.1") | private("10", "ACME", 7),
             header("2.1.1") | private("12", "ACME", 9),
         )
         add(
-            site.archive,
+            local.archive,
             header("3.1.1") | private("10", "OTHER", 7),
             header("4.1.1") | private("10", "ACME", 2),
         )
-        site.archive.settle()
+        local.archive.try_catch_up_index()
     with edgenode.open_archive(tmp_path) as archive:
         (tmp_path / DICTIONARY_FILE).write_text('(0011,"ACME",01)\tUS\tGain\t1\tPrivateTag\r\n', "utf-16")
         assert sorted((row["PatientID"], row["Gain"]) for row in archive.search("Gain>5")) == [

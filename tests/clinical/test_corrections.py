@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pydicom
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import common, corrections, retractions
 from edgenode.model.errors import BadCall, Refused
 from tests.support import inside, samples, wait
@@ -35,9 +35,9 @@ def sent(net, **attributes):
 
 
 def attribute(node, key, keyword):
-    with Site(node.folder) as site:
-        site.archive.settle()
-        return site.archive.study(key).attributes.get(keyword)
+    with LocalNode(node.folder) as local:
+        local.archive.try_catch_up_index()
+        return local.archive.study(key).attributes.get(keyword)
 
 
 def rows(node, *arguments):
@@ -76,36 +76,36 @@ def test_two_sites_that_correct_offline_converge_and_show_the_clash(net):
     _, _, key = sent(net)
     net.link.down()
     for node, name in ((net.clinic, "From^Clinic"), (net.hub, "From^Hub")):
-        with Site(node.folder) as site:
-            corrections.correct(site, [key], {"PatientName": name}, BY, "Offline")
+        with LocalNode(node.folder) as local:
+            corrections.correct(local, [key], {"PatientName": name}, BY, "Offline")
     net.link.up()
 
     def states():
         found = set()
         for node in (net.clinic, net.hub, net.ana):
-            with Site(node.folder) as site:
+            with LocalNode(node.folder) as local:
                 found.add(
-                    tuple((c.new, c.in_effect, c.clash) for c in corrections.history(site.archive, key))
+                    tuple((c.new, c.in_effect, c.clash) for c in corrections.history(local.archive, key))
                 )
         return found
 
     (state,) = wait.until(lambda: len(found := states()) == 1 and len(next(iter(found))) == 2 and found)
     assert [(in_effect, clash) for _, in_effect, clash in state] == [(True, True), (False, True)]
 
-    with Site(net.hub.folder) as site:  # confirming the value in effect settles it
-        corrections.correct(site, [key], {"PatientName": state[0][0]}, BY, "Checked")
-        assert not any(change.clash for change in corrections.history(site.archive, key))
+    with LocalNode(net.hub.folder) as local:  # confirming the value in effect settles it
+        corrections.correct(local, [key], {"PatientName": state[0][0]}, BY, "Checked")
+        assert not any(change.clash for change in corrections.history(local.archive, key))
 
 
 def test_a_merge_covers_every_study_of_the_patient_and_one_undo_parts_them(net):
     first, second = (sent(net, PatientID="TEMP-7", PatientName="Unknown^Male") for _ in range(2))
     _, right_uid, right = sent(net, PatientID="REAL-7", PatientName="Silva^Rui")
     merge = net.clinic.cli("correction", "merge", first[1], "--into", right_uid, "--reason", "Identified")
-    with Site(net.clinic.folder) as site:
-        assert common.studies_of_patient(site.archive, right) == sorted([first[2], second[2], right])
-        corrections.undo(site, merge.stdout.strip(), BY)
-        assert common.studies_of_patient(site.archive, right) == [right]
-        assert site.archive.study(second[2]).attributes["PatientName"] == "Unknown^Male"
+    with LocalNode(net.clinic.folder) as local:
+        assert common.studies_of_patient(local.archive, right) == sorted([first[2], second[2], right])
+        corrections.undo(local, merge.stdout.strip(), BY)
+        assert common.studies_of_patient(local.archive, right) == [right]
+        assert local.archive.study(second[2]).attributes["PatientName"] == "Unknown^Male"
 
 
 def test_a_bad_correction_is_refused_with_its_cause(net):
@@ -116,14 +116,14 @@ def test_a_bad_correction_is_refused_with_its_cause(net):
         {"PatientName": "A\\B"},
         {"PatientBirthDate": "01/02/03"},
     ]
-    with Site(net.clinic.folder) as site:
+    with LocalNode(net.clinic.folder) as local:
         for changes in bad:
             with pytest.raises(BadCall, match=next(iter(changes))):
-                corrections.correct(site, [key], changes, BY, "Why")
+                corrections.correct(local, [key], changes, BY, "Why")
         with pytest.raises(BadCall, match="reason"):
-            corrections.correct(site, [key], {"PatientSex": "o"}, BY, " ")
-    with Site(net.ana.folder) as site, pytest.raises(Refused, match="only at clinic"):
-        corrections.correct(site, [key], {"PatientName": "X"}, BY, "Why")
+            corrections.correct(local, [key], {"PatientSex": "o"}, BY, " ")
+    with LocalNode(net.ana.folder) as local, pytest.raises(Refused, match="only at clinic"):
+        corrections.correct(local, [key], {"PatientName": "X"}, BY, "Why")
 
 
 def test_a_retracted_study_is_hidden_everywhere_and_can_be_restored(net):
@@ -140,21 +140,23 @@ def test_a_retracted_study_is_hidden_everywhere_and_can_be_restored(net):
 def test_after_its_grace_a_retracted_study_is_erased_everywhere_but_later_images_stay(net):
     study, uid, key = sent(net, PatientName="Erasable^Person")
     other, other_uid, other_key = sent(net)
-    with Site(net.clinic.folder) as site:
+    with LocalNode(net.clinic.folder) as local:
         for one in (key, other_key):
-            retractions.retract(site, one, BY, "Wrong")
+            retractions.retract(local, one, BY, "Wrong")
         net.clinic.store(later := samples.instance(StudyInstanceUID=other_uid, PatientID=other[0].PatientID))
-        retractions.pass_time(site, 29 * 86400)
-        retractions.pass_time(site, 0)
-        assert site.archive.blobs.present(list(samples.digests(study)))
+        retractions.pass_time(local, 29 * 86400)
+        retractions.pass_time(local, 0)
+        assert local.archive.blobs.present(list(samples.digests(study)))
     net.clinic.configure("retraction", grace_days=28)
-    with Site(net.clinic.folder) as site:
-        retractions.pass_time(site, 0)
+    with LocalNode(net.clinic.folder) as local:
+        retractions.pass_time(local, 0)
 
     for node in (net.clinic, net.hub, net.ana):
-        with Site(node.folder) as site:
-            wait.until(lambda site=site: not site.archive.blobs.present(list(samples.digests(study + other))))
-            wait.until(lambda site=site: not site.archive.documents(key, "instance"))
+        with LocalNode(node.folder) as local:
+            wait.until(
+                lambda local=local: not local.archive.blobs.present(list(samples.digests(study + other)))
+            )
+            wait.until(lambda local=local: not local.archive.documents(key, "instance"))
         wait.until(lambda node=node: not inside.traces(node, "Erasable"))
     inside.wait_for(net.hub, [later])
     assert net.clinic.cli("study", "restore", uid, check=False).returncode == 2

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.link import LinkSettings
@@ -87,8 +87,8 @@ def test_the_demo_network_links_itself_and_carries_the_scanners_studies(tmp_path
         def holdings():
             counts = {}
             for name in ("national", "reader", "research"):
-                with Site(nodes[name].folder) as site:
-                    counts[name] = status(site)["instances"]["held"]
+                with LocalNode(nodes[name].folder) as local:
+                    counts[name] = status(local)["instances"]["held"]
             assert (counts["national"], counts["reader"]) == (5, 3) and counts["research"], counts
             return True
 
@@ -122,12 +122,12 @@ def test_a_site_starts_on_couchdb_without_its_parent_and_follows_its_environment
         del node.env["EDGENODE_CACHE_MAX_GB"]
         node.start().stop()
         assert "Set cache.max_gb.\n" in node.log()
-        with Site(node.folder) as site:
-            assert (site.name, site.config.get(DicomSettings).aet) == ("007", "104")
-            assert site.config.get(CacheSettings) == CacheSettings(fetch="on-demand")
-            assert site.config.get(LinkSettings).bulk_windows == ["19:00-07:00"]
-            assert site.config.get(StorageSettings).couchdb.endswith(str(server.port))
-            assert accounts.check_password(site.private, "admin", PASSWORD)
+        with LocalNode(node.folder) as local:
+            assert (local.name, local.config.get(DicomSettings).aet) == ("007", "104")
+            assert local.config.get(CacheSettings) == CacheSettings(fetch="on-demand")
+            assert local.config.get(LinkSettings).bulk_windows == ["19:00-07:00"]
+            assert local.config.get(StorageSettings).couchdb.endswith(str(server.port))
+            assert accounts.check_password(local.private, "admin", PASSWORD)
         assert f":{server.password}@" not in node.log()
 
 

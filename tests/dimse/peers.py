@@ -7,7 +7,7 @@ from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
 from pynetdicom import AE, evt
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.runtime import devices
 from tests.support.ports import free_port
 
@@ -21,9 +21,9 @@ NO_DELAY = (
 def register(node, aet, port=None, host="127.0.0.1", **options):
     """As `edgenode device add`, without the cost of a process. Returns the port."""
     port = port or free_port()
-    with Site(node.folder) as site:
-        devices.add(site.private, devices.Device(aet, host, port, **options))
-        site.bell.ring()
+    with LocalNode(node.folder) as local:
+        devices.add(local.private, devices.Device(aet, host, port, **options))
+        local.wakeup.notify()
     return port
 
 

@@ -4,7 +4,7 @@ from pynetdicom import evt
 from pynetdicom.sop_class import StorageCommitmentPushModel as COMMITMENT
 from pynetdicom.sop_class import StorageCommitmentPushModelInstance as WELL_KNOWN
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commitment
 from edgenode.model.documents import new_document
 from tests.dimse import peers
@@ -37,15 +37,15 @@ def test_the_report_comes_on_the_same_association_and_names_each_failure(node):
     good, other_class, damaged, absent = samples.study(4, noise=True)
     node.store([good, other_class, damaged])
     other_class.SOPClassUID = MRImageStorage
-    with Site(node.folder) as site, site.archive.scratch() as path:
+    with LocalNode(node.folder) as local, local.archive.scratch() as path:
         path.write_bytes(samples.dataset_bytes(damaged)[:-2] + b"??")
-        site.archive.blobs.put({samples.digest(damaged): path})
+        local.archive.blobs.put({samples.digest(damaged): path})
     reports = Reports()
     with peers.calling(node, COMMITMENT, handlers=reports.handlers) as association:
         status, transaction = ask(association, [good, other_class, damaged, absent])
         wait.until(lambda: reports)
-        with Site(node.folder) as site:
-            wait.until(lambda: not site.private.rows("SELECT 1 FROM commitments"))
+        with LocalNode(node.folder) as local:
+            wait.until(lambda: not local.private.rows("SELECT 1 FROM commitments"))
     ((event, report),) = reports
     assert (status, event, report.TransactionUID) == (0, 2, transaction)
     assert [item.ReferencedSOPInstanceUID for item in report.ReferencedSOPSequence] == [good.SOPInstanceUID]
@@ -56,15 +56,15 @@ def test_an_evicted_instance_is_not_committed_on_the_word_of_a_node_that_is_not_
     evicted, reports = samples.instance(), Reports()
     node.store(evicted)
     key, digest = f"{node.name}:{evicted.StudyInstanceUID}", samples.digest(evicted)
-    with Site(node.folder) as site:
-        site.archive.put([new_document("receipt", "reader", b"secret", key, {"held": [digest], "clock": 1})])
-        harm.evict(site.archive, [(key, digest)])
-        assert site.archive.holders(key, digest) == ["reader"]
+    with LocalNode(node.folder) as local:
+        local.archive.put([new_document("receipt", "reader", b"secret", key, {"held": [digest], "clock": 1})])
+        harm.evict(local.archive, [(key, digest)])
+        assert local.archive.holders(key, digest) == ["reader"]
     with peers.calling(node, COMMITMENT, handlers=reports.handlers) as association:
         ask(association, [evicted])
         wait.until(lambda: reports)
-        with Site(node.folder) as site:
-            wait.until(lambda: not site.private.rows("SELECT 1 FROM commitments"))
+        with LocalNode(node.folder) as local:
+            wait.until(lambda: not local.private.rows("SELECT 1 FROM commitments"))
     assert [item.FailureReason for item in reports[0][1].FailedSOPSequence] == [0x0110]
 
 
@@ -77,8 +77,8 @@ def test_a_request_survives_a_kill_and_is_answered_on_a_new_association(node):
     with reports.listening(port):
         node.start()
         wait.until(lambda: reports)
-        with Site(node.folder) as site:
-            wait.until(lambda: not commitment.waiting_devices(site))
+        with LocalNode(node.folder) as local:
+            wait.until(lambda: not commitment.waiting_devices(local))
     ((event, report),) = reports
     assert (event, report.TransactionUID, len(report.ReferencedSOPSequence)) == (1, transaction, 2)
 

@@ -2,7 +2,7 @@ import pydicom
 import pytest
 from pynetdicom import sop_class as classes
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commands, datasets
 from edgenode.dimse.negotiation import associate
 from edgenode.runtime.devices import Device
@@ -116,7 +116,7 @@ def test_cancel_ends_the_answers(node):
     """The request and its cancellation go in one segment, so the outcome does not depend on timing."""
     peers.register(node, node.aet)
     target, proposals = Device(node.aet, "127.0.0.1", node.dicom_port), [(STUDY_ROOT, peers.PLAIN[:1])]
-    with Site(node.folder) as site, associate(site, target, proposals) as association:
+    with LocalNode(node.folder) as local, associate(local, target, proposals) as association:
         wire, written = association.wire, []
         query = association.encoded(1, datasets.build(QueryRetrieveLevel="IMAGE", SOPInstanceUID=""))
         with pytest.MonkeyPatch.context() as patch:

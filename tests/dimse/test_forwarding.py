@@ -4,7 +4,7 @@ import pytest
 from pydicom.uid import CTImageStorage
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import forwarding
 from edgenode.model.errors import BadCall, NotFound
 from tests.dimse import peers
@@ -15,22 +15,22 @@ CT = {CTImageStorage: peers.PLAIN}
 
 
 @pytest.fixture
-def site(node):
-    with Site(node.folder) as site:
-        yield site
-        for rule in forwarding.rules(site):
-            forwarding.remove_rule(site, rule.name)
+def local(node):
+    with LocalNode(node.folder) as local:
+        yield local
+        for rule in forwarding.rules(local):
+            forwarding.remove_rule(local, rule.name)
 
 
 def uids(datasets):
     return sorted(dataset.SOPInstanceUID for dataset in datasets)
 
 
-def alarms(site):
-    return {alarm.key: alarm.message for alarm in site.alarms.all()}
+def alarms(local):
+    return {alarm.key: alarm.message for alarm in local.alarms.all()}
 
 
-def test_a_rule_forwards_what_is_new_and_matches_and_never_back_to_its_sender(node, site, tmp_path):
+def test_a_rule_forwards_what_is_new_and_matches_and_never_back_to_its_sender(node, local, tmp_path):
     old, other, echoed, wanted = (
         samples.study(2, Modality=modality) for modality in ("CT", "US", "CT", "CT")
     )
@@ -42,31 +42,31 @@ def test_a_rule_forwards_what_is_new_and_matches_and_never_back_to_its_sender(no
         node.store(other)
         node.store(echoed, calling="PACS")
         node.store(wanted)
-        wait.until(lambda: len(inbox.events) >= 2 and not forwarding.queue(site))
+        wait.until(lambda: len(inbox.events) >= 2 and not forwarding.queue(local))
         assert inbox.data == sorted(map(samples.dataset_bytes, wanted))
 
-        site.archive.index.reset()
+        local.archive.index.reset()
         last = samples.instance()
         node.store(last)
         wait.until(lambda: last.SOPInstanceUID in inbox.uids)
     assert inbox.uids == uids([*wanted, last])
 
 
-def test_the_queue_outlives_an_outage_and_a_kill_and_a_refusal_blocks_nothing(node, site):
+def test_the_queue_outlives_an_outage_and_a_kill_and_a_refusal_blocks_nothing(node, local):
     port, study, refusing = peers.register(node, "FLAKY"), samples.study(4), True
-    forwarding.add_rule(site, "all", "FLAKY", {}, existing=False)
+    forwarding.add_rule(local, "all", "FLAKY", {}, existing=False)
     node.store(study)
-    wait.until(lambda: "Cannot reach FLAKY" in alarms(site).get("forward:FLAKY", ""))
+    wait.until(lambda: "Cannot reach FLAKY" in alarms(local).get("forward:FLAKY", ""))
     node.kill()
     retraction = {"action": "retract", "digests": [samples.digest(study[3])]}
-    site.archive.write("retraction", f"clinic:{study[0].StudyInstanceUID}", retraction)
+    local.archive.write("retraction", f"clinic:{study[0].StudyInstanceUID}", retraction)
     inbox = peers.Inbox(lambda e: 0xA700 * (refusing and e.request.AffectedSOPInstanceUID in uids(study[:1])))
     with peers.listening(port, CT, inbox.handlers):
         node.start()
-        wait.until(lambda: forwarding.queue(site) == [("FLAKY", 1, "The peer answered status A700.")])
+        wait.until(lambda: forwarding.queue(local) == [("FLAKY", 1, "The peer answered status A700.")])
         assert inbox.uids == uids(study[1:3])
         refusing = False
-        wait.until(lambda: "forward:FLAKY" not in alarms(site) and not forwarding.queue(site))
+        wait.until(lambda: "forward:FLAKY" not in alarms(local) and not forwarding.queue(local))
     assert inbox.uids == uids(study[:3])
 
 
@@ -80,7 +80,7 @@ def test_send_says_what_stays_queued_and_clear_gives_it_up(node):
     assert node.cli("forward", "clear", "OFF").stdout == "2 taken off the queue\n"
 
 
-def test_instances_that_make_a_device_abort_do_not_keep_the_others_from_it(node, site):
+def test_instances_that_make_a_device_abort_do_not_keep_the_others_from_it(node, local):
     study = samples.study(5)
     node.store(study)
 
@@ -92,10 +92,10 @@ def test_instances_that_make_a_device_abort_do_not_keep_the_others_from_it(node,
 
     inbox = peers.Inbox(answer)
     with peers.listening(peers.register(node, "FUSSY"), CT, inbox.handlers):
-        forwarding.enqueue(site, "FUSSY", retrieve.by_uid(site.archive, study[0].StudyInstanceUID))
-        site.bell.ring()
+        forwarding.enqueue(local, "FUSSY", retrieve.by_uid(local.archive, study[0].StudyInstanceUID))
+        local.wakeup.notify()
         wait.until(lambda: inbox.events)
-        forwarding.clear(site, "FUSSY")
+        forwarding.clear(local, "FUSSY")
     assert inbox.uids == uids(study[4:])
 
 
@@ -132,14 +132,14 @@ def test_send_without_waiting_only_queues(stopped, run):
     assert queue == [{"aet": "PACS", "instances": 3, "problem": ""}]
 
 
-def test_a_running_node_forwards_what_it_held_before_a_rule_that_asks_for_it(node, site, run, tmp_path):
+def test_a_running_node_forwards_what_it_held_before_a_rule_that_asks_for_it(node, local, run, tmp_path):
     held = samples.study(2, StationName="OLD-CT")
     node.store(held)
     (tmp_path / "old.json").write_text(json.dumps({"StationName": "OLD-CT"}))
     inbox = peers.Inbox()
     with peers.listening(peers.register(node, "LATE"), CT, inbox.handlers):
         run(node.folder, "forward", "add", "old", "LATE", "--existing", "--filter", tmp_path / "old.json")
-        wait.until(lambda: len(inbox.events) >= 2 and "LATE" not in forwarding.waiting_devices(site))
+        wait.until(lambda: len(inbox.events) >= 2 and "LATE" not in forwarding.waiting_devices(local))
     assert inbox.uids == uids(held)
 
 

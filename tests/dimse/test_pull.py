@@ -4,7 +4,7 @@ import pytest
 from pynetdicom import evt
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as FIND
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import pull
 from edgenode.runtime.devices import Device
 from tests.dimse import peers
@@ -26,9 +26,9 @@ def test_every_study_is_listed_or_the_day_that_cannot_be_is_named(tmp_path, date
 
     port = free_port()
     with (
-        Site.create(tmp_path, {"node": {"name": "clinic", "role": "clinic"}}) as site,
+        LocalNode.create(tmp_path, {"node": {"name": "clinic", "role": "clinic"}}) as local,
         peers.listening(port, {FIND: peers.PLAIN}, [(evt.EVT_C_FIND, find)]),
     ):
-        studies, unlisted = pull.list_studies(site, Device("OLD", "127.0.0.1", port), {})
+        studies, unlisted = pull.list_studies(local, Device("OLD", "127.0.0.1", port), {})
     assert (len(studies), len(unlisted)) == (listed, doubts)
     assert all("20200101" in doubt for doubt in unlisted)

@@ -7,7 +7,7 @@ from pydicom.data import get_testdata_file
 from pynetdicom import build_role
 from pynetdicom import sop_class as classes
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
 from edgenode.runtime import audit
 from tests.dimse import peers
@@ -203,8 +203,8 @@ def test_a_stranger_gets_nothing_and_the_audit_trail_has_both_outcomes(node, por
         with peers.calling(node, GET, *CT, aet=aet, handlers=inbox.handlers, ext_neg=roles) as association:
             assert list(association.send_c_get(of(STUDY[0]), GET))[-1][0].Status == status
         assert len(inbox.events) == arrived
-    with Site(node.folder) as site:
-        trail = {(e.actor, e.action, e.study) for e in audit.entries(site.private, audit.Filter())}
+    with LocalNode(node.folder) as local:
+        trail = {(e.actor, e.action, e.study) for e in audit.entries(local.private, audit.Filter())}
     key = f"clinic:{STUDY[0].StudyInstanceUID}"
     assert {("device:STRANGER", "denied", ""), ("device:VIEWER", "retrieve", key)} <= trail
 
@@ -215,10 +215,10 @@ def test_an_evicted_study_is_fetched_back_from_the_hub_and_offline_is_listed_as_
     port, inbox = peers.register(node, "VIEWER"), peers.Inbox()
     fetched, stranded = samples.study(2, PatientID="1"), samples.study(1, PatientID="2")
     node.store(fetched + stranded)
-    with Site(node.folder) as site:
+    with LocalNode(node.folder) as local:
         pairs = [(f"clinic:{d.StudyInstanceUID}", samples.digest(d)) for d in fetched + stranded]
-        wait.until(lambda: all(site.archive.holders(*pair) for pair in pairs))
-        harm.evict(site.archive, pairs)
+        wait.until(lambda: all(local.archive.holders(*pair) for pair in pairs))
+        harm.evict(local.archive, pairs)
     query = of(fetched[0])
     query.InstanceAvailability = ""
     with peers.calling(node, FIND) as association:
@@ -238,9 +238,9 @@ def test_a_damaged_copy_is_never_delivered_and_the_rest_is(node, port, rows):
     damaged = samples.instance(rows=rows, InstanceNumber=1)
     sound = samples.instance(StudyInstanceUID=damaged.StudyInstanceUID, SeriesNumber=2)
     node.store([damaged, sound])
-    with Site(node.folder) as site, site.archive.scratch() as path:
+    with LocalNode(node.folder) as local, local.archive.scratch() as path:
         path.write_bytes(samples.dataset_bytes(damaged)[:-2] + b"??")
-        site.archive.blobs.put({samples.digest(damaged): path})
+        local.archive.blobs.put({samples.digest(damaged): path})
     inbox = peers.Inbox()
     with peers.listening(port, CT, inbox.handlers):
         final, failed = move(node, of(sound))[-1]

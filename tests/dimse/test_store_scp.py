@@ -11,7 +11,7 @@ from pydicom import uid
 from pynetdicom import sop_class as classes
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
 from tests.dimse import peers
 from tests.support import needs, samples
@@ -21,9 +21,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(scope="module")
-def site(node):
-    with Site(node.folder) as site:
-        yield site
+def local(node):
+    with LocalNode(node.folder) as local:
+        yield local
 
 
 @pytest.fixture
@@ -45,11 +45,11 @@ def replaced(dataset, old, new):
     return data.replace(struct.pack("<H", len(old)) + old, struct.pack("<H", len(new)) + new)
 
 
-def stored(site, dataset):
+def stored(local, dataset):
     """The bytes of each instance of its study."""
     result = []
-    for instance in retrieve.by_uid(site.archive, dataset.StudyInstanceUID):
-        with retrieve.opened(site.archive, instance) as source:
+    for instance in retrieve.by_uid(local.archive, dataset.StudyInstanceUID):
+        with retrieve.opened(local.archive, instance) as source:
             result.append(b"".join(source.data_set()))
     return sorted(result)
 
@@ -73,13 +73,13 @@ def found(node, level="STUDY", **keys):
         ("\\ISO 2022 IR 87", b"Yamada^Tarou=" + "山田^太郎".encode("iso2022_jp"), "山田*"),
     ],
 )
-def test_a_name_in_any_character_set_is_kept_and_found_as_typed(node, site, as_file, charset, raw, typed):
+def test_a_name_in_any_character_set_is_kept_and_found_as_typed(node, local, as_file, charset, raw, typed):
     dataset = samples.instance(SpecificCharacterSet=charset and "PLACEHOLDER")
     data = replaced(dataset, b"Quispe^Rosa", raw.ljust(len(raw) + len(raw) % 2))
     if charset:
         data = data.replace(b"\x0c\0PLACEHOLDER ", b"\x10\0" + charset.encode().ljust(16))
     node.store([as_file(data)])
-    assert stored(site, dataset) == [data]
+    assert stored(local, dataset) == [data]
     assert len(found(node, PatientName=typed, StudyInstanceUID=dataset.StudyInstanceUID)) == 1
 
 
@@ -93,7 +93,7 @@ def test_a_device_can_be_given_a_default_character_set(node, as_file):
     assert answer.StudyInstanceUID == dataset.StudyInstanceUID
 
 
-def test_unusual_encodings_are_stored_unchanged_and_indexed(node, site, as_file):
+def test_unusual_encodings_are_stored_unchanged_and_indexed(node, local, as_file):
     study = {"StudyInstanceUID": samples.uid()}
     syntaxes = (uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian, uid.DeflatedExplicitVRLittleEndian)
     sources = [samples.instance(syntax=syntax, **study) for syntax in syntaxes]
@@ -104,25 +104,25 @@ def test_unusual_encodings_are_stored_unchanged_and_indexed(node, site, as_file)
     sources.append(as_file(samples.dataset_bytes(samples.instance(PixelData=None, **study)) + private))
     sources.append(as_file(replaced(samples.instance(**study), b"Synthetic", b"Odd")))
     node.store(sources)
-    assert stored(site, sources[0]) == sorted(map(samples.dataset_bytes, sources))
+    assert stored(local, sources[0]) == sorted(map(samples.dataset_bytes, sources))
     assert len(found(node, "IMAGE", SOPInstanceUID="", **study)) == len(sources)
 
 
-def test_values_that_break_their_vr_are_stored_unchanged_and_json_stays_strict(node, site, as_file):
+def test_values_that_break_their_vr_are_stored_unchanged_and_json_stays_strict(node, local, as_file):
     study = {"StudyInstanceUID": samples.uid()}
     edits = [(b"120", b"12,5"), (b"120", b"high"), (b"120", b"NaN "), (b"Axial", b"x" * 300)]
     edits += [(b"20240131", b"2024.01.31"), (b"20240131", b"2024-01-31")]
     datasets = [samples.instance(**study) for _ in edits]
     contents = [replaced(dataset, *edit) for dataset, edit in zip(datasets, edits, strict=True)]
     node.store([as_file(data) for data in contents])
-    assert stored(site, datasets[0]) == sorted(contents)
+    assert stored(local, datasets[0]) == sorted(contents)
     assert len(found(node, "IMAGE", StudyDate="20240131", KVP="", **study)) == len(edits)
     query = f"StudyInstanceUID={study['StudyInstanceUID']}"
     reply = node.cli("search", query, "KVP=*", "--level", "instance", "--format", "json").stdout
     assert len(json.loads(reply, parse_constant=pytest.fail)) == len(edits)
 
 
-def test_private_and_retired_classes_and_unknown_syntaxes_are_accepted_mid_study(node, site, as_file):
+def test_private_and_retired_classes_and_unknown_syntaxes_are_accepted_mid_study(node, local, as_file):
     study = {"StudyInstanceUID": samples.uid()}
     private, retired, future = (
         "1.3.12.2.1107.5.9.1",
@@ -135,14 +135,14 @@ def test_private_and_retired_classes_and_unknown_syntaxes_are_accepted_mid_study
         dataset = samples.instance(SOPClassUID=sop_class, PixelData=None, **study)
         sources.insert(1, as_file(samples.dataset_bytes(dataset), sop_class, syntax=syntax))
     node.store(sources)
-    assert stored(site, sources[0]) == sorted(map(samples.dataset_bytes, sources))
+    assert stored(local, sources[0]) == sorted(map(samples.dataset_bytes, sources))
 
 
-def test_a_class_that_differs_from_the_command_is_stored_and_recorded(node, site, as_file):
+def test_a_class_that_differs_from_the_command_is_stored_and_recorded(node, local, as_file):
     dataset = samples.instance()
     node.store([as_file(samples.dataset_bytes(dataset), uid.MRImageStorage)])
-    site.archive.settle()
-    (document,) = site.archive.documents(f"clinic:{dataset.StudyInstanceUID}", "instance")
+    local.archive.try_catch_up_index()
+    (document,) = local.archive.documents(f"clinic:{dataset.StudyInstanceUID}", "instance")
     assert uid.MRImageStorage in document.body["problems"][0]
 
 
@@ -177,7 +177,7 @@ def test_a_hostile_uid_or_name_stays_text(node, tmp_path):
     assert samples.digest(written) == samples.digest(dataset)
 
 
-def test_patients_are_never_merged_and_two_in_one_study_are_flagged(node, site):
+def test_patients_are_never_merged_and_two_in_one_study_are_flagged(node, local):
     marker = {"PatientName": "Apart^Kept"}
     datasets = [samples.instance(PatientID="", **marker) for _ in range(2)]
     datasets += [samples.instance(PatientID="77", IssuerOfPatientID=issuer, **marker) for issuer in "AB"]
@@ -185,29 +185,29 @@ def test_patients_are_never_merged_and_two_in_one_study_are_flagged(node, site):
     mixed[1].PatientID = "somebody else"
     node.store(datasets + mixed)
     assert len(found(node, "STUDY", NumberOfPatientRelatedStudies="1", **marker)) == 4
-    assert site.archive.study(f"clinic:{mixed[0].StudyInstanceUID}").flags == ["mixed-patients"]
+    assert local.archive.study(f"clinic:{mixed[0].StudyInstanceUID}").flags == ["mixed-patients"]
 
 
-def test_one_instance_on_many_associations_at_once_is_one_intact_copy(node, site):
+def test_one_instance_on_many_associations_at_once_is_one_intact_copy(node, local):
     dataset = samples.instance(rows=512, noise=True)
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(lambda _: node.store([dataset]), range(8))) == [[0]] * 8
-    assert stored(site, dataset) == [samples.dataset_bytes(dataset)]
-    assert len(site.archive.documents(f"clinic:{dataset.StudyInstanceUID}", "instance")) == 1
+    assert stored(local, dataset) == [samples.dataset_bytes(dataset)]
+    assert len(local.archive.documents(f"clinic:{dataset.StudyInstanceUID}", "instance")) == 1
 
 
 @pytest.mark.parametrize("options", [[], ["--max-send-pdu", "4096"], ["+C"], ["-R", "--user", "someone"]])
-def test_dcmtk_sends_each_file_in_its_own_syntax(node, site, tmp_path, options):
+def test_dcmtk_sends_each_file_in_its_own_syntax(node, local, tmp_path, options):
     study = {"StudyInstanceUID": samples.uid(), "rows": 300}
     syntaxes = peers.PLAIN[: 1 if "+C" in options else 2]
     paths = samples.write([samples.instance(syntax=syntax, **study) for syntax in syntaxes], tmp_path)
     needs.run_dcmtk("storescu", *options, "127.0.0.1", node.dicom_port, *paths)
-    assert stored(site, peers.data_set(StudyInstanceUID=study["StudyInstanceUID"])) == sorted(
+    assert stored(local, peers.data_set(StudyInstanceUID=study["StudyInstanceUID"])) == sorted(
         map(samples.dataset_bytes, paths)
     )
 
 
-def test_a_full_disk_refuses_cleanly_and_storing_resumes_unaided(node, site):
+def test_a_full_disk_refuses_cleanly_and_storing_resumes_unaided(node, local):
     dataset = samples.instance(rows=4096, noise=True)
     before = resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE)
     with peers.calling(node, uid.CTImageStorage, classes.Verification) as association:
@@ -217,7 +217,7 @@ def test_a_full_disk_refuses_cleanly_and_storing_resumes_unaided(node, site):
         finally:
             resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, before)
         assert (status.Status, "disk is full" in status.ErrorComment) == (0xA700, True)
-        assert stored(site, dataset) == []
+        assert stored(local, dataset) == []
         assert not [path for path in (node.folder / "incoming").iterdir() if path.stat().st_size >= 16 << 20]
         assert association.send_c_store(dataset).Status == 0
-    assert stored(site, dataset) == [samples.dataset_bytes(dataset)]
+    assert stored(local, dataset) == [samples.dataset_bytes(dataset)]

@@ -15,7 +15,7 @@ from pynetdicom.dimse_primitives import C_STORE
 from pynetdicom.pdu import P_DATA_TF
 
 from edgenode.dimse import commands
-from edgenode.dimse.wire import MAX_COMMAND_BYTES, Broken, Wire
+from edgenode.dimse.wire import MAX_COMMAND_BYTES, AssociationError, Wire
 
 STORE = {
     "CommandField": 1,
@@ -117,7 +117,7 @@ def test_damage_gives_messages_or_a_broken_association_and_nothing_else(edits):
     stream = bytearray(WHOLE)
     for at, removed, inserted in edits:
         stream[at : at + removed] = inserted
-    with contextlib.suppress(Broken):
+    with contextlib.suppress(AssociationError):
         assert sum(len(data) for _, data in read_all(stream)) < len(stream)
 
 
@@ -125,7 +125,7 @@ def test_a_message_cut_anywhere_is_never_taken_for_whole():
     assert read_all(WHOLE)[0][1] == b"abcdef"
     for length in range(len(WHOLE) - len(RELEASE)):
         for ending in (b"", RELEASE) if length in (32, len(WHOLE) - 26) else (b"",):
-            with pytest.raises(Broken, match="closed" if not ending else "out of turn"):
+            with pytest.raises(AssociationError, match="closed" if not ending else "out of turn"):
                 read_all(WHOLE[:length] + ending)
 
 
@@ -144,15 +144,15 @@ def test_a_message_cut_anywhere_is_never_taken_for_whole():
     ],
 )
 def test_a_breach_of_the_protocol_is_named(stream, why):
-    with pytest.raises(Broken, match=why):
+    with pytest.raises(AssociationError, match=why):
         read_all(stream)
 
 
 def test_negotiation_refuses_a_huge_or_stalled_pdu():
     with connected() as (wire, far):
         far.sendall(b"\1\0\xff\xff\xff\xff")
-        with pytest.raises(Broken, match="does not speak DICOM"):
+        with pytest.raises(AssociationError, match="does not speak DICOM"):
             wire.read_pdu(30)
         far.sendall(b"\1\0\0\0\0\x40..")
-        with pytest.raises(Broken, match="in time"):
+        with pytest.raises(AssociationError, match="in time"):
             wire.read_pdu(0.05)

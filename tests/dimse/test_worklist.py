@@ -6,7 +6,7 @@ import pydicom
 import pytest
 from pynetdicom.sop_class import ModalityPerformedProcedureStep as MPPS
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import orders
 from edgenode.model.errors import BadCall, NotFound
 from tests.dimse import peers
@@ -23,8 +23,8 @@ ORDER = {
 
 @pytest.fixture(scope="module")
 def archive(node):
-    with Site(node.folder) as site:
-        yield site.archive
+    with LocalNode(node.folder) as local:
+        yield local.archive
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 from edgenode.archive import ingest
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.files import watch_folder
 from edgenode.files.importer import store_file
 from edgenode.files.watch_folder import Watcher
@@ -14,9 +14,9 @@ from tests.support import samples, wait
 
 
 @pytest.fixture
-def site(tmp_path):
-    with Site.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as site:
-        yield site
+def local(tmp_path):
+    with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
+        yield local
 
 
 @pytest.fixture
@@ -25,81 +25,81 @@ def folder(tmp_path):
     return tmp_path / "drop"
 
 
-def watcher(site, folder, **options):
-    return Watcher(site, WatchSettings(**{"folder": str(folder), "quiet_seconds": 0, **options}))
+def watcher(local, folder, **options):
+    return Watcher(local, WatchSettings(**{"folder": str(folder), "quiet_seconds": 0, **options}))
 
 
-def live(site):
-    site.archive.settle()
+def live(local):
+    local.archive.try_catch_up_index()
     sql = "SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0"
-    return {row[0] for row in site.archive.index.db.rows(sql)}
+    return {row[0] for row in local.archive.index.db.rows(sql)}
 
 
-def test_a_half_written_file_is_waited_for_wherever_it_pauses(site, folder):
-    data, watch = samples.part10(samples.instance()), watcher(site, folder)
+def test_a_half_written_file_is_waited_for_wherever_it_pauses(local, folder):
+    data, watch = samples.part10(samples.instance()), watcher(local, folder)
     before_pixels = data.index(b"\xe0\x7f\x10\0")
     for length in (0, 100, 140, 400, before_pixels, before_pixels + 50):
         (folder / "image").write_bytes(data[:length])
         watch.look()
-        assert (live(site), (site.folder / ingest.REJECTED_FOLDER).exists()) == (set(), False)
+        assert (live(local), (local.folder / ingest.REJECTED_FOLDER).exists()) == (set(), False)
     (folder / "image").write_bytes(data)
-    assert watcher(site, folder, quiet_seconds=3600).look()
-    assert not live(site)
+    assert watcher(local, folder, quiet_seconds=3600).look()
+    assert not live(local)
     assert not watch.look()
-    assert (live(site), site.alarms.all()) == ({samples.digest(data)}, [])
+    assert (live(local), local.alarms.all()) == ({samples.digest(data)}, [])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
-def test_a_file_is_not_read_while_its_writer_has_it_open(site, folder):
+def test_a_file_is_not_read_while_its_writer_has_it_open(local, folder):
     with (folder / "report").open("wb", buffering=0) as file:
         file.write(samples.part10(samples.instance()))
-        assert watcher(site, folder).look()
-        assert not live(site)
-    watcher(site, folder).look()
-    assert len(live(site)) == 1
+        assert watcher(local, folder).look()
+        assert not live(local)
+    watcher(local, folder).look()
+    assert len(live(local)) == 1
 
 
-def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(site, folder, monkeypatch):
+def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(local, folder, monkeypatch):
     monkeypatch.setattr(watch_folder, "PATIENCE_SECONDS", 0)
     (folder / "cut").write_bytes(samples.part10(samples.instance())[:-9])
-    assert not watcher(site, folder).look()
-    assert "cannot be stored: 1" in site.alarms.all()[0].message
+    assert not watcher(local, folder).look()
+    assert "cannot be stored: 1" in local.alarms.all()[0].message
     (folder / "cut").unlink()
-    watcher(site, folder).look()
-    assert site.alarms.all() == []
+    watcher(local, folder).look()
+    assert local.alarms.all() == []
 
 
 @pytest.mark.parametrize("retract", [False, True])
-def test_removing_a_file_retracts_only_by_option_and_only_what_nothing_else_brought(site, folder, retract):
+def test_removing_a_file_retracts_only_by_option_and_only_what_nothing_else_brought(local, folder, retract):
     datasets = samples.study(5)
     removed, moved, copied, also_sent = samples.write(datasets[:4], folder)
     (folder / "copy").write_bytes(copied.read_bytes())
     with zipfile.ZipFile(folder / "more.zip", "w") as archive:
         archive.writestr("zipped", samples.part10(datasets[4]))
     with also_sent.open("rb") as file:
-        store_file(site.archive, file, "c-store")
-    watch = watcher(site, folder, retract_removed=retract)
+        store_file(local.archive, file, "c-store")
+    watch = watcher(local, folder, retract_removed=retract)
     watch.look()
     moved.rename(folder / "elsewhere")
     for path in (removed, copied, also_sent, folder / "more.zip"):
         path.unlink()
     watch.look()
-    assert live(site) == samples.digests(datasets[1:4] if retract else datasets)
+    assert live(local) == samples.digests(datasets[1:4] if retract else datasets)
     samples.write(datasets[:1], folder)
     watch.look()
-    assert samples.digest(datasets[0]) in live(site)
+    assert samples.digest(datasets[0]) in live(local)
 
 
-def test_a_share_that_is_not_mounted_retracts_nothing(site, folder):
+def test_a_share_that_is_not_mounted_retracts_nothing(local, folder):
     samples.write(samples.study(2), folder)
-    watch = watcher(site, folder, retract_removed=True)
+    watch = watcher(local, folder, retract_removed=True)
     watch.look()
     folder.rename(folder.with_name("away"))
     with pytest.raises(Unavailable, match="not there"):
         watch.look()
     folder.mkdir()
     watch.look()
-    assert len(live(site)) == 2
+    assert len(live(local)) == 2
 
 
 def test_a_running_node_takes_new_subfolders_and_catches_up_after_downtime(network, folder):
@@ -107,8 +107,8 @@ def test_a_running_node_takes_new_subfolders_and_catches_up_after_downtime(netwo
     samples.write(earlier, folder)
     settings = {"folder": str(folder), "quiet_seconds": 0.1, "rescan_seconds": 3600}
     node = network.node("clinic", settings={"watch": settings})
-    with Site(node.folder) as site:
-        wait.until(lambda: live(site) == samples.digests(earlier))
+    with LocalNode(node.folder) as local:
+        wait.until(lambda: live(local) == samples.digests(earlier))
         samples.write(later, folder / "new" / "deeper")
-        wait.until(lambda: live(site) == samples.digests(earlier + later))
+        wait.until(lambda: live(local) == samples.digests(earlier + later))
     assert node.stop() == 0

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from edgenode import __version__
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import samples, wait
 from tests.support.nodes import Network
 
@@ -32,7 +32,7 @@ def make(network):
     uid = study[0].StudyInstanceUID
     clinic.cli("correction", "add", uid, "PatientName=Núñez^Evelia", "--reason", "Misheard")
     clinic.cli("study", "note", uid, "Seen at the clinic.")
-    with Site(clinic.folder) as below, Site(hub.folder) as above:
+    with LocalNode(clinic.folder) as below, LocalNode(hub.folder) as above:
         digests = sorted(samples.digests(study))
         wait.until(lambda: all(list(f) == [".pack"] for f in below.archive.blobs.forms(digests).values()))
         wait.until(lambda: all(below.archive.holders(f"clinic:{uid}", digest) for digest in digests))

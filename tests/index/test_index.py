@@ -6,7 +6,7 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import feeds
 from edgenode.index.feeds import Rule
 from edgenode.model.documents import new_document
@@ -36,10 +36,10 @@ def feed(archive, name):
 
 
 def opened(folder):
-    site = Site.create(Path(folder), NODE)
-    with site.archive.index.db.write() as db:
+    local = LocalNode.create(Path(folder), NODE)
+    with local.archive.index.db.write() as db:
         feeds.set_rules(db, RULES)
-    return site
+    return local
 
 
 HISTORY = [
@@ -58,11 +58,11 @@ HISTORY = [
 @settings(max_examples=25)
 @given(st.permutations(HISTORY))
 def test_any_order_of_arrival_gives_the_same_study_and_feeds(documents):
-    with tempfile.TemporaryDirectory() as folder, opened(folder) as site:
-        archive = site.archive
+    with tempfile.TemporaryDirectory() as folder, opened(folder) as local:
+        archive = local.archive
         for one in documents:
             archive.put([one, documents[0]])
-            archive.settle()
+            archive.try_catch_up_index()
         study = archive.study(STUDY)
         assert (study.attributes["ReferringPhysicianName"], study.attributes["PatientID"]) == ("B", "P")
         assert (study.known, study.urgent, study.flags) == (2, True, ["mixed-patients", "correction-clash"])
@@ -71,19 +71,19 @@ def test_any_order_of_arrival_gives_the_same_study_and_feeds(documents):
 
 
 def test_what_another_node_adds_does_not_move_a_study_into_a_scope(tmp_path):
-    with opened(tmp_path) as site:
-        site.archive.put([instance(1, "B", origin="reader"), instance(2, "")])
-        site.archive.settle()
-        assert not feed(site.archive, "B")
+    with opened(tmp_path) as local:
+        local.archive.put([instance(1, "B", origin="reader"), instance(2, "")])
+        local.archive.try_catch_up_index()
+        assert not feed(local.archive, "B")
 
 
 def test_a_malformed_document_does_not_halt_the_rest(tmp_path):
-    with opened(tmp_path) as site:
+    with opened(tmp_path) as local:
         good = [instance(1, "A"), instance(2, "A")]
-        site.archive.put([good[0], document("correction", changes=7), good[1]])
-        site.archive.settle()
-        assert feed(site.archive, "A") == {one.id for one in good}
-        assert len(site.archive.index.db.rows("SELECT * FROM unindexed")) == 1
+        local.archive.put([good[0], document("correction", changes=7), good[1]])
+        local.archive.try_catch_up_index()
+        assert feed(local.archive, "A") == {one.id for one in good}
+        assert len(local.archive.index.db.rows("SELECT * FROM unindexed")) == 1
 
 
 def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
@@ -95,14 +95,14 @@ def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
             db.set_progress_handler(None, 1)
         return len(page.documents), len(steps)
 
-    with opened(tmp_path) as site:
-        archive = site.archive
+    with opened(tmp_path) as local:
+        archive = local.archive
         archive.put([instance(1, "A"), instance(2, "B", study="clinic:9")])
-        archive.settle()
+        archive.try_catch_up_index()
         steps_to_read(archive)  # the first call also reads the schema
         _, alone = steps_to_read(archive)
         archive.put([document("note", study="clinic:9", n=n) for n in range(100_000)])
         archive.put([instance(3, "A")])
-        archive.settle()
+        archive.try_catch_up_index()
         count, steps = steps_to_read(archive)
         assert count == 2 and steps < 2 * alone

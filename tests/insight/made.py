@@ -72,5 +72,5 @@ def store(archive, *sources):
     """Datasets or files, through the way in that every instance takes."""
     outcomes = [importer.store_file(archive, io.BytesIO(samples.part10(one)), "test") for one in sources]
     assert all(outcome.digest for outcome in outcomes), outcomes
-    archive.settle()
+    archive.try_catch_up_index()
     return outcomes

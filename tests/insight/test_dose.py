@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import corrections, retractions
 from edgenode.deid.project import copier
 from edgenode.dicom.header import MAX_HEADER_BYTES
@@ -25,8 +25,8 @@ def dlps(rows):
     return sorted(row["dlp_mgy_cm"] for row in rows if row["dlp_mgy_cm"])
 
 
-def test_real_reports_and_headers_give_what_their_devices_state(site, report):
-    made.store(site.archive, *shared.files("dose"))
+def test_real_reports_and_headers_give_what_their_devices_state(local, report):
+    made.store(local.archive, *shared.files("dose"))
     rows = {row["device"].split()[0]: row for row in report("dose") if not row["dlp_mgy_cm"]}
     assert dlps(report("dose")) == STATED_DLP
     assert {name: row["dap_gy_cm2"] for name, row in rows.items()} == {
@@ -51,16 +51,16 @@ def test_real_reports_and_headers_give_what_their_devices_state(site, report):
     )
 
 
-def test_a_research_node_has_the_same_dose_and_no_identity(site, report, run, tmp_path):
-    made.store(site.archive, *(path for path in shared.files("dose") if "SR-" in path.name))
+def test_a_research_node_has_the_same_dose_and_no_identity(local, report, run, tmp_path):
+    made.store(local.archive, *(path for path in shared.files("dose") if "SR-" in path.name))
     before = report("dose")
-    run(site.folder, "project", "create", "trial", "--profile", "descriptive")
-    copier.update(site, "trial")
-    copies = site.archive_for("trial")
-    with Site.create(tmp_path / "lab", {"node": {"name": "lab", "role": "research"}}) as lab:
+    run(local.folder, "project", "create", "trial", "--profile", "descriptive")
+    copier.update(local, "trial")
+    copies = local.archive_for("trial")
+    with LocalNode.create(tmp_path / "lab", {"node": {"name": "lab", "role": "research"}}) as lab:
         for study in copies.changed_studies(0):
             lab.archive.put(copies.documents(study.key))
-            lab.archive.confirm(
+            lab.archive.write_receipts(
                 [(study.key, one.digest) for one in retrieve.of_study(copies, study.key)], "held"
             )
         text = run(lab.folder, "report", "dose", "--format", "csv")
@@ -74,32 +74,32 @@ def test_a_research_node_has_the_same_dose_and_no_identity(site, report, run, tm
     )
 
 
-def test_an_event_counts_once_however_often_it_is_told(site, report):
+def test_an_event_counts_once_however_often_it_is_told(local, report):
     first = dose_report("1.1.1", scan("9.1", 100), scan("", 7))
     add(
-        site.archive,
+        local.archive,
         first,
         dose_report("1.1.2", scan("9.1", 110), scan("", 7), scan("9.2", 0.2, unit="Gy.cm")),
     )
-    add(site.archive, first, site="south")
-    add(site.archive, *(header(f"1.2.{n}", CTDIvol=50, StudyDate="20240301") for n in (1, 2)))
-    add(site.archive, dose_report("2.1.1", scan("9.2", 200), scan("9.3", 1), PatientID="P1", StudyTime="23"))
+    add(local.archive, first, site="south")
+    add(local.archive, *(header(f"1.2.{n}", CTDIvol=50, StudyDate="20240301") for n in (1, 2)))
+    add(local.archive, dose_report("2.1.1", scan("9.2", 200), scan("9.3", 1), PatientID="P1", StudyTime="23"))
     assert report("dose-patients", columns="studies events dlp_mgy_cm") == [(2, 4, 318)]
 
 
-def test_both_planes_count_when_they_share_a_uid(site, report):
-    add(site.archive, dose_report("1.1.1", exposure("9.1", 1e-4), exposure("9.1", 2e-4)))
+def test_both_planes_count_when_they_share_a_uid(local, report):
+    add(local.archive, dose_report("1.1.1", exposure("9.1", 1e-4), exposure("9.1", 2e-4)))
     assert report("dose", columns="events dap_gy_cm2") == [(2, 3)]
 
 
-def test_dose_that_is_only_in_the_totals_counts_once_for_each_procedure(site, report):
+def test_dose_that_is_only_in_the_totals_counts_once_for_each_procedure(local, report):
     def procedure(uid, scope, dap, seconds, *events):
         return dose_report(
             uid, *totals(scope, number("113722", dap, "Gym2"), number("113730", seconds, "s")), *events
         )
 
     add(
-        site.archive,
+        local.archive,
         procedure("1.1.1", "8.1", 5e-4, 30, exposure("9.1", 1e-4)),
         procedure("1.1.2", "8.1", 7e-4, 40, exposure("9.1", 1e-4), exposure("9.2", 1e-4)),
         procedure("1.1.3", "8.2", 2e-4, 5),
@@ -107,15 +107,15 @@ def test_dose_that_is_only_in_the_totals_counts_once_for_each_procedure(site, re
     assert report("dose", columns="events dap_gy_cm2 fluoro_time_s") == [(2, 9, 45)]
 
 
-def test_images_add_to_a_report_only_what_it_surely_lacks(site, report):
+def test_images_add_to_a_report_only_what_it_surely_lacks(local, report):
     def image(uid, event_uid, **more):
         return header(
             uid, Modality="DX", IrradiationEventUID=event_uid, ImageAndFluoroscopyAreaDoseProduct=10, **more
         )
 
-    add(site.archive, dose_report("1.1.1", exposure("9.1", 1e-4)), image("1.2.1", "9.1", ExposureIndex=300))
-    add(site.archive, image("1.2.2", "9.2"), image("1.2.3", None))
-    add(site.archive, dose_report("2.1.1", exposure("9.3", 1e-4)), image("2.2.1", "7.7"))
+    add(local.archive, dose_report("1.1.1", exposure("9.1", 1e-4)), image("1.2.1", "9.1", ExposureIndex=300))
+    add(local.archive, image("1.2.2", "9.2"), image("1.2.3", None))
+    add(local.archive, dose_report("2.1.1", exposure("9.3", 1e-4)), image("2.2.1", "7.7"))
     assert sorted(report("dose-events", columns="event_uid source dap_gy_cm2 exposure_index")) == [
         ("9.1", "report", 1, 300),
         ("9.2", "images", 1, None),
@@ -123,21 +123,21 @@ def test_images_add_to_a_report_only_what_it_surely_lacks(site, report):
     ]
 
 
-def test_slices_reconstructions_and_twins_are_one_event(site, report):
+def test_slices_reconstructions_and_twins_are_one_event(local, report):
     def slices(series, start, **more):
         return [
             header(f"1.{series}.{n}", CTDIvol=10 * n, AcquisitionTime=f"{start}0{n}", **more) for n in (1, 3)
         ]
 
-    add(site.archive, *slices(1, "1000"), *slices(2, "1000"), *slices(3, "1005"))
-    add(site.archive, *slices(4, "1010", ImageType=["DERIVED", "SECONDARY"]))
+    add(local.archive, *slices(1, "1000"), *slices(2, "1000"), *slices(3, "1005"))
+    add(local.archive, *slices(4, "1010", ImageType=["DERIVED", "SECONDARY"]))
     for n, (side, time) in enumerate([("L", "0900"), ("L", "0900"), ("L", "0901"), ("R", "0902")]):
         add(
-            site.archive,
+            local.archive,
             header(f"2.1.{n}", Modality="MG", OrganDose=0.015, ImageLaterality=side, AcquisitionTime=time),
         )
     frames = [item(CTExposureSequence=[item(CTDIvol=value)]) for value in (4, 8)]
-    add(site.archive, header("3.1.1", PerFrameFunctionalGroupsSequence=frames))
+    add(local.archive, header("3.1.1", PerFrameFunctionalGroupsSequence=frames))
     assert sorted(report("dose", columns="study_uid events max_ctdivol_mgy agd_left_mgy agd_right_mgy")) == [
         ("1", 2, 20, None, None),
         ("2", 3, None, 3, 1.5),
@@ -145,9 +145,9 @@ def test_slices_reconstructions_and_twins_are_one_event(site, report):
     ]
 
 
-def test_an_unknown_unit_is_left_out_and_said(site, report):
+def test_an_unknown_unit_is_left_out_and_said(local, report):
     add(
-        site.archive,
+        local.archive,
         dose_report("1.1.1", scan("9.1", 100), scan("9.2", 5, unit="furlong"), scan("9.3", "2,5")),
     )
     assert report("dose", columns="dlp_mgy_cm problems") == [
@@ -162,25 +162,25 @@ def test_units_of_dose_area_product(unit):
     assert units.convert(1, unit, "dlp") is None
 
 
-def test_a_report_too_long_for_the_index_is_read_from_its_bytes(site, report):
+def test_a_report_too_long_for_the_index_is_read_from_its_bytes(local, report):
     remark = made.content("121106", "TEXT", TextValue="x" * 200_000)
     count = MAX_HEADER_BYTES // 200_000 + 2
     events = [scan(f"9.{n + 1}", 10, remark) for n in range(count)]
-    (stored,) = made.store(site.archive, made.as_dataset(dose_report("1.1.1", *events)))
+    (stored,) = made.store(local.archive, made.as_dataset(dose_report("1.1.1", *events)))
     assert report("dose", columns="dlp_mgy_cm problems") == [(10 * count, [])]
-    site.archive.confirm([(stored.study, stored.digest)], "evicted")
+    local.archive.write_receipts([(stored.study, stored.digest)], "evicted")
     assert report("dose", columns="dlp_mgy_cm problems") == [(None, [studies.UNREAD])]
 
 
-def test_retractions_and_corrections_apply_and_patients_stay_apart(site, report):
+def test_retractions_and_corrections_apply_and_patients_stay_apart(local, report):
     wrong = dose_report("1.1.2", scan("9.2", 1000))
-    add(site.archive, dose_report("1.1.1", scan("9.1", 1)), wrong, site="hub")
-    add(site.archive, *(dose_report(f"{n}.1.1", scan(f"9.{n}0", n)) for n in (2, 4)), site="hub")
-    add(site.archive, dose_report("8.1.1", scan("9.8", 8), PatientID="P1"), site="south")
-    add(site.archive, *(dose_report(f"{n}.1.1", scan(f"9.{n}", n), PatientID=None) for n in (16, 32)))
-    retractions.retract(site, "hub:1", CLERK, "Wrong patient", [digest(wrong)])
-    retractions.retract(site, "hub:4", CLERK, "A test")
-    corrections.correct(site, ["hub:2"], {"PatientID": "P1", "PatientBirthDate": "20200302"}, CLERK, "Typo")
+    add(local.archive, dose_report("1.1.1", scan("9.1", 1)), wrong, site="hub")
+    add(local.archive, *(dose_report(f"{n}.1.1", scan(f"9.{n}0", n)) for n in (2, 4)), site="hub")
+    add(local.archive, dose_report("8.1.1", scan("9.8", 8), PatientID="P1"), site="south")
+    add(local.archive, *(dose_report(f"{n}.1.1", scan(f"9.{n}", n), PatientID=None) for n in (16, 32)))
+    retractions.retract(local, "hub:1", CLERK, "Wrong patient", [digest(wrong)])
+    retractions.retract(local, "hub:4", CLERK, "A test")
+    corrections.correct(local, ["hub:2"], {"PatientID": "P1", "PatientBirthDate": "20200302"}, CLERK, "Typo")
     assert report("dose-patients", columns="patient_id issuer dlp_mgy_cm") == [
         ("", "north", 32),
         ("", "north", 16),
@@ -190,12 +190,12 @@ def test_retractions_and_corrections_apply_and_patients_stay_apart(site, report)
     assert ("2", "child 1-4") in report("dose", columns="study_uid age_group")
 
 
-def test_medians_are_compared_with_levels_and_children_stay_apart(site, report):
+def test_medians_are_compared_with_levels_and_children_stay_apart(local, report):
     localizer = scan("", 2, coded("113820", "113805"))
     people = [("040Y", 800), ("050Y", 1100), ("018Y", 900), ("017Y", 950), ("006M", 400), (None, 5000)]
     for n, (age, dlp) in enumerate(people):
-        add(site.archive, dose_report(f"{n}.1.1", scan(f"9.{n}", dlp), localizer, PatientAge=age))
-    (site.folder / LEVELS_FILE).write_text(
+        add(local.archive, dose_report(f"{n}.1.1", scan(f"9.{n}", dlp), localizer, PatientAge=age))
+    (local.folder / LEVELS_FILE).write_text(
         "quantity,level,unit,protocol,age_group\ndlp,1,Gy.cm,HEAD*,\ndlp,5,,chest,\ndlp,300,,,child 0\n"
     )
     assert report(
@@ -264,9 +264,9 @@ def test_a_doubtful_level_is_refused_with_its_line(tmp_path, text, message):
         levels_from(tmp_path, text)
 
 
-def test_cells_stay_text_and_the_patients_shown_are_audited(site, run):
-    add(site.archive, dose_report("1.1.1", scan("9.1", 1), PatientName="=cmd|x"))
-    (row,) = csv.DictReader(io.StringIO(run(site.folder, "report", "dose", "--format", "csv")))
+def test_cells_stay_text_and_the_patients_shown_are_audited(local, run):
+    add(local.archive, dose_report("1.1.1", scan("9.1", 1), PatientName="=cmd|x"))
+    (row,) = csv.DictReader(io.StringIO(run(local.folder, "report", "dose", "--format", "csv")))
     assert row["patient_name"] == "'=cmd|x"
-    assert "=cmd|x" in run(site.folder, "report", "dose")
-    assert "north:1" in run(site.folder, "audit", "list")
+    assert "=cmd|x" in run(local.folder, "report", "dose")
+    assert "north:1" in run(local.folder, "audit", "list")

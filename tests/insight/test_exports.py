@@ -12,7 +12,7 @@ import pytest
 from pydicom.data import get_testdata_file
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import corrections, retractions
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat
 from tests.insight.made import CLERK, store
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(Invalid value|value length)")
 
 @pytest.fixture
 def other(tmp_path):
-    with Site.create(tmp_path / "other", {"node": {"name": "other", "role": "research"}}) as other:
+    with LocalNode.create(tmp_path / "other", {"node": {"name": "other", "role": "research"}}) as other:
         yield other
 
 
@@ -37,25 +37,27 @@ def target(tmp_path):
     return tmp_path / "out"
 
 
-def held(site):
-    site.archive.settle()
+def held(local):
+    local.archive.try_catch_up_index()
     instances = [
-        one for study in site.archive.changed_studies(0) for one in retrieve.of_study(site.archive, study.key)
+        one
+        for study in local.archive.changed_studies(0)
+        for one in retrieve.of_study(local.archive, study.key)
     ]
-    return {site.archive.open_object(one.study, one.digest).read(): one.syntax for one in instances}
+    return {local.archive.open_object(one.study, one.digest).read(): one.syntax for one in instances}
 
 
 def path_of(dataset):
     return f"{dataset.StudyInstanceUID}/{dataset.SeriesInstanceUID}/{dataset.SOPInstanceUID}"
 
 
-def test_real_files_come_back_with_the_same_bytes_and_their_pixels_are_pydicoms(site, other, run, target):
+def test_real_files_come_back_with_the_same_bytes_and_their_pixels_are_pydicoms(local, other, run, target):
     paths = [Path(get_testdata_file(f"{name}.dcm")) for name in f"{IMAGES} {OTHERS}".split()]
     unreadable = samples.instance(StudyInstanceUID="../a/b", PixelData=b"\0\0")
-    store(site.archive, *paths, unreadable)
-    assert run(site.folder, "hdf5", "export", target).startswith("13 written")
+    store(local.archive, *paths, unreadable)
+    assert run(local.folder, "hdf5", "export", target).startswith("13 written")
     assert run(other.folder, "hdf5", "import", target) == "13 stored, 0 duplicate, 0 refused\n"
-    assert held(other) == held(site) and len(held(site)) == 13
+    assert held(other) == held(local) and len(held(local)) == 13
     assert run(other.folder, "hdf5", "import", target).startswith("0 stored, 13 duplicate")
     assert "edgenode hdf5 import" in run(other.folder, "import", target)
     with h5py.File(target) as file:
@@ -72,13 +74,13 @@ def test_real_files_come_back_with_the_same_bytes_and_their_pixels_are_pydicoms(
         assert "shorter" in groups[samples.digest(unreadable)].attrs["no_pixels"]
 
 
-def test_attributes_stand_at_their_level_and_pixels_are_chunked_and_stored_once(site, run, target):
+def test_attributes_stand_at_their_level_and_pixels_are_chunked_and_stored_once(local, run, target):
     first, second = samples.study(
         2, rows=300, frames=3, ImagePositionPatient=[1, 2.5, 3], PatientName="Núñez^Ana"
     )
     second.SeriesDescription = "Another"
-    store(site.archive, first, second, samples.instance(PatientName="Else"))
-    run(site.folder, "hdf5", "export", target, "--search", "PatientName=nunez*")
+    store(local.archive, first, second, samples.instance(PatientName="Else"))
+    run(local.folder, "hdf5", "export", target, "--search", "PatientName=nunez*")
     with h5py.File(target) as file:
         instance = file[path_of(first)]
         series, (study,) = instance.parent, file.values()
@@ -94,28 +96,28 @@ def test_attributes_stand_at_their_level_and_pixels_are_chunked_and_stored_once(
         assert len(instance["dicom"]) == len(samples.dataset_bytes(first)) - len(first.PixelData)
 
 
-def test_corrections_apply_unless_the_original_is_asked_for(site, other, run, target):
+def test_corrections_apply_unless_the_original_is_asked_for(local, other, run, target):
     kept, wrong, away = samples.study(3)
-    stored = store(site.archive, kept, wrong, away)
+    stored = store(local.archive, kept, wrong, away)
     key = stored[0].study
-    corrections.correct(site, [key], {"PatientName": "Right^Name"}, CLERK, "Typo")
-    retractions.retract(site, key, CLERK, "Wrong patient", [stored[1].digest])
-    site.archive.confirm([(key, stored[2].digest)], "evicted")
+    corrections.correct(local, [key], {"PatientName": "Right^Name"}, CLERK, "Typo")
+    retractions.retract(local, key, CLERK, "Wrong patient", [stored[1].digest])
+    local.archive.write_receipts([(key, stored[2].digest)], "evicted")
     assert "1 more are held only at other nodes" in run(
-        site.folder, "hdf5", "export", target, "--study", kept.StudyInstanceUID, code=1
+        local.folder, "hdf5", "export", target, "--study", kept.StudyInstanceUID, code=1
     )
     run(other.folder, "hdf5", "import", target)
     (data,) = held(other)
     assert b"Right^Name" in data and data.endswith(kept.PixelData) and b"Quispe" not in target.read_bytes()
-    run(site.folder, "hdf5", "export", target, "--original")
+    run(local.folder, "hdf5", "export", target, "--original")
     run(other.folder, "hdf5", "import", target)
     assert held(other).keys() == {data, samples.dataset_bytes(kept)}
 
 
-def test_what_was_changed_or_lies_in_another_file_is_refused_and_the_rest_stored(site, other, run, target):
+def test_what_was_changed_or_lies_in_another_file_is_refused_and_the_rest_stored(local, other, run, target):
     good, changed, linked, huge = samples.study(4)
-    store(site.archive, good, changed, linked, huge)
-    run(site.folder, "hdf5", "export", target)
+    store(local.archive, good, changed, linked, huge)
+    run(local.folder, "hdf5", "export", target)
     copy = shutil.copy(target, target.with_name("copy"))
     with h5py.File(target, "r+") as file:
         file[path_of(changed)]["pixels"][0, 0] += 1
@@ -126,33 +128,33 @@ def test_what_was_changed_or_lies_in_another_file_is_refused_and_the_rest_stored
     assert list(held(other)) == [samples.dataset_bytes(good)]
 
 
-def test_a_foreign_newer_or_cut_file_is_refused(site, run, target):
+def test_a_foreign_newer_or_cut_file_is_refused(local, run, target):
     for attributes, error in (({}, BadCall), ({"edgenode_format": 2}, NewerFormat)):
         with h5py.File(target, "w") as file:
             file.attrs.update(attributes)
         with pytest.raises(error):
-            run(site.folder, "hdf5", "import", target)
+            run(local.folder, "hdf5", "import", target)
     target.write_bytes(target.read_bytes()[:-50])
     with pytest.raises(Corrupt, match="cut short"):
-        run(site.folder, "hdf5", "import", target)
+        run(local.folder, "hdf5", "import", target)
 
 
 @pytest.mark.parametrize(("module", "command"), [("h5py", ("hdf5", "export")), ("pyarrow", ("parquet",))])
-def test_a_missing_extra_is_named(site, run, target, monkeypatch, module, command):
+def test_a_missing_extra_is_named(local, run, target, monkeypatch, module, command):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(EdgenodeError, match=rf'pip install "\.\[{command[0]}\]"'):
-        run(site.folder, *command, target)
+        run(local.folder, *command, target)
     assert not list(target.parent.glob("out*"))
 
 
-def test_parquet_has_typed_columns_and_loses_no_odd_value(site, run, target):
+def test_parquet_has_typed_columns_and_loses_no_odd_value(local, run, target):
     codes = [item(CodeValue="A")]
     add(
-        site.archive,
+        local.archive,
         header("1.1.1", KVP=80, StudyDate="20240301", SliceThickness=1.5, ProcedureCodeSequence=codes),
     )
     add(
-        site.archive,
+        local.archive,
         header(
             "1.1.2",
             KVP=85,
@@ -162,8 +164,8 @@ def test_parquet_has_typed_columns_and_loses_no_odd_value(site, run, target):
             PatientName="=1+1",
         ),
     )
-    add(site.archive, header("2.1.1", KVP=120))
-    assert run(site.folder, "parquet", target, "--search", "KVP<90").startswith("2 rows")
+    add(local.archive, header("2.1.1", KVP=120))
+    assert run(local.folder, "parquet", target, "--search", "KVP<90").startswith("2 rows")
     table = pq.read_table(target)
     assert [str(table.schema.field(name).type) for name in ("KVP", "InstanceNumber")] == ["double", "int64"]
     columns = table.to_pydict()
@@ -172,7 +174,7 @@ def test_parquet_has_typed_columns_and_loses_no_odd_value(site, run, target):
     assert json.loads(columns["ProcedureCodeSequence"][0]) == [{"CodeValue": "A"}]
 
     run(
-        site.folder,
+        local.folder,
         "parquet",
         target,
         "--level",
@@ -185,17 +187,17 @@ def test_parquet_has_typed_columns_and_loses_no_odd_value(site, run, target):
     assert pq.read_table(target).to_pylist() == [
         {"site": "north", "PatientID": "P2", "ModalitiesInStudy": ["CT"], "KVP": 120}
     ]
-    run(site.folder, "parquet", target, "--search", "nothing")
+    run(local.folder, "parquet", target, "--search", "nothing")
     assert pq.read_table(target).num_rows == 0
 
 
-def test_parquet_takes_every_attribute_of_real_files(site, run, target):
+def test_parquet_takes_every_attribute_of_real_files(local, run, target):
     paths = [
         Path(get_testdata_file(f"{name}.dcm"))
         for name in f"CT_small MR_small JPEG2000 rtdose {OTHERS}".split()
     ]
-    store(site.archive, *paths)
-    run(site.folder, "parquet", target)
+    store(local.archive, *paths)
+    run(local.folder, "parquet", target)
     rows = {row["Modality"]: row for row in pq.read_table(target).to_pylist()}
     ct = pydicom.dcmread(paths[0])
     assert len(rows) == 7 and rows["CT"]["ImageType"] == list(ct.ImageType)

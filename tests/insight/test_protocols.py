@@ -12,20 +12,20 @@ def mr(study, series=1, instance=1, **keywords):
     return header(f"{study}.{series}.{instance}", **usual | keywords)
 
 
-def test_series_are_compared_with_their_like_and_the_outliers_listed(site, report):
+def test_series_are_compared_with_their_like_and_the_outliers_listed(local, report):
     add(
-        site.archive,
+        local.archive,
         *(mr(n, EchoTime=te) for n, te in enumerate([90, 90, 90, 90, 90, 91, 90, 140])),
         site="hub",
     )
     add(
-        site.archive,
+        local.archive,
         *(mr(7, 1, n, EchoTime=140) for n in range(2, 20)),
         mr(1, 2, SeriesDescription="T1", EchoTime=9),
         site="hub",
     )
     add(
-        site.archive,
+        local.archive,
         *(mr(n, EchoTime=te, StationName="B") for n, te in [(11, 100), (12, 100), (13, 100), (14, 300)]),
     )
     assert report("protocols", columns="parameter series device site count min median max outliers") == [
@@ -38,17 +38,17 @@ def test_series_are_compared_with_their_like_and_the_outliers_listed(site, repor
         ("14", "B"),
         ("7", "A"),
     ]
-    retractions.retract(site, "hub:7", CLERK, "A test")
+    retractions.retract(local, "hub:7", CLERK, "A test")
     assert report("outliers") == []
 
 
-def test_any_attribute_is_a_parameter_be_it_text_nested_or_private(site, report):
-    (site.folder / DICTIONARY_FILE).write_text('(0019,"MAKER",23) DS TableFeed')
+def test_any_attribute_is_a_parameter_be_it_text_nested_or_private(local, report):
+    (local.folder / DICTIONARY_FILE).write_text('(0019,"MAKER",23) DS TableFeed')
     for n in range(5):
         private = {"00190011": {"vr": "LO", "Value": ["MAKER"]}, "00191123": {"vr": "DS", "Value": [n]}}
         echo = [item(MREchoSequence=[item(EffectiveEchoTime=80)])]
         add(
-            site.archive,
+            local.archive,
             mr(n, ReceiveCoilName="Head" if n else "Body", SharedFunctionalGroupsSequence=echo) | private,
         )
     asked = ("--parameter", "ReceiveCoilName,tablefeed", "--parameter", "(0018,0081)")

@@ -5,25 +5,25 @@ from tests.insight.made import CLERK
 from tests.support.headers import EXPLICIT, add, digest, header
 
 
-def test_a_study_counts_once_in_each_group_that_it_belongs_to(site, report):
+def test_a_study_counts_once_in_each_group_that_it_belongs_to(local, report):
     def study(uid, date, physician, **more):
         return header(uid, StudyDate=date, ReferringPhysicianName=physician, **{"StationName": "A"} | more)
 
-    add(site.archive, *(study(uid, "20240131", "Núñez^Ana") for uid in ("1.1.1", "1.1.2", "1.2.1")))
+    add(local.archive, *(study(uid, "20240131", "Núñez^Ana") for uid in ("1.1.1", "1.1.2", "1.2.1")))
     add(
-        site.archive,
+        local.archive,
         study("1.3.1", "20240131", "", Modality="PT"),
         study("1.4.1", "20240131", "", Modality="SR"),
     )
-    add(site.archive, study("2.1.1", "20240201", "NUNEZ^ANA^^Dr", PatientID="P1"))
+    add(local.archive, study("2.1.1", "20240201", "NUNEZ^ANA^^Dr", PatientID="P1"))
     add(
-        site.archive,
+        local.archive,
         study("3.1.1", "20240229", "Wrong", StationName="B"),
         study("4.1.1", "20240202", "X"),
         site="hub",
     )
-    corrections.correct(site, ["hub:3"], {"ReferringPhysicianName": "Okafor^Chi"}, CLERK, "Typo")
-    retractions.retract(site, "hub:4", CLERK, "A test")
+    corrections.correct(local, ["hub:3"], {"ReferringPhysicianName": "Okafor^Chi"}, CLERK, "Typo")
+    retractions.retract(local, "hub:4", CLERK, "A test")
 
     def by(names, *more):
         return report("workload", "--by", names, *more, columns=names.replace(",", " ") + " studies")
@@ -43,15 +43,15 @@ def test_a_study_counts_once_in_each_group_that_it_belongs_to(site, report):
     assert by("modality", "--search", "Modality=PT") == [("CT", 1), ("PT", 1)]
 
 
-def test_a_plate_is_used_once_for_an_image_that_was_processed_twice(site, report):
+def test_a_plate_is_used_once_for_an_image_that_was_processed_twice(local, report):
     def image(uid, plate, time, **more):
         return header(
             uid, Modality="CR", PlateID=plate, AcquisitionTime=time, StudyDate=f"2024010{uid[0]}", **more
         )
 
-    add(site.archive, image("1.1.1", "A", "1000"), image("1.1.2", "A", "1000"), image("1.1.3", "A", "1005"))
+    add(local.archive, image("1.1.1", "A", "1000"), image("1.1.2", "A", "1000"), image("1.1.3", "A", "1005"))
     add(
-        site.archive,
+        local.archive,
         image("2.1.1", "A", None, ExposuresOnPlate=812),
         image("2.1.2", None, None, CassetteID="C"),
     )
@@ -61,35 +61,35 @@ def test_a_plate_is_used_once_for_an_image_that_was_processed_twice(site, report
     ]
 
 
-def put(site, kind, origin, study, **fields):
-    site.archive.put([new_document(kind, origin, b"", study, fields)])
+def put(local, kind, origin, study, **fields):
+    local.archive.put([new_document(kind, origin, b"", study, fields)])
 
 
-def test_procedures_take_their_durations_from_the_last_message(site, report):
+def test_procedures_take_their_durations_from_the_last_message(local, report):
     def step(study, uid, number, status, ended=""):
         fields = {"uid": uid, "number": number, "status": status, "modality": "CT", "station": "CT1"}
-        put(site, "mpps", "hub", f"hub:{study}", started="20240301235000", ended=ended, **fields)
+        put(local, "mpps", "hub", f"hub:{study}", started="20240301235000", ended=ended, **fields)
 
-    add(site.archive, *(header(f"{n}.1.1", StudyDate="20240301") for n in (1, 2, 5)), site="hub")
+    add(local.archive, *(header(f"{n}.1.1", StudyDate="20240301") for n in (1, 2, 5)), site="hub")
     step(1, "7.1", 1, "IN PROGRESS")
     for study in (1, 2):
         step(study, "7.1", 2, "COMPLETED", "20240302001000")
     step(3, "7.3", 2, "COMPLETED", "202403020000")
     step(4, "7.4", 2, "DISCONTINUED", "20240301235100")
     step(5, "7.5", 2, "COMPLETED", "20240303000000")
-    retractions.retract(site, "hub:5", CLERK, "A test")
+    retractions.retract(local, "hub:5", CLERK, "A test")
     columns = "station completed discontinued in_progress median_minutes max_minutes"
     assert report("procedures", columns=columns) == [("CT1", 2, 1, 0, 15, 20)]
     assert report("procedures", "--from", "2024-03-02") == []
 
 
-def acquire(site, uid, at, origin="north", study_site="north", **keywords):
+def acquire(local, uid, at, origin="north", study_site="north", **keywords):
     usual = {"StudyDate": "20240301", "StudyTime": "050000", "TimezoneOffsetFromUTC": "-0500"}
     made = header(uid, **usual | keywords)
     objects = [{"digest": digest(made), "size": 1}]
     key = f"{study_site}:{uid[0]}"
     put(
-        site,
+        local,
         "instance",
         origin,
         key,
@@ -101,9 +101,9 @@ def acquire(site, uid, at, origin="north", study_site="north", **keywords):
     return digest(made)
 
 
-def confirm(site, node, key, at, *digests):
+def confirm(local, node, key, at, *digests):
     put(
-        site,
+        local,
         "receipt",
         node,
         key,
@@ -113,23 +113,23 @@ def confirm(site, node, key, at, *digests):
     )
 
 
-def test_a_study_is_at_the_hub_with_its_last_image_and_reported_when_first_signed(site, report):
-    first, second = acquire(site, "1.1.1", "10:02"), acquire(site, "1.1.2", "10:03")
-    confirm(site, "hub", "north:1", "10:20", first)
-    confirm(site, "hub", "north:1", "10:45", second)
-    confirm(site, "hub", "north:1", "20:00", first, second)
+def test_a_study_is_at_the_hub_with_its_last_image_and_reported_when_first_signed(local, report):
+    first, second = acquire(local, "1.1.1", "10:02"), acquire(local, "1.1.2", "10:03")
+    confirm(local, "hub", "north:1", "10:20", first)
+    confirm(local, "hub", "north:1", "10:45", second)
+    confirm(local, "hub", "north:1", "20:00", first, second)
     signed = {
         "SOPClassUID": "1.2.840.10008.5.1.4.1.1.88.11",
         "VerificationFlag": "VERIFIED",
         "Modality": "SR",
     }
     withdrawn, _, _ = (
-        acquire(site, f"1.9.{hour}", f"{hour}:00", "reader", **signed) for hour in (11, 12, 13)
+        acquire(local, f"1.9.{hour}", f"{hour}:00", "reader", **signed) for hour in (11, 12, 13)
     )
-    put(site, "retraction", "north", "north:1", action="retract", digests=[withdrawn], clock=9000)
-    confirm(site, "hub", "north:2", "10:30", acquire(site, "2.1.1", "10:04"))
-    acquire(site, "2.1.2", "10:05")
-    acquire(site, "3.1.1", "03:00")
+    put(local, "retraction", "north", "north:1", action="retract", digests=[withdrawn], clock=9000)
+    confirm(local, "hub", "north:2", "10:30", acquire(local, "2.1.1", "10:04"))
+    acquire(local, "2.1.2", "10:05")
+    acquire(local, "3.1.1", "03:00")
     assert sorted(
         report("turnaround-studies", columns="study_uid minutes_to_node minutes_to_hub minutes_to_report")
     ) == [
@@ -144,11 +144,11 @@ def test_a_study_is_at_the_hub_with_its_last_image_and_reported_when_first_signe
     ]
 
 
-def test_for_a_nodes_own_study_only_a_node_above_is_a_hub(site, report):
-    image = acquire(site, "1.1.1", "10:01", "hub", "hub")
-    confirm(site, "reader", "hub:1", "10:10", image)
-    confirm(site, "national", "hub:1", "10:30", image)
+def test_for_a_nodes_own_study_only_a_node_above_is_a_hub(local, report):
+    image = acquire(local, "1.1.1", "10:01", "hub", "hub")
+    confirm(local, "reader", "hub:1", "10:10", image)
+    confirm(local, "national", "hub:1", "10:30", image)
     assert report("turnaround", columns="stage") == [("node",), ("report",)]
-    with site.archive.index.db.write() as db:
+    with local.archive.index.db.write() as db:
         feeds.set_rules(db, {"national": feeds.Rule("national", upstream=["national"])})
     assert report("turnaround-studies", columns="minutes_to_hub") == [(30,)]

@@ -10,7 +10,7 @@ import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.trust import peers, rotation
 from tests.support import inside, needs, samples, wait
 from tests.support.nodes import ROOT
@@ -103,7 +103,7 @@ def test_doctor_passes_a_sound_node_and_says_what_to_do_about_a_broken_one(net, 
 
 
 def test_the_certificate_changes_only_once_an_offline_child_has_heard(net):
-    with Site(net.hub.folder) as hub, Site(net.clinic.folder) as clinic:
+    with LocalNode(net.hub.folder) as hub, LocalNode(net.clinic.folder) as clinic:
         (old,) = rotation.pins(hub)
         net.link.down()
         assert "waits for: clinic" in net.hub.cli("rotate", "certificate").stdout

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig, NewerFormat
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
 from edgenode.settings.node import NodeSettings
@@ -60,7 +60,7 @@ def test_an_edit_is_taken_up_and_a_broken_one_is_not(tmp_path):
 
 
 def test_a_nodes_name_cannot_change(tmp_path):
-    Site.create(tmp_path, NODE).close()
+    LocalNode.create(tmp_path, NODE).close()
     (tmp_path / CONFIG_FILE).write_text(BARE.replace('name = "clinic"', 'name = "other"'))
     with pytest.raises(BadConfig, match='back to "clinic"'):
-        Site(tmp_path)
+        LocalNode(tmp_path)

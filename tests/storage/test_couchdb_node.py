@@ -4,7 +4,7 @@ import threading
 
 from edgenode.admin.couchdb_reconcile import reconcile
 from edgenode.archive import removal
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.backend import spool_of
 from edgenode.storage.couch.address import NODE_LOGIN_FILE, parse_url, read_login
 from edgenode.verify import damage
@@ -16,8 +16,8 @@ def drained(node):
 
 
 def alarms(node):
-    with Site(node.folder) as site:
-        return {alarm.key: alarm.message for alarm in site.alarms.all()}
+    with LocalNode(node.folder) as local:
+        return {alarm.key: alarm.message for alarm in local.alarms.all()}
 
 
 def test_a_server_killed_in_mid_ingest_loses_nothing_and_stops_nothing(network, tmp_path):
@@ -61,8 +61,8 @@ def test_two_processes_serve_one_hubs_databases(network):
         assert node.digests() == samples.digests(one + other)
 
     wait.until(lambda: drained(first) and drained(second))
-    with Site(first.folder) as site:
-        removal.remove(site.archive, f"hub:{one[0].StudyInstanceUID}", lambda documents: [])
+    with LocalNode(first.folder) as local:
+        removal.remove(local.archive, f"hub:{one[0].StudyInstanceUID}", lambda documents: [])
     wait.until(lambda: second.status()["instances"]["known"] == 2)
     assert second.digests() == samples.digests(other)
 
@@ -92,11 +92,11 @@ def test_init_on_a_folder_that_holds_a_node_leaves_its_login_alone(network):
 
 def test_bytes_that_a_mirror_gets_after_they_were_given_up_bring_their_study_up_again(network, tmp_path):
     node, image = network.node("hub", "regional", couchdb=True, start=False), samples.instance()
-    with Site(node.folder) as site:
-        archive, spool = site.archive, spool_of(site.archive.stores)
+    with LocalNode(node.folder) as local:
+        archive, spool = local.archive, spool_of(local.archive.stores)
         (digest,) = harm.fill(archive, [image])
         archive.blobs.delete([digest])
-        assert damage.examine_objects(site, archive, [digest]) == 1
+        assert damage.examine_objects(local, archive, [digest]) == 1
         reconcile(archive, spool)
         (study,) = archive.changed_studies(0)
 

@@ -50,9 +50,9 @@ def test_deleting_an_object_deletes_its_copy(stores):
 @pytest.mark.parametrize("limit", ["KEPT_SECONDS", "KEPT_BYTES"])
 def test_copies_go_past_either_limit(stores, monkeypatch, limit):
     stores.catalog.spool.recent.trim()
-    stores.objects.open_nearby(DIGEST).close()
+    stores.objects.open_local(DIGEST).close()
     monkeypatch.setattr(recent, limit, 0)
     stores.catalog.spool.recent.trim()
     with pytest.raises(NotFound):
-        stores.objects.open_nearby(DIGEST)
+        stores.objects.open_local(DIGEST)
     assert read(stores) == DATA

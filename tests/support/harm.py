@@ -14,13 +14,13 @@ def fill(archive, datasets):
     for dataset in datasets:
         stream, syntax = io.BytesIO(samples.dataset_bytes(dataset)), dataset.file_meta.TransferSyntaxUID
         digests.append(ingest.store(archive, stream, str(syntax), ingest.Source("import")).digest)
-    archive.settle()
+    archive.try_catch_up_index()
     return digests
 
 
 def flip_object(archive, digest, where=0.5, forms=None):
     """Flips a bit in each stored form of the object. Returns whether there was any."""
-    with archive.guard(removing=True):
+    with archive.removal_lock(removing=True):
         forms = forms or archive.blobs.forms([digest]).get(digest, ())
         for form in forms:
             with archive.blobs.open_form(digest, form) as stream:
@@ -52,6 +52,6 @@ def wreck_page(path, table=None):
 
 def evict(archive, pairs):
     """Evicts these (study, digest) pairs, whether or not another node has them."""
-    with archive.guard(removing=True):
-        archive.confirm(pairs, "evicted")
+    with archive.removal_lock(removing=True):
+        archive.write_receipts(pairs, "evicted")
         archive.blobs.delete([digest for _, digest in pairs])

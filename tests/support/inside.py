@@ -5,15 +5,15 @@ import http.client
 import json
 import ssl
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.status import status
 from edgenode.sync.trust import invitations, join, peers
 from tests.support import samples, wait
 
 
 def report(node):
-    with Site(node.folder) as site:
-        return status(site)
+    with LocalNode(node.folder) as local:
+        return status(local)
 
 
 def link(node, name):
@@ -22,10 +22,10 @@ def link(node, name):
 
 def instances(node, where="1"):
     """The digests of the live instances that the node lists."""
-    with Site(node.folder) as site:
-        site.archive.settle()
+    with LocalNode(node.folder) as local:
+        local.archive.try_catch_up_index()
         sql = f"SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0 AND {where}"
-        return {row[0] for row in site.archive.index.db.rows(sql)}
+        return {row[0] for row in local.archive.index.db.rows(sql)}
 
 
 def held(node):
@@ -50,7 +50,7 @@ def key(site_name, datasets):
 
 def connect(child, parent, via=None, **scope):
     """What `invite` and `join` do."""
-    with Site(parent.folder) as upper, Site(child.folder) as lower:
+    with LocalNode(parent.folder) as upper, LocalNode(child.folder) as lower:
         invitation = invitations.invite(upper, child.name, peers.Scope(**scope))
         asyncio.run(join.join(lower, invitation, peers.Scope(), via.address if via else ""))
 
@@ -71,8 +71,8 @@ class Caller:
     """Speaks to a parent's sync port by hand, with a child's real credential."""
 
     def __init__(self, child, parent):
-        with Site(child.folder) as site:
-            self.credential = peers.named(site, parent.name).credential
+        with LocalNode(child.folder) as local:
+            self.credential = peers.named(local, parent.name).credential
         self.port = parent.sync_port
 
     def raw(self, method, path, body=None, headers=()):

@@ -43,5 +43,5 @@ def ingested(archive, datasets):
         )
         for each in datasets
     ]
-    archive.settle()
+    archive.try_catch_up_index()
     return stored

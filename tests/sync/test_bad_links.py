@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync import link as links
 from edgenode.sync.messages import STALL_SECONDS
 from edgenode.sync.trust import lineage, peers
@@ -37,8 +37,8 @@ def via(nodes, module_network):
 
 
 def move(clinic, address):
-    with Site(clinic.folder) as site:
-        peers.update(site, "hub", address=address)
+    with LocalNode(clinic.folder) as local:
+        peers.update(local, "hub", address=address)
 
 
 def noise(mebibytes):
@@ -139,10 +139,10 @@ def test_a_silent_stall_is_noticed_at_both_ends_and_outlived(nodes, via):
 def test_a_refused_document_is_shown_and_retried_while_the_rest_flows(nodes, via):
     hub, clinic = nodes
     via()
-    with Site(clinic.folder) as site:  # a node below the clinic, of which the hub has not been told
-        lineage.grant(site, "nobody", "annex")
-        peers.publish(site)
-        site.archive.write("hologram", "annex:1.2.3", {})
+    with LocalNode(clinic.folder) as local:  # a node below the clinic, of which the hub has not been told
+        lineage.grant(local, "nobody", "annex")
+        peers.publish(local)
+        local.archive.write("hologram", "annex:1.2.3", {})
     clinic.store(study := samples.study(2))
     inside.wait_for(hub, study)
     assert wait.until(lambda: inside.link(clinic, "hub")["refused"]) == {
@@ -152,8 +152,8 @@ def test_a_refused_document_is_shown_and_retried_while_the_rest_flows(nodes, via
 
     hub.cli("peer", "scope", "clinic", "--site", "annex")
     wait.until(lambda: not inside.link(clinic, "hub")["refused"])
-    with Site(hub.folder) as site:
-        assert site.archive.documents("annex:1.2.3")
+    with LocalNode(hub.folder) as local:
+        assert local.archive.documents("annex:1.2.3")
 
 
 def test_back_off_is_jittered_and_never_over_a_minute():

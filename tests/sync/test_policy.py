@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync import policy
 from tests.support import inside, samples, wait
 
@@ -65,10 +65,10 @@ async def test_a_cap_spaces_out_the_bytes(tmp_path, monkeypatch):
             yield bytes(100_000)
 
     settings = {"node": {"name": "a", "role": "clinic"}, "link": {"max_kbit_per_second": 800}}
-    with Site.create(tmp_path, settings) as site:
+    with LocalNode.create(tmp_path, settings) as local:
         monkeypatch.setattr(policy, "asyncio", SimpleNamespace(sleep=sleep))
         monkeypatch.setattr(policy, "time", SimpleNamespace(monotonic=lambda: now))
-        pieces = [piece async for piece in policy.Policy(site).paced(chunks())]
+        pieces = [piece async for piece in policy.Policy(local).paced(chunks())]
     assert sum(map(len, pieces)) == 1_000_000
     assert now - 100 == pytest.approx(10, abs=0.3)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import inside, needs, samples, wait
 
 
@@ -110,5 +110,5 @@ def test_a_clock_that_reads_1970_changes_nothing(nodes, module_network):
     inside.wait_for(reader, study)
     reader.store(report := addition(study))
     inside.wait_for(clinic, [report])
-    with Site(hub.folder) as site:
-        assert site.archive.study(inside.key("timeless", study)).began.startswith("1970")
+    with LocalNode(hub.folder) as local:
+        assert local.archive.study(inside.key("timeless", study)).began.startswith("1970")

@@ -7,7 +7,7 @@ import pytest
 
 from edgenode.archive import packing, previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.trust import peers
 from tests.support import inside, samples, scans, wait
 
@@ -19,8 +19,8 @@ SETTINGS = {"packing": {"keep_raw_seconds": 3600}, "link": {"monthly_budget_mb":
 class Tier:
     def __init__(self, network, name, role):
         self.node = network.node(name, role, settings=SETTINGS)
-        self.site = Site(self.node.folder)
-        self.archive = self.site.archive
+        self.local = LocalNode(self.node.folder)
+        self.archive = self.local.archive
 
     def held(self, datasets):
         key = inside.key("clinic", datasets)
@@ -43,7 +43,7 @@ def tiers(module_network):
         inside.connect(child.node, parent.node)
     yield made
     for tier in made:
-        tier.site.close()
+        tier.local.close()
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def via(module_network):
 
     def via(child, parent, **options):
         link = module_network.link(parent.node, **options)
-        peers.update(child.site, parent.node.name, address=link.address)
+        peers.update(child.local, parent.node.name, address=link.address)
         wait.until(lambda: link.connections >= 2 and inside.link(child.node, parent.node.name)["up"])
         link.reset_counts()
         return link

@@ -1,6 +1,6 @@
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import couch
 
 
@@ -15,7 +15,7 @@ def backend(request):
 
 
 @pytest.fixture
-def site(run, backend, tmp_path):
+def local(run, backend, tmp_path):
     run(tmp_path / "node", "init", "--name", "clinic", "--role", "clinic", *backend)
-    with Site(tmp_path / "node") as site:
-        yield site
+    with LocalNode(tmp_path / "node") as local:
+        yield local

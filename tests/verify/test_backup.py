@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from edgenode.archive import packing
 from edgenode.archive.blobs import Blobs
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat, OutOfSpace, Refused
 from edgenode.verify.backup import restoring, snapshots
 from edgenode.verify.backup.store import LABEL_FILE, Vault
@@ -21,9 +21,9 @@ from tests.support import couch, harm, samples
 
 
 def held(folder):
-    with Site(folder) as site:
-        rows = site.archive.index.db.rows("SELECT digest FROM objects WHERE held")
-        return {row[0] for row in rows if site.archive.blobs.is_intact(row[0])}
+    with LocalNode(folder) as local:
+        rows = local.archive.index.db.rows("SELECT digest FROM objects WHERE held")
+        return {row[0] for row in rows if local.archive.blobs.is_intact(row[0])}
 
 
 def pieces(backup):
@@ -45,8 +45,8 @@ def original(run, tmp_path_factory):
     """A backup with one snapshot of two instances, the first large; and their digests."""
     folder = tmp_path_factory.mktemp("original")
     run(folder / "node", "init", "--name", "clinic", "--role", "clinic")
-    with Site(folder / "node") as site:
-        digests = harm.fill(site.archive, [samples.instance(rows=400, noise=True), samples.instance()])
+    with LocalNode(folder / "node") as local:
+        digests = harm.fill(local.archive, [samples.instance(rows=400, noise=True), samples.instance()])
     run(folder / "node", "backup", folder / "backup")
     return folder, digests
 
@@ -59,21 +59,21 @@ def made(original, tmp_path):
 
 
 def test_a_restored_node_has_its_studies_its_keys_and_its_settings_on_the_other_back_end(
-    run, site, backend, tmp_path
+    run, local, backend, tmp_path
 ):
-    digests = harm.fill(site.archive, [*samples.study(2, rows=64), samples.instance(rows=1500, noise=True)])
-    packing.put_to_rest(site.archive, digests[0])
-    run(site.folder, "device", "add", "PACS", "127.0.0.1:104")
-    run(site.folder, "project", "create", "trial")
-    copy = harm.fill(site.archive_for("trial"), [samples.instance()])
-    run(site.folder, "backup", tmp_path / "backup")
+    digests = harm.fill(local.archive, [*samples.study(2, rows=64), samples.instance(rows=1500, noise=True)])
+    packing.replace_raw_with_packed(local.archive, digests[0])
+    run(local.folder, "device", "add", "PACS", "127.0.0.1:104")
+    run(local.folder, "project", "create", "trial")
+    copy = harm.fill(local.archive_for("trial"), [samples.instance()])
+    run(local.folder, "backup", tmp_path / "backup")
     with couch.server() as url:
         run(tmp_path / "new", "restore", tmp_path / "backup", *([] if backend else ["--couchdb", url]))
         assert held(tmp_path / "new") == set(digests)
         assert "PACS" in run(tmp_path / "new", "device", "list")
         assert (tmp_path / "new" / "catalog.sqlite").exists() == bool(backend)
-        with Site(tmp_path / "new") as new:
-            assert new.secret("seal") == site.secret("seal")
+        with LocalNode(tmp_path / "new") as new:
+            assert new.secret("seal") == local.secret("seal")
             assert new.archive_for("trial").blobs.is_intact(*copy)
     assert (tmp_path / "new" / "private.sqlite").stat().st_mode & 0o077 == 0
 
@@ -81,8 +81,8 @@ def test_a_restored_node_has_its_studies_its_keys_and_its_settings_on_the_other_
 def test_a_second_snapshot_adds_only_what_is_new_and_either_can_be_restored(run, made, tmp_path):
     node, backup, digests = made
     before = pieces(backup)
-    with Site(node) as site:
-        later = harm.fill(site.archive, [samples.instance()])
+    with LocalNode(node) as local:
+        later = harm.fill(local.archive, [samples.instance()])
     run(node, "backup", backup)
     assert sum(path.stat().st_size for path in pieces(backup) - before) < 20_000
     assert len(run(node, "backup", backup, "--list").splitlines()) == 3
@@ -91,18 +91,18 @@ def test_a_second_snapshot_adds_only_what_is_new_and_either_can_be_restored(run,
     assert (held(tmp_path / "first"), held(tmp_path / "second")) == (set(digests), {*digests, *later})
 
 
-def test_a_snapshot_taken_during_ingest_is_consistent(run, site, tmp_path):
-    acknowledged, stop = harm.fill(site.archive, samples.study(5)), threading.Event()
+def test_a_snapshot_taken_during_ingest_is_consistent(run, local, tmp_path):
+    acknowledged, stop = harm.fill(local.archive, samples.study(5)), threading.Event()
     before = set(acknowledged)
 
     def keep_storing():
         while not stop.is_set():
-            acknowledged.extend(harm.fill(site.archive, samples.study(2)))
+            acknowledged.extend(harm.fill(local.archive, samples.study(2)))
 
     thread = threading.Thread(target=keep_storing)
     thread.start()
     try:
-        run(site.folder, "backup", tmp_path / "backup")
+        run(local.folder, "backup", tmp_path / "backup")
     finally:
         stop.set()
         thread.join()
@@ -116,7 +116,7 @@ def test_an_encrypted_backup_shows_nothing_and_needs_its_passphrase(run, made, t
     backup, phrase = tmp_path / "secret", tmp_path / "phrase"
     phrase.write_text("año nuevo\r\n", encoding="utf-16")
     run(node, "backup", backup, "--passphrase-file", phrase)
-    with Site(node) as site, site.archive.blobs.open(digests[0]) as stream:
+    with LocalNode(node) as local, local.archive.blobs.open(digests[0]) as stream:
         noise = stream.read()[-64:]
     for path in pieces(backup):
         assert path.name not in digests
@@ -142,8 +142,8 @@ def test_damage_in_a_backup_is_found_costs_only_its_object_and_is_gone_after_the
 
 def test_what_the_node_loses_stays_in_the_backup_and_can_be_taken_from_it(run, made):
     node, backup, digests = made
-    with Site(node) as site:
-        harm.flip_object(site.archive, digests[0])
+    with LocalNode(node) as local:
+        harm.flip_object(local.archive, digests[0])
     run(node, "check", code=1)
     run(node, "backup", backup, "--keep", 1)
     assert "Taken from the backup: 1. Still missing: 0." in run(node, "restore", backup, "--damaged")
@@ -152,8 +152,8 @@ def test_what_the_node_loses_stays_in_the_backup_and_can_be_taken_from_it(run, m
 
 def test_damaged_bytes_are_never_backed_up(run, made, tmp_path):
     node, _, digests = made
-    with Site(node) as site:
-        harm.flip_object(site.archive, digests[0])
+    with LocalNode(node) as local:
+        harm.flip_object(local.archive, digests[0])
     assert digests[0] in run(node, "backup", tmp_path / "other", code=1)
     assert largest_piece(tmp_path / "other").stat().st_size < 100_000
 
@@ -184,9 +184,9 @@ def test_a_bad_sector_in_a_backup_costs_a_restore_only_its_object(run, made, tmp
 def test_keep_deletes_what_only_older_snapshots_need(run, made):
     node, backup, digests = made
     large = largest_piece(backup)
-    with Site(node) as site:
-        (study,) = site.archive.index.db.one("SELECT key FROM studies ORDER BY id")
-        site.archive.confirm([(study, digests[0])], "evicted")
+    with LocalNode(node) as local:
+        (study,) = local.archive.index.db.one("SELECT key FROM studies ORDER BY id")
+        local.archive.write_receipts([(study, digests[0])], "evicted")
     assert "deleted: 1" in run(node, "backup", backup, "--keep", 1)
     assert not large.exists()
     run(node, "backup", backup, "--check")

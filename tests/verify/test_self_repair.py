@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall
 from edgenode.sync.catalog import summaries
 from edgenode.sync.client import Client
@@ -26,13 +26,13 @@ def pair(module_network):
     clinic.link = module_network.link(hub)
     clinic.join(hub, via=clinic.link)
     clinic.store(STUDY)
-    with Site(clinic.folder) as site:
-        wait.until(lambda: all(site.archive.holders(KEY, d) == ["hub"] for d in DIGESTS), "the hub confirms")
+    with LocalNode(clinic.folder) as local:
+        wait.until(lambda: all(local.archive.holders(KEY, d) == ["hub"] for d in DIGESTS), "the hub confirms")
     return hub, clinic
 
 
-def alarms(site):
-    return [alarm.key.partition(":")[0] for alarm in site.alarms.all()]
+def alarms(local):
+    return [alarm.key.partition(":")[0] for alarm in local.alarms.all()]
 
 
 def test_damaged_bytes_are_not_served_and_come_back_once_the_link_does(pair):
@@ -47,33 +47,33 @@ def test_damaged_bytes_are_not_served_and_come_back_once_the_link_does(pair):
         with suppress(urllib.error.HTTPError), urllib.request.urlopen(request, timeout=60) as reply:
             return samples.digest(reply.read())
 
-    with Site(clinic.folder) as site:
+    with LocalNode(clinic.folder) as local:
         clinic.link.down()
-        harm.flip_object(site.archive, DIGESTS[0])
+        harm.flip_object(local.archive, DIGESTS[0])
         assert retrieve() is None
-        wait.until(lambda: "damaged" in alarms(site), "the alarm is up")
+        wait.until(lambda: "damaged" in alarms(local), "the alarm is up")
         clinic.link.up()
-        wait.until(lambda: "damaged" not in alarms(site), "the alarm has ended")
+        wait.until(lambda: "damaged" not in alarms(local), "the alarm has ended")
     assert retrieve() == DIGESTS[0]
-    with Site(hub.folder) as site:
+    with LocalNode(hub.folder) as local:
         wait.until(
-            lambda: any(d.body.get("lost") == DIGESTS[:1] for d in site.archive.documents(KEY, "receipt"))
+            lambda: any(d.body.get("lost") == DIGESTS[:1] for d in local.archive.documents(KEY, "receipt"))
         )
 
 
 def test_the_scrubber_finds_damage_that_nobody_has_read(pair):
     hub, _ = pair
-    with Site(hub.folder) as site:
-        harm.flip_object(site.archive, DIGESTS[1])
+    with LocalNode(hub.folder) as local:
+        harm.flip_object(local.archive, DIGESTS[1])
         hub.configure("scrub", every_days=1 / 86400)
-        wait.until(lambda: site.archive.blobs.is_intact(DIGESTS[1]), "the hub has mended itself")
+        wait.until(lambda: local.archive.blobs.is_intact(DIGESTS[1]), "the hub has mended itself")
         hub.configure("scrub", every_days=30)
 
 
 def test_summaries_mend_gaps_on_both_sides_that_the_checkpoints_have_passed(pair):
     hub, clinic = pair
-    with Site(hub.folder) as above, Site(clinic.folder) as below:
-        notes = [site.archive.write("memo", KEY, {"text": site.name}).id for site in (above, below)]
+    with LocalNode(hub.folder) as above, LocalNode(clinic.folder) as below:
+        notes = [local.archive.write("memo", KEY, {"text": local.name}).id for local in (above, below)]
         archives = above.archive, below.archive
 
         def both_have_both():
@@ -95,7 +95,7 @@ def test_summaries_mend_gaps_on_both_sides_that_the_checkpoints_have_passed(pair
 
 async def test_a_summary_tells_a_peer_nothing_outside_its_scope(pair):
     hub, clinic = pair
-    with Site(hub.folder) as above, Site(clinic.folder) as below:
+    with LocalNode(hub.folder) as above, LocalNode(clinic.folder) as below:
         above.archive.write("memo", "elsewhere:1.2.3", {})
         async with Client(below, peers.named(below, "hub")) as client:
             answer = await client.call("POST", "/v1/summary", summaries.Differences, summaries.Summary([""]))

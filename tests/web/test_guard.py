@@ -11,7 +11,7 @@ import pytest
 from aiohttp import ClientPayloadError, web
 from aiohttp.test_utils import TestClient, TestServer
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model import errors
 from edgenode.sync.trust.certificate import new_certificate
 from edgenode.web import tls
@@ -43,15 +43,15 @@ async def client_for(tmp_path):
     async with contextlib.AsyncExitStack() as stack:
 
         async def make(**settings):
-            site = stack.enter_context(
-                Site.create(tmp_path, {"node": {"name": "n", "role": "clinic"}, "http": settings})
+            local = stack.enter_context(
+                LocalNode.create(tmp_path, {"node": {"name": "n", "role": "clinic"}, "http": settings})
             )
             routes = [
                 web.get("/api/where", where),
                 web.get("/api/fail", fail),
                 web.get("/api/late", fail_late),
             ]
-            app = build_app(site, {Permission.PUBLIC: routes})
+            app = build_app(local, {Permission.PUBLIC: routes})
             return await stack.enter_async_context(TestClient(TestServer(app)))
 
         yield make
@@ -163,8 +163,8 @@ def test_the_log_never_quotes_a_request(tmp_path, caplog):
     ],
 )
 def test_only_loopback_is_plain(tmp_path, listen, plain):
-    with Site.create(tmp_path, {"node": {"name": "n", "role": "clinic", "listen": listen}}) as site:
-        assert (tls.server_context(site) is None) == plain
+    with LocalNode.create(tmp_path, {"node": {"name": "n", "role": "clinic", "listen": listen}}) as local:
+        assert (tls.server_context(local) is None) == plain
 
 
 def test_a_running_node_speaks_tls_with_its_certificate_and_says_when_it_cannot(network):

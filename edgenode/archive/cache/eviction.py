@@ -62,11 +62,11 @@ def evict(archive: Archive, private: Database, receipts: int, needed: int) -> in
             break
         if not _evictable(archive, study["id"], receipts):
             continue
-        with archive.guard(removing=True):
-            archive.settle()  # a receipt may have just been taken back
+        with archive.removal_lock(removing=True):
+            archive.try_catch_up_index()  # a receipt may have just been taken back
             digests = _evictable(archive, study["id"], receipts)
             if digests and study["key"] not in pinned(private):
-                _let_go(archive, study["key"], digests)
+                _evict_objects(archive, study["key"], digests)
                 freed += study["bytes"] - _measure(archive, study["id"])
     return freed
 
@@ -105,13 +105,13 @@ def _evictable(archive: Archive, study: int, receipts: int) -> list[str]:
     return [row["digest"] for row in rows if (row["held"] or row["evicted"]) and row["copies"] >= receipts]
 
 
-def _let_go(archive: Archive, study: str, digests: list[str]) -> None:
+def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
     held = [(study, digest) for digest in digests if archive.is_held(study, digest)]
     try:
-        archive.confirm(held, "evicted")
+        archive.write_receipts(held, "evicted")
     except OutOfSpace:  # no room even to say so, until the bytes have gone
         release_blobs(archive, study, digests)
-        archive.confirm(held, "evicted")
+        archive.write_receipts(held, "evicted")
     else:
         release_blobs(archive, study, digests)
 

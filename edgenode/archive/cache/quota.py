@@ -23,7 +23,7 @@ _MEASURED_SECONDS = 1
 _COMPACTION_SECONDS = 300
 
 
-class Room:
+class DiskQuota:
     def __init__(self, archive: Archive, config: Config, private: Database, alarms: Alarms) -> None:
         self._archive = archive
         self._config = config
@@ -33,7 +33,7 @@ class Room:
         self._measured_at = float("-inf")
         self._base = 0
         """The stored bytes as last measured, less what this process had stored by then."""
-        self._coming_back: list[tuple[float, int]] = []
+        self._awaiting_compaction: list[tuple[float, int]] = []
 
     def check(self) -> None:
         """Raises `OutOfSpace` if a limit is reached and nothing is safe to evict."""
@@ -41,7 +41,7 @@ class Room:
         with self._lock:
             if max(self._excess(settings)) > 0:
                 with suppress(Unavailable, OutOfSpace):
-                    self._make_room(settings)
+                    self._free_space(settings)
             over_limit, under_floor = self._excess(settings)
         if over_limit <= 0 and under_floor <= 0:
             self._alarms.clear(DISK_ALARM)
@@ -56,17 +56,21 @@ class Room:
 
     def _excess(self, settings: CacheSettings) -> tuple[float, float]:
         now = time.monotonic()
-        self._coming_back = [(at, size) for at, size in self._coming_back if now - at < _COMPACTION_SECONDS]
-        free = shutil.disk_usage(self._archive.folder).free + sum(size for _, size in self._coming_back)
+        self._awaiting_compaction = [
+            (at, size) for at, size in self._awaiting_compaction if now - at < _COMPACTION_SECONDS
+        ]
+        free = shutil.disk_usage(self._archive.folder).free + sum(
+            size for _, size in self._awaiting_compaction
+        )
         if not settings.max_gb:
             return 0, settings.min_free_gb * _GB - free
         if now - self._measured_at > _MEASURED_SECONDS:
             with suppress(Unavailable, OutOfSpace):
                 self._measure(exact=False)
-        stored = self._base + self._archive.taken_bytes
+        stored = self._base + self._archive.ingested_bytes
         return stored - settings.max_gb * _GB, settings.min_free_gb * _GB - free
 
-    def _make_room(self, settings: CacheSettings) -> None:
+    def _free_space(self, settings: CacheSettings) -> None:
         with suppress(OutOfSpace):
             self._measure(exact=True)
         over_limit, under_floor = self._excess(settings)
@@ -77,9 +81,9 @@ class Room:
         freed = eviction.evict(self._archive, self._private, settings.receipts, int(needed))
         self._base -= freed
         if spool_of(self._archive.stores):
-            self._coming_back.append((time.monotonic(), freed))
+            self._awaiting_compaction.append((time.monotonic(), freed))
 
     def _measure(self, *, exact: bool) -> None:
-        self._measured_at, taken = time.monotonic(), self._archive.taken_bytes
-        self._archive.settle()
+        self._measured_at, taken = time.monotonic(), self._archive.ingested_bytes
+        self._archive.try_catch_up_index()
         self._base = eviction.stored_bytes(self._archive, exact=exact) - taken

@@ -28,9 +28,9 @@ _LACKED_BY = f"""{_ABSENT} AND NOT demanded AND NOT EXISTS (
     AND (claim = {Claim.HELD} OR (claim = {Claim.EVICTED} AND clock > :clock)))"""
 
 
-def fetch(archive: Archive, key: str) -> None:
+def request_study(archive: Archive, key: str) -> None:
     """Asks for whatever this node lacks of a study, and returns at once."""
-    archive.settle()
+    archive.try_catch_up_index()
     eviction.touch(archive, key)
     study = archive.study(key)
     if study and archive.index.db.one(f"{_ABSENT} AND NOT demanded LIMIT 1", {"study": study.id}):
@@ -39,9 +39,11 @@ def fetch(archive: Archive, key: str) -> None:
         archive.write("request", key, {})
 
 
-def bring(archive: Archive, key: str, digests: Collection[str], patience: float = PATIENCE_SECONDS) -> bool:
+def request_and_wait(
+    archive: Archive, key: str, digests: Collection[str], patience: float = PATIENCE_SECONDS
+) -> bool:
     """Fetches a study and waits for some of its objects, for as long as they keep coming. True if all did."""
-    fetch(archive, key)
+    request_study(archive, key)
     missing, progressed = set(digests), time.monotonic()
     while True:
         if arrived := {digest for digest in missing if archive.is_held(key, digest)}:
@@ -52,7 +54,7 @@ def bring(archive: Archive, key: str, digests: Collection[str], patience: float 
         time.sleep(_LOOK_SECONDS)
 
 
-def follow(archive: Archive, *, lazy: bool, priors: int) -> None:
+def process_requests(archive: Archive, *, lazy: bool, priors: int) -> None:
     """Acts on every study that has changed since the last call."""
     while changed := archive.changed_studies(archive.index.cursor("demand")):
         for study in changed:
@@ -75,7 +77,7 @@ def _answer_requests(archive: Archive, study: Study, lazy: bool) -> None:
         with archive.index.db.write() as db:
             _demand(db, own)
     if is_needed:
-        fetch(archive, study.key)
+        request_study(archive, study.key)
 
 
 def _is_needed_below(db: Connection, study: Study, asked: dict[str, int], lazy: bool) -> bool:
@@ -120,10 +122,10 @@ def _fetch_priors(archive: Archive, study: Study, count: int, lazy: bool) -> Non
     with db.read() as reader:
         absent = [key for id_, key in priors if _must_be_asked_for(reader, id_, key, lazy)]
     for key in absent:
-        fetch(archive, key)
+        request_study(archive, key)
     db.execute("INSERT OR IGNORE INTO priors_fetched VALUES (?)", (study.id,))
 
 
 def _demand(db: Connection, objects: list[int]) -> None:
     db.executemany("UPDATE objects SET demanded = 1 WHERE id = ?", [(one,) for one in objects])
-    holdings.reconsider(db, objects)
+    holdings.update_wanted_flags(db, objects)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid import pseudonyms
 from edgenode.deid.profile import Profile
@@ -24,7 +24,7 @@ class Consent(NamedTuple):
 
 
 def change(
-    site: Site,
+    local: LocalNode,
     name: str,
     *,
     selector: Json | None = None,
@@ -33,10 +33,10 @@ def change(
     by: Actor,
 ) -> None:
     """A new profile withdraws every copy and makes it again. Closing withdraws them all."""
-    projects.get(site, name)
+    projects.get(local, name)
     compile_scope(selector or {})
-    with locked(site, name), private(site).write() as db:
-        old = projects.get(site, name)
+    with locked(local, name), private(local).write() as db:
+        old = projects.get(local, name)
         db.execute(
             "UPDATE projects SET selector = ?, profile = ?, closed = ? WHERE name = ?",
             (
@@ -48,46 +48,46 @@ def change(
         )
         if profile and profile != old.profile:
             db.execute("DELETE FROM project_items WHERE project = ?", (name,))
-        ledger.start_over(site, name)
+        ledger.start_over(local, name)
         given = {"filter": selector, "profile": profile, "closed" if closed else "open": closed}
         projects.audited(
-            site,
+            local,
             by,
             "configure",
             f"project {name}: {', '.join(k for k, v in given.items() if v is not None)}",
         )
-    ledger.catch_up(site, name)
-    site.bell.ring()
+    ledger.catch_up(local, name)
+    local.wakeup.notify()
 
 
 def set_consent(
-    site: Site, patient_id: str, *, opted_out: bool, at: str = "", project: str = "", by: Actor
+    local: LocalNode, patient_id: str, *, opted_out: bool, at: str = "", project: str = "", by: Actor
 ) -> Consent:
     """For one `project` or all, present and future; for the ID as given `at` one site, or at any."""
     patient_id = patient_id.strip()
     if not patient_id:
         raise BadCall("Give the Patient ID. A study without one can be retracted, or its items refused.")
-    names = [projects.get(site, project).name] if project else projects.names(site)
-    site.archive.settle()
-    consent.record(site, patient_id, at, project, opted_out=opted_out)
-    concerned = consent.studies_of(site, patient_id, at)
+    names = [projects.get(local, project).name] if project else projects.names(local)
+    local.archive.try_catch_up_index()
+    consent.record(local, patient_id, at, project, opted_out=opted_out)
+    concerned = consent.studies_of(local, patient_id, at)
     detail = f"opted {'out of' if opted_out else 'in to'} {f'project {project}' if project else 'research'}"
-    projects.audited(site, by, "configure", detail, *(study.key for study in concerned))
+    projects.audited(local, by, "configure", detail, *(study.key for study in concerned))
     for name in names:
-        with locked(site, name):
-            ledger.reconcile(site, projects.get(site, name), consent.studies_of(site, patient_id, at))
-    site.bell.ring()
-    still_out = not opted_out and any(consent.has_opted_out(site, project, study) for study in concerned)
+        with locked(local, name):
+            ledger.reconcile(local, projects.get(local, name), consent.studies_of(local, patient_id, at))
+    local.wakeup.notify()
+    still_out = not opted_out and any(consent.has_opted_out(local, project, study) for study in concerned)
     return Consent(len(concerned), still_out)
 
 
-def reidentify(site: Site, name: str, pseudonym: str, reason: str, *, by: Actor) -> list[Study]:
+def reidentify(local: LocalNode, name: str, pseudonym: str, reason: str, *, by: Actor) -> list[Study]:
     """The studies behind a copy's Patient ID or Study Instance UID, even if the copies were withdrawn."""
-    project, wanted = projects.get(site, name), pseudonym.strip().rstrip("^").upper()
+    project, wanted = projects.get(local, name), pseudonym.strip().rstrip("^").upper()
     if not reason.strip():
         raise BadCall("Give the reason for re-identifying. It goes in the audit trail.")
-    site.archive.settle()
-    with site.archive.index.db.read() as db:
+    local.archive.try_catch_up_index()
+    with local.archive.index.db.read() as db:
         found = [
             study
             for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE known"))
@@ -95,7 +95,7 @@ def reidentify(site: Site, name: str, pseudonym: str, reason: str, *, by: Actor)
             or wanted == pseudonyms.pseudonym(project.key, ledger.patient_of(project, study))
         ]
     detail = f"{wanted[:64]} in project {name}: {reason.strip()}"
-    projects.audited(site, by, "reidentify", detail, *(study.key for study in found))
+    projects.audited(local, by, "reidentify", detail, *(study.key for study in found))
     if not found:
         raise NotFound(f"No study here has that pseudonym in project {name}. It may come from another site.")
     return found

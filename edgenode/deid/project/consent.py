@@ -6,7 +6,7 @@ patient need not know where projects are defined.
 
 import hmac
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project.tables import private
 from edgenode.index import studies
 from edgenode.index.studies import Study
@@ -19,15 +19,15 @@ _SAVE = """INSERT INTO project_consent VALUES (?, ?, ?, ?, ?, ?)
            WHERE (excluded.turn, excluded.opted_out) > (turn, opted_out)"""
 
 
-def has_opted_out(site: Site, project: str, study: Study) -> bool:
+def has_opted_out(local: LocalNode, project: str, study: Study) -> bool:
     """An ID that was corrected counts in both spellings."""
     sql = """SELECT 1 FROM project_consent
              WHERE patient = ? AND site IN ('', ?) AND project IN ('', ?) AND opted_out"""
-    return any(private(site).one(sql, (_hashed(site, one), study.site, project)) for one in _ids(study))
+    return any(private(local).one(sql, (_hashed(local, one), study.site, project)) for one in _ids(study))
 
 
-def studies_of(site: Site, patient_id: str, at: str = "") -> list[Study]:
-    rows = site.archive.index.db.rows(
+def studies_of(local: LocalNode, patient_id: str, at: str = "") -> list[Study]:
+    rows = local.archive.index.db.rows(
         """SELECT * FROM studies WHERE documents AND ?2 IN ('', site)
            AND ?1 IN (json_extract(original, '$.PatientID'), json_extract(corrections, '$.PatientID'))""",
         (patient_id, at),
@@ -35,63 +35,67 @@ def studies_of(site: Site, patient_id: str, at: str = "") -> list[Study]:
     return [studies.from_row(row) for row in rows]
 
 
-def record(site: Site, patient_id: str, at: str, project: str, *, opted_out: bool) -> None:
+def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_out: bool) -> None:
     """Notes what a patient says at this node. Opting in lifts every narrower opt-out too."""
-    patient = _hashed(site, patient_id)
-    own = [] if project or at not in ("", site.name) else studies_of(site, patient_id, site.name)
+    patient = _hashed(local, patient_id)
+    own = [] if project or at not in ("", local.name) else studies_of(local, patient_id, local.name)
     # The documents count too, in case this node's private data was restored from an old backup.
-    said = [_said(document)[0] for study in own for document in _statements(site, study)]
-    with private(site).write() as db:
+    said = [_said(document)[0] for study in own for document in _statements(local, study)]
+    with private(local).write() as db:
         (last,) = db.execute("SELECT max(turn) FROM project_consent WHERE patient = ?", (patient,)).fetchone()
         turn = max([last or 0, *said]) + 1
         if not opted_out:
             db.execute(
                 """UPDATE project_consent SET opted_out = 0
                    WHERE patient = ? AND teller = ? AND ? IN ('', site) AND ? IN ('', project)""",
-                (patient, site.name, at, project),
+                (patient, local.name, at, project),
             )
-        db.execute(_SAVE, (patient, at, project, site.name, turn, opted_out))
+        db.execute(_SAVE, (patient, at, project, local.name, turn, opted_out))
     for study in own:
-        _tell(site, study, always=not opted_out)
+        _tell(local, study, always=not opted_out)
 
 
-def announce(site: Site) -> None:
+def announce(local: LocalNode) -> None:
     """Marks the new studies of patients who have opted out here, for a hub that lacks their older ones."""
-    if not private(site).one("SELECT 1 FROM project_consent WHERE teller = ? AND opted_out", (site.name,)):
+    if not private(local).one("SELECT 1 FROM project_consent WHERE teller = ? AND opted_out", (local.name,)):
         return
-    index = site.archive.index
-    while changed := site.archive.changed_studies(index.cursor(KIND)):
+    index = local.archive.index
+    while changed := local.archive.changed_studies(index.cursor(KIND)):
         for study in changed:
-            if study.site == site.name and study.known:
-                _tell(site, study, always=False)
+            if study.site == local.name and study.known:
+                _tell(local, study, always=False)
         index.set_cursor(KIND, changed[-1].changed)
 
 
-def _tell(site: Site, study: Study, *, always: bool) -> None:
+def _tell(local: LocalNode, study: Study, *, always: bool) -> None:
     """Writes what holds for a study of this site's, unless its documents say so already."""
-    opted_out = has_opted_out(site, "", study)
+    opted_out = has_opted_out(local, "", study)
     if not (opted_out or always):
         return
-    said = max(map(_said, _statements(site, study)), default=(0, False))
+    said = max(map(_said, _statements(local, study)), default=(0, False))
     if said[1] != opted_out or always:
         sql = "SELECT coalesce(max(turn), 0) FROM project_consent WHERE patient = ?"
-        turns = [private(site).rows(sql, (_hashed(site, one),))[0][0] for one in _ids(study)]
-        site.archive.write(KIND, study.key, {"research": not opted_out, "turn": max([said[0] + 1, *turns])})
+        turns = [private(local).rows(sql, (_hashed(local, one),))[0][0] for one in _ids(study)]
+        local.archive.write(KIND, study.key, {"research": not opted_out, "turn": max([said[0] + 1, *turns])})
 
 
-def learn(site: Site, study: Study) -> list[Study]:
+def learn(local: LocalNode, study: Study) -> list[Study]:
     """Takes in what the study's own site says of its patient, and returns the studies that this concerns."""
-    statements = _statements(site, study) if study.site != site.name else []
+    statements = _statements(local, study) if study.site != local.name else []
     if not statements:
         return []
     turn, opted_out = max(map(_said, statements))
     for patient_id in _ids(study):
-        private(site).execute(_SAVE, (_hashed(site, patient_id), study.site, "", study.site, turn, opted_out))
-    return [other for patient_id in _ids(study) for other in studies_of(site, patient_id, study.site)]
+        private(local).execute(
+            _SAVE, (_hashed(local, patient_id), study.site, "", study.site, turn, opted_out)
+        )
+    return [other for patient_id in _ids(study) for other in studies_of(local, patient_id, study.site)]
 
 
-def _statements(site: Site, study: Study) -> list[Document]:
-    return [document for document in site.archive.documents(study.key, KIND) if document.origin == study.site]
+def _statements(local: LocalNode, study: Study) -> list[Document]:
+    return [
+        document for document in local.archive.documents(study.key, KIND) if document.origin == study.site
+    ]
 
 
 def _said(document: Document) -> tuple[int, bool]:
@@ -105,6 +109,6 @@ def _ids(study: Study) -> set[str]:
     return {attributes.get("PatientID", "") for attributes in (study.original, study.corrections)} - {""}
 
 
-def _hashed(site: Site, patient_id: str) -> bytes:
+def _hashed(local: LocalNode, patient_id: str) -> bytes:
     """The list outlives erased studies, so it holds no IDs."""
-    return hmac.digest(site.secret("consent"), patient_id.encode("utf-8", "replace"), "sha256")
+    return hmac.digest(local.secret("consent"), patient_id.encode("utf-8", "replace"), "sha256")

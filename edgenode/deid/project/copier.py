@@ -14,7 +14,7 @@ import msgspec
 from edgenode.archive import ingest, retrieve
 from edgenode.archive.blobs import digest_of
 from edgenode.archive.cache import recall
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid.attributes.elements import number_at, text_at
 from edgenode.deid.attributes.rules import tag_of
 from edgenode.deid.instance import Recipe, Source, deidentify, frames_to_read
@@ -45,59 +45,61 @@ _DEVICE = (*_LABEL, "DeviceSerialNumber", "SoftwareVersions", "SOPClassUID")
 log = logging.getLogger(__name__)
 
 
-def step(site: Site, name: str) -> bool:
+def step(local: LocalNode, name: str) -> bool:
     """Does a little of what is due, withdrawals first. False once nothing is."""
-    with locked(site, name):
-        project = projects.get(site, name)
-        if ledger.survey(site, project):
+    with locked(local, name):
+        project = projects.get(local, name)
+        if ledger.survey(local, project):
             return True
         sql = "SELECT * FROM project_items WHERE project = ? AND state = ? ORDER BY id LIMIT ?"
-        items = private(site).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
-        _make_some(site, project, items)
+        items = private(local).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
+        _make_some(local, project, items)
     if not items:
-        _fetch_absent(site, name)
+        _fetch_absent(local, name)
     return bool(items)
 
 
-def make_now(site: Site, name: str, item_id: int) -> str:
+def make_now(local: LocalNode, name: str, item_id: int) -> str:
     """Takes one item out of turn, so that a reviewer sees the outcome. Returns why it has no copy, or ""."""
-    ledger.catch_up(site, name)
+    ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
-    with locked(site, name):
-        queued = private(site).rows(f"{sql} AND state = ?", (name, item_id, State.QUEUED))
-        _make_some(site, projects.get(site, name), queued)
-        item = private(site).one(sql, (name, item_id))
+    with locked(local, name):
+        queued = private(local).rows(f"{sql} AND state = ?", (name, item_id, State.QUEUED))
+        _make_some(local, projects.get(local, name), queued)
+        item = private(local).one(sql, (name, item_id))
     if item and item["state"] == State.RELEASED:
         return ""
     return str(item["reason"] or "It was refused") if item else "The project no longer covers it"
 
 
-def update(site: Site, name: str) -> None:
-    projects.get(site, name)
-    while step(site, name):
+def update(local: LocalNode, name: str) -> None:
+    projects.get(local, name)
+    while step(local, name):
         pass
 
 
 @contextmanager
-def opened(site: Site, study: str, digest: str) -> Iterator[Source]:
+def opened(local: LocalNode, study: str, digest: str) -> Iterator[Source]:
     """A clinical instance as it was received."""
-    instance = retrieve.by_digest(site.archive, study, digest)
-    documents = site.archive.catalog.get([instance.document])
+    instance = retrieve.by_digest(local.archive, study, digest)
+    documents = local.archive.catalog.get([instance.document])
     if not documents:
         raise NotFound("The instance has been erased.")
     body = documents[0].body
     sender = body.get("source")
     charset = str(sender.get("charset", "")) if isinstance(sender, dict) else ""
-    with site.archive.open_object(study, digest) as stream:
+    with local.archive.open_object(study, digest) as stream:
         # A copy gets a digest of its own, which would vouch for damage that it inherited.
         if digest_of(stream) != digest:
             raise Corrupt("The stored instance is damaged. Run `edgenode check`.")
         yield Source(stream, instance.syntax, body["header"], charset)
 
 
-def recipe_for(site: Site, project: Project, study: Study, digest: str, source: Source) -> Recipe | None:
+def recipe_for(
+    local: LocalNode, project: Project, study: Study, digest: str, source: Source
+) -> Recipe | None:
     """With the review of this object, or else the mask for its device. None if it was refused."""
-    db, patient = private(site), ledger.patient_of(project, study)
+    db, patient = private(local), ledger.patient_of(project, study)
     recipe = Recipe(project.profile, project.key, study.site, study.corrections, patient)
     sql = "SELECT boxes FROM project_reviews WHERE project = ? AND digest = ?"
     review = db.one(sql, (project.name, digest))
@@ -126,19 +128,19 @@ def device_of(study: Study, source: Source) -> str:
     return hashlib.sha256(canonical.encode(facts)).hexdigest()[:16]
 
 
-def propose(site: Site, item: Row) -> list[Box]:
+def propose(local: LocalNode, item: Row) -> list[Box]:
     """Boxes around all the text that can be found in an item's pixels, remembered for the reviewer."""
-    with opened(site, item["study"], item["digest"]) as source:
+    with opened(local, item["study"], item["digest"]) as source:
         image = source.image
         pictures = [writer.picture(image, index) for index in frames_to_read(image)] if image else []
     boxes = ocr.merged(box for picture in pictures for box in ocr.propose(picture))[: writer.MAX_BOXES]
-    _remember(site, item, boxes)
+    _remember(local, item, boxes)
     return boxes
 
 
-def propose_next(site: Site, name: str) -> bool:
+def propose_next(local: LocalNode, name: str) -> bool:
     """Reads one withheld image, unless one from the same device has its proposal. False if none is left."""
-    item = private(site).one(
+    item = private(local).one(
         """SELECT * FROM project_items WHERE project = ?1 AND state = ?2 AND reviewable AND proposed IS NULL
            AND reason != ?3 AND device NOT IN (
                SELECT device FROM project_items WHERE project = ?1 AND state = ?2 AND proposed IS NOT NULL)
@@ -148,68 +150,68 @@ def propose_next(site: Site, name: str) -> bool:
     if not item or not ocr.available():
         return False
     try:
-        propose(site, item)
+        propose(local, item)
     except (BadDicom, Corrupt, NotFound, NotHeld):
-        _remember(site, item, [])
+        _remember(local, item, [])
     return True
 
 
-def _fetch_absent(site: Site, name: str) -> None:
+def _fetch_absent(local: LocalNode, name: str) -> None:
     """Asks for studies that will not come by themselves, a few at a time, to leave the link to patients."""
-    lazy = site.config.get(CacheSettings).fetch == "on-demand"
+    lazy = local.config.get(CacheSettings).fetch == "on-demand"
     sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND state = ?"
     evicted = (
         "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND evicted AND NOT o.held"
     )
-    absent = (row[0] for row in private(site).rows(sql, (name, State.ABSENT)))
-    wanted = (key for key in absent if lazy or site.archive.index.db.one(evicted, (key,)))
+    absent = (row[0] for row in private(local).rows(sql, (name, State.ABSENT)))
+    wanted = (key for key in absent if lazy or local.archive.index.db.one(evicted, (key,)))
     for key in islice(wanted, _FETCHES):
-        recall.fetch(site.archive, key)
+        recall.request_study(local.archive, key)
 
 
-def _remember(site: Site, item: Row, boxes: list[Box]) -> None:
+def _remember(local: LocalNode, item: Row, boxes: list[Box]) -> None:
     sql = "UPDATE project_items SET proposed = ? WHERE id = ?"
-    private(site).execute(sql, (canonical.encode(boxes).decode(), item["id"]))
+    private(local).execute(sql, (canonical.encode(boxes).decode(), item["id"]))
 
 
-def _make_some(site: Site, project: Project, items: list[Row]) -> None:
+def _make_some(local: LocalNode, project: Project, items: list[Row]) -> None:
     deadline, outcomes = time.monotonic() + BATCH_SECONDS, []
 
     def make(item: Row) -> None:
         if item is items[0] or time.monotonic() < deadline:
-            outcomes.append(_outcome(site, project, item))
+            outcomes.append(_outcome(local, project, item))
 
     try:
         with ThreadPoolExecutor(_THREADS, "deid") as pool:
             list(pool.map(make, items))
     finally:
         if outcomes:
-            with private(site).write() as db:
+            with private(local).write() as db:
                 db.executemany(
                     """UPDATE project_items SET (state, reason, reviewable, copy, device, looks)
                        = (:state, :reason, :reviewable, :copy, :device, :looks) WHERE id = :id""",
                     outcomes,
                 )
-            ledger.prune(site, project.name, sorted({outcome["copy_study"] for outcome in outcomes}))
+            ledger.prune(local, project.name, sorted({outcome["copy_study"] for outcome in outcomes}))
 
 
-def _outcome(site: Site, project: Project, item: Row) -> Json:
+def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
     """The item's new row."""
     row = dict(item) | {"state": State.WITHHELD, "reason": "", "reviewable": False, "copy": None}
     try:
-        study = site.archive.study(item["study"])
+        study = local.archive.study(item["study"])
         if study is None:
             raise NotFound("The study has left this node.")
-        with opened(site, study.key, item["digest"]) as source:
+        with opened(local, study.key, item["digest"]) as source:
             row |= {"device": device_of(study, source), "looks": _looks(source)}
-            recipe = recipe_for(site, project, study, item["digest"], source)
+            recipe = recipe_for(local, project, study, item["digest"], source)
             if recipe is None:
                 return row | {"state": State.REFUSED}
             copy = deidentify(source, recipe)
             # Research must not take the room that is kept for clinical images.
-            site.archive.check_room()
+            local.archive.ensure_space()
             into = ingest.Source("project", study=item["copy_study"])
-            with ingest.intake(site.archive_for(project.name), copy.syntax, into) as incoming:
+            with ingest.intake(local.archive_for(project.name), copy.syntax, into) as incoming:
                 for piece in copy.pieces:
                     incoming.write(piece)
                 return row | {"state": State.RELEASED, "copy": incoming.finish().digest}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.project import projects
 from edgenode.dicom.values import values_of
@@ -54,13 +54,13 @@ class Selection(NamedTuple):
     """Copies that are announced, and whose bytes have not arrived."""
 
 
-def select(site: Site, project: str = "", *, by: Actor) -> Selection:
+def select(local: LocalNode, project: str = "", *, by: Actor) -> Selection:
     """The copies of a project of this node's, or without one the copies that this node has received."""
-    archive = site.archive_for(projects.get(site, project).name) if project else site.archive
-    archive.settle()
+    archive = local.archive_for(projects.get(local, project).name) if project else local.archive
+    archive.try_catch_up_index()
     rows = archive.index.db.rows("SELECT key, site FROM studies WHERE known")
     keys = [row["key"] for row in rows if _PROJECT_ORIGIN.fullmatch(row["site"])]
-    if not keys and not project and projects.names(site):
+    if not keys and not project and projects.names(local):
         raise NotFound("This node has received no copies. To export a project of its own, name the project.")
     instances = [instance for key in keys for instance in retrieve.of_study(archive, key)]
     held = [instance for instance in instances if instance.held]
@@ -69,7 +69,7 @@ def select(site: Site, project: str = "", *, by: Actor) -> Selection:
         entry.path: entry for entry in map(_entry, held, retrieve.headers(archive, held, original=True))
     }
     whose = f" of project {project}" if project else ""
-    projects.audited(site, by, "export", f"{len(entries)} de-identified copies{whose}")
+    projects.audited(local, by, "export", f"{len(entries)} de-identified copies{whose}")
     return Selection(archive, [entries[path] for path in sorted(entries)], len(instances) - len(held))
 
 

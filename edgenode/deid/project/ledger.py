@@ -12,7 +12,7 @@ from typing import Literal
 
 from edgenode.archive import removal, retrieve
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid import pseudonyms
 from edgenode.deid.project import consent, projects
 from edgenode.deid.project.projects import Project
@@ -49,9 +49,9 @@ class Counts:
     reasons: dict[str, int]
 
 
-def counts(site: Site, name: str) -> Counts:
-    catch_up(site, name)
-    db = private(site)
+def counts(local: LocalNode, name: str) -> Counts:
+    catch_up(local, name)
+    db = private(local)
     rows = db.rows(
         "SELECT state, reason, count(*) FROM project_items WHERE project = ? GROUP BY 1, 2 ORDER BY 3 DESC",
         (name,),
@@ -73,27 +73,27 @@ def counts(site: Site, name: str) -> Counts:
     )
 
 
-def catch_up(site: Site, name: str) -> None:
-    projects.get(site, name)
+def catch_up(local: LocalNode, name: str) -> None:
+    projects.get(local, name)
     more = True
     while more:
-        with locked(site, name):
-            more = survey(site, projects.get(site, name))
+        with locked(local, name):
+            more = survey(local, projects.get(local, name))
 
 
-def survey(site: Site, project: Project) -> bool:
+def survey(local: LocalNode, project: Project) -> bool:
     """Looks at some of the studies that changed. True if there may be more."""
-    clinical, db = site.archive, private(site)
+    clinical, db = local.archive, private(local)
     # An index that is being rebuilt lacks studies, and would seem to withdraw them.
     clinical.index.catch_up()
     epoch, after = db.rows("SELECT epoch, surveyed FROM projects WHERE name = ?", (project.name,))[0]
     now = clinical.index.epoch
     if epoch != now:
         after = 0
-        _drop_vanished(site, project)
+        _drop_vanished(local, project)
     changed = clinical.changed_studies(after, STUDIES_AT_ONCE)
-    concerned = [other for study in changed for other in consent.learn(site, study)]
-    reconcile(site, project, {study.key: study for study in (*changed, *concerned)}.values())
+    concerned = [other for study in changed for other in consent.learn(local, study)]
+    reconcile(local, project, {study.key: study for study in (*changed, *concerned)}.values())
     if changed or epoch != now:
         position = changed[-1].changed if changed else 0
         db.execute(
@@ -102,21 +102,21 @@ def survey(site: Site, project: Project) -> bool:
     return len(changed) == STUDIES_AT_ONCE
 
 
-def start_over(site: Site, name: str) -> None:
+def start_over(local: LocalNode, name: str) -> None:
     """Has the next survey look at every study, and check every copy."""
-    private(site).execute("UPDATE projects SET epoch = '' WHERE name = ?", (name,))
+    private(local).execute("UPDATE projects SET epoch = '' WHERE name = ?", (name,))
 
 
-def reconcile(site: Site, project: Project, studies: Iterable[Study]) -> None:
+def reconcile(local: LocalNode, project: Project, studies: Iterable[Study]) -> None:
     selects = compile_scope(project.selector)
     for study in studies:
-        if _list_instances(site, project, study, covers(site, project, selects, study)):
-            prune(site, project.name, [copy_study(site, project, study)])
+        if _list_instances(local, project, study, covers(local, project, selects, study)):
+            prune(local, project.name, [copy_study(local, project, study)])
 
 
-def covers(site: Site, project: Project, selects: StudyTest, study: Study) -> bool:
+def covers(local: LocalNode, project: Project, selects: StudyTest, study: Study) -> bool:
     selected = study.known and study.described and not project.closed and selects(study.facts)
-    return bool(selected) and not consent.has_opted_out(site, project.name, study)
+    return bool(selected) and not consent.has_opted_out(local, project.name, study)
 
 
 def patient_of(project: Project, study: Study) -> pseudonyms.Patient:
@@ -129,23 +129,23 @@ def copy_uid(project: Project, study: Study) -> str:
     return pseudonyms.replace_uid(project.key, study.uid, keep="uids" in project.profile.options)
 
 
-def copy_study(site: Site, project: Project, study: Study) -> str:
-    return study_key(site.archive_for(project.name).origin, copy_uid(project, study))
+def copy_study(local: LocalNode, project: Project, study: Study) -> str:
+    return study_key(local.archive_for(project.name).origin, copy_uid(project, study))
 
 
-def _list_instances(site: Site, project: Project, study: Study, covered: bool) -> bool:
+def _list_instances(local: LocalNode, project: Project, study: Study, covered: bool) -> bool:
     """True if the study has, or had, a part in the project."""
     sql = "SELECT * FROM project_items WHERE project = ? AND study = ?"
-    rows = {row["digest"]: row for row in private(site).rows(sql, (project.name, study.key))}
-    instances = retrieve.of_study(site.archive, study.key) if covered else []
+    rows = {row["digest"]: row for row in private(local).rows(sql, (project.name, study.key))}
+    instances = retrieve.of_study(local.archive, study.key) if covered else []
     if not rows and not instances:
         return False
     pseudonym = pseudonyms.pseudonym(project.key, patient_of(project, study))
     mixed = MIXED_PATIENTS in study.flags
     basis = hashlib.sha256(canonical.encode([study.corrections, mixed])).hexdigest()[:16]
-    key = copy_study(site, project, study)
-    copies = _live_copies(site.archive_for(project.name), key, held=True)
-    with private(site).write() as db:
+    key = copy_study(local, project, study)
+    copies = _live_copies(local.archive_for(project.name), key, held=True)
+    with private(local).write() as db:
         for instance in instances:
             row = rows.pop(instance.digest, None)
             copy = row["copy"] if row and row["pseudonym"] == pseudonym and not mixed else None
@@ -167,9 +167,9 @@ def _list_instances(site: Site, project: Project, study: Study, covered: bool) -
     return True
 
 
-def requeue(site: Site, name: str, column: Literal["device", "digest"], value: str) -> list[str]:
+def requeue(local: LocalNode, name: str, column: Literal["device", "digest"], value: str) -> list[str]:
     """Disowns the copies of these items, and has them made again. Returns the studies to `prune`."""
-    with private(site).write() as db:
+    with private(local).write() as db:
         rows = db.execute(
             f"""UPDATE project_items SET state = ?, reason = '', copy = NULL
                 WHERE project = ? AND {column} = ? AND reason != ? RETURNING copy_study""",
@@ -178,12 +178,12 @@ def requeue(site: Site, name: str, column: Literal["device", "digest"], value: s
         return sorted({row[0] for row in rows})
 
 
-def prune(site: Site, name: str, keys: Sequence[str]) -> None:
+def prune(local: LocalNode, name: str, keys: Sequence[str]) -> None:
     """Erases, here and downstream, the copies in these studies that no item names."""
-    archive = site.archive_for(name)
+    archive = local.archive_for(name)
     for key in keys:
         sql = "SELECT copy FROM project_items WHERE project = ? AND copy_study = ? AND copy IS NOT NULL"
-        named = {row[0] for row in private(site).rows(sql, (name, key))}
+        named = {row[0] for row in private(local).rows(sql, (name, key))}
         live = _live_copies(archive, key)
         stale = sorted(live - named)
         if stale and live.isdisjoint(named):
@@ -200,18 +200,18 @@ def _live_copies(archive: Archive, key: str, *, held: bool = False) -> set[str]:
     return {copy.digest for copy in retrieve.of_study(archive, key) if copy.held or not held}
 
 
-def _drop_vanished(site: Site, project: Project) -> None:
+def _drop_vanished(local: LocalNode, project: Project) -> None:
     """A rebuilt index has no row for a study that was erased, so no cursor leads to it."""
-    db = private(site)
+    db = private(local)
     for (key,) in db.rows("SELECT DISTINCT study FROM project_items WHERE project = ?", (project.name,)):
-        if not site.archive.study(key):
+        if not local.archive.study(key):
             db.execute("DELETE FROM project_items WHERE project = ? AND study = ?", (project.name, key))
-    mend(site, project)
+    mend(local, project)
 
 
-def mend(site: Site, project: Project) -> None:
+def mend(local: LocalNode, project: Project) -> None:
     """Erases the copies that a power cut left unlisted, and queues those that a disk has lost."""
-    db, copies = private(site), site.archive_for(project.name)
+    db, copies = private(local), local.archive_for(project.name)
     copies.index.catch_up()
     stored = {
         row[0]: row[1:] for row in copies.index.db.rows("SELECT key, known, held FROM studies WHERE known")
@@ -219,8 +219,8 @@ def mend(site: Site, project: Project) -> None:
     sql = "SELECT copy_study, count(DISTINCT copy) FROM project_items WHERE project = ? GROUP BY 1"
     listed = {row[0]: (row[1], row[1]) for row in db.rows(sql, (project.name,)) if row[1]}
     differing = [key for key in stored.keys() | listed.keys() if stored.get(key) != listed.get(key)]
-    prune(site, project.name, differing)
+    prune(local, project.name, differing)
     for key in differing:
         sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND copy_study = ?"
-        sources = (site.archive.study(row[0]) for row in db.rows(sql, (project.name, key)))
-        reconcile(site, project, filter(None, sources))
+        sources = (local.archive.study(row[0]) for row in db.rows(sql, (project.name, key)))
+        reconcile(local, project, filter(None, sources))

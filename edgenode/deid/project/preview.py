@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pydicom.datadict import keyword_for_tag
 
 from edgenode.archive import retrieve
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.attributes.elements import Tree, Value
 from edgenode.deid.instance import Recipe, Source, clean, deidentify
@@ -42,15 +42,15 @@ class Preview:
     """Why the sample would not be released; "" if it would."""
 
 
-def preview(site: Site, name: str, study_uid: str | None = None, *, by: Actor) -> Preview:
+def preview(local: LocalNode, name: str, study_uid: str | None = None, *, by: Actor) -> Preview:
     """Of the first instance of the study given, or else of the newest study that the project covers."""
-    project = projects.get(site, name)
-    study, covered = _sample(site, project, study_uid)
-    instances = retrieve.of_study(site.archive, study.key)
+    project = projects.get(local, name)
+    study, covered = _sample(local, project, study_uid)
+    instances = retrieve.of_study(local.archive, study.key)
     digest = next((one for one in instances if one.held), instances[0]).digest
-    projects.audited(site, by, "view", f"preview of project {name}", study.key)
-    with copier.opened(site, study.key, digest) as source:
-        recipe = copier.recipe_for(site, project, study, digest, source)
+    projects.audited(local, by, "view", f"preview of project {name}", study.key)
+    with copier.opened(local, study.key, digest) as source:
+        recipe = copier.recipe_for(local, project, study, digest, source)
         after, withheld = _attempt(source, recipe) if recipe else ({}, "It was refused in review")
     if MIXED_PATIENTS in study.flags:
         withheld = ledger.TWO_PATIENTS
@@ -59,17 +59,17 @@ def preview(site: Site, name: str, study_uid: str | None = None, *, by: Actor) -
     return Preview(study.uid, rows, withheld if covered else _NOT_COVERED)
 
 
-def _sample(site: Site, project: Project, uid: str | None) -> tuple[Study, bool]:
-    site.archive.settle()
+def _sample(local: LocalNode, project: Project, uid: str | None) -> tuple[Study, bool]:
+    local.archive.try_catch_up_index()
     selects = compile_scope(project.selector)
     if uid:
-        for study in site.archive.studies_with_uid(uid):
+        for study in local.archive.studies_with_uid(uid):
             if study.known:
-                return study, ledger.covers(site, project, selects, study)
+                return study, ledger.covers(local, project, selects, study)
         raise NotFound(f"No study has the UID {uid!r}. Find it with `edgenode search`.")
-    with site.archive.index.db.read() as db:
+    with local.archive.index.db.read() as db:
         for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE held ORDER BY id DESC")):
-            if ledger.covers(site, project, selects, study):
+            if ledger.covers(local, project, selects, study):
                 return study, True
     raise NotFound(f"Project {project.name} covers no study on this node yet. Check its filter.")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid import profile as profiles
 from edgenode.deid.profile import Profile
@@ -39,30 +39,30 @@ class Project:
         return _fingerprint(self.key)
 
 
-def audited(site: Site, by: Actor, action: str, detail: str, *studies: str) -> None:
-    audit.record(site.private, by.name, action, by.protocol, studies=studies, detail=detail)
+def audited(local: LocalNode, by: Actor, action: str, detail: str, *studies: str) -> None:
+    audit.record(local.private, by.name, action, by.protocol, studies=studies, detail=detail)
 
 
-def exists(site: Site, name: str) -> bool:
-    return private(site).one("SELECT 1 FROM projects WHERE name = ?", (name,)) is not None
+def exists(local: LocalNode, name: str) -> bool:
+    return private(local).one("SELECT 1 FROM projects WHERE name = ?", (name,)) is not None
 
 
-def names(site: Site) -> list[str]:
-    return [row[0] for row in private(site).rows("SELECT name FROM projects ORDER BY name")]
+def names(local: LocalNode) -> list[str]:
+    return [row[0] for row in private(local).rows("SELECT name FROM projects ORDER BY name")]
 
 
-def listing(site: Site) -> list[Project]:
-    return [_project(row) for row in private(site).rows("SELECT * FROM projects ORDER BY name")]
+def listing(local: LocalNode) -> list[Project]:
+    return [_project(row) for row in private(local).rows("SELECT * FROM projects ORDER BY name")]
 
 
-def get(site: Site, name: str) -> Project:
-    if row := private(site).one("SELECT * FROM projects WHERE name = ?", (name,)):
+def get(local: LocalNode, name: str) -> Project:
+    if row := private(local).one("SELECT * FROM projects WHERE name = ?", (name,)):
         return _project(row)
     raise NotFound(f"There is no project {name!r} on this node. See `edgenode project list`.")
 
 
 def create(
-    site: Site,
+    local: LocalNode,
     name: str,
     selector: Json | None = None,
     profile: Profile | None = None,
@@ -76,8 +76,8 @@ def create(
             "A project's name is up to 63 letters, digits, '.', '_' and '-', and starts with no sign."
         )
     compile_scope(selector or {})
-    with private(site).write() as db:
-        for other in listing(site):
+    with private(local).write() as db:
+        for other in listing(local):
             if other.name.lower() == name.lower():
                 raise BadCall(f"There is a project {other.name} already. Choose another name.")
             if other.key == key:
@@ -93,15 +93,15 @@ def create(
                 key or secrets.token_bytes(KEY_BYTES),
             ),
         )
-    audited(site, by, "configure", f"created project {name}")
-    site.bell.ring()
-    return get(site, name)
+    audited(local, by, "configure", f"created project {name}")
+    local.wakeup.notify()
+    return get(local, name)
 
 
-def share_key(site: Site, name: str, *, by: Actor) -> str:
+def share_key(local: LocalNode, name: str, *, by: Actor) -> str:
     """The key as one line. With it and a list of Patient IDs, anyone can re-identify the copies."""
-    project = get(site, name)
-    audited(site, by, "reidentify", f"took out the key of project {name}")
+    project = get(local, name)
+    audited(local, by, "reidentify", f"took out the key of project {name}")
     return f"edgenode-key-{KEY_VERSION}-{project.key.hex()}-{project.fingerprint}"
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import msgspec
 from PIL import Image as pillow
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.attributes import identity_check
 from edgenode.deid.attributes.elements import text_at
@@ -51,60 +51,62 @@ class Mask:
 
 
 def queue(
-    site: Site, name: str, limit: int = 200, after: int = 0, state: State = State.WITHHELD
+    local: LocalNode, name: str, limit: int = 200, after: int = 0, state: State = State.WITHHELD
 ) -> list[Item]:
     """Oldest first, from the id `after` on."""
-    ledger.catch_up(site, name)
+    ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND state = ? AND id > ? ORDER BY id LIMIT ?"
-    return [_item(row) for row in private(site).rows(sql, (name, state, after, limit))]
+    return [_item(row) for row in private(local).rows(sql, (name, state, after, limit))]
 
 
-def item(site: Site, name: str, item_id: int) -> Item:
-    return _item(_row(site, name, item_id))
+def item(local: LocalNode, name: str, item_id: int) -> Item:
+    return _item(_row(local, name, item_id))
 
 
-def picture(site: Site, name: str, item_id: int, frame: int = 0, boxes: Boxes = (), *, by: Actor) -> bytes:
+def picture(
+    local: LocalNode, name: str, item_id: int, frame: int = 0, boxes: Boxes = (), *, by: Actor
+) -> bytes:
     """A frame of the identified source as a PNG, with `boxes` blacked out."""
-    row = _row(site, name, item_id)
-    with copier.opened(site, row["study"], row["digest"]) as source:
+    row = _row(local, name, item_id)
+    with copier.opened(local, row["study"], row["digest"]) as source:
         if not (image := source.image):
             raise NotFound(f"Item {item_id} is not an image.")
         checked = writer.checked_boxes(boxes, image.layout.rows, image.layout.columns)
-        projects.audited(site, by, "view", f"review for project {name}", row["study"])
+        projects.audited(local, by, "view", f"review for project {name}", row["study"])
         return render.encode(pillow.fromarray(writer.picture(image, frame, checked)), "image/png")
 
 
-def document(site: Site, name: str, item_id: int, *, by: Actor) -> tuple[str, bytes]:
+def document(local: LocalNode, name: str, item_id: int, *, by: Actor) -> tuple[str, bytes]:
     """The stated media type and the bytes of an encapsulated document."""
-    row = _row(site, name, item_id)
-    with copier.opened(site, row["study"], row["digest"]) as source:
+    row = _row(local, name, item_id)
+    with copier.opened(local, row["study"], row["digest"]) as source:
         if identity_check.DOCUMENT not in source.tree:
             raise NotFound(f"Item {item_id} is neither an image nor a document, so there is nothing to show.")
-        projects.audited(site, by, "view", f"review for project {name}", row["study"])
+        projects.audited(local, by, "view", f"review for project {name}", row["study"])
         return text_at(source.tree, tag_of("MIMETypeOfEncapsulatedDocument")), source.tree[
             identity_check.DOCUMENT
         ].data
 
 
-def propose(site: Site, name: str, item_id: int) -> list[Box]:
+def propose(local: LocalNode, name: str, item_id: int) -> list[Box]:
     """Boxes around the text in the pixels. Raises `Unavailable` without the ocr extra."""
-    row = _row(site, name, item_id)
-    return copier.propose(site, row) if row["proposed"] is None else copier.boxes_of(row["proposed"])
+    row = _row(local, name, item_id)
+    return copier.propose(local, row) if row["proposed"] is None else copier.boxes_of(row["proposed"])
 
 
-def approve(site: Site, name: str, item_id: int, boxes: Boxes = (), *, by: Actor) -> None:
+def approve(local: LocalNode, name: str, item_id: int, boxes: Boxes = (), *, by: Actor) -> None:
     """Releases one object, with `boxes` masked in every frame. The last gate still applies."""
-    _decide(site, name, item_id, _encoded(item(site, name, item_id), boxes), "approved", by)
+    _decide(local, name, item_id, _encoded(item(local, name, item_id), boxes), "approved", by)
 
 
-def refuse(site: Site, name: str, item_id: int, *, by: Actor) -> None:
+def refuse(local: LocalNode, name: str, item_id: int, *, by: Actor) -> None:
     """Keeps one object out of the project, and withdraws its copy if it has one."""
-    _decide(site, name, item_id, None, "refused", by)
+    _decide(local, name, item_id, None, "refused", by)
 
 
-def add_mask(site: Site, name: str, item_id: int, boxes: Boxes, *, by: Actor) -> int:
+def add_mask(local: LocalNode, name: str, item_id: int, boxes: Boxes, *, by: Actor) -> int:
     """Sets the mask for all images, past and future, of this item's device, kind and size. Returns its id."""
-    row = _row(site, name, item_id)
+    row = _row(local, name, item_id)
     example = _item(row)
     encoded = _encoded(example, boxes)
     if not row["device"]:
@@ -114,52 +116,52 @@ def add_mask(site: Site, name: str, item_id: int, boxes: Boxes, *, by: Actor) ->
     if encoded == "[]":
         raise BadCall("A device's mask needs at least one box. To release an image as it is, approve it.")
     label = f"{example.device} {example.modality} {example.columns}x{example.rows}"
-    with locked(site, name):
-        with private(site).write() as db:
+    with locked(local, name):
+        with private(local).write() as db:
             ((mask_id,),) = db.execute(
                 """INSERT INTO project_masks (project, device, label, boxes) VALUES (?, ?, ?, ?)
                    ON CONFLICT DO UPDATE SET boxes = excluded.boxes RETURNING id""",
                 (name, row["device"], label, encoded),
             ).fetchall()
             projects.audited(
-                site, by, "review", f"set mask {mask_id} of project {name}: {encoded}", row["study"]
+                local, by, "review", f"set mask {mask_id} of project {name}: {encoded}", row["study"]
             )
-            stale = ledger.requeue(site, name, "device", row["device"])
-        ledger.prune(site, name, stale)
-    site.bell.ring()
+            stale = ledger.requeue(local, name, "device", row["device"])
+        ledger.prune(local, name, stale)
+    local.wakeup.notify()
     return int(mask_id)
 
 
-def masks(site: Site, name: str) -> list[Mask]:
-    projects.get(site, name)
-    rows = private(site).rows("SELECT * FROM project_masks WHERE project = ? ORDER BY id", (name,))
+def masks(local: LocalNode, name: str) -> list[Mask]:
+    projects.get(local, name)
+    rows = private(local).rows("SELECT * FROM project_masks WHERE project = ? ORDER BY id", (name,))
     return [Mask(row["id"], row["label"], copier.boxes_of(row["boxes"])) for row in rows]
 
 
-def remove_mask(site: Site, name: str, mask_id: int, *, by: Actor) -> None:
+def remove_mask(local: LocalNode, name: str, mask_id: int, *, by: Actor) -> None:
     """Withdraws what the mask released."""
-    if mask_id not in {mask.id for mask in masks(site, name)}:
+    if mask_id not in {mask.id for mask in masks(local, name)}:
         raise NotFound(f"Project {name} has no mask {mask_id}. See `edgenode project mask list`.")
-    with locked(site, name):
-        with private(site).write() as db:
+    with locked(local, name):
+        with private(local).write() as db:
             rows = db.execute(
                 "DELETE FROM project_masks WHERE id = ? RETURNING device", (mask_id,)
             ).fetchall()
-            projects.audited(site, by, "review", f"removed mask {mask_id} of project {name}")
-            stale = [key for (device,) in rows for key in ledger.requeue(site, name, "device", device)]
-        ledger.prune(site, name, stale)
-    site.bell.ring()
+            projects.audited(local, by, "review", f"removed mask {mask_id} of project {name}")
+            stale = [key for (device,) in rows for key in ledger.requeue(local, name, "device", device)]
+        ledger.prune(local, name, stale)
+    local.wakeup.notify()
 
 
-def _decide(site: Site, name: str, item_id: int, boxes: str | None, verdict: str, by: Actor) -> None:
-    row = _row(site, name, item_id)
-    with locked(site, name):
-        with private(site).write() as db:
+def _decide(local: LocalNode, name: str, item_id: int, boxes: str | None, verdict: str, by: Actor) -> None:
+    row = _row(local, name, item_id)
+    with locked(local, name):
+        with private(local).write() as db:
             db.execute("REPLACE INTO project_reviews VALUES (?, ?, ?)", (name, row["digest"], boxes))
-            projects.audited(site, by, "review", f"{verdict} item {item_id} of project {name}", row["study"])
-            stale = ledger.requeue(site, name, "digest", row["digest"])
-        ledger.prune(site, name, stale)
-    site.bell.ring()
+            projects.audited(local, by, "review", f"{verdict} item {item_id} of project {name}", row["study"])
+            stale = ledger.requeue(local, name, "digest", row["digest"])
+        ledger.prune(local, name, stale)
+    local.wakeup.notify()
 
 
 def _encoded(example: Item, boxes: Boxes) -> str:
@@ -170,11 +172,11 @@ def _encoded(example: Item, boxes: Boxes) -> str:
     return canonical.encode(writer.checked_boxes(boxes, example.rows, example.columns)).decode()
 
 
-def _row(site: Site, name: str, item_id: int) -> Row:
-    site.archive.settle()
-    projects.get(site, name)
+def _row(local: LocalNode, name: str, item_id: int) -> Row:
+    local.archive.try_catch_up_index()
+    projects.get(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
-    if abs(item_id) < MAX_SAFE_INTEGER and (row := private(site).one(sql, (name, item_id))):
+    if abs(item_id) < MAX_SAFE_INTEGER and (row := private(local).one(sql, (name, item_id))):
         return row
     raise NotFound(f"Project {name} has no item {item_id}. See `edgenode project review {name}`.")
 

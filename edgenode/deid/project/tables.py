@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage import locks
 from edgenode.storage.sqlite import Database
 
@@ -48,15 +48,15 @@ _MIGRATIONS = (
 )
 
 
-def private(site: Site) -> Database:
-    site.private.ensure("projects", _MIGRATIONS)
-    return site.private
+def private(local: LocalNode) -> Database:
+    local.private.ensure("projects", _MIGRATIONS)
+    return local.private
 
 
 @contextmanager
-def locked(site: Site, project: str) -> Iterator[None]:
+def locked(local: LocalNode, project: str) -> Iterator[None]:
     """Keeps a copy from being made by a rule that another process is just replacing. Not re-entrant."""
-    folder = site.archive_for(project).folder
+    folder = local.archive_for(project).folder
     with ExitStack() as held:
         # Whoever waits holds the turn, so that a busy worker cannot take the lock straight back.
         with locks.locked(folder / "turn"):

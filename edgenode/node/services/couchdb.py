@@ -15,10 +15,10 @@ _LOOK_SECONDS = 2
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    site = node.site
-    spool = spool_of(site.archive.stores)
+    local = node.local
+    spool = spool_of(local.archive.stores)
     if not spool:
-        site.alarms.clear(ALARM)
+        local.alarms.clear(ALARM)
         yield
         return
     from edgenode.admin import mirrors
@@ -26,16 +26,16 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
     def follow() -> None:
         if spool.problem:
-            site.alarms.set(ALARM, f"{spool.problem} Until then, what arrives waits in the node's spool.")
+            local.alarms.set(ALARM, f"{spool.problem} Until then, what arrives waits in the node's spool.")
         else:
-            site.alarms.clear(ALARM)
+            local.alarms.clear(ALARM)
         with suppress(Unavailable):  # the spool finds out as well, and that sets the alarm
-            reconcile(site.archive, spool)
+            reconcile(local.archive, spool)
 
     spool.keep_draining()
     async with (
         supervised("Following CouchDB", partial(_repeat, follow)),
-        supervised("Supervising the mirrors", partial(_repeat, partial(mirrors.supervise, site))),
+        supervised("Supervising the mirrors", partial(_repeat, partial(mirrors.supervise, local))),
     ):
         yield
 

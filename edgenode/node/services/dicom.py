@@ -11,10 +11,10 @@ from edgenode.node.node import Node, supervised
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    commitment.recover(node.site)
-    server = serve_node(node.site)
+    commitment.recover(node.local)
+    server = serve_node(node.local)
     try:
-        async with supervised("Calling DICOM devices", lambda: outbound_jobs.run(node.site, node.signals)):
+        async with supervised("Calling DICOM devices", lambda: outbound_jobs.run(node.local, node.events)):
             yield
     finally:
         await asyncio.to_thread(server.close)

@@ -15,7 +15,9 @@ async def serve(node: Node) -> AsyncIterator[None]:
     trimmer = Trimmer()
 
     def trim() -> None:
-        trimmer.trim({node.site.folder, *(archive.folder for archive in node.site.open_archives().values())})
+        trimmer.trim(
+            {node.local.folder, *(archive.folder for archive in node.local.open_archives().values())}
+        )
         memory.give_back()
 
     node.scheduler.add_job(trim, "interval", seconds=_LOOK_SECONDS)

@@ -19,10 +19,10 @@ log = logging.getLogger(__name__)
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    listen, port = node.site.config.get(NodeSettings).listen, node.site.config.get(HttpSettings).port
-    context = tls.server_context(node.site)
-    node.scheduler.add_job(drafts.forget_orphans, "interval", [node.site], hours=1)
-    runner = build_runner(node.site)
+    listen, port = node.local.config.get(NodeSettings).listen, node.local.config.get(HttpSettings).port
+    context = tls.server_context(node.local)
+    node.scheduler.add_job(drafts.forget_orphans, "interval", [node.local], hours=1)
+    runner = build_runner(node.local)
     await runner.setup()
     try:
         listener = web.SockSite(runner, sockets.listener(listen, port, "http.port"), ssl_context=context)

@@ -12,13 +12,13 @@ from typing import NamedTuple
 from edgenode.archive import packing, previews
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.study_backlog import Pending, Unsettled
+from edgenode.archive.study_backlog import Pending, StudyBacklog
 from edgenode.index.holdings import ObjectClass
 from edgenode.index.transfer_order import PREFIX_CHARS, TILES_PER_SHEET
 from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
-from edgenode.runtime.process_pool import CORES, children
+from edgenode.runtime.process_pool import CORES, codec_pool
 from edgenode.settings.packing import PackingSettings
 
 _QUIET_SECONDS = 1
@@ -39,7 +39,7 @@ class _Item(NamedTuple):
 
 
 class _Job(NamedTuple):
-    unsettled: Unsettled
+    unsettled: StudyBacklog
     study: Pending
     items: list[_Item]
 
@@ -48,23 +48,23 @@ class _Work(NamedTuple):
     name: str
     is_wanted: Callable[[PackingSettings, str], bool]
     """In the archive of this project."""
-    due: Callable[[PackingSettings, Unsettled, Pending], float]
-    items: Callable[[PackingSettings, Unsettled, Pending], list[_Item]]
+    due: Callable[[PackingSettings, StudyBacklog, Pending], float]
+    items: Callable[[PackingSettings, StudyBacklog, Pending], list[_Item]]
     """For one job. With none, the study is finished, unless this has moved its `not_before`."""
     start: Callable[[Archive, str, list[_Item]], list[Future[None]]]
 
 
-def _preview_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
+def _preview_due(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> float:
     grew = study.grew if study.urgent else unsettled.grew
     return min(grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
 
 
-def _pack_due(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> float:
+def _pack_due(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> float:
     cold = max(study.grew + settings.keep_raw_seconds, study.not_before)
     return max(cold, min(unsettled.grew + _QUIET_SECONDS, cold + _PACK_PATIENCE_SECONDS))
 
 
-def _to_preview(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[_Item]:
+def _to_preview(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
     archive = unsettled.archive
     rows = archive.index.db.rows(
         f"""SELECT o.digest, i.syntax, i.series_uid FROM studies s
@@ -83,7 +83,7 @@ def _to_preview(settings: PackingSettings, unsettled: Unsettled, study: Pending)
     return series[: -(-len(series) // sheets)]
 
 
-def _to_pack(settings: PackingSettings, unsettled: Unsettled, study: Pending) -> list[_Item]:
+def _to_pack(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
     blobs = unsettled.archive.blobs
     rows = unsettled.archive.index.db.rows(
         """SELECT digest FROM objects o JOIN studies s ON s.id = o.study
@@ -107,14 +107,14 @@ def _to_pack(settings: PackingSettings, unsettled: Unsettled, study: Pending) ->
 
 def _start_preview(archive: Archive, study: str, items: list[_Item]) -> list[Future[None]]:
     return [
-        children.submit(
+        codec_pool.submit(
             previews.make_for, archive.folder, study, [(digest, syntax) for digest, syntax in items]
         )
     ]
 
 
 def _start_packing(archive: Archive, study: str, items: list[_Item]) -> list[Future[None]]:
-    return [packing.threads.submit(packing.put_to_rest, archive, item.digest) for item in items]
+    return [packing.threads.submit(packing.replace_raw_with_packed, archive, item.digest) for item in items]
 
 
 # A sheet that shows a research copy would outlive that copy's withdrawal, so projects have none.
@@ -130,18 +130,18 @@ _PACKING = _Work("packing", lambda settings, project: settings.at_rest, _pack_du
 
 class _Planner:
     def __init__(self, node: Node, work: _Work) -> None:
-        self._site = node.site
+        self._local = node.local
         self._work = work
-        self._unsettled: dict[str, Unsettled] = {}
+        self._unsettled: dict[str, StudyBacklog] = {}
 
     def next_job(self) -> _Job | float | None:
         """A job, or else the seconds until there may be one; None if only a change can bring one."""
-        settings, waits = self._site.config.get(PackingSettings), []
-        for project, archive in self._site.open_archives().items():
+        settings, waits = self._local.config.get(PackingSettings), []
+        for project, archive in self._local.open_archives().items():
             if not self._work.is_wanted(settings, project):
                 continue
             if project not in self._unsettled:
-                self._unsettled[project] = Unsettled(self._site.private, archive, self._work.name)
+                self._unsettled[project] = StudyBacklog(self._local.private, archive, self._work.name)
             unsettled = self._unsettled[project]
             while unsettled.look():
                 pass
@@ -178,7 +178,7 @@ async def _do(work: _Work, job: _Job) -> None:
 async def _keep_working(node: Node, work: _Work) -> None:
     planner = _Planner(node, work)
     try:
-        with node.signals.watch(ARCHIVE) as watch:
+        with node.events.subscribe(ARCHIVE) as watch:
             while True:
                 job = await asyncio.to_thread(planner.next_job)
                 if isinstance(job, _Job):

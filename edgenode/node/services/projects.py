@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project import consent, copier, ledger, projects
 from edgenode.deid.project.tables import locked
 from edgenode.model.errors import EdgenodeError
@@ -23,33 +23,33 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
 
 async def _follow(node: Node) -> None:
-    site, mend_at = node.site, 0.0
-    with node.signals.watch(ARCHIVE) as watch:
+    local, mend_at = node.local, 0.0
+    with node.events.subscribe(ARCHIVE) as watch:
         while True:
             if time.monotonic() >= mend_at:
-                await asyncio.to_thread(_each, site, _mend)
+                await asyncio.to_thread(_each, local, _mend)
                 mend_at = time.monotonic() + _MEND_SECONDS
-            await asyncio.to_thread(consent.announce, site)
-            outcomes = await asyncio.to_thread(_each, site, copier.step)
-            if not any(outcomes) and not any(await asyncio.to_thread(_each, site, copier.propose_next)):
+            await asyncio.to_thread(consent.announce, local)
+            outcomes = await asyncio.to_thread(_each, local, copier.step)
+            if not any(outcomes) and not any(await asyncio.to_thread(_each, local, copier.propose_next)):
                 await watch.wait(_RETRY_SECONDS if None in outcomes else _MEND_SECONDS)
 
 
-def _mend(site: Site, name: str) -> bool:
-    with locked(site, name):
-        ledger.mend(site, projects.get(site, name))
+def _mend(local: LocalNode, name: str) -> bool:
+    with locked(local, name):
+        ledger.mend(local, projects.get(local, name))
     return False
 
 
-def _each(site: Site, work: Callable[[Site, str], bool]) -> list[bool | None]:
+def _each(local: LocalNode, work: Callable[[LocalNode, str], bool]) -> list[bool | None]:
     """For each project, whether it has more to do; None if it failed, which never holds up the others."""
     outcomes: list[bool | None] = []
-    for name in projects.names(site):
+    for name in projects.names(local):
         alarm = f"project:{name}:{work.__name__}"
         try:
-            outcomes.append(work(site, name))
-            site.alarms.clear(alarm)
+            outcomes.append(work(local, name))
+            local.alarms.clear(alarm)
         except (EdgenodeError, OSError) as error:
-            site.alarms.set(alarm, f"Project {name} has paused. {error}")
+            local.alarms.set(alarm, f"Project {name} has paused. {error}")
             outcomes.append(None)
     return outcomes

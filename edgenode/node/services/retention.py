@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 from edgenode.archive.cache import recall
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import retractions
 from edgenode.model.errors import OutOfSpace
 from edgenode.node.node import Node, supervised
@@ -25,31 +25,31 @@ _GRACE_STEP_SECONDS = 600
 async def serve(node: Node) -> AsyncIterator[None]:
     async with (
         supervised("The cache", partial(_keep_cache, node)),
-        supervised("Erasing retracted studies", partial(_count_graces, node.site)),
+        supervised("Erasing retracted studies", partial(_count_graces, node.local)),
     ):
         yield
 
 
 async def _keep_cache(node: Node) -> None:
-    with node.signals.watch(ARCHIVE) as watch:
+    with node.events.subscribe(ARCHIVE) as watch:
         while True:
-            await asyncio.to_thread(_look, node.site)
+            await asyncio.to_thread(_look, node.local)
             await watch.wait(_LOOK_SECONDS)
             await asyncio.sleep(_GATHER_SECONDS)
 
 
-def _look(site: Site) -> None:
-    settings = site.config.get(CacheSettings)
+def _look(local: LocalNode) -> None:
+    settings = local.config.get(CacheSettings)
     with suppress(OutOfSpace):  # the alarm says so
-        site.archive.check_room()
-    recall.follow(site.archive, lazy=settings.fetch == "on-demand", priors=settings.priors)
+        local.archive.ensure_space()
+    recall.process_requests(local.archive, lazy=settings.fetch == "on-demand", priors=settings.priors)
 
 
-async def _count_graces(site: Site) -> None:
+async def _count_graces(local: LocalNode) -> None:
     counted = time.monotonic()
     while True:
-        grace = site.config.get(RetractionSettings).grace_days * 86400
+        grace = local.config.get(RetractionSettings).grace_days * 86400
         await asyncio.sleep(min(_GRACE_STEP_SECONDS, max(1, grace / 10)))
         now = time.monotonic()
-        await asyncio.to_thread(retractions.pass_time, site, now - counted)
+        await asyncio.to_thread(retractions.pass_time, local, now - counted)
         counted = now

@@ -8,11 +8,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
-from edgenode.archive.study_backlog import Unsettled
+from edgenode.archive.local_node import LocalNode
+from edgenode.archive.study_backlog import StudyBacklog
 from edgenode.model.errors import Corrupt
 from edgenode.node.node import Node, supervised
-from edgenode.runtime.events import ARCHIVE, SITE
+from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED
 from edgenode.settings.scrub import ScrubSettings
 from edgenode.verify import damage, databases, losses, scrub
 
@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    site, mender = node.site, _Mender(node.site)
+    local, mender = node.local, _Mender(node.local)
     mender.adopt()
 
     async def mend() -> None:
-        with node.signals.watch(ARCHIVE) as watch:
+        with node.events.subscribe(ARCHIVE) as watch:
             while True:
                 began = time.monotonic()
                 is_busy = await asyncio.to_thread(mender.look)
@@ -40,80 +40,80 @@ async def serve(node: Node) -> AsyncIterator[None]:
                 await watch.wait(0 if is_busy else _LOOK_SECONDS)
 
     async def scrub_all() -> None:
-        with node.signals.watch(SITE) as watch:
+        with node.events.subscribe(SETTINGS_CHANGED) as watch:
             while True:
-                for archive in site.open_archives().values():
-                    await _scrub(site, archive)
-                await watch.wait(min(_LOOK_SECONDS, _rest_seconds(site) or _LOOK_SECONDS))
+                for archive in local.open_archives().values():
+                    await _scrub(local, archive)
+                await watch.wait(min(_LOOK_SECONDS, _rest_seconds(local) or _LOOK_SECONDS))
 
     async with supervised("Mending", mend), supervised("Scrubbing", scrub_all):
         yield
 
 
 class _Mender:
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, local: LocalNode) -> None:
+        self._local = local
         self._reported = deque[tuple[Archive, str]]()
         self._given_up: set[str] = set()
-        self._unsettled: dict[str, Unsettled] = {}
+        self._unsettled: dict[str, StudyBacklog] = {}
 
     def adopt(self) -> None:
-        for archive in self._site.open_archives().values():
+        for archive in self._local.open_archives().values():
             if archive.origin not in self._unsettled:
                 self._listen(archive)
-                self._unsettled[archive.origin] = Unsettled(self._site.private, archive, "receipts")
+                self._unsettled[archive.origin] = StudyBacklog(self._local.private, archive, "receipts")
 
     def look(self) -> bool:
         """Returns whether some work waits for time to pass."""
-        site = self._site
-        for archive in site.open_archives().values():
+        local = self._local
+        for archive in local.open_archives().values():
             is_suspect = archive.origin not in self._given_up and databases.is_suspect(archive.folder)
-            if is_suspect and not _mend_files(site, archive):
+            if is_suspect and not _mend_files(local, archive):
                 self._given_up.add(archive.origin)
         self.adopt()
         for archive, digest in {self._reported.popleft() for _ in range(len(self._reported))}:
-            damage.examine_objects(site, archive, [digest])
+            damage.examine_objects(local, archive, [digest])
         for unsettled in self._unsettled.values():
             unsettled.look()
             for pending in list(unsettled.studies.values()):
                 if time.monotonic() - pending.since > _GRACE_SECONDS:
                     damage.examine_objects(
-                        site, unsettled.archive, damage.unbacked(unsettled.archive, pending.key)
+                        local, unsettled.archive, damage.unbacked(unsettled.archive, pending.key)
                     )
                     unsettled.settle(pending.key)
-            losses.review(site, unsettled.archive)
+            losses.review(local, unsettled.archive)
         return any(unsettled.studies for unsettled in self._unsettled.values())
 
     def _listen(self, archive: Archive) -> None:
         def report(digest: str) -> None:
             self._reported.append((archive, digest))
-            self._site.bell.ring()
+            self._local.wakeup.notify()
 
         archive.blobs.on_damage = report
 
 
-async def _scrub(site: Site, archive: Archive) -> None:
-    if not (rest := _rest_seconds(site)):
+async def _scrub(local: LocalNode, archive: Archive) -> None:
+    if not (rest := _rest_seconds(local)):
         return
-    place = await asyncio.to_thread(scrub.due_place, site, archive, time.time(), rest)
+    place = await asyncio.to_thread(scrub.due_place, local, archive, time.time(), rest)
     if place is None:
         return
     if not place:
-        await asyncio.to_thread(_mend_files, site, archive)
-    steps = scrub.steps(site, archive, place)
-    while _rest_seconds(site):
+        await asyncio.to_thread(_mend_files, local, archive)
+    steps = scrub.steps(local, archive, place)
+    while _rest_seconds(local):
         step = await asyncio.to_thread(next, steps, None)
-        await asyncio.to_thread(scrub.remember, site, archive, step.place if step else "", time.time())
+        await asyncio.to_thread(scrub.remember, local, archive, step.place if step else "", time.time())
         if not step:
             return
-        await asyncio.sleep(step.bytes / 1e6 / site.config.get(ScrubSettings).megabytes_per_second)
+        await asyncio.sleep(step.bytes / 1e6 / local.config.get(ScrubSettings).megabytes_per_second)
 
 
-def _rest_seconds(site: Site) -> float:
-    return site.config.get(ScrubSettings).every_days * _DAY_SECONDS
+def _rest_seconds(local: LocalNode) -> float:
+    return local.config.get(ScrubSettings).every_days * _DAY_SECONDS
 
 
-def _mend_files(site: Site, archive: Archive) -> bool:
+def _mend_files(local: LocalNode, archive: Archive) -> bool:
     """False if that takes a restart."""
     key = f"database:{archive.origin}"
     try:
@@ -121,10 +121,10 @@ def _mend_files(site: Site, archive: Archive) -> bool:
             log.warning("%s", line)
             archive.index.reset()
     except Corrupt as error:
-        site.alarms.set(key, str(error))
+        local.alarms.set(key, str(error))
         return False
-    site.alarms.clear(key)
+    local.alarms.clear(key)
     if databases.is_catalog_suspect(archive.folder):
-        damage.examine_catalog(site, archive)
+        damage.examine_catalog(local, archive)
         databases.clear_catalog(archive.folder)
     return True

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from edgenode.archive.study_backlog import Unsettled
+from edgenode.archive.study_backlog import StudyBacklog
 from edgenode.clinical import urgency
 from edgenode.model.canonical import Json
 from edgenode.model.scope import compile_scope
@@ -16,7 +16,7 @@ from edgenode.settings.urgent import UrgentSettings
 _GATHER_SECONDS = 0.2
 
 
-def _mark(unsettled: Unsettled, settings: UrgentSettings, last_selector: Json | None) -> None:
+def _mark(unsettled: StudyBacklog, settings: UrgentSettings, last_selector: Json | None) -> None:
     archive = unsettled.archive
     if settings.dicom_priority:
         urgency.mark_asked(archive)
@@ -31,11 +31,11 @@ def _mark(unsettled: Unsettled, settings: UrgentSettings, last_selector: Json | 
 
 
 async def _keep_marking(node: Node) -> None:
-    site, last_selector = node.site, None
-    unsettled = await asyncio.to_thread(Unsettled, site.private, site.archive, "urgency")
-    with node.signals.watch(ARCHIVE) as watch:
+    local, last_selector = node.local, None
+    unsettled = await asyncio.to_thread(StudyBacklog, local.private, local.archive, "urgency")
+    with node.events.subscribe(ARCHIVE) as watch:
         while True:
-            settings = site.config.get(UrgentSettings)
+            settings = local.config.get(UrgentSettings)
             await asyncio.to_thread(_mark, unsettled, settings, last_selector)
             last_selector = settings.selector
             await asyncio.sleep(_GATHER_SECONDS)

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.node.node import Node, supervised
-from edgenode.runtime.events import SITE
+from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.verify.compare import runs, schedule
 
 _LOOK_SECONDS = 60
@@ -17,23 +17,23 @@ _LOOK_SECONDS = 60
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
     async def work() -> None:
-        with node.signals.watch(SITE) as watch:
+        with node.events.subscribe(SETTINGS_CHANGED) as watch:
             while True:
-                await asyncio.to_thread(schedule.queue_due, node.site, datetime.now())
-                while run := await asyncio.to_thread(runs.next_queued, node.site):
-                    await _carry_out(node.site, run)
+                await asyncio.to_thread(schedule.queue_due, node.local, datetime.now())
+                while run := await asyncio.to_thread(runs.next_queued, node.local):
+                    await _carry_out(node.local, run)
                 await watch.wait()
 
     def look() -> None:
-        schedule.queue_due(node.site, datetime.now())
+        schedule.queue_due(node.local, datetime.now())
 
     node.scheduler.add_job(look, "interval", seconds=_LOOK_SECONDS)
     async with supervised("Verification", work):
         yield
 
 
-async def _carry_out(site: Site, run: int) -> None:
-    arguments = ("-m", "edgenode", "--dir", str(site.folder), "verify", "--queued", str(run))
+async def _carry_out(local: LocalNode, run: int) -> None:
+    arguments = ("-m", "edgenode", "--dir", str(local.folder), "verify", "--queued", str(run))
     process = await asyncio.create_subprocess_exec(sys.executable, *arguments)
     try:
         await process.wait()
@@ -41,4 +41,6 @@ async def _carry_out(site: Site, run: int) -> None:
         with suppress(ProcessLookupError):
             process.kill()
         await process.wait()
-    await asyncio.to_thread(runs.move_to, site, run, "failed", "Its process ended early. See the node's log.")
+    await asyncio.to_thread(
+        runs.move_to, local, run, "failed", "Its process ended early. See the node's log."
+    )

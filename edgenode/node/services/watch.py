@@ -10,7 +10,7 @@ from pathlib import Path
 from edgenode.files.watch_folder import VIA, Watcher
 from edgenode.model.errors import EdgenodeError
 from edgenode.node.node import Node, supervised
-from edgenode.runtime.events import SITE, Watch
+from edgenode.runtime.events import SETTINGS_CHANGED, Subscription
 from edgenode.settings.watch import WatchSettings
 
 log = logging.getLogger(__name__)
@@ -26,22 +26,22 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
 
 async def _follow_settings(node: Node) -> None:
-    site = node.site
-    with node.signals.watch(SITE) as wake:
+    local = node.local
+    with node.events.subscribe(SETTINGS_CHANGED) as wake:
         while True:
-            settings = site.config.get(WatchSettings)
+            settings = local.config.get(WatchSettings)
             if settings.folder:
-                await _follow_folder(Watcher(site, settings), wake)
+                await _follow_folder(Watcher(local, settings), wake)
             else:
-                await asyncio.to_thread(site.alarms.clear, VIA)
+                await asyncio.to_thread(local.alarms.clear, VIA)
                 await wake.wait()
 
 
-async def _follow_folder(watcher: Watcher, wake: Watch) -> None:
-    site, settings = watcher.site, watcher.settings
+async def _follow_folder(watcher: Watcher, wake: Subscription) -> None:
+    local, settings = watcher.local, watcher.settings
     events: asyncio.Task[None] | None = None
     try:
-        while site.config.get(WatchSettings) == settings:
+        while local.config.get(WatchSettings) == settings:
             if (events is None or events.done()) and await asyncio.to_thread(watcher.folder.is_dir):
                 events = asyncio.create_task(_relay_events(watcher.folder, wake))
             started = time.monotonic()
@@ -49,7 +49,7 @@ async def _follow_folder(watcher: Watcher, wake: Watch) -> None:
                 unsettled = await asyncio.to_thread(watcher.look)
                 timeout = settings.quiet_seconds if unsettled else settings.rescan_seconds
             except EdgenodeError as error:
-                await asyncio.to_thread(site.alarms.set, VIA, str(error))
+                await asyncio.to_thread(local.alarms.set, VIA, str(error))
                 timeout = min(_RETRY_SECONDS, settings.rescan_seconds)
             # A large folder that keeps changing gets at most about half of a core.
             await asyncio.sleep(max(_MIN_PAUSE_SECONDS, min(time.monotonic() - started, _RETRY_SECONDS)))
@@ -60,7 +60,7 @@ async def _follow_folder(watcher: Watcher, wake: Watch) -> None:
             events.cancel()
 
 
-async def _relay_events(folder: Path, wake: Watch) -> None:
+async def _relay_events(folder: Path, wake: Subscription) -> None:
     from watchfiles import awatch  # Most nodes watch nothing, and need not load it.
 
     try:

@@ -67,7 +67,7 @@ class CouchObjects:
             self._readers[reader] = name
         return io.BufferedReader(reader)
 
-    def open_nearby(self, name: str) -> BinaryIO:
+    def open_local(self, name: str) -> BinaryIO:
         raise NotFound(f"Object {name} is in CouchDB, if anywhere.")
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:

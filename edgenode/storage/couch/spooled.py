@@ -111,7 +111,7 @@ class SpooledObjects:
                 raise NotFound(f"Object {name} is here in another form.") from None
             raise
 
-    def open_nearby(self, name: str) -> BinaryIO:
+    def open_local(self, name: str) -> BinaryIO:
         with suppress(NotFound):
             return self._local.open(name)
         return self._spool.recent.open(name)

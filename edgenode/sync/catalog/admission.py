@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import feeds, studies
 from edgenode.model.documents import Document, parse_document, site_of
 from edgenode.model.errors import BadDocument, Refused
@@ -17,12 +17,12 @@ MAX_CLOCK_LEAD = 1 << 24
 _OUT_OF_SCOPE = "The study is outside this link's scope."
 
 
-def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, str]:
+def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, str]:
     """Stores what a peer sent, and returns the reason for each id that it refused."""
-    archive = site.archive_for(peer.scope.project)
+    archive = local.archive_for(peer.scope.project)
 
-    archive.settle()
-    judge = _Judge(site, peer)
+    archive.try_catch_up_index()
+    judge = _Judge(local, peer)
     accepted, refused = [], {}
     for raw in encoded:
         try:
@@ -31,18 +31,18 @@ def admit(site: Site, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dic
                 accepted.append(document)
         except (BadDocument, Refused) as error:
             refused[id_in(raw)] = str(error)
-    with archive.guard():
+    with archive.removal_lock():
         if peer.side == "parent":
-            note_offers(site, peer, {document.study for document in accepted})
+            record_offers(local, peer, {document.study for document in accepted})
         refused |= archive.catalog.put(accepted)
-    archive.settle()
+    archive.try_catch_up_index()
     return refused
 
 
-def note_offers(site: Site, parent: Peer, keys: set[str]) -> None:
+def record_offers(local: LocalNode, parent: Peer, keys: set[str]) -> None:
     """Other sites' studies that a parent shares with us: it gets our additions, and it can withdraw them."""
-    index = site.archive_for(parent.scope.project).index
-    own = peers.own_sites(site, parent.scope.project)
+    index = local.archive_for(parent.scope.project).index
+    own = peers.own_sites(local, parent.scope.project)
     if foreign := [key for key in keys if site_of(key) not in own]:
         with index.db.write() as db:
             sql = "INSERT OR IGNORE INTO offers VALUES (?, ?)"
@@ -72,13 +72,13 @@ def _parse(raw: bytes | msgspec.Raw) -> Document:
 
 
 class _Judge:
-    def __init__(self, site: Site, peer: Peer) -> None:
+    def __init__(self, local: LocalNode, peer: Peer) -> None:
         self._peer = peer
-        self._archive = site.archive_for(peer.scope.project)
+        self._archive = local.archive_for(peer.scope.project)
         if peer.side == "parent":
-            self._nodes = peers.own_sites(site, peer.scope.project)
+            self._nodes = peers.own_sites(local, peer.scope.project)
         else:
-            self._nodes = {peer.node} if peer.scope.project else peers.nodes_below(site, peer.name)
+            self._nodes = {peer.node} if peer.scope.project else peers.nodes_below(local, peer.name)
 
     def takes(self, document: Document) -> bool:
         """Raises `Refused`, or returns False for a document that is of no use here and no fault."""

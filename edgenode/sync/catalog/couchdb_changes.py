@@ -15,7 +15,7 @@ from edgenode.model.selector import compile_selector
 from edgenode.sync import messages
 from edgenode.sync.catalog.endpoints import START, LocalCatalog
 from edgenode.sync.messages import JSON, POLL_SECONDS, Change
-from edgenode.sync.request_context import credential_of, number_of, read, visitor_of
+from edgenode.sync.request_context import child_of, credential_of, number_of, read
 from edgenode.sync.trust import peers
 
 FEEDS = ("normal", "longpoll", "continuous")
@@ -46,7 +46,7 @@ async def answer(request: web.Request, catalog: LocalCatalog) -> web.StreamRespo
     question = await _question(request)
     since = request.query.get("since", START).strip('"')
     if since == "now":
-        await asyncio.to_thread(catalog.archive.settle)
+        await asyncio.to_thread(catalog.archive.try_catch_up_index)
         since = catalog.newest()
     is_continuous = question.feed == "continuous"
     response = web.StreamResponse(headers={"Content-Type": JSON})
@@ -57,7 +57,7 @@ async def answer(request: web.Request, catalog: LocalCatalog) -> web.StreamRespo
     while True:
         page = await catalog.changes(since, min(_PAGE, max(1, question.limit - sent)), wait, every_seq=True)
         # This answer may last for days, and the right to it must last as long.
-        if peers.with_credential(catalog.site, credential_of(request)) != catalog.peer:
+        if peers.with_credential(catalog.local, credential_of(request)) != catalog.peer:
             pending = 0
             break
         if not question.limit:
@@ -68,7 +68,7 @@ async def answer(request: web.Request, catalog: LocalCatalog) -> web.StreamRespo
             await response.write(line + b"\n" if is_continuous else b",\n" * bool(sent) + line)
             sent, quiet_since = sent + 1, time.monotonic()
         since, pending = page.last_seq, page.pending
-        visitor_of(request).hear(0)
+        child_of(request).hear(0)
         if sent >= question.limit:
             break
         if pending:

@@ -10,12 +10,12 @@ from typing import Protocol
 import msgspec
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import feeds
 from edgenode.model.canonical import Json
 from edgenode.model.documents import origin_of
 from edgenode.model.errors import BadCall, NotFound
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.sync.catalog import admission
 from edgenode.sync.client import Client
 from edgenode.sync.courier import trips
@@ -55,17 +55,17 @@ class CatalogEnd(Protocol):
 class LocalCatalog:
     """This node's catalog as one peer may see it. Nothing else of it is reachable from a link."""
 
-    def __init__(self, site: Site, signals: Signals, peer: Peer) -> None:
-        self.site = site
+    def __init__(self, local: LocalNode, events: EventBus, peer: Peer) -> None:
+        self.local = local
         self.peer = peer
-        self.archive = site.archive_for(peer.scope.project)
-        self._signals = signals
+        self.archive = local.archive_for(peer.scope.project)
+        self._events = events
         # Positions count the entries of all feeds, so a peer sees them only enciphered.
-        self._cipher = Cipher(algorithms.AES(site.secret(f"sequence:{peer.name}")), modes.ECB())
+        self._cipher = Cipher(algorithms.AES(local.secret(f"sequence:{peer.name}")), modes.ECB())
 
     async def changes(self, since: str, limit: int, wait: float, *, every_seq: bool = False) -> Changes:
         deadline = time.monotonic() + wait
-        with self._signals.watch(self.peer.name) as watch:
+        with self._events.subscribe(self.peer.name) as watch:
             while True:
                 changes, is_empty = await asyncio.to_thread(self._read, since, limit, every_seq)
                 if not (is_empty and wait and await watch.wait(deadline - time.monotonic())):
@@ -89,7 +89,7 @@ class LocalCatalog:
         return await asyncio.to_thread(self._get, list(revisions))
 
     async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
-        return await asyncio.to_thread(admission.admit, self.site, self.peer, documents)
+        return await asyncio.to_thread(admission.admit, self.local, self.peer, documents)
 
     async def checkpoint(self, name: str) -> Json | None:
         sql = "SELECT body FROM checkpoints WHERE feed = ? AND id = ?"
@@ -108,8 +108,8 @@ class LocalCatalog:
         return not self.archive.anonymous or id_.partition(":")[2].startswith(f"{self.archive.origin}:")
 
     def _read(self, since: str, limit: int, every_seq: bool) -> tuple[Changes, bool]:
-        bundles = trips.load(self.site, self.peer.name).packed
-        self.archive.settle()
+        bundles = trips.load(self.local, self.peer.name).packed
+        self.archive.try_catch_up_index()
         epoch = self.archive.index.epoch
         after = self._position(epoch, since)
         with self.archive.index.db.read() as db:
@@ -117,7 +117,7 @@ class LocalCatalog:
         documents, withdrawn = [row for row in page.documents if self._may_know(row[1])], page.withdrawn
         if self.peer.side == "parent":
             # A parent takes our own work, and its own back. It does not drop a study on our word.
-            writers = peers.own_sites(self.site, self.peer.scope.project) | {self.peer.node}
+            writers = peers.own_sites(self.local, self.peer.scope.project) | {self.peer.node}
             documents, withdrawn = [row for row in documents if origin_of(row[1]) in writers], []
         results = [
             Change(self._sequence(epoch, position) if every_seq else None, id_, [Revision(rev)])
@@ -128,7 +128,7 @@ class LocalCatalog:
 
     def _missing(self, revisions: Revisions) -> list[str]:
         # A document outside the feed counts as missing, or the answer would tell that it exists.
-        self.archive.settle()
+        self.archive.try_catch_up_index()
         known = self.revisions(list(revisions))
         return [id_ for id_, rev in revisions.items() if known.get(id_) != rev]
 

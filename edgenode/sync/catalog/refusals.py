@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.trust import peers
 
 _MAX_REASON_CHARS = 300
 
 
 def record(
-    site: Site, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, str]
+    local: LocalNode, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, str]
 ) -> None:
     """`tried` has revisions by id, and `refused` the reasons for some of them."""
-    database = peers.private(site)
+    database = peers.private(local)
     if not refused and not database.one("SELECT 1 FROM refusals WHERE peer = ? LIMIT 1", (peer,)):
         return
     with database.write() as db:
@@ -28,12 +28,12 @@ def record(
                 db.execute(sql, (peer, direction, id_))
 
 
-def least_tried(site: Site, peer: str, direction: str, limit: int) -> dict[str, str]:
+def least_tried(local: LocalNode, peer: str, direction: str, limit: int) -> dict[str, str]:
     sql = "SELECT id, rev FROM refusals WHERE peer = ? AND direction = ? ORDER BY tries, rowid LIMIT ?"
-    return dict(map(tuple, peers.private(site).rows(sql, (peer, direction, limit))))
+    return dict(map(tuple, peers.private(local).rows(sql, (peer, direction, limit))))
 
 
-def counts(site: Site, peer: str) -> dict[str, int]:
+def counts(local: LocalNode, peer: str) -> dict[str, int]:
     """The number of refused documents, by reason."""
     sql = "SELECT reason, count(*) FROM refusals WHERE peer = ? GROUP BY reason"
-    return dict(map(tuple, peers.private(site).rows(sql, (peer,))))
+    return dict(map(tuple, peers.private(local).rows(sql, (peer,))))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Literal
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import origin_of
 from edgenode.model.errors import Unavailable
 from edgenode.sync.catalog import refusals
@@ -30,7 +30,7 @@ class Replicator:
 
     def __init__(
         self,
-        site: Site,
+        local: LocalNode,
         peer: str,
         direction: Literal["push", "pull"],
         ends: tuple[CatalogEnd, CatalogEnd],
@@ -39,7 +39,7 @@ class Replicator:
         reconcile: Callable[[], Awaitable[None]] = _nothing,
     ) -> None:
         """`on_both` is shared with the other direction, which need not offer back what this one brought."""
-        self._key = (site, peer, direction)
+        self._key = (local, peer, direction)
         self._source, self._target = ends
         self._on_both = on_both
         self._withdraw = withdraw

@@ -21,13 +21,13 @@ from edgenode.sync.catalog.admission import id_in
 from edgenode.sync.catalog.endpoints import DATABASE, MAX_CHECKPOINT_BYTES, START, LocalCatalog
 from edgenode.sync.messages import JSON, MAX_BATCH
 from edgenode.sync.request_context import (
+    child_of,
     chunks_of,
-    host_of,
     is_edgenode,
     number_of,
     read,
     reply,
-    visitor_of,
+    state_of,
     wait_of,
 )
 from edgenode.sync.trust import peers
@@ -55,8 +55,8 @@ class _BulkDocs(msgspec.Struct):
 
 
 def _catalog(request: web.Request) -> LocalCatalog:
-    host = host_of(request)
-    return LocalCatalog(host.site, host.signals, visitor_of(request).peer)
+    server = state_of(request)
+    return LocalCatalog(server.local, server.events, child_of(request).peer)
 
 
 async def welcome(request: web.Request) -> web.Response:
@@ -74,7 +74,7 @@ async def open_session(request: web.Request) -> web.Response:
     else:
         form = dict(parse_qsl(data.decode(errors="replace")))
     credential = form.get("password", "")
-    peer = peers.with_credential(host_of(request).site, credential)
+    peer = peers.with_credential(state_of(request).local, credential)
     if not peer or peer.revoked:
         raise web.HTTPUnauthorized(text="Name or password is incorrect.")
     response = reply(request, {"ok": True, "name": peer.name, "roles": []})
@@ -83,12 +83,12 @@ async def open_session(request: web.Request) -> web.Response:
 
 
 async def session(request: web.Request) -> web.Response:
-    return reply(request, {"ok": True, "userCtx": {"name": visitor_of(request).peer.name, "roles": []}})
+    return reply(request, {"ok": True, "userCtx": {"name": child_of(request).peer.name, "roles": []}})
 
 
 async def database(request: web.Request) -> web.Response:
     catalog = _catalog(request)
-    await asyncio.to_thread(catalog.archive.settle)
+    await asyncio.to_thread(catalog.archive.try_catch_up_index)
     facts = {"db_name": DATABASE[1:], "update_seq": catalog.newest(), "instance_start_time": _START_TIME}
     return reply(request, facts)
 
@@ -109,7 +109,7 @@ async def changes(request: web.Request) -> web.StreamResponse:
 async def revs_diff(request: web.Request) -> web.Response:
     """A document outside the feed counts as missing, or the answer would tell that it exists."""
     asked, catalog = await read(request, dict[str, list[str]]), _catalog(request)
-    await asyncio.to_thread(catalog.archive.settle)
+    await asyncio.to_thread(catalog.archive.try_catch_up_index)
     known = await asyncio.to_thread(catalog.revisions, list(asked))
     lacking = {id_: [rev for rev in revs if rev != known.get(id_)] for id_, revs in asked.items()}
     return reply(request, {id_: {"missing": revs} for id_, revs in lacking.items() if revs})
@@ -242,7 +242,6 @@ def _forbidden(id_: str, reason: str) -> Json:
     return {"id": id_, "error": "forbidden", "reason": reason}
 
 
-OPEN_ROUTES = (web.get("/", welcome), web.post("/_session", open_session))
 _DOCUMENT = f"{DATABASE}/{{id:([^_/]|_design/)[^/]*}}"
 ROUTES = (
     web.get("/_session", session),

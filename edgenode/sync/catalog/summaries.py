@@ -17,8 +17,8 @@ from typing import Annotated
 import msgspec
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
-from edgenode.runtime.events import SITE, Signals
+from edgenode.archive.local_node import LocalNode
+from edgenode.runtime.events import SETTINGS_CHANGED, EventBus
 from edgenode.settings.scrub import ScrubSettings
 from edgenode.storage.sqlite import Database
 from edgenode.sync.client import Client
@@ -84,8 +84,8 @@ def documents_of(archive: Archive, feed: str, asked: Asked) -> dict[str, str]:
 class Comparer:
     """The child's side. `push` and `pull` copy the documents that the other end lacks."""
 
-    site: Site
-    signals: Signals
+    local: LocalNode
+    events: EventBus
     peer: Peer
     client: Client
     push: Copy
@@ -94,16 +94,16 @@ class Comparer:
 
     async def step(self) -> None:
         """Waits until a comparison is due, and makes it."""
-        with self.signals.watch(SITE) as watch:
-            while wait := await asyncio.to_thread(_seconds_to_wait, self.site, self.peer.name):
+        with self.events.subscribe(SETTINGS_CHANGED) as watch:
+            while wait := await asyncio.to_thread(_seconds_to_wait, self.local, self.peer.name):
                 await watch.wait(min(wait, _LOOK_SECONDS))
-        loss = await asyncio.to_thread(losses.newest_document, self.site)
+        loss = await asyncio.to_thread(losses.newest_document, self.local)
         differing = await self.compare()
-        await asyncio.to_thread(_record, self.site, self.peer.name, loss)
+        await asyncio.to_thread(_record, self.local, self.peer.name, loss)
         log.info("Compared summaries with %s. Studies that differed: %d.", self.peer.name, differing)
 
     async def compare(self) -> int:
-        archive = self.site.archive_for(self.peer.scope.project)
+        archive = self.local.archive_for(self.peer.scope.project)
         digests = await asyncio.to_thread(study_digests, archive, self.peer.name)
         ours = await asyncio.to_thread(in_buckets, digests, min(MAX_BUCKETS, math.isqrt(len(digests)) + 1))
         summary = Summary(await asyncio.to_thread(lambda: [bucket_digest(bucket) for bucket in ours]))
@@ -136,30 +136,30 @@ class Comparer:
             asked = Asked(study, max(page))
 
 
-def compare_soon(site: Site) -> None:
+def compare_soon(local: LocalNode) -> None:
     """Has the running node, now or when it next starts, compare with each parent."""
-    _table(site).execute("UPDATE summaries SET loss = -1")
-    site.bell.ring()
+    _table(local).execute("UPDATE summaries SET loss = -1")
+    local.wakeup.notify()
 
 
-def _seconds_to_wait(site: Site, peer: str) -> float:
+def _seconds_to_wait(local: LocalNode, peer: str) -> float:
     """A new link waits a whole period, since it begins by copying everything anyway."""
-    loss = losses.newest_document(site)
-    if not (row := _table(site).one("SELECT at, loss FROM summaries WHERE peer = ?", (peer,))):
-        _record(site, peer, loss)
-        return _seconds_to_wait(site, peer)
-    period = site.config.get(ScrubSettings).compare_hours * 3600 or math.inf
+    loss = losses.newest_document(local)
+    if not (row := _table(local).one("SELECT at, loss FROM summaries WHERE peer = ?", (peer,))):
+        _record(local, peer, loss)
+        return _seconds_to_wait(local, peer)
+    period = local.config.get(ScrubSettings).compare_hours * 3600 or math.inf
     return 0 if row["loss"] < loss else max(0.0, period - abs(time.time() - float(row["at"])))
 
 
-def _record(site: Site, peer: str, loss: int) -> None:
-    _table(site).execute("REPLACE INTO summaries VALUES (?, ?, ?)", (peer, time.time(), loss))
+def _record(local: LocalNode, peer: str, loss: int) -> None:
+    _table(local).execute("REPLACE INTO summaries VALUES (?, ?, ?)", (peer, time.time(), loss))
 
 
 def _digest(lines: list[str]) -> str:
     return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()[:16]
 
 
-def _table(site: Site) -> Database:
-    site.private.ensure("summaries", _MIGRATIONS)
-    return site.private
+def _table(local: LocalNode) -> Database:
+    local.private.ensure("summaries", _MIGRATIONS)
+    return local.private

@@ -14,7 +14,7 @@ from edgenode.sync.catalog.summaries import (
     in_buckets,
     study_digests,
 )
-from edgenode.sync.request_context import host_of, read, reply, visitor_of
+from edgenode.sync.request_context import child_of, read, reply, state_of
 
 MAX_STUDIES_LISTED = 20_000
 _MAX_REQUEST_BYTES = 16 << 10
@@ -23,8 +23,8 @@ _reader = ThreadPoolExecutor(1, "summary")
 
 
 async def answer_summary(request: web.Request) -> web.Response:
-    peer, theirs = visitor_of(request).peer, (await read(request, Summary, _MAX_REQUEST_BYTES)).buckets
-    archive = host_of(request).site.archive_for(peer.scope.project)
+    peer, theirs = child_of(request).peer, (await read(request, Summary, _MAX_REQUEST_BYTES)).buckets
+    archive = state_of(request).local.archive_for(peer.scope.project)
 
     def compare() -> Differences:
         differing: dict[int, dict[str, str]] = {}
@@ -39,8 +39,8 @@ async def answer_summary(request: web.Request) -> web.Response:
 
 
 async def answer_documents(request: web.Request) -> web.Response:
-    peer, asked = visitor_of(request).peer, await read(request, Asked, _MAX_REQUEST_BYTES)
-    archive = host_of(request).site.archive_for(peer.scope.project)
+    peer, asked = child_of(request).peer, await read(request, Asked, _MAX_REQUEST_BYTES)
+    archive = state_of(request).local.archive_for(peer.scope.project)
     return reply(request, await asyncio.to_thread(documents_of, archive, peer.name, asked))
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from edgenode.archive import removal
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import studies
 from edgenode.model.documents import Document, site_of
 from edgenode.sync.trust import peers
@@ -15,18 +15,18 @@ from edgenode.sync.trust.peers import Peer
 log = logging.getLogger(__name__)
 
 
-def offered(site: Site, parent: Peer) -> list[str]:
-    index = site.archive_for(parent.scope.project).index
+def offered(local: LocalNode, parent: Peer) -> list[str]:
+    index = local.archive_for(parent.scope.project).index
     return [row[0] for row in index.db.rows("SELECT study FROM offers WHERE feed = ?", (parent.name,))]
 
 
-def withdraw(site: Site, parent: Peer, keys: Iterable[str], *, trust_receipts: bool = True) -> None:
+def withdraw(local: LocalNode, parent: Peer, keys: Iterable[str], *, trust_receipts: bool = True) -> None:
     """A parent can take back only what it gave. Our own studies stay, and so does our undelivered work.
 
     Without `trust_receipts`, all our work stays: a parent put back to an old backup may have lost it.
     """
-    archive = site.archive_for(parent.scope.project)
-    own = peers.own_sites(site, parent.scope.project)
+    archive = local.archive_for(parent.scope.project)
+    own = peers.own_sites(local, parent.scope.project)
     for key in keys:
         givers = {row[0] for row in archive.index.db.rows("SELECT feed FROM offers WHERE study = ?", (key,))}
         if parent.name not in givers:

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import Digest, StudyKey
 from edgenode.sync.catalog.endpoints import LocalCatalog
 from edgenode.sync.courier.bundle import Channel
@@ -36,12 +36,12 @@ class Object(msgspec.Struct):
     size: Size
 
 
-def channels(site: Site, peer: Peer) -> tuple[Channel, Channel]:
+def channels(local: LocalNode, peer: Peer) -> tuple[Channel, Channel]:
     """Outward and inward. The secret is the hash of the child's credential, which both ends have."""
     if peer.side == "parent":
         secret = peers.hashed(peer.credential)
         return Channel(secret, "up"), Channel(secret, "down")
-    secret = peers.private(site).rows("SELECT credential_hash FROM peers WHERE name = ?", (peer.name,))[0][0]
+    secret = peers.private(local).rows("SELECT credential_hash FROM peers WHERE name = ?", (peer.name,))[0][0]
     return Channel(secret, "down"), Channel(secret, "up")
 
 

@@ -11,11 +11,11 @@ import msgspec
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Refused
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.storage.durable import needing_space
 from edgenode.sync import messages
 from edgenode.sync.catalog import refusals
@@ -56,15 +56,15 @@ class Packed:
 
 
 async def pack(
-    site: Site, peer: Peer, drive: Path, progress: Progress, *, everything: bool = False
+    local: LocalNode, peer: Peer, drive: Path, progress: Progress, *, everything: bool = False
 ) -> Packed:
     if peer.revoked:
         raise Refused(f"The link to {peer.name} was revoked, so nothing is packed for it.")
-    peers.refresh_feeds(site)
-    catalog, state = LocalCatalog(site, Signals(), peer), trips.load(site, peer.name)
-    outward, _ = contents.channels(site, peer)
+    peers.refresh_feeds(local)
+    catalog, state = LocalCatalog(local, EventBus(), peer), trips.load(local, peer.name)
+    outward, _ = contents.channels(local, peer)
     state.packed += 1
-    trips.save(site, peer.name, state)
+    trips.save(local, peer.name, state)
     try:
         with needing_space():
             for earlier in outward.bundles(drive):  # this one holds whatever of theirs is still unconfirmed
@@ -90,19 +90,19 @@ def _pack_joining(drive: Path, state: trips.Trips) -> None:
 
 
 async def _pack_catalog(writer: Writer, catalog: LocalCatalog, state: trips.Trips, everything: bool) -> int:
-    site, peer = catalog.site, catalog.peer
+    local, peer = catalog.local, catalog.peer
     outward = "push" if peer.side == "parent" else "pull"
     known = await contents.recorded(catalog, outward) if state.theirs is None else state.theirs
     since = START if everything else catalog.latest(known)
     manifest = Manifest(state.packed, since, await contents.reached(catalog), state.seen)
     if peer.side == "parent":
-        manifest.hello = hello_for(site, peer)
+        manifest.hello = hello_for(local, peer)
     else:
         # A new credential changes the bundles' keys, so it is agreed only over a link.
-        manifest.welcome = msgspec.structs.replace(welcome_for(site, peer, {}), renew=None)
+        manifest.welcome = msgspec.structs.replace(welcome_for(local, peer, {}), renew=None)
     writer.write(Record.MANIFEST, messages.encode(manifest, PACKED_JSON))
 
-    count, revisions = 0, refusals.least_tried(site, peer.name, outward, MAX_BATCH)
+    count, revisions = 0, refusals.least_tried(local, peer.name, outward, MAX_BATCH)
     while True:
         changes = await catalog.changes(since, MAX_BATCH, 0)
         since, withdrawn = changes.last_seq, changes.withdrawn
@@ -121,9 +121,9 @@ async def _pack_catalog(writer: Writer, catalog: LocalCatalog, state: trips.Trip
 def _pack_objects(
     writer: Writer, catalog: LocalCatalog, result: Packed, progress: Progress, everything: bool
 ) -> None:
-    site, peer, archive = catalog.site, catalog.peer, catalog.archive
+    local, peer, archive = catalog.local, catalog.peer, catalog.archive
     values = {"feed": peer.name, "node": peer.node, "lazy": peer.lazy, "everything": everything}
-    owed = [row for row in archive.index.db.rows(_OWED, values) if may_send(site, peer, *row)]
+    owed = [row for row in archive.index.db.rows(_OWED, values) if may_send(local, peer, *row)]
     for done, (study, digest) in enumerate(owed, 1):
         with suppress(NotFound, Corrupt):  # evicted or damaged since it was listed: it stays owed
             form, size = _smallest_form(archive, digest)

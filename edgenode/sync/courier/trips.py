@@ -2,7 +2,7 @@
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = ("CREATE TABLE trips (peer TEXT PRIMARY KEY, body BLOB NOT NULL);",)
@@ -20,20 +20,20 @@ class Trips(msgspec.Struct):
     invitation_hash: str = ""
 
 
-def load(site: Site, peer: str) -> Trips:
-    row = _database(site).one("SELECT body FROM trips WHERE peer = ?", (peer,))
+def load(local: LocalNode, peer: str) -> Trips:
+    row = _database(local).one("SELECT body FROM trips WHERE peer = ?", (peer,))
     return msgspec.json.decode(row[0], type=Trips) if row else Trips()
 
 
-def save(site: Site, peer: str, trips: Trips) -> None:
-    _database(site).execute("REPLACE INTO trips VALUES (?, ?)", (peer, msgspec.json.encode(trips)))
+def save(local: LocalNode, peer: str, trips: Trips) -> None:
+    _database(local).execute("REPLACE INTO trips VALUES (?, ?)", (peer, msgspec.json.encode(trips)))
 
 
-def note_seen(site: Site, peer: str, number: int) -> None:
-    if number > (trips := load(site, peer)).seen:
-        save(site, peer, msgspec.structs.replace(trips, seen=number))
+def record_seen(local: LocalNode, peer: str, number: int) -> None:
+    if number > (trips := load(local, peer)).seen:
+        save(local, peer, msgspec.structs.replace(trips, seen=number))
 
 
-def _database(site: Site) -> Database:
-    site.private.ensure("courier", _MIGRATIONS)
-    return site.private
+def _database(local: LocalNode) -> Database:
+    local.private.ensure("courier", _MIGRATIONS)
+    return local.private

@@ -10,11 +10,11 @@ from pathlib import Path
 import msgspec
 
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import feeds, holdings
 from edgenode.model.documents import site_of
 from edgenode.model.errors import BadCall, Refused
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.storage.durable import needing_space
 from edgenode.sync import messages
 from edgenode.sync.catalog import withdrawal
@@ -25,7 +25,7 @@ from edgenode.sync.courier.contents import Documents, Manifest, Object
 from edgenode.sync.messages import JSON, PACKED_JSON, Join
 from edgenode.sync.objects.partials import Arrival, Partials
 from edgenode.sync.trust import invitations, peers
-from edgenode.sync.trust.handshake import consider_hello, take_welcome
+from edgenode.sync.trust.handshake import handle_hello, handle_welcome
 from edgenode.sync.trust.peers import Peer
 
 _SEQUENCES_KEPT = 20
@@ -49,21 +49,21 @@ class _Placed(msgspec.Struct):
     study: str = ""
 
 
-async def unpack(site: Site, drive: Path) -> list[Unpacked]:
-    results = _accept_joiners(site, drive)
-    peers.refresh_feeds(site)
-    for peer in peers.all_peers(site):
+async def unpack(local: LocalNode, drive: Path) -> list[Unpacked]:
+    results = _accept_joiners(local, drive)
+    peers.refresh_feeds(local)
+    for peer in peers.all_peers(local):
         if not peer.revoked:
-            _, inward = contents.channels(site, peer)
+            _, inward = contents.channels(local, peer)
             for folder in inward.bundles(drive):
-                results.append(await _Unpacking(site, peer).run(bundle.read(folder, inward)))
+                results.append(await _Unpacking(local, peer).run(bundle.read(folder, inward)))
     return results
 
 
-def _accept_joiners(site: Site, drive: Path) -> list[Unpacked]:
+def _accept_joiners(local: LocalNode, drive: Path) -> list[Unpacked]:
     """Returns those who could not join. They must not keep out what others put on the same drive."""
     failed = []
-    for name, secret_hash in peers.private(site).rows("SELECT name, secret_hash FROM invitations"):
+    for name, secret_hash in peers.private(local).rows("SELECT name, secret_hash FROM invitations"):
         channel = contents.joining_channel(secret_hash)
         for folder in channel.bundles(drive)[:1]:
             kind, payload = next(bundle.read(folder, channel), (Record.LOST, b""))
@@ -71,16 +71,16 @@ def _accept_joiners(site: Site, drive: Path) -> list[Unpacked]:
                 failed.append(Unpacked(name, is_damaged=True))
                 continue
             try:
-                invitations.accept(site, messages.decode(payload, JSON, Join))
+                invitations.accept(local, messages.decode(payload, JSON, Join))
             except (BadCall, Refused) as error:
                 failed.append(Unpacked(name, refused=Counter([str(error)])))
     return failed
 
 
 class _Unpacking:
-    def __init__(self, site: Site, peer: Peer) -> None:
-        self._site = site
-        self._catalog = LocalCatalog(site, Signals(), peer)
+    def __init__(self, local: LocalNode, peer: Peer) -> None:
+        self._local = local
+        self._catalog = LocalCatalog(local, EventBus(), peer)
         self._result = Unpacked(peer.name)
 
     async def run(self, records: Records) -> Unpacked:
@@ -89,7 +89,7 @@ class _Unpacking:
             self._result.is_damaged = True
             return self._result
         manifest = messages.decode(payload, PACKED_JSON, Manifest)
-        is_news = manifest.number > trips.load(self._site, self._catalog.peer.name).seen
+        is_news = manifest.number > trips.load(self._local, self._catalog.peer.name).seen
         if is_news:
             self._take_manifest(manifest)
         first = await self._take_catalog(records, manifest, is_news)
@@ -99,24 +99,24 @@ class _Unpacking:
         return self._result
 
     def _take_manifest(self, manifest: Manifest) -> None:
-        site, peer = self._site, self._catalog.peer
+        local, peer = self._local, self._catalog.peer
         if peer.side == "child" and manifest.hello:
-            self._result.refused.update(consider_hello(site, peer, manifest.hello).values())
+            self._result.refused.update(handle_hello(local, peer, manifest.hello).values())
         elif peer.side == "parent" and manifest.welcome:
-            take_welcome(site, peer.name, manifest.welcome)
-        state = trips.load(site, peer.name)
+            handle_welcome(local, peer.name, manifest.welcome)
+        state = trips.load(local, peer.name)
         # After a restore our count may have gone back, and the peer would take new bundles for old.
         packed = max(state.packed, manifest.seen)
-        trips.save(site, peer.name, trips.Trips(packed, state.seen, manifest.reached))
+        trips.save(local, peer.name, trips.Trips(packed, state.seen, manifest.reached))
 
     async def _take_catalog(self, records: Records, manifest: Manifest, is_news: bool) -> Object | None:
         """Returns the first object, if the catalog's end was lost and reading has gone past it."""
-        site, peer, result = self._site, self._catalog.peer, self._result
+        local, peer, result = self._local, self._catalog.peer, self._result
         for kind, payload in records:
             if kind is Record.DOCUMENTS:
                 batch = messages.decode(payload, PACKED_JSON, Documents)
                 if is_news and peer.side == "parent":
-                    withdrawal.withdraw(site, peer, batch.withdrawn)
+                    withdrawal.withdraw(local, peer, batch.withdrawn)
                 documents = batch.docs if is_news else list(filter(self._is_still_ours, batch.docs))
                 refused = await self._catalog.put(documents)
                 result.documents += len(documents) - len(refused)
@@ -134,7 +134,7 @@ class _Unpacking:
     async def _advance(self, manifest: Manifest, last: str) -> None:
         """What was refused, or fell in a gap before this bundle, must come again in the next one."""
         catalog = self._catalog
-        trips.note_seen(self._site, catalog.peer.name, manifest.number)
+        trips.record_seen(self._local, catalog.peer.name, manifest.number)
         if not self._result.refused and manifest.since in (START, *await contents.reached(catalog)):
             sequences = [last, *await contents.recorded(catalog, contents.CHECKPOINT)][:_SEQUENCES_KEPT]
             history = [{"recorded_seq": sequence} for sequence in sequences]
@@ -145,7 +145,7 @@ class _Unpacking:
         peer, study = self._catalog.peer, ""
         with suppress(msgspec.DecodeError, RecursionError):
             study = msgspec.json.decode(raw, type=_Placed).study
-        if peer.side == "child" or site_of(study) in peers.own_sites(self._site, peer.scope.project):
+        if peer.side == "child" or site_of(study) in peers.own_sites(self._local, peer.scope.project):
             return True
         with self._catalog.archive.index.db.read() as db:
             return feeds.has_study(db, peer.name, study)
@@ -181,12 +181,12 @@ class _Unpacking:
                 with archive.index.db.read() as db:
                     want = holdings.want_of(db, peer.name, head.study, head.digest)
                 if want and head.size <= want.size * _SIZE_SLACK[0] + _SIZE_SLACK[1]:
-                    archive.check_room()
+                    archive.ensure_space()
                     path = stack.enter_context(archive.scratch())
                     _write(path, pieces, head.size)
                     form = Form.PACKED if head.packed else Form.RAW
                     arrivals.append(Arrival(head.study, head.digest, want.size, form, path))
-            wrong = Partials(self._site, peer).commit(arrivals)
+            wrong = Partials(self._local, peer).commit(arrivals)
         self._result.objects += len(arrivals) - len(wrong)
         self._result.is_damaged |= bool(wrong)
         return is_any

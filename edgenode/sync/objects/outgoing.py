@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.packing.container import recode_head
 from edgenode.index import feeds
 from edgenode.model.documents import site_of
@@ -15,7 +15,7 @@ from edgenode.model.errors import Corrupt, NewerFormat, NotFound
 from edgenode.runtime import audit
 from edgenode.storage.sqlite import Row
 from edgenode.sync.objects.frames import MAX_RECORD_BYTES, PACKED, RAW, FrameWriter, Head, Wanted
-from edgenode.sync.objects.throughput import Line
+from edgenode.sync.objects.throughput import ThroughputEstimator
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
@@ -26,13 +26,13 @@ _RAW_OPENING_BYTES = 32 << 10
 _FIRST_PIECE_BYTES = 4 << 10
 
 
-def may_send(site: Site, peer: Peer, study: str, digest: str) -> bool:
-    return sendable(site, peer, study, digest) is not None
+def may_send(local: LocalNode, peer: Peer, study: str, digest: str) -> bool:
+    return sendable(local, peer, study, digest) is not None
 
 
-def sendable(site: Site, peer: Peer, study: str, digest: str) -> Row | None:
+def sendable(local: LocalNode, peer: Peer, study: str, digest: str) -> Row | None:
     """The object's `size` and `class`, if it is here and the peer may have it."""
-    with site.archive_for(peer.scope.project).index.db.read() as db:
+    with local.archive_for(peer.scope.project).index.db.read() as db:
         row: Row | None = db.execute(
             """SELECT size, class, author, (SELECT count(*) FROM offers WHERE offers.study = key) AS givers
                FROM objects o JOIN studies s ON s.id = o.study
@@ -44,15 +44,15 @@ def sendable(site: Site, peer: Peer, study: str, digest: str) -> Row | None:
     if peer.side == "child" or row["givers"] < 2:
         return row
     # A parent must not get what another parent gave us, just by naming the study.
-    return row if {row["author"], site_of(study)} & peers.own_sites(site, peer.scope.project) else None
+    return row if {row["author"], site_of(study)} & peers.own_sites(local, peer.scope.project) else None
 
 
 class Outgoing:
     """Its methods block. The form's bytes are `_prefix`, then what is left of `_stream`."""
 
-    def __init__(self, site: Site, peer: Peer, want: Wanted) -> None:
+    def __init__(self, local: LocalNode, peer: Peer, want: Wanted) -> None:
         self.want = want
-        self._site = site
+        self._local = local
         self._peer = peer
         self._stream: BinaryIO = io.BytesIO()
         self._prefix = b""
@@ -67,8 +67,8 @@ class Outgoing:
         """The form and offset at which it would go on."""
         return (self._head.form, self._offset) if self._head else (self.want.form, self.want.offset)
 
-    def next_records(self, writer: FrameWriter, line: Line) -> bytes:
-        row = sendable(self._site, self._peer, *self.want.key)
+    def next_records(self, writer: FrameWriter, line: ThroughputEstimator) -> bytes:
+        row = sendable(self._local, self._peer, *self.want.key)
         try:
             if row is None:
                 raise NotFound(_NOT_HERE)
@@ -82,9 +82,9 @@ class Outgoing:
     def close(self) -> None:
         self._stream.close()
 
-    def _begin(self, writer: FrameWriter, line: Line, size: int) -> bytes:
+    def _begin(self, writer: FrameWriter, line: ThroughputEstimator, size: int) -> bytes:
         want = self.want
-        form = self._open(self._site.archive_for(self._peer.scope.project), line, size)
+        form = self._open(self._local.archive_for(self._peer.scope.project), line, size)
         start = self._stream.tell()
         length = len(self._prefix) + self._stream.seek(0, io.SEEK_END) - start
         self._offset = want.offset if form == want.form and want.offset <= length else 0
@@ -93,7 +93,7 @@ class Outgoing:
         records = writer.head(self._head)
         if self._peer.side == "child" and not self._peer.scope.project:
             audit.record(
-                self._site.private, f"peer:{self._peer.name}", "retrieve", "sync", studies=[want.study]
+                self._local.private, f"peer:{self._peer.name}", "retrieve", "sync", studies=[want.study]
             )
         # A form that was begun before goes in small records only, so that the worst link makes progress.
         if line.level is not None and not want.form and len(self._prefix) <= MAX_RECORD_BYTES:
@@ -101,9 +101,9 @@ class Outgoing:
         most = _FIRST_PIECE_BYTES if want.form else line.piece_bytes
         return records if self.is_done else records + self._piece(writer, line, most)
 
-    def _open(self, archive: Archive, line: Line, size: int) -> str:
+    def _open(self, archive: Archive, line: ThroughputEstimator, size: int) -> str:
         blobs, want = archive.blobs, self.want
-        if not (want.form or line.prefers_packed) and (nearby := blobs.open_nearby(want.digest)):
+        if not (want.form or line.prefers_packed) and (nearby := blobs.open_local(want.digest)):
             self._stream = nearby
             return RAW
         forms = blobs.forms([want.digest]).get(want.digest, {})
@@ -121,7 +121,7 @@ class Outgoing:
             self._stream = blobs.open(want.digest, keep_raw=False)
         return RAW
 
-    def _piece(self, writer: FrameWriter, line: Line, most: int) -> bytes:
+    def _piece(self, writer: FrameWriter, line: ThroughputEstimator, most: int) -> bytes:
         is_packed = bool(self._prefix) and self._offset >= len(self._prefix)
         return writer.data(self._read(most), None if is_packed else line.level)
 

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form, digest_of
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.packing import container
 from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.index import holdings
@@ -51,9 +51,9 @@ class Arrival:
 class Partials:
     """One peer's. Bytes that another peer sent must not count as proof that this one has the object."""
 
-    def __init__(self, site: Site, peer: Peer) -> None:
-        self._archive = site.archive_for(peer.scope.project)
-        self._config = site.config
+    def __init__(self, local: LocalNode, peer: Peer) -> None:
+        self._archive = local.archive_for(peer.scope.project)
+        self._config = local.config
         self._peer = peer.name
         self._folder = self._archive.folder / _FOLDER
         make_folder(self._folder)
@@ -87,7 +87,7 @@ class Partials:
         with ExitStack() as stack:
             spares = [stack.enter_context(archive.scratch()) for _ in arrivals]
             results = list(packing.threads.map(self._verified, arrivals, spares))
-            with archive.guard():
+            with archive.removal_lock():
                 with archive.index.db.read() as db:  # the study may have been withdrawn meanwhile
                     good = {
                         arrival.key: result
@@ -99,8 +99,8 @@ class Partials:
                         {key[1]: path for key, (its, path) in good.items() if its is form}, form
                     )
                 if good:
-                    archive.taken_bytes += sum(path.stat().st_size for _, path in good.values())
-                    archive.confirm(good, "held")
+                    archive.ingested_bytes += sum(path.stat().st_size for _, path in good.values())
+                    archive.write_receipts(good, "held")
         # Only now: after a crash before this point, the whole object is still here to resume from.
         for arrival in arrivals:
             arrival.path.unlink(missing_ok=True)

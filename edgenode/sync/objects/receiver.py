@@ -10,11 +10,11 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import holdings
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
 from edgenode.model.errors import BadCall, OutOfSpace
-from edgenode.runtime.events import Signals
+from edgenode.runtime.events import EventBus
 from edgenode.sync.objects import frames
 from edgenode.sync.objects.frames import RAW, Head, Key, Wanted, Wants
 from edgenode.sync.objects.partials import Arrival, Partials, Unusable
@@ -45,19 +45,19 @@ class Receiver:
 
     def __init__(
         self,
-        site: Site,
-        signals: Signals,
+        local: LocalNode,
+        events: EventBus,
         peer: Peer,
         is_lazy: Callable[[], bool] = bool,
-        turns: asyncio.Semaphore | None = None,
+        commit_slots: asyncio.Semaphore | None = None,
     ) -> None:
-        """A hub's receivers share `turns`, for storing what is not urgent."""
-        self._turns = turns or asyncio.Semaphore()
-        self._signals = signals
+        """A hub's receivers share `commit_slots`, for storing what is not urgent."""
+        self._commit_slots = commit_slots or asyncio.Semaphore()
+        self._events = events
         self._peer = peer
         self._is_lazy = is_lazy
-        self._archive = site.archive_for(peer.scope.project)
-        self._partials = Partials(site, peer)
+        self._archive = local.archive_for(peer.scope.project)
+        self._partials = Partials(local, peer)
         self._setbacks: dict[Key, _Setback] = {}
         self._asked: dict[Key, int] = {}
         """The rank of each object that the sender owes in this round."""
@@ -80,7 +80,7 @@ class Receiver:
                 self._window = max(_FEWEST_ASKED, self._window // 2)
             self._asked = {}
         asked, deadline = self._asked, time.monotonic() + wait
-        with self._signals.watch(self._peer.name) as watch:
+        with self._events.subscribe(self._peer.name) as watch:
             while True:
                 # Taken before the index is read, which may not yet show what lands meanwhile.
                 busy, owed = self._landing | self._resting(), dict(asked)
@@ -132,7 +132,7 @@ class Receiver:
         """Once an object has been turned away, asking for more would only waste the link."""
         if self._ran_out:
             with suppress(OutOfSpace):
-                self._archive.check_room()
+                self._archive.ensure_space()
                 self._ran_out = False
         return self._ran_out
 
@@ -166,7 +166,7 @@ class Receiver:
                         unchecked += head.size
                         # A full clinic must still hear what the reader found.
                         if unchecked >= _ROOM_CHECK_BYTES and not want.is_report:
-                            await asyncio.to_thread(self._archive.check_room)
+                            await asyncio.to_thread(self._archive.ensure_space)
                             unchecked = 0
                         writer.begin(head, want.size)
                     else:
@@ -199,7 +199,7 @@ class Receiver:
     async def _commit_waiting(self, is_urgent: bool) -> None:
         """Runs beside the reading, and on after a cut. What arrives during one batch makes the next."""
         while waiting := self._arrivals[is_urgent]:
-            async with nullcontext() if is_urgent else self._turns:
+            async with nullcontext() if is_urgent else self._commit_slots:
                 batch = waiting[:_MOST_ASKED]
                 await self._commit(batch)
             del waiting[: len(batch)]
@@ -225,4 +225,4 @@ class Receiver:
         delay = min(2 * earlier.delay, _LAST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
         self._setbacks[key] = _Setback(reason, delay, time.monotonic() + delay)
         self._asked.pop(key, None)
-        self._signals.send([self._peer.name])
+        self._events.send([self._peer.name])

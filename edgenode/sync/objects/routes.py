@@ -7,16 +7,16 @@ from aiohttp import web
 from edgenode.index.holdings import LAST_RANK
 from edgenode.sync.client import keep_buffer_short
 from edgenode.sync.objects.frames import FRAMES, Wants
-from edgenode.sync.request_context import chunks_of, number_of, read, reply, visitor_of, wait_of
+from edgenode.sync.request_context import child_of, chunks_of, number_of, read, reply, wait_of
 
 
 async def wanted(request: web.Request) -> web.Response:
     last_rank, more = number_of(request, "rank", LAST_RANK), bool(number_of(request, "more", 0))
-    return reply(request, await visitor_of(request).receiver.wants(wait_of(request), last_rank, more=more))
+    return reply(request, await child_of(request).receiver.wants(wait_of(request), last_rank, more=more))
 
 
 async def store(request: web.Request) -> web.Response:
-    is_whole = await visitor_of(request).receiver.receive(chunks_of(request))
+    is_whole = await child_of(request).receiver.receive(chunks_of(request))
     response = reply(request, {"whole": is_whole})
     if not is_whole:
         response.force_close()
@@ -24,22 +24,22 @@ async def store(request: web.Request) -> web.Response:
 
 
 async def fetch(request: web.Request) -> web.StreamResponse:
-    visitor, wants = visitor_of(request), await read(request, Wants)
+    child, wants = child_of(request), await read(request, Wants)
     response = web.StreamResponse(headers={"Content-Type": FRAMES})
-    visitor.sender.begin(wants)
+    child.sender.begin(wants)
     if request.transport:
         keep_buffer_short(request.transport)
-    async with aclosing(visitor.sender.frames()) as frames:
+    async with aclosing(child.sender.frames()) as frames:
         with suppress(ConnectionError):  # a cut is no news on a bad link
             await response.prepare(request)
             async for chunk in frames:
                 await response.write(chunk)
-                visitor.activity.count(sent=len(chunk))
+                child.activity.count(sent=len(chunk))
     return response
 
 
 async def more(request: web.Request) -> web.Response:
-    visitor_of(request).sender.add(await read(request, Wants))
+    child_of(request).sender.add(await read(request, Wants))
     return reply(request, {})
 
 

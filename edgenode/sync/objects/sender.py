@@ -10,15 +10,15 @@ from msgspec.structs import replace
 
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import ObjectClass
 from edgenode.model.errors import BadCall, EdgenodeError
-from edgenode.runtime.events import Watch
+from edgenode.runtime.events import Subscription
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync.messages import MAX_BATCH
 from edgenode.sync.objects.frames import IDLE, Distance, FrameWriter, Key, Wanted, Wants
 from edgenode.sync.objects.outgoing import Outgoing, sendable
-from edgenode.sync.objects.throughput import Line
+from edgenode.sync.objects.throughput import ThroughputEstimator
 from edgenode.sync.trust.peers import Peer
 
 _MAX_QUEUED = 10 * MAX_BATCH
@@ -36,14 +36,14 @@ log = logging.getLogger(__name__)
 
 
 class Sender:
-    def __init__(self, site: Site, peer: Peer) -> None:
-        self._site = site
+    def __init__(self, local: LocalNode, peer: Peer) -> None:
+        self._local = local
         self._peer = peer
-        self._line = Line()
+        self._line = ThroughputEstimator()
         self._distance: Distance = "far"
         self._queue: dict[Key, Wanted] = {}
         self._packing: dict[Key, tuple[int, asyncio.Future[None]]] = {}
-        self._news = Watch()
+        self._news = Subscription()
 
     @property
     def has_work(self) -> bool:
@@ -88,7 +88,7 @@ class Sender:
                 if current is None or current.want.key != want.key:
                     if current:
                         current.close()
-                    current = Outgoing(self._site, self._peer, want)
+                    current = Outgoing(self._local, self._peer, want)
                 records = await asyncio.to_thread(current.next_records, writer, self._line)
                 if current.is_done:
                     queue.pop(want.key, None)
@@ -135,9 +135,9 @@ class Sender:
         return None
 
     def _start_packing(self, want: Wanted) -> None:
-        row = sendable(self._site, self._peer, *want.key)
+        row = sendable(self._local, self._peer, *want.key)
         if row and row["size"] > packing.SMALLEST_BYTES and row["class"] != ObjectClass.PREVIEW:
-            archive = self._site.archive_for(self._peer.scope.project)
+            archive = self._local.archive_for(self._peer.scope.project)
             job = asyncio.wrap_future(packing.threads.submit(_try_packing, archive, want.digest))
             job.add_done_callback(lambda _: self._news.event.set())
             self._packing[want.key] = row["size"], job

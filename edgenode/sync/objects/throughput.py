@@ -19,7 +19,7 @@ _SMALLEST_PIECE_BYTES = 32 << 10
 _PIECES_PER_SECOND = 16
 
 
-class Line:
+class ThroughputEstimator:
     """Counts only the time that the link kept the sender waiting, not the time that the sender took."""
 
     def __init__(self) -> None:

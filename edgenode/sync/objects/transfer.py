@@ -7,7 +7,7 @@ idles between batches, and what is more pressing overtakes without a reconnectio
 import asyncio
 from typing import Any
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.settings.link import LinkSettings
 from edgenode.sync.activity import Activity
@@ -19,12 +19,12 @@ from edgenode.sync.objects.sender import Sender
 from edgenode.sync.policy import Policy
 
 
-async def push(site: Site, sender: Sender, client: Client, policy: Policy, activity: Activity) -> None:
+async def push(local: LocalNode, sender: Sender, client: Client, policy: Policy, activity: Activity) -> None:
     async def ask(more: bool) -> Wants:
         query = {"timeout": POLL_SECONDS * 1000, "rank": policy.last_rank, "more": int(more)}
         wants = await client.call("GET", "/v1/objects/wanted", Wants, query=query)
         activity.postponed["push"] = wants.postponed
-        wants.distance = _distance(site, client)
+        wants.distance = _distance(local, client)
         return wants
 
     async def store() -> bool:
@@ -54,11 +54,13 @@ async def push(site: Site, sender: Sender, client: Client, policy: Policy, activ
         await _cancel(storing, asking)
 
 
-async def pull(site: Site, receiver: Receiver, client: Client, policy: Policy, activity: Activity) -> None:
+async def pull(
+    local: LocalNode, receiver: Receiver, client: Client, policy: Policy, activity: Activity
+) -> None:
     async def ask(more: bool) -> Wants:
         wants = await receiver.wants(POLL_SECONDS, policy.last_rank, more=more)
         activity.postponed["pull"] = wants.postponed
-        return Wants(wants.objects, wants.reranked, distance=_distance(site, client))
+        return Wants(wants.objects, wants.reranked, distance=_distance(local, client))
 
     async def keep_asking() -> None:
         while True:
@@ -80,8 +82,8 @@ async def pull(site: Site, receiver: Receiver, client: Client, policy: Policy, a
                 await _cancel(*tasks)
 
 
-def _distance(site: Site, client: Client) -> Distance:
-    settings = site.config.get(LinkSettings)
+def _distance(local: LocalNode, client: Client) -> Distance:
+    settings = local.config.get(LinkSettings)
     if settings.monthly_budget_mb:
         return "metered"
     return "near" if client.is_near and not settings.max_kbit_per_second else "far"

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.storage.durable import write_file
 
 CERTIFICATE_FILE = "sync.pem"
 
 
-def certificate_path(site: Site) -> Path:
+def certificate_path(local: LocalNode) -> Path:
     """The file with the key and the certificate, made at first use."""
-    path = site.folder / CERTIFICATE_FILE
+    path = local.folder / CERTIFICATE_FILE
     if not path.exists():
-        with site.private.write():  # two commands must not each make one
+        with local.private.write():  # two commands must not each make one
             if not path.exists():
                 write_file(path, new_certificate())
     return path
@@ -28,9 +28,9 @@ def fingerprint(path: Path) -> str:
     return hashlib.sha256(ssl.PEM_cert_to_DER_cert(text[text.index(ssl.PEM_HEADER) :])).hexdigest()
 
 
-def server_context(site: Site) -> ssl.SSLContext:
+def server_context(local: LocalNode) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(certificate_path(site))
+    context.load_cert_chain(certificate_path(local))
     context.num_tickets = 0  # no client here resumes a session, and tickets cost bytes after every cut
     return context
 

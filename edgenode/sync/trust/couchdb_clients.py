@@ -5,7 +5,7 @@ import ssl
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall
 from edgenode.sync.catalog.endpoints import DATABASE
 from edgenode.sync.trust import invitations, lineage, peers
@@ -13,35 +13,35 @@ from edgenode.sync.trust.certificate import certificate_path
 from edgenode.sync.trust.peers import Peer, Scope
 
 
-def enrol(site: Site, name: str, scope: Scope) -> str:
+def enrol(local: LocalNode, name: str, scope: Scope) -> str:
     """The URL of the client's database, credential included. It replaces an earlier one of that name."""
-    invitations.check_name(site, name)
-    invitations.check_scope(site, scope)
+    invitations.check_name(local, name)
+    invitations.check_scope(local, scope)
     if scope.own_studies is None:
         scope = msgspec.structs.replace(scope, own_studies=scope.selector is None and not scope.project)
     credential = secrets.token_urlsafe(32)
-    site.archive.settle()
-    with peers.private(site).write():
-        if _is_another_nodes(site, name):
+    local.archive.try_catch_up_index()
+    with peers.private(local).write():
+        if _is_another_nodes(local, name):
             raise BadCall(
                 f"The name {name} belongs to a node, as which the client could write. Choose another."
             )
         # It fetches no images, so they are no backlog.
-        peers.save(site, Peer(name, "child", name, scope, peers.STOCK_CLIENT, lazy=True), credential)
-        lineage.grant(site, name, name)
-    peers.publish(site)
-    return f"https://{name}:{credential}@{invitations.own_address(site)}{DATABASE}"
+        peers.save(local, Peer(name, "child", name, scope, peers.STOCK_CLIENT, lazy=True), credential)
+        lineage.grant(local, name, name)
+    peers.publish(local)
+    return f"https://{name}:{credential}@{invitations.own_address(local)}{DATABASE}"
 
 
-def certificate(site: Site) -> str:
+def certificate(local: LocalNode) -> str:
     """The sync port's certificate as PEM, without its key."""
-    text = certificate_path(site).read_text()
+    text = certificate_path(local).read_text()
     return ssl.DER_cert_to_PEM_cert(ssl.PEM_cert_to_DER_cert(text[text.index(ssl.PEM_HEADER) :]))
 
 
-def _is_another_nodes(site: Site, name: str) -> bool:
-    if known := peers.find(site, name):
+def _is_another_nodes(local: LocalNode, name: str) -> bool:
+    if known := peers.find(local, name):
         return known.role != peers.STOCK_CLIENT
     sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"
-    names = peers.nodes_below(site) | peers.nodes_above(site) | invitations.invited(site).keys()
-    return name in names or site.archive.index.db.one(sql, (name,)) is not None
+    names = peers.nodes_below(local) | peers.nodes_above(local) | invitations.invited(local).keys()
+    return name in names or local.archive.index.db.one(sql, (name,)) is not None

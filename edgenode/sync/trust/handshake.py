@@ -4,57 +4,57 @@ import secrets
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.settings.cache import CacheSettings
 from edgenode.sync.messages import PROTOCOL_VERSION, Hello, Welcome
 from edgenode.sync.trust import lineage, peers, rotation
 from edgenode.sync.trust.peers import Peer
 
 
-def is_lazy(site: Site) -> bool:
-    return site.config.get(CacheSettings).fetch == "on-demand"
+def is_lazy(local: LocalNode) -> bool:
+    return local.config.get(CacheSettings).fetch == "on-demand"
 
 
-def hello_for(site: Site, parent: Peer) -> Hello:
+def hello_for(local: LocalNode, parent: Peer) -> Hello:
     offer = peers.hashed(parent.next_credential) if parent.next_credential else None
     hello = Hello(PROTOCOL_VERSION, pins=parent.pins, next_credential=offer)
     if not parent.scope.project:
-        hello.below, hello.lazy = lineage.descents(site), is_lazy(site)
+        hello.below, hello.lazy = lineage.descents(local), is_lazy(local)
     return hello
 
 
-def consider_hello(site: Site, child: Peer, hello: Hello) -> dict[str, str]:
+def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, str]:
     """Returns the reason for each node that cannot be below this child."""
     if (hello.lazy, hello.pins) != (child.lazy, child.pins):
-        peers.update(site, child.name, lazy=hello.lazy, pins=hello.pins)
+        peers.update(local, child.name, lazy=hello.lazy, pins=hello.pins)
     if hello.next_credential:
-        rotation.note_offer(site, child, hello.next_credential)
+        rotation.record_offer(local, child, hello.next_credential)
     # Whether a name is taken is something that a project's reader must not learn.
-    return {} if child.scope.project else lineage.consider(site, child, hello.below)
+    return {} if child.scope.project else lineage.consider(local, child, hello.below)
 
 
-def welcome_for(site: Site, child: Peer, refused: dict[str, str]) -> Welcome:
+def welcome_for(local: LocalNode, child: Peer, refused: dict[str, str]) -> Welcome:
     return Welcome(
         PROTOCOL_VERSION,
-        site.archive_for(child.scope.project).origin,
-        above=[] if child.scope.project else sorted(peers.nodes_above(site)),
+        local.archive_for(child.scope.project).origin,
+        above=[] if child.scope.project else sorted(peers.nodes_above(local)),
         refused=refused,
         own_studies=bool(child.scope.own_studies),
-        pins=rotation.pins(site),
-        renew=rotation.offered(site, child) if rotation.is_asked(site, child) else None,
+        pins=rotation.pins(local),
+        renew=rotation.offered(local, child) if rotation.is_asked(local, child) else None,
     )
 
 
-def take_welcome(site: Site, name: str, welcome: Welcome) -> None:
-    lineage.disown(site, welcome.refused)
-    parent = peers.named(site, name)
+def handle_welcome(local: LocalNode, name: str, welcome: Welcome) -> None:
+    lineage.disown(local, welcome.refused)
+    parent = peers.named(local, name)
     credential, upcoming = parent.credential, parent.next_credential
     if upcoming and welcome.renew == peers.hashed(upcoming):
         credential, upcoming = upcoming, ""
     elif welcome.renew is not None:
         upcoming = upcoming or secrets.token_hex(32)
     peers.update(
-        site,
+        local,
         name,
         above=welcome.above,
         scope=msgspec.structs.replace(parent.scope, own_studies=welcome.own_studies),

@@ -7,7 +7,7 @@ import socket
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NewerFormat, Refused
 from edgenode.settings.node import NodeSettings
@@ -50,31 +50,31 @@ def read_invitation(text: str) -> Invitation:
         raise BadCall("This is not a whole invitation. Paste all that `edgenode invite` printed.") from None
 
 
-def invite(site: Site, name: str, scope: Scope, process_of: str = "") -> str:
+def invite(local: LocalNode, name: str, scope: Scope, process_of: str = "") -> str:
     """A one-time invitation. It replaces an unused one of that name, and once used, the peer of that name."""
-    check_name(site, name)
-    check_scope(site, scope)
+    check_name(local, name)
+    check_scope(local, scope)
     if process_of:
-        if (sibling := peers.named(site, process_of)).side != "child" or scope.project:
+        if (sibling := peers.named(local, process_of)).side != "child" or scope.project:
             raise BadCall("--process-of takes the name of a child, and does not go with --project.")
-        lineage.grant(site, name, sibling.node)
+        lineage.grant(local, name, sibling.node)
     secret = secrets.token_urlsafe(32)
     values = (name, peers.hashed(secret), msgspec.json.encode(scope))
-    peers.private(site).execute("REPLACE INTO invitations VALUES (?, ?, ?)", values)
-    node = site.archive_for(scope.project).origin
-    return str(Invitation(node, own_address(site), fingerprint(certificate_path(site)), secret))
+    peers.private(local).execute("REPLACE INTO invitations VALUES (?, ?, ?)", values)
+    node = local.archive_for(scope.project).origin
+    return str(Invitation(node, own_address(local), fingerprint(certificate_path(local)), secret))
 
 
-def invited(site: Site) -> dict[str, Scope]:
+def invited(local: LocalNode) -> dict[str, Scope]:
     """The invitations that have not been used."""
-    rows = peers.private(site).rows("SELECT name, scope FROM invitations ORDER BY name")
+    rows = peers.private(local).rows("SELECT name, scope FROM invitations ORDER BY name")
     return {name: msgspec.json.decode(scope, type=Scope) for name, scope in rows}
 
 
-def accept(site: Site, join: Join) -> Peer:
+def accept(local: LocalNode, join: Join) -> Peer:
     """Trades an invitation's secret for the credential that the joining node chose."""
-    with peers.private(site).write() as db:
-        if known := peers.with_credential(site, join.credential):
+    with peers.private(local).write() as db:
+        if known := peers.with_credential(local, join.credential):
             if known.revoked:
                 raise Refused("This invitation was used, and its link revoked. Ask for a new one.")
             return known  # our first answer was lost on the way
@@ -83,71 +83,71 @@ def accept(site: Site, join: Join) -> Peer:
         if not rows:
             raise Refused("This invitation was used already, or cancelled. Ask for a new one.")
         name, scope = rows[0]["name"], msgspec.json.decode(rows[0]["scope"], type=Scope)
-        _check_descent(site, name, scope, join)
+        _check_descent(local, name, scope, join)
         if scope.own_studies is None:
             only_reads = scope.physicians or (scope.filter is not None and join.role in _RECEIVING_ROLES)
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
-        peer = Peer(name, "child", join.descent.node, scope, join.role, pins=rotation.pins(site)[:1])
-        rotation.forget(site, name)
-        peers.save(site, peer, join.credential)
-        trips.save(site, name, trips.Trips())
+        peer = Peer(name, "child", join.descent.node, scope, join.role, pins=rotation.pins(local)[:1])
+        rotation.forget(local, name)
+        peers.save(local, peer, join.credential)
+        trips.save(local, name, trips.Trips())
         if not scope.project:  # a project's reader is no part of the clinical network
-            lineage.record(site, name, join.descent)
-    peers.publish(site)
+            lineage.record(local, name, join.descent)
+    peers.publish(local)
     return peer
 
 
-def set_scope(site: Site, name: str, scope: Scope) -> None:
+def set_scope(local: LocalNode, name: str, scope: Scope) -> None:
     """Studies that enter the scope are sent, however old; those that leave it are withdrawn."""
-    peer = peers.find(site, name)
-    check_scope(site, scope, is_parent=bool(peer and peer.side == "parent"))
+    peer = peers.find(local, name)
+    check_scope(local, scope, is_parent=bool(peer and peer.side == "parent"))
     sql = "UPDATE invitations SET scope = ? WHERE name = ?"
-    if not peers.private(site).execute(sql, (msgspec.json.encode(scope), name)) or peers.find(site, name):
-        peers.update(site, name, scope=scope)
+    if not peers.private(local).execute(sql, (msgspec.json.encode(scope), name)) or peers.find(local, name):
+        peers.update(local, name, scope=scope)
 
 
-def revoke(site: Site, name: str) -> None:
+def revoke(local: LocalNode, name: str) -> None:
     """Ends a link in either direction, and cancels an unused invitation. No study is removed."""
-    database = peers.private(site)
-    if database.execute("DELETE FROM invitations WHERE name = ?", (name,)) and not peers.find(site, name):
+    database = peers.private(local)
+    if database.execute("DELETE FROM invitations WHERE name = ?", (name,)) and not peers.find(local, name):
         database.execute("DELETE FROM below WHERE peer = ?", (name,))
     else:
-        peers.update(site, name, revoked=True, credential="", next_credential="")
+        peers.update(local, name, revoked=True, credential="", next_credential="")
 
 
-def check_name(site: Site, name: str) -> None:
+def check_name(local: LocalNode, name: str) -> None:
     if not re.fullmatch(NODE_NAME, name):
         raise BadCall("A peer's name has up to 63 letters, digits, '.', '_' and '-'. Use its node's name.")
-    if name == site.name or any(peer.name == name for peer in peers.parents(site)):
+    if name == local.name or any(peer.name == name for peer in peers.parents(local)):
         raise BadCall(f"{name} is this node or its parent. Use the name of the node that will join.")
 
 
-def check_scope(site: Site, scope: Scope, *, is_parent: bool = False) -> None:
+def check_scope(local: LocalNode, scope: Scope, *, is_parent: bool = False) -> None:
     scope.check()
     if scope.project:
         from edgenode.deid.project import projects
 
         if scope.own_studies and not is_parent:
             raise BadCall("A project's feed can only be read. Leave out --own-studies.")
-        if not projects.exists(site, scope.project):
+        if not projects.exists(local, scope.project):
             raise BadCall(f"There is no project named {scope.project}. See `edgenode project list`.")
 
 
-def own_address(site: Site) -> str:
-    settings, host = site.config.get(SyncSettings), site.config.get(NodeSettings).listen
+def own_address(local: LocalNode) -> str:
+    settings, host = local.config.get(SyncSettings), local.config.get(NodeSettings).listen
     if host in _EVERY_INTERFACE:
         host = socket.getfqdn()
     return settings.address or (f"[{host}]:{settings.port}" if ":" in host else f"{host}:{settings.port}")
 
 
-def _check_descent(site: Site, name: str, scope: Scope, join: Join) -> None:
+def _check_descent(local: LocalNode, name: str, scope: Scope, join: Join) -> None:
     node = join.descent.node
-    if join.descent.parent != site.archive_for(scope.project).origin:
+    if join.descent.parent != local.archive_for(scope.project).origin:
         raise Refused("The invitation was altered. Ask for a new one.")
     if scope.project:
         is_taken = node == join.descent.parent  # and whether a site has that name stays untold
     else:
-        is_taken = bool(lineage.objection(site, name, join.descent, invited_by_name=node == name))
+        is_taken = bool(lineage.objection(local, name, join.descent, invited_by_name=node == name))
     if is_taken:
         raise Refused(
             f"The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "

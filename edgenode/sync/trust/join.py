@@ -2,7 +2,7 @@
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, Refused
 from edgenode.settings.node import NodeSettings
 from edgenode.sync.client import Client, check_address
@@ -13,16 +13,16 @@ from edgenode.sync.trust.invitations import check_scope, read_invitation
 from edgenode.sync.trust.peers import Peer, Scope
 
 
-async def join(site: Site, text: str, scope: Scope, via: str = "", *, by_courier: bool = False) -> Peer:
+async def join(local: LocalNode, text: str, scope: Scope, via: str = "", *, by_courier: bool = False) -> Peer:
     """Links this node to the inviter. With `scope.project`, the link carries that project's copies alone."""
     invitation = read_invitation(text)
-    check_scope(site, scope)
-    if invitation.node in peers.own_sites(site):
+    check_scope(local, scope)
+    if invitation.node in peers.own_sites(local):
         raise BadCall(f"This invitation is from {invitation.node}, which is this node or one below it.")
     name = f"{invitation.node}+{scope.project}" if scope.project else invitation.node
     # Derived rather than drawn, so that a join whose answer was lost can simply be run again.
-    credential = site.secret(f"credential:{scope.project}:{invitation.secret}").hex()
-    earlier = peers.find(site, name)
+    credential = local.secret(f"credential:{scope.project}:{invitation.secret}").hex()
+    earlier = peers.find(local, name)
     if earlier and earlier.side == "child":
         raise BadCall(f"A link named {name} leads to a node below this one, so it cannot be a parent.")
     if earlier and earlier.credential == credential:
@@ -30,22 +30,22 @@ async def join(site: Site, text: str, scope: Scope, via: str = "", *, by_courier
 
     address = check_address(via or invitation.address)
     peer = Peer(name, "parent", invitation.node, scope, address=address, pins=[invitation.pin])
-    origin = site.archive_for(scope.project).origin
-    descent = lineage.sign(site.secret(f"signing:{scope.project}"), origin, invitation.node)
-    role = "" if scope.project else site.config.get(NodeSettings).role
+    origin = local.archive_for(scope.project).origin
+    descent = lineage.sign(local.secret(f"signing:{scope.project}"), origin, invitation.node)
+    role = "" if scope.project else local.config.get(NodeSettings).role
     request = Join(PROTOCOL_VERSION, invitation.secret, credential, role, descent)
     if by_courier:
         state = trips.Trips(
             joining=msgspec.json.encode(request), invitation_hash=peers.hashed(invitation.secret)
         )
     else:
-        async with Client(site, peer) as client:
+        async with Client(local, peer) as client:
             welcome = await client.call("POST", "/v1/join", Welcome, request)
         scope = msgspec.structs.replace(scope, own_studies=welcome.own_studies)
         peer, state = msgspec.structs.replace(peer, scope=scope, above=welcome.above), trips.Trips()
     peer = msgspec.structs.replace(peer, credential=credential)
-    with peers.private(site).write():
-        peers.save(site, peer)
-        trips.save(site, name, state)
-    peers.publish(site)
+    with peers.private(local).write():
+        peers.save(local, peer)
+        trips.save(local, name, state)
+    peers.publish(local)
     return peer

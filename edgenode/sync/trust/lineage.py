@@ -11,7 +11,7 @@ import msgspec
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import NODE_NAME
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
@@ -42,40 +42,40 @@ def is_signed(descent: Descent) -> bool:
     return True
 
 
-def descents(site: Site) -> list[Descent]:
+def descents(local: LocalNode) -> list[Descent]:
     """What this node tells its parents of the nodes below it."""
     sql = "SELECT DISTINCT node, parent, key, signature FROM below WHERE signature IS NOT NULL ORDER BY 1, 2"
-    return [Descent(*row) for row in peers.private(site).rows(sql)]
+    return [Descent(*row) for row in peers.private(local).rows(sql)]
 
 
-def record(site: Site, peer: str, descent: Descent) -> None:
+def record(local: LocalNode, peer: str, descent: Descent) -> None:
     values = (descent.node, peer, descent.parent, descent.key, descent.signature)
-    peers.private(site).execute("REPLACE INTO below VALUES (?, ?, ?, ?, ?)", values)
+    peers.private(local).execute("REPLACE INTO below VALUES (?, ?, ?, ?, ?)", values)
 
 
-def grant(site: Site, peer: str, node: str) -> None:
+def grant(local: LocalNode, peer: str, node: str) -> None:
     """Puts a node below a peer on an administrator's word, with no signature."""
-    peers.private(site).execute("REPLACE INTO below VALUES (?, ?, '', NULL, NULL)", (node, peer))
+    peers.private(local).execute("REPLACE INTO below VALUES (?, ?, '', NULL, NULL)", (node, peer))
 
 
-def objection(site: Site, peer: str, descent: Descent, *, invited_by_name: bool = False) -> str:
+def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name: bool = False) -> str:
     """Why this node cannot be below this peer; "" if it can."""
     if not is_signed(descent):
         return f"The signature of {descent.node} is not valid."
     taken = f"The name {descent.node} belongs to another node of this network."
-    if descent.node == site.name or descent.node in peers.nodes_above(site):
+    if descent.node == local.name or descent.node in peers.nodes_above(local):
         return taken
-    known = peers.private(site).rows("SELECT peer, key FROM below WHERE node = ?", (descent.node,))
+    known = peers.private(local).rows("SELECT peer, key FROM below WHERE node = ?", (descent.node,))
     if known:
         # Whoever already answers for a node may give it a new key, as when its PC is replaced.
         return "" if any(row["peer"] == peer or row["key"] == descent.key for row in known) else taken
     sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"
-    return taken if not invited_by_name and site.archive.index.db.one(sql, (descent.node,)) else ""
+    return taken if not invited_by_name and local.archive.index.db.one(sql, (descent.node,)) else ""
 
 
-def consider(site: Site, peer: Peer, claims: Sequence[Descent]) -> dict[str, str]:
+def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, str]:
     """Records the claims of a child that hold, and returns the reason for each node that it refuses."""
-    database = peers.private(site)
+    database = peers.private(local)
     sql = "SELECT node, parent, key, signature FROM below WHERE peer = ?"
     recorded = {Descent(*row) for row in database.rows(sql, (peer.name,))}
     waiting = [claim for claim in claims if claim not in recorded]
@@ -83,26 +83,26 @@ def consider(site: Site, peer: Peer, claims: Sequence[Descent]) -> dict[str, str
         return {}
     refused, changed = {}, False
     with database.write():
-        accepted = peers.nodes_below(site, peer.name)
+        accepted = peers.nodes_below(local, peer.name)
         while reachable := [claim for claim in waiting if claim.parent in accepted]:
             waiting = [claim for claim in waiting if claim.parent not in accepted]
             for claim in reachable:
-                if reason := objection(site, peer.name, claim):
+                if reason := objection(local, peer.name, claim):
                     refused[claim.node] = reason
                 else:
-                    record(site, peer.name, claim)
+                    record(local, peer.name, claim)
                     accepted.add(claim.node)
                     changed = True
     if changed:
-        peers.publish(site)
+        peers.publish(local)
     return refused | {claim.node: f"{claim.parent} is not below {peer.node}." for claim in waiting}
 
 
-def disown(site: Site, nodes: Collection[str]) -> None:
+def disown(local: LocalNode, nodes: Collection[str]) -> None:
     """A parent knows these names as other nodes. Claims to them that only a child made are dropped."""
     sql = "DELETE FROM below WHERE node = ? AND parent NOT IN (?, '')"
-    if sum(peers.private(site).execute(sql, (node, site.name)) for node in nodes):
-        peers.publish(site)
+    if sum(peers.private(local).execute(sql, (node, local.name)) for node in nodes):
+        peers.publish(local)
 
 
 def _text(node: str, parent: str) -> bytes:

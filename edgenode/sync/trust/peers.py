@@ -6,7 +6,7 @@ from typing import Literal
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.index import feeds
 from edgenode.index.feeds import Rule
 from edgenode.model.canonical import Json
@@ -71,9 +71,9 @@ class Peer(msgspec.Struct, frozen=True):
     above: list[str] = []
 
 
-def private(site: Site) -> Database:
-    site.private.ensure("peers", _MIGRATIONS)
-    return site.private
+def private(local: LocalNode) -> Database:
+    local.private.ensure("peers", _MIGRATIONS)
+    return local.private
 
 
 def hashed(secret: str) -> str:
@@ -81,105 +81,105 @@ def hashed(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
-def all_peers(site: Site) -> list[Peer]:
-    return [_peer(row[0]) for row in private(site).rows("SELECT body FROM peers ORDER BY name")]
+def all_peers(local: LocalNode) -> list[Peer]:
+    return [_peer(row[0]) for row in private(local).rows("SELECT body FROM peers ORDER BY name")]
 
 
-def parents(site: Site) -> list[Peer]:
-    rows = private(site).rows("SELECT body FROM peers WHERE credential_hash IS NULL ORDER BY name")
+def parents(local: LocalNode) -> list[Peer]:
+    rows = private(local).rows("SELECT body FROM peers WHERE credential_hash IS NULL ORDER BY name")
     return [peer for row in rows if (peer := _peer(row[0])).side == "parent" and not peer.revoked]
 
 
-def find(site: Site, name: str) -> Peer | None:
-    row = private(site).one("SELECT body FROM peers WHERE name = ?", (name,))
+def find(local: LocalNode, name: str) -> Peer | None:
+    row = private(local).one("SELECT body FROM peers WHERE name = ?", (name,))
     return _peer(row[0]) if row else None
 
 
-def named(site: Site, name: str) -> Peer:
+def named(local: LocalNode, name: str) -> Peer:
     """The peer that a person means: by the link's name, or else by the node's."""
-    if peer := find(site, name) or next((peer for peer in all_peers(site) if peer.node == name), None):
+    if peer := find(local, name) or next((peer for peer in all_peers(local) if peer.node == name), None):
         return peer
     raise NotFound(f"There is no peer named {name}. See `edgenode peer list`.")
 
 
-def with_credential(site: Site, credential: str) -> Peer | None:
-    row = private(site).one("SELECT body FROM peers WHERE credential_hash = ?", (hashed(credential),))
+def with_credential(local: LocalNode, credential: str) -> Peer | None:
+    row = private(local).one("SELECT body FROM peers WHERE credential_hash = ?", (hashed(credential),))
     return _peer(row[0]) if row else None
 
 
-def valid_credentials(site: Site) -> set[str]:
+def valid_credentials(local: LocalNode) -> set[str]:
     """Their hashes."""
-    rows = private(site).rows("SELECT credential_hash, body FROM peers WHERE credential_hash IS NOT NULL")
+    rows = private(local).rows("SELECT credential_hash, body FROM peers WHERE credential_hash IS NOT NULL")
     return {credential_hash for credential_hash, body in rows if not _peer(body).revoked}
 
 
-def save(site: Site, peer: Peer, credential: str | None = None) -> None:
+def save(local: LocalNode, peer: Peer, credential: str | None = None) -> None:
     """`credential` is the one that a child must show from now on. Call `publish` afterwards."""
-    private(site).execute(
+    private(local).execute(
         """INSERT INTO peers VALUES (?1, ?2, ?3)
            ON CONFLICT (name) DO UPDATE SET credential_hash = coalesce(?2, credential_hash), body = ?3""",
         (peer.name, credential and hashed(credential), msgspec.json.encode(peer)),
     )
 
 
-def update(site: Site, name: str, **changes: object) -> Peer:
+def update(local: LocalNode, name: str, **changes: object) -> Peer:
     """Changes some of a peer's fields, and puts the change into effect."""
-    with private(site).write():
-        before = named(site, name)
+    with private(local).write():
+        before = named(local, name)
         after = msgspec.structs.replace(before, **changes)
         if after == before:
             return before
-        save(site, after)
+        save(local, after)
     if msgspec.structs.replace(after, pins=before.pins) == before:
-        site.bell.ring()  # no feed depends on pins, and every child of a hub reports them
+        local.wakeup.notify()  # no feed depends on pins, and every child of a hub reports them
     else:
-        publish(site)
+        publish(local)
     return after
 
 
-def nodes_below(site: Site, peer: str | None = None) -> set[str]:
+def nodes_below(local: LocalNode, peer: str | None = None) -> set[str]:
     """The nodes under one child, itself included; or under this whole node. Revoking removes none."""
     if peer is not None:
-        return {row[0] for row in private(site).rows("SELECT node FROM below WHERE peer = ?", (peer,))}
-    return {row[0] for row in private(site).rows("SELECT DISTINCT node FROM below")}
+        return {row[0] for row in private(local).rows("SELECT node FROM below WHERE peer = ?", (peer,))}
+    return {row[0] for row in private(local).rows("SELECT DISTINCT node FROM below")}
 
 
-def own_sites(site: Site, project: str = "") -> set[str]:
+def own_sites(local: LocalNode, project: str = "") -> set[str]:
     """The sites whose studies this node answers for, in one of its archives."""
-    return {site.archive_for(project).origin} if project else {site.name} | nodes_below(site)
+    return {local.archive_for(project).origin} if project else {local.name} | nodes_below(local)
 
 
-def nodes_above(site: Site) -> set[str]:
-    return {node for peer in parents(site) if not peer.scope.project for node in (peer.node, *peer.above)}
+def nodes_above(local: LocalNode) -> set[str]:
+    return {node for peer in parents(local) if not peer.scope.project for node in (peer.node, *peer.above)}
 
 
-def publish(site: Site) -> None:
+def publish(local: LocalNode) -> None:
     """Makes the feeds follow the peers, and tells the running node."""
-    refresh_feeds(site)
-    site.bell.ring()
+    refresh_feeds(local)
+    local.wakeup.notify()
 
 
-def refresh_feeds(site: Site) -> None:
-    for project in sorted({""} | {peer.scope.project for peer in all_peers(site)}):
-        archive = site.archive_for(project)
+def refresh_feeds(local: LocalNode) -> None:
+    for project in sorted({""} | {peer.scope.project for peer in all_peers(local)}):
+        archive = local.archive_for(project)
         # The peers are read under the index's lock, so that an older view never overwrites a newer one.
         with archive.index.db.write() as db:
-            feeds.set_rules(db, _rules(site, project))
+            feeds.set_rules(db, _rules(local, project))
 
 
-def _rules(site: Site, project: str) -> dict[str, Rule]:
+def _rules(local: LocalNode, project: str) -> dict[str, Rule]:
     below = defaultdict(set)
-    for node, name in private(site).rows("SELECT node, peer FROM below"):
+    for node, name in private(local).rows("SELECT node, peer FROM below"):
         below[name].add(node)
     rules = {}
-    for peer in all_peers(site):
+    for peer in all_peers(local):
         scope = peer.scope
         if peer.revoked or scope.project != project:
             continue
         if peer.side == "parent":
-            sites = sorted(own_sites(site, project)) if scope.own_studies is not False else []
+            sites = sorted(own_sites(local, project)) if scope.own_studies is not False else []
             # Two nodes must never each count the other as above it, whatever a parent says.
-            upstream = [peer.node, *sorted(set(peer.above) - own_sites(site))]
+            upstream = [peer.node, *sorted(set(peer.above) - own_sites(local))]
             rules[peer.name] = Rule(peer.node, sites, only=scope.selector, upstream=upstream)
         else:
             sites = sorted(below[peer.name]) if scope.own_studies else []

@@ -8,9 +8,9 @@ from aiohttp import web
 
 from edgenode.index import feeds
 from edgenode.sync.messages import Clock, Hello, Join, Studies
-from edgenode.sync.request_context import host_of, read, reply, visitor_of
+from edgenode.sync.request_context import child_of, read, reply, state_of
 from edgenode.sync.trust import invitations
-from edgenode.sync.trust.handshake import consider_hello, welcome_for
+from edgenode.sync.trust.handshake import handle_hello, welcome_for
 
 _MAX_JOIN_BYTES = 4096
 
@@ -18,21 +18,21 @@ log = logging.getLogger(__name__)
 
 
 async def join(request: web.Request) -> web.Response:
-    site = host_of(request).site
-    peer = await asyncio.to_thread(invitations.accept, site, await read(request, Join, _MAX_JOIN_BYTES))
+    local = state_of(request).local
+    peer = await asyncio.to_thread(invitations.accept, local, await read(request, Join, _MAX_JOIN_BYTES))
     log.info("%s has joined.", peer.name)
-    return reply(request, welcome_for(site, peer, {}))
+    return reply(request, welcome_for(local, peer, {}))
 
 
 async def hello(request: web.Request) -> web.Response:
-    site, peer, message = host_of(request).site, visitor_of(request).peer, await read(request, Hello)
-    refused = await asyncio.to_thread(consider_hello, site, peer, message)
-    return reply(request, welcome_for(site, peer, refused))
+    local, peer, message = state_of(request).local, child_of(request).peer, await read(request, Hello)
+    refused = await asyncio.to_thread(handle_hello, local, peer, message)
+    return reply(request, welcome_for(local, peer, refused))
 
 
 async def outside(request: web.Request) -> web.Response:
-    peer, asked = visitor_of(request).peer, await read(request, Studies)
-    archive = host_of(request).site.archive_for(peer.scope.project)
+    peer, asked = child_of(request).peer, await read(request, Studies)
+    archive = state_of(request).local.archive_for(peer.scope.project)
 
     def look() -> Studies:
         archive.index.catch_up()  # a half-built index would have the child drop what it should keep
@@ -44,8 +44,7 @@ async def outside(request: web.Request) -> web.Response:
 
 async def clock(request: web.Request) -> web.Response:
     """For `doctor`. Nothing else depends on it, and a project's reader is told nothing of the source."""
-    return reply(request, Clock(None if visitor_of(request).peer.scope.project else time.time()))
+    return reply(request, Clock(None if child_of(request).peer.scope.project else time.time()))
 
 
-OPEN_ROUTES = (web.post("/v1/join", join),)
 ROUTES = (web.post("/v1/hello", hello), web.post("/v1/studies/outside", outside), web.get("/v1/clock", clock))

@@ -9,7 +9,7 @@ from typing import Any
 
 from edgenode.admin.backend_migration import open_directly, with_storage
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.model.text import read_text
@@ -63,35 +63,35 @@ def restore(vault: Vault, number: int, folder: Path, couchdb: str, track: Track)
     return restored
 
 
-def restore_damaged(site: Site, archives: Sequence[Archive], vault: Vault) -> tuple[int, int]:
+def restore_damaged(local: LocalNode, archives: Sequence[Archive], vault: Vault) -> tuple[int, int]:
     """Takes each loss from the newest snapshot that has it. Returns how many were mended, and are left."""
 
     def count() -> int:
-        return sum(len(losses.review(site, archive)) for archive in archives)
+        return sum(len(losses.review(local, archive)) for archive in archives)
 
     before = count()
     for number in reversed(vault.snapshots()):
         with suppress(Corrupt):
             listed = snapshots.load(vault, number).archives
             for archive in archives:
-                studies = listed.get(archive.folder.relative_to(site.folder).as_posix(), {})
-                for loss in losses.review(site, archive):
+                studies = listed.get(archive.folder.relative_to(local.folder).as_posix(), {})
+                for loss in losses.review(local, archive):
                     with suppress(Corrupt):
                         if loss.study in studies:
                             record = vault.get_json(studies[loss.study], StudyRecord)
-                            _mend(site, archive, vault, record, loss)
+                            _mend(local, archive, vault, record, loss)
     after = count()
     return before - after, after
 
 
-def _mend(site: Site, archive: Archive, vault: Vault, record: StudyRecord, loss: losses.Loss) -> None:
+def _mend(local: LocalNode, archive: Archive, vault: Vault, record: StudyRecord, loss: losses.Loss) -> None:
     if loss.is_document:
         documents = vault.get_json(record.documents, list[dict[str, Any]])
         archive.put([parse_document(value) for value in documents if value.get("_id") == loss.name])
     elif blob := record.objects.get(loss.name):
-        with archive.guard():
+        with archive.removal_lock():
             _put(vault, loss.name, blob, archive.stores, archive.folder / "incoming")
-        damage.examine_objects(site, archive, [loss.name])
+        damage.examine_objects(local, archive, [loss.name])
 
 
 def _storage(node: str, folder: Path, couchdb: str) -> StorageSettings:

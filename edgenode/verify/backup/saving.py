@@ -14,7 +14,7 @@ from pathlib import Path
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadDocument, Corrupt, NotFound
 from edgenode.storage import salvage
@@ -53,13 +53,13 @@ class Saved:
     """What is damaged on the node, and in no earlier snapshot."""
 
 
-def save(site: Site, archives: Sequence[Archive], vault: Vault, track: Track) -> Saved:
+def save(local: LocalNode, archives: Sequence[Archive], vault: Vault, track: Track) -> Saved:
     saved, before = Saved(), _last(vault)
     # Private data goes first: a restored node then repeats some work, but never skips any.
-    files = dict(_files(site, vault))
+    files = dict(_files(local, vault))
     listed: dict[str, dict[str, Pieces]] = {}
     for archive in archives:
-        place = archive.folder.relative_to(site.folder).as_posix()
+        place = archive.folder.relative_to(local.folder).as_posix()
         listed[place], earlier = {}, before.get(place, {})
         archive.index.catch_up()
         keys = [
@@ -127,14 +127,14 @@ def _object(archive: Archive, digest: str, vault: Vault) -> Blob | None:
     return None
 
 
-def _files(site: Site, vault: Vault) -> Iterator[tuple[str, Pieces]]:
-    for path in _walk(site.folder):
-        name = path.relative_to(site.folder).as_posix()
+def _files(local: LocalNode, vault: Vault) -> Iterator[tuple[str, Pieces]]:
+    for path in _walk(local.folder):
+        name = path.relative_to(local.folder).as_posix()
         if path.name == databases.INDEX:
             with databases.empty_index(path.parent) as draft, draft.open("rb") as file:
                 yield name, vault.put(file)
         elif path.suffix == ".sqlite":
-            with site.archive.scratch() as draft:
+            with local.archive.scratch() as draft:
                 if not (salvage.copy(path, draft) and salvage.is_sound(draft)):
                     raise Corrupt(f"{path} is damaged, so no snapshot was taken. Run `edgenode check`.")
                 with draft.open("rb") as file:

@@ -23,7 +23,7 @@ class LocalArchive:
         return {uid_of(hit.study) for hit in scan(self._archive, Query(level="study", match=dict(query)))}
 
     def instances(self, study: str) -> list[Listed]:
-        self._archive.settle()
+        self._archive.try_catch_up_index()
         keys = [found.key for found in self._archive.studies_with_uid(study)]
         self._listed = {one.sop_uid: one for one in retrieve.select(self._archive, {}, keys)} if keys else {}
         return [

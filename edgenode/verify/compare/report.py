@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 import msgspec
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.verify.compare import runs
 from edgenode.verify.compare.findings import FAILING, Finding, Kind, describe
 from edgenode.verify.compare.runs import Run
@@ -15,11 +15,11 @@ from edgenode.verify.compare.runs import Run
 REPORT_VERSION = 1
 
 
-def as_json(site: Site, run: Run) -> dict[str, Any]:
+def as_json(local: LocalNode, run: Run) -> dict[str, Any]:
     fields: dict[str, Any] = msgspec.to_builtins(run)
     findings = [
         {key: value for key, value in msgspec.to_builtins(finding).items() if value or _is_side(finding, key)}
-        for finding in runs.findings(site, run.id, get_args(Kind))
+        for finding in runs.findings(local, run.id, get_args(Kind))
     ]
     return {"v": REPORT_VERSION, **fields, "equal": run.equal, "findings": findings}
 
@@ -33,8 +33,8 @@ def printable(line: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
 
 
-def as_lines(site: Site, run: Run) -> Iterator[str]:
-    findings = runs.findings(site, run.id, (*FAILING, "transfer"))
+def as_lines(local: LocalNode, run: Run) -> Iterator[str]:
+    findings = runs.findings(local, run.id, (*FAILING, "transfer"))
     for study, of_study in groupby(findings, lambda finding: finding.study):
         yield f"Study {study}"
         for instance, of_instance in groupby(of_study, lambda finding: finding.instance):
@@ -44,14 +44,14 @@ def as_lines(site: Site, run: Run) -> Iterator[str]:
                 headline, *sides = describe(finding, run.left, run.right)
                 yield f"    {headline}"
                 yield from (f"      {side}" for side in sides)
-    yield from _violations(site, run)
+    yield from _violations(local, run)
     yield from summary(run)
 
 
-def _violations(site: Site, run: Run) -> Iterator[str]:
+def _violations(local: LocalNode, run: Run) -> Iterator[str]:
     """A device makes the same mistake in every image, so each is told once."""
     times, example = Counter[str](), {}
-    for finding in runs.findings(site, run.id, ["invalid"]):
+    for finding in runs.findings(local, run.id, ["invalid"]):
         (text,) = describe(finding, run.left, run.right)
         times[text] += 1
         example[text] = finding.instance

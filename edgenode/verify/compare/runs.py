@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import msgspec
 from pydicom.datadict import tag_for_keyword
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.runtime import devices
 from edgenode.runtime.run_lock import is_running
@@ -88,52 +88,52 @@ class Run:
         return self.state == "done" and not self.differences
 
 
-def request(site: Site, plan: Plan, actor: str) -> int:
+def request(local: LocalNode, plan: Plan, actor: str) -> int:
     """Queues a run for the running node, and returns its id."""
-    run = create(site, plan, actor, "queued")
-    site.bell.ring()
+    run = create(local, plan, actor, "queued")
+    local.wakeup.notify()
     return run
 
 
-def create(site: Site, plan: Plan, actor: str, state: State) -> int:
-    _check(site, plan)
-    with _tables(site).write() as db:
+def create(local: LocalNode, plan: Plan, actor: str, state: State) -> int:
+    _check(local, plan)
+    with _tables(local).write() as db:
         sql = "INSERT INTO verify_runs (plan, actor, state, began) VALUES (?, ?, ?, ?) RETURNING id"
         ((run,),) = db.execute(sql, (msgspec.json.encode(plan), actor, state, time.time())).fetchall()
-        oldest = run - site.config.get(VerifySettings).keep_runs
+        oldest = run - local.config.get(VerifySettings).keep_runs
         db.execute("DELETE FROM verify_runs WHERE id <= ?", (oldest,))
         db.execute("DELETE FROM verify_findings WHERE run <= ?", (oldest,))
     return int(run)
 
 
-def recent(site: Site, limit: int = 100) -> list[Run]:
+def recent(local: LocalNode, limit: int = 100) -> list[Run]:
     """Newest first."""
-    rows = _tables(site).rows("SELECT * FROM verify_runs ORDER BY id DESC LIMIT ?", (limit,))
-    return [_run(site, row) for row in rows]
+    rows = _tables(local).rows("SELECT * FROM verify_runs ORDER BY id DESC LIMIT ?", (limit,))
+    return [_run(local, row) for row in rows]
 
 
-def get(site: Site, run: int) -> Run:
-    if 0 < run < 1 << 63 and (row := _tables(site).one("SELECT * FROM verify_runs WHERE id = ?", (run,))):
-        return _run(site, row)
+def get(local: LocalNode, run: int) -> Run:
+    if 0 < run < 1 << 63 and (row := _tables(local).one("SELECT * FROM verify_runs WHERE id = ?", (run,))):
+        return _run(local, row)
     raise NotFound(f"There is no run {run}. List those that are kept with `edgenode verify --runs`.")
 
 
-def next_queued(site: Site) -> int | None:
-    row = _tables(site).one("SELECT id FROM verify_runs WHERE state = 'queued' ORDER BY id")
+def next_queued(local: LocalNode) -> int | None:
+    row = _tables(local).one("SELECT id FROM verify_runs WHERE state = 'queued' ORDER BY id")
     return row[0] if row else None
 
 
 def findings(
-    site: Site, run: int, kinds: Sequence[str], offset: int = 0, limit: int = -1
+    local: LocalNode, run: int, kinds: Sequence[str], offset: int = 0, limit: int = -1
 ) -> Iterator[Finding]:
     """A run's findings of these kinds, in the order found."""
     sql = f"SELECT body FROM verify_findings WHERE run = ? AND kind IN {LISTED} ORDER BY id LIMIT ? OFFSET ?"
-    rows = _tables(site).rows(sql, (run, listed(kinds), limit, offset))
+    rows = _tables(local).rows(sql, (run, listed(kinds), limit, offset))
     return (msgspec.json.decode(row[0], type=Finding) for row in rows)
 
 
-def note(site: Site, run: int, counts: Counts, found: Sequence[Finding]) -> None:
-    with site.private.write() as db:
+def note(local: LocalNode, run: int, counts: Counts, found: Sequence[Finding]) -> None:
+    with local.private.write() as db:
         for finding in found:
             counts.found[finding.kind] = counts.found.get(finding.kind, 0) + 1
             if counts.found[finding.kind] <= MAX_KEPT_OF_A_KIND:
@@ -142,15 +142,15 @@ def note(site: Site, run: int, counts: Counts, found: Sequence[Finding]) -> None
         db.execute("UPDATE verify_runs SET counts = ? WHERE id = ?", (msgspec.json.encode(counts), run))
 
 
-def move_to(site: Site, run: int, state: State, problem: str = "") -> None:
+def move_to(local: LocalNode, run: int, state: State, problem: str = "") -> None:
     """A run that has ended stays as it ended."""
     sql = "UPDATE verify_runs SET state = ?, problem = ?, ended = ? WHERE id = ? AND ended IS NULL"
-    site.private.execute(sql, (state, problem, None if state == "running" else time.time(), run))
+    local.private.execute(sql, (state, problem, None if state == "running" else time.time(), run))
 
 
-def scratch_of(site: Site, run: int) -> Path:
+def scratch_of(local: LocalNode, run: int) -> Path:
     """Holds what the run has fetched, and a lock for as long as its process lives."""
-    return site.folder / "verifying" / str(run)
+    return local.folder / "verifying" / str(run)
 
 
 def is_alive(scratch: Path) -> bool:
@@ -160,40 +160,40 @@ def is_alive(scratch: Path) -> bool:
         return False
 
 
-def expected_for(site: Site, plan: Plan) -> list[str]:
-    return [*plan.expect, *(() if plan.strict else site.config.get(VerifySettings).expected)]
+def expected_for(local: LocalNode, plan: Plan) -> list[str]:
+    return [*plan.expect, *(() if plan.strict else local.config.get(VerifySettings).expected)]
 
 
-def _check(site: Site, plan: Plan) -> None:
+def _check(local: LocalNode, plan: Plan) -> None:
     try:
         msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
     except (msgspec.ValidationError, UnicodeError) as error:
         raise BadCall(f"This verification cannot be run: {error}.") from None
     for aet in plan.archives:
-        if not devices.get(site.private, aet).dicomweb and plan.method == "dicomweb":
+        if not devices.get(local.private, aet).dicomweb and plan.method == "dicomweb":
             raise BadCall(f"{aet} has no DICOMweb URL. Register it again with `device add --dicomweb URL`.")
     if len(set(plan.archives)) < len(plan.archives):
         raise BadCall("An archive always equals itself. Name two different ones.")
     for keyword in plan.query:
         if not keyword or tag_for_keyword(keyword) is None:
             raise BadCall(f"{keyword!r} is not a DICOM keyword. Write a query such as StudyDate=20240101-.")
-    compile_expected(expected_for(site, plan))
+    compile_expected(expected_for(local, plan))
 
 
-def _tables(site: Site) -> Database:
-    site.private.ensure("verification", _MIGRATIONS)
-    return site.private
+def _tables(local: LocalNode) -> Database:
+    local.private.ensure("verification", _MIGRATIONS)
+    return local.private
 
 
-def _run(site: Site, row: Row) -> Run:
+def _run(local: LocalNode, row: Row) -> Run:
     plan = msgspec.json.decode(row["plan"], type=Plan)
     state, problem = row["state"], row["problem"]
-    if state == "running" and not is_alive(scratch_of(site, row["id"])):
+    if state == "running" and not is_alive(scratch_of(local, row["id"])):
         # It may have ended properly since the row was read.
-        row = site.private.one("SELECT * FROM verify_runs WHERE id = ?", (row["id"],)) or row
+        row = local.private.one("SELECT * FROM verify_runs WHERE id = ?", (row["id"],)) or row
         state, problem = row["state"], row["problem"]
         if state == "running":
             state, problem = "stopped", "It was interrupted."
-    left, right = [site.name, *plan.archives][-2:]
+    left, right = [local.name, *plan.archives][-2:]
     counts = msgspec.json.decode(row["counts"], type=Counts)
     return Run(row["id"], left, right, plan, row["actor"], state, row["began"], row["ended"], counts, problem)

@@ -4,7 +4,7 @@ import secrets
 from datetime import datetime, timedelta
 from typing import get_args
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig, NotFound
 from edgenode.settings.verify import VerifySettings, Weekday
 from edgenode.verify.compare import runs
@@ -25,13 +25,13 @@ def open_window(settings: VerifySettings, now: datetime) -> tuple[datetime, date
     return (start, start + length) if is_day and now < start + length else None
 
 
-def queue_due(site: Site, now: datetime) -> None:
+def queue_due(local: LocalNode, now: datetime) -> None:
     """Queues each archive once in a window, also on a machine that was off when the window opened."""
-    settings = site.config.get(VerifySettings)
+    settings = local.config.get(VerifySettings)
     if not (settings.archives and (window := open_window(settings, now))):
         return
     start, end = (moment.timestamp() for moment in window)
-    recent = [run for run in runs.recent(site) if run.actor == runs.SCHEDULE and start <= run.began < end]
+    recent = [run for run in runs.recent(local) if run.actor == runs.SCHEDULE and start <= run.began < end]
     due = [aet for aet in settings.archives if all(run.right != aet for run in recent)]
     since = now - timedelta(days=settings.recent_days)
     for aet in due:
@@ -44,6 +44,6 @@ def queue_due(site: Site, now: datetime) -> None:
             minutes=(end - now.timestamp()) / 60 / len(due),
         )
         try:
-            runs.request(site, plan, runs.SCHEDULE)
+            runs.request(local, plan, runs.SCHEDULE)
         except (BadCall, BadConfig, NotFound) as error:
-            site.alarms.set(f"verify:{aet}", f"The comparison with {aet} cannot start. {error}")
+            local.alarms.set(f"verify:{aet}", f"The comparison with {aet} cannot start. {error}")

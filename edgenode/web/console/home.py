@@ -8,7 +8,7 @@ from aiohttp import web
 
 from edgenode.archive import replication_status
 from edgenode.archive.archive import Archive
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.sync import activity
 from edgenode.sync.status import status
@@ -16,7 +16,7 @@ from edgenode.sync.trust import invitations
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.study.lookup import in_archive, rows_of
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 # A night without power is ordinary. Longer than this, somebody should telephone.
 QUIET_SECONDS = 24 * 3600
@@ -38,27 +38,27 @@ def link_state(link: Json, now: float) -> str:
     return "sending" if link["send"]["objects"] else "receiving" if link["receive"]["objects"] else "idle"
 
 
-def _traffic(site: Site, span: str, now: float) -> tuple[list[str], list[int], list[int]]:
+def _traffic(local: LocalNode, span: str, now: float) -> tuple[list[str], list[int], list[int]]:
     step, count, label = TRAFFIC_SPANS[span]
     starts = [(int(now) // step - back) * step for back in reversed(range(count))]
-    moved = {start: (sent, received) for start, sent, received in activity.traffic(site, starts[0], step)}
+    moved = {start: (sent, received) for start, sent, received in activity.traffic(local, starts[0], step)}
     sent, received = zip(*(moved.get(start, (0, 0)) for start in starts), strict=True)
     return [time.strftime(label, time.localtime(start)) for start in starts], list(sent), list(received)
 
 
 async def page(request: web.Request) -> web.Response:
-    site, caller, now = site_of(request), caller_of(request), time.time()
+    local, caller, now = local_node_of(request), caller_of(request), time.time()
     span = next((name for name in TRAFFIC_SPANS if name == request.query.get("traffic")), "day")
 
     def gather(archive: Archive) -> dict[str, Any]:
-        report = status(site)
+        report = status(local)
         links = [link | {"state": link_state(link, now)} for link in report["links"]]
         recent = replication_status.latest(archive, RECENT_STUDIES) if caller.may(Permission.VIEW) else []
         return {
             "report": report,
             "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),
-            "invited": list(invitations.invited(site)) if caller.may(Permission.MANAGE) else [],
-            "traffic": _traffic(site, span, now),
+            "invited": list(invitations.invited(local)) if caller.may(Permission.MANAGE) else [],
+            "traffic": _traffic(local, span, now),
             "rows": rows_of(archive, recent),
         }
 

@@ -16,7 +16,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
 from edgenode.web.console.language import LANGUAGES, N_, Formats, negotiate, translated, translations
-from edgenode.web.context import base_url, caller_of, cookie_name, own_path, prefix_of, site_of
+from edgenode.web.context import base_url, caller_of, cookie_name, local_node_of, own_path, prefix_of
 
 TEMPLATES = Path(__file__).parent / "templates"
 MAX_FORM_FIELDS = 500
@@ -131,7 +131,7 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
             again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
             asset=lambda name: prefix + assets.path_of(name),
             user=caller,
-            node=site_of(request).config.get(NodeSettings),
+            node=local_node_of(request).config.get(NodeSettings),
             menu=[item for item in MENU if caller.may(item.permission)],
             path=own_path(request),
             query=request.query,

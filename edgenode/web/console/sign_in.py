@@ -12,7 +12,7 @@ from edgenode.web import accounts
 from edgenode.web.access import NOBODY, csrf_token
 from edgenode.web.console import pages
 from edgenode.web.console.language import LANGUAGES, N_
-from edgenode.web.context import CALLER, address_of, audited, caller_of, cookie_name, site_of
+from edgenode.web.context import CALLER, address_of, audited, caller_of, cookie_name, local_node_of
 from edgenode.web.throttle import Throttle
 
 THROTTLE = web.AppKey("throttle", Throttle)
@@ -37,7 +37,7 @@ async def _page(request: web.Request, status: int, **values: object) -> web.Resp
     # Before there is a session, the cookie holds a random value that only the form's token depends on.
     secret = "" if caller_of(request).csrf else secrets.token_urlsafe(32)
     request[CALLER] = replace(NOBODY, csrf=caller_of(request).csrf or csrf_token(secret))
-    has_accounts = bool(await asyncio.to_thread(accounts.users, site_of(request).private))
+    has_accounts = bool(await asyncio.to_thread(accounts.users, local_node_of(request).private))
     values = {"name": "", "wait": 0, "failed": False, "has_accounts": has_accounts, **values}
     response = pages.render(request, "sign_in.html", status, **values)
     if secret:
@@ -50,7 +50,7 @@ async def try_password(request: web.Request, name: str, password: str) -> tuple[
     throttle, account, address = request.app[THROTTLE], accounts.normal_name(name), address_of(request)
     if wait := throttle.admit(account, address):
         return False, math.ceil(wait)
-    db = site_of(request).private
+    db = local_node_of(request).private
     async with throttle.one_at_a_time:
         right = await asyncio.to_thread(accounts.check_password, db, name, password)
     if right:
@@ -77,14 +77,14 @@ async def submit(request: web.Request) -> web.Response:
 
 
 async def with_new_session(request: web.Request, name: str, response: web.Response) -> web.Response:
-    secret = await asyncio.to_thread(accounts.start_session, site_of(request).private, name)
+    secret = await asyncio.to_thread(accounts.start_session, local_node_of(request).private, name)
     pages.set_cookie(request, response, "session", secret)
     return response
 
 
 async def sign_out(request: web.Request) -> web.Response:
     secret = request.cookies.get(cookie_name(request, "session"), "")
-    await asyncio.to_thread(accounts.end_session, site_of(request).private, secret)
+    await asyncio.to_thread(accounts.end_session, local_node_of(request).private, secret)
     response = pages.redirect(request, "/sign-in", N_("You are signed out."))
     pages.set_cookie(request, response, "session", "", max_age=0)
     return response

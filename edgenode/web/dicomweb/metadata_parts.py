@@ -52,7 +52,7 @@ class MetadataParts:
         self.data_sets += await asyncio.to_thread(_parse, bytes(data), media_type)
 
     def _write(self, piece: bytes) -> None:
-        self._archive.check_room()
+        self._archive.ensure_space()
         with needing_space():
             self.file.write(piece)
             self.file.flush()

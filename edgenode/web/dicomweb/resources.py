@@ -13,7 +13,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance
 from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadCall, NotFound
-from edgenode.web.context import audited, base_url, site_of
+from edgenode.web.context import audited, base_url, local_node_of
 
 ROOT = "/dicom-web"
 _PLAIN_UID = re.compile(r"[0-9][0-9.]*")
@@ -23,7 +23,7 @@ _WAITERS = ThreadPoolExecutor(8, "waiting")
 
 
 def archive_of(request: web.Request) -> Archive:
-    return site_of(request).archive
+    return local_node_of(request).archive
 
 
 def root_of(request: web.Request) -> str:

@@ -15,7 +15,7 @@ import pydicom
 import pytest
 from pydicom.data import get_testdata_file
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.catalog.endpoints import DATABASE
 from edgenode.sync.trust import peers
 from tests.deid import markers
@@ -77,8 +77,8 @@ def exported(node, folder):
 
 def secrets_of(net):
     """All that the sources have and a recipient must not, apart from the markers."""
-    with Site(net.hub.folder) as hub, Site(net.clinic.folder) as clinic:
-        keys = [row[0] for site in (hub, clinic) for row in site.private.rows("SELECT key FROM projects")]
+    with LocalNode(net.hub.folder) as hub, LocalNode(net.clinic.folder) as clinic:
+        keys = [row[0] for local in (hub, clinic) for row in local.private.rows("SELECT key FROM projects")]
         digests = [row[0] for row in hub.archive.index.db.rows("SELECT digest FROM objects")]
     image = net.series[0]
     texts = [net.hub.name, net.clinic.name, "CompressedSamples", image.PatientID, image.StudyInstanceUID]
@@ -93,10 +93,10 @@ def leaks(net, data):
 def everything_in(node):
     """Every file and log of a node, and each document and object as it reads once unpacked."""
     files = [path.read_bytes() for path in (*node.folder.rglob("*"), node.log_path) if path.is_file()]
-    with Site(node.folder) as site:
-        documents = site.archive.catalog.changes("", 1000).documents
+    with LocalNode(node.folder) as local:
+        documents = local.archive.catalog.changes("", 1000).documents
         for digest in {reference.digest for document in documents for reference in document.objects}:
-            with site.archive.blobs.open(digest) as stream:
+            with local.archive.blobs.open(digest) as stream:
                 files.append(stream.read())
     return b"\n".join([*files, json.dumps([document.body for document in documents]).encode()]), documents
 
@@ -116,7 +116,7 @@ def test_nothing_of_the_source_is_anywhere_in_a_recipient(net):
 
 def test_no_reply_to_a_recipient_holds_anything_of_the_source(net):
     net.secrets = secrets_of(net)
-    with Site(net.research.folder) as research, Site(net.hub.folder) as hub:
+    with LocalNode(net.research.folder) as research, LocalNode(net.hub.folder) as hub:
         (parent,) = peers.parents(research)
         copies = research.archive.catalog.changes("", 1000).documents
         originals = hub.archive.catalog.changes("", 1000).documents

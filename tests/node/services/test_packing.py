@@ -6,7 +6,7 @@ from pydicom import Dataset
 
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import samples, scans, wait
 
 
@@ -18,8 +18,8 @@ def node(module_network):
 
 @pytest.fixture(scope="module")
 def archive(node):
-    with Site(node.folder) as site:
-        yield site.archive
+    with LocalNode(node.folder) as local:
+        yield local.archive
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_a_recent_study_stays_raw_until_its_time_is_up(node, archive):
 
 
 def is_urgent(archive, dataset):
-    archive.settle()
+    archive.try_catch_up_index()
     return archive.study(key(dataset)).urgent
 
 

@@ -13,7 +13,7 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support import couch, samples, wait
 from tests.support.nodes import Node
 
@@ -36,9 +36,9 @@ class Client:
         return {"_id": f"note:{body['origin']}:{key}", **body}
 
     def at_hub(self, kind, study=None):
-        with Site(self.hub.folder) as site:
-            site.archive.settle()
-            return {one.id: one.as_json() for one in site.archive.documents(study or self.study, kind)}
+        with LocalNode(self.hub.folder) as local:
+            local.archive.try_catch_up_index()
+            return {one.id: one.as_json() for one in local.archive.documents(study or self.study, kind)}
 
     def add_image(self):
         image = samples.instance(

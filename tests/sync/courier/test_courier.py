@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgenode.archive import ingest
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import NewerFormat
 from edgenode.sync.courier import bundle, pack, unpack
 from edgenode.sync.courier.bundle import Channel, Record
@@ -22,27 +22,27 @@ RECORDS = [(Record.DATA, bytes([number]) * 40) for number in range(12)]
 
 
 def store(node, datasets):
-    with Site(node.folder) as site:
+    with LocalNode(node.folder) as local:
         for one in datasets:
             stream = io.BytesIO(samples.dataset_bytes(one))
-            ingest.store(site.archive, stream, one.file_meta.TransferSyntaxUID, ingest.Source("import"))
+            ingest.store(local.archive, stream, one.file_meta.TransferSyntaxUID, ingest.Source("import"))
     return datasets
 
 
 def packed(node, peer, drive):
     drive.mkdir(exist_ok=True)
-    with Site(node.folder) as site:
-        return asyncio.run(pack.pack(site, peers.named(site, peer.name), drive, lambda *_: None))
+    with LocalNode(node.folder) as local:
+        return asyncio.run(pack.pack(local, peers.named(local, peer.name), drive, lambda *_: None))
 
 
 def unpacked(node, drive):
-    with Site(node.folder) as site:
-        return asyncio.run(unpack.unpack(site, drive))
+    with LocalNode(node.folder) as local:
+        return asyncio.run(unpack.unpack(local, drive))
 
 
 def scope(hub, name, physician):
-    with Site(hub.folder) as site:
-        invitations.set_scope(site, name, peers.Scope([physician], own_studies=False))
+    with LocalNode(hub.folder) as local:
+        invitations.set_scope(local, name, peers.Scope([physician], own_studies=False))
 
 
 @pytest.fixture(scope="module")
@@ -88,8 +88,8 @@ def test_a_joiner_that_is_refused_does_not_keep_out_the_rest_of_the_drive(module
     )
     early.cli("join", region.invite("early"), "--by-courier")
     twin.cli("join", region.invite("other"), "--by-courier")
-    with Site(region.folder) as site:
-        couchdb_clients.enrol(site, "twin", peers.Scope())
+    with LocalNode(region.folder) as local:
+        couchdb_clients.enrol(local, "twin", peers.Scope())
     study = store(early, samples.study(1))
     for node in (early, twin):
         packed(node, region, tmp_path)
@@ -121,8 +121,8 @@ def test_what_a_lost_or_damaged_drive_held_is_packed_again(hub, clinic, tmp_path
 
 def test_a_small_drive_takes_the_urgent_study_and_says_what_waits(hub, clinic, tmp_path, monkeypatch):
     _, urgent = (store(clinic, samples.study(1, rows=512, noise=True)) for _ in range(2))
-    with Site(clinic.folder) as site:
-        site.archive.write("mark", inside.key("clinic", urgent), {"urgent": True})
+    with LocalNode(clinic.folder) as local:
+        local.archive.write("mark", inside.key("clinic", urgent), {"urgent": True})
 
     def usage(_):
         return namedtuple("usage", "free")(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from edgenode.model.errors import BadCall
 from edgenode.sync.objects import frames
 from edgenode.sync.objects.frames import FrameWriter, Head
-from edgenode.sync.objects.throughput import Line
+from edgenode.sync.objects.throughput import ThroughputEstimator
 
 HEAD = Head("clinic:1.2.3", "a" * 64, size=1000)
 
@@ -75,7 +75,7 @@ def test_a_malformed_stream_is_refused(stream):
 
 
 def line_after(distance, *stretches):
-    line = Line()
+    line = ThroughputEstimator()
     line.begin(distance)
     for size, rate in stretches:
         for _ in range(size >> 15):

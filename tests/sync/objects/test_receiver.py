@@ -2,8 +2,8 @@ import asyncio
 
 import msgspec
 
-from edgenode.archive.local_node import Site
-from edgenode.runtime.events import Signals
+from edgenode.archive.local_node import LocalNode
+from edgenode.runtime.events import EventBus
 from edgenode.sync.catalog import admission
 from edgenode.sync.objects.receiver import Receiver
 from edgenode.sync.objects.sender import Sender
@@ -19,7 +19,7 @@ def test_an_urgent_study_is_stored_while_other_clinics_take_all_of_a_hubs_turns(
 
     async def transfer(upper, lower):
         turns = asyncio.Semaphore(0)
-        receiver = Receiver(upper, Signals(), peers.named(upper, "clinic"), turns=turns)
+        receiver = Receiver(upper, EventBus(), peers.named(upper, "clinic"), turns=turns)
         sender, wants = Sender(lower, peers.named(lower, "hub")), await receiver.wants(0)
         sender.begin(msgspec.structs.replace(wants, distance="near"))
         assert await receiver.receive(sender.frames())
@@ -28,7 +28,7 @@ def test_an_urgent_study_is_stored_while_other_clinics_take_all_of_a_hubs_turns(
         turns.release()
         await asyncio.to_thread(inside.wait_for, hub, routine)
 
-    with Site(hub.folder) as upper, Site(clinic.folder) as lower:
+    with LocalNode(hub.folder) as upper, LocalNode(clinic.folder) as lower:
         harm.fill(lower.archive, routine + urgent)
         lower.archive.write("mark", inside.key("clinic", urgent), {"urgent": True})
         documents = [d for s in (routine, urgent) for d in lower.archive.documents(inside.key("clinic", s))]

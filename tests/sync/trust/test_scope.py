@@ -8,7 +8,7 @@ import msgspec
 import pytest
 import zstandard
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import new_document
 from edgenode.sync import server
 from edgenode.sync.messages import MAX_BODY_BYTES, PACKED_JSON
@@ -32,9 +32,9 @@ def net(module_network):
     secret = samples.study(1, ReferringPhysicianName="Other^Doctor", PatientName="Hidden^Patient")
     clinic.store(mine + secret)
     inside.wait_for(hub, mine + secret)
-    with Site(hub.folder) as site:
+    with LocalNode(hub.folder) as local:
         shown, hidden = (
-            site.archive.documents(inside.key("clinic", s), "instance")[0] for s in (mine, secret)
+            local.archive.documents(inside.key("clinic", s), "instance")[0] for s in (mine, secret)
         )
     callers = {"reader": inside.Caller(reader, hub), "rival": inside.Caller(rival, hub)}
     return SimpleNamespace(hub=hub, clinic=clinic, shown=shown, hidden=hidden, rival_node=rival, **callers)
@@ -153,8 +153,8 @@ def test_joining_under_another_sites_name_is_refused(net, module_network):
 def test_an_unknown_kind_is_stored_and_passed_on(net):
     novel = new_document("hologram", "reader", SECRET, net.shown.study, {"depth": [1.5, None]})
     assert net.reader.push(novel) == []
-    with Site(net.clinic.folder) as site:
-        assert wait.until(lambda: site.archive.documents(net.shown.study, "hologram")) == [novel]
+    with LocalNode(net.clinic.folder) as local:
+        assert wait.until(lambda: local.archive.documents(net.shown.study, "hologram")) == [novel]
 
 
 def test_an_invitation_works_once(net, module_network):
@@ -171,8 +171,8 @@ def test_another_certificate_is_refused_before_the_secret_is_sent(net):
     invitation = net.hub.invite("rival")
     result = net.rival_node.cli("join", invitation, "--via", f"127.0.0.1:{net.clinic.sync_port}", check=False)
     assert result.returncode == 1 and "certificate" in result.stderr
-    with Site(net.hub.folder) as site:
-        assert "rival" in invitations.invited(site)
+    with LocalNode(net.hub.folder) as local:
+        assert "rival" in invitations.invited(local)
 
 
 @pytest.mark.parametrize(

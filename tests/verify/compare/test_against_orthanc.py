@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import pytest
 from pydicom.uid import RLELossless
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.sync.trust.certificate import new_certificate
 from edgenode.verify.compare import runs
 from tests.support import samples, wait
@@ -77,8 +77,8 @@ def test_a_changed_pixel_a_changed_name_and_missing_instances_are_each_named_exa
     assert name["right"] == {"vr": "PN", "length": 14, "text": "Quispe^Rosalia"}
     assert (missing["kind"], missing["archive"]) == ("missing", "ORTHANC")
     assert found[ONLY_THERE.SOPInstanceUID]["archive"] == "clinic"
-    with Site(node.folder) as site:
-        assert [tuple(row) for row in site.archive.index.db.rows("SELECT count(*) FROM instances")] == [(9,)]
+    with LocalNode(node.folder) as local:
+        assert [tuple(row) for row in local.archive.index.db.rows("SELECT count(*) FROM instances")] == [(9,)]
     assert list((node.folder / "verifying").iterdir()) == []
 
 
@@ -120,9 +120,11 @@ def test_a_move_destination_that_the_archive_does_not_know_is_explained(node):
 def test_quiet_hours_start_a_run_that_is_kept_and_raises_an_alarm(node):
     hours = "-".join(f"{datetime.now() + timedelta(hours=shift):%H:%M}" for shift in (-1, 1))
     node.configure("verify", archives=["ORTHANC"], quiet_hours=hours, study_percent=100, image_percent=100)
-    with Site(node.folder) as site:
-        (alarm,) = wait.until(lambda: [a for a in site.alarms.all() if a.key == "verify:ORTHANC"], "an alarm")
-        (run,) = [run for run in runs.recent(site) if run.actor == "schedule"]
+    with LocalNode(node.folder) as local:
+        (alarm,) = wait.until(
+            lambda: [a for a in local.alarms.all() if a.key == "verify:ORTHANC"], "an alarm"
+        )
+        (run,) = [run for run in runs.recent(local) if run.actor == "schedule"]
     assert "4 differences" in alarm.message
     assert "Quispe^Rosalia" in node.cli("verify", "--show", run.id, check=False).stdout
     assert "Quispe" not in node.log()

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.runtime import devices
 from edgenode.settings.verify import VerifySettings
@@ -69,21 +69,23 @@ def server():
 
 
 @pytest.fixture(scope="module")
-def site(server, tmp_path_factory):
-    with Site.create(tmp_path_factory.mktemp("node"), {"node": {"name": "here", "role": "clinic"}}) as site:
+def local(server, tmp_path_factory):
+    with LocalNode.create(
+        tmp_path_factory.mktemp("node"), {"node": {"name": "here", "role": "clinic"}}
+    ) as local:
         for name in ("good", "bad"):
             url = f"http://127.0.0.1:{server.server_port}/{name}"
-            devices.add(site.private, devices.Device(name, "127.0.0.1", server.server_port, dicomweb=url))
-        yield site
+            devices.add(local.private, devices.Device(name, "127.0.0.1", server.server_port, dicomweb=url))
+        yield local
 
 
 @pytest.fixture(scope="module")
-def compare(site, server):
+def compare(local, server):
     def compare(spoil=lambda steps, body: body, **plan):
         server.spoil, server.fetches = spoil, Counter()
-        created = runs.create(site, Plan(archives=["good", "bad"], **plan), "test", "running")
-        run = job.carry_out(site, created, None, iter)
-        return run, list(runs.findings(site, run.id, [*FAILING, "transfer"]))
+        created = runs.create(local, Plan(archives=["good", "bad"], **plan), "test", "running")
+        run = job.carry_out(local, created, None, iter)
+        return run, list(runs.findings(local, run.id, [*FAILING, "transfer"]))
 
     return compare
 
@@ -150,7 +152,7 @@ def test_a_search_reply_that_is_no_list_or_too_large_fails_the_run(compare, monk
 
 @settings(max_examples=max(25, settings().max_examples // 3))
 @given(st.integers(0, 2000), st.integers(0, 40), st.binary(max_size=12))
-def test_no_damage_to_a_retrieved_instance_ends_the_run(compare, site, start, length, patch):
+def test_no_damage_to_a_retrieved_instance_ends_the_run(compare, local, start, length, patch):
     def spoil(steps, body):
         at = start % len(body)
         return body[:at] + patch + body[at + length :] if steps[-1] == FIRST.SOPInstanceUID else body
@@ -158,17 +160,17 @@ def test_no_damage_to_a_retrieved_instance_ends_the_run(compare, site, start, le
     run, findings = compare(spoil, studies=[str(FIRST.StudyInstanceUID)])
     assert run.state == "done"
     assert {finding.instance for finding in findings} <= {FIRST.SOPInstanceUID}
-    assert all(report.printable(line).isprintable() for line in report.as_lines(site, run))
+    assert all(report.printable(line).isprintable() for line in report.as_lines(local, run))
 
 
 @pytest.mark.parametrize("plan", [{"query": {"Nonsense": "1"}}, {"study_percent": float("nan")}])
-def test_a_plan_that_cannot_be_meant_is_refused(site, plan):
+def test_a_plan_that_cannot_be_meant_is_refused(local, plan):
     with pytest.raises(BadCall):
-        runs.request(site, Plan(archives=["good"], **plan), "test")
+        runs.request(local, Plan(archives=["good"], **plan), "test")
 
 
-def test_a_run_whose_process_died_shows_as_stopped(site):
-    assert runs.get(site, runs.create(site, Plan(archives=["good"]), "test", "running")).state == "stopped"
+def test_a_run_whose_process_died_shows_as_stopped(local):
+    assert runs.get(local, runs.create(local, Plan(archives=["good"]), "test", "running")).state == "stopped"
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import requests
 from aiohttp import web
 from playwright.sync_api import expect, sync_playwright
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.files import importer
 from edgenode.web import accounts
 from edgenode.web.access import csrf_token
@@ -66,15 +66,15 @@ def words(reply):
 
 
 class Console:
-    def __init__(self, site, url):
-        self.site, self.archive, self.url = site, site.archive, url
-        self.cookie = f"edgenode-{site.name}-session"
+    def __init__(self, local, url):
+        self.local, self.archive, self.url = local, local.archive, url
+        self.cookie = f"edgenode-{local.name}-session"
 
     def session(self, role, full_name=""):
         """The secret of a new session of the account that is named for `role`."""
-        if role not in [user.name for user in accounts.users(self.site.private)]:
-            accounts.add_user(self.site.private, role, role, PASSWORD, full_name)
-        return accounts.start_session(self.site.private, role)
+        if role not in [user.name for user in accounts.users(self.local.private)]:
+            accounts.add_user(self.local.private, role, role, PASSWORD, full_name)
+        return accounts.start_session(self.local.private, role)
 
     def client(self, role=None):
         if role is None:
@@ -95,11 +95,11 @@ class Console:
             importer.store_file(self.archive, io.BytesIO(samples.part10(one)), "test") for one in sources
         ]
         assert all(outcome.study for outcome in outcomes), outcomes
-        self.archive.settle()
+        self.archive.try_catch_up_index()
         return "/studies/" + quote(outcomes[0].study, safe=":")
 
     def key(self, dataset):
-        return f"{self.site.name}:{dataset.StudyInstanceUID}"
+        return f"{self.local.name}:{dataset.StudyInstanceUID}"
 
 
 @contextlib.contextmanager
@@ -111,8 +111,8 @@ def serving(folder, name="clinic", role="clinic", **tables):
     def run(coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, loop).result(60)
 
-    async def start(site):
-        runner = build_runner(site)
+    async def start(local):
+        runner = build_runner(local)
         await runner.setup()
         await web.TCPSite(runner, "127.0.0.1", 0).start()
         return runner
@@ -120,10 +120,12 @@ def serving(folder, name="clinic", role="clinic", **tables):
     with contextlib.ExitStack() as stack:
         for step in (loop.close, thread.join, functools.partial(loop.call_soon_threadsafe, loop.stop)):
             stack.callback(step)
-        site = stack.enter_context(Site.create(folder, {"node": {"name": name, "role": role}, **tables}))
-        runner = run(start(site))
+        local = stack.enter_context(
+            LocalNode.create(folder, {"node": {"name": name, "role": role}, **tables})
+        )
+        runner = run(start(local))
         stack.callback(lambda: run(runner.cleanup()))
-        yield Console(site, f"http://127.0.0.1:{runner.addresses[0][1]}")
+        yield Console(local, f"http://127.0.0.1:{runner.addresses[0][1]}")
 
 
 @contextlib.contextmanager

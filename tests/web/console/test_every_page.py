@@ -72,15 +72,17 @@ def fill(console, admin, radiologist):
     order = dict.fromkeys(("PatientName", "PatientID", "RequestedProcedureDescription"), MARKUP)
     admin.submit("/orders", Modality="CT", **order)
     admin.submit("/research", name="trial", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}')
-    copier.update(console.site, "trial")
+    copier.update(console.local, "trial")
 
-    site = console.site
-    peers.save(site, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret")
-    peers.publish(site)
-    site.alarms.set("test", MARKUP)
-    devices.add(site.private, devices.Device("<x-evil>", "127.0.0.1", 1))
+    local = console.local
+    peers.save(
+        local, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret"
+    )
+    peers.publish(local)
+    local.alarms.set("test", MARKUP)
+    devices.add(local.private, devices.Device("<x-evil>", "127.0.0.1", 1))
     run, value = (
-        runs.create(site, runs.Plan(archives=["<x-evil>"]), MARKUP, "running"),
+        runs.create(local, runs.Plan(archives=["<x-evil>"]), MARKUP, "running"),
         Value("PN", 2, MARKUP),
     )
     about = {"study": study["StudyInstanceUID"], "instance": MARKUP, "detail": MARKUP}
@@ -89,8 +91,8 @@ def fill(console, admin, radiologist):
         Finding(kind="pixels", frame=1, pixels=[Pixel(1, 2, [3], [4])], **about),
         *(Finding(kind=kind, archive="<x-evil>", **about) for kind in ("missing", "invalid")),
     ]
-    runs.note(site, run, runs.Counts(studies=1), found)
-    runs.move_to(site, run, "failed", MARKUP)
+    runs.note(local, run, runs.Counts(studies=1), found)
+    runs.move_to(local, run, "failed", MARKUP)
 
 
 def route_of(address):

@@ -38,7 +38,7 @@ NEIGHBOURS = (
 def sentences():
     sources = [
         ("python", path)
-        for path in (*CONSOLE.glob("*.py"), *(CONSOLE.parents[1] / name for name in NEIGHBOURS))
+        for path in (*CONSOLE.rglob("*.py"), *(CONSOLE.parents[1] / name for name in NEIGHBOURS))
     ]
     sources += [("jinja2.ext:babel_extract", path) for path in CONSOLE.glob("templates/*.html")]
     found = {
@@ -88,8 +88,8 @@ def test_the_nodes_own_messages_are_translated_with_their_values_and_are_still_t
     assert language.translated("en", "The connection to {a} was cut.") == "The connection to {a} was cut."
     paths = [
         path
-        for folder in ("archive", "sync", "verify")
-        for path in (CONSOLE.parents[1] / folder).glob("*.py")
+        for folder in ("archive", "admin", "clinical", "files", "runtime", "sync", "verify")
+        for path in (CONSOLE.parents[1] / folder).rglob("*.py")
     ]
     nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
     literals = "\n".join(

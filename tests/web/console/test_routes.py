@@ -72,7 +72,7 @@ def test_an_account_reaches_exactly_the_routes_of_its_role(console, role):
 
 @pytest.mark.parametrize("role", ["viewer", "monitor"])
 def test_a_token_reaches_exactly_the_routes_of_its_role(console, role):
-    token = accounts.create_token(console.site.private, f"walk-{role}", role)
+    token = accounts.create_token(console.local.private, f"walk-{role}", role)
     walk(console.client(), role, Authorization=f"Bearer {token}")
 
 

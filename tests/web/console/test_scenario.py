@@ -50,7 +50,7 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         expect(nurse.get_by_text("2 studies are waiting for the link to regional")).to_be_visible()
 
         # Slow enough that the previews are seen before the images.
-        clinic, key = net.nodes["clinic"].site.archive, f"clinic:{urgent[0].StudyInstanceUID}"
+        clinic, key = net.nodes["clinic"].local.archive, f"clinic:{urgent[0].StudyInstanceUID}"
         wait.until(lambda: len(previews.previewed(clinic, key, samples.digests(urgent))) == len(urgent))
         net.link.set_rate(8_000)
         net.link.up()
@@ -73,7 +73,7 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         nurse.get_by_role("link", name="Read the report").click()
         for words in (NAME, "No haemorrhage. <i>Safe</i> to discharge.", "Signed by Demo radiologist"):
             expect(nurse.get_by_role("article")).to_contain_text(words)
-        hub = net.nodes["regional"].site.archive
+        hub = net.nodes["regional"].local.archive
         assert hub.study(f"clinic:{routine[0].StudyInstanceUID}").held < len(routine)
         assert not nurse.troubles + radiologist.troubles
         assert not any("Hara" in node.log.read_text() for node in net.nodes.values())

@@ -11,7 +11,7 @@ from tests.web.console.harness import PASSWORD, serving, words
 
 @pytest.fixture
 def user(console, request):
-    return accounts.add_user(console.site.private, request.node.name[5:40], "viewer", PASSWORD).name
+    return accounts.add_user(console.local.private, request.node.name[5:40], "viewer", PASSWORD).name
 
 
 def test_a_new_node_has_no_account_and_says_how_to_make_one(tmp_path):
@@ -30,7 +30,7 @@ def test_signing_in_starts_a_new_session_and_signing_out_ends_it(console, user):
     assert {"HttpOnly", "SameSite=Lax"} <= set(reply.headers["Set-Cookie"].split("; "))
     client.submit("/sign-out")
     assert console.client().get("/account", cookies={console.cookie: secret}).status_code == 303
-    stored = b"".join(path.read_bytes() for path in console.site.folder.glob("private.sqlite*"))
+    stored = b"".join(path.read_bytes() for path in console.local.folder.glob("private.sqlite*"))
     assert secret.encode() not in stored and PASSWORD.encode() not in stored
 
 
@@ -39,7 +39,7 @@ def test_guessing_is_throttled_for_one_address_and_audited(console, user):
     assert [client.sign_in(user, f"guess {n}").status_code for n in range(5)] == [403] * 5
     reply = client.sign_in(user, PASSWORD)
     assert reply.status_code == 429 and int(reply.headers["Retry-After"]) > 0
-    assert len(audit.search(console.site.private, audit.Filter(user, "sign-in-failed"), limit=9)) == 5
+    assert len(audit.search(console.local.private, audit.Filter(user, "sign-in-failed"), limit=9)) == 5
     elsewhere = console.client()
     elsewhere.headers["X-Forwarded-For"] = "192.0.2.7"
     assert elsewhere.sign_in(user, PASSWORD).status_code == 303
@@ -67,8 +67,8 @@ def test_a_whole_office_can_sign_in_from_one_address():
 
 def test_a_password_typed_as_the_name_stays_out_of_the_trail(console):
     console.client().sign_in("my-secret-password", "")
-    assert audit.search(console.site.private, audit.Filter("unknown account"), limit=1)
-    assert not audit.search(console.site.private, audit.Filter("my-secret"), limit=1)
+    assert audit.search(console.local.private, audit.Filter("unknown account"), limit=1)
+    assert not audit.search(console.local.private, audit.Filter("my-secret"), limit=1)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_an_idle_session_ends_though_its_page_refreshes_itself(console):
     idle, busy = console.client("viewer"), console.client("viewer")
 
     def pass_minutes(minutes):
-        console.site.private.execute("UPDATE sessions SET seen = seen - ?", (minutes * 60,))
+        console.local.private.execute("UPDATE sessions SET seen = seen - ?", (minutes * 60,))
 
     pass_minutes(40)
     assert (
@@ -94,12 +94,12 @@ def test_an_idle_session_ends_though_its_page_refreshes_itself(console):
     )
     pass_minutes(40)
     assert (idle.get("/account").status_code, busy.get("/account").status_code) == (303, 200)
-    console.site.private.execute("UPDATE sessions SET began = ?", (time.time() - 13 * 3600,))
+    console.local.private.execute("UPDATE sessions SET began = ?", (time.time() - 13 * 3600,))
     assert busy.get("/account").status_code == 303
 
 
 def test_changing_a_password_needs_the_old_one_and_ends_other_sessions(console, user):
-    client, other = console.client(), accounts.start_session(console.site.private, user)
+    client, other = console.client(), accounts.start_session(console.local.private, user)
     client.sign_in(user, PASSWORD)
     new = "cuatro palabras más largas"
     assert "is wrong" in words(client.submit("/account/password", 400, old="no", new=new, again=new))
@@ -108,8 +108,8 @@ def test_changing_a_password_needs_the_old_one_and_ends_other_sessions(console, 
     )
     client.submit("/account/password", old=PASSWORD, new=new, again=new)
     assert "Your password is changed" in client.text("/account")
-    assert accounts.session_user(console.site.private, other, 3600) is None
-    assert accounts.check_password(console.site.private, user, new.replace("á", "a\u0301"))
+    assert accounts.session_user(console.local.private, other, 3600) is None
+    assert accounts.check_password(console.local.private, user, new.replace("á", "a\u0301"))
 
 
 def test_an_administrator_adds_changes_and_disables_an_account(console):

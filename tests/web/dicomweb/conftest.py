@@ -1,6 +1,6 @@
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from tests.support.nodes import Network
 from tests.web.dicomweb.caller import Caller
 
@@ -15,6 +15,6 @@ def web(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def site(web):
-    with Site(web.node.folder) as site:
-        yield site
+def local(web):
+    with LocalNode(web.node.folder) as local:
+        yield local

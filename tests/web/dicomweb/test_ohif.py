@@ -57,7 +57,7 @@ def test_nothing_outside_the_folder_is_served(web, folder):
 
 
 @pytest.mark.timeout(2 * PATIENCE)
-def test_the_real_ohif_lists_and_draws_a_study(web, site):
+def test_the_real_ohif_lists_and_draws_a_study(web, local):
     if not DIST.is_dir():
         needs.missing("OHIF is not installed: run `npm install --prefix tests/ohif`")
     # White on the left and black on the right, which no empty or broken viewport shows.
@@ -71,7 +71,7 @@ def test_the_real_ohif_lists_and_draws_a_study(web, site):
     web.store(*samples.study(1, rows=64, PixelData=pixels, PatientID="OHIF-1", **geometry, **window))
     web.node.configure("ohif", folder=str(DIST))
     wait.until(lambda: "app.bundle" in web.get(web.node.url + "/ohif/").text)
-    accounts.add_user(site.private, "ohif-user", "admin", PASSWORD)
+    accounts.add_user(local.private, "ohif-user", "admin", PASSWORD)
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=needs.program("chromium"), args=FLAGS)

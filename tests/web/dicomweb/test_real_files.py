@@ -16,7 +16,7 @@ IDENTITY = ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID")
 DAMAGED_PIXELS = {"JPEG2000-embedded-sequence-delimiter.dcm": "other dimensions"}
 
 
-def check(web, site, path):
+def check(web, local, path):
     """Whether the file was rendered."""
     data = path.read_bytes()
     dataset = pydicom.dcmread(io.BytesIO(data), force=True)
@@ -38,24 +38,24 @@ def check(web, site, path):
     else:
         assert Image.open(io.BytesIO(picture.content)).size == (dataset.Columns, dataset.Rows)
     # Many files share their UIDs, and an address shows only one content at a time.
-    site.archive.write("retraction", f"{site.name}:{dataset.StudyInstanceUID}", {"action": "retract"})
+    local.archive.write("retraction", f"{local.name}:{dataset.StudyInstanceUID}", {"action": "retract"})
     return not cause
 
 
-def rendered(web, site, paths):
+def rendered(web, local, paths):
     count = 0
     for path in paths:
         try:
-            count += check(web, site, path)
+            count += check(web, local, path)
         except Exception as error:
             error.add_note(f"in {path.name}")
             raise
     return count
 
 
-def test_the_files_of_pydicom_and_pydicom_data(web, site):
-    assert rendered(web, site, corpus.READABLE.values()) >= 130
+def test_the_files_of_pydicom_and_pydicom_data(web, local):
+    assert rendered(web, local, corpus.READABLE.values()) >= 130
 
 
-def test_the_files_of_many_vendors(web, site):
-    assert rendered(web, site, shared.files("vendor-files")) >= 50
+def test_the_files_of_many_vendors(web, local):
+    assert rendered(web, local, shared.files("vendor-files")) >= 50

@@ -12,7 +12,7 @@ from pydicom import Dataset
 from pydicom.encaps import encapsulate, generate_frames
 from pydicom.uid import MPEG4HP41, ExplicitVRBigEndian, RLELossless
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.syntaxes import EXPLICIT, IMPLICIT, JPEG_BASELINE, RLE
 from tests.support import harm, samples, wait
 from tests.web.dicomweb.caller import AS_STORED, Caller, parts, path_of, read, uids
@@ -168,11 +168,11 @@ def test_a_uid_with_path_and_pattern_characters_names_only_itself(web):
     assert web.get("/studies/*").status_code == 404
 
 
-def test_corrections_are_laid_over_and_the_original_stays(web, site):
+def test_corrections_are_laid_over_and_the_original_stays(web, local):
     dataset = samples.instance(PatientName="Wrong^Name", SpecificCharacterSet=None)
     web.store(dataset)
     changes = {"changes": {"PatientName": "Иванова^Анна"}}
-    site.archive.write("correction", f"{site.name}:{dataset.StudyInstanceUID}", changes)
+    local.archive.write("correction", f"{local.name}:{dataset.StudyInstanceUID}", changes)
     path = path_of(dataset)
     corrected = read(parts(web.get(path))[0][1])
     assert (corrected.PatientName, corrected.PixelData) == ("Иванова^Анна", dataset.PixelData)
@@ -180,10 +180,10 @@ def test_corrections_are_laid_over_and_the_original_stays(web, site):
     assert samples.digest(parts(web.get(path, original="true"))[0][1]) == samples.digest(dataset)
 
 
-def test_part_of_a_study_never_passes_for_the_whole(web, site):
+def test_part_of_a_study_never_passes_for_the_whole(web, local):
     study = samples.study(2)
     web.store(*study)
-    harm.evict(site.archive, [(f"{site.name}:{study[1].StudyInstanceUID}", samples.digest(study[1]))])
+    harm.evict(local.archive, [(f"{local.name}:{study[1].StudyInstanceUID}", samples.digest(study[1]))])
     path = f"/studies/{study[0].StudyInstanceUID}"
     reply = web.get(path)
     assert (reply.status_code, "Retry-After" in reply.headers) == (503, True)
@@ -197,18 +197,18 @@ def test_an_evicted_study_is_fetched_for_the_caller(web, network):
     caller, study = Caller(clinic, clinic.token()), samples.study(2)
     caller.store(*study)
     key, digests = f"clinic:{study[0].StudyInstanceUID}", samples.digests(study)
-    with Site(clinic.folder) as own:
+    with LocalNode(clinic.folder) as own:
         wait.until(lambda: all(own.archive.holders(key, digest) for digest in digests))
         harm.evict(own.archive, [(key, digest) for digest in digests])
     back = parts(caller.get(f"/studies/{study[0].StudyInstanceUID}"))
     assert samples.digests(body for _, body in back) == digests
 
 
-def test_a_damaged_copy_is_not_sent(web, site, tmp_path):
+def test_a_damaged_copy_is_not_sent(web, local, tmp_path):
     dataset = samples.instance()
     web.store(dataset)
     (tmp_path / "damaged").write_bytes(samples.dataset_bytes(dataset)[:-1] + b"\xff")
-    site.archive.stores.objects.put({samples.digest(dataset): tmp_path / "damaged"})
+    local.archive.stores.objects.put({samples.digest(dataset): tmp_path / "damaged"})
     reply = web.get(path_of(dataset))
     assert (reply.status_code, "damaged" in reply.json()["error"]) == (500, True)
 

@@ -9,7 +9,7 @@ from edgenode.web import accounts
 from edgenode.web.access import ROLES
 from edgenode.web.console import pages, sign_in
 from edgenode.web.console.language import N_
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 
 async def own_account(request: web.Request) -> web.Response:
@@ -27,7 +27,7 @@ async def change_own_password(request: web.Request) -> web.Response:
         raise BadCall("Too many tries. Wait a few minutes.")
     if not right:
         raise BadCall("The current password is wrong.")
-    db = site_of(request).private
+    db = local_node_of(request).private
     summary = await asyncio.to_thread(accounts.change_user, db, name, password=fields.get("new", ""))
     await audited(request, "configure", detail=summary)
     response = pages.redirect(request, "/account", N_("Your password is changed."))
@@ -35,7 +35,7 @@ async def change_own_password(request: web.Request) -> web.Response:
 
 
 async def listing(request: web.Request) -> web.Response:
-    db = site_of(request).private
+    db = local_node_of(request).private
     users, tokens = await asyncio.to_thread(lambda: (accounts.users(db), accounts.tokens(db)))
     return pages.render(request, "accounts.html", users=users, tokens=tokens, role_names=list(ROLES))
 
@@ -44,7 +44,7 @@ async def add_user(request: web.Request) -> web.Response:
     fields, password = await pages.form_of(request), accounts.new_password()
     name, role, full_name = (fields.get(key, "") for key in ("name", "role", "full_name"))
     user = await asyncio.to_thread(
-        accounts.add_user, site_of(request).private, name, role, password, full_name
+        accounts.add_user, local_node_of(request).private, name, role, password, full_name
     )
     await audited(request, "configure", detail=f"account {user.name} added as {role}")
     return pages.render(request, "secret.html", kind="password", name=user.name, secret=password)
@@ -54,7 +54,7 @@ async def change_user(request: web.Request) -> web.Response:
     fields = await pages.form_of(request)
     summary = await asyncio.to_thread(
         accounts.change_user,
-        site_of(request).private,
+        local_node_of(request).private,
         request.match_info["name"],
         role=fields.get("role"),
         full_name=fields.get("full_name"),
@@ -66,7 +66,9 @@ async def change_user(request: web.Request) -> web.Response:
 
 async def reset_password(request: web.Request) -> web.Response:
     name, password = request.match_info["name"], accounts.new_password()
-    summary = await asyncio.to_thread(accounts.change_user, site_of(request).private, name, password=password)
+    summary = await asyncio.to_thread(
+        accounts.change_user, local_node_of(request).private, name, password=password
+    )
     await audited(request, "configure", detail=summary)
     return pages.render(request, "secret.html", kind="password", name=name, secret=password)
 
@@ -74,13 +76,13 @@ async def reset_password(request: web.Request) -> web.Response:
 async def create_token(request: web.Request) -> web.Response:
     fields = await pages.form_of(request)
     name, role = fields.get("name", "").strip(), fields.get("role", "")
-    secret = await asyncio.to_thread(accounts.create_token, site_of(request).private, name, role)
+    secret = await asyncio.to_thread(accounts.create_token, local_node_of(request).private, name, role)
     await audited(request, "configure", detail=f"token {name} created as {role}")
     return pages.render(request, "secret.html", kind="token", name=name, secret=secret)
 
 
 async def revoke_token(request: web.Request) -> web.Response:
     name = request.match_info["name"]
-    await asyncio.to_thread(accounts.revoke_token, site_of(request).private, name)
+    await asyncio.to_thread(accounts.revoke_token, local_node_of(request).private, name)
     await audited(request, "configure", detail=f"token {name} revoked")
     return pages.redirect(request, "/accounts", N_("The token is revoked."))

@@ -12,7 +12,7 @@ from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import PAGE_ROWS, as_words, in_archive, page_of
-from edgenode.web.context import audited, site_of
+from edgenode.web.context import audited, local_node_of
 
 ACTION_LABELS = {
     "search": N_("Searched"),
@@ -48,7 +48,7 @@ def _filter(request: web.Request, archive: Archive) -> audit.Filter:
 
 
 async def listing(request: web.Request) -> web.Response:
-    db, (page, offset) = site_of(request).private, page_of(request)
+    db, (page, offset) = local_node_of(request).private, page_of(request)
 
     def gather(archive: Archive) -> dict[str, object]:
         found = audit.search(db, _filter(request, archive), limit=PAGE_ROWS + 1, offset=offset)
@@ -70,6 +70,6 @@ async def export(request: web.Request) -> web.StreamResponse:
     if (kind := request.query.get("format", "jsonl")) not in audit.EXPORT_TYPES:
         raise BadCall("The format is csv or jsonl.")
     wanted = await in_archive(request, lambda archive: _filter(request, archive))
-    lines = await asyncio.to_thread(audit.export, site_of(request).private, wanted, kind)
+    lines = await asyncio.to_thread(audit.export, local_node_of(request).private, wanted, kind)
     await audited(request, "export", detail="audit trail")
     return await download(request, f"audit.{kind}", f"{audit.EXPORT_TYPES[kind]}; charset=utf-8", lines)

@@ -13,7 +13,7 @@ from edgenode.sync.trust import invitations, join, peers
 from edgenode.sync.trust.peers import Scope
 from edgenode.web.console import pages
 from edgenode.web.console.language import N_
-from edgenode.web.context import audited, site_of
+from edgenode.web.context import audited, local_node_of
 
 
 def selector_from(fields: Mapping[str, str]) -> Json | None:
@@ -35,14 +35,14 @@ def _scope(fields: Mapping[str, str]) -> Scope:
 
 
 async def form(request: web.Request) -> web.Response:
-    found = await asyncio.to_thread(projects.listing, site_of(request))
+    found = await asyncio.to_thread(projects.listing, local_node_of(request))
     return pages.render(request, "links.html", projects=[project.name for project in found])
 
 
 async def invite(request: web.Request) -> web.Response:
     fields = await pages.form_of(request)
     name, scope = fields.get("name", "").strip(), _scope(fields)
-    invitation = await asyncio.to_thread(invitations.invite, site_of(request), name, scope)
+    invitation = await asyncio.to_thread(invitations.invite, local_node_of(request), name, scope)
     await audited(request, "configure", detail=f"peer {name} invited")
     return pages.render(request, "secret.html", kind="invitation", name=name, secret=invitation)
 
@@ -50,28 +50,28 @@ async def invite(request: web.Request) -> web.Response:
 async def join_parent(request: web.Request) -> web.Response:
     fields = await pages.form_of(request)
     peer = await join.join(
-        site_of(request), fields.get("invitation", ""), _scope(fields), fields.get("via", "").strip()
+        local_node_of(request), fields.get("invitation", ""), _scope(fields), fields.get("via", "").strip()
     )
     await audited(request, "configure", detail=f"peer {peer.name} joined")
     return pages.redirect(request, "/", N_("This node is linked."))
 
 
 async def show(request: web.Request) -> web.Response:
-    peer = await asyncio.to_thread(peers.named, site_of(request), request.match_info["name"])
+    peer = await asyncio.to_thread(peers.named, local_node_of(request), request.match_info["name"])
     return pages.render(request, "link.html", peer=peer, selector=selector_text(peer.scope.filter))
 
 
 async def set_scope(request: web.Request) -> web.Response:
-    site, wanted = site_of(request), _scope(await pages.form_of(request))
-    peer = await asyncio.to_thread(peers.named, site, request.match_info["name"])
+    local, wanted = local_node_of(request), _scope(await pages.form_of(request))
+    peer = await asyncio.to_thread(peers.named, local, request.match_info["name"])
     scope = msgspec.structs.replace(peer.scope, physicians=wanted.physicians, filter=wanted.filter)
-    await asyncio.to_thread(invitations.set_scope, site, peer.name, scope)
+    await asyncio.to_thread(invitations.set_scope, local, peer.name, scope)
     await audited(request, "configure", detail=f"peer {peer.name} given a new scope")
     return pages.redirect(request, "/", N_("The link is changed."))
 
 
 async def revoke(request: web.Request) -> web.Response:
     name = request.match_info["name"]
-    await asyncio.to_thread(invitations.revoke, site_of(request), name)
+    await asyncio.to_thread(invitations.revoke, local_node_of(request), name)
     await audited(request, "configure", detail=f"peer {name} revoked")
     return pages.redirect(request, "/", N_("The link is revoked."))

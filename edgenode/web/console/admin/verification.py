@@ -13,12 +13,12 @@ from edgenode.verify.compare.findings import FAILING, Kind
 from edgenode.verify.compare.report import printable
 from edgenode.web.console import pages
 from edgenode.web.console.study.lookup import PAGE_ROWS, date_range, in_archive, page_of
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 
 async def listing(request: web.Request) -> web.Response:
-    site = site_of(request)
-    found, archives = await asyncio.to_thread(lambda: (runs.recent(site), devices.registered(site.private)))
+    local = local_node_of(request)
+    found, archives = await asyncio.to_thread(lambda: (runs.recent(local), devices.registered(local.private)))
     return pages.render(
         request, "verification.html", runs=found, archives=[device.aet for device in archives]
     )
@@ -34,17 +34,17 @@ async def start(request: web.Request) -> web.Response:
         image_percent=pages.whole_number(fields, "images", 100),
         seed=secrets.randbelow(10**6),
     )
-    run = await asyncio.to_thread(runs.request, site_of(request), plan, caller_of(request).actor)
+    run = await asyncio.to_thread(runs.request, local_node_of(request), plan, caller_of(request).actor)
     return pages.redirect(request, pages.link("/verification", run))
 
 
 async def show(request: web.Request) -> web.Response:
-    site, number = site_of(request), pages.whole_number(request.match_info, "run")
+    local, number = local_node_of(request), pages.whole_number(request.match_info, "run")
     page, offset = page_of(request)
     kinds = [kind for kind in get_args(Kind) if kind not in FAILING] if "notes" in request.query else FAILING
 
     def gather(archive: Archive) -> dict[str, Any]:
-        run, found = runs.get(site, number), list(runs.findings(site, number, kinds, offset, PAGE_ROWS + 1))
+        run, found = runs.get(local, number), list(runs.findings(local, number, kinds, offset, PAGE_ROWS + 1))
         studies = {one.study: next(iter(archive.studies_with_uid(one.study)), None) for one in found}
         return {"run": run, "findings": found[:PAGE_ROWS], "more": len(found) > PAGE_ROWS, "studies": studies}
 

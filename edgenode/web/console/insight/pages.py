@@ -23,7 +23,7 @@ from edgenode.model.spreadsheet import csv_lines
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.insight import labels as insight_labels
-from edgenode.web.context import audited, site_of
+from edgenode.web.context import audited, local_node_of
 
 MAX_STUDIES = {"dose": 5000, "protocols": 20_000, "workload": 50_000}
 """What a page or a download covers, however large the archive. The commands have no limit."""
@@ -38,13 +38,13 @@ _Values = dict[str, Any]
 
 
 def _inquiry(request: web.Request, topic: str) -> Inquiry:
-    query, site = request.query, site_of(request)
+    query, local = request.query, local_node_of(request)
     first, last = (day_of(query.get(name, "")) for name in ("from", "to"))
     if (query.get("from") and not first) or (query.get("to") and not last):
         raise BadCall("Write dates as year-month-day, such as 2024-03-15.")
-    selection = Selection(query.get("q", ""), first, last, MAX_STUDIES[topic], private_names(site.folder))
+    selection = Selection(query.get("q", ""), first, last, MAX_STUDIES[topic], private_names(local.folder))
     lists = (split_keys(query.get(name, "")) for name in ("by", "parameter", "quantity"))
-    return Inquiry(site, selection, *lists)
+    return Inquiry(local, selection, *lists)
 
 
 def _first(rows: Sequence[Row], count: int = _ROWS) -> _Values:

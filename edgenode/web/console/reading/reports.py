@@ -26,11 +26,11 @@ from edgenode.web.console.study.lookup import (
     study_of,
     to_study,
 )
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 
 async def worklist(request: web.Request) -> web.Response:
-    site, caller, (page, offset) = site_of(request), caller_of(request), page_of(request)
+    local, caller, (page, offset) = local_node_of(request), caller_of(request), page_of(request)
     shelf: reports.Shelf = next(
         (s for s in get_args(reports.Shelf) if s == request.query.get("show")), "waiting"
     )
@@ -41,8 +41,8 @@ async def worklist(request: web.Request) -> web.Response:
             "rows": [row_of(archive, study) for study in found[:PAGE_ROWS]],
             "more": len(found) > PAGE_ROWS,
             "counts": reports.waiting_counts(archive),
-            "drafts": drafts.studies_with_drafts(site, caller.name),
-            "opened": audit.viewed(site.private, caller.actor, [study.key for study in found]),
+            "drafts": drafts.studies_with_drafts(local, caller.name),
+            "opened": audit.viewed(local.private, caller.actor, [study.key for study in found]),
         }
 
     await audited(request, "search", detail="worklist")
@@ -61,7 +61,7 @@ async def editor(request: web.Request) -> web.Response:
             **viewing(archive, study, request.query.get("series", "")),
             "items": attachments.items_of(archive, study),
             "amended": amended,
-            "texts": signed | drafts.load(site_of(request), caller_of(request).name, study.key),
+            "texts": signed | drafts.load(local_node_of(request), caller_of(request).name, study.key),
         }
 
     values = await in_archive(request, gather)
@@ -82,25 +82,25 @@ async def _sections(request: web.Request) -> dict[str, str]:
 
 async def save_draft(request: web.Request) -> web.Response:
     study, sections = await study_of(request), await _sections(request)
-    await asyncio.to_thread(drafts.save, site_of(request), caller_of(request).name, study.key, sections)
+    await asyncio.to_thread(drafts.save, local_node_of(request), caller_of(request).name, study.key, sections)
     if pages.from_script(request):
         return web.Response(status=204)
     return to_study(request, study, N_("The draft is saved."), "report")
 
 
 async def sign(request: web.Request) -> web.Response:
-    site, caller, language = site_of(request), caller_of(request), pages.language_of(request)
+    local, caller, language = local_node_of(request), caller_of(request), pages.language_of(request)
     study, sections = await study_of(request), await _sections(request)
     replaces = (await pages.form_of(request)).get("replaces", "")
     signature = Signature(
-        caller.display_name, site.name, datetime.now().astimezone(), (language, LANGUAGES[language])
+        caller.display_name, local.name, datetime.now().astimezone(), (language, LANGUAGES[language])
     )
-    await asyncio.to_thread(drafts.save, site, caller.name, study.key, sections)
+    await asyncio.to_thread(drafts.save, local, caller.name, study.key, sections)
     digest = await in_archive(
         request, lambda archive: reports.sign(archive, study, sections, signature, replaces)
     )
     await audited(request, "report", [study.key], "amended" if replaces else "signed")
-    await asyncio.to_thread(drafts.discard, site, caller.name, study.key)
+    await asyncio.to_thread(drafts.discard, local, caller.name, study.key)
     return to_study(
         request, study, N_("The report is signed. It travels ahead of any images."), "instances", digest
     )

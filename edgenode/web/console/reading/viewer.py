@@ -64,7 +64,7 @@ def _chosen(all_series: list[Series], uid: str) -> Series:
 
 def viewing(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
     """The values of `viewer.html`. Opening a study asks for those of its images that are elsewhere."""
-    recall.fetch(archive, study.key)
+    recall.request_study(archive, study.key)
     all_series = series_of(archive, study)
     chosen = _chosen(all_series, series_uid) if any(series.frames for series in all_series) else None
     return {"study": study, "row": row_of(archive, study), "all_series": all_series, "chosen": chosen}

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.deid import profile
 from edgenode.deid.project import admin, export, ledger, preview, projects, review
 from edgenode.model.errors import BadCall, NotHeld
@@ -16,46 +16,48 @@ from edgenode.web.console.admin.links import selector_from, selector_text
 from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import PAGE_ROWS, actor_of, in_archive, rows_of
-from edgenode.web.context import caller_of, site_of
+from edgenode.web.context import caller_of, local_node_of
 
 
 def to_project(request: web.Request, notice: str) -> web.Response:
     return pages.redirect(request, pages.link("/research", request.match_info["project"]), notice)
 
 
-def _received(site: Site) -> tuple[int, ...]:
+def _received(local: LocalNode) -> tuple[int, ...]:
     """The studies, known instances and held instances that came from other nodes' projects."""
     sql = "SELECT count(*), total(known), total(held) FROM studies WHERE known AND site GLOB ?"
-    return tuple(map(int, site.archive.index.db.rows(sql, ("p-" + "[0-9a-f]" * 16,))[0]))
+    return tuple(map(int, local.archive.index.db.rows(sql, ("p-" + "[0-9a-f]" * 16,))[0]))
 
 
 async def listing(request: web.Request) -> web.Response:
-    site = site_of(request)
+    local = local_node_of(request)
 
     def gather() -> dict[str, Any]:
         return {
-            "projects": [(project, ledger.counts(site, project.name)) for project in projects.listing(site)],
+            "projects": [
+                (project, ledger.counts(local, project.name)) for project in projects.listing(local)
+            ],
             "profiles": [profile.load(name) for name in profile.shipped()],
-            "received": _received(site),
+            "received": _received(local),
         }
 
     return pages.render(request, "research.html", default=profile.DEFAULT, **await asyncio.to_thread(gather))
 
 
 async def show(request: web.Request) -> web.Response:
-    site, name = site_of(request), request.match_info["project"]
+    local, name = local_node_of(request), request.match_info["project"]
     after = pages.whole_number(request.query, "after")
 
     def gather() -> dict[str, Any]:
-        project, reviews = projects.get(site, name), caller_of(request).may(Permission.REVIEW)
-        queue = review.queue(site, name, PAGE_ROWS + 1, after) if reviews else []
+        project, reviews = projects.get(local, name), caller_of(request).may(Permission.REVIEW)
+        queue = review.queue(local, name, PAGE_ROWS + 1, after) if reviews else []
         return {
             "project": project,
             "selector": selector_text(project.selector or None),
-            "counts": ledger.counts(site, name),
+            "counts": ledger.counts(local, name),
             "queue": queue[:PAGE_ROWS],
             "more": len(queue) > PAGE_ROWS,
-            "masks": review.masks(site, name) if reviews else [],
+            "masks": review.masks(local, name) if reviews else [],
         }
 
     return pages.render(request, "project.html", **await asyncio.to_thread(gather))
@@ -64,7 +66,7 @@ async def show(request: web.Request) -> web.Response:
 async def copies(request: web.Request) -> web.StreamResponse:
     """Of a project of this node's, or without `?project` those that it has received."""
     name = request.query.get("project", "")
-    selection = await asyncio.to_thread(export.select, site_of(request), name, by=actor_of(request))
+    selection = await asyncio.to_thread(export.select, local_node_of(request), name, by=actor_of(request))
     if "manifest" in request.query:
         return await download(request, export.MANIFEST, "text/csv; charset=utf-8", export.manifest(selection))
     if selection.awaited and "partial" not in request.query:
@@ -82,7 +84,9 @@ async def create(request: web.Request) -> web.Response:
     chosen = profile.load(fields.get("profile", profile.DEFAULT))
     chosen = msgspec.structs.replace(chosen, exclude_heads="exclude_heads" in fields)
     name, selector = fields.get("name", "").strip(), selector_from(fields)
-    await asyncio.to_thread(projects.create, site_of(request), name, selector, chosen, by=actor_of(request))
+    await asyncio.to_thread(
+        projects.create, local_node_of(request), name, selector, chosen, by=actor_of(request)
+    )
     return pages.redirect(request, pages.link("/research", name), N_("The project is started."))
 
 
@@ -90,14 +94,14 @@ async def change(request: web.Request) -> web.Response:
     fields, name = await pages.form_of(request), request.match_info["project"]
     selector, closed = selector_from(fields) or {}, "closed" in fields
     await asyncio.to_thread(
-        admin.change, site_of(request), name, selector=selector, closed=closed, by=actor_of(request)
+        admin.change, local_node_of(request), name, selector=selector, closed=closed, by=actor_of(request)
     )
     return to_project(request, N_("The project is changed."))
 
 
 async def before_and_after(request: web.Request) -> web.Response:
     name = request.match_info["project"]
-    sample = await asyncio.to_thread(preview.preview, site_of(request), name, by=actor_of(request))
+    sample = await asyncio.to_thread(preview.preview, local_node_of(request), name, by=actor_of(request))
     return pages.render(request, "preview.html", name=name, sample=sample)
 
 
@@ -106,7 +110,7 @@ async def set_consent(request: web.Request) -> web.Response:
     opted_out = "opt_in" not in fields
     outcome = await asyncio.to_thread(
         admin.set_consent,
-        site_of(request),
+        local_node_of(request),
         fields.get("patient", ""),
         opted_out=opted_out,
         by=actor_of(request),
@@ -125,7 +129,7 @@ async def reidentify(request: web.Request) -> web.Response:
     fields, name = await pages.form_of(request), request.match_info["project"]
     pseudonym, reason = fields.get("pseudonym", ""), fields.get("reason", "")
     found = await asyncio.to_thread(
-        admin.reidentify, site_of(request), name, pseudonym, reason, by=actor_of(request)
+        admin.reidentify, local_node_of(request), name, pseudonym, reason, by=actor_of(request)
     )
     rows = await in_archive(request, lambda archive: rows_of(archive, (study.key for study in found)))
     return pages.render(request, "reidentified.html", name=name, pseudonym=pseudonym, rows=rows)

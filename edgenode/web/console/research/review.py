@@ -12,7 +12,7 @@ from edgenode.web.console import pages
 from edgenode.web.console.language import N_
 from edgenode.web.console.research.projects import to_project
 from edgenode.web.console.study.lookup import actor_of
-from edgenode.web.context import site_of
+from edgenode.web.context import local_node_of
 
 _BOX = re.compile(r"[\s,]*" + r"[\s,]+".join([r"([0-9]{1,6})"] * 4) + r"[\s,]*")
 
@@ -29,10 +29,10 @@ def _boxes(text: str) -> list[list[int]]:
 
 
 async def show(request: web.Request) -> web.Response:
-    site, (name, number) = site_of(request), _named(request)
-    item = await asyncio.to_thread(review.item, site, name, number)
+    local, (name, number) = local_node_of(request), _named(request)
+    item = await asyncio.to_thread(review.item, local, name, number)
     boxes = (
-        await asyncio.to_thread(review.propose, site, name, number)
+        await asyncio.to_thread(review.propose, local, name, number)
         if "propose" in request.query
         else item.proposed
     )
@@ -44,23 +44,23 @@ async def show(request: web.Request) -> web.Response:
 async def picture(request: web.Request) -> web.Response:
     frame = pages.whole_number(request.query, "frame", 1) - 1
     data = await asyncio.to_thread(
-        review.picture, site_of(request), *_named(request), frame, by=actor_of(request)
+        review.picture, local_node_of(request), *_named(request), frame, by=actor_of(request)
     )
     return web.Response(body=data, content_type="image/png")
 
 
 async def decide(request: web.Request) -> web.Response:
-    site, (name, number), by = site_of(request), _named(request), actor_of(request)
+    local, (name, number), by = local_node_of(request), _named(request), actor_of(request)
     fields = await pages.form_of(request)
     verdict = fields.get("verdict")
     if verdict == "refuse":
-        await asyncio.to_thread(review.refuse, site, name, number, by=by)
+        await asyncio.to_thread(review.refuse, local, name, number, by=by)
         return to_project(request, N_("It is kept out of the project."))
     if verdict != "approve":
         raise BadCall("The form could not be read. Reload the page and try again.")
     release = review.add_mask if "whole_device" in fields else review.approve
-    await asyncio.to_thread(release, site, name, number, _boxes(fields.get("boxes", "")), by=by)
-    if reason := await asyncio.to_thread(copier.make_now, site, name, number):
+    await asyncio.to_thread(release, local, name, number, _boxes(fields.get("boxes", "")), by=by)
+    if reason := await asyncio.to_thread(copier.make_now, local, name, number):
         sentences = (N_("It is still withheld."), reason)
         raise BadCall(" ".join(pages.translate(request, sentence) for sentence in sentences))
     return to_project(request, N_("It is released to the project."))
@@ -68,5 +68,5 @@ async def decide(request: web.Request) -> web.Response:
 
 async def remove_mask(request: web.Request) -> web.Response:
     name, mask = request.match_info["project"], pages.whole_number(request.match_info, "mask")
-    await asyncio.to_thread(review.remove_mask, site_of(request), name, mask, by=actor_of(request))
+    await asyncio.to_thread(review.remove_mask, local_node_of(request), name, mask, by=actor_of(request))
     return to_project(request, N_("The mask is removed, and what it released is withdrawn."))

@@ -17,7 +17,7 @@ from edgenode.web.console.language import N_
 from edgenode.web.console.study.documents import pdf_page
 from edgenode.web.console.study.lookup import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.study.uploads import received
-from edgenode.web.context import site_of
+from edgenode.web.context import local_node_of
 
 # A browser runs no script in any of these. SVG, HTML and XML are left out on purpose.
 _SHOWN = {
@@ -58,7 +58,9 @@ def _about(given: str | None) -> About:
 async def add_note(request: web.Request) -> web.Response:
     study, fields = await study_of(request, ordered=True), await pages.form_of(request)
     text, about = fields.get("text", ""), _about(fields.get("about"))
-    await asyncio.to_thread(attachments.add_note, site_of(request), study.key, text, actor_of(request), about)
+    await asyncio.to_thread(
+        attachments.add_note, local_node_of(request), study.key, text, actor_of(request), about
+    )
     return to_study(request, study, N_("It is attached, and travels with the study."))
 
 
@@ -70,7 +72,7 @@ async def add_file(request: web.Request) -> web.Response:
         with path.open("rb") as file:
             await asyncio.to_thread(
                 attachments.add_file,
-                site_of(request),
+                local_node_of(request),
                 study.key,
                 file,
                 title,

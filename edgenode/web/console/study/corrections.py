@@ -25,7 +25,7 @@ from edgenode.web.console.study.lookup import (
     study_of,
     to_study,
 )
-from edgenode.web.context import audited, site_of
+from edgenode.web.context import audited, local_node_of
 
 LABELS = {
     "PatientName": N_("Name"),
@@ -46,14 +46,14 @@ async def listing(request: web.Request) -> web.Response:
     page, offset = page_of(request)
 
     def gather(archive: Archive) -> dict[str, Any]:
-        history, retracted = corrections.history(archive), retractions.retracted(site_of(request))
+        history, retracted = corrections.history(archive), retractions.retracted(local_node_of(request))
         changes = history[offset : offset + PAGE_ROWS]
         keys = {change.study for change in changes} | {one.study for one in retracted}
         return {
             "changes": changes,
             "more": len(history) > offset + PAGE_ROWS,
             "retracted": retracted,
-            "studies": {key: common.known(archive, key) for key in keys},
+            "studies": {key: common.get_study(archive, key) for key in keys},
             "flagged": rows_of(archive, replication_status.flagged(archive, _MAX_FLAGGED)),
         }
 
@@ -70,13 +70,13 @@ async def form(request: web.Request) -> web.Response:
         same = common.studies_of_patient(archive, study.key)
         hits = find(archive, Query("patient", search=words, limit=_CANDIDATES)) if words else []
         return {
-            "changeable": common.can_change(archive, study),
+            "get_editable_study": common.can_change(archive, study),
             "changes": corrections.history(archive, study.key),
             "study_count": len(same),
             "candidates": rows_of(archive, (hit.study for hit in hits if hit.study not in same)),
         }
 
-    grace = site_of(request).config.get(RetractionSettings).grace_days
+    grace = local_node_of(request).config.get(RetractionSettings).grace_days
     values = await in_archive(request, gather)
     return pages.render(
         request,
@@ -100,7 +100,7 @@ def _as_shown(attributes: Mapping[str, str]) -> dict[str, str]:
 
 async def correct(request: web.Request) -> web.Response:
     """Only fields that differ from their `was.` twin count, so an old form undoes nobody's correction."""
-    site, study, fields = site_of(request), await study_of(request), await pages.form_of(request)
+    local, study, fields = local_node_of(request), await study_of(request), await pages.form_of(request)
     typed = {
         key: pages.name_from(fields, key) if key in _NAMES else fields[key]
         for key in corrections.KEYWORDS
@@ -113,7 +113,7 @@ async def correct(request: web.Request) -> web.Response:
     def apply(archive: Archive) -> None:
         everywhere = of_patient and "all_studies" in fields
         same = common.studies_of_patient(archive, study.key) if everywhere else []
-        corrections.correct_each(site, dict.fromkeys(same, of_patient) | {study.key: changes}, by, reason)
+        corrections.correct_each(local, dict.fromkeys(same, of_patient) | {study.key: changes}, by, reason)
 
     await in_archive(request, apply)
     return to_study(request, study, N_("It is corrected, here and wherever the study goes."), "corrections")
@@ -122,31 +122,33 @@ async def correct(request: web.Request) -> web.Response:
 async def merge(request: web.Request) -> web.Response:
     study, fields = await study_of(request), await pages.form_of(request)
     into, reason = fields.get("into", ""), fields.get("reason", "")
-    await asyncio.to_thread(corrections.merge, site_of(request), study.key, into, actor_of(request), reason)
+    await asyncio.to_thread(
+        corrections.merge, local_node_of(request), study.key, into, actor_of(request), reason
+    )
     return to_study(request, study, N_("The two patients are merged."), "corrections")
 
 
 async def undo(request: web.Request) -> web.Response:
     correction = (await pages.form_of(request)).get("correction", "")
-    await asyncio.to_thread(corrections.undo, site_of(request), correction, actor_of(request))
+    await asyncio.to_thread(corrections.undo, local_node_of(request), correction, actor_of(request))
     return pages.redirect(request, "/corrections", N_("The correction is undone."))
 
 
 async def retract(request: web.Request) -> web.Response:
     study, reason = await study_of(request), (await pages.form_of(request)).get("reason", "")
-    await asyncio.to_thread(retractions.retract, site_of(request), study.key, actor_of(request), reason)
+    await asyncio.to_thread(retractions.retract, local_node_of(request), study.key, actor_of(request), reason)
     return pages.redirect(request, "/corrections", N_("The study is retracted."))
 
 
 async def restore(request: web.Request) -> web.Response:
     key = request.match_info["study"]
-    await asyncio.to_thread(retractions.restore, site_of(request), key, actor_of(request))
+    await asyncio.to_thread(retractions.restore, local_node_of(request), key, actor_of(request))
     return pages.redirect(request, pages.link("/studies", key), N_("The study is restored."))
 
 
 async def erase(request: web.Request) -> web.Response:
     await asyncio.to_thread(
-        retractions.erase, site_of(request), request.match_info["study"], actor_of(request)
+        retractions.erase, local_node_of(request), request.match_info["study"], actor_of(request)
     )
     return pages.redirect(
         request, "/corrections", N_("The study is erased here, and at each other node once it hears of it.")

@@ -27,7 +27,7 @@ from edgenode.web.console.language import N_
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import pdf
 from edgenode.web.console.study.lookup import in_archive, instance_of, page_of
-from edgenode.web.context import site_of
+from edgenode.web.context import local_node_of
 from edgenode.web.dicomweb.resources import require_held
 
 PDF_CLASS = "1.2.840.10008.5.1.4.1.1.104.1"
@@ -112,7 +112,7 @@ async def as_file(request: web.Request) -> web.StreamResponse:
 
     def pieces() -> Iterator[bytes]:
         with retrieve.opened(
-            site_of(request).archive, instance, original="original" in request.query
+            local_node_of(request).archive, instance, original="original" in request.query
         ) as opened:
             yield from opened.file()
 
@@ -126,7 +126,7 @@ async def tags(request: web.Request) -> web.Response:
     def listed(archive: Archive) -> list[Tag]:
         (header,) = retrieve.headers(archive, [instance])
         (original,) = retrieve.headers(archive, [instance], original=True)
-        found = _tags(header, original, private_names(site_of(request).folder), 0)
+        found = _tags(header, original, private_names(local_node_of(request).folder), 0)
         return [
             tag
             for tag in found

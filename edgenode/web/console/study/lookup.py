@@ -11,13 +11,13 @@ from aiohttp import web
 
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
-from edgenode.archive.replication_status import Whereabouts, whereabouts
+from edgenode.archive.replication_status import ReplicationStatus, whereabouts
 from edgenode.clinical import orders, reports
 from edgenode.clinical.common import Actor
 from edgenode.index.studies import Study
 from edgenode.model.errors import NotFound
 from edgenode.web.console import pages
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ _MAX_WORDS = 8
 @dataclass(frozen=True)
 class Row:
     study: Study
-    where: Whereabouts
+    where: ReplicationStatus
     reported: bool
 
 
@@ -47,7 +47,7 @@ def page_of(request: web.Request) -> tuple[int, int]:
 
 
 async def in_archive(request: web.Request, work: Callable[[Archive], T]) -> T:
-    return await asyncio.to_thread(lambda: work(site_of(request).archive))
+    return await asyncio.to_thread(lambda: work(local_node_of(request).archive))
 
 
 async def study_of(request: web.Request, action: str = "", *, ordered: bool = False) -> Study:

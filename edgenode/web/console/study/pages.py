@@ -27,7 +27,7 @@ from edgenode.web.console.study.lookup import (
     study_of,
     to_study,
 )
-from edgenode.web.context import audited, caller_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of
 from edgenode.web.dicomweb.resources import require_held
 
 MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
@@ -67,13 +67,13 @@ async def show(request: web.Request) -> web.Response:
             "items": attachments.items_of(archive, study),
             "others": by_date,
             "order": order_of(archive, study),
-            "pinned": study.key in eviction.pinned(site_of(request).private),
+            "pinned": study.key in eviction.pinned(local_node_of(request).private),
             "row": row_of(archive, study),
             "all_series": series_of(archive, study),
             "signed": reports.reports_of(archive, study),
         }
 
-    ohif = bool(site_of(request).config.get(OhifSettings).folder)
+    ohif = bool(local_node_of(request).config.get(OhifSettings).folder)
     return pages.render(request, "study.html", study=study, ohif=ohif, **await in_archive(request, gather))
 
 
@@ -90,9 +90,9 @@ async def set_urgent(request: web.Request) -> web.Response:
 
 async def set_pinned(request: web.Request) -> web.Response:
     study, pinned = await study_of(request), (await pages.form_of(request)).get("pinned") == "1"
-    await asyncio.to_thread(eviction.set_pinned, site_of(request).private, study.key, pinned)
+    await asyncio.to_thread(eviction.set_pinned, local_node_of(request).private, study.key, pinned)
     if pinned:
-        await in_archive(request, lambda archive: recall.fetch(archive, study.key))
+        await in_archive(request, lambda archive: recall.request_study(archive, study.key))
     return to_study(
         request, study, N_("Pinned. This node keeps its images, even when space is short.") if pinned else ""
     )
@@ -100,12 +100,12 @@ async def set_pinned(request: web.Request) -> web.Response:
 
 async def fetch(request: web.Request) -> web.Response:
     study = await study_of(request)
-    await in_archive(request, lambda archive: recall.fetch(archive, study.key))
+    await in_archive(request, lambda archive: recall.request_study(archive, study.key))
     return to_study(request, study, N_("The images are asked for. They come as soon as there is a link."))
 
 
 async def as_zip(request: web.Request) -> web.StreamResponse:
-    study, archive = await study_of(request), site_of(request).archive
+    study, archive = await study_of(request), local_node_of(request).archive
     instances = await asyncio.to_thread(retrieve.of_study, archive, study.key)
     await require_held(request, instances)
     await audited(request, "export", [study.key], "zip")

@@ -21,7 +21,7 @@ _MEMORY_BYTES = 2 << 30
 _LONG_SIDE = 1800
 _MAX_TEXT_CHARS = 50_000
 # `python -m` imports from its working folder, so that must be one that holds only our own code.
-_IMPORT_ROOT = Path(__file__).parents[3]
+_IMPORT_ROOT = Path(__file__).parents[4]
 _two_at_a_time = threading.Semaphore(2)
 
 

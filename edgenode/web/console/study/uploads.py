@@ -16,7 +16,7 @@ from edgenode.storage.durable import needing_space
 from edgenode.web.console import pages
 from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import in_archive
-from edgenode.web.context import audited, caller_of, prefix_of, site_of
+from edgenode.web.context import audited, caller_of, local_node_of, prefix_of
 
 MAX_UPLOAD_BYTES = 16 << 30
 _STALL_SECONDS = 120
@@ -34,8 +34,8 @@ async def received(request: web.Request, limit: int) -> AsyncIterator[Path]:
     """The request's body, in a file that is gone after the block."""
     if (request.content_length or 0) > limit:
         raise web.HTTPRequestEntityTooLarge(limit, request.content_length or 0)
-    archive = site_of(request).archive
-    await asyncio.to_thread(archive.check_room)
+    archive = local_node_of(request).archive
+    await asyncio.to_thread(archive.ensure_space)
     with archive.scratch() as path:
         with needing_space(), path.open("wb") as file:
             while chunk := await _next_chunk(request):
@@ -64,13 +64,13 @@ async def store(request: web.Request) -> web.Response:
         for entry, outcome in importer.store_entries(archive, sources.entries([path]), "upload"):
             # Marking at the first instance lets the study overtake while the rest is still being read.
             if outcome.study and outcome.study not in tally.studies and "urgent" in request.query:
-                archive.settle()
+                archive.try_catch_up_index()
                 if (study := archive.study(outcome.study)) and not study.urgent:
                     urgency.set_urgent(archive, study.key, True, caller_of(request).name)
             tally.add(entry.member_name, outcome)
             if not outcome.study:
                 skipped.append((entry.member_name, pages.translate(request, outcome.reason)))
-        archive.settle()
+        archive.try_catch_up_index()
         return [
             {
                 "address": prefix_of(request) + pages.link("/studies", study.key),

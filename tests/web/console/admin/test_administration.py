@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from edgenode.archive.local_node import Site
+from edgenode.archive.local_node import LocalNode
 from edgenode.runtime import audit
 from edgenode.sync import activity
 from edgenode.sync.trust import peers
@@ -62,8 +62,8 @@ def test_nodes_are_invited_joined_scoped_and_revoked_without_a_terminal(pair):
 
     hub.admin.submit("/links/clinic/scope", 400, filter="{oops")
     hub.admin.submit("/links/clinic/scope", physicians="Okafor^Ngozi\r\n\r\nOkafor^N\r\n")
-    with Site(hub.folder) as site:
-        assert peers.named(site, "clinic").scope.physicians == ["Okafor^Ngozi", "Okafor^N"]
+    with LocalNode(hub.folder) as local:
+        assert peers.named(local, "clinic").scope.physicians == ["Okafor^Ngozi", "Okafor^N"]
 
     hub.admin.submit("/links/clinic/revoke")
     assert "clinic Clinic Revoked" in hub.admin.text("/")
@@ -75,12 +75,12 @@ def test_a_hub_lists_quiet_sites_first_and_charts_traffic(tmp_path):
     with serving(tmp_path / "node", "hub", "regional") as hub:
         contact = {"alpha": 3600, "zulu": 3 * home.QUIET_SECONDS}
         for name in contact:
-            peers.save(hub.site, peers.Peer(name, "child", name, peers.Scope(), "clinic"), name)
-        peers.publish(hub.site)
-        hub.site.board.post(
+            peers.save(hub.local, peers.Peer(name, "child", name, peers.Scope(), "clinic"), name)
+        peers.publish(hub.local)
+        hub.local.status_store.publish(
             activity.LINKS, {name: {"last_contact": time.time() - ago} for name, ago in contact.items()}
         )
-        activity.record_traffic(hub.site, {"alpha": (2_500_000, 0)})
+        activity.record_traffic(hub.local, {"alpha": (2_500_000, 0)})
         page = hub.client("viewer").text("/")
         assert "1 site has been quiet" in page and "Sent: 2.5 MB" in page and "Revoke" not in page
         assert re.search("zulu Clinic Gone quiet Last contact: 3 days ago.*alpha Clinic Not connected", page)
@@ -99,5 +99,5 @@ def test_the_trail_is_searched_by_patient_exported_and_verified(tmp_path):
         assert (
             audit.verify_entries(audit.read_export(io.BytesIO(exported)))[0] == 3 and b"Sara" not in exported
         )
-        console.site.private.execute("UPDATE audit SET actor = 'user:somebody' WHERE seq = 2")
+        console.local.private.execute("UPDATE audit SET actor = 'user:somebody' WHERE seq = 2")
         assert "The trail was altered. Audit entry 2 was changed" in admin.text("/audit", verify=1)

@@ -16,7 +16,7 @@ from tests.web.console.harness import PHONE, serving, words
 MARKUP = "<x-evil>"
 
 
-def fill(site, count=60):
+def fill(local, count=60):
     """Studies of three kinds at two sites. The first has markup for every name, and is every outlier."""
     chance, documents = random.Random(1), []
     for n in range(count):
@@ -68,8 +68,8 @@ def fill(site, count=60):
             new_document("receipt", "hub", b"", key, receipt),
             new_document("mpps", origin, b"", key, step),
         ]
-    site.archive.put(documents)
-    (site.folder / LEVELS_FILE).write_text(
+    local.archive.put(documents)
+    (local.folder / LEVELS_FILE).write_text(
         "quantity,level,protocol,age_group\ntotal_dlp,1300,head,\ntotal_dlp,450,chest,\n"
     )
 
@@ -77,7 +77,7 @@ def fill(site, count=60):
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     with serving(tmp_path_factory.mktemp("lab") / "node", "lab", "research") as console:
-        fill(console.site)
+        fill(console.local)
         yield console
 
 
@@ -97,7 +97,7 @@ def test_a_coordinator_has_the_reports_on_a_research_node_and_nowhere_else(lab, 
 @pytest.mark.parametrize("name", REPORTS)
 def test_each_download_is_what_the_command_prints(lab, run, name):
     client, asked = lab.client("coordinator"), {"table": name, "q": "Modality!=MR"}
-    printed = run(lab.site.folder, "report", name, "--search", "Modality!=MR", "--format", "csv")
+    printed = run(lab.local.folder, "report", name, "--search", "Modality!=MR", "--format", "csv")
     saved = client.get("/reports/dose/export", params=asked).content.decode("utf-8-sig")
     rows = list(csv.reader(io.StringIO(printed)))
     assert list(csv.reader(io.StringIO(saved))) == rows and len(rows) > 1

@@ -71,7 +71,7 @@ def test_signing_twice_or_over_a_colleague_is_refused_and_the_text_is_kept(conso
 
 
 def test_a_program_cannot_sign(console):
-    token = accounts.create_token(console.site.private, "robot", "radiologist")
+    token = accounts.create_token(console.local.private, "robot", "radiologist")
     reply = console.client().post(
         f"{console.store(samples.instance())}/report",
         data=REPORT,
@@ -104,10 +104,10 @@ def test_a_draft_goes_with_its_erased_study(console):
     kept, erased, by = samples.instance(), samples.instance(), Actor("test", "cli")
     for dataset in (kept, erased):
         console.client("radiologist").submit(f"{console.store(dataset)}/draft", findings="private")
-        retractions.retract(console.site, console.key(dataset), by, "wrong")
-    retractions.erase(console.site, console.key(erased), by)
-    drafts.forget_orphans(console.site)
-    assert [bool(drafts.load(console.site, "radiologist", console.key(one))) for one in (kept, erased)] == [
+        retractions.retract(console.local, console.key(dataset), by, "wrong")
+    retractions.erase(console.local, console.key(erased), by)
+    drafts.forget_orphans(console.local)
+    assert [bool(drafts.load(console.local, "radiologist", console.key(one))) for one in (kept, erased)] == [
         True,
         False,
     ]
@@ -124,7 +124,7 @@ def test_a_draft_survives_a_lost_connection_and_the_report_prints_alone(console,
     expect(page.get_by_role("alert")).to_contain_text("did not answer")
     expect(page.locator("#draft-state")).to_contain_text("kept in this browser")
     page.goto("about:blank")
-    assert not drafts.load(console.site, "radiologist", console.key(dataset))
+    assert not drafts.load(console.local, "radiologist", console.key(dataset))
 
     page.context.set_offline(False)
     page.goto(editor)
@@ -139,7 +139,7 @@ def test_a_draft_survives_a_lost_connection_and_the_report_prints_alone(console,
     printed = sheet.get_textpage().get_text_bounded()
     assert all(part in printed for part in ("Quispe, Rosa", "P1001", "Written in a power cut", "Ana Núñez"))
     assert not any(part in printed for part in ("Print", "Tag search", "English", "travels"))
-    assert not drafts.load(console.site, "radiologist", console.key(dataset)) and not page.troubles
+    assert not drafts.load(console.local, "radiologist", console.key(dataset)) and not page.troubles
 
 
 def test_the_history_begins_as_the_orders_reason(console):

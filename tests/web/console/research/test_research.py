@@ -25,7 +25,7 @@ def source(tmp_path_factory):
 
 def start(source, name):
     source.client("admin").submit("/research", name=name)
-    copier.update(source.site, name)
+    copier.update(source.local, name)
 
 
 def exported(source, name):
@@ -70,20 +70,20 @@ def test_a_drawn_mask_is_applied_and_a_refused_image_stays_out(source, browser):
     page.get_by_role("link", name="Review").first.click()
     page.get_by_role("button", name="Refuse").click()
     expect(page.get_by_text("It is kept out")).to_be_visible()
-    copier.update(source.site, "masks")
-    counts = ledger.counts(source.site, "masks")
+    copier.update(source.local, "masks")
+    counts = ledger.counts(source.local, "masks")
     assert (counts.released, counts.withheld, counts.refused) == (2, 1, 1) and not page.troubles
 
 
 def test_a_devices_mask_releases_all_its_images_until_it_is_removed(source):
     start(source, "device")
     admin = source.client("admin")
-    item = f"/research/device/items/{review.queue(source.site, 'device')[0].id}"
+    item = f"/research/device/items/{review.queue(source.local, 'device')[0].id}"
     assert "four whole numbers" in words(admin.submit(item, 400, verdict="approve", boxes="1 2 3"))
     admin.submit(item, verdict="approve", boxes="0, 0, 200, 20\r\n", whole_device="on")
-    copier.update(source.site, "device")
+    copier.update(source.local, "device")
     assert len(exported(source, "device")) == 4
-    admin.submit(f"/research/device/masks/{review.masks(source.site, 'device')[0].id}/remove")
+    admin.submit(f"/research/device/masks/{review.masks(source.local, 'device')[0].id}/remove")
     assert len(exported(source, "device")) == 1
 
 
@@ -93,9 +93,9 @@ def test_an_administrator_reidentifies_on_the_record_and_opts_a_patient_out(sour
     assert "Quispe, Rosa" in words(
         admin.submit("/research/consent/reidentify", 200, pseudonym=copy.PatientID, reason="A finding")
     )
-    assert audit.search(source.site.private, audit.Filter("user:admin", "reidentify"), limit=1)
+    assert audit.search(source.local.private, audit.Filter("user:admin", "reidentify"), limit=1)
     admin.submit("/research-consent", patient="P1001")
     assert not exported(source, "consent")
     admin.submit("/research-consent", patient="P1001", opt_in="")
-    copier.update(source.site, "consent")
+    copier.update(source.local, "consent")
     assert len(exported(source, "consent")) == 1

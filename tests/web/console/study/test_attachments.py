@@ -51,4 +51,4 @@ def test_a_file_past_the_limit_is_refused_and_leaves_nothing(console, monkeypatc
     path, client = console.store(samples.instance()), console.client("clerk")
     for body in (bytes(1001), iter([bytes(600), bytes(600)])):
         assert client.upload(f"{path}/attachments", body).status_code == 413
-    assert not list((console.site.folder / "incoming").iterdir())
+    assert not list((console.local.folder / "incoming").iterdir())

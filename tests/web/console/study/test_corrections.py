@@ -88,7 +88,7 @@ def test_a_clash_between_sites_is_shown_and_settled(console):
     client.submit(f"{path}/corrections", PatientName="Here^Said", reason="ours")
     theirs = {"changes": {"PatientName": "There^Said"}, "clock": 1, "reason": "theirs"}
     console.archive.put([new_document("correction", "hub", b"its secret", key, theirs)])
-    console.archive.settle()
+    console.archive.try_catch_up_index()
     assert "Two sites corrected this study differently" in client.text(path)
     assert "Needs a check" in client.text("/corrections")
     assert client.text(f"{path}/corrections").count("Keep this value") == 2

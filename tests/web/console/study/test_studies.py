@@ -16,14 +16,14 @@ from tests.web.console.harness import encapsulated_pdf, pdf_with, words
 
 
 def actions_on(console, dataset):
-    found = audit.entries(console.site.private, audit.Filter(studies=[console.key(dataset)]))
+    found = audit.entries(console.local.private, audit.Filter(studies=[console.key(dataset)]))
     return [(entry.actor, entry.action) for entry in found]
 
 
 def held_also_at(console, node, datasets):
     fields = {"held": sorted(samples.digests(datasets)), "clock": 1}
     console.archive.put([new_document("receipt", node, b"its secret", console.key(datasets[0]), fields)])
-    console.archive.settle()
+    console.archive.try_catch_up_index()
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_a_study_says_how_far_it_has_come(console):
     assert "Sent 2 of 3" in client.text(path)
     held_also_at(console, "hub", datasets)
     assert "Delivered" in client.text(path) and "hub 3 / 3" in client.text(path)
-    console.archive.confirm([(console.key(one), samples.digest(one)) for one in datasets], "evicted")
+    console.archive.write_receipts([(console.key(one), samples.digest(one)) for one in datasets], "evicted")
     assert "Kept at another node" in client.text(path)
     refused = client.get(f"{path}/zip")
     assert refused.status_code == 503 and "hub" in words(refused)
@@ -84,7 +84,7 @@ def test_urgent_and_pinned_are_set_and_unset(console):
     for wanted in (True, False):
         client.submit(f"{path}/urgent", urgent=int(wanted))
         client.submit(f"{path}/pin", pinned=int(wanted))
-        assert console.archive.study(key).urgent == (key in eviction.pinned(console.site.private)) == wanted
+        assert console.archive.study(key).urgent == (key in eviction.pinned(console.local.private)) == wanted
 
 
 def test_a_zip_holds_the_same_bytes_and_is_audited(console):
@@ -111,7 +111,7 @@ def test_an_upload_stores_what_it_can_and_names_what_it_cannot(console):
     assert [name for name, _ in outcome["reasons"]] == ["cut.dcm", "autorun.inf"]
     study = console.archive.study(console.key(datasets[0]))
     assert study.urgent and study.held == 2
-    assert not list((console.site.folder / "incoming").iterdir())
+    assert not list((console.local.folder / "incoming").iterdir())
 
 
 def test_every_tag_can_be_browsed_nested_and_private_too(console):
@@ -182,9 +182,9 @@ def test_an_exported_search_is_audited_for_each_site_that_has_the_study(console)
     other = f"elsewhere:{dataset.StudyInstanceUID}"
     fields = {name: ours.body[name] for name in ("syntax", "objects", "header", "clock")}
     console.archive.put([new_document("instance", "elsewhere", b"its secret", other, fields)])
-    console.archive.settle()
+    console.archive.try_catch_up_index()
     console.client("viewer").get("/search/export?q=KVP=171")
-    found = audit.entries(console.site.private, audit.Filter(action="export"))
+    found = audit.entries(console.local.private, audit.Filter(action="export"))
     assert {entry.study for entry in found} >= {console.key(dataset), other}
 
 
