@@ -16,11 +16,19 @@ from edgenode.storage.durable import write_file
 def configure(local: LocalNode, given: Mapping[str, Mapping[str, Any]], source: str) -> list[str]:
     """Keys that are not given return to their defaults, except [storage]. Returns those that changed."""
     if "storage" in given:
-        raise BadConfig(f"{source}: storage cannot be set, since data would have to move. Use `migrate`.")
+        raise BadConfig(
+            "{source}: storage cannot be set, since data would have to move. Use `migrate`.", source=source
+        )
     values = {**given, "storage": asdict(local.config.get(StorageSettings))}
     check_tables(values, source)
     if (name := values["node"]["name"]) != local.name:
-        raise BadConfig(f"{source} is for {name}, but {local.folder} holds {local.name}. Check the machine.")
+        raise BadConfig(
+            "{source} is for {name}, but {folder} holds {name2}. Check the machine.",
+            source=source,
+            name=name,
+            folder=local.folder,
+            name2=local.name,
+        )
     text = render(values)
     changed = [
         f"{table}.{key}"

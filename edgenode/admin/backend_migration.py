@@ -81,7 +81,8 @@ def _stay(local: LocalNode, record: Database, admin: Address | None) -> str:
 def _move(local: LocalNode, record: Database, admin: Address | None, track: Track) -> str:
     if names := mirrors.names(local):
         raise BadCall(
-            f"A mirror copies the present databases. Run `edgenode mirror remove {names[0]}` first."
+            "A mirror copies the present databases. Run `edgenode mirror remove {names}` first.",
+            names=names[0],
         )
     plan = _plan(local, record, admin)
     is_same = plan.source and plan.target and provision.is_same_place(plan.source, plan.target)
@@ -174,7 +175,9 @@ def with_storage(before: str, settings: StorageSettings, source: Path) -> str:
             return after
     except BadConfig:
         pass
-    raise BadConfig(f"{source}: write the storage settings as plain keys under a [storage] line.")
+    raise BadConfig(
+        "{source}: write the storage settings as plain keys under a [storage] line.", source=source
+    )
 
 
 def _saved_plan(record: Database) -> _Plan | None:

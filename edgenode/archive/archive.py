@@ -98,7 +98,9 @@ class Archive:
                 return self.blobs.open(digest)
         holders = self.holders(study, digest)
         where = f"It is at {', '.join(holders)}" if holders else "No node has confirmed a copy yet"
-        raise NotHeld(f"This image is not on this node now. {where}; try again once the link is up.")
+        raise NotHeld(
+            "This image is not on this node now. {where}; try again once the link is up.", where=where
+        )
 
     def write(self, kind: str, study: str, fields: Json) -> Document:
         """Adds a document of this node's to a study. The objects that it lists must be stored already."""
@@ -125,7 +127,9 @@ class Archive:
 
     def put(self, documents: Sequence[Document]) -> None:
         if refused := self.catalog.put(documents):
-            raise BadDocument(f"The catalog refused a document: {next(iter(refused.values()))}")
+            raise BadDocument(
+                "The catalog refused a document: {refused}", refused=next(iter(refused.values()))
+            )
 
     def wrote(self, document: Document) -> bool:
         return document.origin == self.origin and is_sealed_by(document, self._secret)

@@ -191,7 +191,9 @@ class _Recent(Generic[T]):
 
 
 def _damaged(digest: str) -> Corrupt:
-    return Corrupt(f"Object {digest} is damaged on this node. Run `edgenode check` to fetch it again.")
+    return Corrupt(
+        "Object {digest} is damaged on this node. Run `edgenode check` to fetch it again.", digest=digest
+    )
 
 
 def digest_of(stream: BinaryIO) -> str:

@@ -163,9 +163,13 @@ def _check_identity(header: Json) -> None:
     for tag, name in _REQUIRED.items():
         uid = text_of(header, tag)
         if not uid.strip():
-            raise BadDicom(f"{name} is missing. Correct the sender and send it again.")
+            raise BadDicom("{name} is missing. Correct the sender and send it again.", name=name)
         if len(uid) > MAX_STUDY_UID_CHARS:
-            raise BadDicom(f"{name} is over {MAX_STUDY_UID_CHARS} characters long. Correct the sender.")
+            raise BadDicom(
+                "{name} is over {limit} characters long. Correct the sender.",
+                name=name,
+                limit=MAX_STUDY_UID_CHARS,
+            )
 
 
 def _study_for(archive: Archive, header: Json) -> str:

@@ -109,15 +109,21 @@ class LocalNode:
         name, secret = self.private.rows("SELECT name, secret FROM identity")[0]
         if name != self.name:
             raise BadConfig(
-                f"{self.config.path}: node.name cannot change, since this node's studies carry it. "
-                f'Set it back to "{name}".'
+                "{path}: node.name cannot change, since this node's studies carry it. Set it back to "
+                '"{name}".',
+                path=self.config.path,
+                name=name,
             )
         return bytes(secret)
 
 
 def check_new(folder: Path, settings: str) -> None:
     if (folder / CONFIG_FILE).exists():
-        raise BadCall(f"{folder} holds a node already. Edit its {CONFIG_FILE}, or choose another --dir.")
+        raise BadCall(
+            "{folder} holds a node already. Edit its {config_file}, or choose another --dir.",
+            folder=folder,
+            config_file=CONFIG_FILE,
+        )
     try:
         parse(settings, "The new node")
     except BadConfig as error:

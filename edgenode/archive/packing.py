@@ -62,7 +62,9 @@ def _pack(archive: Archive, digest: str) -> bool:
             packed = packer.pack(raw, target, packer.THOROUGH, codec_pool)
         if packed.digest != digest:
             blobs.on_damage(digest)
-            raise Corrupt(f"Object {digest} is damaged, and was not packed. Run `edgenode check`.")
+            raise Corrupt(
+                "Object {digest} is damaged, and was not packed. Run `edgenode check`.", digest=digest
+            )
         if packed.length > _WORTHWHILE * raw.tell():
             return False
         with archive.removal_lock():

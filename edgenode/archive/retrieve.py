@@ -119,8 +119,11 @@ def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
         holders = archive.holders(missing[0].study, missing[0].digest)
         where = f" They are at {', '.join(holders)}." if holders else ""
         raise NotHeld(
-            f"{len(missing)} of {len(instances)} instances are not on this node now.{where} "
-            "Try again once the link has brought them."
+            "{count} of {count2} instances are not on this node now.{where} Try again once the link has "
+            "brought them.",
+            count=len(missing),
+            count2=len(instances),
+            where=where,
         )
 
 

@@ -54,7 +54,9 @@ class _Fields(msgspec.Struct):
 def add_note(local: LocalNode, key: str, text: str, by: Actor, about: About = "study") -> None:
     text = text.replace("\r\n", "\n").strip()
     if not 0 < len(text) <= MAX_NOTE_CHARS:
-        raise BadCall(f"A note has from 1 to {MAX_NOTE_CHARS} characters. Attach a longer one as a file.")
+        raise BadCall(
+            "A note has from 1 to {limit} characters. Attach a longer one as a file.", limit=MAX_NOTE_CHARS
+        )
     _add(
         local,
         key,
@@ -76,7 +78,8 @@ def add_file(
     """`stream` is seekable."""
     if not 0 < stream.seek(0, io.SEEK_END) <= MAX_FILE_BYTES:
         raise BadCall(
-            f"An attachment has from 1 byte to {MAX_FILE_BYTES // 10**6} MB. Scan at a lower quality."
+            "An attachment has from 1 byte to {limit} MB. Scan at a lower quality.",
+            limit=MAX_FILE_BYTES // 10**6,
         )
     _add(local, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by)
 

@@ -37,13 +37,15 @@ def get_editable_study(archive: Archive, key: str) -> Study:
     archive.try_catch_up_index()
     study = get_study(archive, key)
     if not can_change(archive, study):
-        raise Refused(f"This study can be changed only at {study.site} or a hub above it. Send them a note.")
+        raise Refused(
+            "This study can be changed only at {site} or a hub above it. Send them a note.", site=study.site
+        )
     return study
 
 
 def checked_reason(reason: str) -> str:
     if not 0 < len(reason.strip()) <= MAX_REASON_CHARS:
-        raise BadCall(f"Give a reason, of at most {MAX_REASON_CHARS} characters.")
+        raise BadCall("Give a reason, of at most {limit} characters.", limit=MAX_REASON_CHARS)
     return reason.strip()
 
 

@@ -107,7 +107,9 @@ def undo(local: LocalNode, correction: str, by: Actor, reason: str = "Undone") -
                 (get_editable_study(archive, key), {k: before.get(k) for k, d in last.items() if d in ours})
             )
     if not work:
-        raise NotFound(f"There is no correction {correction}. See `edgenode correction list`.")
+        raise NotFound(
+            "There is no correction {correction}. See `edgenode correction list`.", correction=correction
+        )
     if not any(changes for _, changes in work):
         raise BadCall("That correction was undone or replaced already. Make a new one instead.")
     return _write(local, work, by, reason, undoes=correction)
@@ -203,9 +205,17 @@ def _id_of(document: Document) -> str:
 def _checked(keyword: str, value: str) -> str:
     value, limit = value.strip(), _MAX_CHARS.get(keyword, 64)
     if keyword not in KEYWORDS:
-        raise BadCall(f"{keyword} cannot be corrected. These can: {', '.join(KEYWORDS)}.")
+        raise BadCall(
+            "{keyword} cannot be corrected. These can: {choices}.",
+            keyword=keyword,
+            choices=", ".join(KEYWORDS),
+        )
     if len(value) > limit or re.search(r"[\\\x00-\x1f\x7f]", value):
-        raise BadCall(f"{keyword} takes up to {limit} characters, with no backslash or line break.")
+        raise BadCall(
+            "{keyword} takes up to {limit} characters, with no backslash or line break.",
+            keyword=keyword,
+            limit=limit,
+        )
     if keyword == "PatientID" and not value:
         raise BadCall("PatientID cannot be made empty. Give the right one.")
     if keyword == "PatientSex":

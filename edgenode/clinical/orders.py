@@ -93,13 +93,19 @@ def sites(archive: Archive) -> list[str]:
 def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author: str) -> Order:
     """`given` holds `FIELDS`. Date and time default to now, and the accession number to a new one."""
     if unknown := given.keys() - set(FIELDS):
-        raise BadCall(f"An order has no field {min(unknown)[:64]!r}. Its fields are {', '.join(FIELDS)}.")
+        raise BadCall(
+            "An order has no field {unknown}. Its fields are {choices}.",
+            unknown=repr(min(unknown)[:64]),
+            choices=", ".join(FIELDS),
+        )
     attributes = {key: text for key, value in given.items() if (text := _checked(key, value))}
     if missing := [keyword for keyword in REQUIRED if keyword not in attributes]:
-        raise BadCall(f"An order needs {' and '.join(missing)}.")
+        raise BadCall("An order needs {names}.", names=" and ".join(missing))
     site = site or archive.origin
     if site not in sites(archive):
-        raise NotFound(f"No site named {site[:64]!r} is linked below this node. See `edgenode peer list`.")
+        raise NotFound(
+            "No site named {site} is linked below this node. See `edgenode peer list`.", site=repr(site[:64])
+        )
     now = datetime.now()
     attributes = {
         "AccessionNumber": f"{secrets.randbelow(10**12):012}",
@@ -128,7 +134,9 @@ def get(archive: Archive, name: str) -> Order:
     accession = "json_extract(CAST(attributes AS TEXT), '$.AccessionNumber')"
     found = _orders(archive, f"?1 IN (key, uid, {accession})", [name])
     if len(found) > 1:
-        raise BadCall(f"{len(found)} orders have that number. Name one by its Study Instance UID.")
+        raise BadCall(
+            "{count} orders have that number. Name one by its Study Instance UID.", count=len(found)
+        )
     if not found:
         raise NotFound("There is no such order. See `edgenode order list --all`.")
     return found[0]
@@ -176,13 +184,15 @@ def _orders(archive: Archive, where: str, arguments: Sequence[Any]) -> list[Orde
 
 def _checked(keyword: str, value: Any) -> str:
     if not isinstance(value, str | None):
-        raise BadCall(f"{keyword} must be text.")
+        raise BadCall("{keyword} must be text.", keyword=keyword)
     vr, text = dictionary_VR(keyword), canonical.text(value or "").strip()
     if not text:
         return ""
     text = text.upper() if vr == "CS" else text
     if text not in _CHOICES.get(keyword, (text,)):
-        raise BadCall(f"{keyword} must be one of {', '.join(_CHOICES[keyword])}.")
+        raise BadCall(
+            "{keyword} must be one of {names}.", keyword=keyword, names=", ".join(_CHOICES[keyword])
+        )
     pattern, form = _FORMS[vr]
     try:
         if not re.fullmatch(pattern, text):
@@ -191,4 +201,4 @@ def _checked(keyword: str, value: Any) -> str:
             return date.fromisoformat(text).isoformat().replace("-", "")
         return f"{time.fromisoformat(text):%H%M%S}" if vr == "TM" else text
     except ValueError:
-        raise BadCall(f"{keyword} must be {form}.") from None
+        raise BadCall("{keyword} must be {form}.", keyword=keyword, form=form) from None

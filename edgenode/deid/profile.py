@@ -53,7 +53,11 @@ def shipped() -> list[str]:
 def load(name: str = DEFAULT) -> Profile:
     """A shipped profile by name. A name never becomes a path."""
     if name not in shipped():
-        raise BadConfig(f"There is no profile {name!r}. Use {', '.join(shipped())}, or a .toml file.")
+        raise BadConfig(
+            "There is no profile {name}. Use {names}, or a .toml file.",
+            name=repr(name),
+            names=", ".join(shipped()),
+        )
     return read(FILTERS / "profiles" / f"{name}.toml")
 
 
@@ -65,4 +69,6 @@ def read(path: Path) -> Profile:
             raise NewerFormat(str(path), version, PROFILE_VERSION)
         return msgspec.convert({"name": path.stem, **fields}, Profile)
     except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError) as error:
-        raise BadConfig(f"{path} is not a profile: {error}. Compare it with the default one.") from None
+        raise BadConfig(
+            "{path} is not a profile: {error}. Compare it with the default one.", path=path, error=error
+        ) from None

@@ -68,7 +68,9 @@ class Assembly:
 
     def _data_set(self, attributes: Json, depth: int) -> Iterator[bytes]:
         if depth > MAX_DEPTH:
-            raise BadDicom(f"Sequences nest more than {MAX_DEPTH} deep, which no valid object needs.")
+            raise BadDicom(
+                "Sequences nest more than {limit} deep, which no valid object needs.", limit=MAX_DEPTH
+            )
         if not all(re.fullmatch("[0-9A-Fa-f]{8}", key) for key in attributes):
             raise BadDicom("The metadata has a key that is no tag. Write each as 8 hex digits.")
         for tag, attribute in sorted({int(key, 16): item for key, item in attributes.items()}.items()):
@@ -77,7 +79,7 @@ class Assembly:
                     yield from self._element(tag, attribute, depth)
                 except _MALFORMED:
                     raise BadDicom(
-                        f"{tag_text(tag)} is not a valid attribute. Correct the metadata."
+                        "{tag} is not a valid attribute. Correct the metadata.", tag=tag_text(tag)
                     ) from None
 
     def _element(self, tag: int, attribute: Json, depth: int) -> Iterator[bytes]:
@@ -116,7 +118,7 @@ class Assembly:
             return ()
         if parts := self._bulk.get(str(attribute["BulkDataURI"])):
             return parts
-        raise BadDicom(f"No part has the Content-Location that {tag_text(tag)} names. Send it too.")
+        raise BadDicom("No part has the Content-Location that {tag} names. Send it too.", tag=tag_text(tag))
 
 
 def _head(tag: int, vr: str, length: int) -> bytes:

@@ -32,12 +32,14 @@ def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
             raise Undecodable("The compressed frame has more bits than the image's header allocates.")
         return pixels.reshape(layout.shape).astype(layout.dtype, copy=False)
     except (RuntimeError, ValueError, IndexError, OverflowError, struct.error, zlib.error) as error:
-        raise Undecodable(f"The compressed frame cannot be decoded ({error}).") from None
+        raise Undecodable("The compressed frame cannot be decoded ({error}).", error=error) from None
 
 
 def codec_for(syntax: str) -> Codec:
     if syntax not in CODECS:
-        raise Undecodable(f"There is no decoder for transfer syntax {syntax}. Retrieve it as it is stored.")
+        raise Undecodable(
+            "There is no decoder for transfer syntax {syntax}. Retrieve it as it is stored.", syntax=syntax
+        )
     return CODECS[syntax]
 
 

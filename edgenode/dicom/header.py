@@ -119,7 +119,9 @@ class _Reader:
         for count, element in enumerate(elements):
             tag, vr, start, _, _, end = element
             if not depth and count >= MAX_ELEMENTS:
-                raise BadDicom(f"The data set has over {MAX_ELEMENTS} elements, which no valid object needs.")
+                raise BadDicom(
+                    "The data set has over {limit} elements, which no valid object needs.", limit=MAX_ELEMENTS
+                )
             if not tag & 0xFFFF:
                 continue
             creator = creators.get(tag >> 8, "") if tag & 0x10000 and vr in ("", "UN") else ""

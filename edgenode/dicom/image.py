@@ -96,7 +96,11 @@ class Image:
 
     def check_frame(self, index: int) -> None:
         if not 0 <= index < self.layout.frames:
-            raise NotFound(f"There is no frame {index + 1}: the instance has {self.layout.frames}.")
+            raise NotFound(
+                "There is no frame {index}: the instance has {frames}.",
+                index=index + 1,
+                frames=self.layout.frames,
+            )
 
     @property
     def word_bytes(self) -> int:
@@ -142,7 +146,7 @@ class Image:
         fragments: list[Item] = []
         for item in self.scanner.items(self.element):
             if len(fragments) > MAX_FRAGMENTS:
-                raise Undecodable(f"The pixel data has over {MAX_FRAGMENTS} fragments.")
+                raise Undecodable("The pixel data has over {limit} fragments.", limit=MAX_FRAGMENTS)
             fragments.append(item)
         if len(fragments) < 2:
             return []

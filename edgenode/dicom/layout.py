@@ -58,7 +58,7 @@ def layout_of(header: Json) -> Layout:
     if not (0 < rows < 1 << 16 and 0 < columns < 1 << 16 and 0 < samples <= 4):
         raise Undecodable("The image does not state its rows, columns and samples properly.")
     if bits not in ((32, 64) if floating else (1, 8, 16, 32, 64)):
-        raise Undecodable(f"Pixels with {bits} bits allocated cannot be read.")
+        raise Undecodable("Pixels with {bits} bits allocated cannot be read.", bits=bits)
     stored = min(max(whole("00280101", bits), 1), bits)
     return Layout(
         rows=rows,

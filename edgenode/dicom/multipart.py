@@ -68,7 +68,9 @@ class Reader:
                 self._in_part = True
                 return True
             if len(self._buffer) >= MAX_PART_HEADER_BYTES:
-                raise BadCall(f"A part's headers pass {MAX_PART_HEADER_BYTES} bytes. Check its line ends.")
+                raise BadCall(
+                    "A part's headers pass {limit} bytes. Check its line ends.", limit=MAX_PART_HEADER_BYTES
+                )
             if not await self._fill():
                 if self._buffer.strip():
                     raise BadCall("The body ends inside a part's headers. Send it again.")
@@ -103,6 +105,8 @@ class Reader:
             async with asyncio.timeout(IDLE_SECONDS):
                 data = await self._content.read(PIECE_BYTES)
         except TimeoutError:
-            raise BadCall(f"Nothing arrived for {IDLE_SECONDS} seconds. Send it again.") from None
+            raise BadCall(
+                "Nothing arrived for {idle_seconds} seconds. Send it again.", idle_seconds=IDLE_SECONDS
+            ) from None
         self._buffer += data
         return bool(data)

@@ -78,7 +78,11 @@ def crop(picture: pillow.Image, box: tuple[float, float, float, float]) -> pillo
     left, right = sorted(min(max(round(edge), 0), picture.width) for edge in box[::2])
     top, bottom = sorted(min(max(round(edge), 0), picture.height) for edge in box[1::2])
     if left == right or top == bottom:
-        raise BadCall(f"The region holds nothing of the frame, which is {picture.width} by {picture.height}.")
+        raise BadCall(
+            "The region holds nothing of the frame, which is {width} by {height}.",
+            width=picture.width,
+            height=picture.height,
+        )
     picture = picture.crop((left, top, right, bottom))
     if box[0] > box[2]:
         picture = picture.transpose(pillow.Transpose.FLIP_LEFT_RIGHT)
@@ -93,7 +97,7 @@ def fit(picture: pillow.Image, width: int | None, height: int | None) -> pillow.
     if not bounds:
         return picture
     if not all(0 < bound <= MAX_PICTURE_SIDE for bound, _ in bounds):
-        raise BadCall(f"A picture's width and height are from 1 to {MAX_PICTURE_SIDE}.")
+        raise BadCall("A picture's width and height are from 1 to {limit}.", limit=MAX_PICTURE_SIDE)
     scale = min(*(bound / side for bound, side in bounds), MAX_PICTURE_SIDE / max(picture.size))
     size = (max(1, round(picture.width * scale)), max(1, round(picture.height * scale)))
     return picture.resize(size, pillow.Resampling.LANCZOS, reducing_gap=3)
@@ -104,7 +108,9 @@ def encode(picture: pillow.Image, media_type: str = "image/jpeg", quality: int =
     try:
         picture.save(result, PICTURE_TYPES[media_type], quality=quality, compress_level=3)
     except (OSError, ValueError) as error:
-        raise Undecodable(f"The picture cannot be written as {media_type} ({error}).") from None
+        raise Undecodable(
+            "The picture cannot be written as {media_type} ({error}).", media_type=media_type, error=error
+        ) from None
     return result.getvalue()
 
 
@@ -205,7 +211,9 @@ def _in_bands(transform: _Transform, pixels: Pixels) -> Pixels:
 def _rgb(image: Image, pixels: Pixels) -> Pixels:
     bits = image.layout.bits_stored
     if image.layout.floating or image.photometric not in ("RGB", "YBR_FULL", "YBR_PARTIAL_422"):
-        raise Undecodable(f"Colour in {image.photometric[:16]!r} cannot be rendered.")
+        raise Undecodable(
+            "Colour in {photometric} cannot be rendered.", photometric=repr(image.photometric[:16])
+        )
     pixels = (pixels[..., :3] >> max(bits - 8, 0)).astype(np.uint8) * np.uint8(255 // (2 ** min(bits, 8) - 1))
     if image.photometric == "RGB":
         return pixels

@@ -195,7 +195,9 @@ class Scanner:
     def _walk(self, element: Element, depth: int) -> Iterator[tuple[Item | None, int]]:
         """Each item with the offset after it, then None for the delimiter."""
         if depth >= MAX_DEPTH:
-            raise TooDeep(f"Sequences nest more than {MAX_DEPTH} deep, which no valid object needs.")
+            raise TooDeep(
+                "Sequences nest more than {limit} deep, which no valid object needs.", limit=MAX_DEPTH
+            )
         position, end = element.offset, element.end
         while position < end:
             self._steps += 1
@@ -210,7 +212,9 @@ class Scanner:
                 yield None, offset
                 return
             if tag != ITEM:
-                raise BadDicom(f"The data set is damaged: {tag_text(element.tag)} holds no proper items.")
+                raise BadDicom(
+                    "The data set is damaged: {tag} holds no proper items.", tag=tag_text(element.tag)
+                )
             inner = Encoding(not element.vr or head[12:14] not in VRS, little)
             if length != UNDEFINED:
                 position = stop = offset + length
@@ -231,5 +235,5 @@ class Scanner:
 
     def _broken(self, end: int, where: str) -> BadDicom:
         if end == self.size:
-            return BadDicom(f"The data set is truncated: it ends inside {where}. Send it again.")
-        return BadDicom(f"The data set is damaged: {where} runs past the end of its sequence.")
+            return BadDicom("The data set is truncated: it ends inside {where}. Send it again.", where=where)
+        return BadDicom("The data set is damaged: {where} runs past the end of its sequence.", where=where)

@@ -65,7 +65,7 @@ def tile_of(sheet: bytes, grid: Grid, number: int) -> bytes:
                 raise Corrupt("A sheet of previews is larger than any that edgenode makes.")
             tile = whole.crop((left, top, left + grid.width, top + grid.height)).convert("RGB")
     except (OSError, ValueError, Image.DecompressionBombError) as error:
-        raise Corrupt(f"A sheet of previews cannot be read ({type(error).__name__}).") from None
+        raise Corrupt("A sheet of previews cannot be read ({name}).", name=type(error).__name__) from None
     scale = max(1, _SHOWN_WIDTH / max(tile.size))
     tile = tile.resize((round(tile.width * scale), round(tile.height * scale)), Image.Resampling.BICUBIC)
     shown = Image.new("RGB", (max(tile.width, _SHOWN_WIDTH), tile.height + _BANNER_HEIGHT))

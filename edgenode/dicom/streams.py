@@ -102,7 +102,9 @@ class _Inflated(_View):
         self._start += len(self._block)
         self._block = block
         if self._start > MAX_INFLATED_BYTES:
-            raise BadDicom(f"The data set inflates to over {MAX_INFLATED_BYTES >> 30} GiB. Send it plain.")
+            raise BadDicom(
+                "The data set inflates to over {limit} GiB. Send it plain.", limit=MAX_INFLATED_BYTES >> 30
+            )
         return True
 
     def size(self) -> int:

@@ -47,7 +47,9 @@ def transcode(scanner: Scanner, syntax: str, header: Json, target: str, changes:
     encoding = scanner.encoding
     if target != syntax:
         if target not in TARGETS or not can_transcode(syntax, header):
-            raise Undecodable(f"Transfer syntax {syntax} cannot be converted to {target}.")
+            raise Undecodable(
+                "Transfer syntax {syntax} cannot be converted to {target}.", syntax=syntax, target=target
+            )
         encoding = IMPLICIT_LITTLE if target == syntaxes.IMPLICIT else EXPLICIT_LITTLE
     codec = _codec_that_fits(header, changes)
     if codec is None:

@@ -51,7 +51,9 @@ class Association:
         for piece in self.wire.data():
             data += piece
             if len(data) > MAX_DATA_SET_BYTES:
-                raise BadCall(f"The request is larger than {MAX_DATA_SET_BYTES >> 20} MiB. Split it.")
+                raise BadCall(
+                    "The request is larger than {limit} MiB. Split it.", limit=MAX_DATA_SET_BYTES >> 20
+                )
         return datasets.decode(bytes(data), self.contexts[message.context].syntax, charset)
 
     def respond(self, request: Message, status: int, data: Json | None = None, **fields: Any) -> None:

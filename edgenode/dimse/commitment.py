@@ -121,12 +121,16 @@ def call_back(local: LocalNode, aet: str) -> bool:
     with associate(local, device, [(service, LITTLE_ENDIAN)], as_provider=[service]) as association:
         context = association.context_for(service)
         if context is None:
-            raise Refused(f"{aet} takes no Storage Commitment reports at {device.address}. Check its port.")
+            raise Refused(
+                "{aet} takes no Storage Commitment reports at {address}. Check its port.",
+                aet=aet,
+                address=device.address,
+            )
         for report in filter(None, (_report(local, id_) for id_ in ready)):
             _send(association, context, report)
             # Any other failure means that it no longer knows the transaction, which no retry mends.
             if association.response()["Status"] == Status.RESOURCE_LIMITATION:
-                raise Refused(f"{aet} has no room for a Storage Commitment report now.")
+                raise Refused("{aet} has no room for a Storage Commitment report now.", aet=aet)
             _forget(local, report.id)
     return len(ready) == len(ids)
 

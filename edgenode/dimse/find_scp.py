@@ -69,7 +69,7 @@ def level_of(session: Session, request: Message, identifier: Json) -> str:
     levels = list(UNIQUE_KEYS)[model in classes.STUDY_ROOT :]
     level = text_of(identifier, LEVEL).upper()
     if level not in levels:
-        raise BadCall(f"Query/Retrieve Level must be one of {', '.join(levels)}.")
+        raise BadCall("Query/Retrieve Level must be one of {names}.", names=", ".join(levels))
     return level
 
 
@@ -82,7 +82,7 @@ def _keys(data_set: Json, path: str) -> Iterator[tuple[str, str]]:
     for tag, attribute in data_set.items():
         items = attribute.get("Value", []) if attribute["vr"] == "SQ" else []
         if len(items) > 1 or "BulkDataURI" in attribute:
-            raise BadCall(f"The key {tag} is too long, or has more than one item.")
+            raise BadCall("The key {tag} is too long, or has more than one item.", tag=tag)
         if items and items[0]:
             yield from _keys(items[0], f"{path}{tag}.")
         elif tag not in (CHARACTER_SET, LEVEL):

@@ -62,7 +62,7 @@ def add_rule(local: LocalNode, name: str, aet: str, selector: Json, *, existing:
     local.archive.try_catch_up_index()
     with _tables(local).write() as db, local.archive.index.db.read() as index:
         if db.execute("SELECT 1 FROM forward_rules WHERE name = ?", (name,)).fetchone():
-            raise BadCall(f"A rule named {name} exists. Remove it first, or choose another name.")
+            raise BadCall("A rule named {name} exists. Remove it first, or choose another name.", name=name)
         sql = "INSERT INTO forward_rules (name, aet, selector) VALUES (?, ?, ?)"
         rule = db.execute(sql, (name, aet, canonical.encode(selector))).lastrowid
         if not existing:
@@ -76,7 +76,7 @@ def remove_rule(local: LocalNode, name: str) -> None:
             "DELETE FROM forward_seen WHERE rule = (SELECT id FROM forward_rules WHERE name = ?)", (name,)
         )
         if not db.execute("DELETE FROM forward_rules WHERE name = ?", (name,)).rowcount:
-            raise NotFound(f"There is no rule named {name!r}. See `edgenode forward list`.")
+            raise NotFound("There is no rule named {name}. See `edgenode forward list`.", name=repr(name))
 
 
 def rules(local: LocalNode) -> list[Rule]:

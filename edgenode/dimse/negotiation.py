@@ -140,7 +140,10 @@ def _connect(settings: DicomSettings, device: Device, context: ssl.SSLContext | 
             connection = context.wrap_socket(connection)
     except (OSError, UnicodeError) as error:
         raise Unavailable(
-            f"Cannot reach {device.aet} at {device.address}: {error}. Check that it is on, and its address."
+            "Cannot reach {aet} at {address}: {error}. Check that it is on, and its address.",
+            aet=device.aet,
+            address=device.address,
+            error=error,
         ) from None
     connection.settimeout(settings.idle_seconds)
     return connection
@@ -149,8 +152,10 @@ def _connect(settings: DicomSettings, device: Device, context: ssl.SSLContext | 
 def _rejection(own_aet: str, device: Device, reply: A_ASSOCIATE) -> Exception:
     text = f"{device.aet} rejected the association: {reply.reason_str}."
     if reply.result == TOO_BUSY[0]:
-        return Unavailable(f"{text} Try again later.")
-    return Refused(f"{text} Check its AE title, and that it knows this node as {own_aet}.")
+        return Unavailable("{text} Try again later.", text=text)
+    return Refused(
+        "{text} Check its AE title, and that it knows this node as {own_aet}.", text=text, own_aet=own_aet
+    )
 
 
 def _established(wire: Wire, aet: str, peer: A_ASSOCIATE, contexts: dict[int, Context]) -> Association:
@@ -187,4 +192,6 @@ def _decoded(pdu: A_ASSOCIATE_RQ | A_ASSOCIATE_AC | A_ASSOCIATE_RJ, data: bytes)
         pdu.decode(data)
         return pdu.to_primitive()
     except Exception as error:  # pynetdicom has no one error for this: it also asserts, and indexes.
-        raise AssociationError(f"The peer's negotiation cannot be read: {error!r:.200}") from None
+        raise AssociationError(
+            "The peer's negotiation cannot be read: {error}", error=f"{error!r:.200}"
+        ) from None

@@ -54,7 +54,9 @@ def list_studies(
             dates = ranges.pop()
             answers = _find(association, "STUDY", keys | {"StudyDate": dates})
             if answers.problem and not answers.items:
-                raise Refused(f"{answers.problem} Narrow it with --match, and check that it may query.")
+                raise Refused(
+                    "{problem} Narrow it with --match, and check that it may query.", problem=answers.problem
+                )
             found |= {datasets.text(study, "StudyInstanceUID"): study for study in answers.items}
             if answers.problem or len(answers.items) >= longest:
                 longest = max(longest, len(answers.items))
@@ -170,7 +172,11 @@ def _retrieve(local: LocalNode, device: Device, identifier: Json, sop_classes: s
     else:
         response = qr_scu.move(local, device, identifier, own_aet)
         if response["Status"] == Status.UNKNOWN_DESTINATION:
-            raise Refused(f"{device.aet} does not know this node. Register {own_aet} there, or pass --get.")
+            raise Refused(
+                "{aet} does not know this node. Register {own_aet} there, or pass --get.",
+                aet=device.aet,
+                own_aet=own_aet,
+            )
     return f"{device.aet} answered {commands.describe(response)}." if response["Status"] else ""
 
 

@@ -56,10 +56,14 @@ def find(association: Association, level: str, keys: Mapping[str, str]) -> Itera
             return
         if not commands.is_pending(message.command.get("Status", 0)):
             raise IncompleteQuery(
-                f"{association.aet} answered a query with {commands.describe(message.command)}."
+                "{aet} answered a query with {command}.",
+                aet=association.aet,
+                command=commands.describe(message.command),
             )
         yield association.read_data_set(message)
-    raise AssociationError(f"{association.aet} gave over {MAX_MATCHES} answers to one query. Narrow it.")
+    raise AssociationError(
+        "{aet} gave over {limit} answers to one query. Narrow it.", aet=association.aet, limit=MAX_MATCHES
+    )
 
 
 def move(local: LocalNode, device: Device, identifier: Json, destination: str) -> Command:
@@ -99,7 +103,11 @@ def _ask(association: Association, model: str, operation: Operation, identifier:
     context = association.context_for(model)
     if context is None:
         name = operation.name.replace("_", "-")
-        raise Refused(f"{association.aet} does not offer Study Root {name} to this node. Enable it there.")
+        raise Refused(
+            "{aet} does not offer Study Root {name} to this node. Enable it there.",
+            aet=association.aet,
+            name=name,
+        )
     data = association.encoded(context, identifier)
     association.request(context, operation, data, AffectedSOPClassUID=model, Priority=0, **fields)
 

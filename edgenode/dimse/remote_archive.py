@@ -82,8 +82,12 @@ class ComparedArchive:
         self._has_moved |= any(inbox.arrived.values())
         if response["Status"] in _CANNOT_REACH_US and not self._has_moved:
             raise Refused(
-                f"{self.name} moved nothing, with {commands.describe(response)}. Register {inbox.aet}, "
-                f"port {port} of this machine, there as a destination."
+                "{name} moved nothing, with {response}. Register {aet}, port {port} of this machine, there "
+                "as a destination.",
+                name=self.name,
+                response=commands.describe(response),
+                aet=inbox.aet,
+                port=port,
             )
         return response
 
@@ -135,5 +139,6 @@ def _find(
         return [tuple(datasets.text(match, keyword) for keyword in wanted) for match in matches]
     except qr_scu.IncompleteQuery as error:
         raise Unavailable(
-            f"{error} Check that it lets this node query, and narrow the query if it limits the matches."
+            "{error} Check that it lets this node query, and narrow the query if it limits the matches.",
+            error=error,
         ) from None

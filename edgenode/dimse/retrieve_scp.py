@@ -70,7 +70,7 @@ def _select(session: Session, request: Message, purpose: str) -> list[Instance]:
     tags = list(UNIQUE_KEYS.values())[: list(UNIQUE_KEYS).index(level) + 1]
     keys = {tag: text_of(identifier, tag) for tag in (*tags, _ISSUER)}
     if not keys[tags[-1]].strip("\\,") or {"*", "?"} & set(keys[tags[-1]]):
-        raise BadCall(f"The {level} level needs its unique key, without wildcards.")
+        raise BadCall("The {level} level needs its unique key, without wildcards.", level=level)
     if level == "PATIENT" and count(archive, Query(level="patient", match=keys)) > 1:
         raise BadCall("Several patients have this ID. Retrieve by study.")
     instances = retrieve.select(archive, {tag: value for tag, value in keys.items() if value})

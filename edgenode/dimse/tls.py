@@ -24,5 +24,7 @@ def context(folder: Path, settings: DicomSettings, *, serving: bool) -> ssl.SSLC
         keys = "dicom.tls_trusted"
         tls.load_verify_locations(folder / settings.tls_trusted)
     except OSError as error:
-        raise BadConfig(f"Cannot use {keys}: {error}. Name PEM files that have no password.") from None
+        raise BadConfig(
+            "Cannot use {keys}: {error}. Name PEM files that have no password.", keys=keys, error=error
+        ) from None
     return tls

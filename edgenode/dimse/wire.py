@@ -71,7 +71,7 @@ class Wire:
                 return None
             context, flags, length = self._next_fragment(context, _IS_COMMAND)
             if len(encoded) + length > MAX_COMMAND_BYTES:
-                raise AssociationError(f"A command set is longer than {MAX_COMMAND_BYTES} bytes.")
+                raise AssociationError("A command set is longer than {limit} bytes.", limit=MAX_COMMAND_BYTES)
             encoded += self._exactly(length)
         try:
             command = commands.decode(bytes(encoded))
@@ -151,7 +151,7 @@ class Wire:
             if sent < sum(map(len, pieces)):
                 self.socket.sendall(memoryview(b"".join(pieces))[sent:])
         except OSError as error:
-            raise AssociationError(f"The connection failed while sending: {error}.") from None
+            raise AssociationError("The connection failed while sending: {error}.", error=error) from None
 
     def signal(self, kind: int) -> None:
         """Sends a release request, a release response or an abort, if the peer is still there."""
@@ -224,7 +224,9 @@ class Wire:
             except TimeoutError:
                 raise AssociationError("The peer was silent for too long.") from None
             except OSError as error:
-                raise AssociationError(f"The connection failed while receiving: {error}.") from None
+                raise AssociationError(
+                    "The connection failed while receiving: {error}.", error=error
+                ) from None
             if not self._end:
                 raise AssociationError("The peer closed the connection.")
         piece = self._buffer[self._start : min(self._end, self._start + most)]

@@ -20,7 +20,7 @@ def study_keys(archive: Archive, uids: Sequence[str]) -> list[str]:
     for uid in dict.fromkeys(uids):
         found = [study.key for study in archive.studies_with_uid(uid) if study.known]
         if not found:
-            raise NotFound(f"No study has the UID {uid!r}. Find it with `edgenode search`.")
+            raise NotFound("No study has the UID {uid}. Find it with `edgenode search`.", uid=repr(uid))
         keys += found
     return keys
 

@@ -88,7 +88,9 @@ class Watcher:
 
     def _root(self) -> str:
         if not self.folder.is_dir():
-            raise Unavailable(f"The watched folder {self.folder} is not there. Create or mount it.")
+            raise Unavailable(
+                "The watched folder {folder} is not there. Create or mount it.", folder=self.folder
+            )
         status = self.folder.stat()
         return f"{_key(self.folder).hex()}:{status.st_dev}:{status.st_ino}"
 

@@ -95,7 +95,8 @@ def run_sql(
         except (sqlite3.Error, UnicodeError, ValueError, OverflowError) as error:
             if time.monotonic() > deadline:
                 raise EdgenodeError(
-                    f"The query was stopped after {seconds:g} s. Narrow it, or allow more time."
+                    "The query was stopped after {seconds} s. Narrow it, or allow more time.",
+                    seconds=f"{seconds:g}",
                 ) from None
             raise failures[0] if failures else _explained(error) from None
 
@@ -139,7 +140,9 @@ def _fetch(cursor: sqlite3.Cursor) -> list[tuple[Any, ...]]:
         size += sum(len(value) if isinstance(value, str) else 8 for value in rows[-1])
         if len(rows) > MAX_ROWS or size > MAX_RESULT_BYTES:
             raise EdgenodeError(
-                f"A result may have {MAX_ROWS} rows and {MAX_RESULT_BYTES // 10**6} MB. Add a LIMIT."
+                "A result may have {limit} rows and {limit2} MB. Add a LIMIT.",
+                limit=MAX_ROWS,
+                limit2=MAX_RESULT_BYTES // 10**6,
             )
     return rows
 
@@ -156,5 +159,6 @@ def _explained(error: Exception) -> BadCall:
     if any(words in str(error) for words in ("authoriz", "readonly", "cannot modify")):
         return BadCall("Only SELECT is allowed: the archive cannot be changed by SQL.")
     return BadCall(
-        f"SQLite says: {str(error).rstrip('.')}. The views are patients, studies, series and instances."
+        "SQLite says: {value}. The views are patients, studies, series and instances.",
+        value=str(error).rstrip("."),
     )

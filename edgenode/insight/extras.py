@@ -11,6 +11,8 @@ def library(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise EdgenodeError(
-            f"This needs {module.partition('.')[0]}, which is not installed. "
-            f'Run `pip install ".[{extra}]"` in edgenode\'s source folder.'
+            'This needs {value}, which is not installed. Run `pip install ".[{extra}]"` in edgenode\'s '
+            "source folder.",
+            value=module.partition(".")[0],
+            extra=extra,
         ) from None

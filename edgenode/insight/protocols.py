@@ -57,13 +57,13 @@ def assess(
 ) -> tuple[Table, Table]:
     """The spread in each group, and the outlying series, newest first."""
     if len(parameters) > MAX_PARAMETERS:
-        raise BadCall(f"A report may have {MAX_PARAMETERS} parameters. Ask for fewer.")
+        raise BadCall("A report may have {limit} parameters. Ask for fewer.", limit=MAX_PARAMETERS)
     names = ["modality", *(chosen(by, GROUPINGS) or GROUPINGS)]
     groups: list[Row] = []
     outliers: list[Row] = []
     for path in dict.fromkeys(parse_path(name, private) for name in parameters or PARAMETERS):
         if path[-1].vr == "SQ":
-            raise BadCall(f"{path[-1].name} is a sequence. Name an attribute inside it.")
+            raise BadCall("{name} is a sequence. Name an attribute inside it.", name=path[-1].name)
         readings = _readings(archive, exams, path, private)
         by_group = grouped(readings, lambda one: tuple(fold(one.group[name]) for name in names))
         for _, alike in sorted(by_group.items()):

@@ -59,5 +59,9 @@ def chosen(names: Sequence[str], known: Iterable[str]) -> list[str]:
     choices = list(known)
     for name in names:
         if name not in choices:
-            raise BadCall(f"{name[:40]!r} is not one of {', '.join(choices)}. Choose among those.")
+            raise BadCall(
+                "{name} is not one of {names}. Choose among those.",
+                name=repr(name[:40]),
+                names=", ".join(choices),
+            )
     return list(dict.fromkeys(names))

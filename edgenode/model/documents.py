@@ -124,11 +124,11 @@ def parse_document(value: Any) -> Document:
     if any(key.startswith("_") for key in body):
         raise BadDocument("A document has no attachments, and no other field that starts with '_'.")
     if _is_too_deep(body):
-        raise BadDocument(f"A document may be nested {MAX_DOCUMENT_DEPTH} deep.")
+        raise BadDocument("A document may be nested {limit} deep.", limit=MAX_DOCUMENT_DEPTH)
     try:
         envelope = msgspec.convert(body, _Envelope)
     except msgspec.ValidationError as error:
-        raise BadDocument(f"The document breaks the format: {error}.") from None
+        raise BadDocument("The document breaks the format: {error}.", error=error) from None
     if (envelope.kind, envelope.origin) != parts.group(1, 2):
         raise BadDocument("A document's `kind` and `origin` must be those in its id.")
     # Stock clients pick their own revisions, so only keys of edgenode's form promise the body's hash.
@@ -157,7 +157,9 @@ def _encoded(body: Json) -> bytes:
     except (UnicodeError, RecursionError):
         raise BadDocument("The document holds invalid Unicode, or is nested too deeply.") from None
     if len(data) > MAX_DOCUMENT_BYTES:
-        raise BadDocument(f"A document may have {MAX_DOCUMENT_BYTES} bytes. Store the rest as an object.")
+        raise BadDocument(
+            "A document may have {limit} bytes. Store the rest as an object.", limit=MAX_DOCUMENT_BYTES
+        )
     return data
 
 

@@ -1,10 +1,16 @@
 """Errors that a user can act on. Each message names the cause and the remedy, and no patient."""
 
+from edgenode.model.message import Message, message
+
 
 class EdgenodeError(Exception):
-    """Printed without a traceback; the command exits with `exit_code`."""
+    """An error with a translatable message. A command prints it, and exits with `exit_code`."""
 
     exit_code = 1
+
+    def __init__(self, code: str | Message = "", /, **arguments: object) -> None:
+        self.message = code if isinstance(code, Message) else message(code, **arguments)
+        super().__init__(str(self.message))
 
 
 class BadCall(EdgenodeError):
@@ -54,5 +60,8 @@ class NewerFormat(EdgenodeError):
 
     def __init__(self, what: str, found: int, known: int) -> None:
         super().__init__(
-            f"{what} has format version {found}, and this release reads up to {known}. Upgrade edgenode."
+            "{what} has format version {found}, and this release reads up to {known}. Upgrade edgenode.",
+            what=what,
+            found=found,
+            known=known,
         )

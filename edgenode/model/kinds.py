@@ -68,7 +68,9 @@ def fields_of(document: Document, shape: type[T]) -> T:
     try:
         return msgspec.convert(document.body, shape)
     except msgspec.ValidationError as error:
-        raise BadDocument(f"This {document.kind} document breaks the format: {error}.") from None
+        raise BadDocument(
+            "This {kind} document breaks the format: {error}.", kind=document.kind, error=error
+        ) from None
 
 
 def is_understood(document: Document) -> bool:

@@ -40,7 +40,7 @@ def read_scope(path: Path) -> Json:
     try:
         compile_scope(selector)
     except BadConfig as error:
-        raise BadConfig(f"{path}: {error}") from None
+        raise BadConfig("{path}: {error}", path=path, error=error) from None
     return selector
 
 

@@ -61,9 +61,16 @@ def read_selector(path: Path) -> Json:
             selector = selector["selector"]
         compile_selector(selector)
     except json.JSONDecodeError as error:
-        raise BadConfig(f"{path}, line {error.lineno}: {error.msg}. A selector is written in JSON.") from None
+        raise BadConfig(
+            "{path}, line {lineno}: {msg}. A selector is written in JSON.",
+            path=path,
+            lineno=error.lineno,
+            msg=error.msg,
+        ) from None
     except (RecursionError, ValueError):
-        raise BadConfig(f"{path} is nested too deeply, or holds an endless number. Simplify it.") from None
+        raise BadConfig(
+            "{path} is nested too deeply, or holds an endless number. Simplify it.", path=path
+        ) from None
     except BadConfig as error:
         raise BadConfig(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     return dict(selector)
@@ -74,7 +81,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> Json:
     result: Json = {}
     for key, value in pairs:
         if key in result:
-            raise BadConfig(f"{key!r} stands twice in one object. Combine the two with $and or $or.")
+            raise BadConfig(
+                "{key} stands twice in one object. Combine the two with $and or $or.", key=repr(key)
+            )
         result[key] = value
     return result
 
@@ -92,7 +101,8 @@ def _check_limits(selector: Json) -> None:
             pending.extend((item, depth + 1) for item in value[:MAX_SELECTOR_VALUES])
         elif isinstance(value, str) and (len(value) > MAX_TEXT_CHARS or re.search("[\ud800-\udfff]", value)):
             raise BadConfig(
-                f"A text in a selector must be valid Unicode of at most {MAX_TEXT_CHARS} characters."
+                "A text in a selector must be valid Unicode of at most {limit} characters.",
+                limit=MAX_TEXT_CHARS,
             )
         elif isinstance(value, float) and not math.isfinite(value):
             raise BadConfig("A number in a selector must be finite.")
@@ -100,8 +110,11 @@ def _check_limits(selector: Json) -> None:
             raise BadConfig('A date or time in a selector is text, as DICOM writes it: "20240131".')
         if depth > MAX_SELECTOR_DEPTH or values > MAX_SELECTOR_VALUES or patterns > MAX_PATTERNS:
             raise BadConfig(
-                f"A selector may have {MAX_SELECTOR_DEPTH} levels, {MAX_SELECTOR_VALUES} keys and values, "
-                f"and {MAX_PATTERNS} uses of $regex. Simplify it."
+                "A selector may have {limit} levels, {limit2} keys and values, and {limit3} uses of $regex. "
+                "Simplify it.",
+                limit=MAX_SELECTOR_DEPTH,
+                limit2=MAX_SELECTOR_VALUES,
+                limit3=MAX_PATTERNS,
             )
 
 
@@ -132,12 +145,16 @@ def _clause(
         _require(all(steps), repr(key), "a name on each side of a dot")
         if not path and fields is not None and steps[0] not in fields:
             known = ", ".join(get_close_matches(steps[0], fields) or sorted(fields)[:40])
-            raise BadConfig(f"The selector names the unknown field {steps[0]!r}. Did you mean: {known}?")
+            raise BadConfig(
+                "The selector names the unknown field {steps}. Did you mean: {known}?",
+                steps=repr(steps[0]),
+                known=known,
+            )
         return _compile(argument, (*path, *steps), negated, fields)
 
     test = _operator(key, argument)
     if not path and fields is not None:
-        raise BadConfig(f'{key} needs a field around it, as in {{"Field": {{"{key}": ...}}}}.')
+        raise BadConfig('{key} needs a field around it, as in {"Field": {"{key}": ...}}.', key=key)
     when_missing = key == "$exists" and argument == negated
 
     def check(document: Any) -> bool:
@@ -210,7 +227,9 @@ def _operator(name: str, argument: Any) -> _Test:
         case "$regex":
             _require(isinstance(argument, str), name, "a text")
             return _pattern(argument)
-    raise BadConfig(f"{name} is not an operator of Mango selectors. Check its spelling, as in $in or $regex.")
+    raise BadConfig(
+        "{name} is not an operator of Mango selectors. Check its spelling, as in $in or $regex.", name=name
+    )
 
 
 def _pattern(source: str) -> _Test:
@@ -222,14 +241,15 @@ def _pattern(source: str) -> _Test:
     except re2.error as error:
         reason = error.args[0].decode(errors="replace")
         raise BadConfig(
-            f"The $regex cannot be used ({reason}). It may not look ahead or refer back: use $not and $and."
+            "The $regex cannot be used ({reason}). It may not look ahead or refer back: use $not and $and.",
+            reason=reason,
         ) from None
     return lambda value: isinstance(value, str) and bool(pattern.search(value.encode(errors="replace")))
 
 
 def _require(holds: object, name: str, what: str) -> None:
     if not holds:
-        raise BadConfig(f"In a selector, {name} takes {what}.")
+        raise BadConfig("In a selector, {name} takes {what}.", name=name, what=what)
 
 
 def _kind(value: Any) -> type:

@@ -18,7 +18,11 @@ def listener(host: str, port: int, key: str) -> socket.socket:
         return bound(host, port)
     except OSError as error:
         raise Unavailable(
-            f"Cannot listen on {host} port {port}: {socket_trouble(error)}. Change {key} or node.listen."
+            "Cannot listen on {host} port {port}: {error}. Change {key} or node.listen.",
+            host=host,
+            port=port,
+            error=socket_trouble(error),
+            key=key,
         ) from None
 
 

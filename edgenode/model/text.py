@@ -20,14 +20,22 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
-        raise BadConfig(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise BadConfig(
+            "Cannot read {path}: {strerror}. Check the path.", path=path, strerror=error.strerror
+        ) from None
     if len(data) > MAX_TEXT_BYTES:
-        raise BadConfig(f"{path} is larger than {MAX_TEXT_BYTES >> 20} MiB. Check that it is the right file.")
+        raise BadConfig(
+            "{path} is larger than {limit} MiB. Check that it is the right file.",
+            path=path,
+            limit=MAX_TEXT_BYTES >> 20,
+        )
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise BadConfig(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
+        raise BadConfig(
+            "{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.", path=path, line=line
+        ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

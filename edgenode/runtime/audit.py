@@ -226,7 +226,7 @@ def _day(text: str) -> str:
     try:
         return datetime.fromisoformat(text).date().isoformat()
     except ValueError:
-        raise BadCall(f"{text[:40]!r} is not a date. Write it as 2025-01-31.") from None
+        raise BadCall("{text} is not a date. Write it as 2025-01-31.", text=repr(text[:40])) from None
 
 
 def verify(db: Database, anchor: str = "") -> tuple[int, str]:
@@ -235,7 +235,11 @@ def verify(db: Database, anchor: str = "") -> tuple[int, str]:
     written = db.one("SELECT seq FROM sqlite_sequence WHERE name = 'audit'")
     count, head = verify_entries(entries(db, Filter()), anchor)
     if written and count < written[0]:
-        raise Corrupt(f"Audit entries {count + 1} to {written[0]} were removed. Compare with a backup.")
+        raise Corrupt(
+            "Audit entries {count} to {written} were removed. Compare with a backup.",
+            count=count + 1,
+            written=written[0],
+        )
     return count, head
 
 
@@ -250,9 +254,13 @@ def verify_entries(trail: Iterable[Entry], anchor: str = "") -> tuple[int, str]:
         if isinstance(entry.v, int) and entry.v > AUDIT_VERSION:
             raise NewerFormat("The audit trail", entry.v, AUDIT_VERSION)
         if entry.seq != count:
-            raise Corrupt(f"Audit entry {count} is missing. Compare with a backup or an earlier export.")
+            raise Corrupt(
+                "Audit entry {count} is missing. Compare with a backup or an earlier export.", count=count
+            )
         if entry.hash != _hash(previous, astuple(entry)[:-1]):
-            raise Corrupt(f"Audit entry {count} was changed. Compare with a backup or an earlier export.")
+            raise Corrupt(
+                "Audit entry {count} was changed. Compare with a backup or an earlier export.", count=count
+            )
         previous = entry.hash
         anchored = anchored or previous == anchor
     if not anchored:
@@ -275,5 +283,5 @@ def read_export(file: BinaryIO) -> Iterator[Entry]:
                 yield msgspec.json.decode(line.removeprefix(codecs.BOM_UTF8), type=Entry)
             except (msgspec.DecodeError, UnicodeError, RecursionError):
                 raise Corrupt(
-                    f"Line {number} is not an audit entry. Give a JSON lines export, in UTF-8."
+                    "Line {number} is not an audit entry. Give a JSON lines export, in UTF-8.", number=number
                 ) from None

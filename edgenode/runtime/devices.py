@@ -42,19 +42,23 @@ class Device:
 def parse_address(text: str) -> tuple[str, int]:
     parts = _ADDRESS.fullmatch(text.strip())
     if not parts or not 1 <= int(parts[3]) <= 65535:
-        raise BadCall(f"{text!r} is not an address. Write HOST:PORT, such as 192.168.1.20:104.")
+        raise BadCall("{text} is not an address. Write HOST:PORT, such as 192.168.1.20:104.", text=repr(text))
     return parts[1] or parts[2], int(parts[3])
 
 
 def checked_title(aet: str) -> str:
     if not re.fullmatch(AE_TITLE, aet.strip()):
-        raise BadCall(f"{aet!r} is not an AE title. Use 1 to 16 ASCII characters, with no backslash.")
+        raise BadCall(
+            "{aet} is not an AE title. Use 1 to 16 ASCII characters, with no backslash.", aet=repr(aet)
+        )
     return aet.strip()
 
 
 def check_charset(charset: str) -> None:
     if declared_codec(charset) is None:
-        raise BadCall(f"{charset!r} is not a character set. Give a DICOM term such as 'ISO_IR 144'.")
+        raise BadCall(
+            "{charset} is not a character set. Give a DICOM term such as 'ISO_IR 144'.", charset=repr(charset)
+        )
 
 
 def add(db: Database, device: Device) -> None:
@@ -78,7 +82,9 @@ def find(db: Database, aet: str) -> Device | None:
 def get(db: Database, aet: str) -> Device:
     if device := find(db, aet):
         return device
-    raise NotFound(f"No device is registered as {aet!r}. Add it with `edgenode device add AET HOST:PORT`.")
+    raise NotFound(
+        "No device is registered as {aet}. Add it with `edgenode device add AET HOST:PORT`.", aet=repr(aet)
+    )
 
 
 def registered(db: Database) -> list[Device]:

@@ -53,7 +53,9 @@ class CodecPool(ThreadPoolExecutor):
             result, error = pickle.load(child.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             _end(child)
-            raise WorkerDied(f"The codec's process ended with status {child.returncode}.") from None
+            raise WorkerDied(
+                "The codec's process ended with status {returncode}.", returncode=child.returncode
+            ) from None
         self._rest(child)
         if error:
             raise error

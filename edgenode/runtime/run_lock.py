@@ -23,7 +23,8 @@ def hold_run_lock(folder: Path) -> Iterator[None]:
             time.sleep(0.02)
         else:
             raise Unavailable(
-                f"A node is already running in {folder}. Stop it first, or choose another --dir."
+                "A node is already running in {folder}. Stop it first, or choose another --dir.",
+                folder=folder,
             )
         yield
 

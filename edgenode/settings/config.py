@@ -33,7 +33,9 @@ class Config:
     def __init__(self, folder: Path) -> None:
         self.path = folder / CONFIG_FILE
         if not self.path.exists():
-            raise NotFound(f"There is no node in {folder}. Create one with `edgenode init`, or pass --dir.")
+            raise NotFound(
+                "There is no node in {folder}. Create one with `edgenode init`, or pass --dir.", folder=folder
+            )
         self.problem = ""
         """Why the file as last edited is not in use."""
         self._stamp = self._announced = self._read_stamp()
@@ -85,10 +87,16 @@ def parse(text: str, source: str) -> dict[str, Section]:
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise BadConfig(f"{source} is not valid TOML: {error}. Correct that line.") from None
+        raise BadConfig(
+            "{source} is not valid TOML: {error}. Correct that line.", source=source, error=error
+        ) from None
     version = tables.pop("version", CONFIG_VERSION)
     if not isinstance(version, int):
-        raise BadConfig(f"{source}: version must be a whole number. Set it to {CONFIG_VERSION}.")
+        raise BadConfig(
+            "{source}: version must be a whole number. Set it to {config_version}.",
+            source=source,
+            config_version=CONFIG_VERSION,
+        )
     if version > CONFIG_VERSION:
         raise NewerFormat(source, version, CONFIG_VERSION)
     return check_tables(tables, source)
@@ -130,7 +138,14 @@ def _section(section: type[Section], values: Any, source: str) -> Section:
         if "matching regex" in problem:
             problem = "This value is not allowed"
         remedy = f" {_description(field)}" if field else ""
-        raise BadConfig(f"{source}: {section.table}{place}: {problem.rstrip('.')}.{remedy}") from None
+        raise BadConfig(
+            "{source}: {table}{place}: {value}.{remedy}",
+            source=source,
+            table=section.table,
+            place=place,
+            value=problem.rstrip("."),
+            remedy=remedy,
+        ) from None
 
 
 def _check_names(given: Mapping[str, Any], known: list[str], source: str, prefix: str) -> None:
@@ -138,7 +153,13 @@ def _check_names(given: Mapping[str, Any], known: list[str], source: str, prefix
         if name not in known:
             near = difflib.get_close_matches(name.lower(), known, n=1)
             remedy = f"Did you mean {prefix}{near[0]}?" if near else f"Known here: {', '.join(known)}."
-            raise BadConfig(f"{source}: {prefix}{name} is not a setting. {remedy}")
+            raise BadConfig(
+                "{source}: {prefix}{name} is not a setting. {remedy}",
+                source=source,
+                prefix=prefix,
+                name=name,
+                remedy=remedy,
+            )
 
 
 def _description(field: msgspec.structs.FieldInfo) -> str:

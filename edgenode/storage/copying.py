@@ -95,7 +95,9 @@ class Copy:
         for name, expected in hashes.items():
             with self._target.objects.open(name) as blob:
                 if _hash(blob) != expected:
-                    raise Corrupt(f"Object {name} changed on its way. Check the disks, and migrate again.")
+                    raise Corrupt(
+                        "Object {name} changed on its way. Check the disks, and migrate again.", name=name
+                    )
         with self._record.write() as db:
             db.executemany("INSERT OR IGNORE INTO objects VALUES (?)", [(name,) for name in hashes])
         return names
@@ -109,7 +111,11 @@ class Copy:
             for document in changes.documents:
                 if stored.get(document.id) != document:
                     reason = refused.get(document.id, "It came back changed.")
-                    raise Corrupt(f"Document {document.id} cannot be copied, so nothing has moved. {reason}")
+                    raise Corrupt(
+                        "Document {id} cannot be copied, so nothing has moved. {reason}",
+                        id=document.id,
+                        reason=reason,
+                    )
             with self._record.write() as db:
                 db.executemany("INSERT OR IGNORE INTO documents VALUES (?)", [(id_,) for id_ in ids])
                 db.execute("UPDATE progress SET since = ?", (changes.last_seq,))

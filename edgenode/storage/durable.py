@@ -64,7 +64,7 @@ def write_file(path: Path, data: bytes) -> None:
 def drafted(target: Path) -> Iterator[Path]:
     """For an export: a path to write to, which becomes `target` only if all goes well."""
     if not target.parent.is_dir():
-        raise BadCall(f"There is no folder {target.parent}. Make it, or choose another place.")
+        raise BadCall("There is no folder {parent}. Make it, or choose another place.", parent=target.parent)
     draft = target.with_name(target.name + ".part")
     try:
         with needing_space(f"There is no room in {target.parent}. Free some, or choose another place."):

@@ -29,7 +29,7 @@ class EmbeddedObjects:
         try:
             return open(self._path(name), "rb", buffering)
         except FileNotFoundError:
-            raise NotFound(f"Object {name} is not stored here.") from None
+            raise NotFound("Object {name} is not stored here.", name=name) from None
 
     def open_local(self, name: str) -> BinaryIO:
         return self.open(name, buffering=0)  # it is read in large pieces

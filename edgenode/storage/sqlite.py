@@ -118,7 +118,7 @@ class Database:
         """Marks this file for mending, and returns the error to raise."""
         with suppress(OSError):
             damage_marker(self.path).touch()
-        return Corrupt(f"{what} is damaged. Run `edgenode check`.")
+        return Corrupt("{what} is damaged. Run `edgenode check`.", what=what)
 
     def close(self) -> None:
         with self._lock:
@@ -163,9 +163,13 @@ class Database:
             if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 raise self.damaged(str(self.path)) from error
             if code & 0xFF == sqlite3.SQLITE_BUSY:
-                raise Unavailable(f"Another process keeps {self.path} locked. Try again.") from error
+                raise Unavailable(
+                    "Another process keeps {path} locked. Try again.", path=self.path
+                ) from error
             if code & 0xFF in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-                raise Unavailable(f"Cannot write {self.path}. Run as the folder's owner.") from error
+                raise Unavailable(
+                    "Cannot write {path}. Run as the folder's owner.", path=self.path
+                ) from error
             raise
 
 

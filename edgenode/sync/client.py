@@ -164,26 +164,32 @@ class Client:
         session = response.headers.get(SESSION_HEADER)
         if response.content_type != PACKED_JSON and (response.status >= 300 or not session):
             raise LinkDown(
-                f"{self._peer.address} answered with status {response.status}, not as an edgenode."
+                "{address} answered with status {status}, not as an edgenode.",
+                address=self._peer.address,
+                status=response.status,
             )
         if response.status >= 300:
             problem = messages.decode(await _read(answer), PACKED_JSON, dict[str, str])
             raise _ERRORS.get(response.status, Unavailable)(f"{self._peer.node}: {problem.get('reason')}")
         self.last_session = session or ""
         if self.session and session != self.session:
-            raise NewSession(f"{self._peer.node} has restarted.")
+            raise NewSession("{node} has restarted.", node=self._peer.node)
 
     def _explain(self, error: BaseException) -> LinkDown:
         address = self._peer.address
         if isinstance(error, TimeoutError):
-            return Stalled(f"Nothing came from {address} for {STALL_SECONDS} s: the link has stalled.")
+            return Stalled(
+                "Nothing came from {address} for {stall_seconds} s: the link has stalled.",
+                address=address,
+                stall_seconds=STALL_SECONDS,
+            )
         return LinkDown(_plain_words(error, address))
 
 
 def check_address(address: str) -> str:
     found = re.fullmatch(r"([\w.-]+|\[[0-9A-Fa-f:.]+\]):(\d{1,5})", address, re.ASCII)
     if not found or not 0 < int(found[2]) < 65536:
-        raise BadCall(f"{address!r} is not an address. Write it as HOST:PORT.")
+        raise BadCall("{address} is not an address. Write it as HOST:PORT.", address=repr(address))
     return address
 
 
@@ -248,5 +254,5 @@ async def _read(chunks: AsyncIterator[bytes]) -> bytes:
     async for chunk in chunks:
         data += chunk
         if len(data) > MAX_BODY_BYTES:
-            raise BadCall(f"The parent's answer is larger than {MAX_BODY_BYTES >> 20} MiB.")
+            raise BadCall("The parent's answer is larger than {limit} MiB.", limit=MAX_BODY_BYTES >> 20)
     return bytes(data)

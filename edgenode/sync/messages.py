@@ -93,7 +93,7 @@ def decode(data: bytes, content_type: str, shape: type[T], limit: int = MAX_BODY
         if content_type == PACKED_JSON:
             data = zstandard.ZstdDecompressor().stream_reader(data).read(limit + 1)
         if len(data) > limit:
-            raise BadCall(f"This message may have {limit} bytes. Send smaller batches.")
+            raise BadCall("This message may have {limit} bytes. Send smaller batches.", limit=limit)
         return msgspec.json.decode(data, type=shape)
     except (zstandard.ZstdError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise BadCall(f"The message breaks the sync protocol: {error}.") from None
+        raise BadCall("The message breaks the sync protocol: {error}.", error=error) from None

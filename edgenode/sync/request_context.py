@@ -109,7 +109,7 @@ def wait_of(request: web.Request) -> float:
 def number_of(request: web.Request, name: str, default: int) -> int:
     text = request.query.get(name, str(default))
     if not (text.isascii() and text.isdigit() and len(text) < 16):
-        raise BadCall(f"`{name}` must be a whole number.")
+        raise BadCall("`{name}` must be a whole number.", name=name)
     return int(text)
 
 
@@ -129,7 +129,7 @@ async def read(request: web.Request, shape: type[T], limit: int = MAX_BODY_BYTES
     async for chunk in chunks_of(request):
         data += chunk
         if len(data) > limit:
-            raise BadCall(f"This request may have {limit} bytes. Send smaller batches.")
+            raise BadCall("This request may have {limit} bytes. Send smaller batches.", limit=limit)
     return await asyncio.to_thread(messages.decode, bytes(data), request.content_type, shape, limit)
 
 

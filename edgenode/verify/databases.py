@@ -40,8 +40,9 @@ def mend_all(folder: Path, *, force_index: bool) -> list[str]:
     """Returns what was damaged."""
     if not salvage.is_sound(folder / PRIVATE):
         raise Corrupt(
-            f"{folder / PRIVATE}, with this node's keys, is damaged. Restore a backup into a new folder, "
-            "or create the node again and join with a new invitation. Keep this folder until then."
+            "{folder}, with this node's keys, is damaged. Restore a backup into a new folder, or create the "
+            "node again and join with a new invitation. Keep this folder until then.",
+            folder=folder / PRIVATE,
         )
     with _alone(folder) as alone:
         places = archive_folders(folder)
@@ -69,7 +70,9 @@ def mend(folder: Path, *, alone: bool, force_index: bool = False) -> list[str]:
     if not salvage.is_sound(folder / CATALOG):
         if not alone:
             damage_marker(folder / CATALOG).touch()
-            raise Corrupt(f"{folder / CATALOG} is damaged. Restart the node, which mends it as it starts.")
+            raise Corrupt(
+                "{folder} is damaged. Restart the node, which mends it as it starts.", folder=folder / CATALOG
+            )
         _rewrite_catalog(folder)
         done.append(f"{folder / CATALOG} was damaged, and was written anew from what could be read.")
     if not salvage.is_sound(folder / INDEX):
@@ -125,4 +128,6 @@ def _empty_index(folder: Path, alone: bool) -> None:
             salvage.remove(folder / INDEX)
         if not salvage.copy(draft, folder / INDEX):
             damage_marker(folder / INDEX).touch()
-            raise Corrupt(f"{folder / INDEX} is damaged. Restart the node, which mends it as it starts.")
+            raise Corrupt(
+                "{folder} is damaged. Restart the node, which mends it as it starts.", folder=folder / INDEX
+            )

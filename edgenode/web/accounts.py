@@ -65,7 +65,7 @@ def _check(name: str, role: str) -> None:
     if not _NAME.fullmatch(name):
         raise BadCall("A name has 1 to 64 letters, digits, '.', '@', '_' or '-', and no spaces.")
     if role not in ROLES:
-        raise BadCall(f"The role must be one of: {', '.join(ROLES)}.")
+        raise BadCall("The role must be one of: {choices}.", choices=", ".join(ROLES))
 
 
 def _full_name(text: str) -> str:

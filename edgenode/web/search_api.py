@@ -32,12 +32,12 @@ async def handle(request: web.Request) -> web.Response:
     given = _DEFAULTS | dict(request.query)
     # A misspelt or repeated filter must not quietly widen the result.
     if len(given) > len(_DEFAULTS) or len(request.query) > len(set(request.query)):
-        raise BadCall(f"The parameters are {', '.join(_DEFAULTS)}, each at most once.")
+        raise BadCall("The parameters are {choices}, each at most once.", choices=", ".join(_DEFAULTS))
     if given["format"] not in _CONTENT_TYPES:
         raise BadCall("The format must be json or csv.")
     limit, offset = _whole(given, "limit"), _whole(given, "offset")
     if not 0 < limit <= MAX_LIMIT:
-        raise BadCall(f"The limit must be from 1 to {MAX_LIMIT}. Use offset for further pages.")
+        raise BadCall("The limit must be from 1 to {limit}. Use offset for further pages.", limit=MAX_LIMIT)
     body, studies, more = await asyncio.to_thread(_page, local_node_of(request), given, limit, offset)
     await audited(request, "search", studies)
     response = web.Response(body=body, content_type=_CONTENT_TYPES[given["format"]], charset="utf-8")
@@ -73,7 +73,7 @@ def _page(local: LocalNode, given: dict[str, str], limit: int, offset: int) -> t
 
 def _whole(given: dict[str, str], name: str) -> int:
     if not re.fullmatch("[0-9]{1,12}", given[name]):
-        raise BadCall(f"The {name} must be a whole number.")
+        raise BadCall("The {name} must be a whole number.", name=name)
     return int(given[name])
 
 

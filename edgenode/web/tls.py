@@ -39,7 +39,10 @@ def server_context(local: LocalNode) -> ssl.SSLContext | None:
         context.load_cert_chain(certificate, key, password="")
     except OSError as error:
         raise BadConfig(
-            f"Cannot use {certificate} with the key {key}: {error.strerror}. "
-            "http.certificate and http.key must name matching PEM files, with no passphrase."
+            "Cannot use {certificate} with the key {key}: {strerror}. http.certificate and http.key must "
+            "name matching PEM files, with no passphrase.",
+            certificate=certificate,
+            key=key,
+            strerror=error.strerror,
         ) from None
     return context

@@ -57,7 +57,7 @@ def read_tree(scanner: Scanner, charset: str = "") -> tuple[Tree, Element | None
     pixels = next((element for element in top if element.tag in PIXEL_TAGS and element.length), None)
     wanted = [element for element in top if element.tag not in PIXEL_TAGS]
     if sum(one.end - one.offset for one in wanted if not one.tag & 0x10000) > MAX_TREE_BYTES:
-        raise BadDicom(f"Apart from its pixels the object has over {MAX_TREE_BYTES >> 20} MiB.")
+        raise BadDicom("Apart from its pixels the object has over {limit} MiB.", limit=MAX_TREE_BYTES >> 20)
     codec = charsets.declared_codec(charset) or ""
     return _read(scanner, wanted, scanner.encoding.little, codec, False, 0), pixels
 

@@ -47,11 +47,20 @@ def checked_boxes(boxes: Iterable[Sequence[int]], rows: int, columns: int) -> tu
     for box in boxes:
         if len(box) != 4 or not all(type(number) is int for number in box) or len(result) >= MAX_BOXES:
             raise BadCall(
-                f"A mask is up to {MAX_BOXES} boxes, each of four whole numbers: x, y, width, height."
+                "A mask is up to {limit} boxes, each of four whole numbers: x, y, width, height.",
+                limit=MAX_BOXES,
             )
         x, y, width, height = box
         if not (0 <= x < columns and 0 <= y < rows and width > 0 and height > 0):
-            raise BadCall(f"The box {x},{y},{width},{height} covers nothing of {columns} by {rows} pixels.")
+            raise BadCall(
+                "The box {x},{y},{width},{height} covers nothing of {columns} by {rows} pixels.",
+                x=x,
+                y=y,
+                width=width,
+                height=height,
+                columns=columns,
+                rows=rows,
+            )
         result.append(Box(x, y, min(width, columns - x), min(height, rows - y)))
     return tuple(result)
 

@@ -97,5 +97,7 @@ def reidentify(local: LocalNode, name: str, pseudonym: str, reason: str, *, by: 
     detail = f"{wanted[:64]} in project {name}: {reason.strip()}"
     projects.audited(local, by, "reidentify", detail, *(study.key for study in found))
     if not found:
-        raise NotFound(f"No study here has that pseudonym in project {name}. It may come from another site.")
+        raise NotFound(
+            "No study here has that pseudonym in project {name}. It may come from another site.", name=name
+        )
     return found

@@ -88,7 +88,11 @@ def prepare(folder: Path, selection: Selection) -> int:
     if (folder / MANIFEST).exists():
         with (folder / MANIFEST).open("rb") as file:
             if _ATTRIBUTES.keys() - set(re.findall(r"\w+", file.readline(4096).decode("latin-1"))):
-                raise BadCall(f"{folder} has a {MANIFEST} that no export wrote. Choose another folder.")
+                raise BadCall(
+                    "{folder} has a {manifest} that no export wrote. Choose another folder.",
+                    folder=folder,
+                    manifest=MANIFEST,
+                )
     wanted = {entry.path for entry in selection.entries}
     found = (path.relative_to(folder).as_posix() for path in folder.glob("*/*/*/*.dcm"))
     stale = [folder / path for path in found if _FILE.fullmatch(path) and path not in wanted]

@@ -66,12 +66,12 @@ def _sample(local: LocalNode, project: Project, uid: str | None) -> tuple[Study,
         for study in local.archive.studies_with_uid(uid):
             if study.known:
                 return study, ledger.covers(local, project, selects, study)
-        raise NotFound(f"No study has the UID {uid!r}. Find it with `edgenode search`.")
+        raise NotFound("No study has the UID {uid}. Find it with `edgenode search`.", uid=repr(uid))
     with local.archive.index.db.read() as db:
         for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE held ORDER BY id DESC")):
             if ledger.covers(local, project, selects, study):
                 return study, True
-    raise NotFound(f"Project {project.name} covers no study on this node yet. Check its filter.")
+    raise NotFound("Project {name} covers no study on this node yet. Check its filter.", name=project.name)
 
 
 def _attempt(source: Source, recipe: Recipe) -> tuple[Tree, str]:

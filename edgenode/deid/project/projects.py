@@ -58,7 +58,7 @@ def listing(local: LocalNode) -> list[Project]:
 def get(local: LocalNode, name: str) -> Project:
     if row := private(local).one("SELECT * FROM projects WHERE name = ?", (name,)):
         return _project(row)
-    raise NotFound(f"There is no project {name!r} on this node. See `edgenode project list`.")
+    raise NotFound("There is no project {name} on this node. See `edgenode project list`.", name=repr(name))
 
 
 def create(
@@ -79,10 +79,11 @@ def create(
     with private(local).write() as db:
         for other in listing(local):
             if other.name.lower() == name.lower():
-                raise BadCall(f"There is a project {other.name} already. Choose another name.")
+                raise BadCall("There is a project {name} already. Choose another name.", name=other.name)
             if other.key == key:
                 raise BadCall(
-                    f"Project {other.name} has this key, and the two could be linked. Use a new key."
+                    "Project {name} has this key, and the two could be linked. Use a new key.",
+                    name=other.name,
                 )
         db.execute(
             "INSERT INTO projects (name, selector, profile, key) VALUES (?, ?, ?, ?)",

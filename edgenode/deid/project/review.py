@@ -70,7 +70,7 @@ def picture(
     row = _row(local, name, item_id)
     with copier.opened(local, row["study"], row["digest"]) as source:
         if not (image := source.image):
-            raise NotFound(f"Item {item_id} is not an image.")
+            raise NotFound("Item {item_id} is not an image.", item_id=item_id)
         checked = writer.checked_boxes(boxes, image.layout.rows, image.layout.columns)
         projects.audited(local, by, "view", f"review for project {name}", row["study"])
         return render.encode(pillow.fromarray(writer.picture(image, frame, checked)), "image/png")
@@ -81,7 +81,10 @@ def document(local: LocalNode, name: str, item_id: int, *, by: Actor) -> tuple[s
     row = _row(local, name, item_id)
     with copier.opened(local, row["study"], row["digest"]) as source:
         if identity_check.DOCUMENT not in source.tree:
-            raise NotFound(f"Item {item_id} is neither an image nor a document, so there is nothing to show.")
+            raise NotFound(
+                "Item {item_id} is neither an image nor a document, so there is nothing to show.",
+                item_id=item_id,
+            )
         projects.audited(local, by, "view", f"review for project {name}", row["study"])
         return text_at(source.tree, tag_of("MIMETypeOfEncapsulatedDocument")), source.tree[
             identity_check.DOCUMENT
@@ -111,7 +114,8 @@ def add_mask(local: LocalNode, name: str, item_id: int, boxes: Boxes, *, by: Act
     encoded = _encoded(example, boxes)
     if not row["device"]:
         raise BadCall(
-            f"Item {item_id} is not an image that names its device. Approve such objects one by one."
+            "Item {item_id} is not an image that names its device. Approve such objects one by one.",
+            item_id=item_id,
         )
     if encoded == "[]":
         raise BadCall("A device's mask needs at least one box. To release an image as it is, approve it.")
@@ -141,7 +145,11 @@ def masks(local: LocalNode, name: str) -> list[Mask]:
 def remove_mask(local: LocalNode, name: str, mask_id: int, *, by: Actor) -> None:
     """Withdraws what the mask released."""
     if mask_id not in {mask.id for mask in masks(local, name)}:
-        raise NotFound(f"Project {name} has no mask {mask_id}. See `edgenode project mask list`.")
+        raise NotFound(
+            "Project {name} has no mask {mask_id}. See `edgenode project mask list`.",
+            name=name,
+            mask_id=mask_id,
+        )
     with locked(local, name):
         with private(local).write() as db:
             rows = db.execute(
@@ -166,9 +174,9 @@ def _decide(local: LocalNode, name: str, item_id: int, boxes: str | None, verdic
 
 def _encoded(example: Item, boxes: Boxes) -> str:
     if example.state in (State.QUEUED, State.ABSENT) and not example.frames:
-        raise BadCall(f"Item {example.id} has not been looked at yet. Run `edgenode project update`.")
+        raise BadCall("Item {id} has not been looked at yet. Run `edgenode project update`.", id=example.id)
     if example.state is State.WITHHELD and not example.reviewable:
-        raise BadCall(f"A review cannot release item {example.id}. {example.reason}.")
+        raise BadCall("A review cannot release item {id}. {reason}.", id=example.id, reason=example.reason)
     return canonical.encode(writer.checked_boxes(boxes, example.rows, example.columns)).decode()
 
 
@@ -178,7 +186,11 @@ def _row(local: LocalNode, name: str, item_id: int) -> Row:
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
     if abs(item_id) < MAX_SAFE_INTEGER and (row := private(local).one(sql, (name, item_id))):
         return row
-    raise NotFound(f"Project {name} has no item {item_id}. See `edgenode project review {name}`.")
+    raise NotFound(
+        "Project {name} has no item {item_id}. See `edgenode project review {name}`.",
+        name=name,
+        item_id=item_id,
+    )
 
 
 def _item(row: Row) -> Item:

@@ -98,7 +98,11 @@ def read_table(packed: BinaryIO, size: int | None) -> list[Entry]:
     if version > VERSION:
         raise NewerFormat("A packed object", version, VERSION)
     if size not in (None, declared):
-        raise Corrupt(f"A packed object declares {declared} bytes, where {size} are expected.")
+        raise Corrupt(
+            "A packed object declares {declared} bytes, where {size} are expected.",
+            declared=declared,
+            size=size,
+        )
     if version == 0 or count > MAX_BLOCKS or table_size(count) > length:
         raise Corrupt("A packed object's preamble is damaged.")
     entries = [Entry(*fields) for fields in _ENTRY.iter_unpack(packed.read(count * _ENTRY.size))]

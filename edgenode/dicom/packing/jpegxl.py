@@ -45,7 +45,7 @@ def decode(data: bytes, rows: int, columns: int, channels: int) -> Samples:
     try:
         image: Samples = imagecodecs.jpegxl_decode(data, numthreads=1)
     except (RuntimeError, ValueError) as error:
-        raise Corrupt(f"A packed image cannot be decoded: {error}.") from None
+        raise Corrupt("A packed image cannot be decoded: {error}.", error=error) from None
     if image.size != rows * columns * channels:
         raise Corrupt("A packed image is cut short.")
     return image.reshape(rows, columns, channels)

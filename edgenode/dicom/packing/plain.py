@@ -17,7 +17,7 @@ def expand(data: bytes, limit: int, earlier: bytes = b"") -> bytes:
         decompressor = zstandard.ZstdDecompressor(dict_data=_dictionary(earlier))
         return decompressor.decompress(data, allow_extra_data=False)
     except zstandard.ZstdError as error:
-        raise Corrupt(f"Compressed bytes cannot be expanded: {error}.") from None
+        raise Corrupt("Compressed bytes cannot be expanded: {error}.", error=error) from None
 
 
 def _dictionary(earlier: bytes) -> zstandard.ZstdCompressionDict | None:

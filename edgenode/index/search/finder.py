@@ -53,11 +53,11 @@ class Finder:
 
     def __init__(self, db: Connection, query: Query) -> None:
         if query.level not in LEVELS:
-            raise BadCall(f"The level must be one of {', '.join(LEVELS)}.")
+            raise BadCall("The level must be one of {choices}.", choices=", ".join(LEVELS))
         if not (0 <= query.offset <= MAX_OFFSET and 0 <= (query.limit or 0) <= MAX_OFFSET):
             raise BadCall("The limit and the offset must be whole numbers, 0 or more.")
         if len(query.fields) + len(query.order) > MAX_KEYS:
-            raise BadCall(f"A query may return {MAX_KEYS} attributes. Ask for fewer, or for all.")
+            raise BadCall("A query may return {limit} attributes. Ask for fewer, or for all.", limit=MAX_KEYS)
         self._db, self._query = db, query
         self._keys = conditions_of(query.match, query.private)
         self._terms, self._phrases = parse_search(query.search, query.private)

@@ -44,11 +44,11 @@ NO_NAMES: PrivateNames = MappingProxyType({})
 def parse_path(text: str, private: PrivateNames = NO_NAMES) -> Path:
     steps = text.split(".")
     if len(steps) > MAX_PATH_STEPS:
-        raise BadCall(f"An attribute's path may have {MAX_PATH_STEPS} steps. Shorten it.")
+        raise BadCall("An attribute's path may have {limit} steps. Shorten it.", limit=MAX_PATH_STEPS)
     path = tuple(parse_key(step.strip(), private) for step in steps)
     for key in path[:-1]:
         if key.vr not in ("SQ", "UN"):
-            raise BadCall(f"{key.name} is not a sequence, so nothing is inside it. Name it alone.")
+            raise BadCall("{name} is not a sequence, so nothing is inside it. Name it alone.", name=key.name)
     return path
 
 
@@ -63,7 +63,7 @@ def parse_key(text: str, private: PrivateNames = NO_NAMES) -> Key:
     remedy = (
         f"Did you mean {parse_key(near[0], private).name}?" if near else "Give a keyword or 8 hex digits."
     )
-    raise BadCall(f"{text[:64]!r} is not a DICOM attribute. {remedy}")
+    raise BadCall("{text} is not a DICOM attribute. {remedy}", text=repr(text[:64]), remedy=remedy)
 
 
 @lru_cache(maxsize=4096)

@@ -54,7 +54,7 @@ class Phrase:
 
 def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Condition], list[Phrase]]:
     if len(text) > MAX_SEARCH_CHARS:
-        raise BadCall(f"A search may have {MAX_SEARCH_CHARS} characters. Shorten it.")
+        raise BadCall("A search may have {limit} characters. Shorten it.", limit=MAX_SEARCH_CHARS)
     conditions, phrases = [], []
     for term in _TERM.finditer(text.translate(_SMART_QUOTES)):
         if term["key"]:
@@ -66,7 +66,7 @@ def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Cond
         elif term["words"] != "AND" and (phrase := _phrase(_unquoted(term["words"]))):
             phrases.append(phrase)
     if len(conditions) + sum(len(phrase.patterns) for phrase in phrases) > MAX_CONDITIONS:
-        raise BadCall(f"A search may have {MAX_CONDITIONS} conditions and words. Use fewer.")
+        raise BadCall("A search may have {limit} conditions and words. Use fewer.", limit=MAX_CONDITIONS)
     if text.strip(" \t\r\n*") and not conditions and not phrases:
         raise BadCall("The search has no word and no condition. Try a name, or one such as KVP<90.")
     return conditions, phrases
@@ -75,7 +75,11 @@ def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Cond
 def _condition(key: str, operator: str, value: str, private: PrivateNames) -> Condition:
     path = parse_path(key, private)
     if not value:
-        raise BadCall(f'Give a value after {key}{operator}, or {key}=* for any and {key}="" for none.')
+        raise BadCall(
+            'Give a value after {key}{operator}, or {key}=* for any and {key}="" for none.',
+            key=key,
+            operator=operator,
+        )
     return Condition(path, "=" if operator == "==" else operator, _unquoted(value) or EMPTY, loose=True)
 
 

@@ -45,11 +45,15 @@ class Condition:
         is_uid_list = key.vr == "UI" and "*" not in self.wanted and "?" not in self.wanted
         limit = MAX_UID_LIST_CHARS if is_uid_list else MAX_VALUE_CHARS
         if len(self.wanted) > limit or self.wanted.encode(errors="replace").decode() != self.wanted:
-            raise BadCall(f"The value for {key.name} must be valid text of at most {limit} characters.")
+            raise BadCall(
+                "The value for {name} must be valid text of at most {limit} characters.",
+                name=key.name,
+                limit=limit,
+            )
         if key.vr == "SQ" and self.wanted not in ("*", EMPTY):
-            raise BadCall(f"{key.name} is a sequence. Name an attribute inside it, after a dot.")
+            raise BadCall("{name} is a sequence. Name an attribute inside it, after a dot.", name=key.name)
         if self._compare(key.vr) is None:
-            raise BadCall(f"{key.name} takes {_EXAMPLES.get(key.vr, 'a number')}.")
+            raise BadCall("{name} takes {vr}.", name=key.name, vr=_EXAMPLES.get(key.vr, "a number"))
 
     @property
     def needs_a_value(self) -> bool:
@@ -92,7 +96,7 @@ def compile_match(match: Mapping[str, str], private: PrivateNames = NO_NAMES) ->
 def conditions_of(match: Mapping[str, str], private: PrivateNames = NO_NAMES) -> list[Condition]:
     """The keys that restrict anything."""
     if len(match) > MAX_KEYS:
-        raise BadCall(f"A query may have {MAX_KEYS} keys. Ask for fewer.")
+        raise BadCall("A query may have {limit} keys. Ask for fewer.", limit=MAX_KEYS)
     conditions = []
     for name, text in match.items():
         path, wanted = parse_path(name, private), text.strip(" \0")
@@ -101,7 +105,7 @@ def conditions_of(match: Mapping[str, str], private: PrivateNames = NO_NAMES) ->
         if not universal and path[-1].tag not in _NEVER_MATCHED and not path[-1].tag.endswith("0000"):
             conditions.append(Condition(path, "=", wanted))
     if len(conditions) > MAX_CONDITIONS:
-        raise BadCall(f"A query may restrict {MAX_CONDITIONS} attributes. Restrict fewer.")
+        raise BadCall("A query may restrict {limit} attributes. Restrict fewer.", limit=MAX_CONDITIONS)
     return conditions
 
 

@@ -35,21 +35,38 @@ def private_names(folder: Path) -> PrivateNames:
         if line.strip() and not line.lstrip().startswith("#"):
             key = _key(line.strip(), f"{path}, line {number}")
             if names.setdefault(key.name.lower(), key) != key or key.name.lower() in public_tags():
-                raise BadConfig(f"{path}, line {number}: {key.name} names another tag. Choose another name.")
+                raise BadConfig(
+                    "{path}, line {number}: {name} names another tag. Choose another name.",
+                    path=path,
+                    number=number,
+                    name=key.name,
+                )
             if len(names) > MAX_NAMES:
-                raise BadConfig(f"{path} has over {MAX_NAMES} names. Keep those that you search for.")
+                raise BadConfig(
+                    "{path} has over {limit} names. Keep those that you search for.",
+                    path=path,
+                    limit=MAX_NAMES,
+                )
     return names
 
 
 def _key(line: str, place: str) -> Key:
     found = _LINE.fullmatch(line[:_MAX_LINE_CHARS])
     if not found or found["vr"].upper() not in VRS:
-        raise BadConfig(f"{place}: write a tag, a VR and a name without spaces, as in {_EXAMPLE}")
+        raise BadConfig(
+            "{place}: write a tag, a VR and a name without spaces, as in {example}",
+            place=place,
+            example=_EXAMPLE,
+        )
     creator = (found["creator"] or "").strip()
     block = "00" if creator else found["block"] or "xx"
     tag = (found["group"] + block + found["element"]).upper()
     if not is_private(tag) or "XX" in tag:
-        raise BadConfig(f"{place}: give an odd group and the private creator, as in {_EXAMPLE}")
+        raise BadConfig(
+            "{place}: give an odd group and the private creator, as in {example}",
+            place=place,
+            example=_EXAMPLE,
+        )
     return Key(tag, found["vr"].upper(), found["name"], creator)
 
 
@@ -64,7 +81,11 @@ def look_up(name: str, private: PrivateNames) -> list[Key]:
         in_any_block = key.tag[:4] + "00" + key.tag[6:]
         found = [own for own in private.values() if own.tag == (in_any_block if own.creator else key.tag)]
     if not found:
-        raise NotFound(f"No dictionary knows {name[:64]}. Private tags are named in {DICTIONARY_FILE}.")
+        raise NotFound(
+            "No dictionary knows {name}. Private tags are named in {dictionary_file}.",
+            name=name[:64],
+            dictionary_file=DICTIONARY_FILE,
+        )
     return sorted(found)
 
 

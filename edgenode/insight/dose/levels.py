@@ -71,7 +71,9 @@ def read_levels(folder: Path) -> list[Level]:
             if "quantity" in names and "level" in names:
                 _check_headings(names, f"{path}, line {line}")
                 return _levels(rows, names, delimiter, path)
-    raise BadConfig(f"{path} has no headings. Begin it with the line {','.join(_COLUMNS[:5])}")
+    raise BadConfig(
+        "{path} has no headings. Begin it with the line {names}", path=path, names=",".join(_COLUMNS[:5])
+    )
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -82,13 +84,23 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
             if any(cells) and not cells[0].startswith("#"):
                 yield reader.line_num, cells
     except csv.Error as error:
-        raise BadConfig(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
+        raise BadConfig(
+            "{path}, line {line_num}: {error}. Save it again as CSV.",
+            path=path,
+            line_num=reader.line_num,
+            error=error,
+        ) from None
 
 
 def _check_headings(names: list[str], place: str) -> None:
     for name in (name for name in names if name and not _NOTES.fullmatch(name)):
         if name not in _COLUMNS or names.count(name) > 1:
-            raise BadConfig(f"{place}: {name[:40]!r} is unknown or repeated. Use {', '.join(_COLUMNS)}.")
+            raise BadConfig(
+                "{place}: {name} is unknown or repeated. Use {choices}.",
+                place=place,
+                name=repr(name[:40]),
+                choices=", ".join(_COLUMNS),
+            )
 
 
 def _levels(
@@ -98,13 +110,17 @@ def _levels(
     for line, cells in rows:
         place = f"{path}, line {line}"
         if any(cell for at, cell in enumerate(cells) if at >= len(names) or (at and not names[at])):
-            raise BadConfig(f"{place}: a cell has no heading. Put quotes around a value that has a comma.")
+            raise BadConfig(
+                "{place}: a cell has no heading. Put quotes around a value that has a comma.", place=place
+            )
         levels.append(
             _level(dict.fromkeys(_COLUMNS, "") | dict(zip(names, cells, strict=False)), delimiter, place)
         )
         if len(levels) > MAX_LEVELS:
             raise BadConfig(
-                f"{path} has over {MAX_LEVELS} levels. Use * to cover several protocols with one."
+                "{path} has over {limit} levels. Use * to cover several protocols with one.",
+                path=path,
+                limit=MAX_LEVELS,
             )
     return levels
 
@@ -116,15 +132,31 @@ def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
         for choice in choices:
             if _word(choice) == _word(row[column]):
                 return choice
-        raise BadConfig(f"{place}: the {column} {row[column][:40]!r} is unknown. Use {', '.join(choices)}.")
+        raise BadConfig(
+            "{place}: the {column} {row} is unknown. Use {names}.",
+            place=place,
+            column=column,
+            row=repr(row[column][:40]),
+            names=", ".join(choices),
+        )
 
     quantity = one_of("quantity", list(units.QUANTITIES))
     own_unit = units.QUANTITIES[quantity].unit
     value = units.convert(_amount(fold(row["level"]), delimiter, place), row["unit"] or own_unit, quantity)
     if value is None:
-        raise BadConfig(f"{place}: {row['unit'][:40]!r} is no unit of {quantity}. Use {own_unit or 'none'}.")
+        raise BadConfig(
+            "{place}: {unit} is no unit of {quantity}. Use {own_unit}.",
+            place=place,
+            unit=repr(row["unit"][:40]),
+            quantity=quantity,
+            own_unit=own_unit or "none",
+        )
     if max(len(row["protocol"]), len(row["device"])) > _MAX_CELL_CHARS:
-        raise BadConfig(f"{place}: a protocol or device may have {_MAX_CELL_CHARS} characters. Shorten it.")
+        raise BadConfig(
+            "{place}: a protocol or device may have {limit} characters. Shorten it.",
+            place=place,
+            limit=_MAX_CELL_CHARS,
+        )
     return Level(
         quantity,
         one_of("age_group", (ADULT, _ANY_CHILD, *CHILD_GROUPS), ADULT),
@@ -139,10 +171,19 @@ def _amount(text: str, delimiter: str, place: str) -> float:
     # Only where commas part the cells is a point known to be a decimal point.
     if (doubt := _THOUSANDS_OR_DECIMALS.fullmatch(text)) and (doubt[1], delimiter) != (".", ","):
         whole = text.replace(doubt[1], "")
-        raise BadConfig(f"{place}: the level {text} can be read in two ways. Write {whole}, or {text}0.")
+        raise BadConfig(
+            "{place}: the level {text} can be read in two ways. Write {whole}, or {text}0.",
+            place=place,
+            text=text,
+            whole=whole,
+        )
     value = number(_THOUSANDS.sub("", text[:40]))
     if value is None or value <= 0:
-        raise BadConfig(f"{place}: the level {text[:40]!r} is not a number above 0. Write it as in 1250.5.")
+        raise BadConfig(
+            "{place}: the level {text} is not a number above 0. Write it as in 1250.5.",
+            place=place,
+            text=repr(text[:40]),
+        )
     return value
 
 

@@ -34,13 +34,16 @@ def instances(path: Path) -> Iterator[list[Any]]:
     try:
         file = h5py.File(path, "r")
     except _DAMAGE:
-        raise Corrupt(f"{path} is not an HDF5 file, or is cut short or in use. Copy it again.") from None
+        raise Corrupt(
+            "{path} is not an HDF5 file, or is cut short or in use. Copy it again.", path=path
+        ) from None
     with file:
         try:
             version = file.attrs.get(FORMAT_ATTRIBUTE)
             if not isinstance(version, np.integer):
                 raise BadCall(
-                    f"{path} was not written by `edgenode hdf5 export`. Check that it is the right file."
+                    "{path} was not written by `edgenode hdf5 export`. Check that it is the right file.",
+                    path=path,
                 )
             if version > FORMAT_VERSION:
                 raise NewerFormat(str(path), int(version), FORMAT_VERSION)
@@ -53,7 +56,7 @@ def instances(path: Path) -> Iterator[list[Any]]:
                 ]
                 seen.update(groups)
         except _DAMAGE:
-            raise Corrupt(f"{path}: {_DAMAGED}") from None
+            raise Corrupt("{path}: {damaged}", path=path, damaged=_DAMAGED) from None
         yield groups
 
 

@@ -57,9 +57,12 @@ def parse_url(url: str, node: str) -> Address:
     except ValueError:
         is_url = False
     if not is_url or re.search(r"[@\s]", parts.path + parts.query + parts.fragment) or " " in parts.netloc:
-        raise BadCall(f"That is not a CouchDB URL. {_URL_FORM}")
+        raise BadCall("That is not a CouchDB URL. {url_form}", url_form=_URL_FORM)
     if not parts.username or not parts.password:
-        raise BadCall(f"The CouchDB URL lacks the name and password of a server administrator. {_URL_FORM}")
+        raise BadCall(
+            "The CouchDB URL lacks the name and password of a server administrator. {url_form}",
+            url_form=_URL_FORM,
+        )
     options = dict(parse_qsl(parts.query, keep_blank_values=True))
     prefix = options.pop("prefix", DEFAULT_PREFIX)
     if options or not re.fullmatch(DATABASE_NAME, prefix) or len(prefix) > _MAX_PREFIX_CHARS:
@@ -82,11 +85,11 @@ def write_login(path: Path, login: Login) -> None:
 def read_login(path: Path) -> Login:
     remedy = "Run `edgenode migrate --couchdb URL`, with this node's own server, to write it again."
     if not path.exists():
-        raise BadConfig(f"{path}, which holds a CouchDB login, is missing. {remedy}")
+        raise BadConfig("{path}, which holds a CouchDB login, is missing. {remedy}", path=path, remedy=remedy)
     try:
         stored = msgspec.json.decode(read_text(path), type=_LoginFile)
     except msgspec.DecodeError:
-        raise BadConfig(f"{path} is not a CouchDB login. {remedy}") from None
+        raise BadConfig("{path} is not a CouchDB login. {remedy}", path=path, remedy=remedy) from None
     if stored.v > LOGIN_FILE_VERSION:
         raise NewerFormat(str(path), stored.v, LOGIN_FILE_VERSION)
     return Login(stored.user, stored.password)

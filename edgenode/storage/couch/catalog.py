@@ -65,7 +65,9 @@ class CouchCatalog:
             return self.changes(since, max(1, limit // 4))
         feed = self._client.decode(reply)
         if "last_seq" not in feed:
-            raise Unavailable(f"CouchDB broke off the changes feed of {self._database}. See its log.")
+            raise Unavailable(
+                "CouchDB broke off the changes feed of {database}. See its log.", database=self._database
+            )
         rows = feed["results"]
         pending = feed.get("pending")
         documents = _documents(row for row in rows if not row.get("deleted"))

@@ -133,7 +133,9 @@ class Client:
                     found[row["key"]] = row
                 elif row.get("error") != "not_found":
                     raise Unavailable(
-                        f"CouchDB at {self.address.server} cannot read {database}. See its log."
+                        "CouchDB at {server} cannot read {database}. See its log.",
+                        server=self.address.server,
+                        database=database,
                     )
         return found
 
@@ -167,13 +169,19 @@ class Client:
             ]
             for failure in (await self.write(database, stones, new_edits=True)).values():
                 if failure["error"] != "conflict":
-                    raise Unavailable(f"CouchDB refuses a deletion in {database}: {failure.get('reason')}")
+                    raise Unavailable(
+                        "CouchDB refuses a deletion in {database}: {value}",
+                        database=database,
+                        value=failure.get("reason"),
+                    )
 
     def decode(self, reply: Reply) -> Any:
         try:
             return msgspec.json.decode(reply.data)
         except msgspec.DecodeError:
-            raise Unavailable(f"{self.address.server} does not answer as CouchDB does. Check it.") from None
+            raise Unavailable(
+                "{server} does not answer as CouchDB does. Check it.", server=self.address.server
+            ) from None
 
     def close(self) -> None:
         """Callers on other threads get `Unavailable`."""
@@ -238,15 +246,25 @@ class Client:
     def _no_answer(self, untrusted: bool = False) -> Unavailable:
         if untrusted:
             return Unavailable(
-                f"TLS to CouchDB at {self.address.server} fails. Name its authority in SSL_CERT_FILE."
+                "TLS to CouchDB at {server} fails. Name its authority in SSL_CERT_FILE.",
+                server=self.address.server,
             )
-        return Unavailable(f"CouchDB at {self.address.server} does not answer. Check that it is running.")
+        return Unavailable(
+            "CouchDB at {server} does not answer. Check that it is running.", server=self.address.server
+        )
 
     def _failure(self, reply: Reply) -> Exception:
         if reply.status == 507 or b"enospc" in reply.data:
-            return OutOfSpace(f"CouchDB at {self.address.server} has no room. Free some space on its disk.")
+            return OutOfSpace(
+                "CouchDB at {server} has no room. Free some space on its disk.", server=self.address.server
+            )
         remedy = _REMEDIES.get(401 if reply.status == 403 else reply.status, "See its log.")
-        return Unavailable(f"CouchDB at {self.address.server} answers {reply.status}. {remedy}")
+        return Unavailable(
+            "CouchDB at {server} answers {status}. {remedy}",
+            server=self.address.server,
+            status=reply.status,
+            remedy=remedy,
+        )
 
 
 async def each(works: Iterable[Coroutine[Any, Any, None]], at_once: int) -> None:

@@ -61,14 +61,14 @@ class CouchObjects:
             return io.BytesIO(data)
         blob = self._client.run(self._whole_blobs([name])).get(name)
         if not blob:
-            raise NotFound(f"Object {name} is not stored here.")
+            raise NotFound("Object {name} is not stored here.", name=name)
         reader = _Chunks(self._download, *blob)
         with self._readers_lock:
             self._readers[reader] = name
         return io.BufferedReader(reader)
 
     def open_local(self, name: str) -> BinaryIO:
-        raise NotFound(f"Object {name} is in CouchDB, if anywhere.")
+        raise NotFound("Object {name} is in CouchDB, if anywhere.", name=name)
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         return {name: size for name, (size, _) in self._client.run(self._whole_blobs(names)).items()}
@@ -140,7 +140,7 @@ class CouchObjects:
                 return
             row = (await self._client.live_rows(self._database, [id_], documents=False)).get(id_)
             revision = row["value"]["rev"] if row else None
-        raise Unavailable(f"Other processes keep writing object {id_} to CouchDB. Try again.")
+        raise Unavailable("Other processes keep writing object {id} to CouchDB. Try again.", id=id_)
 
     async def _whole_blobs(self, names: Sequence[str]) -> dict[str, tuple[int, list[tuple[str, str]]]]:
         """The size of each blob, and the id and revision of each document that holds its bytes."""

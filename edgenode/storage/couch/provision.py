@@ -96,15 +96,19 @@ def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]
         yield server
     except (couchdb.Unauthorized, couchdb.Forbidden):
         raise Refused(
-            f"{where} refuses the login. Give a server administrator's name and password."
+            "{where} refuses the login. Give a server administrator's name and password.", where=where
         ) from None
     except ssl.SSLError:
-        raise Unavailable(f"TLS to {where} fails. Name its authority in SSL_CERT_FILE.") from None
+        raise Unavailable("TLS to {where} fails. Name its authority in SSL_CERT_FILE.", where=where) from None
     except (OSError, http.client.HTTPException):
-        raise Unavailable(f"{where} does not answer. Check the address, and that it is running.") from None
+        raise Unavailable(
+            "{where} does not answer. Check the address, and that it is running.", where=where
+        ) from None
     except (couchdb.HTTPError, couchdb.http.RedirectLimit) as error:
         problem = type(error).__name__
-        raise Unavailable(f"{where} fails with {problem}. Check the address, and see its log.") from None
+        raise Unavailable(
+            "{where} fails with {problem}. Check the address, and see its log.", where=where, problem=problem
+        ) from None
 
 
 def _check_server(server: Any, admin: Address) -> None:
@@ -115,9 +119,17 @@ def _check_server(server: Any, admin: Address) -> None:
     except (ValueError, TypeError, couchdb.ResourceNotFound):
         welcome = None
     if not isinstance(welcome, dict) or not {"couchdb", "express-pouchdb"} & welcome.keys():
-        raise BadCall(f"{admin.server} is not a CouchDB server. Give the server's address, not a database's.")
+        raise BadCall(
+            "{server} is not a CouchDB server. Give the server's address, not a database's.",
+            server=admin.server,
+        )
     if "couchdb" in welcome and int(welcome["version"].partition(".")[0]) < OLDEST_COUCHDB:
-        raise BadCall(f"{admin.server} runs CouchDB {welcome['version']}. Upgrade it to {OLDEST_COUCHDB}.")
+        raise BadCall(
+            "{server} runs CouchDB {version}. Upgrade it to {oldest_couchdb}.",
+            server=admin.server,
+            version=welcome["version"],
+            oldest_couchdb=OLDEST_COUCHDB,
+        )
 
 
 def _eraser_role(address: Address) -> str:

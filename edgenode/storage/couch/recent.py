@@ -33,7 +33,7 @@ class Recent:
         try:
             return (self._folder / name).open("rb")
         except FileNotFoundError:
-            raise NotFound(f"Object {name} has no copy in the spool.") from None
+            raise NotFound("Object {name} has no copy in the spool.", name=name) from None
 
     def forget(self, names: Iterable[str]) -> None:
         for name in names:

@@ -95,7 +95,12 @@ class Spool:
             if not batch.pending:
                 break
         for id_, reason in refused.items():
-            raise Unavailable(f"{len(refused)} documents stay in the spool, such as {id_}. {reason}")
+            raise Unavailable(
+                "{count} documents stay in the spool, such as {id}. {reason}",
+                count=len(refused),
+                id=id_,
+                reason=reason,
+            )
 
     def move_objects(self, names: Sequence[str]) -> None:
         """The caller holds the "moving" lock."""

@@ -108,7 +108,7 @@ class SpooledObjects:
             return self._remote.open(name)
         except Unavailable:
             if self._other_forms([name]):
-                raise NotFound(f"Object {name} is here in another form.") from None
+                raise NotFound("Object {name} is here in another form.", name=name) from None
             raise
 
     def open_local(self, name: str) -> BinaryIO:

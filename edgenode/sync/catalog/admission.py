@@ -66,7 +66,7 @@ def _parse(raw: bytes | msgspec.Raw) -> Document:
     try:
         document = parse_document(msgspec.json.decode(raw))
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise BadDocument(f"The document is not valid JSON: {error}.") from None
+        raise BadDocument("The document is not valid JSON: {error}.", error=error) from None
     check_fields(document)
     return document
 
@@ -113,7 +113,9 @@ class _Judge:
         if document.origin not in self._nodes:
             raise Refused("A peer writes only as itself, or for the nodes below it.")
         if document.kind in OWNERS_ONLY and not owns:
-            raise Refused(f"A {document.kind} can be made only at the study's own site, or above it.")
+            raise Refused(
+                "A {kind} can be made only at the study's own site, or above it.", kind=document.kind
+            )
 
     def _check_filtered_parent(self, document: Document, shared: bool) -> None:
         """A parent that gets all our studies has nothing to gain by a lie. One that gets only some has."""

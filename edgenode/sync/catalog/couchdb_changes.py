@@ -118,7 +118,7 @@ async def _question(request: web.Request) -> _Question:
     query = request.query
     feed, name = query.get("feed", "normal"), query.get("filter")
     if feed not in FEEDS or query.get("descending") == "true":
-        raise BadCall(f"`feed` is one of {', '.join(FEEDS)}, and is never descending.")
+        raise BadCall("`feed` is one of {choices}, and is never descending.", choices=", ".join(FEEDS))
     filters = await read(request, _Filters, _MAX_FILTER_BYTES) if request.can_read_body else _Filters()
     ids, test = None, None
     if name == "_doc_ids" and "doc_ids" in query:

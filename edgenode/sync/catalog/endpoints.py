@@ -152,7 +152,9 @@ class LocalCatalog:
             others = db.execute(sql, (self.peer.name, name)).fetchone()[0]
             if others >= MAX_CHECKPOINTS or len(body) + len(name) > MAX_CHECKPOINT_BYTES:
                 raise BadCall(
-                    f"A peer may keep {MAX_CHECKPOINTS} checkpoints of {MAX_CHECKPOINT_BYTES} bytes."
+                    "A peer may keep {limit} checkpoints of {limit2} bytes.",
+                    limit=MAX_CHECKPOINTS,
+                    limit2=MAX_CHECKPOINT_BYTES,
                 )
             db.execute("REPLACE INTO checkpoints VALUES (?, ?, ?)", (self.peer.name, name, body))
 

@@ -59,7 +59,7 @@ async def pack(
     local: LocalNode, peer: Peer, drive: Path, progress: Progress, *, everything: bool = False
 ) -> Packed:
     if peer.revoked:
-        raise Refused(f"The link to {peer.name} was revoked, so nothing is packed for it.")
+        raise Refused("The link to {name} was revoked, so nothing is packed for it.", name=peer.name)
     peers.refresh_feeds(local)
     catalog, state = LocalCatalog(local, EventBus(), peer), trips.load(local, peer.name)
     outward, _ = contents.channels(local, peer)
@@ -76,7 +76,9 @@ async def pack(
             _pack_objects(writer, catalog, result, progress, everything)
             writer.close()
     except OutOfSpace:
-        raise OutOfSpace(f"There is no room on {drive}. Free some, or use a larger drive.") from None
+        raise OutOfSpace(
+            "There is no room on {drive}. Free some, or use a larger drive.", drive=drive
+        ) from None
     return result
 
 
@@ -150,4 +152,4 @@ def _smallest_form(archive: Archive, digest: str) -> tuple[Form, int]:
         if archive.blobs.is_intact(digest, [form]):
             return form, size
     archive.blobs.on_damage(digest)
-    raise Corrupt(f"Object {digest} is damaged.")
+    raise Corrupt("Object {digest} is damaged.", digest=digest)

@@ -132,7 +132,7 @@ def _expanded(data: bytes, limit: int, earlier: bytes) -> bytes:
     try:
         return plain.expand(data, limit, earlier)
     except Corrupt as error:
-        raise BadCall(f"The stream of objects is damaged. {error}") from None
+        raise BadCall("The stream of objects is damaged. {error}", error=error) from None
 
 
 class _Source:

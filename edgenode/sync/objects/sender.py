@@ -60,7 +60,7 @@ class Sender:
     def add(self, wants: Wants) -> None:
         queue = self._queue
         if len(queue) + len(wants.objects) > _MAX_QUEUED:
-            raise BadCall(f"A peer may wait for {_MAX_QUEUED} objects at once.")
+            raise BadCall("A peer may wait for {limit} objects at once.", limit=_MAX_QUEUED)
         for want in wants.objects:
             queue.setdefault(want.key, want)
         for want in wants.reranked:

@@ -24,7 +24,8 @@ def enrol(local: LocalNode, name: str, scope: Scope) -> str:
     with peers.private(local).write():
         if _is_another_nodes(local, name):
             raise BadCall(
-                f"The name {name} belongs to a node, as which the client could write. Choose another."
+                "The name {name} belongs to a node, as which the client could write. Choose another.",
+                name=name,
             )
         # It fetches no images, so they are no backlog.
         peers.save(local, Peer(name, "child", name, scope, peers.STOCK_CLIENT, lazy=True), credential)

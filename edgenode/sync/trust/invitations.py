@@ -119,7 +119,9 @@ def check_name(local: LocalNode, name: str) -> None:
     if not re.fullmatch(NODE_NAME, name):
         raise BadCall("A peer's name has up to 63 letters, digits, '.', '_' and '-'. Use its node's name.")
     if name == local.name or any(peer.name == name for peer in peers.parents(local)):
-        raise BadCall(f"{name} is this node or its parent. Use the name of the node that will join.")
+        raise BadCall(
+            "{name} is this node or its parent. Use the name of the node that will join.", name=name
+        )
 
 
 def check_scope(local: LocalNode, scope: Scope, *, is_parent: bool = False) -> None:
@@ -130,7 +132,9 @@ def check_scope(local: LocalNode, scope: Scope, *, is_parent: bool = False) -> N
         if scope.own_studies and not is_parent:
             raise BadCall("A project's feed can only be read. Leave out --own-studies.")
         if not projects.exists(local, scope.project):
-            raise BadCall(f"There is no project named {scope.project}. See `edgenode project list`.")
+            raise BadCall(
+                "There is no project named {project}. See `edgenode project list`.", project=scope.project
+            )
 
 
 def own_address(local: LocalNode) -> str:
@@ -150,6 +154,7 @@ def _check_descent(local: LocalNode, name: str, scope: Scope, join: Join) -> Non
         is_taken = bool(lineage.objection(local, name, join.descent, invited_by_name=node == name))
     if is_taken:
         raise Refused(
-            f"The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "
-            "invitation in that link's name. Otherwise create the node again under another name."
+            "The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "
+            "invitation in that link's name. Otherwise create the node again under another name.",
+            node=node,
         )

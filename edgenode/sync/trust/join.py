@@ -18,15 +18,19 @@ async def join(local: LocalNode, text: str, scope: Scope, via: str = "", *, by_c
     invitation = read_invitation(text)
     check_scope(local, scope)
     if invitation.node in peers.own_sites(local):
-        raise BadCall(f"This invitation is from {invitation.node}, which is this node or one below it.")
+        raise BadCall(
+            "This invitation is from {node}, which is this node or one below it.", node=invitation.node
+        )
     name = f"{invitation.node}+{scope.project}" if scope.project else invitation.node
     # Derived rather than drawn, so that a join whose answer was lost can simply be run again.
     credential = local.secret(f"credential:{scope.project}:{invitation.secret}").hex()
     earlier = peers.find(local, name)
     if earlier and earlier.side == "child":
-        raise BadCall(f"A link named {name} leads to a node below this one, so it cannot be a parent.")
+        raise BadCall(
+            "A link named {name} leads to a node below this one, so it cannot be a parent.", name=name
+        )
     if earlier and earlier.credential == credential:
-        raise Refused(f"This invitation was used already: this node is linked to {name}.")
+        raise Refused("This invitation was used already: this node is linked to {name}.", name=name)
 
     address = check_address(via or invitation.address)
     peer = Peer(name, "parent", invitation.node, scope, address=address, pins=[invitation.pin])

@@ -99,7 +99,7 @@ def named(local: LocalNode, name: str) -> Peer:
     """The peer that a person means: by the link's name, or else by the node's."""
     if peer := find(local, name) or next((peer for peer in all_peers(local) if peer.node == name), None):
         return peer
-    raise NotFound(f"There is no peer named {name}. See `edgenode peer list`.")
+    raise NotFound("There is no peer named {name}. See `edgenode peer list`.", name=name)
 
 
 def with_credential(local: LocalNode, credential: str) -> Peer | None:

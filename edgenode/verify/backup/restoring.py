@@ -106,7 +106,10 @@ def _claim(folder: Path, source: str) -> None:
     marker = folder / _UNFINISHED
     is_resumed = marker.exists() and marker.read_text() == source
     if not is_resumed and folder.exists() and any(path.name != "lost+found" for path in folder.iterdir()):
-        raise BadCall(f"{folder} is not empty. Restore into a new --dir, or pass --damaged to mend a node.")
+        raise BadCall(
+            "{folder} is not empty. Restore into a new --dir, or pass --damaged to mend a node.",
+            folder=folder,
+        )
     make_folder(folder)
     folder.chmod(0o700)
     write_file(marker, source.encode())
@@ -151,5 +154,7 @@ def _read(vault: Vault, pieces: Pieces) -> Iterator[bytes]:
         yield from vault.get(pieces)
     except OSError as error:
         if error.errno in damage.UNREADABLE:
-            raise Corrupt(f"Part of {vault.folder} cannot be read. Check its disk and cable.") from None
+            raise Corrupt(
+                "Part of {folder} cannot be read. Check its disk and cable.", folder=vault.folder
+            ) from None
         raise

@@ -136,7 +136,9 @@ def _files(local: LocalNode, vault: Vault) -> Iterator[tuple[str, Pieces]]:
         elif path.suffix == ".sqlite":
             with local.archive.scratch() as draft:
                 if not (salvage.copy(path, draft) and salvage.is_sound(draft)):
-                    raise Corrupt(f"{path} is damaged, so no snapshot was taken. Run `edgenode check`.")
+                    raise Corrupt(
+                        "{path} is damaged, so no snapshot was taken. Run `edgenode check`.", path=path
+                    )
                 with draft.open("rb") as file:
                     yield name, vault.put(file, _DATABASE_PIECE_BYTES)
         else:

@@ -56,28 +56,38 @@ class Vault:
     def open(cls, folder: Path, passphrase: str) -> Self:
         label = read_label(folder)
         if label.encrypted and not passphrase:
-            raise BadCall(f"The backup in {folder} is encrypted. Give its passphrase with --passphrase-file.")
+            raise BadCall(
+                "The backup in {folder} is encrypted. Give its passphrase with --passphrase-file.",
+                folder=folder,
+            )
         if passphrase and not label.encrypted:
-            raise BadCall(f"The backup in {folder} is not encrypted. For one that is, use an empty folder.")
+            raise BadCall(
+                "The backup in {folder} is not encrypted. For one that is, use an empty folder.",
+                folder=folder,
+            )
         vault = cls(folder, label, passphrase)
         if not hmac.compare_digest(vault.proof.encode(), label.proof.encode()):
             if label.encrypted:
-                raise Refused(f"That is not the passphrase of the backup in {folder}.")
-            raise Corrupt(f"{folder / LABEL_FILE} is damaged. Use another backup.")
+                raise Refused("That is not the passphrase of the backup in {folder}.", folder=folder)
+            raise Corrupt("{folder} is damaged. Use another backup.", folder=folder / LABEL_FILE)
         return vault
 
     @classmethod
     def open_or_create(cls, folder: Path, node: str, passphrase: str) -> Self:
         if not (folder / LABEL_FILE).exists():
             if folder.exists() and any(p.name[0] != "." and p.name != "lost+found" for p in folder.iterdir()):
-                raise BadCall(f"{folder} holds other files. Back up to a new or empty folder.")
+                raise BadCall("{folder} holds other files. Back up to a new or empty folder.", folder=folder)
             label = Label(BACKUP_VERSION, node, secrets.token_bytes(16), bool(passphrase), "")
             label.proof = cls(folder, label, passphrase).proof
             make_folder(folder)
             write_file(folder / LABEL_FILE, msgspec.json.encode(label))
         vault = cls.open(folder, passphrase)
         if vault.node != node:
-            raise BadCall(f"{folder} holds the backups of node {vault.node}. Give each node its own folder.")
+            raise BadCall(
+                "{folder} holds the backups of node {node}. Give each node its own folder.",
+                folder=folder,
+                node=vault.node,
+            )
         return vault
 
     @contextmanager
@@ -87,7 +97,9 @@ class Vault:
             try:
                 fcntl.flock(label, (fcntl.LOCK_EX if writing else fcntl.LOCK_SH) | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise Unavailable(f"Another backup or restore is using {self.folder}. Try later.") from None
+                raise Unavailable(
+                    "Another backup or restore is using {folder}. Try later.", folder=self.folder
+                ) from None
             yield
 
     def put(self, stream: BinaryIO, piece_bytes: int = PIECE_BYTES) -> Pieces:
@@ -128,7 +140,9 @@ class Vault:
     def snapshot(self, number: int) -> Pieces:
         if number not in self.snapshots():
             raise NotFound(
-                f"{self.folder} has no snapshot {number}. List them with `edgenode backup --list`."
+                "{folder} has no snapshot {number}. List them with `edgenode backup --list`.",
+                folder=self.folder,
+                number=number,
             )
         return self._decode(self._read(self._snapshot_path(number)), Pieces)
 
@@ -162,7 +176,7 @@ class Vault:
             write_file(path, data)
         except OutOfSpace:
             raise OutOfSpace(
-                f"The disk of {self.folder} is full. Free some space, and back up again."
+                "The disk of {folder} is full. Free some space, and back up again.", folder=self.folder
             ) from None
         self.bytes_added += len(data)
 
@@ -182,7 +196,9 @@ class Vault:
         try:
             return msgspec.json.decode(data, type=shape)
         except (ValueError, RecursionError):
-            raise Corrupt(f"A list in the backup {self.folder} is damaged. Use another snapshot.") from None
+            raise Corrupt(
+                "A list in the backup {folder} is damaged. Use another snapshot.", folder=self.folder
+            ) from None
 
 
 def read_label(folder: Path) -> Label:
@@ -195,10 +211,10 @@ def read_label(folder: Path) -> Label:
         return msgspec.json.decode(data, type=Label)
     except FileNotFoundError:
         raise NotFound(
-            f"There is no backup in {folder}. Check the path, and that the disk is mounted."
+            "There is no backup in {folder}. Check the path, and that the disk is mounted.", folder=folder
         ) from None
     except (ValueError, RecursionError):
-        raise Corrupt(f"{path} is damaged. Use another backup.") from None
+        raise Corrupt("{path} is damaged. Use another backup.", path=path) from None
 
 
 def _derive(passphrase: str, salt: bytes) -> bytes:
@@ -207,4 +223,4 @@ def _derive(passphrase: str, salt: bytes) -> bytes:
 
 
 def _damaged(path: Path) -> Corrupt:
-    return Corrupt(f"{path} is damaged or missing in the backup.")
+    return Corrupt("{path} is damaged or missing in the backup.", path=path)

@@ -27,6 +27,7 @@ def _pattern(entry: str) -> str:
     if parts := _TAG.fullmatch(entry.upper()):
         return (parts[1] + parts[2]).replace("X", ".")
     raise BadConfig(
-        f"{entry!r} in the expected differences names no attribute. "
-        "Write a keyword such as StudyID, a tag such as (0020,0010) or (0029,xxxx), or `private`."
+        "{entry} in the expected differences names no attribute. Write a keyword such as StudyID, a tag "
+        "such as (0020,0010) or (0029,xxxx), or `private`.",
+        entry=repr(entry),
     )

@@ -83,7 +83,9 @@ class WebArchive:
         url = URL(f"{self._root}/{path}", encoded=True).with_query(query)
         async with self._session.get(url, headers={"Accept": accept}, allow_redirects=False) as reply:
             if reply.status in (401, 403):
-                raise Refused(f"{self.name} refuses our credential. Register it again with a valid one.")
+                raise Refused(
+                    "{name} refuses our credential. Register it again with a valid one.", name=self.name
+                )
             yield reply
 
     async def _search(self, path: str, query: Mapping[str, str], key: str) -> dict[str, tuple[str, str]]:
@@ -98,7 +100,9 @@ class WebArchive:
             if len(found) == before:
                 found.pop("", None)
                 return found
-        raise Unavailable(f"{self.name} has over {MAX_MATCHES} matches. Narrow the query.")
+        raise Unavailable(
+            "{name} has over {limit} matches. Narrow the query.", name=self.name, limit=MAX_MATCHES
+        )
 
     async def _page(self, path: str, query: Mapping[str, Any]) -> list[dict[str, Any]]:
         body = bytearray()
@@ -108,19 +112,27 @@ class WebArchive:
                     return []
                 if reply.status != 200:
                     raise Unavailable(
-                        f"{self.name} answers a search with HTTP {reply.status}. Check its URL."
+                        "{name} answers a search with HTTP {status}. Check its URL.",
+                        name=self.name,
+                        status=reply.status,
                     )
                 async for chunk in reply.content.iter_any():
                     body += chunk
                     if len(body) > MAX_REPLY_BYTES:
                         raise Unavailable(
-                            f"{self.name} answers with over {MAX_REPLY_BYTES >> 20} MiB a page."
+                            "{name} answers with over {limit} MiB a page.",
+                            name=self.name,
+                            limit=MAX_REPLY_BYTES >> 20,
                         )
             return msgspec.json.decode(body, type=list[dict[str, Any]])
         except _BROKEN as error:
-            raise Unavailable(f"{self.name} does not answer: {_reason(error)}. Check its URL.") from None
+            raise Unavailable(
+                "{name} does not answer: {error}. Check its URL.", name=self.name, error=_reason(error)
+            ) from None
         except (ValueError, RecursionError):
-            raise Unavailable(f"{self.name} does not answer with DICOM JSON. Check its URL.") from None
+            raise Unavailable(
+                "{name} does not answer with DICOM JSON. Check its URL.", name=self.name
+            ) from None
 
     async def _retrieve(self, listed: Listed, target: Path) -> Path | str:
         study, series, uid = (quote(part, safe="") for part in listed[:3])

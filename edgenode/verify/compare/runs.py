@@ -115,7 +115,7 @@ def recent(local: LocalNode, limit: int = 100) -> list[Run]:
 def get(local: LocalNode, run: int) -> Run:
     if 0 < run < 1 << 63 and (row := _tables(local).one("SELECT * FROM verify_runs WHERE id = ?", (run,))):
         return _run(local, row)
-    raise NotFound(f"There is no run {run}. List those that are kept with `edgenode verify --runs`.")
+    raise NotFound("There is no run {run}. List those that are kept with `edgenode verify --runs`.", run=run)
 
 
 def next_queued(local: LocalNode) -> int | None:
@@ -168,15 +168,20 @@ def _check(local: LocalNode, plan: Plan) -> None:
     try:
         msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise BadCall(f"This verification cannot be run: {error}.") from None
+        raise BadCall("This verification cannot be run: {error}.", error=error) from None
     for aet in plan.archives:
         if not devices.get(local.private, aet).dicomweb and plan.method == "dicomweb":
-            raise BadCall(f"{aet} has no DICOMweb URL. Register it again with `device add --dicomweb URL`.")
+            raise BadCall(
+                "{aet} has no DICOMweb URL. Register it again with `device add --dicomweb URL`.", aet=aet
+            )
     if len(set(plan.archives)) < len(plan.archives):
         raise BadCall("An archive always equals itself. Name two different ones.")
     for keyword in plan.query:
         if not keyword or tag_for_keyword(keyword) is None:
-            raise BadCall(f"{keyword!r} is not a DICOM keyword. Write a query such as StudyDate=20240101-.")
+            raise BadCall(
+                "{keyword} is not a DICOM keyword. Write a query such as StudyDate=20240101-.",
+                keyword=repr(keyword),
+            )
     compile_expected(expected_for(local, plan))
 
 

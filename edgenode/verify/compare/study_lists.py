@@ -17,8 +17,12 @@ def read_study_list(path: Path) -> list[str]:
         cells = _CELL.findall(line.partition("#")[0])
         found = [cell for cell in cells if _UID.fullmatch(cell)]
         if cells and uids and not found:
-            raise BadConfig(f"{path}, line {number}: there is no UID here. Write one on each line.")
+            raise BadConfig(
+                "{path}, line {number}: there is no UID here. Write one on each line.",
+                path=path,
+                number=number,
+            )
         uids += found
     if not uids:
-        raise BadConfig(f"{path} holds no Study Instance UID. Write one on each line.")
+        raise BadConfig("{path} holds no Study Instance UID. Write one on each line.", path=path)
     return uids

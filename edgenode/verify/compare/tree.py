@@ -90,7 +90,9 @@ def _level(
         if not tag & 0xFFFF or tag == _TRAILING_PADDING or tag in level:
             continue
         if len(level) >= MAX_ELEMENTS:
-            raise BadDicom(f"The data set has over {MAX_ELEMENTS} elements, which no valid object needs.")
+            raise BadDicom(
+                "The data set has over {limit} elements, which no valid object needs.", limit=MAX_ELEMENTS
+            )
         vr = element.vr if element.vr not in ("", "UN") else values.implied_vr(tag, "", signed)
         field = Field(scanner, element, (*path, tag), vr, little or element.vr == "UN", codec, signed)
         level[tag] = field

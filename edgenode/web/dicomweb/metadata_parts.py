@@ -48,7 +48,9 @@ class MetadataParts:
             data += piece
             self._metadata_bytes += len(piece)
             if self._metadata_bytes > MAX_METADATA_BYTES:
-                raise BadCall(f"A request may have {MAX_METADATA_BYTES >> 20} MiB of metadata. Split it.")
+                raise BadCall(
+                    "A request may have {limit} MiB of metadata. Split it.", limit=MAX_METADATA_BYTES >> 20
+                )
         self.data_sets += await asyncio.to_thread(_parse, bytes(data), media_type)
 
     def _write(self, piece: bytes) -> None:

@@ -87,7 +87,7 @@ def numbers(name: str, texts: Sequence[str]) -> list[float]:
     with suppress(ValueError):
         if all(math.isfinite(float(text)) for text in texts):
             return [float(text) for text in texts]
-    raise BadCall(f"`{name}` has something other than a number where one belongs.")
+    raise BadCall("`{name}` has something other than a number where one belongs.", name=name)
 
 
 def _pictures(

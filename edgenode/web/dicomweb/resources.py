@@ -72,7 +72,7 @@ def whole_number(request: web.Request, name: str, low: int, high: int) -> int | 
     if not text:
         return None
     if not (re.fullmatch(r"[0-9]{1,18}", text) and low <= int(text) <= high):
-        raise BadCall(f"`{name}` is a whole number from {low} to {high}.")
+        raise BadCall("`{name}` is a whole number from {low} to {high}.", name=name, low=low, high=high)
     return int(text)
 
 

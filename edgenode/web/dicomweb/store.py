@@ -103,7 +103,7 @@ async def _parts(reader: multipart.Reader) -> AsyncIterator[None]:
             return
         yield
     if await reader.next_part():
-        raise BadCall(f"A request may have {MAX_PARTS} parts. Send the rest in another.")
+        raise BadCall("A request may have {limit} parts. Send the rest in another.", limit=MAX_PARTS)
 
 
 async def _store_file(request: web.Request, pieces: AsyncIterator[bytes], outcome: _Outcome) -> None:
@@ -134,7 +134,7 @@ async def _store_metadata(
         async for _part in _parts(reader):
             await parts.take(reader)
         if len(parts.data_sets) > MAX_PARTS:
-            raise BadCall(f"A request may have {MAX_PARTS} instances. Send the rest in another.")
+            raise BadCall("A request may have {limit} instances. Send the rest in another.", limit=MAX_PARTS)
         for data_set in parts.data_sets:
             uids = {tag: uid for tag in _UID_TAGS if (uid := text_of(data_set, f"{tag:08X}"))}
             with outcome.noting_failure(uids):

@@ -20,7 +20,7 @@ async def get(request: web.Request) -> web.StreamResponse:
         raise BadCall("A WADO-URI query needs requestType=WADO, studyUID, seriesUID and objectUID.")
     for name in _UNSUPPORTED:
         if query.get(name, "no") != "no":
-            raise BadCall(f"`{name}` is not supported. Leave it out to get the instance as it is.")
+            raise BadCall("`{name}` is not supported. Leave it out to get the instance as it is.", name=name)
     wanted = [media.parse(text) for text in query.get("contentType", "image/jpeg").split(",")]
     wanted.sort(key=lambda item: -item.quality)
     uids = {level: query[name] for level, name in _UIDS.items()}
