@@ -3,12 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLS := .venv-deploy
+LOCK := requirements.lock
 NPM_PEERS := tests/pouch/node_modules tests/ohif/dist
 
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint wheelhouse rehearsal clean
+.PHONY: demo test lint docs lock wheelhouse rehearsal clean
 
 demo: $(VENV)/.demo
 	$(BIN)/edgenode demo $(ARGS)
@@ -23,9 +24,18 @@ lint: $(VENV)/.dev $(TOOLS)/.ready
 	$(BIN)/lint-imports --no-cache
 	cd deploy/ansible && PATH="$(CURDIR)/$(TOOLS)/bin:$$PATH" ansible-lint
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
+# One lock for every supported Python. It keeps the versions that it has, unless ARGS=--upgrade.
+lock: $(TOOLS)/.ready
+	$(TOOLS)/bin/uv pip compile --quiet --universal --python-version 3.11 --extra all --annotation-style line \
+		--custom-compile-command "make lock" --output-file $(LOCK) $(ARGS) pyproject.toml
+
 wheelhouse:
 	rm -rf dist/wheelhouse
-	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --wheel-dir dist/wheelhouse ".$(EXTRAS)" pip
+	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --constraint $(LOCK) \
+		--wheel-dir dist/wheelhouse ".$(EXTRAS)" pip
 
 # As root: deploys a small country under a real systemd, in namespaces that vanish afterwards.
 rehearsal: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS) wheelhouse
@@ -37,8 +47,8 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml $(LOCK) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint $(LOCK) --editable ".[$*]"
 	touch $@
 
 # Ansible is GPL, so it and the other checkers of deploy/ and docker/ stay out of the project's venv.

@@ -1,4 +1,4 @@
-"""The picture in docs/slow-links.md: how much of a study is at the hub, second by second."""
+"""The picture in docs/figures.md: how much of a study is at the hub, second by second."""
 
 from matplotlib.figure import Figure
 

@@ -3,13 +3,13 @@ FROM python:3.13-slim-bookworm AS build
 # Extras, such as "[parquet,hdf5]".
 ARG EXTRAS=""
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY filters filters
 COPY edgenode edgenode
 # pip gets a folder, not a name to pin.
 # hadolint ignore=DL3013
 RUN python -m venv --without-pip /opt/edgenode \
-    && pip --python /opt/edgenode/bin/python install --no-cache-dir ".${EXTRAS}"
+    && pip --python /opt/edgenode/bin/python install --no-cache-dir --constraint requirements.lock ".${EXTRAS}"
 
 FROM python:3.13-slim-bookworm
 # A new volume takes its owner from the folder that it is mounted on.

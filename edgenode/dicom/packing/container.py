@@ -1,4 +1,4 @@
-"""The container: a table of blocks, each of which unpacks alone. Specified in docs/packed-format.md."""
+"""The container: a table of blocks, each of which unpacks alone. Specified in docs/formats.md."""
 
 import bisect
 import io

@@ -1,1 +1,1 @@
-"""Carries a link's backlog on a drive, for sites with no connection. docs/courier.md has the format."""
+"""Carries a link's backlog on a drive, for sites with no connection. docs/formats.md has the format."""
