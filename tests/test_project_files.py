@@ -10,7 +10,7 @@ from packaging.utils import canonicalize_name
 from tests.support.nodes import ROOT
 
 LOCK = (ROOT / "requirements.lock").read_text()
-PINS = [Requirement(line) for line in LOCK.splitlines() if line and not line.lstrip().startswith("#")]
+PINS = [Requirement(pin) for line in LOCK.splitlines() if (pin := line.partition("#")[0].strip())]
 
 
 def deployed_requirements():
