@@ -23,6 +23,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+nodes.Node.may_fork = os.environ.get("EDGENODE_TEST_FORK") != "0"
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -11,8 +11,14 @@ from edgenode.sync.trust import invitations, join, peers
 from tests.support import samples, wait
 
 
+def opened(node):
+    # Today's code would migrate the folder under the feet of an earlier release.
+    assert not getattr(node, "release", None), f"{node.name} runs an earlier release: ask it by node.cli"
+    return LocalNode(node.folder)
+
+
 def report(node):
-    with LocalNode(node.folder) as local:
+    with opened(node) as local:
         return status(local)
 
 
@@ -22,7 +28,7 @@ def link(node, name):
 
 def instances(node, where="1"):
     """The digests of the live instances that the node lists."""
-    with LocalNode(node.folder) as local:
+    with opened(node) as local:
         local.archive.try_catch_up_index()
         sql = f"SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0 AND {where}"
         return {row[0] for row in local.archive.index.db.rows(sql)}
@@ -50,7 +56,7 @@ def key(site_name, datasets):
 
 def connect(child, parent, via=None, **scope):
     """What `invite` and `join` do."""
-    with LocalNode(parent.folder) as upper, LocalNode(child.folder) as lower:
+    with opened(parent) as upper, opened(child) as lower:
         invitation = invitations.invite(upper, child.name, peers.Scope(**scope))
         asyncio.run(join.join(lower, invitation, peers.Scope(), via.address if via else ""))
 
@@ -71,7 +77,7 @@ class Caller:
     """Speaks to a parent's sync port by hand, with a child's real credential."""
 
     def __init__(self, child, parent):
-        with LocalNode(child.folder) as local:
+        with opened(child) as local:
             self.credential = peers.named(local, parent.name).credential
         self.port = parent.sync_port
 

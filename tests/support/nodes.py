@@ -14,25 +14,32 @@ from pathlib import Path
 from pydicom import Dataset
 
 from edgenode.demo.link import Link
-from tests.support import samples, scu, wait
+from tests.support import forks, releases, samples, scu, wait
 from tests.support.ports import free_port
 
 ROOT = Path(__file__).resolve().parents[2]
 READY = "is ready"
+PROGRAM = [sys.executable, "-m", "edgenode"]
 open_networks = weakref.WeakSet()
 
 
 class Node:
-    """One node folder, and its process when it runs. `env` is added to that of all its commands."""
+    """One node folder, and its process when it runs.
 
-    def __init__(self, folder, name, role="clinic", *, couchdb=None, env=None):
+    `env` is added to the environment of all its commands. With `release`, they run that release's code.
+    """
+
+    may_fork = False
+    """Whether plain commands start by way of `forks`. The tests turn it on, and benchmarks leave it off."""
+
+    def __init__(self, folder, name, role="clinic", *, couchdb=None, env=None, release=None):
         self.folder, self.name, self.role, self.couchdb = Path(folder), name, role, couchdb
         self.aet = name.upper()[:16]
         self.dicom_port, self.http_port, self.sync_port = free_port(), free_port(), free_port()
         self.url = f"http://127.0.0.1:{self.http_port}"
         self.log_path = self.folder.with_name(self.folder.name + ".log")
-        self.env = dict(env or {})
-        self.program = [sys.executable, "-m", "edgenode"]
+        self.env, self.release = dict(env or {}), release
+        self.program = PROGRAM
         self.process = None
 
     def init(self, *extra):
@@ -46,24 +53,35 @@ class Node:
 
     def cli(self, *arguments, check=True, input=None, timeout=180):
         """Runs a command on this folder; returns the CompletedProcess, with text output."""
-        result = subprocess.run(
-            self.command(*arguments),
-            env=self.environment(),
-            input=input or "",
-            capture_output=True,
-            text=True,
-            timeout=timeout,
-        )
+        options = {"env": self.environment(), "input": input or "", "timeout": timeout}
+        if self._forks:
+            result = forks.run(self._arguments(*arguments), **options)
+        else:
+            result = subprocess.run(self.command(*arguments), capture_output=True, text=True, **options)
         assert not check or result.returncode == 0, (
             f"{self.name}: {arguments[0]} exited with {result.returncode}\n{result.stdout}{result.stderr}"
         )
         return result
 
     def command(self, *arguments):
-        return [*self.program, "--dir", str(self.folder), *map(str, arguments)]
+        return [*self.program, *self._arguments(*arguments)]
+
+    def _arguments(self, *arguments):
+        return ["--dir", str(self.folder), *map(str, arguments)]
 
     def environment(self):
-        return {**os.environ, "PYTHONPATH": str(ROOT), **self.env}
+        code = releases.environment(self.release) if self.release else {"PYTHONPATH": str(ROOT)}
+        return {**os.environ, **code, **self.env}
+
+    @property
+    def _forks(self):
+        return self.may_fork and self.program is PROGRAM and not (self.env or self.release)
+
+    def upgrade(self):
+        """Stops the node. From now on its commands run today's code."""
+        self.stop()
+        self.release = None
+        return self
 
     def configure(self, table, **values):
         """Sets keys in one table of edgenode.toml."""
@@ -78,11 +96,14 @@ class Node:
 
     def start(self, *, ready=True):
         assert not self.running, f"{self.name} already runs"
-        with self.log_path.open("ab") as log:
+        with self.log_path.open("ab") as log, open(os.devnull) as nothing:
             self._log_start = log.tell()
-            self.process = subprocess.Popen(
-                self.command("run"), env=self.environment(), stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
+            if self._forks:
+                self.process = forks.Process(self._arguments("run"), self.environment(), (nothing, log, log))
+            else:
+                self.process = subprocess.Popen(
+                    self.command("run"), env=self.environment(), stdin=nothing, stdout=log, stderr=log
+                )
         if ready:
             self.wait_until_ready()
         return self
@@ -167,8 +188,8 @@ class Network:
         self._couchdb_url = None
         open_networks.add(self)
 
-    def node(self, name, role="clinic", *, start=True, couchdb=None, init=(), settings=None, env=None):
-        """A new node. `settings` is {table: {key: value}}.
+    def node(self, name, role="clinic", *, start=True, couchdb=None, init=(), settings=None, **options):
+        """A new node. `settings` is {table: {key: value}}; `env` and `release` are as for `Node`.
 
         `couchdb` is a URL, True for the test server, or False for the embedded store; by default
         EDGENODE_TEST_BACKEND decides.
@@ -177,7 +198,7 @@ class Network:
             couchdb = os.environ.get("EDGENODE_TEST_BACKEND") == "couchdb"
         taken = sum(node.name == name for node in self.nodes)
         folder = self.folder / (f"{name}-{taken}" if taken else name)
-        node = Node(folder, name, role, couchdb=self.couchdb_url() if couchdb is True else couchdb, env=env)
+        node = Node(folder, name, role, couchdb=self.couchdb_url() if couchdb is True else couchdb, **options)
         self.nodes.append(node)
         self._stack.callback(node.kill)
         node.init(*init)
