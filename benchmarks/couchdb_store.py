@@ -161,7 +161,10 @@ def send_up(network, clinic, files, rtt):
 
 def wait_until_in_couchdb(local, spool, count):
     """Until the node holds every instance, and CouchDB has its document and its bytes."""
-    index, digests = local.archive.index.db, "SELECT digest FROM instances JOIN objects USING (id) WHERE held"
+    index, digests = (
+        local.archive.index._db,
+        "SELECT digest FROM instances JOIN objects USING (id) WHERE held",
+    )
     wait.until(lambda: len(index.rows(digests)) == count, timeout=PATIENCE)
     held = {row[0] for row in index.rows(digests)}
     ids = [row[0] for row in index.rows("SELECT id FROM documents WHERE kind = 'instance'")]

@@ -115,7 +115,7 @@ def stored_bytes(node):
     with LocalNode(node.folder) as local:
         return sum(
             local.archive.blobs.stored_bytes(
-                [row[0] for row in local.archive.index.db.rows(DIGESTS)]
+                [row[0] for row in local.archive.index._db.rows(DIGESTS)]
             ).values()
         )
 

@@ -102,7 +102,7 @@ def share_before_last_urgent(hub):
     sql = """SELECT urgent, max(row) FROM documents JOIN studies s ON s.id = study
              WHERE kind = 'receipt' GROUP BY study"""
     with LocalNode(hub.folder) as local:
-        ends = local.archive.index.db.rows(sql)
+        ends = local.archive.index._db.rows(sql)
     last = max(row for urgent, row in ends if urgent)
     return statistics.mean(row < last for urgent, row in ends if not urgent)
 
@@ -172,7 +172,7 @@ async def watch(local, events, start):
     with events.subscribe("hub") as changes:
         while "done" not in seen:
             await changes.wait(5)
-            rows, now = local.archive.index.db.rows(sql), time.monotonic() - start
+            rows, now = local.archive.index._db.rows(sql), time.monotonic() - start
             if any(row["owed"] < row["known"] for row in rows):
                 seen.setdefault("first", now)
             if any(row["urgent"] and not row["owed"] for row in rows):

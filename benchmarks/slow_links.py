@@ -75,7 +75,7 @@ def wait_for_silence(link):
 
 def listed(archive):
     """The instances' digests. They need not be the files': storescu encodes some sequences anew."""
-    return [row[0] for row in archive.index.db.rows("SELECT digest FROM objects JOIN instances USING (id)")]
+    return [row[0] for row in archive.index._db.rows("SELECT digest FROM objects JOIN instances USING (id)")]
 
 
 def forms_in(archive):
@@ -87,7 +87,7 @@ def follow(archive, files, start, *, with_previews=False):
     result, digests = Arrival(), None
     while not result.seconds:
         time.sleep(0.1 if with_previews else 0.01)
-        key, known, held = archive.index.db.one("SELECT key, total(known), total(held) FROM studies")
+        key, known, held = archive.index._db.one("SELECT key, total(known), total(held) FROM studies")
         now = time.monotonic() - start
         assert now < PATIENCE_SECONDS, "the transfer did not finish"
         result.progress.append((now, held))
@@ -110,7 +110,7 @@ def edgenode(folder, files, *, with_previews=False, **line):
             result = follow(archive, files, start, with_previews=with_previews)
         wait_for_silence(link)
         result.wire_bytes = link.bytes_total
-        sheets = archive.index.db.one(
+        sheets = archive.index._db.one(
             "SELECT total(size) FROM objects WHERE id NOT IN (SELECT id FROM instances)"
         )
         result.preview_share = sheets[0] / sum(archive.blobs.stored_bytes(listed(archive)).values())

@@ -4,7 +4,7 @@ CouchDB's filters see one document at a time. A selector is about a study, as co
 not say which study it belongs to. So the node names the documents, and CouchDB copies them in batches.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 import msgspec
@@ -22,8 +22,6 @@ _MIGRATIONS = (
     CREATE TABLE mirror_studies (mirror TEXT, study TEXT, PRIMARY KEY (mirror, study)) WITHOUT ROWID;
     """,
 )
-_DOCUMENTS = "SELECT s.key, d.id FROM documents d JOIN studies s ON s.id = d.study"
-_OBJECTS = "SELECT s.key, o.digest FROM objects o JOIN studies s ON s.id = o.study"
 
 
 class _Cursors(msgspec.Struct):
@@ -41,7 +39,7 @@ def news(
 
     A study that has matched once stays, so that the mirror hears of the correction that took it out.
     """
-    archive, client, index = local.archive, spool.client, local.archive.index.db
+    archive, client, index = local.archive, spool.client, local.archive.index
     cursors = _cursors(local, spool, mirror)
     # The feeds are read before the index, which therefore knows every document that they name.
     documents = ids.changed(client, client.address.catalog, cursors.catalog)
@@ -52,18 +50,19 @@ def news(
         sql = "SELECT 1 FROM mirror_studies WHERE mirror = ? AND study = ?"
         return local.private.one(sql, (mirror, study)) is not None
 
-    def of_members(sql: str, values: Iterable[str]) -> set[str]:
-        rows = [row for value in values for row in index.rows(sql, (value,))]
-        members = set(filter(is_member, {row[0] for row in rows}))
-        return {row[1] for row in rows if row[0] in members}
+    def of_members(pairs: Collection[tuple[str, str]]) -> set[str]:
+        """The names among these (name, study) pairs whose study the mirror has."""
+        members = set(filter(is_member, {study for _, study in pairs}))
+        return {name for name, study in pairs if study in members}
 
     matches = compile_scope(selector)
-    due_documents = of_members(f"{_DOCUMENTS} WHERE d.id = ?", documents.stored)
+    due_documents = of_members(index.documents.studies_of(documents.stored).items())
     # An object may be in CouchDB before the document that says whose it is, or after it.
     digests = {
         item.digest for document in archive.catalog.get(sorted(due_documents)) for item in document.objects
     }
-    ours = of_members(f"{_OBJECTS} WHERE o.digest = ?", map(ids.digest_in, objects.stored))
+    named = index.objects.with_digests(map(ids.digest_in, objects.stored))
+    ours = of_members([(one.digest, one.study) for one in named])
     due_objects = {id_ for id_ in objects.stored if ids.digest_in(id_) in ours}
 
     joining: list[str] = []
@@ -73,8 +72,8 @@ def news(
         cursors.studies = study.changed
         if study.described and matches(study.facts) and not is_member(study.key):
             joining.append(study.key)
-            due_documents.update(row[1] for row in index.rows(f"{_DOCUMENTS} WHERE key = ?", (study.key,)))
-            digests.update(row[1] for row in index.rows(f"{_OBJECTS} WHERE key = ?", (study.key,)))
+            due_documents.update(index.documents.ids(study.key))
+            digests.update(one.digest for one in index.objects.of_study(study.key))
     due_objects.update(ids.of_digests(client, digests))
 
     yield [*_batches("objects", due_objects), *_batches("catalog", due_documents)]

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 from edgenode.archive.blobs import Blobs
-from edgenode.index import holdings, studies
 from edgenode.index.index import Index
 from edgenode.index.studies import Study
 from edgenode.model import canonical
@@ -55,41 +54,25 @@ class Archive:
             self.index.catch_up()
 
     def study(self, key: str) -> Study | None:
-        row = self.index.db.one("SELECT * FROM studies WHERE key = ? AND documents", (key,))
-        return studies.from_row(row) if row else None
+        return self.index.studies.get(key)
 
     def studies_with_uid(self, uid: str) -> list[Study]:
-        rows = self.index.db.rows("SELECT * FROM studies WHERE uid = ? AND documents ORDER BY key", (uid,))
-        return [studies.from_row(row) for row in rows]
+        return self.index.studies.with_uid(uid)
 
     def changed_studies(self, after: int, limit: int = 200) -> list[Study]:
         """Studies by their `changed` cursor, dropped ones too. Start from 0 again in a new `index.epoch`."""
-        sql = "SELECT * FROM studies WHERE changed > ? ORDER BY changed LIMIT ?"
-        return [studies.from_row(row) for row in self.index.db.rows(sql, (after, limit))]
+        return self.index.studies.changed(after, limit)
 
     def documents(self, study: str, kind: str | None = None) -> list[Document]:
         """A study's documents in the order of their arrival, retracted ones included."""
-        rows = self.index.db.rows(
-            """SELECT d.id FROM documents d JOIN studies s ON s.id = d.study
-               WHERE s.key = ?1 AND (?2 IS NULL OR d.kind = ?2) ORDER BY d.row""",
-            (study, kind),
-        )
-        return self.catalog.get([row[0] for row in rows])
+        return self.catalog.get(self.index.documents.ids(study, kind))
 
     def is_held(self, study: str, digest: str) -> bool:
-        sql = (
-            "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key = ? AND o.held"
-        )
-        return self.index.db.one(sql, (digest, study)) is not None
+        return self.index.objects.is_held(study, digest)
 
     def holders(self, study: str, digest: str) -> list[str]:
         """The other nodes that say that they hold an object."""
-        rows = self.index.db.rows(
-            """SELECT node FROM holders JOIN objects o ON o.id = object JOIN studies s ON s.id = o.study
-               WHERE digest = ? AND key = ? AND claim = ? AND node != ? ORDER BY node""",
-            (digest, study, holdings.Claim.HELD, self.origin),
-        )
-        return [row[0] for row in rows]
+        return self.index.objects.holders(study, digest)
 
     def open_object(self, study: str, digest: str) -> BinaryIO:
         """An object's original bytes, seekable. Naming a digest that another study brought opens nothing."""
@@ -118,8 +101,7 @@ class Archive:
 
     def compose(self, kind: str, study: str, fields: Json) -> Document:
         """A new document, not yet stored. `fields` must be canonical."""
-        row = self.index.db.one("SELECT clock, generation FROM studies WHERE key = ?", (study,))
-        clock, generation = row or (0, 0)
+        clock, generation = self.index.studies.clocks(study)
         # Content carries the clock of the last retraction that its writer knew, and so escapes that one.
         clock = min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in ORDERED else generation
         stamp = {} if self.anonymous else {"at": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")}

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from edgenode.archive.archive import Archive
-from edgenode.index.search.finder import Finder
 from edgenode.index.search.levels import DEFAULT_FIELDS, Level
 from edgenode.index.search.query import Hit, Query
 
@@ -17,12 +16,10 @@ def find(archive: Archive, query: Query) -> list[Hit]:
 def scan(archive: Archive, query: Query) -> Iterator[Hit]:
     """Streams from one snapshot. The index's log grows while that is open, so do no slow work per hit."""
     archive.try_catch_up_index()
-    with archive.index.db.read() as db:
-        yield from Finder(db, query).hits()
+    yield from archive.index.search(query)
 
 
 def count(archive: Archive, query: Query) -> int:
     """How many hits there are, whatever the query's limit and offset."""
     archive.try_catch_up_index()
-    with archive.index.db.read() as db:
-        return Finder(db, query).count()
+    return archive.index.count(query)

@@ -62,17 +62,17 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
     epoch, since, entry, last_problem = "", "", 0, ""
     while not stopped.is_set():
         try:
-            before = _last_document(archive)
+            before = archive.index.documents.last_row()
             pending = archive.index.step()
-            is_burst = _last_document(archive) - before >= _BURST_DOCUMENTS
+            is_burst = archive.index.documents.last_row() - before >= _BURST_DOCUMENTS
             if not pending:
                 sweep(archive)
             if epoch != archive.index.epoch:
-                epoch, entry = archive.index.epoch, _last_entry(archive)
+                epoch, entry = archive.index.epoch, archive.index.feeds.last_position()
                 send([SETTINGS_CHANGED])
-            now, newest = archive.index.since, _last_entry(archive)
+            now, newest = archive.index.since, archive.index.feeds.last_position()
             if (now, newest) != (since, entry):
-                send([ARCHIVE, *_feeds_grown(archive, entry)])
+                send([ARCHIVE, *archive.index.feeds.grown_since(entry)])
                 since, entry = now, newest
             if not pending:
                 archive.catalog.wait(since, _LOOK_SECONDS)
@@ -83,16 +83,3 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
                 log.warning("Indexing has paused: %s", error, exc_info=not isinstance(error, EdgenodeError))
             last_problem = str(error)
             stopped.wait(_LOOK_SECONDS)
-
-
-def _last_document(archive: Archive) -> int:
-    return int(archive.index.db.rows("SELECT coalesce(max(row), 0) FROM documents")[0][0])
-
-
-def _last_entry(archive: Archive) -> int:
-    return int(archive.index.db.rows("SELECT coalesce(max(seq), 0) FROM entries")[0][0])
-
-
-def _feeds_grown(archive: Archive, after: int) -> list[str]:
-    sql = "SELECT name FROM feeds WHERE id IN (SELECT feed FROM entries NOT INDEXED WHERE seq > ?)"
-    return [row[0] for row in archive.index.db.rows(sql, (after,))]

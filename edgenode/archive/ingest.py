@@ -79,17 +79,13 @@ class Intake:
         if source.sop_class and source.sop_class != sop_class:
             problems += (f"It was sent as SOP class {source.sop_class}, which its data set does not name.",)
 
-        known = archive.index.db.one(
-            """SELECT o.held FROM objects o JOIN instances USING (id) JOIN studies s ON s.id = o.study
-               WHERE digest = ? AND key = ? AND state = 0""",
-            (digest, study),
-        )
+        known = archive.index.instances.get(study, digest)
         document = None if known else self._document(study, reference, header, problems)
         if not (known and _is_intact(archive, digest)):
             archive.blobs.put({digest: self.upload.path})
         if document:
             archive.put([document])
-        elif known and not known["held"]:
+        elif known and not known.held:
             archive.write_receipts([(study, digest)], "held")
         archive.just_stored.append(digest)
         archive.ingested_bytes += reference.size
@@ -176,11 +172,9 @@ def _study_for(archive: Archive, header: Json) -> str:
     """An addition to another site's study joins it, unless it is about another patient."""
     uid, patient = text_of(header, STUDY_UID), text_of(header, PATIENT_ID).strip()
     own = study_key(archive.origin, uid)
-    keys = [
-        row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE uid = ? AND known", (uid,))
-    ]
-    if own not in keys:
-        for study in filter(None, map(archive.study, keys)):
+    same_uid = [study for study in archive.studies_with_uid(uid) if study.known]
+    if own not in [study.key for study in same_uid]:
+        for study in same_uid:
             if patient in (study.original.get("PatientID", ""), study.attributes.get("PatientID", "")):
                 return study.key
     return own

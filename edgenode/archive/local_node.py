@@ -9,7 +9,6 @@ from typing import Any, Self
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache.quota import DiskQuota
-from edgenode.index import feeds
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.runtime.alarms import Alarms
 from edgenode.runtime.run_lock import is_running
@@ -91,8 +90,7 @@ class LocalNode:
 
     def _is_online(self) -> bool:
         links = self.status_store.read(LINKS)
-        with self.archive.index.db.read() as db:
-            parents = [name for name, rule in feeds.rules(db).items() if rule.upstream]
+        parents = [name for name, rule in self.archive.index.feeds.rules().items() if rule.upstream]
         return is_running(self.folder) and any(links.get(name, {}).get("up") for name in parents)
 
     def _open_project(self, project: str) -> Archive:

@@ -9,6 +9,8 @@ from weakref import WeakValueDictionary
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.dicom.packing import packer
+from edgenode.index.holdings import ObjectClass
+from edgenode.index.queries.objects import ObjectRow
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
 from edgenode.runtime.process_pool import WorkerDied, codec_pool
 from edgenode.storage.durable import needing_space
@@ -83,3 +85,7 @@ def _lock_for(archive: Archive, digest: str) -> threading.Lock:
     """Several links and the background may want one object packed. One does it, and the others wait."""
     with _locks_lock:
         return _locks.setdefault((archive.origin, digest), threading.Lock())
+
+
+def is_worth_packing(item: ObjectRow) -> bool:
+    return item.size > SMALLEST_BYTES and item.object_class != ObjectClass.PREVIEW

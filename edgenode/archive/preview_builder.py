@@ -51,10 +51,8 @@ def add_previews(archive: Archive, study: str, instances: Sequence[tuple[str, st
 def _are_live(archive: Archive, study: str, slices: list[_Slice]) -> bool:
     """A document written after a retraction escapes it, so pictures retracted meanwhile get none."""
     archive.try_catch_up_index()
-    sql = (
-        "SELECT digest FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND state = 0 AND o.held"
-    )
-    return {each.digest for each in slices} <= {row[0] for row in archive.index.db.rows(sql, (study,))}
+    live = {one.digest for one in archive.index.instances.of_study(study) if one.held}
+    return {each.digest for each in slices} <= live
 
 
 def _slice(archive: Archive, digest: str, syntax: str) -> _Slice | None:

@@ -18,27 +18,24 @@ def remove(archive: Archive, study: str, choose: Callable[[list[Document]], Sequ
         documents = archive.documents(study)
         kept = choose(documents)
         staying = {reference.digest for document in kept for reference in document.objects}
-        named = archive.index.db.rows(
-            "SELECT digest FROM objects o JOIN studies s ON s.id = o.study WHERE key = ?", (study,)
-        )
-        release_blobs(archive, study, {row[0] for row in named} - staying)
+        release_blobs(archive, study, {one.digest for one in archive.index.objects.of_study(study)} - staying)
         archive.catalog.erase(sorted({document.id for document in documents} - {d.id for d in kept}))
         archive.index.replace_study(study, kept)
-    archive.index.db.compact()
+    archive.index.compact()
 
 
 def release_blobs(archive: Archive, study: str, digests: Collection[str]) -> None:
     """Deletes a study's bytes, unless another study holds the same. Call it under the removing guard."""
-    sql = "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE digest = ? AND key != ? AND o.held"
-    with archive.index.db.read() as db:
-        unshared = [digest for digest in digests if not db.execute(sql, (digest, study)).fetchone()]
-    archive.blobs.delete(unshared)
+    shared = {
+        one.digest for one in archive.index.objects.with_digests(digests) if one.held and one.study != study
+    }
+    archive.blobs.delete([digest for digest in digests if digest not in shared])
 
 
 def sweep(archive: Archive) -> None:
     """Carries out the erasures that retractions ask for."""
-    for row in archive.index.db.rows("SELECT key FROM studies WHERE unswept"):
-        remove(archive, row[0], lambda documents: unerased(documents, documents))
+    for study in archive.index.studies.keys_to_sweep():
+        remove(archive, study, lambda documents: unerased(documents, documents))
 
 
 def unerased(documents: Sequence[Document], retractions: Sequence[Document]) -> list[Document]:

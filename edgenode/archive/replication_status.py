@@ -4,12 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from edgenode.archive.archive import Archive
-from edgenode.index.holdings import Claim
 from edgenode.index.studies import Study
 
 State = Literal["only-here", "sending", "delivered", "arriving", "complete", "elsewhere"]
-
-_LIVE = "FROM objects o JOIN instances i USING (id)"
 
 
 @dataclass(frozen=True)
@@ -27,23 +24,10 @@ class ReplicationStatus:
         return [node for node, count in self.copies.items() if count == self.known]
 
 
-def whereabouts(archive: Archive, study: Study) -> ReplicationStatus:
-    others = f"claim = {Claim.HELD} AND node != :node"
-    arguments = {"study": study.id, "node": archive.origin}
-    with archive.index.db.read() as db:
-        copies = db.execute(
-            f"""SELECT node, count(*) {_LIVE} JOIN holders ON object = o.id
-                WHERE o.study = :study AND o.state = 0 AND {others} GROUP BY node ORDER BY 2 DESC, node""",
-            arguments,
-        ).fetchall()
-        known, held, resting, confirmed = db.execute(
-            f"""SELECT count(*), total(held), total(evicted AND NOT demanded AND NOT held),
-                       total(EXISTS (SELECT 1 FROM holders WHERE object = o.id AND {others}))
-                {_LIVE} WHERE o.study = :study AND o.state = 0""",
-            arguments,
-        ).fetchone()
+def replication_status(archive: Archive, study: Study) -> ReplicationStatus:
+    known, held, evicted, confirmed, copies = archive.index.objects.copies(study.id)
     state: State
-    if resting:
+    if evicted:
         state = "elsewhere"
     elif confirmed < known and held == known:
         state = "sending" if confirmed else "only-here"
@@ -51,16 +35,4 @@ def whereabouts(archive: Archive, study: Study) -> ReplicationStatus:
         state = "arriving"
     else:
         state = "delivered" if study.site == archive.origin else "complete"
-    return ReplicationStatus(state, known, int(held), dict(copies), int(confirmed))
-
-
-def latest(archive: Archive, limit: int, offset: int = 0) -> list[str]:
-    """The keys of the studies that reached this node last."""
-    sql = "SELECT key FROM studies WHERE known ORDER BY id DESC LIMIT ? OFFSET ?"
-    return [row[0] for row in archive.index.db.rows(sql, (limit, offset))]
-
-
-def flagged(archive: Archive, limit: int) -> list[str]:
-    """The keys of the newest studies that hold two patients, or corrections that clash."""
-    sql = "SELECT key FROM studies WHERE known AND flags != '[]' ORDER BY id DESC LIMIT ?"
-    return [row[0] for row in archive.index.db.rows(sql, (limit,))]
+    return ReplicationStatus(state, known, held, copies, confirmed)

@@ -10,8 +10,6 @@ from functools import cached_property
 from itertools import chain
 from typing import BinaryIO
 
-import msgspec
-from msgspec.json import decode
 from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.archive.archive import Archive
@@ -21,18 +19,13 @@ from edgenode.dicom import part10, streams, transcode, values
 from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
 from edgenode.dicom.scanner import Scanner
+from edgenode.index.queries.instances import Instance as Instance
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound, NotHeld, Unavailable
-from edgenode.storage.batches import LISTED, listed
 
 MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
-_ROWS = """SELECT s.key AS study, digest, size, series_uid, sop_uid, sop_class, syntax, o.held,
-                  d.id AS document, corrections
-           FROM studies s JOIN objects o ON o.study = s.id JOIN instances i ON i.id = o.id
-           JOIN documents d ON d.row = i.document WHERE o.state = 0 AND """
-_BY_DIGEST = "s.key = ? AND o.digest = ?"
 _HEADERS_AT_ONCE = 100
 _AHEAD, _LOADED_AHEAD_BYTES = 8, 2 << 20
 # Unpacking and CouchDB take longer than this. For a plain file, a thread would cost more than it saves.
@@ -40,27 +33,12 @@ _SLOW_LOAD_SECONDS = 0.002
 _LOADERS = ThreadPoolExecutor(min(os.cpu_count() or 1, _AHEAD), "retrieve")
 
 
-class Instance(msgspec.Struct, frozen=True):
-    """`digest`, `size` and `syntax` are the original's. `study` is the study's key."""
-
-    study: str
-    digest: str
-    size: int
-    series_uid: str
-    sop_uid: str
-    sop_class: str
-    syntax: str
-    held: bool
-    document: str
-    corrections: Mapping[str, str]
-
-
 def select(
     archive: Archive, match: Mapping[str, str], studies: Sequence[str] | None = None
 ) -> list[Instance]:
     """The instances that `find` shows for these keys, in its order: one for each SOP Instance UID."""
     hits = find(archive, Query(level="instance", match=dict(match), studies=studies))
-    return _in_order(_instances(archive, f"o.digest IN {LISTED}", listed(hit.digest for hit in hits)), hits)
+    return _in_order(archive.index.instances.with_digests(hit.digest for hit in hits), hits)
 
 
 def by_uid(
@@ -68,11 +46,7 @@ def by_uid(
 ) -> list[Instance]:
     """What these UIDs name. Unlike the keys of `select`, they are never lists or patterns."""
     archive.try_catch_up_index()
-    where = "s.uid = ? AND series_uid = coalesce(?, series_uid)"
-    if instance is None:
-        found = _instances(archive, where, study, series)
-    else:
-        found = _instances(archive, f"sop_uid = ? AND +{where}", instance, study, series)
+    found = archive.index.instances.with_uids(study, series, instance)
     if len(found) < 2:
         return found
     # `find` has the order, and the choice between two contents of one UID.
@@ -87,23 +61,13 @@ def _in_order(instances: Iterable[Instance], hits: Iterable[Hit]) -> list[Instan
 
 def of_study(archive: Archive, study: str) -> list[Instance]:
     """Every instance under a study's key that is not retracted, each side of a UID clash included."""
-    return _instances(archive, "s.key = ? ORDER BY o.id", study)
+    return archive.index.instances.of_study(study)
 
 
 def by_digest(archive: Archive, study: str, digest: str) -> Instance:
-    for instance in _instances(archive, _BY_DIGEST, study, digest):
+    if instance := archive.index.instances.get(study, digest):
         return instance
     raise NotFound("The study has no such instance, or it was retracted.")
-
-
-def _instances(archive: Archive, where: str, *arguments: str | None) -> list[Instance]:
-    rows = archive.index.db.rows(_ROWS + where, arguments)
-    return [
-        Instance(
-            study, digest, size, series, uid, sop_class, syntax, bool(held), document, decode(corrections)
-        )
-        for study, digest, size, series, uid, sop_class, syntax, held, document, corrections in rows
-    ]
 
 
 def require_held(archive: Archive, instances: Sequence[Instance]) -> None:

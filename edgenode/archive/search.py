@@ -93,4 +93,4 @@ def select(
 ) -> tuple[list[str], list[tuple[Any, ...]]]:
     """The columns and rows of a read-only query on the views of `index.sql`."""
     archive.try_catch_up_index()
-    return run_sql(archive.index.db.path, sql, parameters, private, seconds)
+    return run_sql(archive.index.path, sql, parameters, private, seconds)

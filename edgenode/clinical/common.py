@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import msgspec
-
 from edgenode.archive.archive import Archive
-from edgenode.index import feeds
 from edgenode.index.studies import Study
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound, Refused
@@ -28,9 +25,8 @@ def get_study(archive: Archive, key: str) -> Study:
 
 def can_change(archive: Archive, study: Study) -> bool:
     """A node that was only given a study to read would find its change refused by every other."""
-    with archive.index.db.read() as db:
-        is_given = db.execute("SELECT 1 FROM offers WHERE study = ?", (study.key,)).fetchone()
-        return not is_given or any(study.site in rule.sites for rule in feeds.rules(db).values())
+    is_given = archive.index.feeds.offering(study.key)
+    return not is_given or any(study.site in rule.sites for rule in archive.index.feeds.rules().values())
 
 
 def get_editable_study(archive: Archive, key: str) -> Study:
@@ -51,13 +47,8 @@ def checked_reason(reason: str) -> str:
 
 def edits_of(archive: Archive, kind: str, key: str | None = None) -> dict[str, list[Document]]:
     """The documents of one kind of edit, by study, in the order in which they count."""
-    rows = archive.index.db.rows(
-        """SELECT e.id, e.body FROM edits e WHERE e.id LIKE ?1 || ':%'
-           AND (?2 IS NULL OR e.study = (SELECT id FROM studies WHERE key = ?2))""",
-        (kind, key),
-    )
     by_study: dict[str, list[Document]] = {}
-    documents = (Document(id_, "", msgspec.json.decode(body)) for id_, body in rows)
+    documents = archive.index.documents.edits(kind, key)
     for document in sorted(documents, key=lambda one: (one.clock, one.origin, one.id)):
         by_study.setdefault(document.study, []).append(document)
     return by_study
@@ -66,12 +57,4 @@ def edits_of(archive: Archive, kind: str, key: str | None = None) -> dict[str, l
 def studies_of_patient(archive: Archive, key: str) -> list[str]:
     """The studies here that are about the same patient as this one, itself included."""
     archive.try_catch_up_index()
-    # A study that holds two patients belongs to the one that it is listed under.
-    study = get_study(archive, key)
-    rows = archive.index.db.rows(
-        """SELECT DISTINCT s.key FROM search_studies this JOIN search_studies other USING (patient)
-           JOIN studies s ON s.id = other.study WHERE this.study = ?1 AND this.patient_id = ?2 AND s.known
-           AND coalesce(s.corrections ->> 'PatientID', s.original ->> 'PatientID') = ?2""",
-        (study.id, study.attributes.get("PatientID", "")),
-    )
-    return sorted({key, *(row[0] for row in rows)})
+    return sorted({key, *archive.index.studies.keys_of_patient(get_study(archive, key))})

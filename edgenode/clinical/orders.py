@@ -15,7 +15,6 @@ from pydicom.datadict import dictionary_VR
 from pydicom.uid import generate_uid
 
 from edgenode.archive.archive import Archive
-from edgenode.index import feeds
 from edgenode.index.worklist import Step
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -55,16 +54,6 @@ _FORMS = {
     "DA": (r"\d{4}-?\d\d-?\d\d", "a date such as 2025-01-31"),
     "TM": (r"\d\d:?\d\d(:?\d\d)?", "a time such as 14:30"),
 }
-# Many modalities report no steps, so the arrival of images also completes an order.
-_SELECT = """
-    SELECT * FROM (
-        SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
-            WHEN o.cancelled THEN 'cancelled'
-            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'IN PROGRESS') THEN 'in-progress'
-            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'COMPLETED') THEN 'completed'
-            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id) THEN 'discontinued'
-            WHEN s.known THEN 'completed' ELSE 'scheduled' END AS state
-        FROM orders o JOIN studies s ON s.id = o.study WHERE o.clock >= s.hidden_below)"""
 
 
 @dataclass(frozen=True)
@@ -85,8 +74,7 @@ class Order:
 
 def sites(archive: Archive) -> list[str]:
     """Where an order made here can be performed: this node first, then those below it."""
-    with archive.index.db.read() as db:
-        rules = feeds.rules(db).values()
+    rules = archive.index.feeds.rules().values()
     return [archive.origin, *sorted({site for rule in rules for site in rule.sites} - {archive.origin})]
 
 
@@ -131,8 +119,8 @@ def cancel(archive: Archive, order: Order, *, author: str) -> Order:
 
 def get(archive: Archive, name: str) -> Order:
     """An order by its study's key, its Study Instance UID or its accession number."""
-    accession = "json_extract(CAST(attributes AS TEXT), '$.AccessionNumber')"
-    found = _orders(archive, f"?1 IN (key, uid, {accession})", [name])
+    archive.try_catch_up_index()
+    found = [Order(*row) for row in archive.index.orders.named(name)]
     if len(found) > 1:
         raise BadCall(
             "{count} orders have that number. Name one by its Study Instance UID.", count=len(found)
@@ -144,21 +132,18 @@ def get(archive: Archive, name: str) -> Order:
 
 def listing(archive: Archive, *, site: str = "", open_only: bool = True, limit: int = -1) -> list[Order]:
     """The newest `limit` orders, by scheduled time."""
-    states = f"state IN {OPEN_STATES}" if open_only else "1"
-    found = _orders(archive, f"?1 IN ('', site) AND {states} ORDER BY id DESC LIMIT ?2", [site, limit])
+    archive.try_catch_up_index()
+    found = [
+        Order(*row) for row in archive.index.orders.newest(site, OPEN_STATES if open_only else None, limit)
+    ]
     return sorted(found, key=lambda o: (o.attributes.get(DATE, ""), o.attributes.get(TIME, ""), o.study))
 
 
 def last_step(archive: Archive, uid: str) -> tuple[Step, list[str]] | None:
     """A step that this site's modalities reported, and the studies that it is about."""
     archive.try_catch_up_index()
-    rows = archive.index.db.rows(
-        "SELECT p.*, key FROM steps p JOIN studies s ON s.id = p.study WHERE p.uid = ? AND site = ?",
-        (uid, archive.origin),
-    )
-    if not rows:
-        return None
-    return msgspec.convert(dict(max(rows, key=lambda row: row["number"])), Step), [row["key"] for row in rows]
+    rows = archive.index.orders.steps_with_uid(uid, archive.origin)
+    return (rows[-1].step, [row.study for row in rows]) if rows else None
 
 
 def record_step(archive: Archive, studies: Sequence[str], step: Step, message: Json) -> None:
@@ -166,20 +151,6 @@ def record_step(archive: Archive, studies: Sequence[str], step: Step, message: J
     fields = canonical.clean({**msgspec.structs.asdict(step), "attributes": message})
     archive.put([archive.compose("mpps", study, fields) for study in studies])
     archive.try_catch_up_index()
-
-
-def _orders(archive: Archive, where: str, arguments: Sequence[Any]) -> list[Order]:
-    archive.try_catch_up_index()
-    return [
-        Order(
-            row["key"],
-            row["state"],
-            msgspec.json.decode(row["attributes"]) | msgspec.json.decode(row["corrections"]),
-            row["author"],
-            row["at"],
-        )
-        for row in archive.index.db.rows(f"{_SELECT} WHERE {where}", arguments)
-    ]
 
 
 def _checked(keyword: str, value: Any) -> str:

@@ -4,13 +4,11 @@ import io
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 from edgenode.archive import ingest, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.dicom import structured_report as sr
 from edgenode.dicom import syntaxes, writing
-from edgenode.index import studies
 from edgenode.index.studies import Study
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
@@ -19,14 +17,7 @@ MAX_SECTION_CHARS = 20_000
 # Beyond this, the list of images would outweigh the report on a slow link.
 MAX_EVIDENCE = 5000
 
-Shelf = Literal["waiting", "newest", "reported"]
 
-_REPORTS = "FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = s.id AND o.state = 0"
-_SHELVES: dict[Shelf, tuple[str, str]] = {
-    "waiting": (f"NOT EXISTS (SELECT 1 {_REPORTS})", "urgent DESC, began, s.id"),
-    "newest": (f"NOT EXISTS (SELECT 1 {_REPORTS})", "urgent DESC, began DESC, s.id DESC"),
-    "reported": (f"EXISTS (SELECT 1 {_REPORTS})", f"(SELECT max(r.at) {_REPORTS}) DESC, s.id DESC"),
-}
 _signing = threading.Lock()
 
 
@@ -51,34 +42,19 @@ class Report:
         return bool(_predecessors(self.header))
 
 
-def worklist(archive: Archive, shelf: Shelf, limit: int, offset: int = 0) -> list[Study]:
-    condition, order = _SHELVES[shelf]
-    sql = f"SELECT * FROM studies s WHERE known AND {condition} ORDER BY {order} LIMIT ? OFFSET ?"
-    return [studies.from_row(row) for row in archive.index.db.rows(sql, (limit, offset))]
-
-
-def waiting_counts(archive: Archive) -> tuple[int, int]:
-    """How many studies have no report, and how many of those are urgent."""
-    sql = f"SELECT count(*), total(urgent) FROM studies s WHERE known AND {_SHELVES['waiting'][0]}"
-    waiting, urgent = archive.index.db.rows(sql)[0]
-    return waiting, int(urgent)
-
-
 def is_reported(archive: Archive, study: Study) -> bool:
-    sql = f"SELECT 1 FROM studies s WHERE s.id = ? AND {_SHELVES['reported'][0]}"
-    return archive.index.db.one(sql, (study.id,)) is not None
+    return bool(archive.index.reports.times(study))
 
 
 def reports_of(archive: Archive, study: Study) -> list[Report]:
     """Those that stand first, and otherwise the newest. They can be read before their bytes are here."""
-    sql = "SELECT digest, r.at FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = ? AND o.state = 0"
-    rows = archive.index.db.rows(sql + " ORDER BY r.at DESC, r.id DESC", (study.id,))
-    instances = [retrieve.by_digest(archive, study.key, row["digest"]) for row in rows]
+    times = archive.index.reports.times(study)
+    instances = [retrieve.by_digest(archive, study.key, digest) for digest in times]
     headers = list(retrieve.headers(archive, instances))
     replaced = {uid for header in headers for uid in _predecessors(header)}
     found = [
-        Report(instance, header, row["at"], instance.sop_uid in replaced)
-        for instance, header, row in zip(instances, headers, rows, strict=True)
+        Report(instance, header, times[instance.digest], instance.sop_uid in replaced)
+        for instance, header in zip(instances, headers, strict=True)
     ]
     return sorted(found, key=lambda report: report.replaced)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edgenode.archive import previews, removal
+from edgenode.archive import removal
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor, checked_reason, edits_of, get_editable_study
 from edgenode.model.documents import Document
@@ -114,7 +114,7 @@ def _restorable(local: LocalNode, key: str) -> list[Retracted]:
 
 def _erase(local: LocalNode, one: Retracted, by: Actor) -> None:
     archive = local.archive
-    digests = one.digests + sorted(previews.sheets_showing(archive, one.study, one.digests))
+    digests = one.digests + sorted(archive.index.transfer_order.sheets_showing(one.study, one.digests))
     _write(local, one.study, Retraction("erase", digests, one.clock), by, "")
     removal.sweep(archive)
     _graces(local).execute("DELETE FROM graces WHERE retraction = ?", (one.id,))

@@ -33,8 +33,6 @@ _MIGRATIONS = (
         instances BLOB NOT NULL, attached INTEGER NOT NULL, UNIQUE (aet, transaction_uid));""",
 )
 _DETACHED = "SELECT id FROM commitments WHERE aet = ? AND NOT attached ORDER BY id"
-_COPIES = """SELECT s.key, o.digest, o.held, i.sop_class FROM instances i JOIN objects o USING (id)
-             JOIN studies s ON s.id = o.study WHERE sop_uid = ? AND o.state = 0 AND (o.held OR o.evicted)"""
 
 
 @dataclass(frozen=True)
@@ -141,9 +139,9 @@ def _is_ready(local: LocalNode, id_: int) -> bool:
     local.archive.try_catch_up_index()
     hubs = peers.nodes_above(local)
     return all(
-        hubs.intersection(local.archive.holders(copy["key"], copy["digest"]))
+        hubs.intersection(local.archive.holders(copy.study, copy.digest))
         for _, sop_uid in _asked(local, id_)[1]
-        for copy in local.archive.index.db.rows(_COPIES, (sop_uid,))
+        for copy in local.archive.index.instances.stored_here(sop_uid)
     )
 
 
@@ -167,12 +165,12 @@ def _report(local: LocalNode, id_: int) -> Report | None:
 
 def _failure(local: LocalNode, sop_class: str, sop_uid: str) -> Status | None:
     archive = local.archive
-    copies = archive.index.db.rows(_COPIES, (sop_uid,))
+    copies = archive.index.instances.stored_here(sop_uid)
     if not copies:
         return Status.NO_SUCH_INSTANCE
-    if all(copy["sop_class"] != sop_class for copy in copies):
+    if all(copy.sop_class != sop_class for copy in copies):
         return Status.CLASS_INSTANCE_CONFLICT
-    for study, digest, held, _ in copies:
+    for study, digest, held in ((copy.study, copy.digest, copy.held) for copy in copies):
         if held:
             is_safe = archive.blobs.is_intact(digest)
         else:  # A node below may drop its copy on our receipt, so only those above count.

@@ -60,14 +60,14 @@ def add_rule(local: LocalNode, name: str, aet: str, selector: Json, *, existing:
     compile_scope(selector)
     aet = devices.get(local.private, aet).aet
     local.archive.try_catch_up_index()
-    with _tables(local).write() as db, local.archive.index.db.read() as index:
+    with _tables(local).write() as db:
         if db.execute("SELECT 1 FROM forward_rules WHERE name = ?", (name,)).fetchone():
             raise BadCall("A rule named {name} exists. Remove it first, or choose another name.", name=name)
         sql = "INSERT INTO forward_rules (name, aet, selector) VALUES (?, ?, ?)"
         rule = db.execute(sql, (name, aet, canonical.encode(selector))).lastrowid
         if not existing:
-            known = index.execute("SELECT digest FROM instances JOIN objects USING (id)")
-            db.executemany(_SEE, ((rule, _short(row[0])) for row in known))
+            known = local.archive.index.instances.all_digests()
+            db.executemany(_SEE, ((rule, _short(digest)) for digest in known))
 
 
 def remove_rule(local: LocalNode, name: str) -> None:

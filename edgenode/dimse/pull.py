@@ -182,5 +182,4 @@ def _retrieve(local: LocalNode, device: Device, identifier: Json, sop_classes: s
 
 def _known(local: LocalNode, study_uid: str) -> set[str]:
     local.archive.try_catch_up_index()
-    sql = "SELECT sop_uid FROM instances i JOIN studies s ON s.id = i.study WHERE s.uid = ?"
-    return {row[0] for row in local.archive.index.db.rows(sql, (study_uid,))}
+    return local.archive.index.instances.sop_uids(study_uid)

@@ -76,9 +76,8 @@ def _syntax_chooser(local: LocalNode, is_registered: Callable[[], bool]) -> Choo
     @cache
     def stored() -> dict[str, str]:
         """The syntax of each class that is stored in only one."""
-        sql = "SELECT sop_class, min(syntax) FROM instances GROUP BY 1 HAVING min(syntax) = max(syntax)"
         local.archive.try_catch_up_index()
-        return {row[0]: row[1] for row in local.archive.index.db.rows(sql)} if is_registered() else {}
+        return local.archive.index.instances.single_syntaxes() if is_registered() else {}
 
     def choose(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str | None:
         service = service_for(sop_class)

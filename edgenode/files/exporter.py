@@ -15,7 +15,7 @@ def study_keys(archive: Archive, uids: Sequence[str]) -> list[str]:
     """The studies that have these UIDs; with none given, every study."""
     archive.try_catch_up_index()
     if not uids:
-        return [row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE known")]
+        return archive.index.studies.all_keys()
     keys = []
     for uid in dict.fromkeys(uids):
         found = [study.key for study in archive.studies_with_uid(uid) if study.known]

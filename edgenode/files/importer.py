@@ -169,9 +169,8 @@ def _store_batch(local: LocalNode, charset: str, batch: list[Entry]) -> list[tup
 
 
 def _is_kept(archive: Archive, study: str, digest: str) -> bool:
-    sql = """SELECT 1 FROM objects o JOIN studies s ON s.id = o.study
-             WHERE digest = ? AND key = ? AND o.held AND o.state = 0"""
-    return bool(archive.index.db.one(sql, (digest, study)) and archive.blobs.present([digest]))
+    instance = archive.index.instances.get(study, digest)
+    return bool(instance and instance.held and archive.blobs.present([digest]))
 
 
 def _key(entry: Entry) -> bytes:

@@ -3,13 +3,13 @@
 import secrets
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import msgspec
 
 from edgenode.index import studies
-from edgenode.index.holdings import Claim, ObjectClass
+from edgenode.index.holdings import NOT_ERASED, Claim, ObjectClass
 from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -46,15 +46,6 @@ class Feed:
     selector: StudyTest | None
 
 
-@dataclass(frozen=True)
-class Page:
-    documents: list[tuple[int, str, str]]
-    """Position, id and revision."""
-    withdrawn: list[str]
-    last: int
-    more: bool
-
-
 class _Feeds:
     """The feeds as they are at one moment. It is kept, since a hub has hundreds and they seldom change."""
 
@@ -68,16 +59,22 @@ class _Feeds:
                 self.by_site[site].append(feed)
 
 
-_by_version: dict[str, _Feeds] = {}
+@dataclass(frozen=True)
+class _Version:
+    """A key for the cache of feeds: it compares by the version alone, and brings the way to load them."""
+
+    value: str
+    db: Connection = field(compare=False)
 
 
 def _current(db: Connection) -> _Feeds:
     (version,) = db.execute("SELECT value FROM meta WHERE key = 'feeds'").fetchone()
-    if not (found := _by_version.get(version)):
-        if len(_by_version) > _VERSIONS_KEPT:
-            _by_version.clear()
-        found = _by_version[version] = _Feeds(db.execute("SELECT id, name, rule FROM feeds").fetchall())
-    return found
+    return _load(_Version(version, db))
+
+
+@lru_cache(maxsize=_VERSIONS_KEPT)
+def _load(version: _Version) -> _Feeds:
+    return _Feeds(version.db.execute("SELECT id, name, rule FROM feeds").fetchall())
 
 
 def record_change(db: Connection) -> None:
@@ -135,7 +132,7 @@ class Router:
         self._db.execute(
             f"""UPDATE members SET (owed, owed_bytes) = (
                     SELECT count(*), total(size) FROM objects o
-                    WHERE o.study = :study AND held AND state < 2 AND size IS NOT NULL
+                    WHERE o.study = :study AND held AND {NOT_ERASED} AND size IS NOT NULL
                       AND NOT (:lazy AND class = {ObjectClass.BULK}) AND NOT EXISTS (
                         SELECT 1 FROM holders WHERE object = o.id AND node = :node AND claim != {Claim.LOST}))
                 WHERE feed = :feed AND study = :study""",
@@ -171,35 +168,6 @@ def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
         router = Router(db)
         for study in sorted(affected):
             router.route(studies.by_id(db, study), ())
-
-
-def read(db: Connection, feed: str, after: int, limit: int) -> Page:
-    rows = db.execute(
-        """SELECT e.seq, d.id, d.rev, s.key FROM entries e
-           LEFT JOIN documents d ON d.row = e.document JOIN studies s ON s.id = e.study
-           WHERE e.feed = (SELECT id FROM feeds WHERE name = ?) AND e.seq > ? ORDER BY e.seq LIMIT ?""",
-        (feed, after, limit + 1),
-    ).fetchall()
-    page = rows[:limit]
-    return Page(
-        documents=[(row["seq"], row["id"], row["rev"]) for row in page if row["id"]],
-        withdrawn=[row["key"] for row in page if not row["id"]],
-        last=page[-1]["seq"] if page else after,
-        more=len(rows) > limit,
-    )
-
-
-def revisions(db: Connection, feed: str, ids: Sequence[str]) -> dict[str, str]:
-    """The revision of each of these documents that is in the feed. To a peer, no other exists."""
-    sql = """SELECT d.rev FROM documents d JOIN members m ON m.study = d.study
-             WHERE d.id = ? AND m.feed = (SELECT id FROM feeds WHERE name = ?)"""
-    return {id_: row[0] for id_ in ids for row in db.execute(sql, (id_, feed))}
-
-
-def has_study(db: Connection, feed: str, study: str) -> bool:
-    sql = """SELECT 1 FROM members WHERE feed = (SELECT id FROM feeds WHERE name = ?)
-             AND study = (SELECT id FROM studies WHERE key = ?)"""
-    return db.execute(sql, (feed, study)).fetchone() is not None
 
 
 def _affected(db: Connection, rule: Rule, old: Feed | None) -> Iterator[int]:

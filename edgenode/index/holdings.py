@@ -55,6 +55,26 @@ class ObjectClass(IntEnum):
     BULK = 2
 
 
+class ObjectState(IntEnum):
+    LIVE = 0
+    RETRACTED = 1
+    ERASED = 2
+
+
+class WantLevel(IntEnum):
+    """Whether this node should fetch an object from a node that holds it."""
+
+    NO = 0
+    UNLESS_LAZY = 1
+    """Unless this node fetches images only on demand."""
+    ALWAYS = 2
+
+
+# Conditions on a row of `objects`.
+LIVE = f"state = {ObjectState.LIVE}"
+NOT_ERASED = f"state != {ObjectState.ERASED}"
+
+
 class Want(NamedTuple):
     study: str
     digest: str
@@ -136,42 +156,15 @@ def update_held_flags(db: Connection, objects: Collection[int], node: str, prese
 def update_wanted_flags(db: Connection, objects: Collection[int]) -> None:
     db.execute(
         f"""UPDATE holders SET wanted = (claim = {Claim.HELD}) * (
-                SELECT CASE WHEN held OR size IS NULL OR state = 2 THEN 0 WHEN demanded THEN 2
-                            WHEN evicted THEN 0 WHEN class = {ObjectClass.BULK} THEN 1 ELSE 2 END
+                SELECT CASE WHEN held OR size IS NULL OR state = {ObjectState.ERASED} THEN {WantLevel.NO}
+                            WHEN demanded THEN {WantLevel.ALWAYS}
+                            WHEN evicted THEN {WantLevel.NO}
+                            WHEN class = {ObjectClass.BULK} THEN {WantLevel.UNLESS_LAZY}
+                            ELSE {WantLevel.ALWAYS} END
                 FROM objects WHERE id = object)
             WHERE object IN {LISTED}""",
         (listed(objects),),
     )
-
-
-WANTED = """FROM holders h INDEXED BY holders_wanted
-            CROSS JOIN objects o ON o.id = h.object
-            CROSS JOIN members m ON m.study = o.study AND m.feed = (SELECT id FROM feeds WHERE name = :feed)
-            CROSS JOIN studies s ON s.id = o.study
-            WHERE h.node = :node AND h.wanted > 0 AND h.wanted > :lazy AND o.state < 2"""
-
-
-_WANT = "s.key, o.digest, o.size, iif(s.urgent, 0, iif(o.demanded OR NOT o.class, 3, 6)) + o.class AS rank"
-
-
-def want_of(db: Connection, feed: str, study: str, digest: str) -> Want | None:
-    """The object, if this node lacks it and shares its study with the peer."""
-    row = db.execute(
-        f"""SELECT {_WANT} FROM objects o JOIN studies s ON s.id = o.study JOIN members m ON m.study = s.id
-            WHERE digest = ? AND key = ? AND m.feed = (SELECT id FROM feeds WHERE name = ?)
-              AND NOT o.held AND size IS NOT NULL AND state < 2""",
-        (digest, study, feed),
-    ).fetchone()
-    return Want(*row) if row else None
-
-
-def wanted(db: Connection, feed: str, node: str, lazy: bool, limit: int) -> list[Want]:
-    """What to get from a peer: objects of the studies that we share with it, which it says that it holds."""
-    rows = db.execute(
-        f"SELECT {_WANT} {WANTED} ORDER BY rank, s.id, o.id LIMIT :limit",
-        {"feed": feed, "node": node, "lazy": lazy, "limit": limit},
-    )
-    return [Want(*row) for row in rows]
 
 
 def _receipted(document: Document) -> Iterator[tuple[Claim, str]]:

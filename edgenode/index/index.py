@@ -6,14 +6,25 @@ import secrets
 import sqlite3
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from edgenode.index import feeds, holdings, schema, studies
 from edgenode.index.holdings import Present
 from edgenode.index.projection import Entry
 from edgenode.index.projections import PROJECTIONS
+from edgenode.index.queries.cache import CacheQueries
+from edgenode.index.queries.documents import DocumentQueries
+from edgenode.index.queries.feeds import FeedQueries
+from edgenode.index.queries.instances import InstanceQueries
+from edgenode.index.queries.objects import ObjectQueries, ObjectRow
+from edgenode.index.queries.studies import StudyQueries
+from edgenode.index.reports import ReportQueries
+from edgenode.index.search.finder import Finder
+from edgenode.index.search.query import Hit, Query
+from edgenode.index.transfer_order import TransferOrderQueries
+from edgenode.index.worklist import OrderQueries
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadDocument, Unavailable
 from edgenode.model.kinds import EDITS, is_understood
@@ -45,12 +56,24 @@ log = logging.getLogger(__name__)
 
 
 class Index:
+    """Tables derived from one catalog. Code outside `index/` uses its methods and queries, never SQL."""
+
     def __init__(self, path: Path, node: str, catalog: Catalog, present: Present) -> None:
-        self.db = Database(path, durable=False)
+        self._db = Database(path, durable=False)
+        self.path = path
+        self.studies = StudyQueries(self._db)
+        self.documents = DocumentQueries(self._db)
+        self.instances = InstanceQueries(self._db)
+        self.objects = ObjectQueries(self._db, node)
+        self.feeds = FeedQueries(self._db)
+        self.cache = CacheQueries(self._db)
+        self.transfer_order = TransferOrderQueries(self._db, node)
+        self.reports = ReportQueries(self._db)
+        self.orders = OrderQueries(self._db)
         self._node = node
         self._catalog = catalog
         self._present = present
-        self._turn = threading.Lock()
+        self._step_lock = threading.Lock()
         self._reset_unless(self._fits)
 
     @property
@@ -66,13 +89,32 @@ class Index:
         """How far a follower of `studies.changed` has come. It starts again when the index does."""
         return int(self._meta(f"cursor {name}") or 0)
 
-    def set_cursor(self, name: str, value: int) -> None:
-        self.db.execute("REPLACE INTO meta VALUES (?, ?)", (f"cursor {name}", value))
+    def set_cursor(self, name: str, value: int | str) -> None:
+        self._db.execute("REPLACE INTO meta VALUES (?, ?)", (f"cursor {name}", value))
+
+    def text_cursor(self, name: str) -> str:
+        """A cursor into some other feed, kept here so that it starts again when the index does."""
+        return self._meta(f"cursor {name}")
+
+    @contextmanager
+    def write_lock(self) -> Iterator[None]:
+        """Keeps every other thread and process from changing the index during the block."""
+        with self._db.write():
+            yield
+
+    def search(self, query: Query) -> Iterator[Hit]:
+        """Streams a query's hits from one snapshot."""
+        with self._db.read() as db:
+            yield from Finder(db, query).hits()
+
+    def count(self, query: Query) -> int:
+        with self._db.read() as db:
+            return Finder(db, query).count()
 
     def step(self) -> int:
         """Indexes one batch, and returns about how many documents still wait."""
         # Threads take turns, or each would fetch and decode the same batch. A writer's turn could never come.
-        with nullcontext() if self.db.is_writing else self._turn:
+        with nullcontext() if self._db.is_writing else self._step_lock:
             return self._step()
 
     def _step(self) -> int:
@@ -81,7 +123,7 @@ class Index:
         changes = self._catalog.changes(since, BATCH)
         if changes.last_seq == since and not changes.documents:
             return 0
-        with self.db.write() as db:
+        with self._db.write() as db:
             if self.since != since:  # another process got there first
                 return 1
             self._add_what_fits(db, changes.documents)
@@ -95,7 +137,7 @@ class Index:
 
     def replace_study(self, key: str, kept: Sequence[Document]) -> None:
         """Forgets a study, apart from some of its documents."""
-        with self.db.write() as db:
+        with self._db.write() as db:
             study = studies.ensure(db, key)
             for projection in PROJECTIONS:
                 projection.forget(db, study)
@@ -114,16 +156,38 @@ class Index:
             )
             db.execute("UPDATE studies SET documents = 0 WHERE id = ?", (study,))
             self._add_what_fits(db, kept)
-            self.refresh([study])
+            self.refresh([key])
 
-    def refresh(self, study_ids: Iterable[int]) -> None:
+    def refresh(self, keys: Iterable[str]) -> None:
         """Folds and routes studies again, after a change to something that their rows depend on."""
-        with self.db.write() as db:
-            self._fold(db, {study: [] for study in study_ids})
+        with self._db.write() as db:
+            self._fold(db, {studies.ensure(db, key): [] for key in keys})
+
+    def recheck_held(self, objects: Sequence[ObjectRow]) -> None:
+        """Asks the store again for these objects, whose bytes may have come after their receipts."""
+        with self._db.write() as db:
+            holdings.update_held_flags(db, [one.id for one in objects], self._node, self._present)
+            self.refresh({one.study for one in objects})
+
+    def add_offers(self, feed: str, keys: Iterable[str]) -> None:
+        """Records that a parent shares these studies of other sites with this node."""
+        with self._db.write() as db:
+            sql = "INSERT OR IGNORE INTO offers VALUES (?, ?)"
+            if new := [key for key in keys if db.execute(sql, (key, feed)).rowcount]:
+                self.refresh(new)
+
+    def remove_offer(self, feed: str, key: str) -> None:
+        with self._db.write() as db:
+            db.execute("DELETE FROM offers WHERE study = ? AND feed = ?", (key, feed))
+            self.refresh([key])
+
+    def compact(self) -> None:
+        """Removes the traces of deleted rows from the index's files."""
+        self._db.compact()
 
     def reset(self) -> None:
         """Empties the index, which then fills again from the start of the catalog."""
-        with self.db.write() as db:
+        with self._db.write() as db:
             # Virtual tables go first, and take their helper tables with them.
             listing = """SELECT type, name FROM sqlite_master WHERE type IN ('table', 'view')
                          AND name NOT LIKE 'sqlite%' ORDER BY sql NOT LIKE 'CREATE VIRTUAL%'"""
@@ -140,7 +204,7 @@ class Index:
             feeds.record_change(db)
 
     def close(self) -> None:
-        self.db.close()
+        self._db.close()
 
     def _add_what_fits(self, db: Connection, documents: Sequence[Document]) -> None:
         """Adds a batch. One malformed document must not halt the node, so the batch is split around it."""
@@ -185,7 +249,7 @@ class Index:
 
     def _reset_unless(self, is_sound: Callable[[], bool]) -> None:
         if not is_sound():
-            with self.db.write():
+            with self._db.write():
                 if not is_sound():
                     self.reset()
 
@@ -193,7 +257,7 @@ class Index:
         return self._catalog_identity() in ("", self._meta("catalog"))
 
     def _fits(self) -> bool:
-        if not self.db.one("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
+        if not self._db.one("SELECT 1 FROM sqlite_master WHERE name = 'meta'"):
             return False
         return self._meta("schema") == _FINGERPRINT and self._is_of_this_catalog()
 
@@ -204,7 +268,7 @@ class Index:
             return ""
 
     def _meta(self, key: str) -> str:
-        row = self.db.one("SELECT value FROM meta WHERE key = ?", (key,))
+        row = self._db.one("SELECT value FROM meta WHERE key = ?", (key,))
         return str(row[0]) if row else ""
 
 

@@ -1,10 +1,13 @@
 """Which instances are signed reports, so that a worklist is one query."""
 
 from collections.abc import Sequence
+from typing import Literal
 
+from edgenode.index.holdings import LIVE
 from edgenode.index.projection import Entry, Projection
+from edgenode.index.studies import Study, from_row
 from edgenode.model.attributes import SOP_CLASS_UID, text_of
-from edgenode.storage.sqlite import Connection
+from edgenode.storage.sqlite import Connection, Database
 
 # Basic Text, Enhanced and Comprehensive SR. Dose reports and key images have classes of their own.
 _REPORT_CLASSES = {f"1.2.840.10008.5.1.4.1.1.88.{number}" for number in (11, 22, 33)}
@@ -34,3 +37,36 @@ def _forget(db: Connection, study: int) -> None:
 
 
 PROJECTION = Projection(_SCHEMA, _add, _forget)
+
+
+Shelf = Literal["waiting", "newest", "reported"]
+
+_REPORTS = f"FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = s.id AND {LIVE}"
+_UNREPORTED = f"NOT EXISTS (SELECT 1 {_REPORTS})"
+_SHELVES: dict[Shelf, tuple[str, str]] = {
+    "waiting": (_UNREPORTED, "urgent DESC, began, s.id"),
+    "newest": (_UNREPORTED, "urgent DESC, began DESC, s.id DESC"),
+    "reported": (f"NOT {_UNREPORTED}", f"(SELECT max(r.at) {_REPORTS}) DESC, s.id DESC"),
+}
+
+
+class ReportQueries:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def worklist(self, shelf: Shelf, limit: int, offset: int = 0) -> list[Study]:
+        condition, order = _SHELVES[shelf]
+        sql = f"SELECT * FROM studies s WHERE known AND {condition} ORDER BY {order} LIMIT ? OFFSET ?"
+        return [from_row(row) for row in self._db.rows(sql, (limit, offset))]
+
+    def waiting_counts(self) -> tuple[int, int]:
+        """How many studies have no report, and how many of those are urgent."""
+        sql = f"SELECT count(*), total(urgent) FROM studies s WHERE known AND {_UNREPORTED}"
+        waiting, urgent = self._db.rows(sql)[0]
+        return waiting, int(urgent)
+
+    def times(self, study: Study) -> dict[str, str]:
+        """When each signed report of a study was first stored, by digest, newest first."""
+        sql = f"""SELECT digest, r.at FROM reports r JOIN objects o ON o.id = r.id
+                  WHERE r.study = ? AND {LIVE} ORDER BY r.at DESC, r.id DESC"""
+        return dict(map(tuple, self._db.rows(sql, (study.id,))))

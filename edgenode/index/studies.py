@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 
+from edgenode.index.holdings import LIVE, ObjectState
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, site_of, uid_of
@@ -112,15 +113,16 @@ def refold(db: Connection, study: int) -> Study:
         "erasing": bool(edits.erased_below),
     }
     db.execute(
-        """UPDATE studies SET
+        f"""UPDATE studies SET
             generation = :generation, began = :began, original = :original, corrections = :corrections,
             modalities = :modalities, physician = :physician, flags = :flags, described = :described,
             urgent = :urgent, hidden_below = :hidden_below, erased_below = :erased_below,
             (known, held, bytes) = (
                 SELECT count(*), total(o.held), total(o.size) FROM objects o JOIN instances USING (id)
-                WHERE o.study = :id AND o.state = 0),
+                WHERE o.study = :id AND {LIVE}),
             unswept = CASE WHEN :erasing THEN
-                EXISTS (SELECT 1 FROM objects WHERE study = :id AND state = 2 AND size IS NOT NULL)
+                EXISTS (SELECT 1 FROM objects WHERE study = :id
+                        AND state = {ObjectState.ERASED} AND size IS NOT NULL)
                 OR EXISTS (SELECT 1 FROM documents
                            WHERE study = :id AND clock < :erased_below AND kind != 'retraction')
                 ELSE 0 END
@@ -161,7 +163,9 @@ def _retract_objects(db: Connection, study: int, edits: Edits) -> None:
     for row in db.execute(
         "SELECT id, digest, clock, state FROM objects WHERE study = ?", (study,)
     ).fetchall():
-        state = 2 if below(edits.erased_below, row) else int(below(edits.hidden_below, row))
+        state = ObjectState.RETRACTED if below(edits.hidden_below, row) else ObjectState.LIVE
+        if below(edits.erased_below, row):
+            state = ObjectState.ERASED
         if state != row["state"]:
             db.execute("UPDATE objects SET state = ? WHERE id = ?", (state, row["id"]))
 

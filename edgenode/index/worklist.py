@@ -1,7 +1,7 @@
 """Tables of the `order` and `mpps` documents, so that a worklist query reads only what is still open."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -9,7 +9,8 @@ from edgenode.index.projection import Entry, Projection
 from edgenode.model import canonical
 from edgenode.model.documents import DOCUMENT_VERSION, site_of
 from edgenode.model.kinds import fields_of
-from edgenode.storage.sqlite import Connection
+from edgenode.storage.batches import listed
+from edgenode.storage.sqlite import Arguments, Connection, Database
 
 StepStatus = Literal["IN PROGRESS", "COMPLETED", "DISCONTINUED"]
 
@@ -87,3 +88,65 @@ def _forget(db: Connection, study: int) -> None:
 
 
 PROJECTION = Projection(_SCHEMA, _add, _forget)
+
+
+_ORDERS = """
+    SELECT key, state, attributes, corrections, author, at FROM (
+        SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
+            WHEN o.cancelled THEN 'cancelled'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'IN PROGRESS') THEN 'in-progress'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'COMPLETED') THEN 'completed'
+            WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id) THEN 'discontinued'
+            WHEN s.known THEN 'completed' ELSE 'scheduled' END AS state
+        FROM orders o JOIN studies s ON s.id = o.study WHERE o.clock >= s.hidden_below)"""
+
+
+class OrderRow(NamedTuple):
+    study: str
+    state: str
+    attributes: dict[str, str]
+    """With the study's corrections applied."""
+    author: str
+    at: str
+
+
+class StepRow(NamedTuple):
+    step: Step
+    study: str
+    has_instances: bool
+
+
+class OrderQueries:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def named(self, name: str) -> list[OrderRow]:
+        """The orders that have this study key, Study Instance UID or accession number."""
+        accession = "json_extract(CAST(attributes AS TEXT), '$.AccessionNumber')"
+        return self._orders(f"?1 IN (key, uid, {accession})", [name])
+
+    def newest(self, site: str, states: Sequence[str] | None, limit: int) -> list[OrderRow]:
+        """The newest orders of a site, or with "" of all sites."""
+        where = "?1 IN ('', site) AND (?2 IS NULL OR state IN (SELECT value FROM json_each(?2)))"
+        return self._orders(f"{where} ORDER BY id DESC LIMIT ?3", [site, states and listed(states), limit])
+
+    def steps_with_uid(self, uid: str, site: str) -> list[StepRow]:
+        return self._steps("p.uid = ? AND site = ?", (uid, site))
+
+    def all_steps(self) -> list[StepRow]:
+        """Every performed procedure step, apart from those of retracted studies."""
+        return self._steps(
+            "s.known OR NOT (s.hidden_below OR EXISTS (SELECT 1 FROM instances WHERE study = s.id))"
+        )
+
+    def _orders(self, where: str, arguments: Arguments) -> list[OrderRow]:
+        rows, decode = self._db.rows(f"{_ORDERS} WHERE {where}", arguments), msgspec.json.decode
+        return [
+            OrderRow(key, state, decode(old) | decode(new), by, at) for key, state, old, new, by, at in rows
+        ]
+
+    def _steps(self, where: str, arguments: Arguments = ()) -> list[StepRow]:
+        sql = f"""SELECT p.*, key, known FROM steps p JOIN studies s ON s.id = p.study
+                  WHERE {where} ORDER BY number"""
+        rows = self._db.rows(sql, arguments)
+        return [StepRow(msgspec.convert(dict(row), Step), row["key"], bool(row["known"])) for row in rows]

@@ -6,18 +6,16 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from edgenode.archive.archive import Archive
-from edgenode.index import feeds
-from edgenode.index.holdings import ObjectClass
+from edgenode.index.holdings import ObjectClass, ObjectState
+from edgenode.index.studies import Study
 from edgenode.insight.exams import Exam, Selection, day_of, in_batches, moment_of
 from edgenode.insight.tables import SPREAD, Row, Table, grouped, spread
-from edgenode.model.documents import Document, site_of, uid_of
+from edgenode.model.documents import Document, site_of
 from edgenode.model.kinds import Receipt, fields_of, is_understood
-from edgenode.storage.batches import LISTED, listed
 
 STAGES = {"node": "minutes_to_node", "hub": "minutes_to_hub", "report": "minutes_to_report"}
 
 _MINUTES = tuple(f"{name}_minutes" for name in SPREAD)
-_CHOSEN = f"s.key IN {LISTED}"
 # A modality's clock that is this little ahead of the node's is taken to agree with it.
 _CLOCK_SLACK_MINUTES = 5
 
@@ -25,30 +23,26 @@ _CLOCK_SLACK_MINUTES = 5
 def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) -> Table:
     """From MPPS. Steps that left no images count too, unless there is a search, which they cannot match."""
     keys = {key for exam in exams for key in exam.keys}
-    rows = archive.index.db.rows(
-        """SELECT p.*, s.key, s.site, s.known FROM steps p JOIN studies s ON s.id = p.study
-           WHERE s.known OR NOT (s.hidden_below OR EXISTS (SELECT 1 FROM instances WHERE study = s.id))
-           ORDER BY p.number"""
-    )
     has_search = bool(selection.search.strip(" *"))
     # One step may serve several studies.
     steps = {
-        (row["site"], row["uid"]): row
-        for row in rows
-        if row["key"] in keys
-        or (not row["known"] and not has_search and selection.has_day(day_of(row["started"][:8])))
+        (site_of(study), step.uid): step
+        for step, study, has_instances in archive.index.orders.all_steps()
+        if study in keys
+        or (not has_instances and not has_search and selection.has_day(day_of(step.started[:8])))
     }
     names = ("site", "station", "modality")
     result: list[Row] = []
-    for group, alike in sorted(
-        grouped(steps.values(), lambda row: tuple(row[name] for name in names)).items()
+    for group, items in sorted(
+        grouped(steps.items(), lambda item: (item[0][0], item[1].station, item[1].modality)).items()
     ):
-        done = [row for row in alike if row["status"] == "COMPLETED"]
-        minutes = [_minutes(moment_of(row["started"]), moment_of(row["ended"])) for row in done]
+        alike = [step for _, step in items]
+        done = [step for step in alike if step.status == "COMPLETED"]
+        minutes = [_minutes(moment_of(step.started), moment_of(step.ended)) for step in done]
         counts = {
             "completed": len(done),
-            "discontinued": sum(row["status"] == "DISCONTINUED" for row in alike),
-            "in_progress": sum(row["status"] == "IN PROGRESS" for row in alike),
+            "discontinued": sum(step.status == "DISCONTINUED" for step in alike),
+            "in_progress": sum(step.status == "IN PROGRESS" for step in alike),
         }
         known = [one for one in minutes if one is not None and one >= 0]
         result.append(dict(zip(names, group, strict=True)) | counts | _in_minutes(known))
@@ -57,26 +51,19 @@ def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) ->
 
 def delays(archive: Archive, exams: Sequence[Exam]) -> Table:
     """Minutes from the start of each study. A negative figure shows a wrong clock."""
-    with archive.index.db.read() as db:
-        above = {node for rule in feeds.rules(db).values() for node in rule.upstream}
+    above = {node for rule in archive.index.feeds.rules().values() for node in rule.upstream}
     rows: list[Row] = []
     for batch in in_batches(exams):
-        keys = (listed(batch),)
         # A research copy has no time of arrival. Its date is shifted, and a delay would tell by how much.
-        facts = archive.index.db.rows(
-            f"""SELECT key, began, urgent, (
-                    SELECT min(r.at) FROM reports r JOIN objects o USING (id)
-                    WHERE r.study = s.id AND NOT o.state)
-                FROM studies s WHERE began != '' AND {_CHOSEN} ORDER BY began""",
-            keys,
+        studies = sorted(
+            (s for s in archive.index.studies.with_keys(list(batch)) if s.began), key=lambda s: s.began
         )
-        at_hub = _times_at_hub(archive, keys, above)
-        for own in grouped(facts, lambda row: uid_of(row["key"])).values():
-            exam, start = batch[own[0]["key"]], _start(batch[own[0]["key"]])
+        for own in grouped(studies, lambda study: study.uid).values():
+            exam, start = batch[own[0].key], _start(batch[own[0].key])
             times = {
-                "node": [row["began"] for row in own],
-                "hub": [at_hub.get(row["key"]) for row in own],
-                "report": [row[3] for row in own],
+                "node": [study.began for study in own],
+                "hub": [_time_at_hub(archive, study, above) for study in own],
+                "report": [at for study in own for at in archive.index.reports.times(study).values()],
             }
             if exam.site == archive.origin and not above:  # there is no hub to wait for
                 del times["hub"]
@@ -85,7 +72,7 @@ def delays(archive: Archive, exams: Sequence[Exam]) -> Table:
                 exam.row()
                 | {column: _minutes(start, _utc(firsts.get(stage, ""))) for stage, column in STAGES.items()}
                 | {
-                    "priority": "urgent" if any(row["urgent"] for row in own) else "routine",
+                    "priority": "urgent" if any(study.urgent for study in own) else "routine",
                     "reached": firsts,
                 }
             )
@@ -112,36 +99,22 @@ def turnaround(by_study: Table) -> Table:
     return Table(("stage", "site", "priority", "count", "waiting", "untimed", *_MINUTES), rows)
 
 
-def _times_at_hub(archive: Archive, keys: tuple[str], above: Collection[str]) -> dict[str, str]:
-    """When another node first had all the images that each study's own site made."""
-    made = archive.index.db.rows(
-        f"""SELECT s.key, o.digest, o.class FROM studies s JOIN objects o ON o.study = s.id
-            JOIN instances i ON i.id = o.id WHERE NOT o.state AND o.author = s.site AND {_CHOSEN}""",
-        keys,
+def _time_at_hub(archive: Archive, study: Study, above: Collection[str]) -> str:
+    """When another node first had all the images that the study's own site made."""
+    made = [
+        one
+        for one in archive.index.objects.of_study(study.key)
+        if one.is_instance and one.state == ObjectState.LIVE and one.author == study.site
+    ]
+    # A report that is added days later is not part of the acquisition.
+    digests = [one.digest for one in [one for one in made if one.object_class == ObjectClass.BULK] or made]
+    receipts = list(filter(is_understood, archive.documents(study.key, "receipt"))) if digests else []
+    times = (
+        _last(held, digests)
+        for node, held in _first_held(receipts).items()
+        if (node in above if study.site == archive.origin else node != study.site)
     )
-    ids = archive.index.db.rows(
-        f"""SELECT d.id FROM studies s JOIN documents d ON d.study = s.id
-            WHERE d.kind = 'receipt' AND {_CHOSEN}""",
-        keys,
-    )
-    receipts = grouped(
-        filter(is_understood, archive.catalog.get([row[0] for row in ids])), lambda one: one.study
-    )
-    times = {}
-    for key, objects in grouped(made, lambda row: str(row["key"])).items():
-        # A report that is added days later is not part of the acquisition.
-        images = [row for row in objects if row["class"] == ObjectClass.BULK] or objects
-        site = site_of(key)
-        times[key] = min(
-            (
-                complete
-                for node, held in _first_held(receipts.get(key, ())).items()
-                if (node in above if site == archive.origin else node != site)
-                if (complete := _last(held, [row["digest"] for row in images]))
-            ),
-            default="",
-        )
-    return times
+    return min(filter(None, times), default="")
 
 
 def _first_held(receipts: Sequence[Document]) -> dict[str, dict[str, str]]:

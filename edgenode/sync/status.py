@@ -12,8 +12,8 @@ from edgenode import __version__
 from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.index.holdings import WANTED
 from edgenode.index.index import BATCH
+from edgenode.index.queries.feeds import Amount
 from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.model.names import physician_keys
@@ -69,11 +69,7 @@ def status(local: LocalNode) -> Json:
             archive.index.catch_up()
         elif archive.catalog.changes(archive.index.since, BATCH).pending == 0:
             archive.index.step()  # more than that, such as a rebuild, is not ours to wait for
-    (counts,) = archive.index.db.rows(
-        """SELECT count(*), total(known), total(held), total(bytes), total(flags != '[]'),
-                  (SELECT count(*) FROM clashes), (SELECT count(*) FROM unindexed) FROM studies WHERE known"""
-    )
-    studies, known, held, size, flagged, clashes, unindexed = map(int, counts)
+    studies, known, held, size, flagged = archive.index.studies.totals()
     disk = shutil.disk_usage(local.folder)
     alarms = [
         {"key": one.key, "message": one.message, "since": _iso(one.since)} for one in local.alarms.all()
@@ -89,10 +85,10 @@ def status(local: LocalNode) -> Json:
             "known": known,
             "held": held,
             "bytes": size,
-            "clashes": clashes,
+            "clashes": archive.index.instances.count_clashes(),
             "rejected": _rejected(local),
         },
-        "unindexed_documents": unindexed,
+        "unindexed_documents": archive.index.documents.count_unindexed(),
         "disk": {"free": disk.free, "total": disk.total},
         "links": msgspec.to_builtins(links(local)),
         "storage": storage_status(local),
@@ -112,9 +108,8 @@ def unclaimed_physicians(local: LocalNode) -> dict[str, int]:
     claimed = {key for peer in readers for key in physicians_named(peer.scope.selector)}
     if not claimed:  # this node routes nothing by physician
         return {}
-    sql = "SELECT physician, count(*) AS n FROM studies WHERE known > 0 GROUP BY physician ORDER BY n DESC"
-    unclaimed = [row for row in local.archive.index.db.rows(sql) if not physician_keys(row[0]) & claimed]
-    return dict(map(tuple, unclaimed[:_MAX_SPELLINGS]))
+    counts = local.archive.index.studies.counts_by_physician()
+    return dict([item for item in counts.items() if not physician_keys(item[0]) & claimed][:_MAX_SPELLINGS])
 
 
 def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
@@ -122,14 +117,13 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
         why = "The link was revoked." if peer.revoked else "This node is not running."
         notice = Notice(why=why, last_contact=notice.last_contact)
     archive = local.archive_for(peer.scope.project)
-    (owed,) = archive.index.db.rows(
-        """SELECT count(*), total(owed), total(owed_bytes), min(nullif(began, ''))
-           FROM members m INDEXED BY members_owed JOIN studies s ON s.id = m.study
-           WHERE owed > 0 AND feed = (SELECT id FROM feeds WHERE name = ?)""",
-        (peer.name,),
-    )
+    owed, oldest_unsent = archive.index.feeds.amount_owed(peer.name)
     problems = list(notice.problems)
-    if peer.side == "parent" and peer.scope.own_studies is False and _has_own_studies(archive):
+    if (
+        peer.side == "parent"
+        and peer.scope.own_studies is False
+        and archive.index.studies.has_any_of_site(archive.origin)
+    ):
         problems.append(
             f"{peer.name} takes only additions to the studies that it shares, not this node's own."
         )
@@ -144,30 +138,23 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
         up=notice.up,
         why=notice.why,
         last_contact=_iso(notice.last_contact) if notice.last_contact else None,
-        send=_backlog(tuple(owed)[:3], notice.send_rate if notice.up else 0),
+        send=_backlog(owed, notice.send_rate if notice.up else 0),
         receive=_backlog(_due(local, archive, peer), notice.receive_rate if notice.up else 0),
-        oldest_unsent=owed[3],
+        oldest_unsent=oldest_unsent,
         refused=dict(Counter(refusals.counts(local, peer.name)) + Counter(notice.postponed.values())),
         problems=problems,
     )
 
 
-def _due(local: LocalNode, archive: Archive, peer: Peer) -> tuple[float, ...]:
+def _due(local: LocalNode, archive: Archive, peer: Peer) -> Amount:
     lazy = peer.side == "parent" and local.config.get(CacheSettings).fetch == "on-demand"
-    sql = f"SELECT count(DISTINCT s.id), count(*), total(o.size) {WANTED}"
-    return tuple(archive.index.db.rows(sql, {"feed": peer.name, "node": peer.node, "lazy": lazy})[0])
+    return archive.index.feeds.amount_wanted(peer.name, peer.node, lazy)
 
 
-def _backlog(counts: tuple[float, ...], rate: int) -> Backlog:
-    studies, objects, size = map(int, counts)
+def _backlog(counts: Amount, rate: int) -> Backlog:
+    studies, objects, size = counts
     seconds = 0 if not objects else -(-size // rate) if rate >= _LEAST_RATE else None
     return Backlog(studies, objects, size, rate, seconds)
-
-
-def _has_own_studies(archive: Archive) -> bool:
-    return bool(
-        archive.index.db.one("SELECT 1 FROM studies WHERE site = ? AND known LIMIT 1", (archive.origin,))
-    )
 
 
 def _rejected(local: LocalNode) -> int:

@@ -11,25 +11,18 @@ from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import holdings
 from edgenode.index.holdings import Claim
-from edgenode.model.documents import Document, parse_document
+from edgenode.index.queries.objects import ObjectRow
+from edgenode.model.documents import Document, origin_of, parse_document
 from edgenode.model.errors import BadDicom, BadDocument, Corrupt, NotFound, OutOfSpace
 from edgenode.storage import salvage
 from edgenode.storage.backend import CATALOG_FILE
 from edgenode.storage.durable import make_folder
-from edgenode.storage.sqlite import Row
 from edgenode.verify import losses
 
 UNREADABLE = (errno.EIO, errno.EBADMSG)
 """A bad sector, or a file system's own checksum."""
 
-_CLAIMS = f"""SELECT o.id, o.digest, s.key, o.held, h.claim FROM objects o JOIN studies s ON s.id = o.study
-              JOIN holders h ON h.object = o.id
-              WHERE o.digest = ? AND h.node = ? AND o.state < 2 AND h.claim != {Claim.EVICTED}"""
-_LISTED = "SELECT 1 FROM documents WHERE id = ?"
-_OWN_INSTANCE = """SELECT o.digest, i.syntax FROM documents d JOIN instances i ON i.study = d.study
-                   JOIN objects o ON o.id = i.id WHERE d.id = ? AND i.document = d.row AND o.state = 0"""
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +31,7 @@ class _State(NamedTuple):
     digest: str
     good: list[Form]
     bad: list[Form]
-    untrue_claims: list[Row]
+    untrue_claims: list[ObjectRow]
 
     @property
     def is_well(self) -> bool:
@@ -59,7 +52,7 @@ def examine_objects(local: LocalNode, archive: Archive, digests: Sequence[str]) 
         if lost:
             losses.note(local, archive, _pairs(lost))
             archive.write_receipts(_pairs(lost), "lost")
-            _demand(archive, [claim["id"] for claim in lost if claim["held"]])
+            archive.index.objects.mark_demanded([claim.id for claim in lost if claim.held])
         for state in states:
             if state.bad and not state.good:
                 _keep_aside(archive, state.digest, state.bad[0])
@@ -84,13 +77,9 @@ def is_intact(archive: Archive, digest: str, form: Form) -> bool:
 
 def unbacked(archive: Archive, study: str) -> list[str]:
     """Objects whose receipt and bytes disagree, as when old receipts come back to a restored node."""
-    rows = archive.index.db.rows(
-        """SELECT digest, claim FROM objects o JOIN holders ON object = o.id AND node = ?
-           WHERE study = (SELECT id FROM studies WHERE key = ?) AND NOT held AND NOT evicted AND state < 2""",
-        (archive.origin, study),
-    )
-    present = archive.blobs.present([row["digest"] for row in rows]) if rows else ()
-    return [row["digest"] for row in rows if row["claim"] == Claim.HELD or row["digest"] in present]
+    rows = [one for one in archive.index.objects.missing_despite_claim([study]) if not one.evicted]
+    present = archive.blobs.present([one.digest for one in rows]) if rows else ()
+    return [one.digest for one in rows if one.own_claim == Claim.HELD or one.digest in present]
 
 
 def examine_documents(local: LocalNode, archive: Archive, ids: Sequence[str]) -> int:
@@ -99,9 +88,9 @@ def examine_documents(local: LocalNode, archive: Archive, ids: Sequence[str]) ->
         return 0
     with archive.removal_lock(removing=True):
         # An erasure that a crash interrupted has taken documents away on purpose.
-        sql = "SELECT key FROM documents d JOIN studies s ON s.id = d.study WHERE d.id = ? AND NOT unswept"
         doubtful = set(ids) - {document.id for document in _sound_documents(archive, ids)}
-        studies = {row[0] for id_ in doubtful for row in archive.index.db.rows(sql, (id_,))}
+        studies = set(archive.index.documents.studies_of(doubtful).values())
+        studies.difference_update(archive.index.studies.keys_to_sweep())
         lost = {study: _drop_damaged(local, archive, study) for study in studies}
     for study, dropped in lost.items():
         for id_, instance in dropped:
@@ -119,7 +108,7 @@ def examine_catalog(local: LocalNode, archive: Archive) -> int:
     sound = {d.id for at in range(0, len(ids), 500) for d in _sound_documents(archive, ids[at : at + 500])}
     with archive.removal_lock(removing=True):
         damaged = [id_ for id_ in ids if id_ not in sound and _is_damaged(archive, id_)]
-        unlisted = [id_ for id_ in damaged if not archive.index.db.one(_LISTED, (id_,))]
+        unlisted = [id_ for id_ in damaged if not archive.index.documents.revision(id_)]
         if damaged:
             losses.note(local, archive, [("", id_) for id_ in unlisted])
             archive.catalog.erase(damaged)
@@ -140,13 +129,14 @@ def _states(archive: Archive, digests: Sequence[str]) -> Iterator[_State]:
     for digest in digests:
         good = [form for form in stored.get(digest, ()) if is_intact(archive, digest, form)]
         bad = [form for form in stored.get(digest, ()) if form not in good]
-        claims = archive.index.db.rows(_CLAIMS, (digest, archive.origin))
-        untrue = [claim for claim in claims if (not claim["held"] if good else claim["claim"] == Claim.HELD)]
+        rows = archive.index.objects.with_digests([digest])
+        claims = [one for one in rows if not one.is_erased and one.own_claim in (Claim.HELD, Claim.LOST)]
+        untrue = [claim for claim in claims if (not claim.held if good else claim.own_claim == Claim.HELD)]
         yield _State(digest, good, bad, untrue)
 
 
-def _pairs(claims: list[Row]) -> list[tuple[str, str]]:
-    return [(claim["key"], claim["digest"]) for claim in claims]
+def _pairs(claims: list[ObjectRow]) -> list[tuple[str, str]]:
+    return [claim.key for claim in claims]
 
 
 def _keep_aside(archive: Archive, digest: str, form: Form) -> None:
@@ -156,13 +146,6 @@ def _keep_aside(archive: Archive, digest: str, form: Form) -> None:
         make_folder(target.parent)
         with archive.blobs.open_form(digest, form) as source, target.open("wb") as file:
             shutil.copyfileobj(source, file)
-
-
-def _demand(archive: Archive, objects: list[int]) -> None:
-    """A node that fetches only on demand gets back what it had, too."""
-    with archive.index.db.write() as db:
-        db.executemany("UPDATE objects SET demanded = 1 WHERE id = ?", [(id_,) for id_ in objects])
-        holdings.update_wanted_flags(db, objects)
 
 
 def _sound_documents(archive: Archive, ids: Sequence[str]) -> list[Document]:
@@ -176,16 +159,14 @@ def _drop_damaged(local: LocalNode, archive: Archive, study: str) -> list[tuple[
     """Each dropped id, with digest and syntax if it was this node's record of an instance."""
     index = archive.index
     # The index is locked so that no document joins the study between its listing and its replacement.
-    with index.db.write() as db:
-        sql = "SELECT d.id FROM documents d JOIN studies s ON s.id = d.study WHERE key = ? ORDER BY row"
-        ids = [row[0] for row in db.execute(sql, (study,))]
+    with index.write_lock():
+        ids = index.documents.ids(study)
         kept = _sound_documents(archive, ids)
         gone = sorted(set(ids) - {document.id for document in kept})
         own = {
-            id_: (row[0], row[1])
-            for id_ in gone
-            if id_.startswith(f"instance:{archive.origin}:")
-            for row in db.execute(_OWN_INSTANCE, (id_,))
+            one.document: (one.digest, one.syntax)
+            for one in index.instances.of_study(study)
+            if origin_of(one.document) == archive.origin
         }
         losses.note(local, archive, [(study, id_) for id_ in gone])
         archive.catalog.erase(gone)

@@ -1,13 +1,12 @@
 """Checks an archive's SQLite files, and mends them. This works on a folder that no longer opens."""
 
 import logging
-import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from edgenode.index import schema
+from edgenode.index import rebuilding
 from edgenode.index.index import Index
 from edgenode.model.errors import Corrupt
 from edgenode.storage import salvage
@@ -92,10 +91,8 @@ def empty_index(folder: Path) -> Iterator[Path]:
         draft = Path(scratch, INDEX)
         with closing(EmbeddedCatalog(Path(scratch, CATALOG))) as empty:
             index = Index(draft, "", empty, lambda digests: ())
-        with closing(index), index.db.write() as db:
-            for table in schema.KEPT_TABLES:
-                for row in salvage.readable_rows(folder / INDEX, f"SELECT * FROM {table}"):
-                    db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+        with closing(index):
+            rebuilding.copy_kept_tables(folder / INDEX, index)
         yield draft
 
 
@@ -111,15 +108,10 @@ def _alone(folder: Path) -> Iterator[bool]:
 
 
 def _rewrite_catalog(folder: Path) -> None:
-    index = folder / INDEX
-    ids = [row[0] for row in salvage.readable_rows(index, "SELECT id FROM documents ORDER BY row")]
-    meta = dict(salvage.readable_rows(index, "SELECT key, value FROM meta"))
     make_folder(folder / DAMAGED_FOLDER)
-    # The index is kept, since only it knows which documents were lost. It reads the catalog from the start.
-    if meta and salvage.is_sound(index):
-        with closing(sqlite3.connect(index)) as db, db:
-            db.execute("DELETE FROM meta WHERE key = 'since'")
-    salvage.rewrite_catalog(folder / CATALOG, ids, meta.get("catalog", ""), folder / DAMAGED_FOLDER / CATALOG)
+    # The index is kept, since only it knows which documents were lost.
+    ids, identity = rebuilding.rewind(folder / INDEX)
+    salvage.rewrite_catalog(folder / CATALOG, ids, identity, folder / DAMAGED_FOLDER / CATALOG)
 
 
 def _empty_index(folder: Path, alone: bool) -> None:

@@ -17,10 +17,6 @@ _MIGRATIONS = (
            UNIQUE (origin, study, name));
     """,
 )
-# A preview is still fetched again if a peer has it, but nobody need be alarmed: the images show more.
-_STILL_LOST = f"""SELECT 1 FROM objects o JOIN studies s ON s.id = o.study JOIN holders h ON h.object = o.id
-                  WHERE digest = ? AND key = ? AND node = ? AND claim != {Claim.EVICTED}
-                    AND NOT o.held AND o.state < 2 AND o.class != {ObjectClass.PREVIEW}"""
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,7 @@ def review(local: LocalNode, archive: Archive) -> list[Loss]:
         study, name = row["study"], row["name"]
         if ":" in name and _is_missed(archive, study, name):
             losses.append(Loss(study, name, []))
-        elif archive.index.db.one(_STILL_LOST, (name, study, archive.origin)):
+        elif _is_still_lost(archive, study, name):
             losses.append(Loss(study, name, archive.holders(study, name)))
         else:
             aside(archive, name).unlink(missing_ok=True)
@@ -86,10 +82,7 @@ def dismiss(local: LocalNode, archive: Archive) -> None:
 
 def instance_of(archive: Archive, loss: Loss) -> str:
     """The SOP Instance UID, if what was lost is an instance."""
-    row = archive.index.db.one(
-        "SELECT sop_uid FROM objects JOIN instances USING (id) WHERE digest = ?", (loss.name,)
-    )
-    return str(row[0]) if row else ""
+    return archive.index.instances.sop_uid_of(loss.name)
 
 
 def aside(archive: Archive, name: str) -> Path:
@@ -99,7 +92,15 @@ def aside(archive: Archive, name: str) -> Path:
 def _is_missed(archive: Archive, study: str, id_: str) -> bool:
     """Another site's study of which nothing is left was withdrawn, or else comes back whole."""
     is_dropped = site_of(study) not in ("", archive.origin) and not archive.study(study)
-    return not (is_dropped or archive.index.db.one("SELECT 1 FROM documents WHERE id = ?", (id_,)))
+    return not (is_dropped or archive.index.documents.revision(id_))
+
+
+def _is_still_lost(archive: Archive, study: str, digest: str) -> bool:
+    one = archive.index.objects.get(study, digest)
+    # A preview is still fetched again if a peer has it, but nobody need be alarmed: the images show more.
+    if not one or one.held or one.is_erased or one.object_class == ObjectClass.PREVIEW:
+        return False
+    return one.own_claim in (Claim.HELD, Claim.LOST)
 
 
 def _raise_alarms(local: LocalNode, archive: Archive, losses: list[Loss]) -> None:

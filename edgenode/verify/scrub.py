@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.index.holdings import Claim
 from edgenode.storage.sqlite import Database
 from edgenode.verify import damage
 
@@ -14,9 +13,6 @@ _DOCUMENTS, _OBJECTS = "documents ", "objects "
 _AT_ONCE = 100
 _BYTES_AT_ONCE = 8 << 20
 _DOCUMENT_BYTES = 10_000
-_NEXT_OBJECTS = f"""SELECT digest, max(coalesce(size, 0)) FROM objects o CROSS JOIN holders ON object = o.id
-                    WHERE digest > ? AND state < 2 AND node = ? AND claim != {Claim.EVICTED}
-                    GROUP BY digest ORDER BY digest LIMIT {_AT_ONCE}"""
 
 
 @dataclass(frozen=True)
@@ -30,17 +26,15 @@ class Step:
 
 
 def steps(local: LocalNode, archive: Archive, place: str = "") -> Iterator[Step]:
-    db = archive.index.db
     if not place.startswith(_OBJECTS):
         after = place.removeprefix(_DOCUMENTS)
-        sql = f"SELECT id FROM documents WHERE id > ? ORDER BY id LIMIT {_AT_ONCE}"
-        while ids := [row[0] for row in db.rows(sql, (after,))]:
+        while ids := archive.index.documents.ids_after(after, _AT_ONCE):
             after, damaged = ids[-1], damage.examine_documents(local, archive, ids)
             yield Step(_DOCUMENTS + after, len(ids), 0, len(ids) * _DOCUMENT_BYTES, damaged)
         place = _OBJECTS
     after = place.removeprefix(_OBJECTS)
     archive.index.catch_up()
-    while rows := db.rows(_NEXT_OBJECTS, (after, archive.origin)):
+    while rows := archive.index.objects.claimed_after(after, _AT_ONCE):
         digests, size = [], 0
         for digest, its_size in rows:
             digests.append(digest)
@@ -52,8 +46,7 @@ def steps(local: LocalNode, archive: Archive, place: str = "") -> Iterator[Step]
 
 def size(archive: Archive) -> int:
     """About how many documents and objects a pass reads."""
-    sql = "SELECT (SELECT count(*) FROM documents) + (SELECT count(*) FROM objects WHERE held)"
-    return int(archive.index.db.rows(sql)[0][0])
+    return archive.index.documents.count() + archive.index.objects.count_held()
 
 
 def due_place(local: LocalNode, archive: Archive, now: float, rest_seconds: float) -> str | None:

@@ -42,7 +42,7 @@ def move(folder, url, track=lambda items, total, label: iter(items)):
 def contents(folder):
     with LocalNode(folder) as local:
         local.archive.try_catch_up_index()
-        digests = [row[0] for row in local.archive.index.db.rows("SELECT digest FROM objects WHERE held")]
+        digests = [row[0] for row in local.archive.index._db.rows("SELECT digest FROM objects WHERE held")]
         assert all(map(local.archive.blobs.is_intact, digests))
         assert {name[:64] for name in local.archive.stores.objects.names()} == set(digests)
         return local.config.get(StorageSettings).couchdb != "", sorted(digests)

@@ -309,7 +309,7 @@ def test_a_forgotten_study_leaves_nothing_in_the_search_tables(archive):
     archive.write("correction", "north:1", {"changes": {"PatientName": "Eva"}})
     archive.index.replace_study("north:1", [])
     for table in ("studies", "devices", "series", "instances", "postings"):
-        assert not archive.index.db.rows(f"SELECT * FROM search_{table}")
+        assert not archive.index._db.rows(f"SELECT * FROM search_{table}")
 
 
 def test_what_was_stored_is_found_at_once_and_says_when_it_is_evicted(archive):

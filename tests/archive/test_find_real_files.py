@@ -28,7 +28,7 @@ def test_each_value_leads_back_to_its_instance(tmp_path):
                 )
         hits = find(archive, Query("instance", all_fields=True))
         assert len(hits) > 30
-        assert not archive.index.db.rows("SELECT * FROM unindexed")
+        assert not archive.index._db.rows("SELECT * FROM unindexed")
 
         searches = {}
         for hit in hits:

@@ -142,7 +142,7 @@ class Faults:
 
     def _held(self, local):
         local.archive.index.catch_up()
-        rows = local.archive.index.db.rows("SELECT digest FROM objects WHERE held")
+        rows = local.archive.index._db.rows("SELECT digest FROM objects WHERE held")
         return {row[0] for row in rows if row[0] in self.workload.sent}
 
     def _is_intact(self, local, name, digest):

@@ -16,13 +16,13 @@ class View:
     def __init__(self, local, *, read):
         archive = local.archive
         archive.index.catch_up()
-        rows = archive.index.db.rows("SELECT digest, held, evicted FROM objects JOIN instances USING (id)")
+        rows = archive.index._db.rows("SELECT digest, held, evicted FROM objects JOIN instances USING (id)")
         self.known = {row["digest"] for row in rows}
         self.held = {row["digest"] for row in rows if row["held"]}
         self.evicted = {row["digest"] for row in rows if row["evicted"]}
         self.damaged = {digest for digest in self.held if read and not archive.blobs.is_intact(digest)}
         self.stored = {name[:64] for name in archive.stores.objects.names()}
-        keys = [row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE documents")]
+        keys = [row[0] for row in archive.index._db.rows("SELECT key FROM studies WHERE documents")]
         self.studies = {study.key: study.attributes for study in map(archive.study, keys) if study}
         self.corrections = {(change.study, change.id) for change in corrections.history(archive)}
 

@@ -32,7 +32,7 @@ def watcher(local, folder, **options):
 def live(local):
     local.archive.try_catch_up_index()
     sql = "SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0"
-    return {row[0] for row in local.archive.index.db.rows(sql)}
+    return {row[0] for row in local.archive.index._db.rows(sql)}
 
 
 def test_a_half_written_file_is_waited_for_wherever_it_pauses(local, folder):

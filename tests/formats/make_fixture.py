@@ -37,7 +37,7 @@ def make(network):
         wait.until(lambda: all(list(f) == [".pack"] for f in below.archive.blobs.forms(digests).values()))
         wait.until(lambda: all(below.archive.holders(f"clinic:{uid}", digest) for digest in digests))
         wait.until(lambda: above.archive.documents(f"clinic:{uid}", "attachment"))
-        wait.until(lambda: above.archive_for("trial").index.db.one("SELECT 1 FROM studies WHERE held = 3"))
+        wait.until(lambda: above.archive_for("trial").index._db.one("SELECT 1 FROM studies WHERE held = 3"))
     clinic.stop(), hub.stop()
     clinic.env["EDGENODE_BACKUP_PASSPHRASE"] = PASSPHRASE
     clinic.cli("check")

@@ -31,13 +31,13 @@ def instance(number, physician, patient="P", origin="clinic", study=STUDY):
 
 
 def feed(archive, name):
-    with archive.index.db.read() as db:
+    with archive.index._db.read() as db:
         return {id_ for _, id_, _ in feeds.read(db, name, 0, 1000).documents}
 
 
 def opened(folder):
     local = LocalNode.create(Path(folder), NODE)
-    with local.archive.index.db.write() as db:
+    with local.archive.index._db.write() as db:
         feeds.set_rules(db, RULES)
     return local
 
@@ -83,13 +83,13 @@ def test_a_malformed_document_does_not_halt_the_rest(tmp_path):
         local.archive.put([good[0], document("correction", changes=7), good[1]])
         local.archive.try_catch_up_index()
         assert feed(local.archive, "A") == {one.id for one in good}
-        assert len(local.archive.index.db.rows("SELECT * FROM unindexed")) == 1
+        assert len(local.archive.index._db.rows("SELECT * FROM unindexed")) == 1
 
 
 def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
     def steps_to_read(archive):
         steps = []
-        with archive.index.db.read() as db:
+        with archive.index._db.read() as db:
             db.set_progress_handler(lambda: steps.append(1), 1)
             page = feeds.read(db, "A", 0, 100)
             db.set_progress_handler(None, 1)

@@ -149,6 +149,6 @@ def test_for_a_nodes_own_study_only_a_node_above_is_a_hub(local, report):
     confirm(local, "reader", "hub:1", "10:10", image)
     confirm(local, "national", "hub:1", "10:30", image)
     assert report("turnaround", columns="stage") == [("node",), ("report",)]
-    with local.archive.index.db.write() as db:
+    with local.archive.index._db.write() as db:
         feeds.set_rules(db, {"national": feeds.Rule("national", upstream=["national"])})
     assert report("turnaround-studies", columns="minutes_to_hub") == [(30,)]

@@ -31,7 +31,7 @@ def instances(node, where="1"):
     with opened(node) as local:
         local.archive.try_catch_up_index()
         sql = f"SELECT digest FROM objects JOIN instances USING (id) WHERE state = 0 AND {where}"
-        return {row[0] for row in local.archive.index.db.rows(sql)}
+        return {row[0] for row in local.archive.index._db.rows(sql)}
 
 
 def held(node):

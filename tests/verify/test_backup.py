@@ -22,7 +22,7 @@ from tests.support import couch, harm, samples
 
 def held(folder):
     with LocalNode(folder) as local:
-        rows = local.archive.index.db.rows("SELECT digest FROM objects WHERE held")
+        rows = local.archive.index._db.rows("SELECT digest FROM objects WHERE held")
         return {row[0] for row in rows if local.archive.blobs.is_intact(row[0])}
 
 
@@ -185,7 +185,7 @@ def test_keep_deletes_what_only_older_snapshots_need(run, made):
     node, backup, digests = made
     large = largest_piece(backup)
     with LocalNode(node) as local:
-        (study,) = local.archive.index.db.one("SELECT key FROM studies ORDER BY id")
+        (study,) = local.archive.index._db.one("SELECT key FROM studies ORDER BY id")
         local.archive.write_receipts([(study, digests[0])], "evicted")
     assert "deleted: 1" in run(node, "backup", backup, "--keep", 1)
     assert not large.exists()

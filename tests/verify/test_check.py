@@ -16,7 +16,7 @@ from tests.support import harm, samples
 
 def own_claim(archive, digest):
     sql = "SELECT claim FROM holders JOIN objects ON id = object WHERE digest = ? AND node = ?"
-    return archive.index.db.one(sql, (digest, archive.origin))[0]
+    return archive.index._db.one(sql, (digest, archive.origin))[0]
 
 
 def alarms(local):
@@ -119,10 +119,10 @@ def test_an_index_is_rebuilt_under_a_process_that_has_it_open(run, stopped):
     harm.wreck_page(folder / "index.sqlite", "instances")
     with LocalNode(folder) as local:
         with pytest.raises(Corrupt):
-            local.archive.index.db.rows("SELECT * FROM instances")
+            local.archive.index._db.rows("SELECT * FROM instances")
         assert databases.is_suspect(folder)
         run(folder, "check", code=1)
-        assert len(local.archive.index.db.rows("SELECT * FROM instances")) == len(study)
+        assert len(local.archive.index._db.rows("SELECT * FROM instances")) == len(study)
     assert not databases.is_suspect(folder)
 
 

@@ -81,7 +81,7 @@ def test_summaries_mend_gaps_on_both_sides_that_the_checkpoints_have_passed(pair
 
         wait.until(both_have_both)
         for archive, lost in zip(archives, reversed(notes), strict=True):
-            with archive.index.db.write() as db:
+            with archive.index._db.write() as db:
                 archive.catalog.erase([lost])
                 db.execute(
                     "DELETE FROM entries WHERE document = (SELECT row FROM documents WHERE id = ?)", (lost,)

@@ -1,21 +1,17 @@
 """Which studies this node keeps: pins, the order of use, and eviction of what is safe at a node above."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.removal import release_blobs
-from edgenode.index import feeds
-from edgenode.index.holdings import Claim, ObjectClass
+from edgenode.index.holdings import ObjectClass
 from edgenode.model.errors import OutOfSpace
-from edgenode.storage.batches import LISTED, listed
-from edgenode.storage.sqlite import Database, Row
+from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = ("CREATE TABLE pins (study TEXT PRIMARY KEY);",)
 # Written reports cost next to nothing, and are what a clinic most needs while it is offline.
-_ALWAYS_KEPT = f"o.class = {ObjectClass.REPORT} AND o.size <= 65536"
-_NEXT_USE = "(SELECT coalesce(max(used), 0) + 1 FROM cache)"
+_ALWAYS_KEPT_REPORT_BYTES = 65536
 
 
 def set_pinned(private: Database, study: str, pinned: bool) -> None:
@@ -32,14 +28,8 @@ def pinned(private: Database) -> set[str]:
 
 def touch(archive: Archive, study: str) -> None:
     """Notes that somebody has used a study, which makes it the last to be evicted."""
-    latest = "SELECT key FROM cache JOIN studies ON id = study ORDER BY used DESC LIMIT 1"
-    if [study] != [row[0] for row in archive.index.db.rows(latest)]:
-        with suppress(OutOfSpace):
-            archive.index.db.execute(
-                f"""INSERT INTO cache (study, used) SELECT id, {_NEXT_USE} FROM studies WHERE key = ?
-                    ON CONFLICT DO UPDATE SET used = excluded.used""",
-                (study,),
-            )
+    with suppress(OutOfSpace):
+        archive.index.cache.record_use(study)
 
 
 def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
@@ -47,62 +37,62 @@ def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
     index = archive.index
     while changed := archive.changed_studies(index.cursor("cache")):
         for study in changed:
-            _measure(archive, study.id)
+            _measure(archive, study.key)
         index.set_cursor("cache", changed[-1].changed)
-    for row in index.db.rows("SELECT study FROM cache WHERE may_shrink") if exact else ():
-        _measure(archive, row[0])
-    return int(index.db.rows("SELECT total(bytes) FROM cache")[0][0])
+    for key in index.cache.not_yet_packed() if exact else ():
+        _measure(archive, key)
+    return index.cache.total_bytes()
 
 
 def evict(archive: Archive, private: Database, receipts: int, needed: int) -> int:
     """Evicts whole studies, least recently used first, to free `needed` bytes. Returns how many it did."""
     freed = 0
-    for study in _candidates(archive):
+    for study, size in _candidates(archive):
         if freed >= needed:
             break
-        if not _evictable(archive, study["id"], receipts):
+        if not _evictable(archive, study, receipts):
             continue
         with archive.removal_lock(removing=True):
             archive.try_catch_up_index()  # a receipt may have just been taken back
-            digests = _evictable(archive, study["id"], receipts)
-            if digests and study["key"] not in pinned(private):
-                _evict_objects(archive, study["key"], digests)
-                freed += study["bytes"] - _measure(archive, study["id"])
+            digests = _evictable(archive, study, receipts)
+            if digests and study not in pinned(private):
+                _evict_objects(archive, study, digests)
+                freed += size - _measure(archive, study)
     return freed
 
 
-def _candidates(archive: Archive) -> Iterator[Row]:
-    """A study that a child still waits for stays. One that another parent waits for goes last."""
-    with archive.index.db.read() as db:
-        parents = {name for name, rule in feeds.rules(db).items() if rule.upstream}
-        sql = "SELECT study, name FROM members INDEXED BY members_owed JOIN feeds ON id = feed WHERE owed > 0"
-        owed = db.execute(sql).fetchall()
-        sql = "SELECT id, key, c.bytes FROM cache c JOIN studies ON id = study WHERE c.bytes ORDER BY used"
-        rows = db.execute(sql).fetchall() if parents else []
+def _candidates(archive: Archive) -> list[tuple[str, int]]:
+    """Studies with their sizes, in the order of eviction.
+
+    A study that a child still waits for stays. One that another parent waits for goes last.
+    """
+    parents = {name for name, rule in archive.index.feeds.rules().items() if rule.upstream}
+    owed = archive.index.feeds.studies_owed()
+    sizes = archive.index.cache.sizes_by_use() if parents else {}
     awaited = {study for study, name in owed if name not in parents}
     # With one parent, what is still owed is unconfirmed, or a preview, which is no reason to keep a study.
     unsent = {study for study, _ in owed} if len(parents) > 1 else set()
-    return iter(
-        sorted((row for row in rows if row["id"] not in awaited), key=lambda row: row["id"] in unsent)
+    return sorted(
+        (item for item in sizes.items() if item[0] not in awaited), key=lambda item: item[0] in unsent
     )
 
 
-def _evictable(archive: Archive, study: int, receipts: int) -> list[str]:
+def _evictable(archive: Archive, study: str, receipts: int) -> list[str]:
     """The study's objects, if every one is confirmed by enough nodes above and nobody is waiting for it."""
-    with archive.index.db.read() as db:
-        upstream = [node for rule in feeds.rules(db).values() for node in rule.upstream]
-        rows = db.execute(
-            f"""SELECT digest, held, evicted, demanded, class, (
-                    SELECT count(*) FROM holders WHERE object = o.id AND claim = {Claim.HELD}
-                    AND node IN {LISTED}) AS copies
-                FROM objects o WHERE study = ? AND NOT ({_ALWAYS_KEPT})""",
-            (listed(upstream), study),
-        ).fetchall()
-    unsafe = [row for row in rows if row["held"] and row["copies"] < receipts]
-    if any(row["demanded"] for row in rows) or any(row["class"] != ObjectClass.PREVIEW for row in unsafe):
+    upstream = [node for rule in archive.index.feeds.rules().values() for node in rule.upstream]
+    copies = archive.index.cache.copies_at(study, upstream)
+    objects = [
+        one
+        for one in archive.index.objects.of_study(study)
+        if one.object_class != ObjectClass.REPORT or one.size > _ALWAYS_KEPT_REPORT_BYTES
+    ]
+    unsafe = [one for one in objects if one.held and copies.get(one.digest, 0) < receipts]
+    if any(one.demanded for one in objects) or any(one.object_class != ObjectClass.PREVIEW for one in unsafe):
         return []
     # Those marked as evicted are listed in case a crash left their bytes behind.
-    return [row["digest"] for row in rows if (row["held"] or row["evicted"]) and row["copies"] >= receipts]
+    return [
+        one.digest for one in objects if (one.held or one.evicted) and copies.get(one.digest, 0) >= receipts
+    ]
 
 
 def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
@@ -116,17 +106,14 @@ def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
         release_blobs(archive, study, digests)
 
 
-def _measure(archive: Archive, study: int) -> int:
-    sql = "SELECT digest, class FROM objects WHERE study = ? AND (held OR evicted)"
-    classes = dict(map(tuple, archive.index.db.rows(sql, (study,))))
+def _measure(archive: Archive, study: str) -> int:
+    objects = archive.index.objects.of_study(study)
+    classes = {one.digest: one.object_class for one in objects if one.held or one.evicted}
     forms = archive.blobs.forms(list(classes))
     size = sum(sum(sizes.values()) for sizes in forms.values())
     # What arrives counts as a use. A preview, which the node makes by itself, does not.
     held = sum(classes[digest] != ObjectClass.PREVIEW for digest in forms)
     with suppress(OutOfSpace):
-        archive.index.db.execute(
-            f"""INSERT INTO cache VALUES (?1, {_NEXT_USE}, ?2, ?3, ?4) ON CONFLICT DO UPDATE
-                SET used = iif(?3 > held, excluded.used, used), bytes = ?2, held = ?3, may_shrink = ?4""",
-            (study, size, held, any(Form.RAW in sizes for sizes in forms.values())),
-        )
+        has_raw = any(Form.RAW in sizes for sizes in forms.values())
+        archive.index.cache.record_size(study, size, held, may_shrink=has_raw)
     return size

@@ -8,7 +8,6 @@ from edgenode.deid import pseudonyms
 from edgenode.deid.profile import Profile
 from edgenode.deid.project import consent, ledger, projects
 from edgenode.deid.project.tables import locked, private
-from edgenode.index import studies
 from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -87,13 +86,12 @@ def reidentify(local: LocalNode, name: str, pseudonym: str, reason: str, *, by: 
     if not reason.strip():
         raise BadCall("Give the reason for re-identifying. It goes in the audit trail.")
     local.archive.try_catch_up_index()
-    with local.archive.index.db.read() as db:
-        found = [
-            study
-            for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE known"))
-            if wanted == ledger.copy_uid(project, study)
-            or wanted == pseudonyms.pseudonym(project.key, ledger.patient_of(project, study))
-        ]
+    found = [
+        study
+        for study in local.archive.index.studies.scan()
+        if wanted == ledger.copy_uid(project, study)
+        or wanted == pseudonyms.pseudonym(project.key, ledger.patient_of(project, study))
+    ][::-1]
     detail = f"{wanted[:64]} in project {name}: {reason.strip()}"
     projects.audited(local, by, "reidentify", detail, *(study.key for study in found))
     if not found:

@@ -8,7 +8,6 @@ import hmac
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project.tables import private
-from edgenode.index import studies
 from edgenode.index.studies import Study
 from edgenode.model.canonical import MAX_SAFE_INTEGER
 from edgenode.model.documents import Document
@@ -27,12 +26,7 @@ def has_opted_out(local: LocalNode, project: str, study: Study) -> bool:
 
 
 def studies_of(local: LocalNode, patient_id: str, at: str = "") -> list[Study]:
-    rows = local.archive.index.db.rows(
-        """SELECT * FROM studies WHERE documents AND ?2 IN ('', site)
-           AND ?1 IN (json_extract(original, '$.PatientID'), json_extract(corrections, '$.PatientID'))""",
-        (patient_id, at),
-    )
-    return [studies.from_row(row) for row in rows]
+    return local.archive.index.studies.with_patient_id(patient_id, at)
 
 
 def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_out: bool) -> None:

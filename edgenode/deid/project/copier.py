@@ -160,11 +160,9 @@ def _fetch_absent(local: LocalNode, name: str) -> None:
     """Asks for studies that will not come by themselves, a few at a time, to leave the link to patients."""
     lazy = local.config.get(CacheSettings).fetch == "on-demand"
     sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND state = ?"
-    evicted = (
-        "SELECT 1 FROM objects o JOIN studies s ON s.id = o.study WHERE key = ? AND evicted AND NOT o.held"
-    )
+    objects = local.archive.index.objects
     absent = (row[0] for row in private(local).rows(sql, (name, State.ABSENT)))
-    wanted = (key for key in absent if lazy or local.archive.index.db.one(evicted, (key,)))
+    wanted = (key for key in absent if lazy or any(one.evicted for one in objects.absent(key)))
     for key in islice(wanted, _FETCHES):
         recall.request_study(local.archive, key)
 

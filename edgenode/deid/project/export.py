@@ -13,6 +13,7 @@ from edgenode.clinical.common import Actor
 from edgenode.deid.project import projects
 from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
+from edgenode.model.documents import site_of
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.spreadsheet import csv_lines
 from edgenode.storage.durable import drafted
@@ -58,8 +59,7 @@ def select(local: LocalNode, project: str = "", *, by: Actor) -> Selection:
     """The copies of a project of this node's, or without one the copies that this node has received."""
     archive = local.archive_for(projects.get(local, project).name) if project else local.archive
     archive.try_catch_up_index()
-    rows = archive.index.db.rows("SELECT key, site FROM studies WHERE known")
-    keys = [row["key"] for row in rows if _PROJECT_ORIGIN.fullmatch(row["site"])]
+    keys = [key for key in archive.index.studies.all_keys() if _PROJECT_ORIGIN.fullmatch(site_of(key))]
     if not keys and not project and projects.names(local):
         raise NotFound("This node has received no copies. To export a project of its own, name the project.")
     instances = [instance for key in keys for instance in retrieve.of_study(archive, key)]

@@ -213,9 +213,7 @@ def mend(local: LocalNode, project: Project) -> None:
     """Erases the copies that a power cut left unlisted, and queues those that a disk has lost."""
     db, copies = private(local), local.archive_for(project.name)
     copies.index.catch_up()
-    stored = {
-        row[0]: row[1:] for row in copies.index.db.rows("SELECT key, known, held FROM studies WHERE known")
-    }
+    stored = {study.key: (study.known, study.held) for study in copies.index.studies.scan()}
     sql = "SELECT copy_study, count(DISTINCT copy) FROM project_items WHERE project = ? GROUP BY 1"
     listed = {row[0]: (row[1], row[1]) for row in db.rows(sql, (project.name,)) if row[1]}
     differing = [key for key in stored.keys() | listed.keys() if stored.get(key) != listed.get(key)]

@@ -17,7 +17,6 @@ from edgenode.deid.project.projects import Project
 from edgenode.deid.withheld import Withheld
 from edgenode.dicom.scanner import tag_text
 from edgenode.dicom.values import NUMBER_FORMATS, WORD_BYTES
-from edgenode.index import studies
 from edgenode.index.studies import MIXED_PATIENTS, Study
 from edgenode.model.errors import BadDicom, NotFound
 from edgenode.model.scope import compile_scope
@@ -67,10 +66,9 @@ def _sample(local: LocalNode, project: Project, uid: str | None) -> tuple[Study,
             if study.known:
                 return study, ledger.covers(local, project, selects, study)
         raise NotFound("No study has the UID {uid}. Find it with `edgenode search`.", uid=repr(uid))
-    with local.archive.index.db.read() as db:
-        for study in map(studies.from_row, db.execute("SELECT * FROM studies WHERE held ORDER BY id DESC")):
-            if ledger.covers(local, project, selects, study):
-                return study, True
+    for study in local.archive.index.studies.scan():
+        if study.held and ledger.covers(local, project, selects, study):
+            return study, True
     raise NotFound("Project {name} covers no study on this node yet. Check its filter.", name=project.name)
 
 

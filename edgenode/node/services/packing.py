@@ -13,8 +13,7 @@ from edgenode.archive import packing, previews
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.study_backlog import Pending, StudyBacklog
-from edgenode.index.holdings import ObjectClass
-from edgenode.index.transfer_order import PREFIX_CHARS, TILES_PER_SHEET
+from edgenode.index.transfer_order import TILES_PER_SHEET
 from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
@@ -65,19 +64,9 @@ def _pack_due(settings: PackingSettings, unsettled: StudyBacklog, study: Pending
 
 
 def _to_preview(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
-    archive = unsettled.archive
-    rows = archive.index.db.rows(
-        f"""SELECT o.digest, i.syntax, i.series_uid FROM studies s
-            JOIN instances i ON i.study = s.id JOIN objects o ON o.id = i.id
-            JOIN documents d ON d.row = i.document
-            WHERE s.key = ?1 AND o.held AND o.state = 0 AND o.class = ?2 AND o.size >= ?3
-              AND substr(d.id, 1, length(?4)) = ?4 AND NOT EXISTS (
-                SELECT 1 FROM tiles WHERE study = s.id AND prefix = substr(o.digest, 1, {PREFIX_CHARS}))
-            ORDER BY o.id""",
-        (study.key, ObjectClass.BULK, _SMALLEST_PREVIEWED_BYTES, f"instance:{archive.origin}:"),
-    )
-    rows = [row for row in rows if row["digest"] not in study.handled]
-    series = [_Item(*row[:2]) for row in rows if row["series_uid"] == rows[0]["series_uid"]]
+    rows = unsettled.archive.index.transfer_order.without_preview(study.key, _SMALLEST_PREVIEWED_BYTES)
+    rows = [row for row in rows if row[0] not in study.handled]
+    series = [_Item(digest, syntax) for digest, syntax, series_uid in rows if series_uid == rows[0][2]]
     # Even shares, so that the last sheet is not left with too few slices to afford its document.
     sheets = max(1, -(-len(series) // TILES_PER_SHEET))
     return series[: -(-len(series) // sheets)]
@@ -85,12 +74,11 @@ def _to_preview(settings: PackingSettings, unsettled: StudyBacklog, study: Pendi
 
 def _to_pack(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
     blobs = unsettled.archive.blobs
-    rows = unsettled.archive.index.db.rows(
-        """SELECT digest FROM objects o JOIN studies s ON s.id = o.study
-           WHERE key = ? AND o.held AND size > ? AND class != ? ORDER BY o.id""",
-        (study.key, packing.SMALLEST_BYTES, ObjectClass.PREVIEW),
-    )
-    left = [_Item(*row) for row in rows if row["digest"] not in study.handled]
+    left = [
+        _Item(one.digest)
+        for one in unsettled.archive.index.objects.of_study(study.key)
+        if one.held and packing.is_worth_packing(one) and one.digest not in study.handled
+    ]
     items: list[_Item] = []
     while left and len(items) < _OBJECTS_PER_JOB:
         some, left = left[:_OBJECTS_PER_JOB], left[_OBJECTS_PER_JOB:]

@@ -22,7 +22,7 @@ def _mark(unsettled: StudyBacklog, settings: UrgentSettings, last_selector: Json
         urgency.mark_asked(archive)
     test = compile_scope(settings.selector) if settings.selector else None
     if test and settings.selector != last_selector:
-        urgency.mark_matching(archive, urgency.travelling(archive), test)
+        urgency.mark_matching(archive, archive.index.studies.in_transit(), test)
     while changed := unsettled.look():
         if test:
             urgency.mark_matching(archive, changed, test)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import feeds, studies
 from edgenode.model.documents import Document, parse_document, site_of
 from edgenode.model.errors import BadDocument, Refused
 from edgenode.model.kinds import OWNERS_ONLY, check_fields
@@ -44,11 +43,7 @@ def record_offers(local: LocalNode, parent: Peer, keys: set[str]) -> None:
     index = local.archive_for(parent.scope.project).index
     own = peers.own_sites(local, parent.scope.project)
     if foreign := [key for key in keys if site_of(key) not in own]:
-        with index.db.write() as db:
-            sql = "INSERT OR IGNORE INTO offers VALUES (?, ?)"
-            new = [key for key in foreign if db.execute(sql, (key, parent.name)).rowcount]
-            if new:
-                index.refresh(studies.ensure(db, key) for key in new)
+        index.add_offers(parent.name, foreign)
 
 
 class _Identified(msgspec.Struct):
@@ -83,22 +78,21 @@ class _Judge:
     def takes(self, document: Document) -> bool:
         """Raises `Refused`, or returns False for a document that is of no use here and no fault."""
         peer = self._peer
-        with self._archive.index.db.read() as db:
-            shared = feeds.has_study(db, peer.name, document.study)
-            sql = "SELECT clock, documents FROM studies WHERE key = ?"
-            clock, known = db.execute(sql, (document.study,)).fetchone() or (0, 0)
-            earlier = db.execute("SELECT rev FROM documents WHERE id = ?", (document.id,)).fetchone()
-        if shared and earlier and earlier["rev"] == document.rev:
+        index = self._archive.index
+        shared = index.feeds.has_study(peer.name, document.study)
+        clock, _ = index.studies.clocks(document.study)
+        earlier = index.documents.revision(document.id)
+        if shared and earlier == document.rev:
             return False
         if peer.scope.project and peer.side == "parent":
             return shared and document.kind == "receipt" and document.origin not in self._nodes
         if peer.side == "child":
             self._check_child(document, shared)
         elif peer.scope.selector is not None:
-            self._check_filtered_parent(document, shared or not known)
+            self._check_filtered_parent(document, shared or not index.studies.get(document.study))
         if document.clock > clock + MAX_CLOCK_LEAD and peer.side == "child":
             raise Refused("The document's clock is far ahead of its study's.")
-        if earlier and earlier["rev"] != document.rev:
+        if earlier and earlier != document.rev:
             raise Refused("This id is taken by another document, and documents never change.")
         return True
 

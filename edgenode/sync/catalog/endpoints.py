@@ -11,7 +11,6 @@ import msgspec
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import feeds
 from edgenode.model.canonical import Json
 from edgenode.model.documents import origin_of
 from edgenode.model.errors import BadCall, NotFound
@@ -73,8 +72,7 @@ class LocalCatalog:
 
     def newest(self) -> str:
         """The sequence at the feed's end."""
-        sql = "SELECT coalesce(max(seq), 0) FROM entries WHERE feed = (SELECT id FROM feeds WHERE name = ?)"
-        position = self.archive.index.db.rows(sql, (self.peer.name,))[0][0]
+        position = self.archive.index.feeds.last_position(self.peer.name)
         return self._sequence(self.archive.index.epoch, position)
 
     def latest(self, sequences: Sequence[str]) -> str:
@@ -92,16 +90,14 @@ class LocalCatalog:
         return await asyncio.to_thread(admission.admit, self.local, self.peer, documents)
 
     async def checkpoint(self, name: str) -> Json | None:
-        sql = "SELECT body FROM checkpoints WHERE feed = ? AND id = ?"
-        row = self.archive.index.db.one(sql, (self.peer.name, name))
-        return msgspec.json.decode(row[0]) if row else None
+        body = self.archive.index.feeds.checkpoint(self.peer.name, name)
+        return msgspec.json.decode(body) if body else None
 
     async def set_checkpoint(self, name: str, body: Json) -> None:
         await asyncio.to_thread(self._set_checkpoint, name, msgspec.json.encode(body))
 
     def revisions(self, ids: Sequence[str]) -> dict[str, str]:
-        with self.archive.index.db.read() as db:
-            return feeds.revisions(db, self.peer.name, list(filter(self._may_know, ids)))
+        return self.archive.index.feeds.revisions(self.peer.name, list(filter(self._may_know, ids)))
 
     def _may_know(self, id_: str) -> bool:
         """The readers of a project learn nothing of each other, nor of when a copy reached them."""
@@ -112,8 +108,7 @@ class LocalCatalog:
         self.archive.try_catch_up_index()
         epoch = self.archive.index.epoch
         after = self._position(epoch, since)
-        with self.archive.index.db.read() as db:
-            page = feeds.read(db, self.peer.name, after, limit)
+        page = self.archive.index.feeds.read(self.peer.name, after, limit)
         documents, withdrawn = [row for row in page.documents if self._may_know(row[1])], page.withdrawn
         if self.peer.side == "parent":
             # A parent takes our own work, and its own back. It does not drop a study on our word.
@@ -147,16 +142,15 @@ class LocalCatalog:
         return bodies
 
     def _set_checkpoint(self, name: str, body: bytes) -> None:
-        with self.archive.index.db.write() as db:
-            sql = "SELECT count(*) FROM checkpoints WHERE feed = ? AND id != ?"
-            others = db.execute(sql, (self.peer.name, name)).fetchone()[0]
-            if others >= MAX_CHECKPOINTS or len(body) + len(name) > MAX_CHECKPOINT_BYTES:
-                raise BadCall(
-                    "A peer may keep {limit} checkpoints of {limit2} bytes.",
-                    limit=MAX_CHECKPOINTS,
-                    limit2=MAX_CHECKPOINT_BYTES,
-                )
-            db.execute("REPLACE INTO checkpoints VALUES (?, ?, ?)", (self.peer.name, name, body))
+        fits = len(body) + len(name) <= MAX_CHECKPOINT_BYTES
+        if not (
+            fits and self.archive.index.feeds.set_checkpoint(self.peer.name, name, body, MAX_CHECKPOINTS)
+        ):
+            raise BadCall(
+                "A peer may keep {limit} checkpoints of {size} bytes.",
+                limit=MAX_CHECKPOINTS,
+                size=MAX_CHECKPOINT_BYTES,
+            )
 
     def _sequence(self, epoch: str, position: int) -> str:
         if not position:

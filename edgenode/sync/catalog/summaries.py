@@ -30,8 +30,6 @@ DOCUMENTS_AT_ONCE = 500
 _LOOK_SECONDS = 600
 
 _MIGRATIONS = ("CREATE TABLE summaries (peer TEXT PRIMARY KEY, at REAL NOT NULL, loss INTEGER NOT NULL);",)
-_IN_FEED = """FROM members m JOIN studies s ON s.id = m.study JOIN documents d ON d.study = m.study
-              WHERE m.feed = (SELECT id FROM feeds WHERE name = ?)"""
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +54,7 @@ class Asked(msgspec.Struct):
 
 def study_digests(archive: Archive, feed: str) -> dict[str, str]:
     archive.index.catch_up()
-    with archive.index.db.read() as db:
-        rows = db.execute(
-            f"SELECT s.key, group_concat(d.id || ' ' || d.rev) {_IN_FEED} GROUP BY m.study", (feed,)
-        )
-        return {key: _digest(documents.split(",")) for key, documents in rows}
+    return {key: _digest(lines) for key, lines in archive.index.feeds.contents(feed)}
 
 
 def in_buckets(digests: dict[str, str], count: int) -> list[dict[str, str]]:
@@ -76,8 +70,7 @@ def bucket_digest(bucket: dict[str, str]) -> str:
 
 def documents_of(archive: Archive, feed: str, asked: Asked) -> dict[str, str]:
     """A page of the study's revisions, by id; none if the study is outside the feed."""
-    sql = f"SELECT d.id, d.rev {_IN_FEED} AND s.key = ? AND d.id > ? ORDER BY d.id LIMIT {DOCUMENTS_AT_ONCE}"
-    return {row[0]: row[1] for row in archive.index.db.rows(sql, (feed, asked.study, asked.after))}
+    return archive.index.feeds.revisions_of_study(feed, asked.study, asked.after, DOCUMENTS_AT_ONCE)
 
 
 @dataclass(frozen=True)

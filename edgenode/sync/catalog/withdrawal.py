@@ -7,7 +7,6 @@ from functools import partial
 from edgenode.archive import removal
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import studies
 from edgenode.model.documents import Document, site_of
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
@@ -16,8 +15,7 @@ log = logging.getLogger(__name__)
 
 
 def offered(local: LocalNode, parent: Peer) -> list[str]:
-    index = local.archive_for(parent.scope.project).index
-    return [row[0] for row in index.db.rows("SELECT study FROM offers WHERE feed = ?", (parent.name,))]
+    return local.archive_for(parent.scope.project).index.feeds.offered_by(parent.name)
 
 
 def withdraw(local: LocalNode, parent: Peer, keys: Iterable[str], *, trust_receipts: bool = True) -> None:
@@ -28,7 +26,7 @@ def withdraw(local: LocalNode, parent: Peer, keys: Iterable[str], *, trust_recei
     archive = local.archive_for(parent.scope.project)
     own = peers.own_sites(local, parent.scope.project)
     for key in keys:
-        givers = {row[0] for row in archive.index.db.rows("SELECT feed FROM offers WHERE study = ?", (key,))}
+        givers = archive.index.feeds.offering(key)
         if parent.name not in givers:
             continue
         is_dropped = givers == {parent.name} and site_of(key) not in own
@@ -36,9 +34,7 @@ def withdraw(local: LocalNode, parent: Peer, keys: Iterable[str], *, trust_recei
             removal.remove(archive, key, partial(_undelivered, archive, own, trust_receipts))
             log.info("%s withdrew a study of %s.", parent.name, site_of(key))
         if not (is_dropped and archive.study(key)):  # what stays is still owed to that parent
-            with archive.index.db.write() as db:
-                db.execute("DELETE FROM offers WHERE study = ? AND feed = ?", (key, parent.name))
-                archive.index.refresh([studies.ensure(db, key)])
+            archive.index.remove_offer(parent.name, key)
 
 
 def _undelivered(

@@ -13,7 +13,6 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.streams import CHUNK_BYTES
-from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Refused
 from edgenode.runtime.events import EventBus
 from edgenode.storage.durable import needing_space
@@ -30,18 +29,6 @@ from edgenode.sync.trust.handshake import hello_for, welcome_for
 from edgenode.sync.trust.peers import Peer
 
 _SPARE_BYTES = 1 << 20
-_OWED = f"""
-    SELECT s.key, o.digest FROM members m JOIN studies s ON s.id = m.study JOIN objects o ON o.study = s.id
-    WHERE m.feed = (SELECT id FROM feeds WHERE name = :feed) AND o.held AND o.state < 2 AND o.size IS NOT NULL
-      AND (:everything OR NOT EXISTS (
-          SELECT 1 FROM holders h WHERE h.object = o.id AND node = :node AND (claim = {Claim.HELD} OR (
-              claim = {Claim.EVICTED} AND NOT EXISTS (
-                  SELECT 1 FROM documents d WHERE d.study = s.id AND kind = 'request'
-                  AND instr(d.id, 'request:' || :node || ':') = 1 AND d.clock > h.clock)))))
-      AND (NOT :lazy OR o.class != {ObjectClass.BULK} OR EXISTS (
-          SELECT 1 FROM documents d WHERE d.study = s.id AND kind = 'request'
-          AND instr(d.id, 'request:' || :node || ':') = 1))
-    ORDER BY s.urgent DESC, o.class, s.id, o.id"""
 
 Progress = Callable[[int, int], None]
 
@@ -124,8 +111,8 @@ def _pack_objects(
     writer: Writer, catalog: LocalCatalog, result: Packed, progress: Progress, everything: bool
 ) -> None:
     local, peer, archive = catalog.local, catalog.peer, catalog.archive
-    values = {"feed": peer.name, "node": peer.node, "lazy": peer.lazy, "everything": everything}
-    owed = [row for row in archive.index.db.rows(_OWED, values) if may_send(local, peer, *row)]
+    lacking = archive.index.feeds.objects_owed(peer.name, peer.node, lazy=peer.lazy, everything=everything)
+    owed = [row for row in lacking if may_send(local, peer, *row)]
     for done, (study, digest) in enumerate(owed, 1):
         with suppress(NotFound, Corrupt):  # evicted or damaged since it was listed: it stays owed
             form, size = _smallest_form(archive, digest)

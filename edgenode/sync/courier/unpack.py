@@ -11,7 +11,6 @@ import msgspec
 
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import feeds, holdings
 from edgenode.model.documents import site_of
 from edgenode.model.errors import BadCall, Refused
 from edgenode.runtime.events import EventBus
@@ -147,8 +146,7 @@ class _Unpacking:
             study = msgspec.json.decode(raw, type=_Placed).study
         if peer.side == "child" or site_of(study) in peers.own_sites(self._local, peer.scope.project):
             return True
-        with self._catalog.archive.index.db.read() as db:
-            return feeds.has_study(db, peer.name, study)
+        return self._catalog.archive.index.feeds.has_study(peer.name, study)
 
     def _objects(self, records: Records, head: Object | None) -> Iterator[tuple[Object, Iterator[bytes]]]:
         """Each object with its pieces, which end early where a record is lost."""
@@ -178,8 +176,7 @@ class _Unpacking:
         with ExitStack() as stack:
             for head, pieces in islice(arriving, _OBJECTS_AT_ONCE):
                 is_any = True
-                with archive.index.db.read() as db:
-                    want = holdings.want_of(db, peer.name, head.study, head.digest)
+                want = archive.index.feeds.want(peer.name, head.study, head.digest)
                 if want and head.size <= want.size * _SIZE_SLACK[0] + _SIZE_SLACK[1]:
                     archive.ensure_space()
                     path = stack.enter_context(archive.scratch())

@@ -9,11 +9,10 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.packing.container import recode_head
-from edgenode.index import feeds
+from edgenode.index.queries.objects import ObjectRow
 from edgenode.model.documents import site_of
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
 from edgenode.runtime import audit
-from edgenode.storage.sqlite import Row
 from edgenode.sync.objects.frames import MAX_RECORD_BYTES, PACKED, RAW, FrameWriter, Head, Wanted
 from edgenode.sync.objects.throughput import ThroughputEstimator
 from edgenode.sync.trust import peers
@@ -30,21 +29,18 @@ def may_send(local: LocalNode, peer: Peer, study: str, digest: str) -> bool:
     return sendable(local, peer, study, digest) is not None
 
 
-def sendable(local: LocalNode, peer: Peer, study: str, digest: str) -> Row | None:
-    """The object's `size` and `class`, if it is here and the peer may have it."""
-    with local.archive_for(peer.scope.project).index.db.read() as db:
-        row: Row | None = db.execute(
-            """SELECT size, class, author, (SELECT count(*) FROM offers WHERE offers.study = key) AS givers
-               FROM objects o JOIN studies s ON s.id = o.study
-               WHERE digest = ? AND key = ? AND state < 2 AND o.held AND size IS NOT NULL""",
-            (digest, study),
-        ).fetchone()
-        if not (row and feeds.has_study(db, peer.name, study)):
-            return None
-    if peer.side == "child" or row["givers"] < 2:
+def sendable(local: LocalNode, peer: Peer, study: str, digest: str) -> ObjectRow | None:
+    """The object, if it is here and the peer may have it."""
+    index = local.archive_for(peer.scope.project).index
+    row = index.objects.get(study, digest)
+    if not (
+        row and row.held and row.author and not row.is_erased and index.feeds.has_study(peer.name, study)
+    ):
+        return None
+    if peer.side == "child" or len(index.feeds.offering(study)) < 2:
         return row
     # A parent must not get what another parent gave us, just by naming the study.
-    return row if {row["author"], site_of(study)} & peers.own_sites(local, peer.scope.project) else None
+    return row if {row.author, site_of(study)} & peers.own_sites(local, peer.scope.project) else None
 
 
 class Outgoing:
@@ -73,7 +69,7 @@ class Outgoing:
             if row is None:
                 raise NotFound(_NOT_HERE)
             if not self._head:
-                return self._begin(writer, line, row["size"])
+                return self._begin(writer, line, row.size)
             return self._piece(writer, line, line.piece_bytes)
         except (NotFound, Corrupt, NewerFormat, OSError):
             self._head, self._offset = Head(*self.want.key, missing=_NOT_HERE), 0

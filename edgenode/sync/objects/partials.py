@@ -17,7 +17,6 @@ from edgenode.archive.blobs import Form, digest_of
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.packing import container
 from edgenode.dicom.streams import CHUNK_BYTES
-from edgenode.index import holdings
 from edgenode.model.errors import Corrupt, NewerFormat, OutOfSpace
 from edgenode.settings.packing import PackingSettings
 from edgenode.storage.durable import make_folder, needing_space
@@ -88,12 +87,12 @@ class Partials:
             spares = [stack.enter_context(archive.scratch()) for _ in arrivals]
             results = list(packing.threads.map(self._verified, arrivals, spares))
             with archive.removal_lock():
-                with archive.index.db.read() as db:  # the study may have been withdrawn meanwhile
-                    good = {
-                        arrival.key: result
-                        for arrival, result in zip(arrivals, results, strict=True)
-                        if result and holdings.want_of(db, self._peer, *arrival.key)
-                    }
+                good = {
+                    arrival.key: result
+                    for arrival, result in zip(arrivals, results, strict=True)
+                    # The study may have been withdrawn meanwhile.
+                    if result and archive.index.feeds.want(self._peer, *arrival.key)
+                }
                 for form in {form for form, _ in good.values()}:
                     archive.blobs.put(
                         {key[1]: path for key, (its, path) in good.items() if its is form}, form
@@ -180,9 +179,9 @@ class Writer:
 
 def clear_unwanted(archive: Archive) -> None:
     """Deletes the beginnings of objects that have since come another way, or been withdrawn."""
-    sql = "SELECT 1 FROM objects WHERE digest = ? AND NOT held AND state < 2"
     if paths := list(archive.folder.glob(f"{_FOLDER}/*")):
         archive.index.catch_up()
     for path in paths:
-        if not archive.index.db.one(sql, (path.name.partition("-")[0],)):
+        objects = archive.index.objects.with_digests([path.name.partition("-")[0]])
+        if all(one.held or one.is_erased for one in objects):
             path.unlink(missing_ok=True)

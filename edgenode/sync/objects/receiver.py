@@ -11,7 +11,6 @@ from itertools import islice
 from msgspec.structs import replace
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import holdings
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
 from edgenode.model.errors import BadCall, OutOfSpace
 from edgenode.runtime.events import EventBus
@@ -121,8 +120,7 @@ class Receiver:
 
     def _due(self, busy: set[Key], last_rank: int) -> list[Wanted]:
         peer, limit = self._peer, self._window
-        with self._archive.index.db.read() as db:
-            wants = holdings.wanted(db, peer.name, peer.node, self._is_lazy(), limit + len(busy))
+        wants = self._archive.index.feeds.wanted(peer.name, peer.node, self._is_lazy(), limit + len(busy))
         if wants and self._is_full():
             wants = [want for want in wants if want.is_report]
         due = (Wanted(want.study, want.digest, rank=want.rank) for want in wants if want.rank <= last_rank)
@@ -217,8 +215,7 @@ class Receiver:
             self._postpone(arrival.key, reason)
 
     def _want(self, key: Key) -> Want | None:
-        with self._archive.index.db.read() as db:
-            return holdings.want_of(db, self._peer.name, *key)
+        return self._archive.index.feeds.want(self._peer.name, *key)
 
     def _postpone(self, key: Key, reason: str) -> None:
         earlier = self._setbacks.get(key)

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.index.holdings import ObjectClass
 from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.runtime.events import Subscription
 from edgenode.runtime.process_pool import CORES
@@ -136,11 +135,11 @@ class Sender:
 
     def _start_packing(self, want: Wanted) -> None:
         row = sendable(self._local, self._peer, *want.key)
-        if row and row["size"] > packing.SMALLEST_BYTES and row["class"] != ObjectClass.PREVIEW:
+        if row and packing.is_worth_packing(row):
             archive = self._local.archive_for(self._peer.scope.project)
             job = asyncio.wrap_future(packing.threads.submit(_try_packing, archive, want.digest))
             job.add_done_callback(lambda _: self._news.event.set())
-            self._packing[want.key] = row["size"], job
+            self._packing[want.key] = row.size, job
 
 
 def _try_packing(archive: Archive, digest: str) -> None:

@@ -43,6 +43,5 @@ def certificate(local: LocalNode) -> str:
 def _is_another_nodes(local: LocalNode, name: str) -> bool:
     if known := peers.find(local, name):
         return known.role != peers.STOCK_CLIENT
-    sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"
     names = peers.nodes_below(local) | peers.nodes_above(local) | invitations.invited(local).keys()
-    return name in names or local.archive.index.db.one(sql, (name,)) is not None
+    return name in names or local.archive.index.studies.mentions_node(name)

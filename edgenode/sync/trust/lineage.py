@@ -69,8 +69,7 @@ def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name:
     if known:
         # Whoever already answers for a node may give it a new key, as when its PC is replaced.
         return "" if any(row["peer"] == peer or row["key"] == descent.key for row in known) else taken
-    sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"
-    return taken if not invited_by_name and local.archive.index.db.one(sql, (descent.node,)) else ""
+    return taken if not invited_by_name and local.archive.index.studies.mentions_node(descent.node) else ""
 
 
 def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, str]:

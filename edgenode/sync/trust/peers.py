@@ -7,7 +7,6 @@ from typing import Literal
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import feeds
 from edgenode.index.feeds import Rule
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
@@ -163,8 +162,8 @@ def refresh_feeds(local: LocalNode) -> None:
     for project in sorted({""} | {peer.scope.project for peer in all_peers(local)}):
         archive = local.archive_for(project)
         # The peers are read under the index's lock, so that an older view never overwrites a newer one.
-        with archive.index.db.write() as db:
-            feeds.set_rules(db, _rules(local, project))
+        with archive.index.write_lock():
+            archive.index.feeds.set_rules(_rules(local, project))
 
 
 def _rules(local: LocalNode, project: str) -> dict[str, Rule]:

@@ -6,7 +6,6 @@ import time
 
 from aiohttp import web
 
-from edgenode.index import feeds
 from edgenode.sync.messages import Clock, Hello, Join, Studies
 from edgenode.sync.request_context import child_of, read, reply, state_of
 from edgenode.sync.trust import invitations
@@ -34,12 +33,11 @@ async def outside(request: web.Request) -> web.Response:
     peer, asked = child_of(request).peer, await read(request, Studies)
     archive = state_of(request).local.archive_for(peer.scope.project)
 
-    def look() -> Studies:
+    def select() -> Studies:
         archive.index.catch_up()  # a half-built index would have the child drop what it should keep
-        with archive.index.db.read() as db:
-            return Studies([key for key in asked.studies if not feeds.has_study(db, peer.name, key)])
+        return Studies([key for key in asked.studies if not archive.index.feeds.has_study(peer.name, key)])
 
-    return reply(request, await asyncio.to_thread(look))
+    return reply(request, await asyncio.to_thread(select))
 
 
 async def clock(request: web.Request) -> web.Response:

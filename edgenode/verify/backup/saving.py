@@ -62,9 +62,7 @@ def save(local: LocalNode, archives: Sequence[Archive], vault: Vault, track: Tra
         place = archive.folder.relative_to(local.folder).as_posix()
         listed[place], earlier = {}, before.get(place, {})
         archive.index.catch_up()
-        keys = [
-            row[0] for row in archive.index.db.rows("SELECT key FROM studies WHERE documents ORDER BY id")
-        ]
+        keys = archive.index.studies.all_keys(with_instances=False)
         for key in track(keys, len(keys), "Backing up studies"):
             record = _study(archive, key, vault, _earlier_record(vault, earlier.get(key)), saved)
             listed[place][key] = vault.put_json(record)
@@ -91,11 +89,9 @@ def _earlier_record(vault: Vault, pieces: Pieces | None) -> StudyRecord:
 
 
 def _study(archive: Archive, key: str, vault: Vault, earlier: StudyRecord, saved: Saved) -> StudyRecord:
-    of_study = "WHERE study = (SELECT id FROM studies WHERE key = ?)"
-    with archive.index.db.read() as db:
-        ids = [row[0] for row in db.execute(f"SELECT id FROM documents {of_study} ORDER BY row", (key,))]
-        sql = f"SELECT digest, held FROM objects {of_study} AND state < 2 AND NOT evicted ORDER BY digest"
-        objects = db.execute(sql, (key,)).fetchall()
+    ids = archive.index.documents.ids(key)
+    rows = archive.index.objects.of_study(key)
+    objects = sorted((one.digest, one.held) for one in rows if not (one.is_erased or one.evicted))
     record = StudyRecord(hashlib.sha256("\n".join(sorted(ids)).encode()).hexdigest(), earlier.documents, {})
     if record.fingerprint != earlier.fingerprint or not vault.has(earlier.documents):
         try:

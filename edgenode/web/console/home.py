@@ -6,7 +6,6 @@ from typing import Any
 
 from aiohttp import web
 
-from edgenode.archive import replication_status
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
@@ -53,7 +52,7 @@ async def page(request: web.Request) -> web.Response:
     def gather(archive: Archive) -> dict[str, Any]:
         report = status(local)
         links = [link | {"state": link_state(link, now)} for link in report["links"]]
-        recent = replication_status.latest(archive, RECENT_STUDIES) if caller.may(Permission.VIEW) else []
+        recent = archive.index.studies.latest_keys(RECENT_STUDIES) if caller.may(Permission.VIEW) else []
         return {
             "report": report,
             "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),

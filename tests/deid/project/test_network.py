@@ -79,7 +79,7 @@ def secrets_of(net):
     """All that the sources have and a recipient must not, apart from the markers."""
     with LocalNode(net.hub.folder) as hub, LocalNode(net.clinic.folder) as clinic:
         keys = [row[0] for local in (hub, clinic) for row in local.private.rows("SELECT key FROM projects")]
-        digests = [row[0] for row in hub.archive.index.db.rows("SELECT digest FROM objects")]
+        digests = [row[0] for row in hub.archive.index._db.rows("SELECT digest FROM objects")]
     image = net.series[0]
     texts = [net.hub.name, net.clinic.name, "CompressedSamples", image.PatientID, image.StudyInstanceUID]
     texts += [markers.DATE, markers.BIRTH_DATE, *digests, *(key.hex() for key in keys)]

@@ -78,7 +78,9 @@ def test_a_changed_pixel_a_changed_name_and_missing_instances_are_each_named_exa
     assert (missing["kind"], missing["archive"]) == ("missing", "ORTHANC")
     assert found[ONLY_THERE.SOPInstanceUID]["archive"] == "clinic"
     with LocalNode(node.folder) as local:
-        assert [tuple(row) for row in local.archive.index.db.rows("SELECT count(*) FROM instances")] == [(9,)]
+        assert [tuple(row) for row in local.archive.index._db.rows("SELECT count(*) FROM instances")] == [
+            (9,)
+        ]
     assert list((node.folder / "verifying").iterdir()) == []
 
 

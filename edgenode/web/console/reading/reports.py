@@ -9,6 +9,7 @@ from aiohttp import web
 from edgenode.archive.archive import Archive
 from edgenode.clinical import reports
 from edgenode.dicom.structured_report import SECTIONS, Signature, sections_of
+from edgenode.index.reports import Shelf
 from edgenode.index.studies import Study
 from edgenode.model.errors import Refused
 from edgenode.runtime import audit
@@ -31,16 +32,14 @@ from edgenode.web.context import audited, caller_of, local_node_of
 
 async def worklist(request: web.Request) -> web.Response:
     local, caller, (page, offset) = local_node_of(request), caller_of(request), page_of(request)
-    shelf: reports.Shelf = next(
-        (s for s in get_args(reports.Shelf) if s == request.query.get("show")), "waiting"
-    )
+    shelf: Shelf = next((s for s in get_args(Shelf) if s == request.query.get("show")), "waiting")
 
     def gather(archive: Archive) -> dict[str, object]:
-        found = reports.worklist(archive, shelf, PAGE_ROWS + 1, offset)
+        found = archive.index.reports.worklist(shelf, PAGE_ROWS + 1, offset)
         return {
             "rows": [row_of(archive, study) for study in found[:PAGE_ROWS]],
             "more": len(found) > PAGE_ROWS,
-            "counts": reports.waiting_counts(archive),
+            "counts": archive.index.reports.waiting_counts(),
             "drafts": drafts.studies_with_drafts(local, caller.name),
             "opened": audit.viewed(local.private, caller.actor, [study.key for study in found]),
         }

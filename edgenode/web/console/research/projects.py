@@ -25,8 +25,7 @@ def to_project(request: web.Request, notice: str) -> web.Response:
 
 def _received(local: LocalNode) -> tuple[int, ...]:
     """The studies, known instances and held instances that came from other nodes' projects."""
-    sql = "SELECT count(*), total(known), total(held) FROM studies WHERE known AND site GLOB ?"
-    return tuple(map(int, local.archive.index.db.rows(sql, ("p-" + "[0-9a-f]" * 16,))[0]))
+    return local.archive.index.studies.totals("p-" + "[0-9a-f]" * 16)[:3]
 
 
 async def listing(request: web.Request) -> web.Response:

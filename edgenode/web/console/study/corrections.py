@@ -8,7 +8,6 @@ from typing import Any
 
 from aiohttp import web
 
-from edgenode.archive import replication_status
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.clinical import common, corrections, retractions
@@ -54,7 +53,7 @@ async def listing(request: web.Request) -> web.Response:
             "more": len(history) > offset + PAGE_ROWS,
             "retracted": retracted,
             "studies": {key: common.get_study(archive, key) for key in keys},
-            "flagged": rows_of(archive, replication_status.flagged(archive, _MAX_FLAGGED)),
+            "flagged": rows_of(archive, archive.index.studies.flagged_keys(_MAX_FLAGGED)),
         }
 
     await audited(request, "search", detail="corrections")

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
-from edgenode.archive.replication_status import ReplicationStatus, whereabouts
+from edgenode.archive.replication_status import ReplicationStatus, replication_status
 from edgenode.clinical import orders, reports
 from edgenode.clinical.common import Actor
 from edgenode.index.studies import Study
@@ -33,7 +33,7 @@ class Row:
 
 
 def row_of(archive: Archive, study: Study) -> Row:
-    return Row(study, whereabouts(archive, study), reports.is_reported(archive, study))
+    return Row(study, replication_status(archive, study), reports.is_reported(archive, study))
 
 
 def rows_of(archive: Archive, keys: Iterable[str]) -> list[Row]:

@@ -4,7 +4,7 @@ import asyncio
 
 from aiohttp import web
 
-from edgenode.archive import replication_status, retrieve
+from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction, recall
 from edgenode.archive.find import Query, find
@@ -44,7 +44,7 @@ async def listing(request: web.Request) -> web.Response:
             hits = find(archive, Query("study", match, search=words, limit=PAGE_ROWS + 1, offset=offset))
             more, keys = len(hits) > PAGE_ROWS, [key for hit in hits[:PAGE_ROWS] for key in hit.studies]
         else:
-            keys = replication_status.latest(archive, PAGE_ROWS + 1, offset)
+            keys = archive.index.studies.latest_keys(PAGE_ROWS + 1, offset)
             more, keys = len(keys) > PAGE_ROWS, keys[:PAGE_ROWS]
         return {"rows": rows_of(archive, keys), "more": more}
 

@@ -68,7 +68,7 @@ def test_a_study_says_how_far_it_has_come(console):
 
 def test_viewing_a_study_counts_as_using_it_and_listing_does_not(console):
     def last_used():
-        return console.archive.index.db.one(
+        return console.archive.index._db.one(
             "SELECT key FROM cache JOIN studies ON id = study ORDER BY used DESC"
         )[0]
 
