@@ -31,14 +31,12 @@ def instance(number, physician, patient="P", origin="clinic", study=STUDY):
 
 
 def feed(archive, name):
-    with archive.index._db.read() as db:
-        return {id_ for _, id_, _ in feeds.read(db, name, 0, 1000).documents}
+    return {id_ for _, id_, _ in archive.index.feeds.read(name, 0, 1000).documents}
 
 
 def opened(folder):
     local = LocalNode.create(Path(folder), NODE)
-    with local.archive.index._db.write() as db:
-        feeds.set_rules(db, RULES)
+    local.archive.index.feeds.set_rules(RULES)
     return local
 
 
@@ -89,9 +87,9 @@ def test_a_malformed_document_does_not_halt_the_rest(tmp_path):
 def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
     def steps_to_read(archive):
         steps = []
-        with archive.index._db.read() as db:
+        with archive.index._db.write() as db:  # so that the query uses this connection
             db.set_progress_handler(lambda: steps.append(1), 1)
-            page = feeds.read(db, "A", 0, 100)
+            page = archive.index.feeds.read("A", 0, 100)
             db.set_progress_handler(None, 1)
         return len(page.documents), len(steps)
 
