@@ -63,7 +63,7 @@ def test_a_preview_outlives_its_image_but_not_a_retraction(archive):
     archive.write("retraction", study, {"action": "retract", "digests": digests[:1]})
     assert [previews.preview_of(archive, study, digest) is not None for digest in digests] == [False, True]
     sheet = archive.documents(study, "preview")[0].objects[0].digest
-    assert previews.sheets_showing(archive, study, digests[:1]) == {sheet}
+    assert archive.index.transfer_order.sheets_showing(study, digests[:1]) == {sheet}
 
 
 def test_images_retracted_meanwhile_are_not_pictured(archive):

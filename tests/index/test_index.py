@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.index import feeds
 from edgenode.index.feeds import Rule
 from edgenode.model.documents import new_document
 
