@@ -10,6 +10,7 @@ import msgspec
 from edgenode.admin import mirrors
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig, Unavailable
+from edgenode.model.message import message
 from edgenode.model.text import read_text
 from edgenode.runtime.run_lock import hold_run_lock
 from edgenode.settings.config import parse
@@ -28,7 +29,7 @@ from edgenode.storage.sqlite import Database
 
 FOLDER = "migration"
 _MIGRATIONS = ("CREATE TABLE plan (body BLOB NOT NULL);",)
-_STILL_OPEN = (
+_STILL_OPEN = message(
     "Everything so far is copied, but the node, or another command, is running. "
     "Stop it, then run this command again to copy the rest and switch."
 )

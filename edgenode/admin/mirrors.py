@@ -13,6 +13,7 @@ from edgenode.admin import mirror_filter
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, Refused, Unavailable
+from edgenode.model.message import message
 from edgenode.storage.backend import spool_of
 from edgenode.storage.couch import jobs, provision
 from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, DEFAULT_PREFIX, Address, parse_url, read_login
@@ -74,7 +75,8 @@ def supervise(local: LocalNode) -> None:
             try:
                 _tend(local, mirror)
             except EdgenodeError as error:
-                local.alarms.set(f"mirror:{mirror.name}", f"Mirror {mirror.name} is not supervised. {error}")
+                problem = message("Mirror {name} is not supervised. {error}", name=mirror.name, error=error)
+                local.alarms.set(f"mirror:{mirror.name}", problem)
 
 
 def names(local: LocalNode) -> list[str]:
@@ -141,17 +143,23 @@ def _restart(server: Any, job: jobs.Job, standing: Json | None) -> None:
 
 def _set_alarms(local: LocalNode, mirror: Mirror, broken: list[jobs.Job]) -> None:
     if broken:
-        message = (
-            f"Mirror {mirror.name} gets no copies. Check that it runs. CouchDB says: {broken[0].problem}"
+        problem = message(
+            "Mirror {name} gets no copies. Check that it runs. CouchDB says: {problem}",
+            name=mirror.name,
+            problem=broken[0].problem,
         )
-        local.alarms.set(f"mirror:{mirror.name}", message)
+        local.alarms.set(f"mirror:{mirror.name}", problem)
     else:
         local.alarms.clear(f"mirror:{mirror.name}")
     if mirror.failures:
         local.alarms.set(
             f"mirror-refusals:{mirror.name}",
-            f"Mirror {mirror.name} lacks {mirror.failures} documents that were refused (doc_write_failures). "
-            "CouchDB's log says why. Remove the cause, then run `edgenode mirror add` for it again.",
+            message(
+                "Mirror {name} lacks {count} documents that were refused (doc_write_failures). "
+                "CouchDB's log says why. Remove the cause, then run `edgenode mirror add` for it again.",
+                name=mirror.name,
+                count=mirror.failures,
+            ),
         )
 
 

@@ -17,6 +17,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, is_sealed_by, new_document
 from edgenode.model.errors import BadDocument, NotFound, NotHeld, OutOfSpace, Unavailable
 from edgenode.model.kinds import ORDERED, check_fields
+from edgenode.model.message import message
 from edgenode.storage.durable import make_folder
 from edgenode.storage.interface import Stores
 from edgenode.storage.locks import locked
@@ -80,7 +81,11 @@ class Archive:
             with suppress(NotFound):
                 return self.blobs.open(digest)
         holders = self.holders(study, digest)
-        where = f"It is at {', '.join(holders)}" if holders else "No node has confirmed a copy yet"
+        where = (
+            message("It is at {holders}", holders=", ".join(holders))
+            if holders
+            else message("No node has confirmed a copy yet")
+        )
         raise NotHeld(
             "This image is not on this node now. {where}; try again once the link is up.", where=where
         )

@@ -67,7 +67,7 @@ class Intake:
                 return self._store(reference, header)
         except (BadDicom, BadDocument) as error:
             self._keep_aside(reference.digest, str(error))
-            raise BadDicom(str(error)) from None
+            raise BadDicom(error.message) from None
 
     def _store(self, reference: ObjectRef, header: Header) -> Stored:
         archive, source, digest = self._archive, self._source, reference.digest

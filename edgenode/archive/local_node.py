@@ -125,4 +125,4 @@ def check_new(folder: Path, settings: str) -> None:
     try:
         parse(settings, "The new node")
     except BadConfig as error:
-        raise BadCall(str(error)) from None
+        raise BadCall(error.message) from None

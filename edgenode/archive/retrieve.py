@@ -23,6 +23,7 @@ from edgenode.index.queries.instances import Instance as Instance
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound, NotHeld, Unavailable
+from edgenode.model.message import message
 
 MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
@@ -81,12 +82,12 @@ def require_held(archive: Archive, instances: Sequence[Instance]) -> None:
     missing = [item for item in absent if not archive.is_held(item.study, item.digest)]
     if missing:
         holders = archive.holders(missing[0].study, missing[0].digest)
-        where = f" They are at {', '.join(holders)}." if holders else ""
+        where = message(" They are at {holders}.", holders=", ".join(holders)) if holders else ""
         raise NotHeld(
-            "{count} of {count2} instances are not on this node now.{where} Try again once the link has "
+            "{count} of {total} instances are not on this node now.{where} Try again once the link has "
             "brought them.",
             count=len(missing),
-            count2=len(instances),
+            total=len(instances),
             where=where,
         )
 

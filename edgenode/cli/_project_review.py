@@ -71,7 +71,7 @@ def review_(folder: Path, name: str, state: str, output_format: str) -> None:
             i.modality,
             i.device,
             f"{i.columns}x{i.rows}x{i.frames}" if i.rows else "",
-            i.reason,
+            str(i.reason),
             uid_of(i.study),
         )
         for i in items
@@ -114,7 +114,11 @@ def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, propo
             review.approve(local, name, item, _chosen(local, name, item, boxes, proposed), by=actor())
         outcomes = [copier.make_now(local, name, item) for item in items]
     for item, reason in zip(items, outcomes, strict=True):
-        click.echo(f"Item {item} is not released. {reason}." if reason else f"Item {item} is released.")
+        click.echo(
+            f"Item {item} is not released. {str(reason).rstrip('.')}."
+            if reason
+            else f"Item {item} is released."
+        )
     if any(outcomes):
         sys.exit(1)
 
@@ -153,7 +157,7 @@ def add_mask(folder: Path, name: str, item: int, boxes: Boxes, proposed: bool) -
         reason = copier.make_now(local, name, item)
     click.echo(f"Mask {mask_id} is set.")
     if reason:
-        click.echo(f"Item {item} is not released. {reason}.")
+        click.echo(f"Item {item} is not released. {str(reason).rstrip('.')}.")
         sys.exit(1)
 
 

@@ -65,7 +65,7 @@ def queue(folder: Path, output_format: str) -> None:
     from edgenode.dimse import forwarding
 
     with LocalNode(folder) as local:
-        alarms = {alarm.key: alarm.message for alarm in local.alarms.all()}
+        alarms = {alarm.key: str(alarm.message) for alarm in local.alarms.all()}
         rows = [(aet, n, why or alarms.get(f"forward:{aet}", "")) for aet, n, why in forwarding.queue(local)]
     print_rows(output_format, ("aet", "instances", "problem"), rows)
 

@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
+from functools import reduce
 from typing import Any
 
 import msgspec
@@ -20,6 +21,7 @@ from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, study_key, uid_of
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.message import as_message, message
 from edgenode.settings.dicom import AE_TITLE
 
 DATE, TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
@@ -88,7 +90,10 @@ def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author
         )
     attributes = {key: text for key, value in given.items() if (text := _checked(key, value))}
     if missing := [keyword for keyword in REQUIRED if keyword not in attributes]:
-        raise BadCall("An order needs {names}.", names=" and ".join(missing))
+        names = reduce(
+            lambda a, b: message("{first} and {second}", first=a, second=b), map(as_message, missing)
+        )
+        raise BadCall("An order needs {names}.", names=names)
     site = site or archive.origin
     if site not in sites(archive):
         raise NotFound(

@@ -153,7 +153,7 @@ def _searched(pieces: Iterator[bytes], identity: identity_check.Identity) -> Ite
     tail = b""
     for piece in pieces:
         if identity.in_bytes(piece) or identity.in_bytes(tail + piece[:_OVERLAP]):
-            raise Withheld("A name, ID or UID of the source is left in PixelData")
+            raise Withheld("A name, ID or UID of the source is left in {keyword}", keyword="PixelData")
         tail = (tail + piece[-_OVERLAP:])[-_OVERLAP:]
         yield piece
 

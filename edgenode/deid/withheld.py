@@ -1,9 +1,12 @@
-"""How a step says that it is not confident."""
+"""The exception by which a step of de-identification says that it is not confident."""
+
+from edgenode.model.message import Message, message
 
 
 class Withheld(Exception):
-    """The object gets no copy. `reason` never quotes a value; a person may release what is `reviewable`."""
+    """The object gets no copy. The reason never quotes a value. A person may release what is `reviewable`."""
 
-    def __init__(self, reason: str, *, reviewable: bool = False) -> None:
-        super().__init__(reason)
-        self.reason, self.reviewable = reason, reviewable
+    def __init__(self, code: str, /, *, reviewable: bool = False, **arguments: object) -> None:
+        self.message: Message = message(code, **arguments)
+        self.reason, self.reviewable = str(self.message), reviewable
+        super().__init__(self.reason)

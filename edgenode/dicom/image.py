@@ -13,10 +13,13 @@ from edgenode.dicom.layout import Pixels, Undecodable, layout_of
 from edgenode.dicom.scanner import PIXEL_TAGS, UNDEFINED, Element, Item, Scanner
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
+from edgenode.model.message import message
 
 MAX_DECODED_FRAME_BYTES = 128 << 20
 MAX_FRAGMENTS = 1_000_000
-_TOO_LARGE = f"A frame of over {MAX_DECODED_FRAME_BYTES >> 20} MiB is not decoded. Retrieve it as stored."
+_TOO_LARGE = message(
+    "A frame of over {limit} MiB is not decoded. Retrieve it as stored.", limit=MAX_DECODED_FRAME_BYTES >> 20
+)
 # GE's private syntax is implicit little endian, except for its pixels.
 _GE_BIG_ENDIAN_PIXELS = "1.2.840.113619.5.2"
 

@@ -12,6 +12,7 @@ from typing import BinaryIO, NamedTuple
 from edgenode.dicom import streams, syntaxes
 from edgenode.dicom.syntaxes import EXPLICIT_BIG, EXPLICIT_LITTLE, IMPLICIT_LITTLE, Encoding
 from edgenode.model.errors import BadDicom
+from edgenode.model.message import Message, message
 
 PIXEL_DATA = 0x7FE00010
 PIXEL_TAGS = (PIXEL_DATA, 0x7FE00008, 0x7FE00009)
@@ -147,7 +148,7 @@ class Scanner:
         while position < end:
             self._steps += 1
             if position + 8 > end:
-                raise self._broken(end, "an element's tag")
+                raise self._broken(end, message("an element's tag"))
             at = position - self._base
             if at < 0 or at + 12 > len(self._window):
                 self._move(position)
@@ -233,7 +234,7 @@ class Scanner:
             raise TooDeep("The data set has many millions of elements, which no valid object needs.")
         self._window, self._base = streams.read_up_to(self.stream, offset, _WINDOW), offset
 
-    def _broken(self, end: int, where: str) -> BadDicom:
+    def _broken(self, end: int, where: Message | str) -> BadDicom:
         if end == self.size:
             return BadDicom("The data set is truncated: it ends inside {where}. Send it again.", where=where)
         return BadDicom("The data set is damaged: {where} runs past the end of its sequence.", where=where)

@@ -7,6 +7,7 @@ from typing import Any
 from pydicom.datadict import dictionary_VR, keyword_dict
 
 from edgenode.model.errors import EdgenodeError
+from edgenode.model.message import Message
 
 # Values by keyword: an int for US, a str for the rest.
 Command = dict[str, Any]
@@ -63,8 +64,8 @@ class Status(IntEnum):
 class Failure(EdgenodeError):
     """An error for which the standard has a status of its own."""
 
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
+    def __init__(self, status: Status, code: str | Message, /, **arguments: object) -> None:
+        super().__init__(code, **arguments)
         self.status = status
 
 

@@ -46,7 +46,7 @@ def request(session: Session, message: Message) -> None:
     if message.command.get("ActionTypeID") != 1:
         raise Failure(Status.NO_SUCH_ACTION, "Storage Commitment has only action type 1.")
     if message.command.get("RequestedSOPInstanceUID") != WELL_KNOWN_INSTANCE:
-        raise Failure(Status.NO_SUCH_INSTANCE, f"Address the instance {WELL_KNOWN_INSTANCE}.")
+        raise Failure(Status.NO_SUCH_INSTANCE, "Address the instance {uid}.", uid=WELL_KNOWN_INSTANCE)
     asked = session.association.read_data_set(message)
     transaction = datasets.text(asked, "TransactionUID")
     instances = [

@@ -18,8 +18,9 @@ from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.message import Message
 from edgenode.model.scope import compile_scope
-from edgenode.runtime import audit, devices
+from edgenode.runtime import audit, devices, stored_messages
 from edgenode.storage.locks import locked
 from edgenode.storage.sqlite import Database
 
@@ -35,6 +36,7 @@ _MIGRATIONS = (
     CREATE TABLE forward_seen (rule INTEGER, digest BLOB, PRIMARY KEY (rule, digest)) WITHOUT ROWID;
     """,
 )
+_KIND = "forwarding"
 _BATCH = 1000
 _RECORD_EVERY = 25
 _SEEN_BYTES = 16
@@ -115,10 +117,11 @@ def enqueue(local: LocalNode, aet: str, instances: Iterable[Instance]) -> None:
         )
 
 
-def queue(local: LocalNode) -> list[tuple[str, int, str]]:
+def queue(local: LocalNode) -> list[tuple[str, int, Message]]:
     """How many instances wait for each device, by what went wrong with their last try."""
     sql = "SELECT aet, count(*), problem FROM outbox GROUP BY aet, problem"
-    return [(aet, count, problem) for aet, count, problem in _tables(local).rows(sql)]
+    db = _tables(local)
+    return [(aet, count, stored_messages.load(db, _KIND, text)) for aet, count, text in db.rows(sql)]
 
 
 def waiting_devices(local: LocalNode) -> list[str]:
@@ -171,7 +174,8 @@ def _record(local: LocalNode, aet: str, results: list[Result]) -> None:
             if state == "failed":
                 # To the back, so that instances which make a device abort never keep the others from it.
                 back = "id = (SELECT max(id) + 1 FROM outbox)"
-                db.execute(f"UPDATE outbox SET problem = ?, {back} WHERE {_ITEM}", (reason, *key))
+                problem = stored_messages.save(local.private, _KIND, reason)
+                db.execute(f"UPDATE outbox SET problem = ?, {back} WHERE {_ITEM}", (problem, *key))
             else:
                 db.execute(f"DELETE FROM outbox WHERE {_ITEM}", key)
     if sent := {result.instance.study for result in results if result.state != "failed"}:

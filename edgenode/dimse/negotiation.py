@@ -22,6 +22,7 @@ from edgenode.dimse import wire as pdus
 from edgenode.dimse.association import Association, Context
 from edgenode.dimse.wire import AssociationError, Wire
 from edgenode.model.errors import Refused, Unavailable
+from edgenode.model.message import message
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 
@@ -150,7 +151,7 @@ def _connect(settings: DicomSettings, device: Device, context: ssl.SSLContext | 
 
 
 def _rejection(own_aet: str, device: Device, reply: A_ASSOCIATE) -> Exception:
-    text = f"{device.aet} rejected the association: {reply.reason_str}."
+    text = message("{aet} rejected the association: {reason}.", aet=device.aet, reason=reply.reason_str)
     if reply.result == TOO_BUSY[0]:
         return Unavailable("{text} Try again later.", text=text)
     return Refused(
@@ -186,7 +187,9 @@ def _primitive(calling: str, called: str) -> A_ASSOCIATE:
 def _decoded(pdu: A_ASSOCIATE_RQ | A_ASSOCIATE_AC | A_ASSOCIATE_RJ, data: bytes) -> A_ASSOCIATE:
     if data[0] != pdu.pdu_type:
         raise AssociationError(
-            "The peer aborted." if data[0] == pdus.ABORT else "The peer did not negotiate first."
+            message("The peer aborted.")
+            if data[0] == pdus.ABORT
+            else message("The peer did not negotiate first.")
         )
     try:
         pdu.decode(data)

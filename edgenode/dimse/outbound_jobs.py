@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commitment, forwarding
 from edgenode.model.errors import EdgenodeError
+from edgenode.model.message import NO_MESSAGE, Message, message, message_of
 from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED, EventBus
 
 log = logging.getLogger(__name__)
@@ -28,26 +29,34 @@ _GATHER_SECONDS = 0.25
 @dataclass(frozen=True)
 class OutboundJob:
     waiting: Callable[[LocalNode], list[str]]
-    attempt: Callable[[LocalNode, str, bool], str | None]
+    attempt: Callable[[LocalNode, str, bool], Message | None]
     """Gets the AE title, and whether to retry what was refused. Returns None once nothing is left, and
     otherwise what is wrong, if anything."""
-    trouble: str
+    alarm: Callable[[str, Message], Message]
+    """Words the alarm, from the AE title and what is wrong."""
 
 
-def _forward(local: LocalNode, aet: str, again: bool) -> str | None:
+def _forward(local: LocalNode, aet: str, again: bool) -> Message | None:
     for _ in forwarding.deliver(local, aet, again=again):
         pass
-    return max((problem for device, _, problem in forwarding.queue(local) if device == aet), default=None)
+    problems = (problem for device, _, problem in forwarding.queue(local) if device == aet)
+    return max(problems, key=str, default=None)
 
 
-def _commit(local: LocalNode, aet: str, again: bool) -> str | None:
-    return None if commitment.call_back(local, aet) else ""
+def _commit(local: LocalNode, aet: str, again: bool) -> Message | None:
+    return None if commitment.call_back(local, aet) else NO_MESSAGE
 
 
 ERRANDS = {
-    "forward": OutboundJob(forwarding.waiting_devices, _forward, "Images are waiting to be sent to"),
+    "forward": OutboundJob(
+        forwarding.waiting_devices,
+        _forward,
+        lambda aet, why: message("Images are waiting to be sent to {aet}. {why}", aet=aet, why=why),
+    ),
     "commitment": OutboundJob(
-        commitment.waiting_devices, _commit, "A Storage Commitment report is waiting for"
+        commitment.waiting_devices,
+        _commit,
+        lambda aet, why: message("A Storage Commitment report is waiting for {aet}. {why}", aet=aet, why=why),
     ),
 }
 
@@ -94,11 +103,11 @@ async def _persist(local: LocalNode, events: EventBus, name: str, aet: str) -> N
                 if not isinstance(error, EdgenodeError):
                     log.exception("The errand %s failed.", alarm)
                 # New arrivals are no reason to call a device that is down.
-                problem, watch, longest = str(error), settings, MAX_UNREACHABLE_SECONDS
+                problem, watch, longest = message_of(error), settings, MAX_UNREACHABLE_SECONDS
             if problem is None:
                 return
             if problem:
-                await asyncio.to_thread(local.alarms.set, alarm, f"{errand.trouble} {aet}. {problem}")
+                await asyncio.to_thread(local.alarms.set, alarm, errand.alarm(aet, problem))
             if again or watch is settings:
                 delay = min(2 * delay, longest)
                 retry_at = time.monotonic() + delay
@@ -107,9 +116,9 @@ async def _persist(local: LocalNode, events: EventBus, name: str, aet: str) -> N
             await asyncio.sleep(_GATHER_SECONDS)
 
 
-async def _detached(errand: OutboundJob, local: LocalNode, aet: str, again: bool) -> str | None:
+async def _detached(errand: OutboundJob, local: LocalNode, aet: str, again: bool) -> Message | None:
     """In a daemon thread: the node must be able to stop while a silent device keeps one waiting."""
-    future: Future[str | None] = Future()
+    future: Future[Message | None] = Future()
 
     def work() -> None:
         try:

@@ -17,6 +17,8 @@ from edgenode.dimse.server import Server
 from edgenode.dimse.wire import AssociationError, Message, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadConfig, Refused, Unavailable
+from edgenode.model.message import Message as Reason
+from edgenode.model.message import message
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.verify import Method, VerifySettings
@@ -52,7 +54,7 @@ class ComparedArchive:
                 listed += [Listed(study, series, uid, sop_class) for uid, sop_class in images]
         return listed
 
-    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Reason]:
         inbox = _Inbox(self._settings.move_aet, batch, folder)
         identifier = datasets.build(
             QueryRetrieveLevel="IMAGE",
@@ -66,9 +68,9 @@ class ComparedArchive:
             else:
                 sop_classes = {listed.sop_class for listed in batch}
                 response = qr_scu.get(self._local, self._device, identifier, sop_classes, inbox.store)
-            reason = f"it was not sent (status {response['Status']:04X})"
+            reason = message("it was not sent (status {status})", status=f"{response['Status']:04X}")
         except AssociationError:
-            reason = "the connection broke"
+            reason = message("the connection broke")
         return {sop_uid: path or reason for sop_uid, path in inbox.arrived.items()}
 
     def _move(self, identifier: Json, inbox: "_Inbox") -> Command:
@@ -108,11 +110,11 @@ class _Inbox:
 
     def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
         association = negotiation.accept(wire, request, _least_changed)
-        while message := association.receive():
-            if message.command["CommandField"] == Operation.C_STORE:
-                self.store(association, message)
+        while received := association.receive():
+            if received.command["CommandField"] == Operation.C_STORE:
+                self.store(association, received)
             else:
-                association.respond(message, Status.SUCCESS)
+                association.respond(received, Status.SUCCESS)
 
     def store(self, association: Association, request: Message) -> None:
         sop_uid = request.command.get("AffectedSOPInstanceUID", "")

@@ -19,6 +19,7 @@ from edgenode.dimse.store_scu import Result
 from edgenode.dimse.wire import Message
 from edgenode.model.attributes import text_of
 from edgenode.model.errors import BadCall, EdgenodeError
+from edgenode.model.message import message, message_of
 from edgenode.runtime import devices
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,8 @@ def move(session: Session, request: Message) -> None:
     device = devices.find(session.local.private, aet)
     if device is None:
         raise Failure(
-            Status.UNKNOWN_DESTINATION, f"{aet[:16]!a} is not registered. Run `edgenode device add`."
+            Status.UNKNOWN_DESTINATION,
+            message("{aet} is not registered. Run `edgenode device add`.", aet=ascii(aet[:16])),
         )
     instances = _select(session, request, f"C-MOVE to {aet}")
     _report(session, request, instances, _moved(session, request, device, instances))
@@ -59,7 +61,7 @@ def _moved(
                 yield result
     except EdgenodeError as error:
         for instance in unsent.values():
-            yield Result(instance, "failed", str(error))
+            yield Result(instance, "failed", message_of(error))
 
 
 def _select(session: Session, request: Message, purpose: str) -> list[Instance]:

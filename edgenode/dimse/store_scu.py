@@ -17,6 +17,7 @@ from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
 from edgenode.dimse.wire import AssociationError
 from edgenode.model.errors import EdgenodeError, NotHeld
+from edgenode.model.message import NO_MESSAGE, Message, message, message_of
 from edgenode.runtime.devices import Device
 
 _MAX_BREAKS_IN_A_ROW = 3
@@ -26,7 +27,7 @@ _UID = re.compile(r"[0-9.]{1,64}")
 class Result(NamedTuple):
     instance: Instance
     state: Literal["completed", "warning", "failed"]
-    reason: str = ""
+    reason: Message = NO_MESSAGE
 
 
 def send_all(
@@ -49,12 +50,12 @@ def send_all(
                 if not established:
                     raise
                 # Some peers abort on an instance that they dislike, and that must not hold up the rest.
-                yield Result(waiting.popleft(), "failed", str(error))
+                yield Result(waiting.popleft(), "failed", error.message)
                 breaks += 1
                 if breaks == _MAX_BREAKS_IN_A_ROW:
                     raise
         for instance in waiting:
-            yield Result(instance, "failed", "Its SOP class or transfer syntax is not a valid UID.")
+            yield Result(instance, "failed", message("Its SOP class or transfer syntax is not a valid UID."))
 
 
 def send_each(
@@ -92,12 +93,12 @@ def _request(archive: Archive, association: Association, source: Opened, fields:
         return Result(source.instance, "failed", _reason(archive, source.instance, error))
 
 
-def _reason(archive: Archive, instance: Instance, error: Exception) -> str:
+def _reason(archive: Archive, instance: Instance, error: Exception) -> Message:
     if not isinstance(error, NotHeld):
-        return str(error)
+        return message_of(error)
     # Shorter than the error's own words, so that an Error Comment has room for the place.
-    holders = ", ".join(archive.holders(instance.study, instance.digest)) or "another node"
-    return f"It is at {holders}, not here now. Try again once the link is up."
+    holders = ", ".join(archive.holders(instance.study, instance.digest)) or message("another node")
+    return message("It is at {holders}, not here now. Try again once the link is up.", holders=holders)
 
 
 def _send(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
@@ -108,7 +109,8 @@ def _send(archive: Archive, association: Association, source: Opened, fields: Co
         if context.sop_class == instance.sop_class and context.peer_is_provider
     }
     if not contexts:
-        return Result(instance, "failed", f"The peer does not take SOP class {instance.sop_class[:64]}.")
+        reason = message("The peer does not take SOP class {uid}.", uid=instance.sop_class[:64])
+        return Result(instance, "failed", reason)
     padded = False
     # DCMTK, and so Orthanc, aborts on a data set of odd length. Others take it as it was stored.
     if instance.size % 2 and association.peer_is_dcmtk:
@@ -117,7 +119,8 @@ def _send(archive: Archive, association: Association, source: Opened, fields: Co
             contexts.pop(instance.syntax, None)
     syntax = retrieve.choose_syntax(archive, instance, contexts)
     if syntax is None:
-        return Result(instance, "failed", f"The peer takes no syntax that {instance.syntax} converts to.")
+        reason = message("The peer takes no syntax that {uid} converts to.", uid=instance.syntax)
+        return Result(instance, "failed", reason)
     data = chain(source.data_set(syntax), [b"\0"] if padded and source.is_verbatim(syntax) else [])
     uids = {"AffectedSOPClassUID": instance.sop_class, "AffectedSOPInstanceUID": instance.sop_uid[:64]}
     association.request(contexts[syntax], Operation.C_STORE, data, Priority=0, **uids, **fields)
@@ -128,7 +131,7 @@ def _result(instance: Instance, response: Command) -> Result:
     if response["Status"] == Status.SUCCESS:
         return Result(instance, "completed")
     state: Literal["warning", "failed"] = "warning" if commands.is_warning(response["Status"]) else "failed"
-    return Result(instance, state, f"The peer answered {commands.describe(response)}.")
+    return Result(instance, state, message("The peer answered {status}.", status=commands.describe(response)))
 
 
 def _batches(instances: Sequence[Instance]) -> Iterator[tuple[list[Proposal], list[Instance]]]:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from edgenode.dimse import commands
 from edgenode.dimse.commands import Command
 from edgenode.model.errors import Unavailable
+from edgenode.model.message import message_of
 
 ASSOCIATE_RQ, ASSOCIATE_AC, ASSOCIATE_RJ, P_DATA, RELEASE_RQ, RELEASE_RP, ABORT = range(1, 8)
 MAX_PDU_BYTES = 1 << 20
@@ -76,7 +77,7 @@ class Wire:
         try:
             command = commands.decode(bytes(encoded))
         except ValueError as error:
-            raise AssociationError(str(error)) from None
+            raise AssociationError(message_of(error)) from None
         assert context is not None
         if command["CommandDataSetType"] != commands.NO_DATA_SET:
             self._data_context = context
@@ -119,7 +120,7 @@ class Wire:
         except Exception as error:
             if self._writes == writes:
                 raise
-            raise AssociationError(str(error)) from error
+            raise AssociationError(message_of(error)) from error
         self.write(*out)
 
     def send_each(self, context: int, command: Command, data_sets: Iterable[bytes], *, packed: bool) -> None:
@@ -186,10 +187,10 @@ class Wire:
             self._pdu_left = length
         elif kind == RELEASE_RQ and may_release and length == 4:
             self._exactly(length)
+        elif kind == ABORT:
+            raise AssociationError("The peer aborted.")
         else:
-            raise AssociationError(
-                "The peer aborted." if kind == ABORT else f"A PDU of type {kind} came out of turn."
-            )
+            raise AssociationError("A PDU of type {kind} came out of turn.", kind=kind)
         return int(kind)
 
     def _next_fragment(self, context: int | None, is_command: int) -> tuple[int, int, int]:

@@ -92,7 +92,9 @@ def set_step(session: Session, request: Message) -> None:
         status = text(message, _STATUS) or step.status
         if status not in _STATUSES:
             raise Failure(
-                Status.INVALID_ATTRIBUTE_VALUE, f"The status must be one of {', '.join(_STATUSES)}."
+                Status.INVALID_ATTRIBUTE_VALUE,
+                "The status must be one of {choices}.",
+                choices=", ".join(_STATUSES),
             )
         ended = _moment(message, "End") or step.ended
         step = msgspec.structs.replace(step, number=step.number + 1, status=status, ended=ended)

@@ -24,6 +24,7 @@ from edgenode.dicom.part10 import locate
 from edgenode.files import sources
 from edgenode.files.sources import Entry
 from edgenode.model.errors import BadDicom, Unavailable
+from edgenode.model.message import NO_MESSAGE, Message, message
 
 _MIGRATIONS = (
     "CREATE TABLE imported (file BLOB PRIMARY KEY, study TEXT NOT NULL, digest TEXT NOT NULL) WITHOUT ROWID;",
@@ -38,7 +39,7 @@ class Outcome:
     """`ignored` holds no instance, and so nothing is lost; `refused` may hold one."""
 
     state: Literal["stored", "duplicate", "ignored", "refused"]
-    reason: str = ""
+    reason: Message = NO_MESSAGE
     study: str = ""
     digest: str = ""
 
@@ -55,7 +56,7 @@ class Tally:
         if outcome.study:
             self.studies.add(outcome.study)
         else:
-            self.skipped.setdefault(outcome.reason, []).append(name)
+            self.skipped.setdefault(str(outcome.reason), []).append(name)
 
 
 def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") -> Outcome:
@@ -64,27 +65,31 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
         located = locate(stream)
     except BadDicom as error:
         if sources.is_zip(stream):
-            return Outcome("refused", "It is a zip archive inside another. Unzip the outer one first.")
+            return Outcome(
+                "refused", message("It is a zip archive inside another. Unzip the outer one first.")
+            )
         stream.seek(0)
         start = stream.read(132)
         if not start:
-            return Outcome("ignored", "It is empty.")
+            return Outcome("ignored", message("It is empty."))
         if start.startswith(b"\x89HDF"):
-            return Outcome("ignored", "It is HDF5. If edgenode wrote it, use `edgenode hdf5 import`.")
+            return Outcome(
+                "ignored", message("It is HDF5. If edgenode wrote it, use `edgenode hdf5 import`.")
+            )
         return (
-            Outcome("refused", str(error))
+            Outcome("refused", error.message)
             if start[128:] == b"DICM"
-            else Outcome("ignored", "It is not DICOM.")
+            else Outcome("ignored", message("It is not DICOM."))
         )
     if located.sop_class == sources.DIRECTORY_CLASS:
-        return Outcome("ignored", "It is the directory of a medium, not an instance.")
+        return Outcome("ignored", message("It is the directory of a medium, not an instance."))
     stream.seek(located.offset)
     source = Source(via=via, sop_class=located.sop_class, charset=charset)
     try:
         stored = ingest.store(archive, stream, located.syntax, source)
     except BadDicom as error:
-        return Outcome("refused", str(error))
-    return Outcome("duplicate" if stored.duplicate else "stored", "", stored.study, stored.digest)
+        return Outcome("refused", error.message)
+    return Outcome("duplicate" if stored.duplicate else "stored", NO_MESSAGE, stored.study, stored.digest)
 
 
 def store_entries(
@@ -114,7 +119,7 @@ def run(local: LocalNode, entries: Sequence[Entry], charset: str = "") -> Iterat
     for entry in entries:
         row = local.private.one("SELECT study, digest FROM imported WHERE file = ?", (_key(entry),))
         if row and _is_kept(local.archive, *row):
-            yield entry, Outcome("duplicate", "", *row)
+            yield entry, Outcome("duplicate", NO_MESSAGE, *row)
         else:
             waiting.append(entry)
     batches = [waiting[start : start + _BATCH] for start in range(0, len(waiting), _BATCH)]

@@ -14,6 +14,7 @@ from edgenode.dicom import streams
 from edgenode.dicom.part10 import locate
 from edgenode.dicom.scanner import Scanner
 from edgenode.model.errors import BadDicom
+from edgenode.model.message import NO_MESSAGE, Message, message
 
 DIRECTORY_CLASS = "1.2.840.10008.1.3.10"
 MAX_ZIP_MEMBERS = 500_000
@@ -23,8 +24,7 @@ _RECORDS, _FILE_ID = 0x00041220, 0x00041500
 # zipfile inflates the other methods without any bound on memory.
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError)
-UNREADABLE = "It cannot be read"
-DAMAGED_ZIP = "The zip archive is damaged or incomplete. Copy it again."
+DAMAGED_ZIP = message("The zip archive is damaged or incomplete. Copy it again.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +36,7 @@ class Entry:
     member: int | None = None
     """Its place in the zip archive at `path`. Names can repeat there."""
     member_name: str = ""
-    problem: str = ""
+    problem: Message = NO_MESSAGE
     """Why it cannot be read, where that is known without trying."""
 
     @property
@@ -67,7 +67,7 @@ def files(root: Path, seen: set[tuple[int, int]]) -> Iterator[Entry]:
                     path, status.st_size, f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
                 )
             elif not stat.S_ISDIR(status.st_mode):
-                yield Entry(path, problem="It is not a regular file.")
+                yield Entry(path, problem=message("It is not a regular file."))
             elif _identity(status) not in seen:
                 seen.add(_identity(status))
                 stack += sorted(path.iterdir(), reverse=True)
@@ -90,9 +90,10 @@ def expanded(entry: Entry) -> list[Entry]:
     except ZIP_ERRORS:
         return [replace(entry, problem=DAMAGED_ZIP)]
     if len(members) > MAX_ZIP_MEMBERS:
-        return [replace(entry, problem=f"The zip archive has over {MAX_ZIP_MEMBERS} members. Split it.")]
+        problem = message("The zip archive has over {limit} members. Split it.", limit=MAX_ZIP_MEMBERS)
+        return [replace(entry, problem=problem)]
     if sum(member.compress_size for member in members) > entry.size:
-        return [replace(entry, problem="The zip archive's members overlap. Make it again.")]
+        return [replace(entry, problem=message("The zip archive's members overlap. Make it again."))]
     return [
         Entry(entry.path, member.file_size, entry.stamp, number, member.filename, _member_problem(member))
         for number, member in enumerate(members)
@@ -105,8 +106,13 @@ def is_zip(stream: BinaryIO) -> bool:
     return start.startswith(_ZIP_MARKS) and start[128:] != b"DICM"
 
 
-def unreadable(error: OSError) -> str:
-    return f"{UNREADABLE}: {error.strerror or error}."
+def unreadable(error: OSError) -> Message:
+    return message("It cannot be read: {error}.", error=error.strerror or error)
+
+
+def is_unreadable(reason: Message) -> bool:
+    """Whether the operating system refused the file, which may pass."""
+    return reason.code == unreadable(OSError()).code
 
 
 class Opener:
@@ -141,14 +147,19 @@ class Opener:
             self._archive = None
 
 
-def _member_problem(member: zipfile.ZipInfo) -> str:
+def _member_problem(member: zipfile.ZipInfo) -> Message:
     if member.flag_bits & 1:
-        return "It is protected by a password. Unzip the archive, and import the folder."
+        return message("It is protected by a password. Unzip the archive, and import the folder.")
     if member.compress_type not in _ZIP_METHODS:
-        return "It is compressed by a method other than Deflate. Unzip the archive, and import the folder."
+        return message(
+            "It is compressed by a method other than Deflate. Unzip the archive, and import the folder."
+        )
     if member.file_size > MAX_MEMBER_BYTES:
-        return f"It is larger than {MAX_MEMBER_BYTES >> 30} GiB. Unzip the archive, and import the folder."
-    return ""
+        return message(
+            "It is larger than {limit} GiB. Unzip the archive, and import the folder.",
+            limit=MAX_MEMBER_BYTES >> 30,
+        )
+    return NO_MESSAGE
 
 
 def _is_directory_file(path: Path) -> bool:
@@ -163,7 +174,7 @@ def _listed(directory_file: Path) -> Iterator[Entry]:
         yield Entry(directory_file, problem=unreadable(error))
         return
     except BadDicom:
-        yield Entry(directory_file, problem="The DICOMDIR is damaged. Import its folder instead.")
+        yield Entry(directory_file, problem=message("The DICOMDIR is damaged. Import its folder instead."))
         return
     listings: dict[Path, dict[str, Path]] = {}
     for parts in file_ids:
@@ -174,7 +185,7 @@ def _listed(directory_file: Path) -> Iterator[Entry]:
         if path and path.is_file():
             yield from files(path, set())
         else:
-            problem = "The DICOMDIR lists it, but it is not on the medium."
+            problem = message("The DICOMDIR lists it, but it is not on the medium.")
             yield Entry(Path(f"{directory_file.parent}/{'/'.join(parts)}"), problem=problem)
 
 

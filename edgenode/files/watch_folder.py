@@ -26,6 +26,7 @@ from edgenode.files import importer, sources
 from edgenode.files.sources import Entry
 from edgenode.model.attributes import SOP_CLASS_UID, text_of
 from edgenode.model.errors import BadDicom, NotFound, Refused, Unavailable
+from edgenode.model.message import message
 from edgenode.settings.watch import WatchSettings
 
 VIA = "watch"
@@ -104,7 +105,7 @@ class Watcher:
         key = _key(entry.path)
         outcomes = [o for _, o in importer.store_entries(self.local.archive, sources.expanded(entry), VIA)]
         refused = [outcome.reason for outcome in outcomes if outcome.state == "refused"]
-        if any(reason.startswith(sources.UNREADABLE) for reason in refused):
+        if any(sources.is_unreadable(reason) for reason in refused):
             return False
         for reason in set(refused):
             log.warning("A file in the watched folder was not stored. %s", reason)
@@ -151,10 +152,12 @@ class Watcher:
     def _raise_alarm(self, root: str, unreadable: int) -> None:
         sql = "SELECT count(*) FROM watched_files WHERE refused AND root = ?"
         if count := unreadable + self.local.private.rows(sql, (root,))[0][0]:
-            remedy = "Run `edgenode import` on it to see which, and why."
-            self.local.alarms.set(
-                VIA, f"Files in the watched folder that cannot be stored: {count}. {remedy}"
+            problem = message(
+                "Files in the watched folder that cannot be stored: {count}. "
+                "Run `edgenode import` on it to see which, and why.",
+                count=count,
             )
+            self.local.alarms.set(VIA, problem)
         else:
             self.local.alarms.clear(VIA)
 

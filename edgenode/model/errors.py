@@ -58,7 +58,7 @@ class Unavailable(EdgenodeError):
 class NewerFormat(EdgenodeError):
     """Stored data was written by a later release."""
 
-    def __init__(self, what: str, found: int, known: int) -> None:
+    def __init__(self, what: Message | str, found: int, known: int) -> None:
         super().__init__(
             "{what} has format version {found}, and this release reads up to {known}. Upgrade edgenode.",
             what=what,

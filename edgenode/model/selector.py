@@ -19,6 +19,7 @@ import re2
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadConfig
+from edgenode.model.message import Message, message
 from edgenode.model.names import fold
 from edgenode.model.text import read_text
 
@@ -72,7 +73,9 @@ def read_selector(path: Path) -> Json:
             "{path} is nested too deeply, or holds an endless number. Simplify it.", path=path
         ) from None
     except BadConfig as error:
-        raise BadConfig(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        if str(path) in str(error):
+            raise
+        raise BadConfig("{path}: {error}", path=path, error=error) from None
     return dict(selector)
 
 
@@ -133,16 +136,18 @@ def _clause(
     key: str, argument: Any, path: tuple[str, ...], negated: bool, fields: Collection[str] | None
 ) -> _Test:
     if key in ("$and", "$or", "$nor"):
-        _require(isinstance(argument, list) and (key == "$and" or argument), key, "a list of conditions")
+        _require(
+            isinstance(argument, list) and (key == "$and" or argument), key, message("a list of conditions")
+        )
         negated ^= key == "$nor"
         tests = [_compile(item, path, negated, fields) for item in argument]
         return _combine(all if (key == "$and") != negated else any, tests)
     if key == "$not":
-        _require(isinstance(argument, dict), key, "an object")
+        _require(isinstance(argument, dict), key, message("an object"))
         return _compile(argument, path, not negated, fields)
     if not key.startswith("$"):
         steps = [step.replace("\\", "") for step in re.split(r"(?<!\\)\.", key)]
-        _require(all(steps), repr(key), "a name on each side of a dot")
+        _require(all(steps), repr(key), message("a name on each side of a dot"))
         if not path and fields is not None and steps[0] not in fields:
             known = ", ".join(get_close_matches(steps[0], fields) or sorted(fields)[:40])
             raise BadConfig(
@@ -185,14 +190,14 @@ def _operator(name: str, argument: Any) -> _Test:
         return lambda value: bool(compare(_collated(value), wanted))
     match name:
         case "$in" | "$nin":
-            _require(isinstance(argument, list), name, "a list")
+            _require(isinstance(argument, list), name, message("a list"))
             options, inside = {_collated(item) for item in argument}, name == "$in"
             return lambda value: (
                 inside
                 == any(_collated(item) in options for item in (value if _kind(value) is list else [value]))
             )
         case "$all":
-            _require(isinstance(argument, list), name, "a list")
+            _require(isinstance(argument, list), name, message("a list"))
             needed = {_collated(item) for item in argument}
             return lambda value: (
                 _kind(value) is list
@@ -200,32 +205,38 @@ def _operator(name: str, argument: Any) -> _Test:
                 and (needed <= set(map(_collated, value)) or needed == {_collated(value)})
             )
         case "$elemMatch" | "$allMatch" | "$keyMapMatch":
-            _require(isinstance(argument, dict), name, "an object")
+            _require(isinstance(argument, dict), name, message("an object"))
             test = _compile(argument, (), False, None)
             kind, quantifier = dict if name == "$keyMapMatch" else list, all if name == "$allMatch" else any
             return lambda value: _kind(value) is kind and bool(value) and quantifier(map(test, value))
         case "$exists":
-            _require(isinstance(argument, bool), name, "true or false")
+            _require(isinstance(argument, bool), name, message("true or false"))
             return lambda value: bool(argument)
         case "$type":
-            _require(isinstance(argument, str) and argument in _TYPES, name, "one of " + ", ".join(_TYPES))
+            _require(
+                isinstance(argument, str) and argument in _TYPES,
+                name,
+                message("one of {choices}", choices=", ".join(_TYPES)),
+            )
             return lambda value: _kind(value) is _TYPES[argument]
         case "$size":
-            _require(type(argument) is int and argument >= 0, name, "a whole number")
+            _require(type(argument) is int and argument >= 0, name, message("a whole number"))
             return lambda value: _kind(value) is list and len(value) == argument
         case "$mod":
             whole = isinstance(argument, list) and [type(item) for item in argument] == [int, int]
-            _require(whole and argument[0], name, "[divisor, remainder], both whole and the divisor not 0")
+            _require(
+                whole and argument[0], name, message("[divisor, remainder], both whole and the divisor not 0")
+            )
             divisor, remainder = abs(argument[0]), argument[1]
             # The remainder takes the dividend's sign, as in Erlang.
             return lambda value: (
                 type(value) is int and remainder == value % (divisor if value > 0 else -divisor)
             )
         case "$beginsWith":
-            _require(isinstance(argument, str), name, "a text")
+            _require(isinstance(argument, str), name, message("a text"))
             return lambda value: isinstance(value, str) and value.startswith(argument)
         case "$regex":
-            _require(isinstance(argument, str), name, "a text")
+            _require(isinstance(argument, str), name, message("a text"))
             return _pattern(argument)
     raise BadConfig(
         "{name} is not an operator of Mango selectors. Check its spelling, as in $in or $regex.", name=name
@@ -247,7 +258,7 @@ def _pattern(source: str) -> _Test:
     return lambda value: isinstance(value, str) and bool(pattern.search(value.encode(errors="replace")))
 
 
-def _require(holds: object, name: str, what: str) -> None:
+def _require(holds: object, name: str, what: Message) -> None:
     if not holds:
         raise BadConfig("In a selector, {name} takes {what}.", name=name, what=what)
 

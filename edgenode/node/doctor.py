@@ -63,7 +63,7 @@ def examine(local: LocalNode) -> Iterator[Finding]:
         for words in (*link.problems, *(f"{count} refused: {why}" for why, count in link.refused.items())):
             yield Finding(f"link {link.name}", "warning", words)
     for alarm in local.alarms.all():
-        yield Finding("alarm", "failed", alarm.message)
+        yield Finding("alarm", "failed", str(alarm.message))
 
 
 def _ports(local: LocalNode, running: bool) -> Iterator[Finding]:

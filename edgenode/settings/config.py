@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast, get_args
 import msgspec
 
 from edgenode.model.errors import BadConfig, NewerFormat, NotFound
+from edgenode.model.message import message
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
 
@@ -135,15 +136,14 @@ def _section(section: type[Section], values: Any, source: str) -> Section:
         problem, _, place = str(error).partition(" - at `$")
         place = place.rstrip("`")
         field = fields.get(re.split(r"[.\[]", place + ".")[1])
-        if "matching regex" in problem:
-            problem = "This value is not allowed"
+        why = message("This value is not allowed") if "matching regex" in problem else problem.rstrip(".")
         remedy = f" {_description(field)}" if field else ""
         raise BadConfig(
             "{source}: {table}{place}: {value}.{remedy}",
             source=source,
             table=section.table,
             place=place,
-            value=problem.rstrip("."),
+            value=why,
             remedy=remedy,
         ) from None
 
@@ -152,7 +152,11 @@ def _check_names(given: Mapping[str, Any], known: list[str], source: str, prefix
     for name in given:
         if name not in known:
             near = difflib.get_close_matches(name.lower(), known, n=1)
-            remedy = f"Did you mean {prefix}{near[0]}?" if near else f"Known here: {', '.join(known)}."
+            remedy = (
+                message("Did you mean {name}?", name=prefix + near[0])
+                if near
+                else message("Known here: {names}.", names=", ".join(known))
+            )
             raise BadConfig(
                 "{source}: {prefix}{name} is not a setting. {remedy}",
                 source=source,

@@ -8,18 +8,19 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from edgenode.model.errors import BadCall, OutOfSpace
+from edgenode.model.message import Message, message
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-DISK_FULL = "The node's disk is full. Free some space, and storing resumes by itself."
+DISK_FULL = message("The node's disk is full. Free some space, and storing resumes by itself.")
 
 
 @contextmanager
-def needing_space(message: str = DISK_FULL) -> Iterator[None]:
+def needing_space(problem: Message = DISK_FULL) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         if error.errno in _NO_ROOM:
-            raise OutOfSpace(message) from error
+            raise OutOfSpace(problem) from error
         raise
 
 
@@ -67,7 +68,10 @@ def drafted(target: Path) -> Iterator[Path]:
         raise BadCall("There is no folder {parent}. Make it, or choose another place.", parent=target.parent)
     draft = target.with_name(target.name + ".part")
     try:
-        with needing_space(f"There is no room in {target.parent}. Free some, or choose another place."):
+        full = message(
+            "There is no room in {folder}. Free some, or choose another place.", folder=target.parent
+        )
+        with needing_space(full):
             yield draft
             fsync(draft)
         draft.replace(target)

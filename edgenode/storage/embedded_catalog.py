@@ -14,6 +14,7 @@ import zstandard
 from edgenode.model import canonical
 from edgenode.model.attributes import SERIES_UID, text_of
 from edgenode.model.documents import Document
+from edgenode.model.message import message
 from edgenode.storage.interface import Changes
 from edgenode.storage.sqlite import Connection, Database, Row
 from edgenode.storage.wakeup import WakeupSocket
@@ -143,7 +144,7 @@ class EmbeddedCatalog:
         try:
             body = zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
         except zstandard.ZstdError:
-            raise self._db.damaged(f"Document {row['id']} in the catalog") from None
+            raise self._db.damaged(message("Document {id} in the catalog", id=row["id"])) from None
         return Document(row["id"], row["rev"], msgspec.json.decode(body)), len(body)
 
     @staticmethod

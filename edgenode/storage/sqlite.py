@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from edgenode.model.errors import Corrupt, NewerFormat, OutOfSpace, Unavailable
+from edgenode.model.message import Message, message
 from edgenode.storage.durable import DISK_FULL
 
 Connection = sqlite3.Connection
@@ -102,7 +103,8 @@ class Database:
                     run_script(db, script)
                 db.execute("REPLACE INTO formats VALUES (?, ?)", (feature, len(migrations)))
         if (found := self._version(feature)) > len(migrations):
-            raise NewerFormat(f"The {feature} data in {self.path}", found, len(migrations))
+            what = message("The {feature} data in {path}", feature=feature, path=self.path)
+            raise NewerFormat(what, found, len(migrations))
         if not self.is_writing:  # an open transaction may yet be undone
             self._ensured.add(feature)
 
@@ -114,7 +116,7 @@ class Database:
                 f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}"
             )
 
-    def damaged(self, what: str) -> Corrupt:
+    def damaged(self, what: Message | str) -> Corrupt:
         """Marks this file for mending, and returns the error to raise."""
         with suppress(OSError):
             damage_marker(self.path).touch()

@@ -8,7 +8,9 @@ from contextlib import suppress
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.runtime.status_store import LINKS
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
@@ -16,6 +18,7 @@ from edgenode.storage.sqlite import Database
 TRAFFIC_STEP_SECONDS = 300
 _TRAFFIC_KEPT_SECONDS = 100 * 86400
 _RATE_SECONDS = 10
+_NOT_YET = message("Not connected yet.")
 _MIGRATIONS = (
     """CREATE TABLE traffic (peer TEXT, at INTEGER, sent INTEGER NOT NULL, received INTEGER NOT NULL,
                              PRIMARY KEY (peer, at)) WITHOUT ROWID;""",
@@ -26,12 +29,12 @@ class Notice(msgspec.Struct):
     """A link's state as last posted."""
 
     up: bool = False
-    why: str = "Not connected yet."
+    why: Message = _NOT_YET
     last_contact: float | None = None
     send_rate: int = 0
     receive_rate: int = 0
-    problems: list[str] = []
-    postponed: dict[str, str] = {}
+    problems: list[Message] = []
+    postponed: dict[str, Message] = {}
 
 
 class Activity:
@@ -40,9 +43,9 @@ class Activity:
         self.why = Notice().why
         self.last_contact = last_contact
         self.sent = self.received = 0
-        self.problems: dict[str, str] = {}
+        self.problems: dict[str, Message] = {}
         """By the part of the link that has one, while the rest works."""
-        self.postponed: dict[str, Mapping[str, str]] = {}
+        self.postponed: dict[str, Mapping[str, Message]] = {}
         """By direction, the reason for each object that waits for another try."""
         self._samples: deque[tuple[float, int, int]] = deque()
         self._recorded = (0, 0)
@@ -51,9 +54,9 @@ class Activity:
         self.sent += sent
         self.received += received
         if received:
-            self.up, self.why, self.last_contact = True, "", time.time()
+            self.up, self.why, self.last_contact = True, NO_MESSAGE, time.time()
 
-    def fail(self, why: str) -> None:
+    def fail(self, why: Message) -> None:
         self.up, self.why = False, why
 
     def notice(self) -> Notice:
@@ -69,7 +72,12 @@ class Activity:
         rates = int((self.sent - sent) / seconds), int((self.received - received) / seconds)
         postponed = {digest: why for items in self.postponed.values() for digest, why in items.items()}
         return Notice(
-            self.up, self.why, self.last_contact, *rates, sorted({*self.problems.values()}), postponed
+            self.up,
+            self.why,
+            self.last_contact,
+            *rates,
+            sorted({*self.problems.values()}, key=str),
+            postponed,
         )
 
     def take_traffic(self) -> tuple[int, int]:
@@ -79,7 +87,17 @@ class Activity:
 
 
 def notices(local: LocalNode) -> dict[str, Notice]:
-    return {name: msgspec.convert(body, Notice) for name, body in local.status_store.read(LINKS).items()}
+    return {name: _notice(body) for name, body in local.status_store.read(LINKS).items()}
+
+
+def _notice(body: Json) -> Notice:
+    if isinstance(body["why"], str):  # Release 0.1.0 posted text.
+        body = body | {
+            "why": {"code": body["why"]},
+            "problems": [{"code": text} for text in body["problems"]],
+            "postponed": {digest: {"code": text} for digest, text in body["postponed"].items()},
+        }
+    return msgspec.convert(body, Notice)
 
 
 def record_traffic(local: LocalNode, traffic: Mapping[str, tuple[int, int]]) -> None:

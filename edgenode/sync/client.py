@@ -14,6 +14,7 @@ import aiohttp
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
+from edgenode.model.message import Message, message
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import messages
 from edgenode.sync.activity import Activity
@@ -170,7 +171,10 @@ class Client:
             )
         if response.status >= 300:
             problem = messages.decode(await _read(answer), PACKED_JSON, dict[str, str])
-            raise _ERRORS.get(response.status, Unavailable)(f"{self._peer.node}: {problem.get('reason')}")
+            reason = messages.reason_in(problem)
+            raise _ERRORS.get(response.status, Unavailable)(
+                message("{name}: {reason}", name=self._peer.node, reason=reason)
+            )
         self.last_session = session or ""
         if self.session and session != self.session:
             raise NewSession("{node} has restarted.", node=self._peer.node)
@@ -193,25 +197,36 @@ def check_address(address: str) -> str:
     return address
 
 
-def _plain_words(error: BaseException, address: str) -> str:
+def _plain_words(error: BaseException, address: str) -> Message:
     """Never the error's own text, which may hold the proxy's password."""
     match error:
         case aiohttp.ServerFingerprintMismatch():
-            return (
-                f"{address} shows a certificate other than the one in the invitation, so nothing was sent. "
-                "A Wi-Fi login page or another machine may be in the way."
+            return message(
+                "{address} shows a certificate other than the one in the invitation, so nothing was sent. "
+                "A Wi-Fi login page or another machine may be in the way.",
+                address=address,
             )
         case aiohttp.ClientHttpProxyError():
-            return f"The proxy refused the link with status {error.status}. Check sync.proxy."
+            return message(
+                "The proxy refused the link with status {status}. Check sync.proxy.", status=error.status
+            )
         case aiohttp.ClientProxyConnectionError():
-            return "The proxy does not answer. Check sync.proxy."
+            return message("The proxy does not answer. Check sync.proxy.")
         case aiohttp.ClientSSLError():
-            return f"What answers at {address} does not speak TLS. A Wi-Fi login page may be in the way."
+            return message(
+                "What answers at {address} does not speak TLS. A Wi-Fi login page may be in the way.",
+                address=address,
+            )
         case aiohttp.ClientConnectorDNSError():
-            return f"The name in {address} cannot be looked up. Check the internet connection."
+            return message(
+                "The name in {address} cannot be looked up. Check the internet connection.", address=address
+            )
         case aiohttp.ClientConnectorError():
-            return f"{address} cannot be reached. Check the connection, and that the node there is running."
-    return f"The connection to {address} was cut."
+            return message(
+                "{address} cannot be reached. Check the connection, and that the node there is running.",
+                address=address,
+            )
+    return message("The connection to {address} was cut.", address=address)
 
 
 class _Pins(aiohttp.Fingerprint):

@@ -9,6 +9,7 @@ from functools import partial
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import EdgenodeError, Refused
+from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
 from edgenode.sync.activity import Activity
 from edgenode.sync.catalog import summaries, withdrawal
@@ -16,7 +17,7 @@ from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
 from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
 from edgenode.sync.courier import trips
-from edgenode.sync.messages import MAX_BATCH, Studies, Welcome
+from edgenode.sync.messages import MAX_BATCH, Studies, Welcome, as_reasons
 from edgenode.sync.objects import partials, transfer
 from edgenode.sync.objects.receiver import Receiver
 from edgenode.sync.objects.sender import Sender
@@ -84,7 +85,7 @@ class Link:
         client.session = client.last_session
         self._failures = 0
         self._log(f"The link to {name} is up.")
-        self._activity.problems = dict(welcome.refused)
+        self._activity.problems = as_reasons(welcome.refused, welcome.refused_messages)
         await asyncio.to_thread(handle_welcome, local, name, welcome)
         if client.is_near is None and time.monotonic() - began < _SURELY_FAR_HELLO_SECONDS:
             await client.time_round_trip()
@@ -156,8 +157,8 @@ async def _until_one_fails(streams: list[Awaitable[None]]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-def _reason(error: Exception) -> str:
+def _reason(error: Exception) -> Message:
     if isinstance(error, EdgenodeError):
-        return str(error)
+        return error.message
     log.error("A link met an unexpected error, and tries again.", exc_info=error)
-    return f"An unexpected {type(error).__name__}. The node's log has the details."
+    return message("An unexpected {error}. The node's log has the details.", error=type(error).__name__)

@@ -1,5 +1,7 @@
 """The bodies that edgenodes exchange, and their encoding. docs/sync-protocol.md specifies them."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -7,6 +9,7 @@ import zstandard
 
 from edgenode.model.documents import StudyKey
 from edgenode.model.errors import BadCall
+from edgenode.model.message import Message, from_peer
 from edgenode.sync.trust.lineage import Descent, NodeName
 
 T = TypeVar("T")
@@ -54,6 +57,8 @@ class Welcome(msgspec.Struct):
     pins: Annotated[list[Pin], msgspec.Meta(max_length=2)] = []
     renew: str | None = None
     """Set while the parent wants a new credential: the SHA-256 of the one that it was offered, or ""."""
+    refused_messages: dict[str, Message] = {}
+    """The codes and arguments of the reasons in `refused`."""
 
 
 class Clock(msgspec.Struct):
@@ -97,3 +102,27 @@ def decode(data: bytes, content_type: str, shape: type[T], limit: int = MAX_BODY
         return msgspec.json.decode(data, type=shape)
     except (zstandard.ZstdError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise BadCall("The message breaks the sync protocol: {error}.", error=error) from None
+
+
+def as_texts(reasons: Mapping[str, Message]) -> dict[str, str]:
+    """The English text of each reason, which is all that release 0.1.0 reads."""
+    return {key: str(reason) for key, reason in reasons.items()}
+
+
+def as_reasons(texts: Mapping[str, str], sent: Mapping[str, Message]) -> dict[str, Message]:
+    """Pairs the reasons that a peer gave as text with the messages that it sent beside them, if it did."""
+    return {key: from_peer(text, sent.get(key)) for key, text in texts.items()}
+
+
+def error_body(name: str, reason: Message) -> dict[str, str]:
+    """An error as CouchDB gives it. `message` is JSON in a string, since 0.1.0 takes only strings here."""
+    body = {"error": name, "reason": str(reason)}
+    return body | {"message": msgspec.json.encode(reason).decode()} if reason.arguments else body
+
+
+def reason_in(body: Mapping[str, str]) -> Message:
+    """The reason in a body that `error_body` made."""
+    sent = None
+    with suppress(msgspec.DecodeError, RecursionError):
+        sent = msgspec.json.decode(body.get("message", "null"), type=Message | None)
+    return from_peer(body.get("reason", ""), sent)

@@ -9,6 +9,7 @@ from datetime import time as TimeOfDay
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS
+from edgenode.model.message import NO_MESSAGE, message
 from edgenode.settings.link import LinkSettings
 from edgenode.sync import activity
 from edgenode.sync.trust import peers
@@ -26,21 +27,25 @@ class Policy:
         self._free_at = 0.0
         self.last_rank = LAST_RANK
         """Objects of a higher rank wait."""
-        self.why = ""
+        self.why = NO_MESSAGE
 
     def review(self) -> None:
         local, settings, now = self._local, self._local.config.get(LinkSettings), datetime.now()
         if settings.monthly_budget_mb and used_this_month(local, now) >= settings.monthly_budget_mb * 10**6:
             self.last_rank = URGENT_RANKS
-            self.why = "This month's data budget is used up. Only urgent studies and reports travel."
-            local.alarms.set(BUDGET_ALARM, f"{self.why} To go on, raise link.monthly_budget_mb.")
+            self.why = message("This month's data budget is used up. Only urgent studies and reports travel.")
+            local.alarms.set(
+                BUDGET_ALARM, message("{why} To go on, raise link.monthly_budget_mb.", why=self.why)
+            )
             return
         local.alarms.clear(BUDGET_ALARM)
         if is_bulk_time(settings.bulk_windows, now.time()):
-            self.last_rank, self.why = LAST_RANK, ""
+            self.last_rank, self.why = LAST_RANK, NO_MESSAGE
         else:
             self.last_rank = LAST_RANK - 1
-            self.why = f"Full images wait for the bulk window ({', '.join(settings.bulk_windows)})."
+            self.why = message(
+                "Full images wait for the bulk window ({windows}).", windows=", ".join(settings.bulk_windows)
+            )
 
     async def paced(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
         async for chunk in chunks:

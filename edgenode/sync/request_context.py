@@ -13,6 +13,7 @@ from aiohttp import BasicAuth, web
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall
+from edgenode.model.message import message
 from edgenode.runtime.events import EventBus
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync import messages
@@ -46,7 +47,9 @@ class ChildSession:
     def review(self) -> None:
         silence = time.monotonic() - self.heard
         if self.activity.up and silence > (STALL_SECONDS if self.requests else _GONE_SECONDS):
-            self.activity.fail(f"{self.peer.name} has gone quiet. It will call again when it can.")
+            self.activity.fail(
+                message("{name} has gone quiet. It will call again when it can.", name=self.peer.name)
+            )
         self.activity.postponed["push"] = self.receiver.postponed()
 
 

@@ -11,13 +11,14 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.model import errors, sockets
+from edgenode.model.message import Message, message, message_of
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync.catalog import routes as catalog_routes
 from edgenode.sync.catalog import summary_routes
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
-from edgenode.sync.messages import SESSION_HEADER
+from edgenode.sync.messages import SESSION_HEADER, error_body
 from edgenode.sync.objects import routes as object_routes
 from edgenode.sync.request_context import CHILD, STATE, ServerState, child_of, credential_of, reply, state_of
 from edgenode.sync.trust import peers, rotation
@@ -27,6 +28,8 @@ from edgenode.sync.trust.certificate import certificate_path, server_context
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
 _OPEN = web.AppKey("open requests", dict[int, web.Request])
+_REVOKED = message("This link's credential was revoked. Ask for a new invitation.")
+_UNKNOWN = message("This link's credential is not known. Ask for a new invitation.")
 # These need no credential.
 _OPEN_ROUTES = (
     web.get("/", catalog_routes.welcome),
@@ -92,19 +95,19 @@ async def _answer_errors(request: web.Request, handler: Handler) -> web.StreamRe
     try:
         return await handler(request)
     except web.HTTPException as error:
-        status, name, reason = error.status, error.reason.lower().replace(" ", "_"), error.text
+        status, name, reason = error.status, error.reason.lower().replace(" ", "_"), Message(error.text or "")
     except (errors.EdgenodeError, TimeoutError) as error:
         status, name = _STATUSES.get(type(error), (503, "unavailable"))
-        reason = str(error)
+        reason = message_of(error)
         if status == 503:  # its own words may name files, servers or other sites
             log.warning("A peer's request failed: %s", error)
-            reason = "The node cannot serve this now. Its log has the details."
+            reason = message("The node cannot serve this now. Its log has the details.")
     except ConnectionError:
-        status, name, reason = 400, "bad_request", "The connection was cut."
+        status, name, reason = 400, "bad_request", message("The connection was cut.")
     # Once an answer has begun, the only way to disown it is to hang up.
     if request.writer.output_size and request.transport:
         request.transport.abort()
-    return reply(request, {"error": name, "reason": reason}, status)
+    return reply(request, error_body(name, reason), status)
 
 
 @web.middleware
@@ -115,11 +118,11 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
     peer = peers.with_credential(server.local, credential)
     peer = peer or await asyncio.to_thread(rotation.with_new_credential, server.local, credential)
     if not peer or peer.revoked:
-        known = "was revoked" if peer else "is not known"
-        raise web.HTTPUnauthorized(text=f"This link's credential {known}. Ask for a new invitation.")
+        return reply(request, error_body("unauthorized", _REVOKED if peer else _UNKNOWN), 401)
     child = request[CHILD] = server.child(peer)
     if child.requests >= MAX_REQUESTS_PER_PEER:
-        raise web.HTTPTooManyRequests(text=f"A peer may have {MAX_REQUESTS_PER_PEER} requests open.")
+        reason = message("A peer may have {limit} requests open.", limit=MAX_REQUESTS_PER_PEER)
+        return reply(request, error_body("too_many_requests", reason), 429)
     child.hear(HEADER_BYTES)
     child.requests += 1
     request.app[_OPEN][id(request)] = request

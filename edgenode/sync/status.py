@@ -16,6 +16,7 @@ from edgenode.index.index import BATCH
 from edgenode.index.queries.feeds import Amount
 from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace, Unavailable
+from edgenode.model.message import Message, message
 from edgenode.model.names import physician_keys
 from edgenode.model.scope import physicians_named
 from edgenode.runtime.run_lock import is_running
@@ -43,6 +44,14 @@ class Backlog(msgspec.Struct):
     seconds_left: int | None = None
 
 
+class LinkMessages(msgspec.Struct):
+    """A link's `why`, `problems` and `refused`, each with its code and arguments."""
+
+    why: Message
+    problems: list[Message]
+    refused: list[tuple[Message, int]]
+
+
 class LinkStatus(msgspec.Struct):
     name: str
     side: str
@@ -60,6 +69,7 @@ class LinkStatus(msgspec.Struct):
     refused: dict[str, int]
     """The number of documents and objects that wait for another try, by reason."""
     problems: list[str]
+    messages: LinkMessages
 
 
 def status(local: LocalNode) -> Json:
@@ -72,7 +82,13 @@ def status(local: LocalNode) -> Json:
     studies, known, held, size, flagged = archive.index.studies.totals()
     disk = shutil.disk_usage(local.folder)
     alarms = [
-        {"key": one.key, "message": one.message, "since": _iso(one.since)} for one in local.alarms.all()
+        {
+            "key": one.key,
+            "message": str(one.message),
+            "since": _iso(one.since),
+            **msgspec.to_builtins(one.message),
+        }
+        for one in local.alarms.all()
     ]
     return {
         "version": STATUS_VERSION,
@@ -114,7 +130,7 @@ def unclaimed_physicians(local: LocalNode) -> dict[str, int]:
 
 def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
     if peer.revoked or not running:
-        why = "The link was revoked." if peer.revoked else "This node is not running."
+        why = message("The link was revoked.") if peer.revoked else message("This node is not running.")
         notice = Notice(why=why, last_contact=notice.last_contact)
     archive = local.archive_for(peer.scope.project)
     owed, oldest_unsent = archive.index.feeds.amount_owed(peer.name)
@@ -125,8 +141,12 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
         and archive.index.studies.has_any_of_site(archive.origin)
     ):
         problems.append(
-            f"{peer.name} takes only additions to the studies that it shares, not this node's own."
+            message(
+                "{name} takes only additions to the studies that it shares, not this node's own.",
+                name=peer.name,
+            )
         )
+    refused = Counter(refusals.counts(local, peer.name)) + Counter(notice.postponed.values())
     return LinkStatus(
         name=peer.name,
         side=peer.side,
@@ -136,13 +156,16 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
         address=peer.address,
         revoked=peer.revoked,
         up=notice.up,
-        why=notice.why,
+        why=str(notice.why),
         last_contact=_iso(notice.last_contact) if notice.last_contact else None,
         send=_backlog(owed, notice.send_rate if notice.up else 0),
         receive=_backlog(_due(local, archive, peer), notice.receive_rate if notice.up else 0),
         oldest_unsent=oldest_unsent,
-        refused=dict(Counter(refusals.counts(local, peer.name)) + Counter(notice.postponed.values())),
-        problems=problems,
+        refused=dict(
+            sum((Counter({str(reason): count}) for reason, count in refused.items()), Counter[str]())
+        ),
+        problems=list(map(str, problems)),
+        messages=LinkMessages(notice.why, problems, list(refused.items())),
     )
 
 

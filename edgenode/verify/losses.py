@@ -7,6 +7,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.documents import site_of
+from edgenode.model.message import message
 from edgenode.storage.sqlite import Database
 
 DAMAGED_FOLDER = "damaged"
@@ -106,21 +107,24 @@ def _is_still_lost(archive: Archive, study: str, digest: str) -> bool:
 def _raise_alarms(local: LocalNode, archive: Archive, losses: list[Loss]) -> None:
     documents = sum(loss.is_document for loss in losses)
     coming = sum(bool(loss.holders) for loss in losses)
+    lost = len(losses) - documents - coming
     alarms = {
-        "damaged": (coming, "Damaged or missing images: {}. They are fetched again once a link is up."),
-        "lost": (
-            len(losses) - documents - coming,
-            "Damaged or missing images that no other node holds: {}. Send them again from the device, "
-            "or run `edgenode restore --damaged`. `edgenode check` names them.",
+        "damaged": message(
+            "Damaged or missing images: {count}. They are fetched again once a link is up.", count=coming
         ),
-        "lost-records": (
-            documents,
-            "Damaged catalog records: {}. They are fetched again from a linked node, if one has them.",
+        "lost": message(
+            "Damaged or missing images that no other node holds: {count}. Send them again from the device, "
+            "or run `edgenode restore --damaged`. `edgenode check` names them.",
+            count=lost,
+        ),
+        "lost-records": message(
+            "Damaged catalog records: {count}. They are fetched again from a linked node, if one has them.",
+            count=documents,
         ),
     }
-    for kind, (count, message) in alarms.items():
-        if count:
-            local.alarms.set(f"{kind}:{archive.origin}", message.format(count))
+    for kind, alarm in alarms.items():
+        if alarm.arguments["count"]:
+            local.alarms.set(f"{kind}:{archive.origin}", alarm)
         else:
             local.alarms.clear(f"{kind}:{archive.origin}")
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from edgenode.model.errors import BadCall, NewerFormat, NotFound, OutOfSpace
+from edgenode.model.message import message
 from edgenode.storage.sqlite import Database
 from edgenode.web.access import ROLES
 
@@ -170,7 +171,7 @@ def check_password(db: Database, name: str, password: str) -> bool:
     stored: str = row[0] if row else f"{_PASSWORD_VERSION}$$"
     version, salt, _ = stored.split("$")
     if int(version) > _PASSWORD_VERSION:
-        raise NewerFormat("The account's password", int(version), _PASSWORD_VERSION)
+        raise NewerFormat(message("The account's password"), int(version), _PASSWORD_VERSION)
     return hmac.compare_digest(stored, _stretch(password, salt))
 
 

@@ -6,16 +6,17 @@ import logging
 from collections.abc import Mapping
 from urllib.parse import urlencode
 
+import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from edgenode.dicom.layout import Undecodable
 from edgenode.model import errors
+from edgenode.model.message import Message, message
 from edgenode.settings.node import NodeSettings
 from edgenode.web import accounts
 from edgenode.web.access import NOBODY, Caller, Permission, csrf_token, permissions_of
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.context import (
     CALLER,
     audited,
@@ -54,9 +55,9 @@ DEFAULT_HEADERS = {
     "Cache-Control": "no-store",
 }
 _EXPLAINED = {
-    404: N_("Nothing is at this address. Check the link."),
-    405: N_("This address does not take that kind of request."),
-    413: N_("That is more than this address takes at once."),
+    404: message("Nothing is at this address. Check the link."),
+    405: message("This address does not take that kind of request."),
+    413: message("That is more than this address takes at once."),
 }
 
 
@@ -74,13 +75,13 @@ async def report_errors(request: web.Request, handler: Handler) -> web.StreamRes
         status = next((STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES), 500)
         if status >= 500:
             log.warning("%s %s failed: %s", request.method, route_of(request), error)
-        return _failure(request, status, str(error))
+        return _failure(request, status, error.message)
     except ConnectionError:
-        return _failure(request, 400, "The connection was lost before the request ended.")
+        return _failure(request, 400, message("The connection was lost before the request ended."))
     except Exception as error:
         # An exception's text can quote a header value, so only its type and place are logged.
         log.error("%s %s failed: %s", request.method, route_of(request), _trace(error))
-        return _failure(request, 500, N_("The node could not do this. Its log says where it failed."))
+        return _failure(request, 500, message("The node could not do this. Its log says where it failed."))
 
 
 def _trace(error: Exception) -> str:
@@ -97,14 +98,14 @@ def route_of(request: web.BaseRequest) -> str:
     return str(match.route.resource.canonical) if match is not None and match.route.resource else "(no route)"
 
 
-def _failure(request: web.Request, status: int, message: str) -> web.Response:
+def _failure(request: web.Request, status: int, problem: Message) -> web.Response:
     if request.get(_STARTED) and request.transport:
         # Too late for a status. Cutting the connection keeps half a reply from passing for a whole one.
         request.transport.abort()
     if protocol_of(request) == "console":
-        response = pages.error_page(request, status, message)
+        response = pages.error_page(request, status, problem)
     else:
-        response = web.json_response({"error": message}, status=status)
+        response = web.json_response({"error": str(problem), **msgspec.to_builtins(problem)}, status=status)
     if status == 401:
         response.headers["WWW-Authenticate"] = 'Bearer realm="edgenode"'
     if status == 503:
@@ -163,10 +164,10 @@ def _ask_to_sign_in(request: web.Request) -> web.Response:
     browsing = request.method in _SAFE_METHODS and "Authorization" not in request.headers
     if protocol_of(request) != "console":
         return _failure(
-            request, 401, "Send `Authorization: Bearer` with a token from `edgenode token create`."
+            request, 401, message("Send `Authorization: Bearer` with a token from `edgenode token create`.")
         )
     if not browsing or pages.from_script(request):
-        return _failure(request, 401, N_("You were signed out. Sign in again."))
+        return _failure(request, 401, message("You were signed out. Sign in again."))
     query = request.rel_url.raw_query_string
     target = own_path(request) + (query and f"?{query}")
     after = "" if target == "/" else "?" + urlencode({"next": target})

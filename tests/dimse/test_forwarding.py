@@ -27,7 +27,7 @@ def uids(datasets):
 
 
 def alarms(local):
-    return {alarm.key: alarm.message for alarm in local.alarms.all()}
+    return {alarm.key: str(alarm.message) for alarm in local.alarms.all()}
 
 
 def test_a_rule_forwards_what_is_new_and_matches_and_never_back_to_its_sender(node, local, tmp_path):

@@ -63,7 +63,7 @@ def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(local, folder, m
     monkeypatch.setattr(watch_folder, "PATIENCE_SECONDS", 0)
     (folder / "cut").write_bytes(samples.part10(samples.instance())[:-9])
     assert not watcher(local, folder).look()
-    assert "cannot be stored: 1" in local.alarms.all()[0].message
+    assert "cannot be stored: 1" in str(local.alarms.all()[0].message)
     (folder / "cut").unlink()
     watcher(local, folder).look()
     assert local.alarms.all() == []

@@ -17,7 +17,7 @@ def drained(node):
 
 def alarms(node):
     with LocalNode(node.folder) as local:
-        return {alarm.key: alarm.message for alarm in local.alarms.all()}
+        return {alarm.key: str(alarm.message) for alarm in local.alarms.all()}
 
 
 def test_a_server_killed_in_mid_ingest_loses_nothing_and_stops_nothing(network, tmp_path):

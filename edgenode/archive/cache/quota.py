@@ -8,6 +8,7 @@ from contextlib import suppress
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction
 from edgenode.model.errors import OutOfSpace, Unavailable
+from edgenode.model.message import message
 from edgenode.runtime.alarms import Alarms
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.config import Config
@@ -47,12 +48,13 @@ class DiskQuota:
             self._alarms.clear(DISK_ALARM)
             return
         limit = "cache.max_gb" if over_limit > 0 else "cache.min_free_gb"
-        message = (
-            f"The node is full ({limit}), and nothing is safe to evict, so new images are refused. "
-            "Bring the link up, unpin studies, or give it more room."
+        full = message(
+            "The node is full ({limit}), and nothing is safe to evict, so new images are refused. "
+            "Bring the link up, unpin studies, or give it more room.",
+            limit=limit,
         )
-        self._alarms.set(DISK_ALARM, message)
-        raise OutOfSpace(message)
+        self._alarms.set(DISK_ALARM, full)
+        raise OutOfSpace(full)
 
     def _excess(self, settings: CacheSettings) -> tuple[float, float]:
         now = time.monotonic()

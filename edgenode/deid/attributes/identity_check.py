@@ -143,7 +143,8 @@ def check(copy: Tree, identity: Identity, *, original_uids: bool) -> None:
             found = identity.in_text(text)
         if found:
             raise Withheld(
-                f"A name, ID or UID of the source is left in {keyword_for_tag(tag) or tag_text(tag)}"
+                "A name, ID or UID of the source is left in {keyword}",
+                keyword=keyword_for_tag(tag) or tag_text(tag),
             )
 
 

@@ -7,23 +7,24 @@ from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
 from edgenode.deid.attributes.elements import Tree, number_at, text_at, walk
 from edgenode.deid.attributes.rules import tag_of, tags
 from edgenode.deid.attributes.words import vocabulary, words_of
+from edgenode.model.message import N_
 
 SOP_CLASS, MODALITY = tag_of("SOPClassUID"), tag_of("Modality")
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
 
-ULTRASOUND = "Ultrasound often has names in its pixels"
-CAPTURE = "A secondary capture can show anything"
-SCREEN = "A screen or dose capture often has names in its pixels"
-PHOTOGRAPH = "A photograph or video can show a face or a label"
-DOCUMENT = "A scanned or encapsulated document holds names"
-AUDIO = "A voice recording identifies its speaker"
-MARKED = "The object is marked as having burned-in text"
-FEATURES = "The object is marked as showing recognizable features"
-UNKNOWN_CLASS = "This kind of object is not known to be safe"
-COLOUR = "A colour image from a scanner is usually a screen capture"
-TEXT = "The pixels seem to hold text"
-READABLE = "A name or ID can be read in the pixels"
-HEAD = "The scan may show the head, and the project excludes heads"
+ULTRASOUND = N_("Ultrasound often has names in its pixels")
+CAPTURE = N_("A secondary capture can show anything")
+SCREEN = N_("A screen or dose capture often has names in its pixels")
+PHOTOGRAPH = N_("A photograph or video can show a face or a label")
+DOCUMENT = N_("A scanned or encapsulated document holds names")
+AUDIO = N_("A voice recording identifies its speaker")
+MARKED = N_("The object is marked as having burned-in text")
+FEATURES = N_("The object is marked as showing recognizable features")
+UNKNOWN_CLASS = N_("This kind of object is not known to be safe")
+COLOUR = N_("A colour image from a scanner is usually a screen capture")
+TEXT = N_("The pixels seem to hold text")
+READABLE = N_("A name or ID can be read in the pixels")
+HEAD = N_("The scan may show the head, and the project excludes heads")
 
 # SOP classes under the storage root, by pattern. The first match decides, and "" lets the class flow.
 _CLASSES = (

@@ -29,6 +29,7 @@ from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDicom, Corrupt, NotFound, NotHeld, OutOfSpace, Unavailable
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.settings.cache import CacheSettings
 from edgenode.storage.sqlite import Row
 
@@ -59,8 +60,8 @@ def step(local: LocalNode, name: str) -> bool:
     return bool(items)
 
 
-def make_now(local: LocalNode, name: str, item_id: int) -> str:
-    """Takes one item out of turn, so that a reviewer sees the outcome. Returns why it has no copy, or ""."""
+def make_now(local: LocalNode, name: str, item_id: int) -> Message:
+    """Takes one item out of turn, so that a reviewer sees the outcome. Returns why it has no copy."""
     ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
     with locked(local, name):
@@ -68,8 +69,10 @@ def make_now(local: LocalNode, name: str, item_id: int) -> str:
         _make_some(local, projects.get(local, name), queued)
         item = private(local).one(sql, (name, item_id))
     if item and item["state"] == State.RELEASED:
-        return ""
-    return str(item["reason"] or "It was refused") if item else "The project no longer covers it"
+        return NO_MESSAGE
+    if not item:
+        return message("The project no longer covers it")
+    return ledger.reason_of(local, item["reason"]) or message("It was refused")
 
 
 def update(local: LocalNode, name: str) -> None:
@@ -214,9 +217,12 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
                     incoming.write(piece)
                 return row | {"state": State.RELEASED, "copy": incoming.finish().digest}
     except Withheld as withheld:
-        return row | {"reason": withheld.reason, "reviewable": withheld.reviewable}
+        return row | {
+            "reason": ledger.save_reason(local, withheld.message),
+            "reviewable": withheld.reviewable,
+        }
     except BadDicom as error:
-        return row | {"reason": str(error).rstrip(".")}
+        return row | {"reason": ledger.save_reason(local, error.message)}
     except (NotHeld, NotFound, Corrupt):
         return row | {"state": State.ABSENT, "reason": ledger.ABSENT, "copy": item["copy"]}
     except (OutOfSpace, Unavailable, OSError):
@@ -224,7 +230,8 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
     except Exception as error:
         # One strange object must not halt the project. The error's text may quote it, so that is not logged.
         log.error("Item %d of project %s is withheld: %s", item["id"], project.name, type(error).__name__)
-        return row | {"reason": f"De-identifying it failed with {type(error).__name__}"}
+        reason = message("De-identifying it failed with {error}", error=type(error).__name__)
+        return row | {"reason": ledger.save_reason(local, reason)}
 
 
 def _looks(source: Source) -> str:

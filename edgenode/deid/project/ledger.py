@@ -20,12 +20,14 @@ from edgenode.deid.project.tables import locked, private
 from edgenode.index.studies import MIXED_PATIENTS, Study
 from edgenode.model import canonical
 from edgenode.model.documents import study_key
+from edgenode.model.message import N_, Message
 from edgenode.model.scope import StudyTest, compile_scope
+from edgenode.runtime import stored_messages
 
 STUDIES_AT_ONCE = 200
 _DIGESTS_PER_RETRACTION = 2000
-ABSENT = "Its bytes are not on this node"
-TWO_PATIENTS = "The study has more than one Patient ID; correct it"
+ABSENT = N_("Its bytes are not on this node")
+TWO_PATIENTS = N_("The study has more than one Patient ID; correct it")
 
 
 class State(StrEnum):
@@ -46,7 +48,7 @@ class Counts:
     refused: int
     studies: int
     patients: int
-    reasons: dict[str, int]
+    reasons: dict[Message, int]
 
 
 def counts(local: LocalNode, name: str) -> Counts:
@@ -69,8 +71,19 @@ def counts(local: LocalNode, name: str) -> Counts:
         refused=totals[State.REFUSED],
         studies=studies,
         patients=patients,
-        reasons={reason: n for state, reason, n in rows if state in (State.WITHHELD, State.ABSENT)},
+        reasons={
+            reason_of(local, text): n for state, text, n in rows if state in (State.WITHHELD, State.ABSENT)
+        },
     )
+
+
+def save_reason(local: LocalNode, reason: Message) -> str:
+    """Keeps the code of a reason for withholding, and returns the text for the item's row."""
+    return stored_messages.save(private(local), "withheld", reason)
+
+
+def reason_of(local: LocalNode, text: str) -> Message:
+    return stored_messages.load(private(local), "withheld", text)
 
 
 def catch_up(local: LocalNode, name: str) -> None:

@@ -19,10 +19,11 @@ from edgenode.dicom.scanner import tag_text
 from edgenode.dicom.values import NUMBER_FORMATS, WORD_BYTES
 from edgenode.index.studies import MIXED_PATIENTS, Study
 from edgenode.model.errors import BadDicom, NotFound
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.model.scope import compile_scope
 
 _SHOWN_CHARS = 200
-_NOT_COVERED = "The project does not cover this study"
+_NOT_COVERED = message("The project does not cover this study")
 
 
 class Change(NamedTuple):
@@ -37,8 +38,8 @@ class Change(NamedTuple):
 class Preview:
     study_uid: str
     rows: list[Change]
-    withheld: str
-    """Why the sample would not be released; "" if it would."""
+    withheld: Message
+    """Why the sample would not be released, if it would not."""
 
 
 def preview(local: LocalNode, name: str, study_uid: str | None = None, *, by: Actor) -> Preview:
@@ -50,9 +51,9 @@ def preview(local: LocalNode, name: str, study_uid: str | None = None, *, by: Ac
     projects.audited(local, by, "view", f"preview of project {name}", study.key)
     with copier.opened(local, study.key, digest) as source:
         recipe = copier.recipe_for(local, project, study, digest, source)
-        after, withheld = _attempt(source, recipe) if recipe else ({}, "It was refused in review")
+        after, withheld = _attempt(source, recipe) if recipe else ({}, message("It was refused in review"))
     if MIXED_PATIENTS in study.flags:
-        withheld = ledger.TWO_PATIENTS
+        withheld = Message(ledger.TWO_PATIENTS)
     old, new = dict(_flat(source.tree)), dict(_flat(after))
     rows = [Change(_name(path), old.get(path), new.get(path)) for path in sorted(old.keys() | new.keys())]
     return Preview(study.uid, rows, withheld if covered else _NOT_COVERED)
@@ -72,7 +73,7 @@ def _sample(local: LocalNode, project: Project, uid: str | None) -> tuple[Study,
     raise NotFound("Project {name} covers no study on this node yet. Check its filter.", name=project.name)
 
 
-def _attempt(source: Source, recipe: Recipe) -> tuple[Tree, str]:
+def _attempt(source: Source, recipe: Recipe) -> tuple[Tree, Message]:
     tree: Tree = {}
     try:
         tree, _ = clean(source, recipe)
@@ -80,8 +81,8 @@ def _attempt(source: Source, recipe: Recipe) -> tuple[Tree, str]:
         for _piece in copy.pieces:
             pass
     except (Withheld, BadDicom) as error:
-        return tree, str(error)
-    return copy.tree, ""
+        return tree, error.message
+    return copy.tree, NO_MESSAGE
 
 
 def _flat(tree: Tree, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], str]]:

@@ -17,6 +17,7 @@ from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound
+from edgenode.model.message import message
 from edgenode.model.scope import compile_scope
 from edgenode.runtime import audit
 from edgenode.storage.sqlite import Row
@@ -124,7 +125,9 @@ def _project(row: Row) -> Project:
     fields = msgspec.json.decode(row["profile"])
     if fields["version"] > profiles.PROFILE_VERSION:
         raise NewerFormat(
-            f"The profile of project {row['name']}", fields["version"], profiles.PROFILE_VERSION
+            message("The profile of project {name}", name=row["name"]),
+            fields["version"],
+            profiles.PROFILE_VERSION,
         )
     selector, profile = msgspec.json.decode(row["selector"]), msgspec.convert(fields, Profile)
     return Project(row["name"], selector, profile, bool(row["closed"]), bytes(row["key"]))

@@ -20,6 +20,7 @@ from edgenode.dicom import render
 from edgenode.model import canonical
 from edgenode.model.canonical import MAX_SAFE_INTEGER
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.message import Message
 from edgenode.storage.sqlite import Row
 
 Boxes = Iterable[Sequence[int]]
@@ -33,7 +34,7 @@ class Item:
     study: str
     digest: str
     state: State
-    reason: str
+    reason: Message
     reviewable: bool
     proposed: list[Box] | None
     modality: str = ""
@@ -56,11 +57,11 @@ def queue(
     """Oldest first, from the id `after` on."""
     ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND state = ? AND id > ? ORDER BY id LIMIT ?"
-    return [_item(row) for row in private(local).rows(sql, (name, state, after, limit))]
+    return [_item(local, row) for row in private(local).rows(sql, (name, state, after, limit))]
 
 
 def item(local: LocalNode, name: str, item_id: int) -> Item:
-    return _item(_row(local, name, item_id))
+    return _item(local, _row(local, name, item_id))
 
 
 def picture(
@@ -110,7 +111,7 @@ def refuse(local: LocalNode, name: str, item_id: int, *, by: Actor) -> None:
 def add_mask(local: LocalNode, name: str, item_id: int, boxes: Boxes, *, by: Actor) -> int:
     """Sets the mask for all images, past and future, of this item's device, kind and size. Returns its id."""
     row = _row(local, name, item_id)
-    example = _item(row)
+    example = _item(local, row)
     encoded = _encoded(example, boxes)
     if not row["device"]:
         raise BadCall(
@@ -193,14 +194,14 @@ def _row(local: LocalNode, name: str, item_id: int) -> Row:
     )
 
 
-def _item(row: Row) -> Item:
+def _item(local: LocalNode, row: Row) -> Item:
     proposed = None if row["proposed"] is None else copier.boxes_of(row["proposed"])
     return Item(
         id=row["id"],
         study=row["study"],
         digest=row["digest"],
         state=State(row["state"]),
-        reason=row["reason"],
+        reason=ledger.reason_of(local, row["reason"]),
         reviewable=bool(row["reviewable"]),
         proposed=proposed,
         **msgspec.json.decode(row["looks"]),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
+from edgenode.model.message import message
 
 MAX_PATH_STEPS = 16
 
@@ -61,7 +62,9 @@ def parse_key(text: str, private: PrivateNames = NO_NAMES) -> Key:
         return key
     near = get_close_matches(text[:64].lower(), [*public_tags(), *private], n=1, cutoff=0.75)
     remedy = (
-        f"Did you mean {parse_key(near[0], private).name}?" if near else "Give a keyword or 8 hex digits."
+        message("Did you mean {name}?", name=parse_key(near[0], private).name)
+        if near
+        else message("Give a keyword or 8 hex digits.")
     )
     raise BadCall("{text} is not a DICOM attribute. {remedy}", text=repr(text[:64]), remedy=remedy)
 

@@ -11,6 +11,7 @@ from edgenode.index.search.keys import NO_NAMES, Key, Path, PrivateNames, is_pri
 from edgenode.index.search.value_matching import EVERYTHING, NOTHING, Comparison
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
+from edgenode.model.message import message
 
 MAX_KEYS = 500
 MAX_CONDITIONS = 50
@@ -22,9 +23,9 @@ EMPTY = '""'
 # Query/Retrieve Level, Specific Character Set, Retrieve AE Title, Retrieve URL, Timezone Offset From UTC.
 _NEVER_MATCHED = frozenset({"00080052", "00080005", "00080054", "00081190", "00080201"})
 _EXAMPLES = {
-    "DA": "a date or a range, such as 20240315 or 20240101-20240630",
-    "TM": "a time or a range, such as 0930 or 0800-1200",
-    "DT": "a date and time or a range, such as 20240315093000 or 20240101-20240630",
+    "DA": message("a date or a range, such as 20240315 or 20240101-20240630"),
+    "TM": message("a time or a range, such as 0930 or 0800-1200"),
+    "DT": message("a date and time or a range, such as 20240315093000 or 20240101-20240630"),
 }
 
 Test = Callable[[Json], bool]
@@ -53,7 +54,9 @@ class Condition:
         if key.vr == "SQ" and self.wanted not in ("*", EMPTY):
             raise BadCall("{name} is a sequence. Name an attribute inside it, after a dot.", name=key.name)
         if self._compare(key.vr) is None:
-            raise BadCall("{name} takes {vr}.", name=key.name, vr=_EXAMPLES.get(key.vr, "a number"))
+            raise BadCall(
+                "{name} takes {what}.", name=key.name, what=_EXAMPLES.get(key.vr, message("a number"))
+            )
 
     @property
     def needs_a_value(self) -> bool:

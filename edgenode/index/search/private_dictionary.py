@@ -9,6 +9,7 @@ from edgenode.index.search.keys import NO_NAMES, Key, PrivateNames, is_private, 
 from edgenode.index.search.postings import VRS
 from edgenode.index.search.value_matching import wildcard
 from edgenode.model.errors import BadConfig, NotFound
+from edgenode.model.message import Message, message
 from edgenode.model.text import read_text
 
 DICTIONARY_FILE = "private-tags.txt"
@@ -33,7 +34,7 @@ def private_names(folder: Path) -> PrivateNames:
     names: dict[str, Key] = {}
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
-            key = _key(line.strip(), f"{path}, line {number}")
+            key = _key(line.strip(), message("{path}, line {line}", path=path, line=number))
             if names.setdefault(key.name.lower(), key) != key or key.name.lower() in public_tags():
                 raise BadConfig(
                     "{path}, line {number}: {name} names another tag. Choose another name.",
@@ -50,7 +51,7 @@ def private_names(folder: Path) -> PrivateNames:
     return names
 
 
-def _key(line: str, place: str) -> Key:
+def _key(line: str, place: Message) -> Key:
     found = _LINE.fullmatch(line[:_MAX_LINE_CHARS])
     if not found or found["vr"].upper() not in VRS:
         raise BadConfig(

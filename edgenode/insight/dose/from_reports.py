@@ -20,6 +20,7 @@ from edgenode.insight.exams import (
     text,
 )
 from edgenode.model.canonical import Json
+from edgenode.model.message import Message, message
 
 # By the title and not the SOP class, since older scanners send these as Enhanced SR.
 MATCH = {"ConceptNameCodeSequence.CodeValue": "113701"}
@@ -68,7 +69,7 @@ class DoseReport:
     protocol: str
     events: list[Event]
     totals: dict[str, float]
-    problems: set[str]
+    problems: set[Message]
 
 
 def read(header: Json) -> DoseReport:
@@ -81,7 +82,7 @@ def read(header: Json) -> DoseReport:
     elif _MAMMOGRAPHY.intersection(map(_code, top[_PROCEDURE])):
         kind = "mammography"
 
-    problems: set[str] = set()
+    problems: set[Message] = set()
     totals: dict[str, float] = defaultdict(float)
     for plane in top[_CT_TOTALS] + top[_PROJECTION_TOTALS]:
         for quantity, value in _measured(_concepts(plane), _OF_TOTALS, problems).items():
@@ -105,7 +106,7 @@ def read(header: Json) -> DoseReport:
 
 
 def _event(
-    concepts: _Concepts, kind: Kind, header: Json, repeats: Counter[Hashable], problems: set[str]
+    concepts: _Concepts, kind: Kind, header: Json, repeats: Counter[Hashable], problems: set[Message]
 ) -> Event:
     def first(concept: str) -> Json:
         return next(iter(concepts.get(concept, ())), {})
@@ -130,7 +131,7 @@ def _event(
     )
 
 
-def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[str]) -> dict[str, float]:
+def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[Message]) -> dict[str, float]:
     """A value that is given for each pulse or each tube is averaged."""
     found = defaultdict(list)
     for concept, quantity in quantities.items():
@@ -140,7 +141,13 @@ def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[
                 for number in numbers(measure.get(tag("NumericValue"))):
                     value = units.convert(number, unit, quantity)
                     if value is None:
-                        problems.add(f"{quantity} in the unknown unit {unit[:20]!r} is left out")
+                        problems.add(
+                            message(
+                                "{quantity} in the unknown unit {unit} is left out",
+                                quantity=quantity,
+                                unit=repr(unit[:20]),
+                            )
+                        )
                     elif value >= 0:
                         found[quantity].append(value)
     return {quantity: statistics.fmean(values) for quantity, values in found.items()}

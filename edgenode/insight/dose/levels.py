@@ -13,6 +13,7 @@ from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS
 from edgenode.insight.exams import ADULT, CHILD_GROUPS
 from edgenode.model.errors import BadConfig
+from edgenode.model.message import Message, message
 from edgenode.model.names import fold
 from edgenode.model.text import read_text
 
@@ -69,7 +70,7 @@ def read_levels(folder: Path) -> list[Level]:
         for line, cells in rows:
             names = [_word(cell) for cell in cells]
             if "quantity" in names and "level" in names:
-                _check_headings(names, f"{path}, line {line}")
+                _check_headings(names, message("{path}, line {line}", path=path, line=line))
                 return _levels(rows, names, delimiter, path)
     raise BadConfig(
         "{path} has no headings. Begin it with the line {names}", path=path, names=",".join(_COLUMNS[:5])
@@ -92,7 +93,7 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str
         ) from None
 
 
-def _check_headings(names: list[str], place: str) -> None:
+def _check_headings(names: list[str], place: Message) -> None:
     for name in (name for name in names if name and not _NOTES.fullmatch(name)):
         if name not in _COLUMNS or names.count(name) > 1:
             raise BadConfig(
@@ -108,7 +109,7 @@ def _levels(
 ) -> list[Level]:
     levels = []
     for line, cells in rows:
-        place = f"{path}, line {line}"
+        place = message("{path}, line {line}", path=path, line=line)
         if any(cell for at, cell in enumerate(cells) if at >= len(names) or (at and not names[at])):
             raise BadConfig(
                 "{place}: a cell has no heading. Put quotes around a value that has a comma.", place=place
@@ -125,7 +126,7 @@ def _levels(
     return levels
 
 
-def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
+def _level(row: dict[str, str], delimiter: str, place: Message) -> Level:
     def one_of(column: str, choices: Sequence[str], default: str | None = None) -> str:
         if not row[column] and default is not None:
             return default
@@ -149,7 +150,7 @@ def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
             place=place,
             unit=repr(row["unit"][:40]),
             quantity=quantity,
-            own_unit=own_unit or "none",
+            own_unit=own_unit or message("none"),
         )
     if max(len(row["protocol"]), len(row["device"])) > _MAX_CELL_CHARS:
         raise BadConfig(
@@ -167,7 +168,7 @@ def _level(row: dict[str, str], delimiter: str, place: str) -> Level:
     )
 
 
-def _amount(text: str, delimiter: str, place: str) -> float:
+def _amount(text: str, delimiter: str, place: Message) -> float:
     # Only where commas part the cells is a point known to be a decimal point.
     if (doubt := _THOUSANDS_OR_DECIMALS.fullmatch(text)) and (doubt[1], delimiter) != (".", ","):
         whole = text.replace(doubt[1], "")

@@ -14,8 +14,9 @@ from edgenode.insight.dose.from_reports import DoseReport
 from edgenode.insight.exams import Exam, in_batches, tag
 from edgenode.insight.tables import grouped, total
 from edgenode.model.errors import BadDicom, Corrupt, NotFound, NotHeld
+from edgenode.model.message import Message, message
 
-UNREAD = "a long dose report could not be read here, so the totals may be too low"
+UNREAD = message("a long dose report could not be read here, so the totals may be too low")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class StudyDose:
     totals: dict[str, float]
     """By the quantities of `units.OF_STUDIES`."""
     reports: list[DoseReport]
-    problems: list[str]
+    problems: list[Message]
 
 
 def gather(archive: Archive, exams: Sequence[Exam]) -> list[StudyDose]:
@@ -105,7 +106,7 @@ def _study_dose(
         # A report may leave out its fluoroscopy events, and have their dose only in its total.
         if known_totals := [value for value in (summed, claimed) if value is not None]:
             totals[quantity] = max(known_totals)
-    problems = sorted({problem for report in reports for problem in report.problems})
+    problems = sorted({problem for report in reports for problem in report.problems}, key=str)
     return StudyDose(exam, own, totals, [replace(report, events=[]) for report in stated], problems)
 
 

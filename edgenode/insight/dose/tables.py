@@ -1,15 +1,16 @@
 """The dose reports: by event, by study, by patient, and by device and protocol against the site's levels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from edgenode.insight.dose import units
 from edgenode.insight.dose.levels import Level, level_for
 from edgenode.insight.dose.studies import StudyDose
 from edgenode.insight.tables import SPREAD, Row, Table, chosen, grouped, spread, total
+from edgenode.model.message import Message, message
 from edgenode.model.names import fold
 
-TWO_PEOPLE = "the studies under this ID give different birth dates"
+TWO_PEOPLE = message("the studies under this ID give different birth dates")
 
 _WHO = ("date", "site", "patient_id", "patient_name", "age_group")
 # Each breast has its own dose, and the two are never added.
@@ -54,7 +55,7 @@ def by_study(doses: Sequence[StudyDose], levels: Sequence[Level]) -> Table:
                 "events": len(dose.events),
                 "max_ctdivol_mgy": max(ctdivols, default=None),
                 "above_level": list(dict.fromkeys(above)),
-                "problems": dose.problems,
+                **_problems(dose.problems),
             }
         )
     measures = ("events", "max_ctdivol_mgy", *SUMS, "above_level", "problems")
@@ -78,7 +79,7 @@ def by_patient(doses: Sequence[StudyDose]) -> Table:
                 "events": sum(len(dose.events) for dose in own),
                 "first": min(dates, default=""),
                 "last": max(dates, default=""),
-                "problems": sorted(problems),
+                **_problems(problems),
                 "study_keys": [key for dose in own for key in dose.exam.keys],
             }
         )
@@ -158,3 +159,9 @@ def _sums(dose: StudyDose) -> Row:
         column: total(event.values.get("agd") for event in dose.events if event.side == side)
         for side, column in _SIDES.items()
     }
+
+
+def _problems(problems: Iterable[Message]) -> dict[str, object]:
+    """A row's column of problems, and the same with their codes for the console."""
+    ordered = sorted(problems, key=str)
+    return {"problems": list(map(str, ordered)), "problem_messages": ordered}

@@ -18,11 +18,12 @@ from edgenode.files.sources import MAX_MEMBER_BYTES
 from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
 from edgenode.model.errors import BadCall, BadDicom, Corrupt, NewerFormat
+from edgenode.model.message import NO_MESSAGE, message, message_of
 from edgenode.runtime import devices
 
 # What h5py raises for a damaged file.
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
-_DAMAGED = "It is damaged, or was changed after the export. Copy the file or export it again."
+_DAMAGED = message("It is damaged, or was changed after the export. Copy the file or export it again.")
 # Deflate shrinks data at most about a thousandfold. An array that claims more was never written.
 _MAX_RATIO = 1100
 
@@ -72,8 +73,8 @@ def store(archive: Archive, group: Any) -> Outcome:
                 raise Corrupt(_DAMAGED)
             stored = incoming.finish()
     except (BadCall, BadDicom, Corrupt) as error:
-        return Outcome("refused", str(error))
-    return Outcome("duplicate" if stored.duplicate else "stored", "", stored.study, stored.digest)
+        return Outcome("refused", message_of(error))
+    return Outcome("duplicate" if stored.duplicate else "stored", NO_MESSAGE, stored.study, stored.digest)
 
 
 def _facts(group: Any) -> tuple[str, str, str]:

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 from edgenode.model.errors import Unavailable
+from edgenode.model.message import message
 from edgenode.node.node import Node, supervised
 from edgenode.storage.backend import spool_of
 
@@ -26,7 +27,12 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
     def follow() -> None:
         if spool.problem:
-            local.alarms.set(ALARM, f"{spool.problem} Until then, what arrives waits in the node's spool.")
+            local.alarms.set(
+                ALARM,
+                message(
+                    "{problem} Until then, what arrives waits in the node's spool.", problem=spool.problem
+                ),
+            )
         else:
             local.alarms.clear(ALARM)
         with suppress(Unavailable):  # the spool finds out as well, and that sets the alarm

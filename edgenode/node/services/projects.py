@@ -9,6 +9,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project import consent, copier, ledger, projects
 from edgenode.deid.project.tables import locked
 from edgenode.model.errors import EdgenodeError
+from edgenode.model.message import message
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
 
@@ -50,6 +51,6 @@ def _each(local: LocalNode, work: Callable[[LocalNode, str], bool]) -> list[bool
             outcomes.append(work(local, name))
             local.alarms.clear(alarm)
         except (EdgenodeError, OSError) as error:
-            local.alarms.set(alarm, f"Project {name} has paused. {error}")
+            local.alarms.set(alarm, message("Project {name} has paused. {error}", name=name, error=error))
             outcomes.append(None)
     return outcomes

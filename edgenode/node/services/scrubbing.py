@@ -11,6 +11,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.archive.study_backlog import StudyBacklog
 from edgenode.model.errors import Corrupt
+from edgenode.model.message import message_of
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED
 from edgenode.settings.scrub import ScrubSettings
@@ -121,7 +122,7 @@ def _mend_files(local: LocalNode, archive: Archive) -> bool:
             log.warning("%s", line)
             archive.index.reset()
     except Corrupt as error:
-        local.alarms.set(key, str(error))
+        local.alarms.set(key, message_of(error))
         return False
     local.alarms.clear(key)
     if databases.is_catalog_suspect(archive.folder):

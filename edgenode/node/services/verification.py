@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.message import message
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.verify.compare import runs, schedule
@@ -42,5 +43,5 @@ async def _carry_out(local: LocalNode, run: int) -> None:
             process.kill()
         await process.wait()
     await asyncio.to_thread(
-        runs.move_to, local, run, "failed", "Its process ended early. See the node's log."
+        runs.move_to, local, run, "failed", message("Its process ended early. See the node's log.")
     )

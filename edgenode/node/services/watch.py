@@ -49,7 +49,7 @@ async def _follow_folder(watcher: Watcher, wake: Subscription) -> None:
                 unsettled = await asyncio.to_thread(watcher.look)
                 timeout = settings.quiet_seconds if unsettled else settings.rescan_seconds
             except EdgenodeError as error:
-                await asyncio.to_thread(local.alarms.set, VIA, str(error))
+                await asyncio.to_thread(local.alarms.set, VIA, error.message)
                 timeout = min(_RETRY_SECONDS, settings.rescan_seconds)
             # A large folder that keeps changing gets at most about half of a core.
             await asyncio.sleep(max(_MIN_PAUSE_SECONDS, min(time.monotonic() - started, _RETRY_SECONDS)))

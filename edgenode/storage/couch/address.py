@@ -10,6 +10,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import msgspec
 
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat
+from edgenode.model.message import message
 from edgenode.model.text import read_text
 from edgenode.settings.storage import DATABASE_NAME
 from edgenode.storage.durable import write_file
@@ -83,7 +84,7 @@ def write_login(path: Path, login: Login) -> None:
 
 
 def read_login(path: Path) -> Login:
-    remedy = "Run `edgenode migrate --couchdb URL`, with this node's own server, to write it again."
+    remedy = message("Run `edgenode migrate --couchdb URL`, with this node's own server, to write it again.")
     if not path.exists():
         raise BadConfig("{path}, which holds a CouchDB login, is missing. {remedy}", path=path, remedy=remedy)
     try:

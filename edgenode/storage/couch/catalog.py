@@ -8,6 +8,7 @@ from concurrent.futures import Future, wait
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document, parse_document
 from edgenode.model.errors import BadDocument, NewerFormat, Unavailable
+from edgenode.model.message import message
 from edgenode.storage.couch.client import TOO_LARGE, Client
 from edgenode.storage.couch.design import FORMAT, RULES_ID
 from edgenode.storage.interface import Changes
@@ -31,7 +32,9 @@ class CouchCatalog:
     def identity(self) -> str:
         rules = self._client.run(self._client.json("GET", [self._database, *RULES_ID.split("/")]))
         if rules["format"] > FORMAT:
-            raise NewerFormat(f"The CouchDB database {self._database}", rules["format"], FORMAT)
+            raise NewerFormat(
+                message("The CouchDB database {name}", name=self._database), rules["format"], FORMAT
+            )
         return str(rules["identity"])
 
     def put(self, documents: Sequence[Document]) -> dict[str, str]:

@@ -14,6 +14,7 @@ import msgspec
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace, Unavailable
+from edgenode.model.message import message
 from edgenode.storage.couch.address import Address
 
 T = TypeVar("T")
@@ -30,8 +31,10 @@ _PROBE_SECONDS = 1
 _SENT_WHOLE_BYTES = 1 << 20  # aiohttp warns of more
 _ANSWERS = (200, 201, 202)  # 202: on disk, but as yet at fewer of a cluster's nodes than the quorum
 _REMEDIES = {
-    401: "It refuses this node's login. Run `edgenode migrate --couchdb URL` with the same server.",
-    404: "A database is missing. Restore it, or run `edgenode migrate --couchdb URL` with the same server.",
+    401: message("It refuses this node's login. Run `edgenode migrate --couchdb URL` with the same server."),
+    404: message(
+        "A database is missing. Restore it, or run `edgenode migrate --couchdb URL` with the same server."
+    ),
 }
 
 
@@ -258,7 +261,7 @@ class Client:
             return OutOfSpace(
                 "CouchDB at {server} has no room. Free some space on its disk.", server=self.address.server
             )
-        remedy = _REMEDIES.get(401 if reply.status == 403 else reply.status, "See its log.")
+        remedy = _REMEDIES.get(401 if reply.status == 403 else reply.status, message("See its log."))
         return Unavailable(
             "CouchDB at {server} answers {status}. {remedy}",
             server=self.address.server,

@@ -13,6 +13,7 @@ import couchdb
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, NewerFormat, Refused, Unavailable
+from edgenode.model.message import message
 from edgenode.storage.couch import design
 from edgenode.storage.couch.address import (
     ADMIN_LOGIN_FILE,
@@ -89,7 +90,7 @@ def is_same_place(one: Address, other: Address) -> bool:
 @contextmanager
 def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]:
     """A `couchdb.Server`, whose failures become errors that a user can act on."""
-    where = f"CouchDB at {address.server}"
+    where = message("CouchDB at {server}", server=address.server)
     server = couchdb.Server(address.server, session=couchdb.Session(timeout=seconds, max_redirects=-1))
     server.resource.headers["Authorization"] = address.login.header
     try:
@@ -149,7 +150,9 @@ def _grant(database: Any, **roles: str) -> None:
 def _install(database: Any, document: Json) -> None:
     old = database.get(document["_id"], {})
     if old.get("format", design.FORMAT) > design.FORMAT:
-        raise NewerFormat(f"The CouchDB database {database.name}", old["format"], design.FORMAT)
+        raise NewerFormat(
+            message("The CouchDB database {name}", name=database.name), old["format"], design.FORMAT
+        )
     if any(old.get(key) != value for key, value in document.items()):
         with suppress(couchdb.ResourceConflict):  # another process is installing the same
             database.save({"identity": secrets.token_hex(16), **old, **document})

@@ -18,6 +18,7 @@ import msgspec
 
 from edgenode.model.documents import Document
 from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
+from edgenode.model.message import NO_MESSAGE, message, message_of
 from edgenode.storage.couch.address import Address
 from edgenode.storage.couch.catalog import DOCUMENTS_AT_ONCE, ID_TAKEN, CouchCatalog
 from edgenode.storage.couch.client import Client
@@ -49,7 +50,7 @@ class Spool:
     def __init__(self, folder: Path, address: Address) -> None:
         make_folder(folder)
         self.address = address
-        self.problem = ""
+        self.problem = NO_MESSAGE
         """Why the last attempt left something in the spool, or found no CouchDB."""
         self._folder = folder
         self.client = Client(address)
@@ -164,11 +165,13 @@ class Spool:
     def _attempt(self) -> None:
         try:
             self.drain()
-            problem = ""
+            problem = NO_MESSAGE
         except (EdgenodeError, OSError) as error:
-            problem = str(error)
+            problem = message_of(error)
         except Exception as error:  # the thread must outlive an answer that nobody foresaw
-            problem = f"Writing to CouchDB failed with {type(error).__name__}. See its log."
+            problem = message(
+                "Writing to CouchDB failed with {error}. See its log.", error=type(error).__name__
+            )
         if problem != self.problem and not self._is_cut_short():
             if problem:
                 log.warning("%s What arrives is safe in the spool, and moves on by itself.", problem)

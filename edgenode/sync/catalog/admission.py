@@ -8,15 +8,16 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import Document, parse_document, site_of
 from edgenode.model.errors import BadDocument, Refused
 from edgenode.model.kinds import OWNERS_ONLY, check_fields
+from edgenode.model.message import Message, as_message, message
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
 # Far more than the edits and receipts of any study, and far from using up the clock.
 MAX_CLOCK_LEAD = 1 << 24
-_OUT_OF_SCOPE = "The study is outside this link's scope."
+_OUT_OF_SCOPE = message("The study is outside this link's scope.")
 
 
-def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, str]:
+def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) -> dict[str, Message]:
     """Stores what a peer sent, and returns the reason for each id that it refused."""
     archive = local.archive_for(peer.scope.project)
 
@@ -29,11 +30,11 @@ def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) 
             if judge.takes(document):
                 accepted.append(document)
         except (BadDocument, Refused) as error:
-            refused[id_in(raw)] = str(error)
+            refused[id_in(raw)] = error.message
     with archive.removal_lock():
         if peer.side == "parent":
             record_offers(local, peer, {document.study for document in accepted})
-        refused |= archive.catalog.put(accepted)
+        refused |= {id_: as_message(reason) for id_, reason in archive.catalog.put(accepted).items()}
     archive.try_catch_up_index()
     return refused
 

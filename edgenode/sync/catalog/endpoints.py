@@ -14,11 +14,12 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
 from edgenode.model.documents import origin_of
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.message import Message
 from edgenode.runtime.events import EventBus
 from edgenode.sync.catalog import admission
 from edgenode.sync.client import Client
 from edgenode.sync.courier import trips
-from edgenode.sync.messages import Change, Changes, Revision
+from edgenode.sync.messages import Change, Changes, Revision, reason_in
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
@@ -43,7 +44,7 @@ class CatalogEnd(Protocol):
     async def get(self, revisions: Revisions) -> Bodies:
         """Some of the documents, at least one; None for one that is no longer there."""
 
-    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, Message]:
         """The reason for each id that was refused."""
 
     async def checkpoint(self, name: str) -> Json | None: ...
@@ -86,7 +87,7 @@ class LocalCatalog:
     async def get(self, revisions: Revisions) -> Bodies:
         return await asyncio.to_thread(self._get, list(revisions))
 
-    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, Message]:
         return await asyncio.to_thread(admission.admit, self.local, self.peer, documents)
 
     async def checkpoint(self, name: str) -> Json | None:
@@ -182,6 +183,7 @@ class _Results(msgspec.Struct):
 class _Rejection(msgspec.Struct):
     id: str
     reason: str
+    message: str = "null"
 
 
 class RemoteCatalog:
@@ -212,10 +214,10 @@ class RemoteCatalog:
             raise BadCall("The parent answered with none of the documents that were asked for.")
         return bodies
 
-    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, str]:
+    async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, Message]:
         body = {"docs": documents, "new_edits": False}
         answer = await self._call("POST", f"{DATABASE}/_bulk_docs", list[_Rejection], body)
-        return {rejection.id: rejection.reason for rejection in answer}
+        return {rejection.id: reason_in(msgspec.structs.asdict(rejection)) for rejection in answer}
 
     async def checkpoint(self, name: str) -> Json | None:
         try:

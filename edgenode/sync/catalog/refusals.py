@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.message import Message
+from edgenode.runtime import stored_messages
 from edgenode.sync.trust import peers
 
 _MAX_REASON_CHARS = 300
+_KIND = "refusal"
 
 
 def record(
-    local: LocalNode, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, str]
+    local: LocalNode, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, Message]
 ) -> None:
     """`tried` has revisions by id, and `refused` the reasons for some of them."""
     database = peers.private(local)
@@ -18,10 +21,11 @@ def record(
     with database.write() as db:
         for id_, rev in tried.items():
             if id_ in refused:
+                reason = stored_messages.save(database, _KIND, _shortened(refused[id_]))
                 db.execute(
                     """INSERT INTO refusals (peer, direction, id, rev, reason) VALUES (?, ?, ?, ?, ?)
                        ON CONFLICT DO UPDATE SET reason = excluded.reason, tries = tries + 1""",
-                    (peer, direction, id_, rev, refused[id_][:_MAX_REASON_CHARS]),
+                    (peer, direction, id_, rev, reason),
                 )
             else:
                 sql = "DELETE FROM refusals WHERE peer = ? AND direction = ? AND id = ?"
@@ -33,7 +37,13 @@ def least_tried(local: LocalNode, peer: str, direction: str, limit: int) -> dict
     return dict(map(tuple, peers.private(local).rows(sql, (peer, direction, limit))))
 
 
-def counts(local: LocalNode, peer: str) -> dict[str, int]:
+def counts(local: LocalNode, peer: str) -> dict[Message, int]:
     """The number of refused documents, by reason."""
     sql = "SELECT reason, count(*) FROM refusals WHERE peer = ? GROUP BY reason"
-    return dict(map(tuple, peers.private(local).rows(sql, (peer,))))
+    db = peers.private(local)
+    return {stored_messages.load(db, _KIND, text): count for text, count in db.rows(sql, (peer,))}
+
+
+def _shortened(reason: Message) -> Message:
+    text = str(reason)
+    return reason if len(text) <= _MAX_REASON_CHARS else Message(text[:_MAX_REASON_CHARS])

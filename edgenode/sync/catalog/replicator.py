@@ -8,6 +8,7 @@ from typing import Literal
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import origin_of
 from edgenode.model.errors import Unavailable
+from edgenode.model.message import Message
 from edgenode.sync.catalog import refusals
 from edgenode.sync.catalog.checkpoints import Checkpoints
 from edgenode.sync.catalog.endpoints import CatalogEnd, Revisions
@@ -89,7 +90,7 @@ class Replicator:
 
     async def copy(self, revisions: Revisions, *, are_new: bool = False) -> int:
         """Returns how many were refused. Batches shrink until they fit between two cuts of the link."""
-        refused: dict[str, str] = {}
+        refused: dict[str, Message] = {}
         try:
             missing = list(revisions) if are_new or not revisions else await self._target.missing(revisions)
             while missing:

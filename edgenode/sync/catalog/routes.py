@@ -15,6 +15,7 @@ from aiohttp import web
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall, NotFound, Refused
+from edgenode.model.message import Message, message
 from edgenode.sync import messages
 from edgenode.sync.catalog import couchdb_changes
 from edgenode.sync.catalog.admission import id_in
@@ -32,9 +33,11 @@ from edgenode.sync.request_context import (
 )
 from edgenode.sync.trust import peers
 
-IMMUTABLE = "Documents are never edited or deleted. Write a new document instead."
+IMMUTABLE = message("Documents are never edited or deleted. Write a new document instead.")
 # A replicator gives up if this changes under it. CouchDB long answered "0" too.
 _START_TIME = "0"
+# CouchDB's own word, which programs read and people do not.
+_MISSING = Message("missing")
 _LOCAL_REVISION = "0-1"
 _MAX_LOGIN_BYTES = 1024
 _Batch = msgspec.Meta(max_length=MAX_BATCH)
@@ -140,7 +143,7 @@ async def get_document(request: web.Request) -> web.Response:
         pair async for pair in _documents(request, [_Asked(id_, rev) for rev in dict.fromkeys(revisions)])
     ]
     if open_revs in (None, "all") and not found[0][1]:
-        raise NotFound("missing")
+        raise NotFound(_MISSING)
     if open_revs is None:
         return reply(request, found[0][1])
     if "multipart/mixed" not in request.headers.get("Accept", ""):
@@ -182,7 +185,7 @@ async def get_local(request: web.Request) -> web.Response:
     name = request.match_info["name"]
     body = await _catalog(request).checkpoint(name)
     if body is None:
-        raise NotFound("missing")
+        raise NotFound(_MISSING)
     return reply(
         request, body if is_edgenode(request) else body | {"_id": f"_local/{name}", "_rev": _LOCAL_REVISION}
     )
@@ -224,22 +227,22 @@ async def _store(request: web.Request, documents: Sequence[msgspec.Raw], new_edi
     return [
         {"ok": True, "id": id_, "rev": draft["_rev"]}
         if isinstance(draft, dict) and id_ not in refused
-        else _forbidden(id_, draft if isinstance(draft, str) else refused[id_])
+        else _forbidden(id_, draft if isinstance(draft, Message) else refused[id_])
         for id_, draft in drafts
     ]
 
 
-def _with_revision(raw: msgspec.Raw) -> Json | str:
+def _with_revision(raw: msgspec.Raw) -> Json | Message:
     """A new document with its revision, or why it cannot have one."""
     try:
         draft = messages.decode(bytes(raw), JSON, Json)
     except BadCall as error:
-        return str(error)
+        return error.message
     return IMMUTABLE if "_rev" in draft else draft | {"_rev": f"1-{hashlib.sha256(raw).hexdigest()[:32]}"}
 
 
-def _forbidden(id_: str, reason: str) -> Json:
-    return {"id": id_, "error": "forbidden", "reason": reason}
+def _forbidden(id_: str, reason: Message) -> Json:
+    return {"id": id_, **messages.error_body("forbidden", reason)}
 
 
 _DOCUMENT = f"{DATABASE}/{{id:([^_/]|_design/)[^/]*}}"

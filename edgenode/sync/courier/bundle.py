@@ -18,6 +18,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from edgenode.model.errors import NewerFormat
+from edgenode.model.message import message
 from edgenode.storage.durable import fsync
 
 BUNDLE_VERSION = 1
@@ -134,7 +135,9 @@ def _read_part(path: Path, cipher: ChaCha20Poly1305) -> Iterator[tuple[Record, b
         with path.open("rb") as file:
             magic, version = _HEAD.unpack(file.read(_HEAD.size))
             if magic == _MAGIC and version > BUNDLE_VERSION:
-                raise NewerFormat(f"The bundle {path.parent.name}", version, BUNDLE_VERSION)
+                raise NewerFormat(
+                    message("The bundle {name}", name=path.parent.name), version, BUNDLE_VERSION
+                )
             number = 0
             while prefix := file.read(_LENGTH.size):
                 (length,) = _LENGTH.unpack(prefix)

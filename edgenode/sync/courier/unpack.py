@@ -100,7 +100,7 @@ class _Unpacking:
     def _take_manifest(self, manifest: Manifest) -> None:
         local, peer = self._local, self._catalog.peer
         if peer.side == "child" and manifest.hello:
-            self._result.refused.update(handle_hello(local, peer, manifest.hello).values())
+            self._result.refused.update(map(str, handle_hello(local, peer, manifest.hello).values()))
         elif peer.side == "parent" and manifest.welcome:
             handle_welcome(local, peer.name, manifest.welcome)
         state = trips.load(local, peer.name)
@@ -119,7 +119,7 @@ class _Unpacking:
                 documents = batch.docs if is_news else list(filter(self._is_still_ours, batch.docs))
                 refused = await self._catalog.put(documents)
                 result.documents += len(documents) - len(refused)
-                result.refused.update(refused.values())
+                result.refused.update(map(str, refused.values()))
             elif kind is Record.CATALOG_END:
                 if is_news and not result.is_damaged:
                     await self._advance(manifest, payload.decode(errors="replace"))

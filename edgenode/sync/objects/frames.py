@@ -9,7 +9,8 @@ import msgspec
 from edgenode.dicom.packing import plain
 from edgenode.model.documents import MAX_OBJECT_BYTES, Digest, StudyKey
 from edgenode.model.errors import BadCall, Corrupt
-from edgenode.sync.messages import JSON, MAX_BATCH, decode
+from edgenode.model.message import Message
+from edgenode.sync.messages import JSON, MAX_BATCH, as_reasons, decode
 
 FRAMES = "application/vnd.edgenode.objects"
 RAW = "raw"
@@ -52,6 +53,12 @@ class Wants(msgspec.Struct, omit_defaults=True):
     """By digest, why the receiver will ask for an object only later."""
     distance: Distance = "far"
     """What the child knows of the link, for a parent that is to send."""
+    postponed_messages: dict[str, Message] = {}
+    """The codes and arguments of those reasons in `postponed` that have arguments."""
+
+    @property
+    def reasons(self) -> dict[str, Message]:
+        return as_reasons(self.postponed, self.postponed_messages)
 
 
 class Head(msgspec.Struct, frozen=True, omit_defaults=True):

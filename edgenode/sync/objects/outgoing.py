@@ -12,6 +12,7 @@ from edgenode.dicom.packing.container import recode_head
 from edgenode.index.queries.objects import ObjectRow
 from edgenode.model.documents import site_of
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
+from edgenode.model.message import message
 from edgenode.runtime import audit
 from edgenode.sync.objects.frames import MAX_RECORD_BYTES, PACKED, RAW, FrameWriter, Head, Wanted
 from edgenode.sync.objects.throughput import ThroughputEstimator
@@ -19,7 +20,7 @@ from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
 # The same words whether the object is unknown, elsewhere or forbidden, so that asking reveals nothing.
-_NOT_HERE = "The sender does not have it for this link."
+_NOT_HERE = message("The sender does not have it for this link.")
 _RAW_OPENING_BYTES = 32 << 10
 # A compressed record counts only if all of it arrives.
 _FIRST_PIECE_BYTES = 4 << 10
@@ -72,7 +73,7 @@ class Outgoing:
                 return self._begin(writer, line, row.size)
             return self._piece(writer, line, line.piece_bytes)
         except (NotFound, Corrupt, NewerFormat, OSError):
-            self._head, self._offset = Head(*self.want.key, missing=_NOT_HERE), 0
+            self._head, self._offset = Head(*self.want.key, missing=str(_NOT_HERE)), 0
             return writer.head(self._head)
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ from edgenode.archive.blobs import Form, digest_of
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.packing import container
 from edgenode.dicom.streams import CHUNK_BYTES
-from edgenode.model.errors import Corrupt, NewerFormat, OutOfSpace
+from edgenode.model.errors import Corrupt, EdgenodeError, NewerFormat, OutOfSpace
 from edgenode.settings.packing import PackingSettings
 from edgenode.storage.durable import make_folder, needing_space
 from edgenode.sync.objects.frames import PACKED, RAW, Head, Key, Wanted
@@ -29,7 +29,7 @@ _HEAD_LEVEL = 9
 _TABLE_SHARE, _TABLE_BYTES = 0.01, 4096
 
 
-class Unusable(Exception):
+class Unusable(EdgenodeError):
     """What a peer sends of an object cannot be a part of it."""
 
 

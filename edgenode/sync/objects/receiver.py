@@ -13,7 +13,9 @@ from msgspec.structs import replace
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
 from edgenode.model.errors import BadCall, OutOfSpace
+from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
+from edgenode.sync.messages import as_texts
 from edgenode.sync.objects import frames
 from edgenode.sync.objects.frames import RAW, Head, Key, Wanted, Wants
 from edgenode.sync.objects.partials import Arrival, Partials, Unusable
@@ -27,14 +29,14 @@ _ROOM_CHECK_BYTES = 4 << 20
 _FIRST_RETRY_SECONDS = 2
 _LAST_RETRY_SECONDS = 900
 _REASONS_SHOWN = 20
-_WRONG_BYTES = "The bytes that arrived do not match their digest."
+_WRONG_BYTES = message("The bytes that arrived do not match their digest.")
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class _Setback:
-    reason: str
+    reason: Message
     delay: float
     until: float
 
@@ -88,7 +90,9 @@ class Receiver:
                 wants.objects = await asyncio.to_thread(self._partials.resuming, wants.objects)
                 if asked is not self._asked:  # this request has outlived its connection, and its round
                     return Wants()
-                wants.postponed, now = self.postponed(), time.monotonic()
+                reasons, now = self.postponed(), time.monotonic()
+                wants.postponed = as_texts(reasons)
+                wants.postponed_messages = {digest: why for digest, why in reasons.items() if why.arguments}
                 if wants.objects or wants.reranked or wants.postponed != self._told[more] or now >= deadline:
                     asked.update((w.key, w.rank) for w in wants.reranked if w.key in asked)
                     asked.update((w.key, w.rank) for w in wants.objects)
@@ -97,7 +101,7 @@ class Receiver:
                 retries = [setback.until for setback in self._setbacks.values() if setback.until > now]
                 await watch.wait(min([deadline, *retries]) - now)
 
-    def postponed(self) -> dict[str, str]:
+    def postponed(self) -> dict[str, Message]:
         for key in [key for key in self._setbacks if not self._want(key)]:
             del self._setbacks[key]
         return {digest: s.reason for (_, digest), s in islice(self._setbacks.items(), _REASONS_SHOWN)}
@@ -159,7 +163,7 @@ class Receiver:
                         if want is None or head.key in self._landing:
                             return False
                         if head.missing:
-                            self._postpone(head.key, head.missing)
+                            self._postpone(head.key, Message(head.missing))
                             continue
                         unchecked += head.size
                         # A full clinic must still hear what the reader found.
@@ -175,7 +179,7 @@ class Receiver:
             if head is None:
                 raise BadCall("A stream of objects starts with a head.") from None
             self._ran_out |= isinstance(error, OutOfSpace)
-            self._postpone(head.key, str(error))
+            self._postpone(head.key, error.message)
             return False
         return True
 
@@ -209,7 +213,11 @@ class Receiver:
         except Exception as error:
             log.warning("Objects from %s could not be stored: %s", self._peer.name, error)
             failed = batch
-            reason = str(error) if isinstance(error, OutOfSpace) else "The receiver could not store it."
+            reason = (
+                error.message
+                if isinstance(error, OutOfSpace)
+                else message("The receiver could not store it.")
+            )
         self._landing.difference_update(arrival.key for arrival in batch)
         for arrival in failed:
             self._postpone(arrival.key, reason)
@@ -217,7 +225,7 @@ class Receiver:
     def _want(self, key: Key) -> Want | None:
         return self._archive.index.feeds.want(self._peer.name, *key)
 
-    def _postpone(self, key: Key, reason: str) -> None:
+    def _postpone(self, key: Key, reason: Message) -> None:
         earlier = self._setbacks.get(key)
         delay = min(2 * earlier.delay, _LAST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
         self._setbacks[key] = _Setback(reason, delay, time.monotonic() + delay)

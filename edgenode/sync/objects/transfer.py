@@ -23,7 +23,7 @@ async def push(local: LocalNode, sender: Sender, client: Client, policy: Policy,
     async def ask(more: bool) -> Wants:
         query = {"timeout": POLL_SECONDS * 1000, "rank": policy.last_rank, "more": int(more)}
         wants = await client.call("GET", "/v1/objects/wanted", Wants, query=query)
-        activity.postponed["push"] = wants.postponed
+        activity.postponed["push"] = wants.reasons
         wants.distance = _distance(local, client)
         return wants
 
@@ -59,7 +59,7 @@ async def pull(
 ) -> None:
     async def ask(more: bool) -> Wants:
         wants = await receiver.wants(POLL_SECONDS, policy.last_rank, more=more)
-        activity.postponed["pull"] = wants.postponed
+        activity.postponed["pull"] = wants.reasons
         return Wants(wants.objects, wants.reranked, distance=_distance(local, client))
 
     async def keep_asking() -> None:

@@ -5,8 +5,9 @@ import secrets
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.message import Message
 from edgenode.settings.cache import CacheSettings
-from edgenode.sync.messages import PROTOCOL_VERSION, Hello, Welcome
+from edgenode.sync.messages import PROTOCOL_VERSION, Hello, Welcome, as_texts
 from edgenode.sync.trust import lineage, peers, rotation
 from edgenode.sync.trust.peers import Peer
 
@@ -23,7 +24,7 @@ def hello_for(local: LocalNode, parent: Peer) -> Hello:
     return hello
 
 
-def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, str]:
+def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, Message]:
     """Returns the reason for each node that cannot be below this child."""
     if (hello.lazy, hello.pins) != (child.lazy, child.pins):
         peers.update(local, child.name, lazy=hello.lazy, pins=hello.pins)
@@ -33,12 +34,13 @@ def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, str]:
     return {} if child.scope.project else lineage.consider(local, child, hello.below)
 
 
-def welcome_for(local: LocalNode, child: Peer, refused: dict[str, str]) -> Welcome:
+def welcome_for(local: LocalNode, child: Peer, refused: dict[str, Message]) -> Welcome:
     return Welcome(
         PROTOCOL_VERSION,
         local.archive_for(child.scope.project).origin,
         above=[] if child.scope.project else sorted(peers.nodes_above(local)),
-        refused=refused,
+        refused=as_texts(refused),
+        refused_messages=refused,
         own_studies=bool(child.scope.own_studies),
         pins=rotation.pins(local),
         renew=rotation.offered(local, child) if rotation.is_asked(local, child) else None,

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import NODE_NAME
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
@@ -58,21 +59,22 @@ def grant(local: LocalNode, peer: str, node: str) -> None:
     peers.private(local).execute("REPLACE INTO below VALUES (?, ?, '', NULL, NULL)", (node, peer))
 
 
-def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name: bool = False) -> str:
-    """Why this node cannot be below this peer; "" if it can."""
+def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name: bool = False) -> Message:
+    """Why this node cannot be below this peer, if it cannot."""
     if not is_signed(descent):
-        return f"The signature of {descent.node} is not valid."
-    taken = f"The name {descent.node} belongs to another node of this network."
+        return message("The signature of {name} is not valid.", name=descent.node)
+    taken = message("The name {name} belongs to another node of this network.", name=descent.node)
     if descent.node == local.name or descent.node in peers.nodes_above(local):
         return taken
     known = peers.private(local).rows("SELECT peer, key FROM below WHERE node = ?", (descent.node,))
     if known:
         # Whoever already answers for a node may give it a new key, as when its PC is replaced.
-        return "" if any(row["peer"] == peer or row["key"] == descent.key for row in known) else taken
-    return taken if not invited_by_name and local.archive.index.studies.mentions_node(descent.node) else ""
+        return NO_MESSAGE if any(row["peer"] == peer or row["key"] == descent.key for row in known) else taken
+    is_used = not invited_by_name and local.archive.index.studies.mentions_node(descent.node)
+    return taken if is_used else NO_MESSAGE
 
 
-def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, str]:
+def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, Message]:
     """Records the claims of a child that hold, and returns the reason for each node that it refuses."""
     database = peers.private(local)
     sql = "SELECT node, parent, key, signature FROM below WHERE peer = ?"
@@ -94,7 +96,10 @@ def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[st
                     changed = True
     if changed:
         peers.publish(local)
-    return refused | {claim.node: f"{claim.parent} is not below {peer.node}." for claim in waiting}
+    return refused | {
+        claim.node: message("{name} is not below {peer}.", name=claim.parent, peer=peer.node)
+        for claim in waiting
+    }
 
 
 def disown(local: LocalNode, nodes: Collection[str]) -> None:

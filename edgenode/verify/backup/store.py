@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
 from edgenode.model.documents import Digest
 from edgenode.model.errors import BadCall, Corrupt, NewerFormat, NotFound, OutOfSpace, Refused, Unavailable
+from edgenode.model.message import message
 from edgenode.storage.durable import make_folder, write_file
 
 BACKUP_VERSION = 1
@@ -207,7 +208,7 @@ def read_label(folder: Path) -> Label:
         with path.open("rb") as file:
             data = file.read(4096)
         if (version := msgspec.json.decode(data, type=_Version).v) > BACKUP_VERSION:
-            raise NewerFormat(f"The backup in {folder}", version, BACKUP_VERSION)
+            raise NewerFormat(message("The backup in {folder}", folder=folder), version, BACKUP_VERSION)
         return msgspec.json.decode(data, type=Label)
     except FileNotFoundError:
         raise NotFound(

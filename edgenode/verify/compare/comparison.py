@@ -9,6 +9,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from edgenode.model.message import Message, message
 from edgenode.verify.compare import instances
 from edgenode.verify.compare.expected import Expected
 from edgenode.verify.compare.findings import Finding
@@ -19,7 +20,7 @@ from edgenode.verify.compare.sides import Listed, Side
 BATCH = 32
 MAX_FETCHES = 4
 
-Fetched = Path | str
+Fetched = Path | Message
 
 
 def is_sampled(uid: str, percent: float, seed: int) -> bool:
@@ -52,7 +53,7 @@ class Comparison:
             left, right = self._list(study)
         self.counts.instances += len(left | right)
         if not (left or right):
-            yield [Finding(kind="unchecked", study=study, detail="neither archive has this study")]
+            yield [Finding(kind="unchecked", study=study, message=message("neither archive has this study"))]
         for side, own, other in zip(self.sides, (left, right), (right, left), strict=True):
             missing = Finding(kind="missing", archive=side.name)
             yield [_about(other[uid], missing) for uid in sorted(other.keys() - own.keys())]
@@ -107,12 +108,12 @@ class Comparison:
             copies = again
         else:
             if outcome.differences:
-                unstable = f"it came differently in each of {MAX_FETCHES} fetches"
-                return [Finding(kind="unchecked", archive=", ".join(sorted(faulty)), detail=unstable)]
+                unstable = message("it came differently in each of {count} fetches", count=MAX_FETCHES)
+                return [Finding(kind="unchecked", archive=", ".join(sorted(faulty)), message=unstable)]
         self.counts.compared += all(isinstance(copy, Path) for copy in copies)
         self.counts.expected += outcome.expected
-        detail = "a second fetch brought other bytes than the first"
-        faults = [Finding(kind="transfer", archive=name, detail=detail) for name in sorted(faulty)]
+        fault = message("a second fetch brought other bytes than the first")
+        faults = [Finding(kind="transfer", archive=name, message=fault) for name in sorted(faulty)]
         return [*outcome.differences, *faults, *outcome.violations]
 
     def _compare(self, copies: tuple[Fetched, Fetched]) -> Outcome:
@@ -120,9 +121,9 @@ class Comparison:
         if isinstance(left, Path) and isinstance(right, Path):
             return instances.compare((self.sides[0].name, self.sides[1].name), (left, right), self.expected)
         failed = zip(self.sides, copies, strict=True)
-        reasons = [(side.name, reason) for side, reason in failed if isinstance(reason, str)]
+        reasons = [(side.name, reason) for side, reason in failed if isinstance(reason, Message)]
         return Outcome(
-            [Finding(kind="unchecked", archive=name, detail=reason) for name, reason in reasons], []
+            [Finding(kind="unchecked", archive=name, message=reason) for name, reason in reasons], []
         )
 
 

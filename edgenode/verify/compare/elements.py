@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from edgenode.dicom.scanner import PIXEL_TAGS, UNDEFINED
+from edgenode.model.message import Message, message
 from edgenode.verify.compare.findings import Finding, Path, Value, at_element
 from edgenode.verify.compare.tree import Field, Level
 
@@ -20,7 +21,7 @@ def differences(left: Level, right: Level) -> Iterator[tuple[Path, Finding]]:
                 yield _found(only.path, a, b, only.vr)
         elif a.is_sequence and b.is_sequence:
             if a.item_count() != b.item_count():
-                yield _found(a.path, a, b, "SQ", "the number of items")
+                yield _found(a.path, a, b, "SQ", message("the number of items"))
             for items in zip(a.items(), b.items(), strict=False):
                 yield from differences(*items)
         elif not (tag in PIXEL_TAGS and (len(a.path) == 1 or _only_one_compressed(a, b))):
@@ -33,7 +34,7 @@ def _value_differences(a: Field, b: Field) -> Iterator[tuple[Path, Finding]]:
     # Implicit VR hides a private element's VR, which the other copy may state.
     vr = b.vr if b.states_vr and not a.states_vr else a.vr
     if a.states_vr and b.states_vr and a.vr != b.vr and {a.vr, b.vr} not in _INTERCHANGEABLE:
-        yield _found(a.path, a, b, vr, "the VR")
+        yield _found(a.path, a, b, vr, message("the VR"))
     elif (a.codec != b.codec or a.digest() != b.digest()) and a.text(vr) != b.text(vr):
         yield _found(a.path, a, b, vr)
 
@@ -43,8 +44,10 @@ def _only_one_compressed(a: Field, b: Field) -> bool:
     return (a.element.length == UNDEFINED) != (b.element.length == UNDEFINED)
 
 
-def _found(path: Path, a: Field | None, b: Field | None, vr: str, detail: str = "") -> tuple[Path, Finding]:
-    return path, at_element("element", path, left=_value(a, vr), right=_value(b, vr), detail=detail)
+def _found(
+    path: Path, a: Field | None, b: Field | None, vr: str, why: Message | None = None
+) -> tuple[Path, Finding]:
+    return path, at_element("element", path, left=_value(a, vr), right=_value(b, vr), message=why)
 
 
 def _value(field: Field | None, vr: str) -> Value | None:

@@ -1,11 +1,12 @@
 """What a comparison of two archives can find. The two are called left and right throughout."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 from pydicom.datadict import keyword_for_tag
 
 from edgenode.dicom.scanner import tag_text
+from edgenode.model.message import Message
 
 Kind = Literal["missing", "element", "pixels", "unchecked", "invalid", "transfer"]
 FAILING: tuple[Kind, ...] = ("missing", "element", "pixels", "unchecked")
@@ -46,12 +47,17 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True):
     """From 1, as in DICOM."""
     pixels: list[Pixel] = []
     detail: str = ""
+    """The English text of `message`."""
+    message: Message | None = None
+
+    def __post_init__(self) -> None:
+        if self.message:
+            msgspec.structs.force_setattr(self, "detail", str(self.message))
 
 
-def at_element(kind: Kind, path: Path, **fields: object) -> Finding:
+def at_element(kind: Kind, path: Path, **fields: Any) -> Finding:
     steps = [f"[{step}]." if at % 2 else tag_text(step) for at, step in enumerate(path)]
-    named = Finding(kind=kind, tag="".join(steps), keyword=keyword_for_tag(path[-1]))
-    return msgspec.structs.replace(named, **fields)
+    return Finding(kind=kind, tag="".join(steps), keyword=keyword_for_tag(path[-1]), **fields)
 
 
 def describe(finding: Finding, left: str, right: str) -> list[str]:

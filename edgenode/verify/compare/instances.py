@@ -14,6 +14,7 @@ from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Undecodable
 from edgenode.dicom.scanner import PIXEL_TAGS, Scanner
 from edgenode.model.errors import BadDicom
+from edgenode.model.message import message
 from edgenode.verify.compare import elements, pixels, rules, tree
 from edgenode.verify.compare.expected import Expected
 from edgenode.verify.compare.findings import Finding
@@ -45,7 +46,7 @@ class _Copy:
             self.top = tree.top(self.scanner)
             self.violations = list(islice(rules.violations(self.top), MAX_FINDINGS))
         except BadDicom as error:
-            raise _Unreadable(archive, str(error)) from None
+            raise _Unreadable(archive, error.message) from None
         self.pixels = next((self.top[tag] for tag in PIXEL_TAGS if tag in self.top), None)
 
     def image(self) -> Image:
@@ -58,7 +59,7 @@ def compare(names: tuple[str, str], files: tuple[Path, Path], expected: Expected
         try:
             left, right = _Copy(names[0], left_file), _Copy(names[1], right_file)
         except _Unreadable as error:
-            return Outcome([Finding(kind="unchecked", archive=error.args[0], detail=error.args[1])], [])
+            return Outcome([Finding(kind="unchecked", archive=error.args[0], message=error.args[1])], [])
         differences: list[Finding] = []
         harmless = unlisted = 0
         for path, finding in elements.differences(left.top, right.top):
@@ -71,7 +72,9 @@ def compare(names: tuple[str, str], files: tuple[Path, Path], expected: Expected
             else:
                 unlisted += 1
         if unlisted:
-            differences.append(Finding(kind="unchecked", detail=f"{unlisted} more elements differ"))
+            differences.append(
+                Finding(kind="unchecked", message=message("{count} more elements differ", count=unlisted))
+            )
         differences += _pixel_differences(left, right)
         return Outcome(differences, _violations(names, left.violations, right.violations), harmless)
 
@@ -101,7 +104,10 @@ def _pixel_differences(left: _Copy, right: _Copy) -> Iterator[Finding]:
         yield from pixels.differences(left.image(), right.image())
     except BadDicom as error:
         if left.pixels.digest() != right.pixels.digest():
-            yield Finding(kind="pixels", detail=f"the pixel data differs, and cannot be decoded: {error}")
+            yield Finding(
+                kind="pixels",
+                message=message("the pixel data differs, and cannot be decoded: {error}", error=error),
+            )
 
 
 def _violations(names: tuple[str, str], left: list[Finding], right: list[Finding]) -> list[Finding]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import EdgenodeError
+from edgenode.model.message import message, message_of
 from edgenode.runtime import audit, devices
 from edgenode.runtime.run_lock import hold_run_lock
 from edgenode.settings.verify import Method, VerifySettings
@@ -32,9 +33,9 @@ def carry_out(local: LocalNode, run_id: int, by_dicom: ByDicom, track: Track) ->
             if _compare(local, runs.get(local, run_id), scratch, by_dicom, track):
                 runs.move_to(local, run_id, "done")
             else:
-                runs.move_to(local, run_id, "stopped", "Its time ran out.")
+                runs.move_to(local, run_id, "stopped", message("Its time ran out."))
         except (EdgenodeError, OSError) as error:
-            runs.move_to(local, run_id, "failed", str(error))
+            runs.move_to(local, run_id, "failed", message_of(error))
     run = runs.get(local, run_id)
     _tell(local, run)
     return run
@@ -87,11 +88,14 @@ def _tell(local: LocalNode, run: Run) -> None:
     plan = run.plan
     is_full = not (plan.query or plan.studies) and plan.study_percent == plan.image_percent == 100
     if run.actor == runs.SCHEDULE and (run.differences or run.state == "failed"):
-        trouble = (
-            f"failed: {run.problem}" if run.state == "failed" else f"found {run.differences} differences."
-        )
+        if run.state == "failed":
+            trouble = message("The comparison with {aet} failed: {why}", aet=run.right, why=run.problem)
+        else:
+            trouble = message(
+                "The comparison with {aet} found {count} differences.", aet=run.right, count=run.differences
+            )
         local.alarms.set(
-            key, f"The comparison with {run.right} {trouble} See `edgenode verify --show {run.id}`."
+            key, message("{trouble} See `edgenode verify --show {run}`.", trouble=trouble, run=run.id)
         )
     elif run.equal and len(plan.archives) == 1 and (is_full or run.actor == runs.SCHEDULE):
         local.alarms.clear(key)

@@ -9,6 +9,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, scan
 from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadDicom, Corrupt, NotHeld
+from edgenode.model.message import Message
 from edgenode.storage.durable import needing_space
 from edgenode.verify.compare.sides import Listed
 
@@ -32,13 +33,13 @@ class LocalArchive:
             for one in self._listed.values()
         ]
 
-    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Message]:
         return {one.uid: self._copy(self._listed[one.uid], folder / secrets.token_hex(12)) for one in batch}
 
     def _is_elsewhere(self, instance: retrieve.Instance) -> bool:
         return bool(self._archive.holders(instance.study, instance.digest))
 
-    def _copy(self, instance: retrieve.Instance, target: Path) -> Path | str:
+    def _copy(self, instance: retrieve.Instance, target: Path) -> Path | Message:
         try:
             with (
                 retrieve.opened(self._archive, instance) as opened,
@@ -47,5 +48,5 @@ class LocalArchive:
             ):
                 file.writelines(opened.file())
         except (NotHeld, Corrupt, BadDicom) as error:
-            return str(error)
+            return error.message
         return target

@@ -8,6 +8,7 @@ import numpy as np
 
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Pixels, Undecodable
+from edgenode.model.message import message
 from edgenode.verify.compare.findings import Finding, Pixel
 
 MAX_PIXELS_SHOWN = 10
@@ -18,8 +19,11 @@ def differences(left: Image, right: Image) -> Iterator[Finding]:
     """Compares stored values. Raises `Undecodable` if the bytes differ and cannot be decoded."""
     a, b = left.layout, right.layout
     if (a.frames, a.shape) != (b.frames, b.shape):
-        sizes = (" x ".join(map(str, (layout.frames, *layout.shape))) for layout in (a, b))
-        yield Finding(kind="pixels", detail="the images' sizes differ: {} against {}".format(*sizes))
+        first, second = (" x ".join(map(str, (layout.frames, *layout.shape))) for layout in (a, b))
+        yield Finding(
+            kind="pixels",
+            message=message("the images' sizes differ: {first} against {second}", first=first, second=second),
+        )
         return
     same_encoding = left.compressed == right.compressed and replace(a, photometric=b.photometric) == b
     differing = 0
@@ -31,7 +35,9 @@ def differences(left: Image, right: Image) -> Iterator[Finding]:
             if differing <= MAX_FRAMES_SHOWN:
                 yield finding
     if differing > MAX_FRAMES_SHOWN:
-        yield Finding(kind="pixels", detail=f"{differing - MAX_FRAMES_SHOWN} more frames differ")
+        yield Finding(
+            kind="pixels", message=message("{count} more frames differ", count=differing - MAX_FRAMES_SHOWN)
+        )
 
 
 def _stored_digest(image: Image, index: int) -> bytes:
@@ -58,7 +64,12 @@ def _frame_difference(frame: int, a: Pixels, b: Pixels) -> Finding | None:
         kind="pixels",
         frame=frame,
         pixels=[Pixel(*place, _samples(a[place]), _samples(b[place])) for place in places[:MAX_PIXELS_SHOWN]],
-        detail=f"{count} of {mask.size} pixels differ, by up to {largest:g}",
+        message=message(
+            "{count} of {total} pixels differ, by up to {largest}",
+            count=count,
+            total=mask.size,
+            largest=f"{largest:g}",
+        ),
     )
 
 

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from email.message import Message
+from email.message import Message as Headers
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -16,6 +16,7 @@ from yarl import URL
 from edgenode.dicom import multipart
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.errors import BadCall, Refused, Unavailable
+from edgenode.model.message import Message, message
 from edgenode.runtime.devices import Device
 from edgenode.storage.durable import needing_space
 from edgenode.verify.compare.sides import Listed
@@ -56,8 +57,8 @@ class WebArchive:
         found = self._runner.run(self._search(path, {"includefield": SERIES_UID}, SOP_UID))
         return [Listed(study, series, uid, sop_class) for uid, (series, sop_class) in found.items()]
 
-    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
-        async def fetch_all() -> list[Path | str]:
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Message]:
+        async def fetch_all() -> list[Path | Message]:
             return await asyncio.gather(
                 *(self._retrieve(one, folder / secrets.token_hex(12)) for one in batch)
             )
@@ -134,25 +135,25 @@ class WebArchive:
                 "{name} does not answer with DICOM JSON. Check its URL.", name=self.name
             ) from None
 
-    async def _retrieve(self, listed: Listed, target: Path) -> Path | str:
+    async def _retrieve(self, listed: Listed, target: Path) -> Path | Message:
         study, series, uid = (quote(part, safe="") for part in listed[:3])
         try:
             async with self._get(f"studies/{study}/series/{series}/instances/{uid}", _AS_STORED, {}) as reply:
                 if reply.status != 200:
-                    return f"it was not sent (HTTP {reply.status})"
-                header = Message()
+                    return message("it was not sent (HTTP {status})", status=reply.status)
+                header = Headers()
                 header["Content-Type"] = reply.headers.get("Content-Type", "")
                 parts = multipart.Reader(reply.content, header.get_boundary() or "")
                 if not await parts.next_part():
-                    return "the reply holds no instance"
+                    return message("the reply holds no instance")
                 with needing_space(), target.open("wb") as file:
                     async for piece in parts.pieces():
                         file.write(piece)
                 return target
         except _BROKEN as error:
-            return f"the connection broke: {_reason(error)}"
+            return message("the connection broke: {error}", error=_reason(error))
         except BadCall:
-            return "the multipart reply is malformed"
+            return message("the multipart reply is malformed")
 
 
 def _reason(error: Exception) -> str:

@@ -16,7 +16,7 @@ REPORT_VERSION = 1
 
 
 def as_json(local: LocalNode, run: Run) -> dict[str, Any]:
-    fields: dict[str, Any] = msgspec.to_builtins(run)
+    fields: dict[str, Any] = msgspec.to_builtins(run) | {"problem": str(run.problem)}
     findings = [
         {key: value for key, value in msgspec.to_builtins(finding).items() if value or _is_side(finding, key)}
         for finding in runs.findings(local, run.id, get_args(Kind))

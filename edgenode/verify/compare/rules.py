@@ -7,6 +7,7 @@ from pydicom.datadict import dictionary_VR, tag_for_keyword
 
 from edgenode.dicom import values
 from edgenode.dicom.scanner import PIXEL_DATA, UNDEFINED
+from edgenode.model.message import Message, message
 from edgenode.verify.compare.findings import Finding, at_element
 from edgenode.verify.compare.tree import Field, Level
 
@@ -51,11 +52,11 @@ def violations(top: Level) -> Iterator[Finding]:
     for keyword in (*_REQUIRED, *(_REQUIRED_WITH_PIXELS if PIXEL_DATA in top else ())):
         tag = tag_for_keyword(keyword) or 0
         if tag not in top or top[tag].is_empty:
-            yield at_element("invalid", (tag,), detail="is required, but absent or empty")
+            yield at_element("invalid", (tag,), message=message("is required, but absent or empty"))
     seen = set()
     for field in (top[tag] for tag in _DISTINCT_UIDS if tag in top and not top[tag].is_empty):
         if field.text() in seen:
-            yield at_element("invalid", field.path, detail="repeats the UID of its study or series")
+            yield at_element("invalid", field.path, message=message("repeats the UID of its study or series"))
         seen.add(field.text())
     yield from _bad_values(top)
 
@@ -63,30 +64,30 @@ def violations(top: Level) -> Iterator[Finding]:
 def _bad_values(level: Level) -> Iterator[Finding]:
     for field in level.values():
         if problem := _problem(field):
-            yield at_element("invalid", field.path, detail=problem)
+            yield at_element("invalid", field.path, message=problem)
         if field.is_sequence:
             for item in field.items():
                 yield from _bad_values(item)
 
 
-def _problem(field: Field) -> str:
+def _problem(field: Field) -> Message | None:
     vr = field.vr
     if field.states_vr and (allowed := _dictionary_vr(field.element.tag)) and vr not in allowed.split():
-        return f"has VR {vr}, where the standard has {allowed}"
+        return message("has VR {vr}, where the standard has {allowed}", vr=vr, allowed=allowed)
     if field.element.length != UNDEFINED and field.length % max(2, values.WORD_BYTES.get(vr, 2)):
-        return f"has a length that does not fit {vr}"
+        return message("has a length that does not fit {vr}", vr=vr)
     if vr not in _FORMS:
-        return ""
+        return None
     limit, form = _FORMS[vr]
     # Read as unlimited text, a number keeps its spelling.
     text = field.text("UT")
     parts = [text] if vr in ("LT", "ST") else text.split("\\")
     for value in filter(None, map(str.strip, parts)):
         if len(value) > limit:
-            return f"is longer than the {limit} characters of {vr}"
+            return message("is longer than the {limit} characters of {vr}", limit=limit, vr=vr)
         if not re.fullmatch(form, value):
-            return f"is not a valid {vr} value"
-    return ""
+            return message("is not a valid {vr} value", vr=vr)
+    return None
 
 
 def _dictionary_vr(tag: int) -> str:

@@ -11,7 +11,8 @@ from pydicom.datadict import tag_for_keyword
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, NotFound
-from edgenode.runtime import devices
+from edgenode.model.message import N_, NO_MESSAGE, Message
+from edgenode.runtime import devices, stored_messages
 from edgenode.runtime.run_lock import is_running
 from edgenode.settings.verify import Method, VerifySettings
 from edgenode.storage.batches import LISTED, listed
@@ -77,7 +78,7 @@ class Run:
     began: float
     ended: float | None
     counts: Counts
-    problem: str
+    problem: Message
 
     @property
     def differences(self) -> int:
@@ -142,10 +143,11 @@ def note(local: LocalNode, run: int, counts: Counts, found: Sequence[Finding]) -
         db.execute("UPDATE verify_runs SET counts = ? WHERE id = ?", (msgspec.json.encode(counts), run))
 
 
-def move_to(local: LocalNode, run: int, state: State, problem: str = "") -> None:
+def move_to(local: LocalNode, run: int, state: State, problem: Message = NO_MESSAGE) -> None:
     """A run that has ended stays as it ended."""
     sql = "UPDATE verify_runs SET state = ?, problem = ?, ended = ? WHERE id = ? AND ended IS NULL"
-    local.private.execute(sql, (state, problem, None if state == "running" else time.time(), run))
+    text = stored_messages.save(local.private, "verification", problem)
+    local.private.execute(sql, (state, text, None if state == "running" else time.time(), run))
 
 
 def scratch_of(local: LocalNode, run: int) -> Path:
@@ -198,7 +200,8 @@ def _run(local: LocalNode, row: Row) -> Run:
         row = local.private.one("SELECT * FROM verify_runs WHERE id = ?", (row["id"],)) or row
         state, problem = row["state"], row["problem"]
         if state == "running":
-            state, problem = "stopped", "It was interrupted."
+            state, problem = "stopped", N_("It was interrupted.")
     left, right = [local.name, *plan.archives][-2:]
     counts = msgspec.json.decode(row["counts"], type=Counts)
-    return Run(row["id"], left, right, plan, row["actor"], state, row["began"], row["ended"], counts, problem)
+    why = stored_messages.load(local.private, "verification", problem)
+    return Run(row["id"], left, right, plan, row["actor"], state, row["began"], row["ended"], counts, why)

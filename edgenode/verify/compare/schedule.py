@@ -6,6 +6,7 @@ from typing import get_args
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, BadConfig, NotFound
+from edgenode.model.message import message
 from edgenode.settings.verify import VerifySettings, Weekday
 from edgenode.verify.compare import runs
 from edgenode.verify.compare.runs import Plan
@@ -46,4 +47,5 @@ def queue_due(local: LocalNode, now: datetime) -> None:
         try:
             runs.request(local, plan, runs.SCHEDULE)
         except (BadCall, BadConfig, NotFound) as error:
-            local.alarms.set(f"verify:{aet}", f"The comparison with {aet} cannot start. {error}")
+            problem = message("The comparison with {aet} cannot start. {error}", aet=aet, error=error)
+            local.alarms.set(f"verify:{aet}", problem)

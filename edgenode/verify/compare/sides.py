@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from edgenode.model.message import Message
+
 
 class Listed(NamedTuple):
     study: str
@@ -25,5 +27,5 @@ class Side(Protocol):
 
     def instances(self, study: str) -> list[Listed]: ...
 
-    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | str]:
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Message]:
         """For each instance of one series: its Part 10 file in `folder`, or why there is none."""

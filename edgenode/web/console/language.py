@@ -3,26 +3,25 @@
 import gettext
 import io
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from functools import cache
 from pathlib import Path
+from typing import Any
 
+import msgspec
 from babel import dates, numbers, units
 from babel.messages.mofile import write_mo
 from babel.messages.pofile import read_po
+
+from edgenode.model.message import Message, as_message
 
 LANGUAGES = {"en": "English", "es": "Español", "pt": "Português", "fr": "Français"}
 LOCALE_FOLDER = Path(__file__).parent / "locale"
 
 _ACCEPTED = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*(?:;\s*q=([01](?:\.[0-9]{0,3})?))?\s*")
-_MAX_MESSAGE_CHARS = 500
 _SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
-
-
-def N_(message: str) -> str:
-    """Marks text for translation where it is defined; it is translated where it is shown."""
-    return message
 
 
 def negotiate(chosen: str, accept_language: str) -> str:
@@ -45,23 +44,11 @@ def translations(language: str) -> gettext.NullTranslations:
     return merged
 
 
-def translated(language: str, text: str) -> str:
-    """Also for the node's own messages, which come with their values already filled in."""
-    for pattern, template in _with_values(language) if len(text) <= _MAX_MESSAGE_CHARS else ():
-        if found := pattern.fullmatch(text):
-            return template.format(**{name: translated(language, v) for name, v in found.groupdict().items()})
-    return text and translations(language).gettext(text)
-
-
-@cache
-def _with_values(language: str) -> list[tuple[re.Pattern[str], str]]:
-    if not (path := LOCALE_FOLDER / language / "state.po").exists():
-        return []
-    with path.open("rb") as file:
-        messages = [(str(message.id), str(message.string)) for message in read_po(file) if "{" in message.id]
-    return [
-        (re.compile(re.sub(r"\\\{(\w)\\\}", r"(?P<\1>.+)", re.escape(id_))), text) for id_, text in messages
-    ]
+def translated(language: str, text: Message | Mapping[str, Any] | str | None) -> str:
+    """Translates a message, a message as the status report gives it, or a code with no arguments."""
+    if isinstance(text, Mapping):
+        text = msgspec.convert(text, Message)
+    return as_message(text or "").render(translations(language).gettext)
 
 
 @dataclass(frozen=True)

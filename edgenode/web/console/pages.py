@@ -12,10 +12,11 @@ from multidict import MultiDict
 
 from edgenode import __version__
 from edgenode.model.errors import BadCall
+from edgenode.model.message import N_, Message
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
-from edgenode.web.console.language import LANGUAGES, N_, Formats, negotiate, translated, translations
+from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
 from edgenode.web.context import base_url, caller_of, cookie_name, local_node_of, own_path, prefix_of
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -91,7 +92,7 @@ def _environment(language: str) -> jinja2.Environment:
         "zip": zip,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
-        "t": lambda text: translated(language, text or ""),
+        "t": lambda text: translated(language, text),
     }
     environment.globals |= {
         "language": language,
@@ -108,8 +109,8 @@ def language_of(request: web.Request) -> str:
     return negotiate(chosen, request.headers.get("Accept-Language", ""))
 
 
-def translate(request: web.Request, message: str) -> str:
-    return translations(language_of(request)).gettext(message)
+def translate(request: web.Request, text: Message | str) -> str:
+    return translated(language_of(request), text)
 
 
 def link(path: str, /, *parts: object, **query: object) -> str:
@@ -161,7 +162,7 @@ def from_script(request: web.Request) -> bool:
     return "X-CSRF-Token" in request.headers
 
 
-def error_page(request: web.Request, status: int, message: str) -> web.Response:
+def error_page(request: web.Request, status: int, message: Message) -> web.Response:
     if from_script(request):
         return web.json_response({"error": translate(request, message)}, status=status)
     return render(request, "error.html", status, code=status, message=message)

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 from aiohttp import web
 
+from edgenode.model.message import N_
 from edgenode.web import accounts
 from edgenode.web.access import NOBODY, csrf_token
 from edgenode.web.console import pages
-from edgenode.web.console.language import LANGUAGES, N_
+from edgenode.web.console.language import LANGUAGES
 from edgenode.web.context import CALLER, address_of, audited, caller_of, cookie_name, local_node_of
 from edgenode.web.throttle import Throttle
 

@@ -15,6 +15,7 @@ from edgenode.deid.pixels import ocr, triage
 from edgenode.deid.project import admin, consent, copier, export, ledger, projects, review
 from edgenode.deid.project.preview import preview
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound, OutOfSpace
+from edgenode.model.message import Message
 from tests.support import harm, samples
 
 pytestmark = pytest.mark.usefixtures("without_ocr")
@@ -140,7 +141,7 @@ def test_a_study_with_two_patients_is_withheld_until_corrected(local):
     study = store(local, [first])
     assert len(copies(local)) == 1
     store(local, [samples.instance(StudyInstanceUID=first.StudyInstanceUID, PatientID="OTHER")])
-    assert (copies(local), ledger.counts(local, "lung").reasons) == ([], {ledger.TWO_PATIENTS: 2})
+    assert (copies(local), ledger.counts(local, "lung").reasons) == ([], {Message(ledger.TWO_PATIENTS): 2})
     with pytest.raises(BadCall, match="correct it"):
         review.approve(local, "lung", review.queue(local, "lung")[0].id, by=ADMIN)
     local.archive.write("correction", study, {"changes": {"PatientID": "P1001"}})
@@ -220,7 +221,7 @@ def test_a_review_releases_or_refuses_one_object_and_is_remembered(local):
     good, bad = (item.id for item in review.queue(local, "lung"))
     assert review.picture(local, "lung", good, by=ADMIN).startswith(b"\x89PNG")
     review.approve(local, "lung", good, by=ADMIN)
-    assert copier.make_now(local, "lung", good) == ""
+    assert not copier.make_now(local, "lung", good)
     review.refuse(local, "lung", bad, by=ADMIN)
     review.add_mask(local, "lung", good, [(0, 0, 1, 1)], by=ADMIN)
     assert (len(copies(local)), tally(local)) == (1, (1, 0, 0, 1))
@@ -285,7 +286,7 @@ def test_preview_shows_before_and_after_and_stores_nothing(local):
         preview(local, "lung", by=ADMIN)
     store(local, [samples.instance()])
     result = preview(local, "lung", by=ADMIN)
-    assert (result.withheld, stored_copies(local)) == ("", [])
+    assert (str(result.withheld), stored_copies(local)) == ("", [])
     rows = {row.attribute: row[1:] for row in result.rows}
     assert rows["PatientID"] == ("P1001", copies(local)[0].PatientID)
     assert (rows["StudyDescription"], rows["Rows"]) == (("CT head", None), ("16", "16"))

@@ -9,6 +9,7 @@ import pytest
 from pydicom.data import get_testdata_file
 
 from edgenode.deid.project import copier
+from edgenode.model.message import message
 from edgenode.runtime import devices
 from edgenode.sync.trust import peers
 from edgenode.verify.compare import runs
@@ -79,7 +80,7 @@ def fill(console, admin, radiologist):
         local, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret"
     )
     peers.publish(local)
-    local.alarms.set("test", MARKUP)
+    local.alarms.set("test", message("{text}", text=MARKUP))
     devices.add(local.private, devices.Device("<x-evil>", "127.0.0.1", 1))
     run, value = (
         runs.create(local, runs.Plan(archives=["<x-evil>"]), MARKUP, "running"),

@@ -1,103 +1,63 @@
 """Every sentence that the console can show has a translation, which keeps its placeholders."""
 
 import ast
-import functools
 import re
 from pathlib import Path
 
 import pytest
-from babel.messages.extract import extract_from_file
-from babel.messages.pofile import read_po
 
-from edgenode.deid import profile
-from edgenode.deid.pixels import triage
-from edgenode.deid.project import ledger
+from edgenode.model.errors import BadCall
+from edgenode.model.message import message
 from edgenode.web.console import language
-from edgenode.web.console.language import LANGUAGES, Formats, negotiate
+from edgenode.web.console.language import Formats, negotiate
 from tests.web.console.harness import words
+from tools import translations
 
 CONSOLE = Path(language.__file__).parent
-pytestmark = pytest.mark.filterwarnings("ignore:Skipping f-string")
-
-TRANSLATED = list(LANGUAGES)[1:]
-# An error's text is translated when it is shown, if it is a plain literal.
-KEYWORDS = dict.fromkeys(("_", "N_", "BadCall", "BadDicom", "NotFound", "NotHeld", "Refused")) | {
-    "ngettext": (1, 2)
-}
-# These are outside the console, and raise errors that its forms show.
-NEIGHBOURS = (
-    "web/accounts.py",
-    "web/guard.py",
-    "clinical/reports.py",
-    "clinical/corrections.py",
-    "clinical/retractions.py",
-)
 
 
-@functools.cache
-def sentences():
-    sources = [
-        ("python", path)
-        for path in (*CONSOLE.rglob("*.py"), *(CONSOLE.parents[1] / name for name in NEIGHBOURS))
-    ]
-    sources += [("jinja2.ext:babel_extract", path) for path in CONSOLE.glob("templates/*.html")]
-    found = {
-        message
-        for method, path in sources
-        for _, message, _, _ in extract_from_file(method, path, KEYWORDS, options={"silent": "false"})
-        if message and message not in (" ", ", ")  # Python 3.12 shows the texts inside an f-string's braces
-    }
-    reasons = {
-        value
-        for name, value in vars(triage).items()
-        if name.isupper() and name[0] != "_" and isinstance(value, str)
-    }
-    profiles = {profile.load(name).description for name in profile.shipped()}
-    return found | reasons | profiles | {ledger.ABSENT, ledger.TWO_PATIENTS}
-
-
-def catalog(code):
-    messages = {}
-    for path in language.LOCALE_FOLDER.glob(f"{code}/*.po"):
-        with path.open("rb") as file:
-            messages |= {message.id: message for message in read_po(file, abort_invalid=True) if message.id}
-    return messages
-
-
-def placeholders(text):
-    return sorted(re.findall(r"%\(\w+\)s|\{\w+\}|[%<>&]", text))
-
-
-@pytest.mark.parametrize("code", TRANSLATED)
-def test_no_sentence_lacks_a_translation_and_each_keeps_its_placeholders(code):
-    messages, wanted = catalog(code), sentences()
-    assert len(wanted) > 400
-    assert wanted - messages.keys() == set()
-    for key, message in messages.items():
-        forms = message.string if message.pluralizable else [message.string]
-        assert all(forms) and not message.fuzzy, key
+@pytest.mark.parametrize("name", translations.TRANSLATED)
+def test_every_code_has_a_translation_with_its_placeholders_and_none_is_unused(name):
+    known, wanted = translations.load(name), translations.codes()
+    assert wanted.keys() - known.keys() == set(), "See `python -m tools.translations --help`."
+    assert known.keys() - wanted.keys() == set(), "`python -m tools.translations add </dev/null` drops these."
+    for code, text in known.items():
+        english, forms = (code, [text]) if isinstance(code, str) else (code[0], text)
         for form in forms:
-            assert placeholders(form) == placeholders(key[0] if message.pluralizable else key), key
+            assert form and translations.placeholders(form) == translations.placeholders(english), code
 
 
-def test_the_nodes_own_messages_are_translated_with_their_values_and_are_still_the_nodes():
+def test_no_code_is_built_at_run_time_and_each_is_given_its_arguments():
+    for path, code, arguments in translations.code_arguments():
+        place = f"{path}:{code.lineno}"
+        parts = [code.body, code.orelse] if isinstance(code, ast.IfExp) else [code]
+        assert not any(isinstance(part, ast.JoinedStr | ast.BinOp) for part in parts), place
+        assert not (isinstance(code, ast.Call) and re.match(r"str\(|.*\.format\(", ast.unparse(code))), place
+        if isinstance(code, ast.Constant):
+            assert set(re.findall(r"\{(\w+)\}", code.value)) == arguments - {"reviewable"}, place
+        else:
+            assert not any(isinstance(part, ast.Constant) for part in parts), place
+
+
+def test_a_message_is_translated_from_its_code_and_its_arguments_stay_as_they_are():
+    cut = message("The connection to {address} was cut.", address="Home {address}")
+    paused = message("Project {name} has paused. {error}", name="Home", error=BadCall(cut))
     assert (
-        language.translated("es", "The connection to hub:8443 was cut.")
-        == "La conexión con hub:8443 se cortó."
+        language.translated("es", paused)
+        == "El proyecto Home está en pausa. La conexión con Home {address} se cortó."
     )
-    assert language.translated("en", "The connection to {a} was cut.") == "The connection to {a} was cut."
-    paths = [
-        path
-        for folder in ("archive", "admin", "clinical", "files", "runtime", "sync", "verify")
-        for path in (CONSOLE.parents[1] / folder).rglob("*.py")
-    ]
-    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
-    literals = "\n".join(
-        node.value for node in nodes if isinstance(node, ast.Constant) and type(node.value) is str
-    )
-    with (language.LOCALE_FOLDER / "es/state.po").open("rb") as file:
-        pieces = [piece for message in read_po(file) for piece in re.split(r"\{\w\}", message.id)]
-    assert [piece for piece in pieces if piece not in literals] == []
+    assert language.translated("es", str(cut)) == str(cut)
+
+
+def test_an_alarm_is_shown_in_the_language_of_the_page(console):
+    cut = message("The connection to {address} was cut.", address="hub:8443")
+    with console.node.local() as local:
+        local.alarms.set("language", cut)
+        client = console.client("viewer")
+        client.headers["Accept-Language"] = "es"
+        page = client.text("/")
+        local.alarms.clear("language")
+    assert "La conexión con hub:8443 se cortó." in page
 
 
 def test_templates_have_no_words_outside_gettext():

@@ -5,10 +5,10 @@ import asyncio
 from aiohttp import web
 
 from edgenode.model.errors import BadCall, Refused
+from edgenode.model.message import N_
 from edgenode.web import accounts
 from edgenode.web.access import ROLES
 from edgenode.web.console import pages, sign_in
-from edgenode.web.console.language import N_
 from edgenode.web.context import audited, caller_of, local_node_of
 
 

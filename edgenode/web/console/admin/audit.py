@@ -7,10 +7,10 @@ from aiohttp import web
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.model.errors import BadCall, Corrupt
+from edgenode.model.message import N_
 from edgenode.runtime import audit
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import PAGE_ROWS, as_words, in_archive, page_of
 from edgenode.web.context import audited, local_node_of
 
@@ -59,7 +59,7 @@ async def listing(request: web.Request) -> web.Response:
         try:
             return values | {"chain": audit.verify(db), "broken": ""}
         except Corrupt as error:
-            return values | {"chain": None, "broken": str(error)}
+            return values | {"chain": None, "broken": error.message}
 
     return pages.render(
         request, "audit.html", page=page, actions=ACTION_LABELS, **await in_archive(request, gather)

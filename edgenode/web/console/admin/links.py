@@ -9,10 +9,10 @@ from aiohttp import web
 from edgenode.deid.project import projects
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
+from edgenode.model.message import N_
 from edgenode.sync.trust import invitations, join, peers
 from edgenode.sync.trust.peers import Scope
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.context import audited, local_node_of
 
 

@@ -1,6 +1,6 @@
 """What the pages of statistics call the names that the reports use."""
 
-from edgenode.web.console.language import N_
+from edgenode.model.message import N_
 
 TOPICS = {"workload": N_("Workload"), "dose": N_("Dose"), "protocols": N_("Protocol quality")}
 QUANTITIES = {

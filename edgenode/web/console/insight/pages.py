@@ -140,7 +140,7 @@ async def page(request: web.Request) -> web.Response:
     try:
         values, status = await asyncio.get_running_loop().run_in_executor(_WORKER, gather), 200
     except (BadCall, BadConfig) as error:
-        values = {"count": 0, "problem": str(error), "listed": {}}
+        values = {"count": 0, "problem": error.message, "listed": {}}
         status = 400 if isinstance(error, BadCall) else 200
     shown = (key for table in values["listed"].values() for row in table["rows"] for key in row["study_keys"])
     await audited(request, "search", list(shown), f"report {topic}")

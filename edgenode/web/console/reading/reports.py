@@ -12,9 +12,10 @@ from edgenode.dicom.structured_report import SECTIONS, Signature, sections_of
 from edgenode.index.reports import Shelf
 from edgenode.index.studies import Study
 from edgenode.model.errors import Refused
+from edgenode.model.message import N_
 from edgenode.runtime import audit
 from edgenode.web.console import pages
-from edgenode.web.console.language import LANGUAGES, N_
+from edgenode.web.console.language import LANGUAGES
 from edgenode.web.console.reading import drafts
 from edgenode.web.console.reading.viewer import viewing
 from edgenode.web.console.study import attachments

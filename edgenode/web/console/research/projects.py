@@ -10,11 +10,11 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.deid import profile
 from edgenode.deid.project import admin, export, ledger, preview, projects, review
 from edgenode.model.errors import BadCall, NotHeld
+from edgenode.model.message import N_
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.admin.links import selector_from, selector_text
 from edgenode.web.console.downloads import Member, download, zipped
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import PAGE_ROWS, actor_of, in_archive, rows_of
 from edgenode.web.context import caller_of, local_node_of
 

@@ -8,8 +8,8 @@ from aiohttp import web
 from edgenode.deid.pixels import ocr
 from edgenode.deid.project import copier, review
 from edgenode.model.errors import BadCall
+from edgenode.model.message import N_
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.console.research.projects import to_project
 from edgenode.web.console.study.lookup import actor_of
 from edgenode.web.context import local_node_of
@@ -61,8 +61,7 @@ async def decide(request: web.Request) -> web.Response:
     release = review.add_mask if "whole_device" in fields else review.approve
     await asyncio.to_thread(release, local, name, number, _boxes(fields.get("boxes", "")), by=by)
     if reason := await asyncio.to_thread(copier.make_now, local, name, number):
-        sentences = (N_("It is still withheld."), reason)
-        raise BadCall(" ".join(pages.translate(request, sentence) for sentence in sentences))
+        raise BadCall("It is still withheld. {reason}", reason=reason)
     return to_project(request, N_("It is released to the project."))
 
 

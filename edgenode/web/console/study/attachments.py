@@ -11,9 +11,9 @@ from edgenode.clinical import attachments
 from edgenode.clinical.attachments import About, Attachment
 from edgenode.index.studies import Study
 from edgenode.model.errors import NotHeld
+from edgenode.model.message import N_
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.documents import pdf_page
 from edgenode.web.console.study.lookup import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.study.uploads import received

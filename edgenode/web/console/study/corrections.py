@@ -11,9 +11,9 @@ from aiohttp import web
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.clinical import common, corrections, retractions
+from edgenode.model.message import N_
 from edgenode.settings.retraction import RetractionSettings
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import (
     PAGE_ROWS,
     actor_of,
@@ -69,7 +69,7 @@ async def form(request: web.Request) -> web.Response:
         same = common.studies_of_patient(archive, study.key)
         hits = find(archive, Query("patient", search=words, limit=_CANDIDATES)) if words else []
         return {
-            "get_editable_study": common.can_change(archive, study),
+            "changeable": common.can_change(archive, study),
             "changes": corrections.history(archive, study.key),
             "study_count": len(same),
             "candidates": rows_of(archive, (hit.study for hit in hits if hit.study not in same)),

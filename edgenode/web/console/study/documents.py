@@ -19,11 +19,11 @@ from edgenode.index.studies import Study
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
+from edgenode.model.message import N_
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.language import N_
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import pdf
 from edgenode.web.console.study.lookup import in_archive, instance_of, page_of

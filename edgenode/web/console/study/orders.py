@@ -3,8 +3,8 @@
 from aiohttp import web
 
 from edgenode.clinical import orders
+from edgenode.model.message import N_
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import in_archive
 from edgenode.web.console.study.pages import MODALITIES
 from edgenode.web.context import audited, caller_of

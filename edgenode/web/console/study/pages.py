@@ -9,10 +9,10 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction, recall
 from edgenode.archive.find import Query, find
 from edgenode.clinical import common, reports, urgency
+from edgenode.model.message import N_
 from edgenode.settings.ohif import OhifSettings
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import Member, download, zipped
-from edgenode.web.console.language import N_
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import attachments
 from edgenode.web.console.study.lookup import (

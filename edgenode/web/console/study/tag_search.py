@@ -57,7 +57,7 @@ async def page(request: web.Request) -> web.Response:
         try:
             values |= await in_archive(request, gather)
         except BadCall as error:
-            values["problem"] = str(error)
+            values["problem"] = error.message
         await audited(request, "search", detail="tags")
     return pages.render(request, "search.html", 400 if values["problem"] else 200, page=number, **values)
 

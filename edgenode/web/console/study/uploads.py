@@ -14,19 +14,12 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.storage.durable import needing_space
 from edgenode.web.console import pages
-from edgenode.web.console.language import N_
 from edgenode.web.console.study.lookup import in_archive
 from edgenode.web.context import audited, caller_of, local_node_of, prefix_of
 
 MAX_UPLOAD_BYTES = 16 << 30
 _STALL_SECONDS = 120
 _MAX_REASONS = 200
-# The commonest reasons that `importing` gives, named here so that they are translated.
-COMMON_REASONS = (
-    N_("It is not DICOM."),
-    N_("It is empty."),
-    N_("It is the directory of a medium, not an instance."),
-)
 
 
 @asynccontextmanager
