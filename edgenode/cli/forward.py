@@ -66,7 +66,9 @@ def queue(folder: Path, output_format: str) -> None:
 
     with LocalNode(folder) as local:
         alarms = {alarm.key: str(alarm.message) for alarm in local.alarms.all()}
-        rows = [(aet, n, why or alarms.get(f"forward:{aet}", "")) for aet, n, why in forwarding.queue(local)]
+        rows = [
+            (aet, n, str(why) or alarms.get(f"forward:{aet}", "")) for aet, n, why in forwarding.queue(local)
+        ]
     print_rows(output_format, ("aet", "instances", "problem"), rows)
 
 

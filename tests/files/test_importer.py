@@ -44,7 +44,7 @@ def test_every_kind_of_file_gets_its_outcome_and_reason(local, tmp_path):
         [whole, bare, no_preamble]
     )
     assert outcomes["whole copy.DCM"].state == "duplicate"
-    assert {name: (o.state, o.reason.split(":")[0]) for name, o in outcomes.items() if o.reason} == {
+    assert {name: (o.state, str(o.reason).split(":")[0]) for name, o in outcomes.items() if o.reason} == {
         "cut": ("refused", "The data set is truncated"),
         "notes.txt": ("ignored", "It is not DICOM."),
         "empty": ("ignored", "It is empty."),
@@ -68,7 +68,7 @@ def test_a_zip_is_read_in_place_whatever_its_names_and_one_bad_member_spoils_no_
     ]
     assert {outcome.digest for outcome in outcomes[3:]} == samples.digests(good)
     assert [outcome.reason for outcome in outcomes[:2]] == [sources.DAMAGED_ZIP] * 2
-    assert "other than Deflate" in outcomes[2].reason
+    assert "other than Deflate" in str(outcomes[2].reason)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["half.zip", "node", "upload"]
 
 
@@ -95,7 +95,7 @@ def test_a_dicomdir_brings_what_it_lists_in_any_case_and_names_what_is_missing(l
     samples.write([samples.instance()], medium)
     outcomes = [outcome for _, outcome in importer.run(local, list(sources.entries([medium / "DICOMDIR"])))]
     assert [outcome.state for outcome in outcomes].count("stored") == 30
-    assert [outcome.reason for outcome in outcomes if outcome.reason] == [
+    assert [str(outcome.reason) for outcome in outcomes if outcome.reason] == [
         "The DICOMDIR lists it, but it is not on the medium."
     ]
 

@@ -62,7 +62,7 @@ def test_with_the_server_down_writes_are_kept_and_readable_and_then_drain(url, t
         for unknowable in (lambda: stores.catalog.get([old.id]), lambda: stores.objects.sizes([old_name])):
             with pytest.raises(Unavailable, match="does not answer"):
                 unknowable()
-        wait.until(lambda: "does not answer" in spool.problem)
+        wait.until(lambda: "does not answer" in str(spool.problem))
         assert spool.backlog() == (1, 1)
 
         link.up()

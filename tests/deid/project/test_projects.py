@@ -200,7 +200,7 @@ def test_a_mask_releases_its_device_only_and_a_changed_one_withdraws_first(local
     store(local, [samples.instance(**ULTRASOUND, SoftwareVersions="2.0")])
     assert (copies(local), tally(local)) == ([], (0, 4, 0, 0))
     first = review.queue(local, "lung")[0]
-    assert (first.device, first.reason, first.rows) == ("Synthetic Sono 1", triage.ULTRASOUND, 16)
+    assert (first.device, str(first.reason), first.rows) == ("Synthetic Sono 1", triage.ULTRASOUND, 16)
     for boxes in ([], [(16, 0, 4, 4)], [(0, 0, 0, 4)], [(0, 0, 4)], [(0.5, 0, 4, 4)]):
         with pytest.raises(BadCall):
             review.add_mask(local, "lung", first.id, boxes, by=ADMIN)

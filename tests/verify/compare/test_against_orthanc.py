@@ -127,6 +127,6 @@ def test_quiet_hours_start_a_run_that_is_kept_and_raises_an_alarm(node):
             lambda: [a for a in local.alarms.all() if a.key == "verify:ORTHANC"], "an alarm"
         )
         (run,) = [run for run in runs.recent(local) if run.actor == "schedule"]
-    assert "4 differences" in alarm.message
+    assert "4 differences" in str(alarm.message)
     assert "Quispe^Rosalia" in node.cli("verify", "--show", run.id, check=False).stdout
     assert "Quispe" not in node.log()

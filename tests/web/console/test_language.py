@@ -51,12 +51,11 @@ def test_a_message_is_translated_from_its_code_and_its_arguments_stay_as_they_ar
 
 def test_an_alarm_is_shown_in_the_language_of_the_page(console):
     cut = message("The connection to {address} was cut.", address="hub:8443")
-    with console.node.local() as local:
-        local.alarms.set("language", cut)
-        client = console.client("viewer")
-        client.headers["Accept-Language"] = "es"
-        page = client.text("/")
-        local.alarms.clear("language")
+    console.local.alarms.set("language", cut)
+    client = console.client("viewer")
+    client.headers["Accept-Language"] = "es"
+    page = client.text("/")
+    console.local.alarms.clear("language")
     assert "La conexión con hub:8443 se cortó." in page
 
 
