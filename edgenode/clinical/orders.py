@@ -48,13 +48,13 @@ _CHOICES = {
 }
 _PLAIN = r"[^\\\x00-\x1f\x7f]"
 _FORMS = {
-    "AE": (AE_TITLE, "up to 16 ASCII characters"),
-    "CS": (r"[A-Z0-9_ ]{1,16}", "a code such as CT"),
-    "SH": (_PLAIN + "{1,16}", "up to 16 characters, with no backslash"),
-    "LO": (_PLAIN + "{1,64}", "up to 64 characters, with no backslash"),
-    "PN": (_PLAIN + "{1,64}", "Family^Given, in up to 64 characters"),
-    "DA": (r"\d{4}-?\d\d-?\d\d", "a date such as 2025-01-31"),
-    "TM": (r"\d\d:?\d\d(:?\d\d)?", "a time such as 14:30"),
+    "AE": (AE_TITLE, message("up to 16 ASCII characters")),
+    "CS": (r"[A-Z0-9_ ]{1,16}", message("a code such as CT")),
+    "SH": (_PLAIN + "{1,16}", message("up to 16 characters, with no backslash")),
+    "LO": (_PLAIN + "{1,64}", message("up to 64 characters, with no backslash")),
+    "PN": (_PLAIN + "{1,64}", message("Family^Given, in up to 64 characters")),
+    "DA": (r"\d{4}-?\d\d-?\d\d", message("a date such as 2025-01-31")),
+    "TM": (r"\d\d:?\d\d(:?\d\d)?", message("a time such as 14:30")),
 }
 
 

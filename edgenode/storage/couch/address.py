@@ -20,7 +20,9 @@ ADMIN_LOGIN_FILE = "couchdb-admin.json"
 LOGIN_FILE_VERSION = 1
 DEFAULT_PREFIX = "edgenode"
 _MAX_PREFIX_CHARS = 60
-_URL_FORM = "Write it as http://USER:PASSWORD@HOST:5984, with any of / ? # @ % in the password %-encoded."
+_URL_FORM = message(
+    "Write it as http://USER:PASSWORD@HOST:5984, with any of / ? # @ % in the password %-encoded."
+)
 
 
 @dataclass(frozen=True)
