@@ -26,8 +26,10 @@ Code = str | tuple[str, str]
 
 
 @cache
-def _modules() -> dict[Path, ast.Module]:
-    return {path: ast.parse(path.read_text()) for path in sorted(SOURCE.rglob("*.py"))}
+def _nodes() -> list[tuple[Path, ast.AST]]:
+    paths = [path for path in sorted(SOURCE.rglob("*.py")) if path.parent.name not in _ENGLISH_ONLY]
+    nodes = ((path, node) for path in paths for node in ast.walk(ast.parse(path.read_text())))
+    return [(path, node) for path, node in nodes if isinstance(node, ast.Call | ast.ClassDef)]
 
 
 def _name(node: ast.expr) -> str:
@@ -36,7 +38,7 @@ def _name(node: ast.expr) -> str:
 
 def code_arguments() -> Iterator[tuple[Path, ast.expr, set[str | None]]]:
     """Yields each expression that is given as a code, with its file and the names of its arguments."""
-    nodes = [(path, node) for path, module in _modules().items() for node in ast.walk(module)]
+    nodes = _nodes()
     classes = [node for _, node in nodes if isinstance(node, ast.ClassDef)]
     takers = {"EdgenodeError", "Withheld", "message", "N_"}
     while new := {c.name for c in classes if takers & set(map(_name, c.bases))} - takers:
@@ -60,7 +62,7 @@ def codes() -> dict[Code, str]:
     for path, given, _ in code_arguments():
         package = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         code = given.value if isinstance(given, ast.Constant) and isinstance(given.value, str) else ""
-        if package not in _ENGLISH_ONLY and re.search(r"[A-Za-z]", re.sub(r"\{\w+\}", "", code)):
+        if re.search(r"[A-Za-z]", re.sub(r"\{\w+\}", "", code)):
             found.setdefault(code, package)
     return found | {profile.load(name).description: "deid" for name in profile.shipped()}
 
@@ -77,9 +79,9 @@ def load(language: str) -> dict[Code, Code]:
 
 def save(language: str, known: dict[Code, Code]) -> None:
     """Writes one file for each package, in order, and leaves out what the source no longer uses."""
-    catalogs = {path.stem: Catalog(language) for path in LOCALE_FOLDER.glob(f"{language}/*.po")}
+    catalogs = {path.stem: Catalog() for path in LOCALE_FOLDER.glob(f"{language}/*.po")}
     for code in sorted(known.keys() & codes().keys(), key=_singular):
-        catalogs.setdefault(codes()[code], Catalog(language)).add(code, known[code]).flags.clear()
+        catalogs.setdefault(codes()[code], Catalog()).add(code, known[code]).flags.clear()
     for package, catalog in catalogs.items():
         path = LOCALE_FOLDER / language / f"{package}.po"
         if not len(catalog):
