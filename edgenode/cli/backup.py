@@ -13,7 +13,7 @@ from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall, Corrupt
 
 if TYPE_CHECKING:
-    from edgenode.verify.backup.store import Vault
+    from edgenode.verify.backup.store import BackupStore
 
 
 @click.command("backup")
@@ -37,7 +37,7 @@ def command(
 
     The node may be running. Only what the backup lacks is copied.
     """
-    from edgenode.verify.backup.store import Vault
+    from edgenode.verify.backup.store import BackupStore
 
     if [bool(keep), listing, check].count(True) > 1:
         raise BadCall("Give only one of --keep, --list and --check.")
@@ -45,59 +45,59 @@ def command(
         raise BadCall("--format and --json go with --list only.")
     passphrase = read_passphrase(passphrase_file)
     if listing:
-        _list(Vault.open(destination, passphrase), output_format)
+        _list(BackupStore.open(destination, passphrase), output_format)
     elif check:
-        _check(Vault.open(destination, passphrase))
+        _check(BackupStore.open(destination, passphrase))
     else:
         _save(folder, destination, passphrase, keep)
 
 
 def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) -> None:
     from edgenode.verify.backup import saving, snapshots
-    from edgenode.verify.backup.store import Vault
+    from edgenode.verify.backup.store import BackupStore
 
     if destination.resolve().is_relative_to(folder.resolve()):
         raise BadCall("A backup inside the node's folder is lost with it. Choose another disk.")
     with LocalNode(folder) as local:
-        vault = Vault.open_or_create(destination, local.name, passphrase)
+        backup = BackupStore.open_or_create(destination, local.name, passphrase)
         if destination.stat().st_dev == folder.stat().st_dev:
             click.echo(
                 f"Warning: {destination} is on the node's own disk. Is the other one mounted?", err=True
             )
-        with vault.locked(writing=True):
+        with backup.locked(writing=True):
             record(local, "export", detail=f"backup to {destination}")
-            saved = saving.save(local, all_archives(local), vault, tracked)
+            saved = saving.save(local, all_archives(local), backup, tracked)
             click.echo(
                 f"Snapshot {saved.snapshot}: {saved.studies} studies, {saved.objects} objects, "
-                f"{vault.bytes_added / 1e6:.1f} MB added, {'' if passphrase else 'not '}encrypted."
+                f"{backup.bytes_added / 1e6:.1f} MB added, {'' if passphrase else 'not '}encrypted."
             )
             for item in saved.left_out:
                 click.echo(f"Left out, since it is damaged here: {item!r}. Run `edgenode check`.")
             if saved.left_out:
                 sys.exit(1)
             if keep:
-                click.echo(f"Older snapshots deleted: {snapshots.prune(vault, keep)}.")
+                click.echo(f"Older snapshots deleted: {snapshots.prune(backup, keep)}.")
 
 
-def _list(vault: "Vault", output_format: str) -> None:
+def _list(backup: "BackupStore", output_format: str) -> None:
     from edgenode.verify.backup import snapshots
 
     rows: list[tuple[int, str, int | None, int | None]] = []
-    for number in vault.snapshots():
+    for number in backup.snapshots():
         try:
-            snapshot = snapshots.load(vault, number)
+            snapshot = snapshots.load(backup, number)
             rows.append((number, snapshot.at, sum(map(len, snapshot.archives.values())), snapshot.objects))
         except Corrupt:
             rows.append((number, "damaged", None, None))
     print_rows(output_format, ("snapshot", "taken", "studies", "objects"), rows)
 
 
-def _check(vault: "Vault") -> None:
+def _check(backup: "BackupStore") -> None:
     from edgenode.verify.backup import snapshots
 
-    with vault.locked(writing=True):
-        broken = snapshots.check(vault, tracked)
+    with backup.locked(writing=True):
+        broken = snapshots.check(backup, tracked)
     if broken:
         click.echo(f"Damaged snapshots: {', '.join(map(str, broken))}. A new backup will be whole again.")
-    click.echo(f"Whole snapshots: {len(vault.snapshots()) - len(broken)}.")
-    sys.exit(1 if broken or not vault.snapshots() else 0)
+    click.echo(f"Whole snapshots: {len(backup.snapshots()) - len(broken)}.")
+    sys.exit(1 if broken or not backup.snapshots() else 0)

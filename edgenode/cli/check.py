@@ -32,7 +32,7 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
 
     Config(folder)  # refuses a folder that is no node before anything in it is touched
     result: dict[str, Any] = {"v": 1, "documents": 0, "objects": 0, "damaged": 0, "missing": []}
-    result["files"] = databases.mend_all(folder, force_index=rebuild_index)
+    result["files"] = databases.repair_all(folder, force_index=rebuild_index)
     with LocalNode(folder) as local:
         for archive in all_archives(local):
             _check(local, archive, result)
@@ -63,8 +63,8 @@ def _check(local: LocalNode, archive: Archive, result: dict[str, Any]) -> None:
         pass
     databases.clear_catalog(archive.folder)
     local.alarms.clear(f"database:{archive.origin}")
-    scrub.remember(local, archive, "", time.time())
-    for loss in losses.review(local, archive):
+    scrub.save_position(local, archive, "", time.time())
+    for loss in losses.refresh(local, archive):
         kind = "document" if loss.is_document else "object"
         instance = losses.instance_of(archive, loss)
         result["missing"].append(

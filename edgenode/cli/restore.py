@@ -27,27 +27,27 @@ def command(
 ) -> None:
     """Make the node again, in a new or empty --dir, from the backup folder SOURCE."""
     from edgenode.verify.backup import restoring
-    from edgenode.verify.backup.store import Vault
+    from edgenode.verify.backup.store import BackupStore
 
     if damaged and (snapshot or couchdb):
         raise BadCall("--damaged looks through every snapshot, and keeps the back end. Pass it alone.")
-    vault = Vault.open(source, read_passphrase(passphrase_file))
-    if not vault.snapshots():
+    backup = BackupStore.open(source, read_passphrase(passphrase_file))
+    if not backup.snapshots():
         raise NotFound(f"No backup into {source} ever finished. Use another.")
-    with vault.locked(writing=False):
+    with backup.locked(writing=False):
         if damaged:
             with LocalNode(folder) as local:
-                mended, left = restoring.restore_damaged(local, all_archives(local), vault)
+                mended, left = restoring.restore_damaged(local, all_archives(local), backup)
             click.echo(f"Taken from the backup: {mended}. Still missing: {left}.")
             sys.exit(1 if left else 0)
-        restored = restoring.restore(vault, snapshot or vault.snapshots()[-1], folder, couchdb, tracked)
+        restored = restoring.restore(backup, snapshot or backup.snapshots()[-1], folder, couchdb, tracked)
     with LocalNode(folder) as local:
         for archive in all_archives(local):
             archive.index.catch_up()
     for item in restored.left_out:
         click.echo(f"Left out, since it is damaged in the backup: {item!r}.")
     click.echo(
-        f"Restored node {vault.node}: {restored.studies} studies, {restored.objects} objects. "
+        f"Restored node {backup.node}: {restored.studies} studies, {restored.objects} objects. "
         "Start it with `edgenode run`, and never start the old one again."
     )
     sys.exit(1 if restored.left_out else 0)

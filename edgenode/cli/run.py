@@ -11,9 +11,9 @@ def command(folder: Path) -> None:
     from edgenode.archive.local_node import LocalNode
     from edgenode.node.logs import start_logging
     from edgenode.node.run import run
-    from edgenode.verify.databases import mend_suspects
+    from edgenode.verify.databases import repair_suspects
 
     start_logging()
-    mend_suspects(folder)
+    repair_suspects(folder)
     with LocalNode(folder) as local:
         asyncio.run(run(local))

@@ -90,7 +90,7 @@ def _carry_out(local: LocalNode, run: int) -> "Run":
     from edgenode.dimse.remote_archive import ComparedArchive
     from edgenode.verify.compare import job
 
-    return job.carry_out(
+    return job.execute_run(
         local, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
     )
 

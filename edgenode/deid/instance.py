@@ -1,4 +1,4 @@
-"""De-identifies one instance: triage, cleaning, the last gate, then the bytes. Start reading here."""
+"""De-identifies one instance: triage, cleaning, the final check, then the bytes. Start reading here."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -63,7 +63,7 @@ class Recipe:
     patient: pseudonyms.Patient | None = None
     """If the study says more about its patient than this instance may."""
     mask: Sequence[Box] | None = None
-    """Given, even if empty, once a person has vouched for the rest of the pixels."""
+    """Given, even if empty, once a person has approved the rest of the pixels."""
     approved: bool = False
     """That person looked at this very object, not just at another from its device."""
 
@@ -72,7 +72,7 @@ class Copy(NamedTuple):
     tree: Tree
     syntax: str
     pieces: Iterator[bytes]
-    """The data set. The gate searches its pixel data on the way, so this too can raise `Withheld`."""
+    """The data set. Its pixel data is searched on the way, so this too can raise `Withheld`."""
 
 
 def deidentify(source: Source, recipe: Recipe) -> Copy:
@@ -91,7 +91,7 @@ def deidentify(source: Source, recipe: Recipe) -> Copy:
 
 
 def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity]:
-    """The attributes of the copy, which have passed the gate, and what they were searched for."""
+    """The attributes of the copy, which have passed the final check, and what they were searched for."""
     plan, original = plan_for(recipe.profile), source.tree
     changed = {tag_of(keyword): text for keyword, text in recipe.corrections.items()}
     corrected = original | {tag: Value(implied_vr(tag, "", False), text) for tag, text in changed.items()}
@@ -134,7 +134,7 @@ def _triage(source: Source, recipe: Recipe) -> None:
         raise Withheld(triage.HEAD, reviewable=True)
     if recipe.mask is not None:
         return
-    if reason := triage.doubt(source.tree):
+    if reason := triage.review_reason(source.tree):
         raise Withheld(reason, reviewable=True)
     if (image := source.image) and not triage.is_computed(source.tree):
         inverted = is_inverted(image.header)

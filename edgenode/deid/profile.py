@@ -21,7 +21,7 @@ _STRUCTURAL = tags(
 
 
 class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """`filters/profiles/default.toml` explains each field."""
+    """The rules by which a project makes its copies. `filters/profiles/default.toml` explains each field."""
 
     name: str = ""
     version: int = PROFILE_VERSION

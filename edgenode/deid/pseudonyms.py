@@ -1,6 +1,6 @@
-"""Everything that replaces an identity is a keyed hash of it, so there is no table to keep or to share.
+"""Derives pseudonyms, date shifts and UIDs as keyed hashes, so that sites which share a key agree on them.
 
-These derivations are a format: a change would split every patient of a running project in two.
+These derivations are a stored format: a change would split every patient of a running project in two.
 """
 
 import hmac
@@ -32,12 +32,12 @@ def patient_of(site: str, issuer: str, patient_id: str, study_uid: str, *, share
 
 
 def pseudonym(key: bytes, patient: Patient) -> str:
-    """Digits only, so that it never spells a name."""
+    """Returns the Patient ID of a subject's copies. It is digits only, so that it never spells a name."""
     return f"P{_number(key, 'patient', *patient) % 10**18:018d}"
 
 
 def shift_days(key: bytes, patient: Patient) -> int:
-    """Whole days into the past, which keeps every interval and the time of day."""
+    """Returns a subject's date shift, in whole days into the past, which keeps intervals and times of day."""
     return -MIN_SHIFT_DAYS - _number(key, "shift", *patient) % (MAX_SHIFT_DAYS - MIN_SHIFT_DAYS + 1)
 
 
@@ -55,7 +55,10 @@ def replace_uid(key: bytes, original: str, *, keep: bool = False) -> str:
 
 
 def label(key: bytes, patient: Patient, text: str) -> str:
-    """Equal for equal text of one patient, and of no use in linking patients."""
+    """Returns a replacement for a label.
+
+    Equal text gives an equal result for one patient, but not across patients.
+    """
     return f"L{_number(key, 'label', *patient, text) % 10**12:012d}"
 
 

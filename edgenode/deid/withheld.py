@@ -1,4 +1,4 @@
-"""The exception by which a step of de-identification says that it is not confident."""
+"""The exception by which any step of de-identification withholds an object."""
 
 from edgenode.model.message import Message, message
 

@@ -1,4 +1,4 @@
-"""Examines stored objects and documents, and withdraws what is damaged so that sync brings it again."""
+"""Checks stored objects and documents, and withdraws what is damaged so that sync fetches it again."""
 
 import errno
 import logging
@@ -21,7 +21,7 @@ from edgenode.storage.durable import make_folder
 from edgenode.verify import losses
 
 UNREADABLE = (errno.EIO, errno.EBADMSG)
-"""A bad sector, or a file system's own checksum."""
+"""The error numbers of a bad sector and of a file system's failed checksum."""
 
 
 log = logging.getLogger(__name__)
@@ -31,42 +31,43 @@ class _State(NamedTuple):
     digest: str
     good: list[Form]
     bad: list[Form]
-    untrue_claims: list[ObjectRow]
+    false_claims: list[ObjectRow]
 
     @property
-    def is_well(self) -> bool:
-        return not (self.bad or self.untrue_claims)
+    def is_consistent(self) -> bool:
+        return not (self.bad or self.false_claims)
 
 
 def examine_objects(local: LocalNode, archive: Archive, digests: Sequence[str]) -> int:
-    """Reads each afresh, makes this node's receipts say what is true, and returns how many were damaged."""
-    doubtful = [state.digest for state in _states(archive, digests) if not state.is_well]
+    """Verifies these objects, corrects this node's receipts for them, and returns how many were damaged."""
+    doubtful = [state.digest for state in _states(archive, digests) if not state.is_consistent]
     if not doubtful:
         return 0
     # Only now is storing held up, and what looked wrong may have been a store or an eviction under way.
     with archive.removal_lock(removing=True):
         archive.index.catch_up()
         states = list(_states(archive, doubtful))
-        lost = [claim for state in states for claim in state.untrue_claims if not state.good]
-        found = [claim for state in states for claim in state.untrue_claims if state.good]
+        lost = [claim for state in states for claim in state.false_claims if not state.good]
+        found = [claim for state in states for claim in state.false_claims if state.good]
         if lost:
-            losses.note(local, archive, _pairs(lost))
+            losses.record(local, archive, _pairs(lost))
             archive.write_receipts(_pairs(lost), "lost")
             archive.index.objects.mark_demanded([claim.id for claim in lost if claim.held])
         for state in states:
             if state.bad and not state.good:
-                _keep_aside(archive, state.digest, state.bad[0])
+                _save_damaged_bytes(archive, state.digest, state.bad[0])
             if state.bad:
                 archive.blobs.delete([state.digest], state.bad)
         if found:
             archive.write_receipts(_pairs(found), "held")
-    damaged = sum(bool(state.bad or (state.untrue_claims and not state.good)) for state in states)
+    damaged = sum(bool(state.bad or (state.false_claims and not state.good)) for state in states)
     if damaged:
         log.warning("Objects found damaged or missing: %d.", damaged)
     return damaged
 
 
 def is_intact(archive: Archive, digest: str, form: Form) -> bool:
+    """Whether a stored form of an object matches its digest. An unreadable one does not."""
     try:
         return archive.blobs.is_intact(digest, [form])
     except OSError as error:
@@ -75,8 +76,8 @@ def is_intact(archive: Archive, digest: str, form: Form) -> bool:
         raise
 
 
-def unbacked(archive: Archive, study: str) -> list[str]:
-    """Objects whose receipt and bytes disagree, as when old receipts come back to a restored node."""
+def mismatched_receipts(archive: Archive, study: str) -> list[str]:
+    """Returns the digests whose receipt and bytes disagree, as happens after a restore."""
     rows = [one for one in archive.index.objects.missing_despite_claim([study]) if not one.evicted]
     present = archive.blobs.present([one.digest for one in rows]) if rows else ()
     return [one.digest for one in rows if one.own_claim == Claim.HELD or one.digest in present]
@@ -94,7 +95,7 @@ def examine_documents(local: LocalNode, archive: Archive, ids: Sequence[str]) ->
         lost = {study: _drop_damaged(local, archive, study) for study in studies}
     for study, dropped in lost.items():
         for id_, instance in dropped:
-            if instance and _describe_again(archive, study, *instance):
+            if instance and _rewrite_document(archive, study, *instance):
                 losses.forget(local, id_)
     count = sum(map(len, lost.values()))
     if count:
@@ -103,14 +104,17 @@ def examine_documents(local: LocalNode, archive: Archive, ids: Sequence[str]) ->
 
 
 def examine_catalog(local: LocalNode, archive: Archive) -> int:
-    """Goes by the embedded catalog's own list, since the index halts at a damaged document that it lacks."""
+    """Checks every document of the embedded catalog, and returns how many were damaged.
+
+    It uses the catalog's own list, since indexing stops at a damaged document.
+    """
     ids = [row[0] for row in salvage.readable_rows(archive.folder / CATALOG_FILE, "SELECT id FROM documents")]
     sound = {d.id for at in range(0, len(ids), 500) for d in _sound_documents(archive, ids[at : at + 500])}
     with archive.removal_lock(removing=True):
         damaged = [id_ for id_ in ids if id_ not in sound and _is_damaged(archive, id_)]
         unlisted = [id_ for id_ in damaged if not archive.index.documents.revision(id_)]
         if damaged:
-            losses.note(local, archive, [("", id_) for id_ in unlisted])
+            losses.record(local, archive, [("", id_) for id_ in unlisted])
             archive.catalog.erase(damaged)
     return len(unlisted) + examine_documents(local, archive, [id_ for id_ in damaged if id_ not in unlisted])
 
@@ -139,9 +143,9 @@ def _pairs(claims: list[ObjectRow]) -> list[tuple[str, str]]:
     return [claim.key for claim in claims]
 
 
-def _keep_aside(archive: Archive, digest: str, form: Form) -> None:
-    """With one wrong bit it is still nearly all of an image, and there may be no other."""
-    target = losses.aside(archive, digest)
+def _save_damaged_bytes(archive: Archive, digest: str, form: Form) -> None:
+    """Copies a damaged object to `damaged/`. It may be nearly whole, and there may be no other copy."""
+    target = losses.damaged_path(archive, digest)
     with suppress(OSError, Corrupt, NotFound, OutOfSpace):
         make_folder(target.parent)
         with archive.blobs.open_form(digest, form) as source, target.open("wb") as file:
@@ -156,7 +160,10 @@ def _sound_documents(archive: Archive, ids: Sequence[str]) -> list[Document]:
 
 
 def _drop_damaged(local: LocalNode, archive: Archive, study: str) -> list[tuple[str, tuple[str, str] | None]]:
-    """Each dropped id, with digest and syntax if it was this node's record of an instance."""
+    """Removes a study's damaged documents.
+
+    Returns each id, with digest and syntax if it was our own instance's.
+    """
     index = archive.index
     # The index is locked so that no document joins the study between its listing and its replacement.
     with index.write_lock():
@@ -168,14 +175,17 @@ def _drop_damaged(local: LocalNode, archive: Archive, study: str) -> list[tuple[
             for one in index.instances.of_study(study)
             if origin_of(one.document) == archive.origin
         }
-        losses.note(local, archive, [(study, id_) for id_ in gone])
+        losses.record(local, archive, [(study, id_) for id_ in gone])
         archive.catalog.erase(gone)
         index.replace_study(study, kept)
     return [(id_, own.get(id_)) for id_ in gone]
 
 
-def _describe_again(archive: Archive, study: str, digest: str, syntax: str) -> bool:
-    """An instance's record can be written anew from its bytes, so it needs no peer."""
+def _rewrite_document(archive: Archive, study: str, digest: str, syntax: str) -> bool:
+    """Writes an instance's document again from its stored bytes, which needs no peer.
+
+    Returns whether it could.
+    """
     try:
         with archive.blobs.open(digest, keep_raw=False) as stream:
             ingest.store(archive, stream, syntax, ingest.Source("check", study=study))

@@ -1,4 +1,4 @@
-"""Checks an archive's SQLite files, and mends them. This works on a folder that no longer opens."""
+"""Checks and repairs an archive's SQLite files. This works on a folder that no longer opens."""
 
 import logging
 import tempfile
@@ -26,30 +26,35 @@ def archive_folders(folder: Path) -> list[Path]:
     return [folder, *sorted(folder.glob("projects/*/"))]
 
 
-def mend_suspects(folder: Path) -> None:
-    """Before a node starts. A full check takes minutes at a hub, so only a file under suspicion gets one."""
+def repair_suspects(folder: Path) -> None:
+    """Repairs the files that are marked as damaged or do not open, before a node starts.
+
+    The others are not checked, since that takes minutes at a hub.
+    """
     for place in archive_folders(folder):
         if is_suspect(place):
-            with _alone(folder) as alone:
-                for line in mend(place, alone=alone):
+            with _exclusive_access(folder) as exclusive:
+                for line in repair(place, exclusive=exclusive):
                     log.warning("%s", line)
 
 
-def mend_all(folder: Path, *, force_index: bool) -> list[str]:
-    """Returns what was damaged."""
+def repair_all(folder: Path, *, force_index: bool) -> list[str]:
+    """Checks and repairs the files of every archive in a node's folder. Returns a line for each repair."""
     if not salvage.is_sound(folder / PRIVATE):
         raise Corrupt(
             "{folder}, with this node's keys, is damaged. Restore a backup into a new folder, or create the "
             "node again and join with a new invitation. Keep this folder until then.",
             folder=folder / PRIVATE,
         )
-    with _alone(folder) as alone:
+    with _exclusive_access(folder) as exclusive:
         places = archive_folders(folder)
-        return [line for place in places for line in mend(place, alone=alone, force_index=force_index)]
+        return [
+            line for place in places for line in repair(place, exclusive=exclusive, force_index=force_index)
+        ]
 
 
 def clear_catalog(folder: Path) -> None:
-    """Ends the suspicion, once the catalog's documents have been examined as well as its pages."""
+    """Removes the catalog's damage marker. Call it once its documents and its pages have been checked."""
     damage_marker(folder / CATALOG).unlink(missing_ok=True)
 
 
@@ -63,11 +68,11 @@ def is_suspect(folder: Path) -> bool:
     )
 
 
-def mend(folder: Path, *, alone: bool, force_index: bool = False) -> list[str]:
-    """One archive's files. With `alone`, no process has them open."""
+def repair(folder: Path, *, exclusive: bool, force_index: bool = False) -> list[str]:
+    """Repairs one archive's catalog and index. `exclusive` says that no other process has them open."""
     done = []
     if not salvage.is_sound(folder / CATALOG):
-        if not alone:
+        if not exclusive:
             damage_marker(folder / CATALOG).touch()
             raise Corrupt(
                 "{folder} is damaged. Restart the node, which mends it as it starts.", folder=folder / CATALOG
@@ -75,17 +80,19 @@ def mend(folder: Path, *, alone: bool, force_index: bool = False) -> list[str]:
         _rewrite_catalog(folder)
         done.append(f"{folder / CATALOG} was damaged, and was written anew from what could be read.")
     if not salvage.is_sound(folder / INDEX):
-        _empty_index(folder, alone)
+        _empty_index(folder, exclusive)
         done.append(f"{folder / INDEX} was damaged, and is rebuilt.")
     elif force_index:
-        _empty_index(folder, alone)
+        _empty_index(folder, exclusive)
     damage_marker(folder / INDEX).unlink(missing_ok=True)
     return done
 
 
 @contextmanager
 def empty_index(folder: Path) -> Iterator[Path]:
-    """A temporary index file, with only what a rebuild cannot find in the catalog."""
+    """Yields a temporary index file that holds only the tables which a rebuild cannot derive from the
+    catalog.
+    """
     make_folder(folder / "incoming")
     with tempfile.TemporaryDirectory(dir=folder / "incoming") as scratch:
         draft = Path(scratch, INDEX)
@@ -97,7 +104,7 @@ def empty_index(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _alone(folder: Path) -> Iterator[bool]:
+def _exclusive_access(folder: Path) -> Iterator[bool]:
     with ExitStack() as stack:
         try:
             stack.enter_context(only_user(folder))
@@ -114,9 +121,9 @@ def _rewrite_catalog(folder: Path) -> None:
     salvage.rewrite_catalog(folder / CATALOG, ids, identity, folder / DAMAGED_FOLDER / CATALOG)
 
 
-def _empty_index(folder: Path, alone: bool) -> None:
+def _empty_index(folder: Path, exclusive: bool) -> None:
     with empty_index(folder) as draft:
-        if alone:
+        if exclusive:
             salvage.remove(folder / INDEX)
         if not salvage.copy(draft, folder / INDEX):
             damage_marker(folder / INDEX).touch()

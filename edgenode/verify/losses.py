@@ -1,4 +1,4 @@
-"""What was found damaged here and has not come back yet, and the alarms that follow from it."""
+"""Keeps the list of damaged objects and documents that are not repaired yet, and raises their alarms."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,8 +22,10 @@ _MIGRATIONS = (
 
 @dataclass(frozen=True)
 class Loss:
+    """A damaged or missing object or document, and the other nodes that hold it."""
+
     study: str
-    """Empty for a document that was damaged before it was indexed."""
+    """The study's key; empty for a document that was damaged before it was indexed."""
     name: str
     """An object's digest, or a document's id."""
     holders: list[str]
@@ -33,8 +35,8 @@ class Loss:
         return ":" in self.name
 
 
-def note(local: LocalNode, archive: Archive, lost: list[tuple[str, str]]) -> None:
-    """Records (study, name) pairs."""
+def record(local: LocalNode, archive: Archive, lost: list[tuple[str, str]]) -> None:
+    """Adds losses, given as (study key, digest or document id)."""
     with _table(local).write() as db:
         sql = "REPLACE INTO losses (origin, study, name) VALUES (?, ?, ?)"
         db.executemany(sql, [(archive.origin, *pair) for pair in lost])
@@ -42,19 +44,19 @@ def note(local: LocalNode, archive: Archive, lost: list[tuple[str, str]]) -> Non
 
 
 def newest_document(local: LocalNode) -> int:
-    """Grows whenever a document is lost, which only a comparison with a peer brings back."""
+    """Returns a number that grows whenever a document is lost. Sync then compares summaries to fetch it."""
     row = _table(local).one("SELECT id FROM losses WHERE name LIKE '%:%' ORDER BY id DESC LIMIT 1")
     return int(row[0]) if row else 0
 
 
-def review(local: LocalNode, archive: Archive) -> list[Loss]:
-    """Forgets what has come back, brings the alarms up to date, and returns the rest."""
-    # A loss is noted before the index shows it, and both happen under the removing guard.
+def refresh(local: LocalNode, archive: Archive) -> list[Loss]:
+    """Drops the losses that have been repaired, updates the alarms, and returns the remaining losses."""
+    # A loss is recorded before the index shows it, and both happen under the removal lock.
     with archive.removal_lock():
         rows = _table(local).rows("SELECT id, study, name FROM losses WHERE origin = ?", (archive.origin,))
     if rows:
         archive.index.catch_up()
-    losses, mended = [], []
+    losses, repaired = [], []
     for row in rows:
         study, name = row["study"], row["name"]
         if ":" in name and _is_missed(archive, study, name):
@@ -62,11 +64,11 @@ def review(local: LocalNode, archive: Archive) -> list[Loss]:
         elif _is_still_lost(archive, study, name):
             losses.append(Loss(study, name, archive.holders(study, name)))
         else:
-            aside(archive, name).unlink(missing_ok=True)
-            mended.append((row["id"],))
-    if mended:
+            damaged_path(archive, name).unlink(missing_ok=True)
+            repaired.append((row["id"],))
+    if repaired:
         with local.private.write() as db:
-            db.executemany("DELETE FROM losses WHERE id = ?", mended)
+            db.executemany("DELETE FROM losses WHERE id = ?", repaired)
     _raise_alarms(local, archive, losses)
     return losses
 
@@ -82,16 +84,21 @@ def dismiss(local: LocalNode, archive: Archive) -> None:
 
 
 def instance_of(archive: Archive, loss: Loss) -> str:
-    """The SOP Instance UID, if what was lost is an instance."""
+    """Returns the SOP Instance UID of a lost object, or "" if it is no instance."""
     return archive.index.instances.sop_uid_of(loss.name)
 
 
-def aside(archive: Archive, name: str) -> Path:
+def damaged_path(archive: Archive, name: str) -> Path:
+    """Returns where an object's damaged bytes are kept."""
     return archive.folder / DAMAGED_FOLDER / name
 
 
 def _is_missed(archive: Archive, study: str, id_: str) -> bool:
-    """Another site's study of which nothing is left was withdrawn, or else comes back whole."""
+    """Whether a lost document is still needed.
+
+    It is not if it belongs to another site's study that is wholly gone: that study was withdrawn, or will be
+    sent again whole.
+    """
     is_dropped = site_of(study) not in ("", archive.origin) and not archive.study(study)
     return not (is_dropped or archive.index.documents.revision(id_))
 

@@ -1,4 +1,4 @@
-"""One pass over all that an archive stores: its documents by id, and then its objects by digest."""
+"""Reads all that an archive stores, to find damage: its documents by id, then its objects by digest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,8 +17,10 @@ _DOCUMENT_BYTES = 10_000
 
 @dataclass(frozen=True)
 class Step:
+    """The counts of one batch of a scrub."""
+
     place: str
-    """Where to go on from. It stays valid when the index is rebuilt."""
+    """The position to resume from. It stays valid when the index is rebuilt."""
     documents: int
     objects: int
     bytes: int
@@ -26,6 +28,7 @@ class Step:
 
 
 def steps(local: LocalNode, archive: Archive, place: str = "") -> Iterator[Step]:
+    """Scrubs from `place` on, and yields after each batch."""
     if not place.startswith(_OBJECTS):
         after = place.removeprefix(_DOCUMENTS)
         while ids := archive.index.documents.ids_after(after, _AT_ONCE):
@@ -45,19 +48,19 @@ def steps(local: LocalNode, archive: Archive, place: str = "") -> Iterator[Step]
 
 
 def size(archive: Archive) -> int:
-    """About how many documents and objects a pass reads."""
+    """Estimates how many documents and objects a pass reads."""
     return archive.index.documents.count() + archive.index.objects.count_held()
 
 
-def due_place(local: LocalNode, archive: Archive, now: float, rest_seconds: float) -> str | None:
-    """Where a pass should start or go on, or None. A clock that was set back never puts one off."""
+def due_position(local: LocalNode, archive: Archive, now: float, interval_seconds: float) -> str | None:
+    """Returns where a pass should start or resume, if one is due. A clock set back never delays one."""
     row = _table(local).one("SELECT place, ended FROM scrubs WHERE origin = ?", (archive.origin,))
-    place, ended = row or ("", -rest_seconds)
-    return str(place) if place or abs(now - ended) >= rest_seconds else None
+    place, ended = row or ("", -interval_seconds)
+    return str(place) if place or abs(now - ended) >= interval_seconds else None
 
 
-def remember(local: LocalNode, archive: Archive, place: str, now: float) -> None:
-    """An empty place records that a pass has ended."""
+def save_position(local: LocalNode, archive: Archive, place: str, now: float) -> None:
+    """Stores how far a pass has come. An empty `place` means that it has ended."""
     _table(local).execute("REPLACE INTO scrubs VALUES (?, ?, ?)", (archive.origin, place, now))
 
 

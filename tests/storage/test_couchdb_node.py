@@ -104,4 +104,4 @@ def test_bytes_that_a_mirror_gets_after_they_were_given_up_bring_their_study_up_
         spool.remote_objects.put({digest: tmp_path / "late"})
         reconcile(archive, spool)
         assert [again.key for again in archive.changed_studies(study.changed)] == [study.key]
-        assert damage.unbacked(archive, study.key) == [digest]
+        assert damage.mismatched_receipts(archive, study.key) == [digest]

@@ -16,7 +16,7 @@ from edgenode.archive.blobs import Blobs
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, Corrupt, EdgenodeError, NewerFormat, OutOfSpace, Refused
 from edgenode.verify.backup import restoring, snapshots
-from edgenode.verify.backup.store import LABEL_FILE, Vault
+from edgenode.verify.backup.store import LABEL_FILE, BackupStore
 from tests.support import couch, harm, samples
 
 
@@ -124,7 +124,7 @@ def test_an_encrypted_backup_shows_nothing_and_needs_its_passphrase(run, made, t
     with pytest.raises(BadCall, match="is encrypted"):
         run(node, "backup", backup)
     with pytest.raises(Refused):
-        Vault.open(backup, "ano nuevo")
+        BackupStore.open(backup, "ano nuevo")
     monkeypatch.setenv("EDGENODE_BACKUP_PASSPHRASE", "an\u0303o nuevo")
     run(tmp_path / "new", "restore", backup)
     assert held(tmp_path / "new") == set(digests)
@@ -171,7 +171,7 @@ def test_a_bad_sector_on_the_node_costs_a_backup_only_its_object(run, made, tmp_
     node, _, digests = made
     monkeypatch.setattr(Blobs, "open_form", with_bad_sector(Blobs.open_form, digests[0]))
     assert digests[0] in run(node, "backup", tmp_path / "other", code=1)
-    assert snapshots.load(Vault.open(tmp_path / "other", ""), 1).objects == 1
+    assert snapshots.load(BackupStore.open(tmp_path / "other", ""), 1).objects == 1
 
 
 def test_a_bad_sector_in_a_backup_costs_a_restore_only_its_object(run, made, tmp_path, monkeypatch):
@@ -228,10 +228,10 @@ def test_a_backup_of_a_later_release_is_refused(run, made, tmp_path):
 
 @pytest.mark.parametrize("name", ["../outside", "a/../../outside", "{tmp}/outside"])
 def test_a_snapshot_cannot_name_a_file_outside_the_node(run, made, tmp_path, name):
-    vault = Vault.open(made[1], "")
-    snapshot = msgspec.to_builtins(snapshots.load(vault, 1))
+    store = BackupStore.open(made[1], "")
+    snapshot = msgspec.to_builtins(snapshots.load(store, 1))
     snapshot["files"][name.format(tmp=tmp_path)] = []
-    vault.add_snapshot(vault.put_json(snapshot))
+    store.add_snapshot(store.put_json(snapshot))
     with pytest.raises(Corrupt):
         run(tmp_path / "new", "restore", made[1])
     assert not (tmp_path / "outside").exists()
@@ -242,8 +242,8 @@ def test_any_damage_to_a_backup_is_refused_in_words_or_harmless(original, which,
     backup = original[0] / "backup"
 
     def read():
-        vault = Vault.open(backup, "")
-        return snapshots.load(vault, 1), [list(vault.get([name])) for name in vault.names()]
+        store = BackupStore.open(backup, "")
+        return snapshots.load(store, 1), [list(store.get([name])) for name in store.names()]
 
     files = sorted(path for path in backup.rglob("*") if path.is_file())
     path, before = files[which % len(files)], read()

@@ -48,14 +48,14 @@ def test_a_damaged_last_copy_is_withdrawn_and_named_and_its_alarm_stays_until_it
     result = json.loads(run(local.folder, "check", "--json", code=1))
     assert {loss["instance"] for loss in result["missing"]} == {one.SOPInstanceUID for one in study[:2]}
     assert own_claim(local.archive, flipped) == own_claim(local.archive, vanished) == Claim.LOST
-    assert losses.aside(local.archive, flipped).stat().st_size == len(samples.dataset_bytes(study[0]))
+    assert losses.damaged_path(local.archive, flipped).stat().st_size == len(samples.dataset_bytes(study[0]))
     assert "No other node holds it" in run(local.folder, "check", code=1)
     assert alarms(local) == ["lost:clinic"]
 
     harm.fill(local.archive, study)
     run(local.folder, "check")
     assert (alarms(local), own_claim(local.archive, flipped)) == ([], Claim.HELD)
-    assert not losses.aside(local.archive, flipped).exists()
+    assert not losses.damaged_path(local.archive, flipped).exists()
 
 
 def test_a_lost_preview_raises_no_alarm(run, local):
@@ -97,11 +97,11 @@ def test_a_pass_goes_on_from_where_it_was_whatever_the_clock_says(local, monkeyp
     harm.fill(archive, samples.study(4))
     steps = scrub.steps(local, archive)
     first = [next(steps), next(steps)]
-    scrub.remember(local, archive, first[-1].place, 1000)
-    rest = list(scrub.steps(local, archive, scrub.due_place(local, archive, 1000, 60)))
+    scrub.save_position(local, archive, first[-1].place, 1000)
+    rest = list(scrub.steps(local, archive, scrub.due_position(local, archive, 1000, 60)))
     assert [(s.documents, s.objects) for s in first + rest] == [(4, 0), *[(0, 1)] * 4]
-    scrub.remember(local, archive, "", 1000)
-    assert [scrub.due_place(local, archive, now, 60) for now in (1030, 1060, 0)] == [None, "", ""]
+    scrub.save_position(local, archive, "", 1000)
+    assert [scrub.due_position(local, archive, now, 60) for now in (1030, 1060, 0)] == [None, "", ""]
 
 
 @pytest.mark.parametrize("name", ["index.sqlite", "catalog.sqlite"])

@@ -53,7 +53,7 @@ class Trust(Enum):
 
 @dataclass(frozen=True)
 class Plan:
-    """A profile, worked out for each tag."""
+    """A profile, resolved into an action for each tag."""
 
     actions: dict[int, Action]
     remove: frozenset[int]
@@ -80,12 +80,15 @@ def plan_for(profile: Profile) -> Plan:
 
 @dataclass(frozen=True)
 class Cleaner:
+    """Builds the cleaned attributes of one instance."""
+
     plan: Plan
     key: bytes
     patient: pseudonyms.Patient
     identity: Identity
 
     def item(self, source: Tree, parent: int = TOP, trust: Trust = Trust.KNOWN) -> Tree:
+        """Returns the cleaned copy of a data set, or of an item of the sequence `parent`."""
         if parent != TOP and not _CODE_PARTS.isdisjoint(source):
             return self._code(source, parent, trust)
         copy = self._private(source) if self.plan.private else {}
@@ -134,7 +137,7 @@ class Cleaner:
         return Value("UI", "\\".join(pseudonyms.replace_uid(self.key, uid, keep=keep) for uid in uids))
 
     def _retained(self, tag: int, value: Value, action: Action) -> Value | None:
-        """What an option leaves of a value; None where that is not safe, and the basic action applies."""
+        """Returns what an option keeps of a value, or None if the basic action must apply instead."""
         vr, text = value.vr, value.text
         if vr in ("DA", "DT", "TM") or tag == _UTC_OFFSET:
             return self._dates(value, shift=action is Action.CLEAN)
@@ -151,6 +154,7 @@ class Cleaner:
         return None if self.identity.in_text(text) else value
 
     def _unlisted(self, tag: int, value: Value, trust: Trust) -> Value | None:
+        """Cleans an attribute that the standard's table does not list."""
         vr, text = value.vr, value.text
         if vr in ("OB", "OW", "UN"):
             if tag == _ICC_PROFILE:
@@ -206,7 +210,7 @@ class Cleaner:
         return Value(value.vr, text)
 
     def _code(self, source: Tree, parent: int, trust: Trust) -> Tree:
-        """A code is rebuilt from its three parts, and whatever else its item holds is cleaned as usual."""
+        """Rebuilds a coded concept from its value, scheme and meaning, and cleans the rest of its item."""
         rest = {tag: value for tag, value in source.items() if tag not in _CODE_PARTS | _CODE_CONTEXT}
         scheme, version = (rest.pop(tag, Value("SH")).text.strip() for tag in (CODE_SCHEME, _SCHEME_VERSION))
         value_tag = _LONG_CODE if _LONG_CODE in source else CODE_VALUE
@@ -250,7 +254,7 @@ def _fits_dictionary(tag: int, value: Value) -> bool:
     if not entry or tag >> 16 in safe_list.REMOVED_GROUPS:
         return False
     vrs, most = entry[0].split(" or "), entry[1].rpartition("-")[2]
-    if value.vr not in vrs and not any({value.vr, vr} <= kin for vr in vrs for kin in _KIN):
+    if value.vr not in vrs and not any({value.vr, vr} <= group for vr in vrs for group in _COMPATIBLE_VRS):
         return False
     if value.vr in BINARY_VRS or value.vr not in WORD_BYTES:
         return True
@@ -259,7 +263,7 @@ def _fits_dictionary(tag: int, value: Value) -> bool:
 
 
 # VRs that devices confuse, or that the standard has changed between editions.
-_KIN = (_FREE_TEXT, {"US", "SS", "UL", "SL"}, {"DS", "IS", "FL", "FD"}, {"OB", "OW"})
+_COMPATIBLE_VRS = (_FREE_TEXT, {"US", "SS", "UL", "SL"}, {"DS", "IS", "FL", "FD"}, {"OB", "OW"})
 
 
 def _dummy(value: Value) -> Value:
@@ -275,7 +279,7 @@ def _count(value: Value) -> int:
 
 
 def _hide_age(source: Tree, copy: Tree) -> None:
-    """A report can state the age and the birth date again, as content items."""
+    """Caps the age and replaces the birth date where a report states them as content items."""
     concepts = {text_at(item, CODE_VALUE) for item in source[_CONCEPT_NAME].items}
     if concepts & _BIRTH_CONCEPTS:
         copy |= {tag: _dummy(value) for tag, value in copy.items() if value.vr in ("DA", "DT")}

@@ -1,4 +1,7 @@
-"""Coded concepts. A code's meaning is free text, and a local code can say anything, or name its site."""
+"""Recognises the codes of public schemes.
+
+Only those are safe: a local code or a written meaning can say anything.
+"""
 
 import re
 from functools import cache

@@ -1,4 +1,4 @@
-"""Dates, times and ages. Each function gives None for a value that it cannot read with confidence."""
+"""Shifts dates and caps ages. Each function returns None for a value that it cannot read with confidence."""
 
 import re
 from datetime import date, timedelta
@@ -36,7 +36,7 @@ def capped_age(text: str) -> str | None:
 
 
 def age_at(birth_date: str, study_date: str) -> str | None:
-    """In years, or in months for an infant. Never in days, which would lead back to the birth date."""
+    """Returns the age in years, or in months for an infant. An age in days would reveal the birth date."""
     born, seen = _read(birth_date), _read(study_date)
     if not born or not seen or seen < born:
         return None

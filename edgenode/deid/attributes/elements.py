@@ -19,7 +19,7 @@ _BYTE_VRS = values.BINARY_VRS | values.WORD_BYTES.keys()
 
 
 class Value(NamedTuple):
-    """One of `text`, `data` (little endian) and `items` is used, as the VR says."""
+    """An attribute's value. The VR says which of `text`, `data` (little endian) and `items` holds it."""
 
     vr: str
     text: str = ""
@@ -52,7 +52,7 @@ def walk(tree: Tree) -> Iterator[tuple[int, Value, Tree]]:
 
 
 def read_tree(scanner: Scanner, charset: str = "") -> tuple[Tree, Element | None]:
-    """All but the pixel data, which is located, and large or nested private values, which never stay."""
+    """Returns a data set's tree and the place of its pixel data. Large private values are skipped."""
     top = list(scanner.top())
     pixels = next((element for element in top if element.tag in PIXEL_TAGS and element.length), None)
     wanted = [element for element in top if element.tag not in PIXEL_TAGS]
@@ -110,7 +110,7 @@ def from_bytes(vr: str, data: bytes, codec: str = "") -> Value:
 
 
 def encode(tree: Tree, encoding: Encoding) -> bytes:
-    """In a little endian `encoding`, with defined lengths, and text in UTF-8."""
+    """Encodes a tree in a little endian `encoding`, with defined lengths and UTF-8 text."""
     parts = []
     for tag in sorted(tree):
         vr, text, data, items = tree[tag]

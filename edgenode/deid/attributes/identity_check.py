@@ -1,4 +1,4 @@
-"""The last gate: searches a finished copy for the names, IDs and UIDs of its source."""
+"""The final check of a copy: searches it for the names, IDs and UIDs of its source."""
 
 import re
 import zlib
@@ -28,7 +28,7 @@ _IDS = _PATIENT_IDS | tags(
     """
 )
 # These name nobody: titles, particles, and what people type when they have no name to give.
-_NOBODY = frozenset(
+_NOT_NAMES = frozenset(
     {"removed", "anonymous", "anonymized", "anon", "unknown", "none", "null", "name", "edgenode"}
     | {"dra", "prof", "mrs", "phd", "del", "los", "las", "dos", "das", "van", "von", "der"}
 )
@@ -37,7 +37,10 @@ _PDF_STREAM = re.compile(rb"stream\r?\n")
 
 @dataclass(frozen=True)
 class Identity:
-    """What identifies one source object. Short values count only where chance would not produce them."""
+    """The names, IDs and UIDs of one source object.
+
+    Short values count only where chance would not produce them.
+    """
 
     names: frozenset[str]
     """Single words of people's names."""
@@ -50,7 +53,11 @@ class Identity:
     raw: tuple[bytes, ...]
 
     def in_text(self, text: str, *, coded: bool = False) -> bool:
-        """In a `coded` string a short or common word is the standard's term: LIN is not Mr Lin."""
+        """Whether the text holds any of them.
+
+        In a `coded` string, a short or common word does not count: LIN is a term of the standard, even if the
+        patient is Mr Lin.
+        """
         words = words_of(text)
         named = self.names.intersection(words)
         if any(not coded or (len(word) > 4 and word not in vocabulary()) for word in named):
@@ -68,11 +75,11 @@ class Identity:
         return 6 <= len(text) <= 16 and f" {text.strip()} " in self.phrases
 
     def in_bytes(self, data: bytes) -> bool:
-        return any(needle in data for needle in self.raw)
+        return any(pattern in data for pattern in self.raw)
 
 
 def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str) -> Identity:
-    """`kept` tells which attributes the profile retains, and which are therefore no finding."""
+    """Collects the identity in these data sets, apart from the attributes that the profile has `kept`."""
     names, ids, patient_ids, uids = set[str](), {site}, set[str](), set[str]()
     retained: set[str] = set()
     for tag, value, _ in chain.from_iterable(map(walk, sources)):
@@ -91,10 +98,10 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
             if tag in _PATIENT_IDS and len(text) >= 6:
                 patient_ids.add(text)
     uids -= retained
-    spelt = [[word for word in words_of(name) if word not in _NOBODY] for name in names]
+    spelt = [[word for word in words_of(name) if word not in _NOT_NAMES] for name in names]
     single = {word for name in spelt for word in name if len(word) >= (3 if word.isascii() else 2)}
     wholes = [order for name in spelt if len(name) > 1 for order in (name, name[:2], name[1::-1])]
-    wholes += [words for words in map(words_of, ids) if not _NOBODY.issuperset(words)]
+    wholes += [words for words in map(words_of, ids) if not _NOT_NAMES.issuperset(words)]
     return Identity(
         names=frozenset(word for word in single if not word.isdigit() or len(word) > 3),
         phrases=frozenset(f" {' '.join(words)} " for words in wholes if len("".join(words)) >= 4),
@@ -103,12 +110,12 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
         ),
         patient_ids=frozenset(patient_ids),
         uids=frozenset(uids),
-        raw=_needles(names | ids | uids),
+        raw=_byte_patterns(names | ids | uids),
     )
 
 
 def _is_unspaced(word: str) -> bool:
-    """Chinese, Japanese, Korean and Thai leave no space to mark where a name ends."""
+    """Whether a word is in a script that puts no spaces around names: Chinese, Japanese, Korean or Thai."""
     return max(word) >= "\u0e00"
 
 
@@ -116,10 +123,12 @@ def _is_long(run: str) -> bool:
     return len(run) >= (2 if run and _is_unspaced(run) else 8)
 
 
-def _needles(texts: set[str]) -> tuple[bytes, ...]:
-    """Values so long and varied that a ramp of grey levels does not spell them."""
-    needles = {text.strip("^ ").encode("utf-8", "replace") for text in texts}
-    return tuple(needle for needle in needles if len(needle) >= 9 and len(set(needle)) >= 5)
+def _byte_patterns(texts: set[str]) -> tuple[bytes, ...]:
+    """Returns the values to search binary data for: those too long and varied to occur among pixels by
+    chance.
+    """
+    patterns = {text.strip("^ ").encode("utf-8", "replace") for text in texts}
+    return tuple(pattern for pattern in patterns if len(pattern) >= 9 and len(set(pattern)) >= 5)
 
 
 def check(copy: Tree, identity: Identity, *, original_uids: bool) -> None:
@@ -156,7 +165,7 @@ def _is_standard_meaning(tag: int, item: Tree) -> bool:
 
 
 def _names(identity: Identity, data: bytes) -> bool:
-    """Searches the stretches of `data` that are text. Dropping zero bytes turns UTF-16 into such."""
+    """Whether the stretches of text in `data` hold the identity. Zero bytes are dropped, to cover UTF-16."""
     stretches = re.findall(rb"[\x20-\x7e\xc0-\xff]{12,}", data.replace(b"\0", b""))
     return identity.in_text(b"\n".join(stretches).decode("latin-1"), coded=True)
 
@@ -164,14 +173,14 @@ def _names(identity: Identity, data: bytes) -> bool:
 def _readable(document: bytes) -> Iterable[bytes]:
     """A document's bytes, and what its deflated PDF streams hold."""
     yield document
-    room = MAX_INFLATED_BYTES
+    remaining = MAX_INFLATED_BYTES
     for start in _PDF_STREAM.finditer(document):
         end = document.find(b"endstream", start.end())
         try:
-            inflated = zlib.decompressobj().decompress(memoryview(document)[start.end() : end], room)
+            inflated = zlib.decompressobj().decompress(memoryview(document)[start.end() : end], remaining)
         except zlib.error:
             continue
-        room -= len(inflated)
-        if room <= 0:
+        remaining -= len(inflated)
+        if remaining <= 0:
             raise Withheld("The document is too large to search")
         yield inflated

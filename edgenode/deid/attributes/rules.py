@@ -113,7 +113,10 @@ _PUBLIC_DATES = tags(
 
 
 def basic_action(tag: int, parent: int) -> Action:
-    """Of several actions the last, which suits every type of attribute. Without a rule, a dummy."""
+    """Returns the Basic Profile's action for a tag inside `parent`, or a dummy if the table lacks it.
+
+    Where the table offers several, the last is taken, since it is valid for every type of attribute.
+    """
     rule = rules().get(tag)
     return _IN_CONTEXT.get((parent, tag)) or (Action(rule.basic[-1]) if rule else Action.DUMMY)
 

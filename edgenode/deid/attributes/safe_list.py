@@ -1,4 +1,4 @@
-"""What is known to be safe among the attributes that the standard's table does not list."""
+"""Lists what is safe, and what is removed, among the attributes that the standard's table does not cover."""
 
 import re
 

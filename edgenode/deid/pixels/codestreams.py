@@ -20,6 +20,7 @@ _ICC_TEXTS = {b"desc", b"text", b"mluc"}
 
 
 def clean_frame(frame: bytes) -> bytes:
+    """Returns a JPEG, JPEG-LS or JPEG 2000 frame without its comments and application data."""
     try:
         if frame.startswith(b"\xff\xd8"):
             return _clean_jpeg(frame)
@@ -61,7 +62,7 @@ def _clean_jpeg(frame: bytes) -> bytes:
 
 
 def _colour_hint(marker: int, body: bytes) -> bytes:
-    """Decoders choose the colour transform by three application segments, which are written afresh."""
+    """Rewrites the application segments by which decoders choose a colour transform; drops others."""
     if marker == 0xE0 and body.startswith(b"JFIF\0"):
         return _JFIF
     if marker == 0xEE and body.startswith(b"Adobe") and len(body) >= 12:
@@ -72,7 +73,7 @@ def _colour_hint(marker: int, body: bytes) -> bytes:
 
 
 def _clean_jpeg_2000(frame: bytes) -> bytes:
-    """Comments are blanked where they stand, since other segments count the bytes of each tile."""
+    """Blanks the comments. They cannot be removed, since other segments count the bytes of each tile."""
     copy, position, tile_end = bytearray(frame), 2, 0
     while (marker := frame[position + 1]) != _EOC:
         if marker == _SOD:

@@ -57,7 +57,7 @@ _CONVERSION, _SAMPLES = tag_of("ConversionType"), tag_of("SamplesPerPixel")
 _DOCUMENT = tag_of("EncapsulatedDocument")
 
 
-def doubt(source: Tree) -> str:
+def review_reason(source: Tree) -> str:
     """Why the header says that someone must look at this object first; "" if it does not."""
     sop_class = text_at(source, SOP_CLASS)
     known = sop_class in UID_dictionary and sop_class.startswith(_STORAGE)

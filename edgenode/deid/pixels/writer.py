@@ -26,7 +26,7 @@ _FLOAT_VRS = {tag_of("FloatPixelData"): "OF", tag_of("DoubleFloatPixelData"): "O
 
 
 class Box(NamedTuple):
-    """In pixels, from the top left corner of the frame."""
+    """A rectangle in pixels, from the top left corner of the frame."""
 
     x: int
     y: int
@@ -42,7 +42,10 @@ class Written(NamedTuple):
 
 
 def checked_boxes(boxes: Iterable[Sequence[int]], rows: int, columns: int) -> tuple[Box, ...]:
-    """A box may reach past the edge. One that covers nothing is a mistake that would release a name."""
+    """Validates a person's boxes, and clips them to the frame.
+
+    One that covers nothing is refused as a mistake.
+    """
     result: list[Box] = []
     for box in boxes:
         if len(box) != 4 or not all(type(number) is int for number in box) or len(result) >= MAX_BOXES:
@@ -71,6 +74,7 @@ def picture(image: Image, index: int, boxes: Sequence[Box] = ()) -> Pixels:
 
 
 def write(image: Image, source: Tree, boxes: Sequence[Box], native_syntax: str) -> Written:
+    """Returns the pixel data of a copy, with `boxes` blacked out in every frame."""
     encoding = syntaxes.IMPLICIT_LITTLE if native_syntax == syntaxes.IMPLICIT else EXPLICIT_LITTLE
     if not boxes and not _has_embedded_overlay(source):
         if not image.compressed:
@@ -92,7 +96,7 @@ def write(image: Image, source: Tree, boxes: Sequence[Box], native_syntax: str) 
 
 
 def _has_embedded_overlay(source: Tree) -> bool:
-    """Old devices draw an overlay in the unused high bits of the pixels."""
+    """Whether an overlay is drawn in the pixels' unused high bits, as old devices do."""
     return any(tag & 0xFF01FFFF == 0x60000100 and number_at(source, tag) > 1 for tag in source)
 
 
@@ -103,7 +107,7 @@ def _element(image: Image, length: int, body: Iterable[bytes], encoding: Encodin
 
 
 def _native(image: Image, encoding: Encoding) -> Iterator[bytes]:
-    """Only the frames: whatever follows the last one stays behind."""
+    """Yields the uncompressed frames, without any bytes that follow the last one."""
     layout, start = image.layout, image.element.offset
     if layout.frame_bits % 8:
         length = -(-layout.frames * layout.frame_bits // 8)
@@ -144,7 +148,7 @@ def _masked(image: Image, boxes: Sequence[Box]) -> Iterator[bytes]:
 
 
 def _becomes_rgb(image: Image) -> bool:
-    """Uncompressed ultrasound may not be YBR_FULL."""
+    """Whether decoded frames are converted to RGB, since uncompressed ultrasound may not be YBR_FULL."""
     return image.photometric == "YBR_FULL" and image.layout.dtype == np.uint8
 
 

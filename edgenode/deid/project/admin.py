@@ -47,7 +47,7 @@ def change(
         )
         if profile and profile != old.profile:
             db.execute("DELETE FROM project_items WHERE project = ?", (name,))
-        ledger.start_over(local, name)
+        ledger.request_full_scan(local, name)
         given = {"filter": selector, "profile": profile, "closed" if closed else "open": closed}
         projects.audited(
             local,

@@ -34,7 +34,7 @@ def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_ou
     patient = _hashed(local, patient_id)
     own = [] if project or at not in ("", local.name) else studies_of(local, patient_id, local.name)
     # The documents count too, in case this node's private data was restored from an old backup.
-    said = [_said(document)[0] for study in own for document in _statements(local, study)]
+    said = [_parse_statement(document)[0] for study in own for document in _statements(local, study)]
     with private(local).write() as db:
         (last,) = db.execute("SELECT max(turn) FROM project_consent WHERE patient = ?", (patient,)).fetchone()
         turn = max([last or 0, *said]) + 1
@@ -46,7 +46,7 @@ def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_ou
             )
         db.execute(_SAVE, (patient, at, project, local.name, turn, opted_out))
     for study in own:
-        _tell(local, study, always=not opted_out)
+        _write_statement(local, study, always=not opted_out)
 
 
 def announce(local: LocalNode) -> None:
@@ -57,16 +57,16 @@ def announce(local: LocalNode) -> None:
     while changed := local.archive.changed_studies(index.cursor(KIND)):
         for study in changed:
             if study.site == local.name and study.known:
-                _tell(local, study, always=False)
+                _write_statement(local, study, always=False)
         index.set_cursor(KIND, changed[-1].changed)
 
 
-def _tell(local: LocalNode, study: Study, *, always: bool) -> None:
+def _write_statement(local: LocalNode, study: Study, *, always: bool) -> None:
     """Writes what holds for a study of this site's, unless its documents say so already."""
     opted_out = has_opted_out(local, "", study)
     if not (opted_out or always):
         return
-    said = max(map(_said, _statements(local, study)), default=(0, False))
+    said = max(map(_parse_statement, _statements(local, study)), default=(0, False))
     if said[1] != opted_out or always:
         sql = "SELECT coalesce(max(turn), 0) FROM project_consent WHERE patient = ?"
         turns = [private(local).rows(sql, (_hashed(local, one),))[0][0] for one in _ids(study)]
@@ -78,7 +78,7 @@ def learn(local: LocalNode, study: Study) -> list[Study]:
     statements = _statements(local, study) if study.site != local.name else []
     if not statements:
         return []
-    turn, opted_out = max(map(_said, statements))
+    turn, opted_out = max(map(_parse_statement, statements))
     for patient_id in _ids(study):
         private(local).execute(
             _SAVE, (_hashed(local, patient_id), study.site, "", study.site, turn, opted_out)
@@ -92,7 +92,7 @@ def _statements(local: LocalNode, study: Study) -> list[Document]:
     ]
 
 
-def _said(document: Document) -> tuple[int, bool]:
+def _parse_statement(document: Document) -> tuple[int, bool]:
     """The turn, and whether the patient is out. What is not plainly a yes is a no."""
     turn = document.body.get("turn")
     is_sound = isinstance(turn, int) and 0 <= turn < MAX_SAFE_INTEGER

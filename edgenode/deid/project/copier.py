@@ -47,10 +47,10 @@ log = logging.getLogger(__name__)
 
 
 def step(local: LocalNode, name: str) -> bool:
-    """Does a little of what is due, withdrawals first. False once nothing is."""
+    """Does one batch of a project's work, withdrawals first. Returns False when nothing was due."""
     with locked(local, name):
         project = projects.get(local, name)
-        if ledger.survey(local, project):
+        if ledger.scan_changes(local, project):
             return True
         sql = "SELECT * FROM project_items WHERE project = ? AND state = ? ORDER BY id LIMIT ?"
         items = private(local).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
@@ -61,7 +61,7 @@ def step(local: LocalNode, name: str) -> bool:
 
 
 def make_now(local: LocalNode, name: str, item_id: int) -> Message:
-    """Takes one item out of turn, so that a reviewer sees the outcome. Returns why it has no copy."""
+    """Makes one item's copy at once, so that a reviewer sees the outcome. Returns why it has none, if so."""
     ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND id = ?"
     with locked(local, name):
@@ -83,7 +83,7 @@ def update(local: LocalNode, name: str) -> None:
 
 @contextmanager
 def opened(local: LocalNode, study: str, digest: str) -> Iterator[Source]:
-    """A clinical instance as it was received."""
+    """Opens a clinical instance as it was received, after verifying its digest."""
     instance = retrieve.by_digest(local.archive, study, digest)
     documents = local.archive.catalog.get([instance.document])
     if not documents:
@@ -92,7 +92,7 @@ def opened(local: LocalNode, study: str, digest: str) -> Iterator[Source]:
     sender = body.get("source")
     charset = str(sender.get("charset", "")) if isinstance(sender, dict) else ""
     with local.archive.open_object(study, digest) as stream:
-        # A copy gets a digest of its own, which would vouch for damage that it inherited.
+        # A copy gets a digest of its own, which would hide damage that it inherited.
         if digest_of(stream) != digest:
             raise Corrupt("The stored instance is damaged. Run `edgenode check`.")
         yield Source(stream, instance.syntax, body["header"], charset)
@@ -101,7 +101,7 @@ def opened(local: LocalNode, study: str, digest: str) -> Iterator[Source]:
 def recipe_for(
     local: LocalNode, project: Project, study: Study, digest: str, source: Source
 ) -> Recipe | None:
-    """With the review of this object, or else the mask for its device. None if it was refused."""
+    """Returns how to copy an instance, with its review and its device's mask; None if it was refused."""
     db, patient = private(local), ledger.patient_of(project, study)
     recipe = Recipe(project.profile, project.key, study.site, study.corrections, patient)
     sql = "SELECT boxes FROM project_reviews WHERE project = ? AND digest = ?"
@@ -121,13 +121,13 @@ def boxes_of(encoded: str) -> list[Box]:
 
 
 def device_of(study: Study, source: Source) -> str:
-    """Equal for images that one mask fits; "" if the object does not say which device made it."""
+    """Returns a key that is equal for images that one mask fits, or "" if the object names no device."""
     tree = source.tree
     texts = [text_at(tree, tag_of(keyword)) for keyword in _DEVICE]
     size = [number_at(tree, tag_of(keyword)) for keyword in ("Rows", "Columns")]
     if not any(texts[: len(_LABEL)]) or not all(size):
         return ""
-    facts = canonical.clean([study.site, texts, size, triage.doubt(tree)])
+    facts = canonical.clean([study.site, texts, size, triage.review_reason(tree)])
     return hashlib.sha256(canonical.encode(facts)).hexdigest()[:16]
 
 
@@ -137,7 +137,7 @@ def propose(local: LocalNode, item: Row) -> list[Box]:
         image = source.image
         pictures = [writer.picture(image, index) for index in frames_to_read(image)] if image else []
     boxes = ocr.merged(box for picture in pictures for box in ocr.propose(picture))[: writer.MAX_BOXES]
-    _remember(local, item, boxes)
+    _save_proposal(local, item, boxes)
     return boxes
 
 
@@ -155,7 +155,7 @@ def propose_next(local: LocalNode, name: str) -> bool:
     try:
         propose(local, item)
     except (BadDicom, Corrupt, NotFound, NotHeld):
-        _remember(local, item, [])
+        _save_proposal(local, item, [])
     return True
 
 
@@ -170,7 +170,7 @@ def _fetch_absent(local: LocalNode, name: str) -> None:
         recall.request_study(local.archive, key)
 
 
-def _remember(local: LocalNode, item: Row, boxes: list[Box]) -> None:
+def _save_proposal(local: LocalNode, item: Row, boxes: list[Box]) -> None:
     sql = "UPDATE project_items SET proposed = ? WHERE id = ?"
     private(local).execute(sql, (canonical.encode(boxes).decode(), item["id"]))
 
@@ -204,12 +204,12 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
         if study is None:
             raise NotFound("The study has left this node.")
         with opened(local, study.key, item["digest"]) as source:
-            row |= {"device": device_of(study, source), "looks": _looks(source)}
+            row |= {"device": device_of(study, source), "looks": _summary(source)}
             recipe = recipe_for(local, project, study, item["digest"], source)
             if recipe is None:
                 return row | {"state": State.REFUSED}
             copy = deidentify(source, recipe)
-            # Research must not take the room that is kept for clinical images.
+            # Research must not take the space that is kept for clinical images.
             local.archive.ensure_space()
             into = ingest.Source("project", study=item["copy_study"])
             with ingest.intake(local.archive_for(project.name), copy.syntax, into) as incoming:
@@ -234,7 +234,7 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
         return row | {"reason": ledger.save_reason(local, reason)}
 
 
-def _looks(source: Source) -> str:
+def _summary(source: Source) -> str:
     tree = source.tree
     frames = text_at(tree, tag_of("NumberOfFrames"))
     looks = {

@@ -105,7 +105,7 @@ def prepare(folder: Path, selection: Selection) -> int:
 
 
 def write(path: Path, pieces: Iterable[bytes]) -> None:
-    """A file that has its final name is whole."""
+    """Writes a file under a temporary name and renames it, so that a file with its final name is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with drafted(path) as draft, draft.open("wb") as file:
         file.writelines(pieces)
@@ -123,5 +123,5 @@ def _entry(instance: retrieve.Instance, header: Any) -> Entry:
 
 
 def _part(text: str, pattern: str) -> str:
-    """The values come from another node, so only those of the expected shape become folders."""
+    """Returns a value as a folder name if it has the expected shape, since it comes from another node."""
     return text if re.fullmatch(pattern, text, re.ASCII) else "other"

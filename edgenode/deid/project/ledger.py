@@ -1,7 +1,7 @@
 """Keeps a project's list of instances in step with the clinical archive, and erases copies that left it.
 
 This part is cheap and always runs first, so that a withdrawal never waits for copies to be made.
-Call `survey`, `reconcile`, `requeue`, `prune` and `mend` under the project's lock.
+Call `scan_changes`, `reconcile`, `requeue`, `prune` and `repair` under the project's lock.
 """
 
 import hashlib
@@ -40,7 +40,7 @@ class State(StrEnum):
 
 @dataclass(frozen=True)
 class Counts:
-    """Of instances. `studies` and `patients` are those with a released instance."""
+    """A project's counts of instances. `studies` and `patients` count those with a released instance."""
 
     released: int
     withheld: int
@@ -91,11 +91,11 @@ def catch_up(local: LocalNode, name: str) -> None:
     more = True
     while more:
         with locked(local, name):
-            more = survey(local, projects.get(local, name))
+            more = scan_changes(local, projects.get(local, name))
 
 
-def survey(local: LocalNode, project: Project) -> bool:
-    """Looks at some of the studies that changed. True if there may be more."""
+def scan_changes(local: LocalNode, project: Project) -> bool:
+    """Reconciles one batch of the studies that changed. Returns True if there may be more."""
     clinical, db = local.archive, private(local)
     # An index that is being rebuilt lacks studies, and would seem to withdraw them.
     clinical.index.catch_up()
@@ -115,12 +115,13 @@ def survey(local: LocalNode, project: Project) -> bool:
     return len(changed) == STUDIES_AT_ONCE
 
 
-def start_over(local: LocalNode, name: str) -> None:
-    """Has the next survey look at every study, and check every copy."""
+def request_full_scan(local: LocalNode, name: str) -> None:
+    """Makes the next scan cover every study and every copy."""
     private(local).execute("UPDATE projects SET epoch = '' WHERE name = ?", (name,))
 
 
 def reconcile(local: LocalNode, project: Project, studies: Iterable[Study]) -> None:
+    """Updates the items of these studies, and erases the copies that no longer belong."""
     selects = compile_scope(project.selector)
     for study in studies:
         if _list_instances(local, project, study, covers(local, project, selects, study)):
@@ -147,7 +148,7 @@ def copy_study(local: LocalNode, project: Project, study: Study) -> str:
 
 
 def _list_instances(local: LocalNode, project: Project, study: Study, covered: bool) -> bool:
-    """True if the study has, or had, a part in the project."""
+    """Updates one study's items. Returns True if the study has, or had, any."""
     sql = "SELECT * FROM project_items WHERE project = ? AND study = ?"
     rows = {row["digest"]: row for row in private(local).rows(sql, (project.name, study.key))}
     instances = retrieve.of_study(local.archive, study.key) if covered else []
@@ -181,7 +182,7 @@ def _list_instances(local: LocalNode, project: Project, study: Study, covered: b
 
 
 def requeue(local: LocalNode, name: str, column: Literal["device", "digest"], value: str) -> list[str]:
-    """Disowns the copies of these items, and has them made again. Returns the studies to `prune`."""
+    """Queues these items to be made again, and unlists their copies. Returns the studies to `prune`."""
     with private(local).write() as db:
         rows = db.execute(
             f"""UPDATE project_items SET state = ?, reason = '', copy = NULL
@@ -214,15 +215,15 @@ def _live_copies(archive: Archive, key: str, *, held: bool = False) -> set[str]:
 
 
 def _drop_vanished(local: LocalNode, project: Project) -> None:
-    """A rebuilt index has no row for a study that was erased, so no cursor leads to it."""
+    """Drops the items of erased studies after the index was rebuilt, since no change is listed for them."""
     db = private(local)
     for (key,) in db.rows("SELECT DISTINCT study FROM project_items WHERE project = ?", (project.name,)):
         if not local.archive.study(key):
             db.execute("DELETE FROM project_items WHERE project = ? AND study = ?", (project.name, key))
-    mend(local, project)
+    repair(local, project)
 
 
-def mend(local: LocalNode, project: Project) -> None:
+def repair(local: LocalNode, project: Project) -> None:
     """Erases the copies that a power cut left unlisted, and queues those that a disk has lost."""
     db, copies = private(local), local.archive_for(project.name)
     copies.index.catch_up()

@@ -27,7 +27,7 @@ _NOT_COVERED = message("The project does not cover this study")
 
 
 class Change(NamedTuple):
-    """None stands for an attribute that is not there."""
+    """One attribute before and after. None means that it is absent."""
 
     attribute: str
     before: str | None
@@ -43,7 +43,7 @@ class Preview:
 
 
 def preview(local: LocalNode, name: str, study_uid: str | None = None, *, by: Actor) -> Preview:
-    """Of the first instance of the study given, or else of the newest study that the project covers."""
+    """Previews the first instance of the given study, or else of the newest study that the project covers."""
     project = projects.get(local, name)
     study, covered = _sample(local, project, study_uid)
     instances = retrieve.of_study(local.archive, study.key)
@@ -93,7 +93,7 @@ def _flat(tree: Tree, path: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, .
 
 
 def _name(path: tuple[int, ...]) -> str:
-    """Tags and item numbers alternate."""
+    """Formats a path in which tags and item numbers alternate."""
     return "".join(
         f"[{part + 1}]." if at % 2 else keyword_for_tag(part) or tag_text(part)
         for at, part in enumerate(path)

@@ -36,7 +36,7 @@ class Project:
 
     @property
     def fingerprint(self) -> str:
-        """Lets two sites see that they share a key, without saying it."""
+        """A short hash of the key, by which two sites can check that they share it."""
         return _fingerprint(self.key)
 
 
@@ -71,7 +71,7 @@ def create(
     *,
     by: Actor,
 ) -> Project:
-    """The profile is copied, so that neither an edited file nor an upgrade changes a running project."""
+    """Creates a project. Its profile is copied, so that neither an edited file nor an upgrade changes it."""
     if not re.fullmatch(NODE_NAME, name):
         raise BadCall(
             "A project's name is up to 63 letters, digits, '.', '_' and '-', and starts with no sign."

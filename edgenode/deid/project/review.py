@@ -1,4 +1,4 @@
-"""What a person does with withheld objects: look, then approve, refuse, or set a mask for the device."""
+"""The reviewer's actions on withheld objects: view, approve, refuse, or set a mask for the device."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -54,7 +54,7 @@ class Mask:
 def queue(
     local: LocalNode, name: str, limit: int = 200, after: int = 0, state: State = State.WITHHELD
 ) -> list[Item]:
-    """Oldest first, from the id `after` on."""
+    """Returns the items in one state, oldest first, with ids above `after`."""
     ledger.catch_up(local, name)
     sql = "SELECT * FROM project_items WHERE project = ? AND state = ? AND id > ? ORDER BY id LIMIT ?"
     return [_item(local, row) for row in private(local).rows(sql, (name, state, after, limit))]
@@ -99,7 +99,7 @@ def propose(local: LocalNode, name: str, item_id: int) -> list[Box]:
 
 
 def approve(local: LocalNode, name: str, item_id: int, boxes: Boxes = (), *, by: Actor) -> None:
-    """Releases one object, with `boxes` masked in every frame. The last gate still applies."""
+    """Releases one object, with `boxes` masked in every frame. The final check still applies."""
     _decide(local, name, item_id, _encoded(item(local, name, item_id), boxes), "approved", by)
 
 
@@ -144,7 +144,7 @@ def masks(local: LocalNode, name: str) -> list[Mask]:
 
 
 def remove_mask(local: LocalNode, name: str, mask_id: int, *, by: Actor) -> None:
-    """Withdraws what the mask released."""
+    """Removes a device's mask, and withdraws the copies that it released."""
     if mask_id not in {mask.id for mask in masks(local, name)}:
         raise NotFound(
             "Project {name} has no mask {mask_id}. See `edgenode project mask list`.",

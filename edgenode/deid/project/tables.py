@@ -49,13 +49,14 @@ _MIGRATIONS = (
 
 
 def private(local: LocalNode) -> Database:
+    """Returns the node's private database, with the projects' tables in place."""
     local.private.ensure("projects", _MIGRATIONS)
     return local.private
 
 
 @contextmanager
 def locked(local: LocalNode, project: str) -> Iterator[None]:
-    """Keeps a copy from being made by a rule that another process is just replacing. Not re-entrant."""
+    """Locks a project, so that no copy is made by a rule that is being replaced. Not re-entrant."""
     folder = local.archive_for(project).folder
     with ExitStack() as held:
         # Whoever waits holds the turn, so that a busy worker cannot take the lock straight back.

@@ -14,7 +14,7 @@ from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
 
 _RETRY_SECONDS = 10
-_MEND_SECONDS = 900
+_REPAIR_SECONDS = 900
 
 
 @asynccontextmanager
@@ -29,16 +29,16 @@ async def _follow(node: Node) -> None:
         while True:
             if time.monotonic() >= mend_at:
                 await asyncio.to_thread(_each, local, _mend)
-                mend_at = time.monotonic() + _MEND_SECONDS
+                mend_at = time.monotonic() + _REPAIR_SECONDS
             await asyncio.to_thread(consent.announce, local)
             outcomes = await asyncio.to_thread(_each, local, copier.step)
             if not any(outcomes) and not any(await asyncio.to_thread(_each, local, copier.propose_next)):
-                await watch.wait(_RETRY_SECONDS if None in outcomes else _MEND_SECONDS)
+                await watch.wait(_RETRY_SECONDS if None in outcomes else _REPAIR_SECONDS)
 
 
 def _mend(local: LocalNode, name: str) -> bool:
     with locked(local, name):
-        ledger.mend(local, projects.get(local, name))
+        ledger.repair(local, projects.get(local, name))
     return False
 
 

@@ -79,10 +79,10 @@ class _Mender:
             for pending in list(unsettled.studies.values()):
                 if time.monotonic() - pending.since > _GRACE_SECONDS:
                     damage.examine_objects(
-                        local, unsettled.archive, damage.unbacked(unsettled.archive, pending.key)
+                        local, unsettled.archive, damage.mismatched_receipts(unsettled.archive, pending.key)
                     )
                     unsettled.settle(pending.key)
-            losses.review(local, unsettled.archive)
+            losses.refresh(local, unsettled.archive)
         return any(unsettled.studies for unsettled in self._unsettled.values())
 
     def _listen(self, archive: Archive) -> None:
@@ -96,7 +96,7 @@ class _Mender:
 async def _scrub(local: LocalNode, archive: Archive) -> None:
     if not (rest := _rest_seconds(local)):
         return
-    place = await asyncio.to_thread(scrub.due_place, local, archive, time.time(), rest)
+    place = await asyncio.to_thread(scrub.due_position, local, archive, time.time(), rest)
     if place is None:
         return
     if not place:
@@ -104,7 +104,7 @@ async def _scrub(local: LocalNode, archive: Archive) -> None:
     steps = scrub.steps(local, archive, place)
     while _rest_seconds(local):
         step = await asyncio.to_thread(next, steps, None)
-        await asyncio.to_thread(scrub.remember, local, archive, step.place if step else "", time.time())
+        await asyncio.to_thread(scrub.save_position, local, archive, step.place if step else "", time.time())
         if not step:
             return
         await asyncio.sleep(step.bytes / 1e6 / local.config.get(ScrubSettings).megabytes_per_second)
@@ -118,7 +118,7 @@ def _mend_files(local: LocalNode, archive: Archive) -> bool:
     """False if that takes a restart."""
     key = f"database:{archive.origin}"
     try:
-        for line in databases.mend(archive.folder, alone=False):
+        for line in databases.repair(archive.folder, exclusive=False):
             log.warning("%s", line)
             archive.index.reset()
     except Corrupt as error:

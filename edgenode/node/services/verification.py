@@ -43,5 +43,5 @@ async def _carry_out(local: LocalNode, run: int) -> None:
             process.kill()
         await process.wait()
     await asyncio.to_thread(
-        runs.move_to, local, run, "failed", message("Its process ended early. See the node's log.")
+        runs.set_state, local, run, "failed", message("Its process ended early. See the node's log.")
     )

@@ -24,29 +24,34 @@ from edgenode.storage.interface import Stores
 from edgenode.verify import damage, losses
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, StudyRecord
-from edgenode.verify.backup.store import Pieces, Vault
+from edgenode.verify.backup.store import BackupStore, Pieces
 
 _UNFINISHED = "restoring"
 
 
 @dataclass
 class Restored:
+    """Counts of what a restore wrote, and the names of what was damaged in the backup."""
+
     studies: int = 0
     objects: int = 0
     left_out: list[str] = field(default_factory=list)
 
 
-def restore(vault: Vault, number: int, folder: Path, couchdb: str, track: Track) -> Restored:
-    """The settings file is written last, so that half a node never runs. Running it again resumes."""
-    snapshot, restored = snapshots.load(vault, number), Restored()
-    _claim(folder, f"{vault.proof} {number}")
+def restore(backup: BackupStore, number: int, folder: Path, couchdb: str, track: Track) -> Restored:
+    """Writes a snapshot into a new node folder. Running it again resumes.
+
+    The settings file is written last, so that a half-restored node cannot start.
+    """
+    snapshot, restored = snapshots.load(backup, number), Restored()
+    _claim(folder, f"{backup.proof} {number}")
     for name, pieces in snapshot.files.items():
         if name != CONFIG_FILE:
             make_folder((folder / name).parent)
-            _write(vault, pieces, folder / name)
+            _write(backup, pieces, folder / name)
             fsync((folder / name).parent)
-    _write(vault, snapshot.files[CONFIG_FILE], draft := folder / f"{_UNFINISHED}.toml")
-    storage = _storage(vault.node, folder, couchdb)
+    _write(backup, snapshot.files[CONFIG_FILE], draft := folder / f"{_UNFINISHED}.toml")
+    storage = _storage(backup.node, folder, couchdb)
     settings = with_storage(read_text(draft), storage, folder / CONFIG_FILE)
     draft.unlink()
     for place, studies in snapshot.archives.items():
@@ -55,7 +60,7 @@ def restore(vault: Vault, number: int, folder: Path, couchdb: str, track: Track)
         with closing(open_directly(folder / place, address)) as stores:
             for key in track(studies, len(studies), "Restoring studies"):
                 try:
-                    _study(vault, studies[key], stores, folder / place / "incoming", restored)
+                    _study(backup, studies[key], stores, folder / place / "incoming", restored)
                 except Corrupt:
                     restored.left_out.append(f"study {key}")
     write_file(folder / CONFIG_FILE, settings.encode())
@@ -63,34 +68,36 @@ def restore(vault: Vault, number: int, folder: Path, couchdb: str, track: Track)
     return restored
 
 
-def restore_damaged(local: LocalNode, archives: Sequence[Archive], vault: Vault) -> tuple[int, int]:
-    """Takes each loss from the newest snapshot that has it. Returns how many were mended, and are left."""
+def restore_damaged(local: LocalNode, archives: Sequence[Archive], backup: BackupStore) -> tuple[int, int]:
+    """Repairs each loss from the newest snapshot that has it. Returns the counts repaired and left."""
 
     def count() -> int:
-        return sum(len(losses.review(local, archive)) for archive in archives)
+        return sum(len(losses.refresh(local, archive)) for archive in archives)
 
     before = count()
-    for number in reversed(vault.snapshots()):
+    for number in reversed(backup.snapshots()):
         with suppress(Corrupt):
-            listed = snapshots.load(vault, number).archives
+            listed = snapshots.load(backup, number).archives
             for archive in archives:
                 studies = listed.get(archive.folder.relative_to(local.folder).as_posix(), {})
-                for loss in losses.review(local, archive):
+                for loss in losses.refresh(local, archive):
                     with suppress(Corrupt):
                         if loss.study in studies:
-                            record = vault.get_json(studies[loss.study], StudyRecord)
-                            _mend(local, archive, vault, record, loss)
+                            record = backup.get_json(studies[loss.study], StudyRecord)
+                            _repair(local, archive, backup, record, loss)
     after = count()
     return before - after, after
 
 
-def _mend(local: LocalNode, archive: Archive, vault: Vault, record: StudyRecord, loss: losses.Loss) -> None:
+def _repair(
+    local: LocalNode, archive: Archive, backup: BackupStore, record: StudyRecord, loss: losses.Loss
+) -> None:
     if loss.is_document:
-        documents = vault.get_json(record.documents, list[dict[str, Any]])
+        documents = backup.get_json(record.documents, list[dict[str, Any]])
         archive.put([parse_document(value) for value in documents if value.get("_id") == loss.name])
     elif blob := record.objects.get(loss.name):
         with archive.removal_lock():
-            _put(vault, loss.name, blob, archive.stores, archive.folder / "incoming")
+            _put(backup, loss.name, blob, archive.stores, archive.folder / "incoming")
         damage.examine_objects(local, archive, [loss.name])
 
 
@@ -103,6 +110,7 @@ def _storage(node: str, folder: Path, couchdb: str) -> StorageSettings:
 
 
 def _claim(folder: Path, source: str) -> None:
+    """Marks the folder as being restored. Refuses one that is neither empty nor this same restore's."""
     marker = folder / _UNFINISHED
     is_resumed = marker.exists() and marker.read_text() == source
     if not is_resumed and folder.exists() and any(path.name != "lost+found" for path in folder.iterdir()):
@@ -115,46 +123,48 @@ def _claim(folder: Path, source: str) -> None:
     write_file(marker, source.encode())
 
 
-def _study(vault: Vault, pieces: Pieces, stores: Stores, scratch: Path, restored: Restored) -> None:
-    record = vault.get_json(pieces, StudyRecord)
+def _study(backup: BackupStore, pieces: Pieces, stores: Stores, scratch: Path, restored: Restored) -> None:
+    record = backup.get_json(pieces, StudyRecord)
     there = stores.objects.sizes([digest + blob.form for digest, blob in record.objects.items()])
     for digest, blob in record.objects.items():
         try:
             if digest + blob.form not in there:
-                _put(vault, digest, blob, stores, scratch)
+                _put(backup, digest, blob, stores, scratch)
             restored.objects += 1
         except Corrupt:
             restored.left_out.append(f"object {digest}")
-    documents = vault.get_json(record.documents, list[dict[str, Any]])
+    documents = backup.get_json(record.documents, list[dict[str, Any]])
     refused = stores.catalog.put([parse_document(value) for value in documents])
     restored.left_out += [f"document {id_}" for id_ in refused]
     restored.studies += 1
 
 
-def _put(vault: Vault, digest: str, blob: Blob, stores: Stores, scratch: Path) -> None:
+def _put(backup: BackupStore, digest: str, blob: Blob, stores: Stores, scratch: Path) -> None:
     path = scratch / secrets.token_hex(12)
     try:
-        _write(vault, blob.pieces, path)
+        _write(backup, blob.pieces, path)
         stores.objects.put({digest + blob.form: path})
     finally:
         path.unlink(missing_ok=True)
 
 
-def _write(vault: Vault, pieces: Pieces, path: Path) -> None:
+def _write(backup: BackupStore, pieces: Pieces, path: Path) -> None:
     path.touch(0o600)
     with needing_space(), path.open("wb") as file:
-        file.writelines(_read(vault, pieces))
+        file.writelines(_read(backup, pieces))
     fsync(path)
 
 
-def _read(vault: Vault, pieces: Pieces) -> Iterator[bytes]:
-    """A bad sector costs only its object. The vault itself lets that error pass, as it deletes what is
-    corrupt, and a loose cable gives the same one."""
+def _read(backup: BackupStore, pieces: Pieces) -> Iterator[bytes]:
+    """Yields the pieces, and turns a read error into `Corrupt`, so that a bad sector costs only one object.
+
+    `BackupStore` does not do this itself: it deletes what is corrupt, and a loose cable gives the same error.
+    """
     try:
-        yield from vault.get(pieces)
+        yield from backup.get(pieces)
     except OSError as error:
         if error.errno in damage.UNREADABLE:
             raise Corrupt(
-                "Part of {folder} cannot be read. Check its disk and cable.", folder=vault.folder
+                "Part of {folder} cannot be read. Check its disk and cable.", folder=backup.folder
             ) from None
         raise

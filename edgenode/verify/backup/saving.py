@@ -22,7 +22,7 @@ from edgenode.storage.copying import Track
 from edgenode.verify import damage, databases
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, Snapshot, StudyRecord
-from edgenode.verify.backup.store import Pieces, Vault
+from edgenode.verify.backup.store import BackupStore, Pieces
 
 # In an archive's folder: what is saved study by study, and work in progress.
 _LEFT_OUT = (
@@ -46,17 +46,20 @@ _DATABASE_PIECE_BYTES = 256 << 10
 
 @dataclass
 class Saved:
+    """The number and counts of a new snapshot."""
+
     snapshot: int = 0
     studies: int = 0
     objects: int = 0
     left_out: list[str] = field(default_factory=list)
-    """What is damaged on the node, and in no earlier snapshot."""
+    """Names what is damaged on the node, and is in no earlier snapshot."""
 
 
-def save(local: LocalNode, archives: Sequence[Archive], vault: Vault, track: Track) -> Saved:
-    saved, before = Saved(), _last(vault)
+def save(local: LocalNode, archives: Sequence[Archive], backup: BackupStore, track: Track) -> Saved:
+    """Adds a snapshot of the node's files and of every study, writing only what the backup lacks."""
+    saved, before = Saved(), _last(backup)
     # Private data goes first: a restored node then repeats some work, but never skips any.
-    files = dict(_files(local, vault))
+    files = dict(_files(local, backup))
     listed: dict[str, dict[str, Pieces]] = {}
     for archive in archives:
         place = archive.folder.relative_to(local.folder).as_posix()
@@ -64,48 +67,50 @@ def save(local: LocalNode, archives: Sequence[Archive], vault: Vault, track: Tra
         archive.index.catch_up()
         keys = archive.index.studies.all_keys(with_instances=False)
         for key in track(keys, len(keys), "Backing up studies"):
-            record = _study(archive, key, vault, _earlier_record(vault, earlier.get(key)), saved)
-            listed[place][key] = vault.put_json(record)
+            record = _study(archive, key, backup, _earlier_record(backup, earlier.get(key)), saved)
+            listed[place][key] = backup.put_json(record)
             saved.studies += 1
             saved.objects += len(record.objects)
     snapshot = Snapshot(listed, files, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", saved.objects)
-    saved.snapshot = vault.add_snapshot(vault.put_json(snapshot))
+    saved.snapshot = backup.add_snapshot(backup.put_json(snapshot))
     return saved
 
 
-def _last(vault: Vault) -> dict[str, dict[str, Pieces]]:
-    for number in reversed(vault.snapshots()):
+def _last(backup: BackupStore) -> dict[str, dict[str, Pieces]]:
+    for number in reversed(backup.snapshots()):
         with suppress(Corrupt):
-            return snapshots.load(vault, number).archives
+            return snapshots.load(backup, number).archives
     return {}
 
 
-def _earlier_record(vault: Vault, pieces: Pieces | None) -> StudyRecord:
+def _earlier_record(backup: BackupStore, pieces: Pieces | None) -> StudyRecord:
     with suppress(Corrupt):
         if pieces:
-            return vault.get_json(pieces, StudyRecord)
-    vault.discard(pieces or ())
+            return backup.get_json(pieces, StudyRecord)
+    backup.discard(pieces or ())
     return StudyRecord("", [], {})
 
 
-def _study(archive: Archive, key: str, vault: Vault, earlier: StudyRecord, saved: Saved) -> StudyRecord:
+def _study(
+    archive: Archive, key: str, backup: BackupStore, earlier: StudyRecord, saved: Saved
+) -> StudyRecord:
     ids = archive.index.documents.ids(key)
     rows = archive.index.objects.of_study(key)
     objects = sorted((one.digest, one.held) for one in rows if not (one.is_erased or one.evicted))
     record = StudyRecord(hashlib.sha256("\n".join(sorted(ids)).encode()).hexdigest(), earlier.documents, {})
-    if record.fingerprint != earlier.fingerprint or not vault.has(earlier.documents):
+    if record.fingerprint != earlier.fingerprint or not backup.has(earlier.documents):
         try:
             documents = [parse_document(document.as_json()) for document in archive.catalog.get(ids)]
-            record.documents = vault.put_json([document.as_json() for document in documents])
+            record.documents = backup.put_json([document.as_json() for document in documents])
         except (Corrupt, BadDocument):
             record.fingerprint = earlier.fingerprint
             saved.left_out.append(f"new catalog records of study {key}")
     for digest, held in objects:
         # One that has since been lost here stays in the backup, which may hold the only good copy.
         blob = earlier.objects.get(digest)
-        if not (blob and vault.has(blob.pieces)):
+        if not (blob and backup.has(blob.pieces)):
             # The second try finds one that was being packed during the first.
-            blob = (_object(archive, digest, vault) or _object(archive, digest, vault)) if held else None
+            blob = (_object(archive, digest, backup) or _object(archive, digest, backup)) if held else None
         if blob:
             record.objects[digest] = blob
         elif held and archive.is_held(key, digest):
@@ -113,22 +118,22 @@ def _study(archive: Archive, key: str, vault: Vault, earlier: StudyRecord, saved
     return record
 
 
-def _object(archive: Archive, digest: str, vault: Vault) -> Blob | None:
-    """None if it is damaged, or was packed or evicted just now."""
+def _object(archive: Archive, digest: str, backup: BackupStore) -> Blob | None:
+    """Copies one object into the backup. Returns None if it is damaged, or was just packed or evicted."""
     for form in (Form.PACKED, Form.RAW):
         with suppress(NotFound, Corrupt):
             if damage.is_intact(archive, digest, form):
                 with archive.blobs.open_form(digest, form) as stream:
-                    return Blob(form, vault.put(stream))
+                    return Blob(form, backup.put(stream))
     return None
 
 
-def _files(local: LocalNode, vault: Vault) -> Iterator[tuple[str, Pieces]]:
+def _files(local: LocalNode, backup: BackupStore) -> Iterator[tuple[str, Pieces]]:
     for path in _walk(local.folder):
         name = path.relative_to(local.folder).as_posix()
         if path.name == databases.INDEX:
             with databases.empty_index(path.parent) as draft, draft.open("rb") as file:
-                yield name, vault.put(file)
+                yield name, backup.put(file)
         elif path.suffix == ".sqlite":
             with local.archive.scratch() as draft:
                 if not (salvage.copy(path, draft) and salvage.is_sound(draft)):
@@ -136,10 +141,10 @@ def _files(local: LocalNode, vault: Vault) -> Iterator[tuple[str, Pieces]]:
                         "{path} is damaged, so no snapshot was taken. Run `edgenode check`.", path=path
                     )
                 with draft.open("rb") as file:
-                    yield name, vault.put(file, _DATABASE_PIECE_BYTES)
+                    yield name, backup.put(file, _DATABASE_PIECE_BYTES)
         else:
             with suppress(FileNotFoundError), path.open("rb") as file:
-                yield name, vault.put(file)
+                yield name, backup.put(file)
 
 
 def _walk(folder: Path) -> Iterator[Path]:

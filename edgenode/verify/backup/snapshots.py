@@ -1,4 +1,4 @@
-"""What a snapshot lists, and the upkeep of a backup folder."""
+"""The records of a snapshot, and the pruning and checking of a backup folder."""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -8,7 +8,7 @@ import msgspec
 from edgenode.archive.blobs import Form
 from edgenode.model.errors import Corrupt
 from edgenode.storage.copying import Track
-from edgenode.verify.backup.store import Pieces, Vault
+from edgenode.verify.backup.store import BackupStore, Pieces
 
 _STEP = r"(?!\.\.?(/|\Z))[^/\0]+"
 InnerPath = Annotated[str, msgspec.Meta(pattern=rf"\A{_STEP}(/{_STEP})*\Z")]
@@ -16,13 +16,17 @@ ArchivePath = Annotated[str, msgspec.Meta(pattern=r"\A(\.|projects/[\w-]+)\Z")]
 
 
 class Blob(msgspec.Struct, array_like=True):
+    """One object in a backup: its stored form and its pieces."""
+
     form: Form
     pieces: Pieces
 
 
 class StudyRecord(msgspec.Struct):
+    """One study in a snapshot: its catalog documents and its objects."""
+
     fingerprint: str
-    """Of its documents' ids."""
+    """A hash of the documents' ids, which shows whether they changed since the last snapshot."""
     documents: Pieces
     objects: dict[Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")], Blob]
 
@@ -31,6 +35,8 @@ class StudyRecord(msgspec.Struct):
 
 
 class Snapshot(msgspec.Struct):
+    """Everything that one backup run saved."""
+
     archives: dict[ArchivePath, dict[str, Pieces]]
     """By folder and by study key, the pieces of each study's record."""
     files: dict[InnerPath, Pieces]
@@ -38,49 +44,52 @@ class Snapshot(msgspec.Struct):
     objects: int
 
 
-def load(vault: Vault, number: int) -> Snapshot:
-    return vault.get_json(vault.snapshot(number), Snapshot)
+def load(backup: BackupStore, number: int) -> Snapshot:
+    return backup.get_json(backup.snapshot(number), Snapshot)
 
 
-def prune(vault: Vault, keep: int) -> int:
-    """Keeps the newest snapshots, and only the pieces that they need. Returns how many went."""
-    numbers = vault.snapshots()
-    needed = {name for number in numbers[-keep:] for name in _needed(vault, number)}
+def prune(backup: BackupStore, keep: int) -> int:
+    """Deletes all but the newest snapshots, and the pieces that only they needed.
+
+    Returns how many it deleted.
+    """
+    numbers = backup.snapshots()
+    needed = {name for number in numbers[-keep:] for name in _needed(backup, number)}
     for number in numbers[:-keep]:
-        vault.forget_snapshot(number)
-    vault.discard(set(vault.names()) - needed)
+        backup.forget_snapshot(number)
+    backup.discard(set(backup.names()) - needed)
     return len(numbers[:-keep])
 
 
-def check(vault: Vault, track: Track) -> list[int]:
+def check(backup: BackupStore, track: Track) -> list[int]:
     """Reads every piece, and returns the snapshots that are not whole.
 
     A damaged piece is deleted, so that the next backup writes it again.
     """
     damaged = []
-    names = vault.names()
+    names = backup.names()
     for name in track(names, len(names), "Reading the backup"):
         try:
-            list(vault.get([name]))
+            list(backup.get([name]))
         except Corrupt:
             damaged.append(name)
-    vault.discard(damaged)
-    return [number for number in vault.snapshots() if not _is_whole(vault, number)]
+    backup.discard(damaged)
+    return [number for number in backup.snapshots() if not _is_whole(backup, number)]
 
 
-def _is_whole(vault: Vault, number: int) -> bool:
+def _is_whole(backup: BackupStore, number: int) -> bool:
     try:
-        return vault.has(_needed(vault, number))
+        return backup.has(_needed(backup, number))
     except Corrupt:
         return False
 
 
-def _needed(vault: Vault, number: int) -> Iterator[str]:
-    yield from vault.snapshot(number)
-    snapshot = load(vault, number)
+def _needed(backup: BackupStore, number: int) -> Iterator[str]:
+    yield from backup.snapshot(number)
+    snapshot = load(backup, number)
     for pieces in snapshot.files.values():
         yield from pieces
     for studies in snapshot.archives.values():
         for pieces in studies.values():
             yield from pieces
-            yield from vault.get_json(pieces, StudyRecord).pieces()
+            yield from backup.get_json(pieces, StudyRecord).pieces()

@@ -37,14 +37,18 @@ class _Version(msgspec.Struct):
 
 
 class Label(_Version):
+    """The file that identifies a backup folder."""
+
     node: str
     salt: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
     encrypted: bool
     proof: str
-    """Tells a wrong passphrase from damage."""
+    """A keyed hash of the label, which tells a wrong passphrase from damage."""
 
 
-class Vault:
+class BackupStore:
+    """Reads and writes the compressed, optionally encrypted pieces of one backup folder."""
+
     def __init__(self, folder: Path, label: Label, passphrase: str) -> None:
         self.folder, self.node = folder, label.node
         self.bytes_added = 0
@@ -66,12 +70,12 @@ class Vault:
                 "The backup in {folder} is not encrypted. For one that is, use an empty folder.",
                 folder=folder,
             )
-        vault = cls(folder, label, passphrase)
-        if not hmac.compare_digest(vault.proof.encode(), label.proof.encode()):
+        backup = cls(folder, label, passphrase)
+        if not hmac.compare_digest(backup.proof.encode(), label.proof.encode()):
             if label.encrypted:
                 raise Refused("That is not the passphrase of the backup in {folder}.", folder=folder)
             raise Corrupt("{folder} is damaged. Use another backup.", folder=folder / LABEL_FILE)
-        return vault
+        return backup
 
     @classmethod
     def open_or_create(cls, folder: Path, node: str, passphrase: str) -> Self:
@@ -82,14 +86,14 @@ class Vault:
             label.proof = cls(folder, label, passphrase).proof
             make_folder(folder)
             write_file(folder / LABEL_FILE, msgspec.json.encode(label))
-        vault = cls.open(folder, passphrase)
-        if vault.node != node:
+        backup = cls.open(folder, passphrase)
+        if backup.node != node:
             raise BadCall(
                 "{folder} holds the backups of node {node}. Give each node its own folder.",
                 folder=folder,
-                node=vault.node,
+                node=backup.node,
             )
-        return vault
+        return backup
 
     @contextmanager
     def locked(self, *, writing: bool) -> Iterator[None]:
@@ -104,7 +108,7 @@ class Vault:
             yield
 
     def put(self, stream: BinaryIO, piece_bytes: int = PIECE_BYTES) -> Pieces:
-        """Stores what is not here yet."""
+        """Cuts a stream into pieces, stores the new ones, and returns the names of all."""
         names = []
         while data := stream.read(piece_bytes):
             names.append(self._name(data))
@@ -119,6 +123,7 @@ class Vault:
         return all(self._path(name).exists() for name in names)
 
     def get(self, names: Iterable[str]) -> Iterator[bytes]:
+        """Yields the contents of these pieces. Raises `Corrupt` for one that is damaged or missing."""
         for name in names:
             data = self._read(self._path(name))
             if self._name(data) != name:
@@ -129,7 +134,7 @@ class Vault:
         return self._decode(b"".join(self.get(names)), shape)
 
     def snapshots(self) -> list[int]:
-        """Oldest first. They are numbered, since a clock may be wrong."""
+        """Returns the snapshots' numbers, oldest first. They are not dated, since a clock may be wrong."""
         names = (path.name for path in self.folder.glob("snapshots/*"))
         return sorted(int(name) for name in names if name.isascii() and name.isdigit())
 

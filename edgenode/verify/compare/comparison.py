@@ -24,12 +24,17 @@ Fetched = Path | Message
 
 
 def is_sampled(uid: str, percent: float, seed: int) -> bool:
-    """Depends on nothing else in the archive, so that a seed picks the same ones as the archive grows."""
+    """Whether a UID is in the sample.
+
+    Only it and the seed decide, so the sample is stable as an archive grows.
+    """
     return int.from_bytes(hashlib.sha256(f"{seed}:{uid}".encode()).digest()[:6]) < percent / 100 * 2**48
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """One run's comparison of two archives. It updates `counts` as it goes."""
+
     sides: tuple[Side, Side]
     plan: Plan
     expected: Expected
@@ -37,7 +42,10 @@ class Comparison:
     counts: Counts
 
     def choose_studies(self) -> list[str]:
-        """A study that matches on either side is chosen, since the difference may be in the queried value."""
+        """Returns the sampled study UIDs.
+
+        A match on either side counts, since the queried value may be what differs.
+        """
         plan, chosen = self.plan, set(self.plan.studies)
         if plan.query or not plan.studies:
             matching = self.sides[0].studies(plan.query) | self.sides[1].studies(plan.query)
@@ -47,7 +55,10 @@ class Comparison:
         return studies
 
     def of_study(self, study: str) -> Iterator[list[Finding]]:
-        """The findings, a batch of instances at a time. Presence is checked for all, whatever the sample."""
+        """Yields a study's findings in batches.
+
+        Every instance is looked for, and the sampled ones are fetched.
+        """
         left, right = self._list(study)
         if left.keys() != right.keys():
             left, right = self._list(study)
@@ -76,7 +87,10 @@ class Comparison:
         findings = []
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
             for pair, copies in zip(pairs, self._fetch(pairs, Path(folder)), strict=True):
-                findings += [_about(pair[0], finding) for finding in self._settle(pair, copies, Path(folder))]
+                findings += [
+                    _about(pair[0], finding)
+                    for finding in self._compare_until_stable(pair, copies, Path(folder))
+                ]
         return findings
 
     def _fetch(self, pairs: Sequence[tuple[Listed, Listed]], folder: Path) -> list[tuple[Fetched, Fetched]]:
@@ -89,10 +103,13 @@ class Comparison:
         )
         return [(left[a.uid], right[b.uid]) for a, b in pairs]
 
-    def _settle(
+    def _compare_until_stable(
         self, pair: tuple[Listed, Listed], copies: tuple[Fetched, Fetched], folder: Path
     ) -> list[Finding]:
-        """A difference counts as stored once two fetches in a row show the same one."""
+        """Compares two copies, and fetches them again until two fetches in a row show the same differences.
+
+        That tells a stored difference from a fault in transfer.
+        """
         outcome, faulty = self._compare(copies), set[str]()
         for _ in range(MAX_FETCHES - 1):
             if not outcome.differences:

@@ -1,4 +1,4 @@
-"""The elements in which two data sets differ."""
+"""Finds the elements in which two data sets differ."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ _INTERCHANGEABLE = ({"OB", "OW"}, {"US", "SS"}, {"US", "OW"}, {"SS", "OW"})
 
 
 def differences(left: Level, right: Level) -> Iterator[tuple[Path, Finding]]:
-    """Top-level pixel data that both have is left to `pixels`. An empty element counts as an absent one."""
+    """Yields the differing elements, apart from pixel data. An empty one equals an absent one."""
     for tag in sorted(left.keys() | right.keys()):
         a, b = left.get(tag), right.get(tag)
         if a is None or b is None:
@@ -40,7 +40,7 @@ def _value_differences(a: Field, b: Field) -> Iterator[tuple[Path, Finding]]:
 
 
 def _only_one_compressed(a: Field, b: Field) -> bool:
-    """An icon may be compressed along with its image."""
+    """Whether just one side is encapsulated, as when an icon was compressed along with its image."""
     return (a.element.length == UNDEFINED) != (b.element.length == UNDEFINED)
 
 

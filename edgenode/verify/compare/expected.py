@@ -14,7 +14,10 @@ _TAG = re.compile(r"\(?([0-9A-FX]{4})\s*,?\s*([0-9A-FX]{4})\)?")
 
 
 def compile_expected(entries: Iterable[str]) -> Expected:
-    """An entry covers its element at any depth, and all that is inside it."""
+    """Returns a test of whether an element is expected to differ.
+
+    An entry covers it at any depth, with its contents.
+    """
     patterns = re.compile("|".join(f"(?:{_pattern(entry.strip())})" for entry in entries) or "(?!)")
     return lambda path: any(patterns.fullmatch(f"{tag:08X}") for tag in path[::2])
 

@@ -10,13 +10,15 @@ from edgenode.model.message import Message
 
 Kind = Literal["missing", "element", "pixels", "unchecked", "invalid", "transfer"]
 FAILING: tuple[Kind, ...] = ("missing", "element", "pixels", "unchecked")
-"""The other kinds are worth knowing, but two archives that have them can still be equal."""
+"""The kinds that make two archives unequal. The others are only reported."""
 
 Path = tuple[int, ...]
 """An element's tag, after the tag and the item index (from 0) of each sequence around it."""
 
 
 class Value(msgspec.Struct, frozen=True):
+    """One side's value of a differing element."""
+
     vr: str
     length: int
     """Bytes as stored; for a sequence, its number of items."""
@@ -24,7 +26,7 @@ class Value(msgspec.Struct, frozen=True):
 
 
 class Pixel(msgspec.Struct, frozen=True):
-    """Rows and columns count from 0. Each side has one stored value for each sample."""
+    """One differing pixel, with each side's stored samples. Rows and columns count from 0."""
 
     row: int
     column: int
@@ -33,6 +35,8 @@ class Pixel(msgspec.Struct, frozen=True):
 
 
 class Finding(msgspec.Struct, frozen=True, kw_only=True):
+    """One difference or problem. Its `kind` says which other fields are set."""
+
     kind: Kind
     study: str = ""
     series: str = ""
@@ -44,7 +48,7 @@ class Finding(msgspec.Struct, frozen=True, kw_only=True):
     left: Value | None = None
     right: Value | None = None
     frame: int = 0
-    """From 1, as in DICOM."""
+    """The frame's number, from 1 as in DICOM."""
     pixels: list[Pixel] = []
     detail: str = ""
     """The English text of `message`."""

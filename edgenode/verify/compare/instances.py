@@ -54,7 +54,7 @@ class _Copy:
 
 
 def compare(names: tuple[str, str], files: tuple[Path, Path], expected: Expected) -> Outcome:
-    """`files` are Part 10 files from the archives called `names`."""
+    """Compares two Part 10 files, which came from the archives called `names`."""
     with files[0].open("rb") as left_file, files[1].open("rb") as right_file:
         try:
             left, right = _Copy(names[0], left_file), _Copy(names[1], right_file)
@@ -80,7 +80,7 @@ def compare(names: tuple[str, str], files: tuple[Path, Path], expected: Expected
 
 
 def _follows_from_syntax(tag: int, left: _Copy, right: _Copy) -> bool:
-    """These say how pixels are laid out in one encoding. The pixels themselves are compared decoded."""
+    """Whether an attribute differs only because the transfer syntaxes do. The pixels are compared decoded."""
     if tag in _OFFSET_TABLES:
         return True
     if left.header.syntax == right.header.syntax:

@@ -1,4 +1,4 @@
-"""Carries out one run, in a process of its own."""
+"""Executes one verification run, in a process of its own."""
 
 import shutil
 import time
@@ -23,21 +23,22 @@ from edgenode.verify.compare.sides import Side
 
 Track = Callable[[list[str]], Iterable[str]]
 ByDicom = Callable[[LocalNode, devices.Device, Method], Side]
-"""Reaches an archive by the DICOM network services, which lie above this package."""
+"""Opens an archive through the DICOM network services. It is passed in, since `dimse` is a higher layer."""
 
 
-def carry_out(local: LocalNode, run_id: int, by_dicom: ByDicom, track: Track) -> Run:
+def execute_run(local: LocalNode, run_id: int, by_dicom: ByDicom, track: Track) -> Run:
+    """Executes a run, stores its findings and its final state, and returns it."""
     with _scratch(local, run_id) as scratch:
-        runs.move_to(local, run_id, "running")
+        runs.set_state(local, run_id, "running")
         try:
             if _compare(local, runs.get(local, run_id), scratch, by_dicom, track):
-                runs.move_to(local, run_id, "done")
+                runs.set_state(local, run_id, "done")
             else:
-                runs.move_to(local, run_id, "stopped", message("Its time ran out."))
+                runs.set_state(local, run_id, "stopped", message("Its time ran out."))
         except (EdgenodeError, OSError) as error:
-            runs.move_to(local, run_id, "failed", message_of(error))
+            runs.set_state(local, run_id, "failed", message_of(error))
     run = runs.get(local, run_id)
-    _tell(local, run)
+    _update_alarm(local, run)
     return run
 
 
@@ -53,10 +54,10 @@ def _compare(local: LocalNode, run: Run, scratch: Path, by_dicom: ByDicom, track
             detail = f"verification {run.id}, {left.name} against {right.name}"
             audit.record(local.private, run.actor, "retrieve", "cli", studies=keys, detail=detail)
             for found in comparison.of_study(study):
-                runs.note(local, run.id, counts, found)
+                runs.record_findings(local, run.id, counts, found)
                 if plan.minutes and time.monotonic() - began > plan.minutes * 60:
                     return False
-    runs.note(local, run.id, counts, [])
+    runs.record_findings(local, run.id, counts, [])
     return True
 
 
@@ -82,8 +83,8 @@ def _scratch(local: LocalNode, run_id: int) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _tell(local: LocalNode, run: Run) -> None:
-    """A scheduled run's trouble is an alarm, until a later one or a full run is clean."""
+def _update_alarm(local: LocalNode, run: Run) -> None:
+    """Raises an alarm if a scheduled run differed or failed. A clean scheduled or full run clears it."""
     key = f"verify:{run.right}"
     plan = run.plan
     is_full = not (plan.query or plan.studies) and plan.study_percent == plan.image_percent == 100

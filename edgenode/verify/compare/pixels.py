@@ -1,4 +1,4 @@
-"""The pixels in which two images differ, one frame at a time."""
+"""Finds the pixels in which two images differ, one frame at a time."""
 
 import hashlib
 from collections.abc import Iterator
@@ -74,6 +74,6 @@ def _frame_difference(frame: int, a: Pixels, b: Pixels) -> Finding | None:
 
 
 def _samples(pixel: Pixels) -> list[float]:
-    """JSON has no NaN or infinity."""
+    """Returns a pixel's samples as finite numbers, since JSON has no NaN or infinity."""
     samples: list[float] = np.nan_to_num(pixel).tolist()
     return samples

@@ -31,7 +31,7 @@ _BROKEN = (aiohttp.ClientError, TimeoutError)
 
 
 class WebArchive:
-    """A context manager."""
+    """One side of a comparison, reached by DICOMweb. Use it as a context manager."""
 
     def __init__(self, device: Device) -> None:
         self.name = device.aet
@@ -157,5 +157,5 @@ class WebArchive:
 
 
 def _reason(error: Exception) -> str:
-    """Never the error's own text, whose URL may hold a patient's name."""
+    """Describes a network error without its text, whose URL may hold a patient's name."""
     return getattr(error, "strerror", None) or type(error).__name__

@@ -1,4 +1,4 @@
-"""A run and its findings, for people and for programs."""
+"""Formats a run and its findings as text or JSON."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ def _is_side(finding: Finding, key: str) -> bool:
 
 
 def printable(line: str) -> str:
-    """Stored text must not steer the terminal, and an invisible character may be the very difference."""
+    """Escapes unprintable characters. They could control the terminal, or be the very difference."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
 
 
@@ -49,7 +49,7 @@ def as_lines(local: LocalNode, run: Run) -> Iterator[str]:
 
 
 def _violations(local: LocalNode, run: Run) -> Iterator[str]:
-    """A device makes the same mistake in every image, so each is told once."""
+    """Yields each violation once, with a count, since a device repeats its mistakes in every image."""
     times, example = Counter[str](), {}
     for finding in runs.findings(local, run.id, ["invalid"]):
         (text,) = describe(finding, run.left, run.right)

@@ -48,7 +48,7 @@ _FORMS = {
 
 
 def violations(top: Level) -> Iterator[Finding]:
-    """No finding quotes a value."""
+    """Yields the basic rules that a data set breaks. No finding quotes a value."""
     for keyword in (*_REQUIRED, *(_REQUIRED_WITH_PIXELS if PIXEL_DATA in top else ())):
         tag = tag_for_keyword(keyword) or 0
         if tag not in top or top[tag].is_empty:

@@ -1,4 +1,4 @@
-"""Verifications that were asked for, and what each found. Node-private; findings may hold names."""
+"""Stores verification runs and their findings, which may hold names and never leave the node."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -39,6 +39,8 @@ Percent = Annotated[float, msgspec.Meta(ge=0, le=100)]
 
 
 class Plan(msgspec.Struct, frozen=True, kw_only=True):
+    """What a run is to compare, and how."""
+
     archives: Annotated[list[str], msgspec.Meta(min_length=1, max_length=2)]
     """One registered archive to compare this node with, or two to compare with each other."""
     method: Method = "auto"
@@ -48,16 +50,18 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
     image_percent: Percent = 100
     seed: int = 0
     expect: list[str] = []
-    """Besides the expected differences in the settings."""
+    """Expected differences, in addition to those in the settings."""
     strict: bool = False
-    """Leaves out those in the settings."""
+    """Whether to ignore the expected differences in the settings."""
     minutes: float = 0
-    """It stops after this long; 0 is never."""
+    """The time limit; 0 is none."""
 
 
 class Counts(msgspec.Struct):
+    """A run's progress and totals."""
+
     studies: int = 0
-    """Chosen by the query and the sample."""
+    """How many studies the query and the sample chose."""
     studies_done: int = 0
     instances: int = 0
     compared: int = 0
@@ -69,6 +73,8 @@ class Counts(msgspec.Struct):
 
 @dataclass(frozen=True)
 class Run:
+    """A stored run, without its findings."""
+
     id: int
     left: str
     right: str
@@ -108,7 +114,7 @@ def create(local: LocalNode, plan: Plan, actor: str, state: State) -> int:
 
 
 def recent(local: LocalNode, limit: int = 100) -> list[Run]:
-    """Newest first."""
+    """Returns the kept runs, newest first."""
     rows = _tables(local).rows("SELECT * FROM verify_runs ORDER BY id DESC LIMIT ?", (limit,))
     return [_run(local, row) for row in rows]
 
@@ -133,7 +139,8 @@ def findings(
     return (msgspec.json.decode(row[0], type=Finding) for row in rows)
 
 
-def note(local: LocalNode, run: int, counts: Counts, found: Sequence[Finding]) -> None:
+def record_findings(local: LocalNode, run: int, counts: Counts, found: Sequence[Finding]) -> None:
+    """Stores findings, up to the limit for each kind, and counts them all."""
     with local.private.write() as db:
         for finding in found:
             counts.found[finding.kind] = counts.found.get(finding.kind, 0) + 1
@@ -143,15 +150,15 @@ def note(local: LocalNode, run: int, counts: Counts, found: Sequence[Finding]) -
         db.execute("UPDATE verify_runs SET counts = ? WHERE id = ?", (msgspec.json.encode(counts), run))
 
 
-def move_to(local: LocalNode, run: int, state: State, problem: Message = NO_MESSAGE) -> None:
-    """A run that has ended stays as it ended."""
+def set_state(local: LocalNode, run: int, state: State, problem: Message = NO_MESSAGE) -> None:
+    """Changes a run's state, unless it has already ended."""
     sql = "UPDATE verify_runs SET state = ?, problem = ?, ended = ? WHERE id = ? AND ended IS NULL"
     text = stored_messages.save(local.private, "verification", problem)
     local.private.execute(sql, (state, text, None if state == "running" else time.time(), run))
 
 
 def scratch_of(local: LocalNode, run: int) -> Path:
-    """Holds what the run has fetched, and a lock for as long as its process lives."""
+    """Returns the run's folder for fetched files, which its process keeps locked while it lives."""
     return local.folder / "verifying" / str(run)
 
 

@@ -1,4 +1,4 @@
-"""The runs that the settings ask for in quiet hours."""
+"""Queues the verification runs that the settings ask for in quiet hours."""
 
 import secrets
 from datetime import datetime, timedelta

@@ -1,4 +1,4 @@
-"""What a comparison needs of an archive."""
+"""The interface that a comparison uses to read an archive."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +8,8 @@ from edgenode.model.message import Message
 
 
 class Listed(NamedTuple):
+    """An instance as an archive lists it."""
+
     study: str
     series: str
     uid: str
@@ -18,7 +20,10 @@ class Listed(NamedTuple):
 
 
 class Side(Protocol):
-    """Every method raises `Unavailable` or `Refused` rather than return part of an answer."""
+    """One of the two archives.
+
+    Every method raises `Unavailable` or `Refused` rather than return part of an answer.
+    """
 
     name: str
 

@@ -11,7 +11,7 @@ _UID = re.compile(r"[0-2](\.[0-9]+){2,}")
 
 
 def read_study_list(path: Path) -> list[str]:
-    """Headings before the first UID, comments and other columns are passed over."""
+    """Returns the UIDs in a file, skipping headings before the first UID, comments and other columns."""
     uids: list[str] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         cells = _CELL.findall(line.partition("#")[0])

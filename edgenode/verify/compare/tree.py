@@ -20,6 +20,8 @@ Level = dict[int, "Field"]
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """One element of a data set, whose value is read on demand."""
+
     scanner: Scanner
     element: Element
     path: Path
@@ -104,7 +106,7 @@ def _level(
 
 
 def _without_empty_components(names: str) -> str:
-    """PS3.5 6.2.1: trailing `^` and `=` may be left out."""
+    """Strips trailing `^` and `=` from person names, since PS3.5 6.2.1 makes them optional."""
     return "\\".join(
         "=".join(group.rstrip("^ ") for group in name.split("=")).rstrip("=") for name in names.split("\\")
     )

@@ -256,7 +256,7 @@ def test_a_copy_that_a_power_cut_left_unlisted_is_erased_and_a_lost_one_is_made_
     (copy,) = retrieve.of_study(archive, f"{archive.origin}:{kept[0].StudyInstanceUID}")
     archive.blobs.delete([copy.digest])
     archive.write_receipts([(copy.study, copy.digest)], "lost")
-    ledger.mend(local, projects.get(local, "lung"))
+    ledger.repair(local, projects.get(local, "lung"))
     assert copies(local) == kept
 
 

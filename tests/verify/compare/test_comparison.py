@@ -84,7 +84,7 @@ def compare(local, server):
     def compare(spoil=lambda steps, body: body, **plan):
         server.spoil, server.fetches = spoil, Counter()
         created = runs.create(local, Plan(archives=["good", "bad"], **plan), "test", "running")
-        run = job.carry_out(local, created, None, iter)
+        run = job.execute_run(local, created, None, iter)
         return run, list(runs.findings(local, run.id, [*FAILING, "transfer"]))
 
     return compare

@@ -92,8 +92,8 @@ def fill(console, admin, radiologist):
         Finding(kind="pixels", frame=1, pixels=[Pixel(1, 2, [3], [4])], **about),
         *(Finding(kind=kind, archive="<x-evil>", **about) for kind in ("missing", "invalid")),
     ]
-    runs.note(local, run, runs.Counts(studies=1), found)
-    runs.move_to(local, run, "failed", MARKUP)
+    runs.record_findings(local, run, runs.Counts(studies=1), found)
+    runs.set_state(local, run, "failed", MARKUP)
 
 
 def route_of(address):
