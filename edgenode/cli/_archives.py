@@ -1,4 +1,4 @@
-"""For the commands that cover everything a node stores."""
+"""Lists a node's archives, for the commands that cover everything it stores."""
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode

@@ -1,4 +1,4 @@
-"""Enters what a command does in the audit trail, as the person at this terminal."""
+"""Records what a command does in the audit trail, under the name of the user at this terminal."""
 
 from collections.abc import Iterable
 

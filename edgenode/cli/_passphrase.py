@@ -1,4 +1,4 @@
-"""The passphrase of a backup. It is never an argument, which other users of the machine could read."""
+"""Reads a backup's passphrase. It is never an argument, which other users of the machine could read."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The `peer` commands for stock CouchDB and PouchDB clients."""
+"""The `peer` commands for third-party CouchDB and PouchDB clients."""
 
 from pathlib import Path
 
@@ -25,7 +25,7 @@ def credential(
     project: str,
     own_studies: bool | None,
 ) -> None:
-    """Print a URL that a stock CouchDB or PouchDB can replicate with, as the peer NAME.
+    """Print a URL that a third-party CouchDB or PouchDB can replicate with, as the peer NAME.
 
     The URL holds a new credential, which replaces NAME's last and cannot be shown again.
     """

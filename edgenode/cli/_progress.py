@@ -1,4 +1,4 @@
-"""Shows on standard error how far a long command has come."""
+"""Shows a long command's progress on standard error."""
 
 import sys
 import time
@@ -12,7 +12,7 @@ _LINE_SECONDS = 5
 
 
 def tracked(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """A bar on a terminal, and elsewhere a line now and then, which suits a log."""
+    """Yields the items, with a progress bar on a terminal, or an occasional line in a log."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress

@@ -6,7 +6,7 @@ from edgenode.model.errors import BadCall, NotFound
 
 
 def named_study(archive: Archive, name: str) -> Study:
-    """By its Study Instance UID, or as SITE:UID where several sites have used that UID."""
+    """Finds a study by its Study Instance UID, or by SITE:UID if several sites have used that UID."""
     archive.try_catch_up_index()
     name = name.strip()
     found = archive.studies_with_uid(name) or list(filter(None, [archive.study(name)]))

@@ -28,7 +28,7 @@ def pin(folder: Path, uid: str, off: bool) -> None:
 @click.option("--no-wait", is_flag=True, help="Only ask for them.")
 @click.pass_obj
 def fetch(folder: Path, uid: str, no_wait: bool) -> None:
-    """Bring a study's images to this node. Exits 1 if they do not come; they still will, when they can."""
+    """Fetch a study's images to this node. Exits 1 if they do not arrive now; the request stays open."""
     from edgenode.archive import retrieve
 
     with LocalNode(folder) as local:

@@ -9,10 +9,10 @@ from edgenode.cli._studies import named_study
 
 @click.command()
 @click.argument("uid")
-@click.option("--off", is_flag=True, help="Let it wait its turn again.")
+@click.option("--off", is_flag=True, help="Remove the urgent mark.")
 @click.pass_obj
 def urgent(folder: Path, uid: str, off: bool) -> None:
-    """Let a study overtake the others, on every link that it has yet to cross."""
+    """Mark a study as urgent, so that it is sent before the others on every link."""
     from edgenode.clinical.urgency import set_urgent
 
     with LocalNode(folder) as local:

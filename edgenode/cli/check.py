@@ -20,7 +20,7 @@ from edgenode.model.errors import Corrupt
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.pass_obj
 def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> None:
-    """Read everything that this node stores, and mend what is damaged.
+    """Read everything that this node stores, and repair what is damaged.
 
     A damaged index is rebuilt. A damaged image is set aside, and the running node fetches it again from a
     peer. Exits 1 if anything was damaged, or is still missing.

@@ -57,7 +57,7 @@ def pack(folder: Path, drive: Path, name: str | None, everything: bool) -> None:
 @_drive_argument
 @click.pass_obj
 def unpack(folder: Path, drive: Path) -> None:
-    """Take in whatever the folder DRIVE holds for this node. Then pack, to send the receipts back."""
+    """Import what the folder DRIVE holds for this node. Then pack, to send the receipts back."""
     from edgenode.sync.courier.unpack import unpack
 
     with LocalNode(folder) as local:

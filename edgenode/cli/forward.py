@@ -76,7 +76,7 @@ def queue(folder: Path, output_format: str) -> None:
 @click.argument("aet")
 @click.pass_obj
 def clear(folder: Path, aet: str) -> None:
-    """Give up on all that waits for a device."""
+    """Remove from the queue everything that waits for a device."""
     from edgenode.dimse import forwarding
 
     with LocalNode(folder) as local:

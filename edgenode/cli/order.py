@@ -46,7 +46,7 @@ def command() -> None:
 @click.option("--station", metavar="AET", help="The one modality that should do it. Default: any.")
 @click.option("--date", metavar="YYYY-MM-DD", help="The day that it is scheduled for. Default: today.")
 @click.option("--time", metavar="HH:MM", help="The time that it is scheduled for.")
-@click.option("--urgent", is_flag=True, help="Its study then overtakes others on every link.")
+@click.option("--urgent", is_flag=True, help="Its study is then sent before others on every link.")
 @click.pass_obj
 def add(folder: Path, /, at: str, urgent: bool, **options: str | None) -> None:
     """Make an order, and print its Study Instance UID."""

@@ -44,7 +44,7 @@ def list_(folder: Path, output_format: str) -> None:
     "--alias", "aliases", metavar="FAMILY^GIVEN", multiple=True, help="Add a physician's name to the scope."
 )
 @click.option("--clear", is_flag=True, help="Remove the physicians and the filter.")
-@click.option("--site", "sites", metavar="NODE", multiple=True, help="Vouch that NODE is below the peer.")
+@click.option("--site", "sites", metavar="NODE", multiple=True, help="Accept NODE as being below the peer.")
 @click.pass_obj
 def scope_(
     folder: Path,

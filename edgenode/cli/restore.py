@@ -25,7 +25,7 @@ def command(
     couchdb: str,
     damaged: bool,
 ) -> None:
-    """Make the node again, in a new or empty --dir, from the backup folder SOURCE."""
+    """Restore a node from the backup folder SOURCE, into a new or empty --dir."""
     from edgenode.verify.backup import restoring
     from edgenode.verify.backup.store import BackupStore
 

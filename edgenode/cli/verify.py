@@ -36,8 +36,10 @@ _BACKGROUND_NICENESS = 10
 @click.option("--study-list", type=click.Path(path_type=Path), help="Only the studies in this file of UIDs.")
 @click.option("--study-percent", type=_PERCENT, default=100, help="Sample this share of the studies.")
 @click.option("--image-percent", type=_PERCENT, default=100, help="Fetch this share of their images.")
-@click.option("--seed", type=click.IntRange(0, 2**53), default=0, help="One seed gives one sample.")
-@click.option("--expect", metavar="ATTRIBUTE", multiple=True, help="One more harmless difference.")
+@click.option("--seed", type=click.IntRange(0, 2**53), default=0, help="The same seed picks the same sample.")
+@click.option(
+    "--expect", metavar="ATTRIBUTE", multiple=True, help="An attribute whose differences are harmless."
+)
 @click.option("--strict", is_flag=True, help="Show the differences that the settings expect, too.")
 @click.option("--runs", "listing", is_flag=True, help="List the runs that are kept.")
 @click.option("--show", type=int, metavar="RUN", help="Print a run that is kept.")

@@ -1,4 +1,4 @@
-"""A bad link on loopback: a TCP relay whose connections all share one slow, late and unreliable line."""
+"""Simulates a bad link on loopback: a TCP relay whose connections share one rate, delay and set of faults."""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""The demo's five nodes, as real processes on this machine, with a bad link under the clinic."""
+"""Runs the demo's five nodes as real processes on this machine, with a bad link from the clinic."""
 
 import asyncio
 import socket
@@ -41,6 +41,8 @@ _STOP_SECONDS = 15
 
 @dataclass(frozen=True)
 class DemoNode:
+    """One node of the demo."""
+
     name: str
     local: LocalNode
     aet: str
@@ -54,6 +56,8 @@ class DemoNode:
 
 @dataclass(frozen=True)
 class Network:
+    """Creates, links, starts and stops the demo's nodes."""
+
     nodes: dict[str, DemoNode]
     link: Link
     """Between the clinic and the regional hub."""

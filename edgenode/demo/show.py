@@ -1,4 +1,4 @@
-"""The demo as it unfolds on the terminal."""
+"""Runs the demo, and shows its progress on the terminal."""
 
 import signal
 import tempfile
@@ -23,7 +23,7 @@ _LOOK_SECONDS = 0.25
 
 
 def run(*, check: bool) -> bool:
-    """True if every node ended up with exactly what it should."""
+    """Runs the demo. Returns whether every node ended up with exactly what it should."""
     console = Console(highlight=False, soft_wrap=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     console.print("Starting a clinic, a regional hub, a national hub, a reader and a research node...")

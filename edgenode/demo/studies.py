@@ -1,4 +1,4 @@
-"""The demo's studies: pydicom's real sample images, under demo names, sent as a scanner would send them."""
+"""Makes the demo's studies from pydicom's sample images, and sends them as a scanner would."""
 
 import hashlib
 from collections.abc import Sequence

@@ -17,9 +17,7 @@ class CacheSettings(Section, frozen=True):
     ] = 1
     fetch: Annotated[
         Literal["all", "on-demand"],
-        Meta(
-            description='"all", or "on-demand": take only lists, reports and previews from parents unasked.'
-        ),
+        Meta(description='"all", or "on-demand": fetch images from parents only when they are asked for.'),
     ] = "all"
     priors: Annotated[
         int, Meta(ge=0, description="For each new study, fetch this many earlier studies of its patient.")

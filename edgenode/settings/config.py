@@ -1,4 +1,4 @@
-"""Reads `edgenode.toml`, follows edits to it, and writes its first, commented version."""
+"""Reads `edgenode.toml`, reloads it when it is edited, and writes the first, commented version."""
 
 import difflib
 import importlib
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 
 
 class Config:
+    """A node's current settings."""
+
     def __init__(self, folder: Path) -> None:
         self.path = folder / CONFIG_FILE
         if not self.path.exists():
@@ -44,6 +46,7 @@ class Config:
         self._tables = parse(read_text(self.path), str(self.path))
 
     def get(self, section: type[S]) -> S:
+        """Returns one table of settings, after checking the file for edits at most twice a second."""
         if time.monotonic() - self._checked > _RECHECK_SECONDS:
             self.reload()
         return cast(S, self._tables[section.table])
@@ -55,7 +58,10 @@ class Config:
         return edited
 
     def reload(self) -> None:
-        """Takes up an edit. A broken one must not stop a running node, which keeps its last settings."""
+        """Reads the file again if it changed.
+
+        If it is invalid, the last good settings stay, so the node keeps running.
+        """
         self._checked = time.monotonic()
         stamp = self._read_stamp()
         if stamp == self._stamp:
@@ -78,6 +84,7 @@ class Config:
 
 @cache
 def sections() -> dict[str, type[Section]]:
+    """Returns the class of each table, by its name."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         importlib.import_module(f"{__package__}.{module.name}")
     found = {section.table: section for section in Section.__subclasses__() if hasattr(section, "table")}
@@ -85,6 +92,7 @@ def sections() -> dict[str, type[Section]]:
 
 
 def parse(text: str, source: str) -> dict[str, Section]:
+    """Parses and checks the file's text. `source` names the file in errors."""
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -109,7 +117,7 @@ def check_tables(tables: Mapping[str, Any], source: str) -> dict[str, Section]:
 
 
 def render(values: Mapping[str, Mapping[str, Any]]) -> str:
-    """The file's text: `values` are set, and every other key stands commented out, with its default."""
+    """Returns the file's text, with `values` set and every other key commented out, showing its default."""
     lines = [
         "# Settings of one edgenode. A key that is commented out shows its default.",
         "# A running node takes up changes by itself, except for addresses, ports and storage.",

@@ -26,7 +26,7 @@ class DicomSettings(Section, frozen=True):
         Meta(description="Take C-ECHO and C-STORE from registered devices only. Queries always need that."),
     ] = False
     max_associations: Annotated[
-        int, Meta(ge=1, le=1000, description="Further callers are told to try again later.")
+        int, Meta(ge=1, le=1000, description="The most open at once. Further callers must try again.")
     ] = 64
     idle_seconds: Annotated[
         int, Meta(ge=1, le=86400, description="An association that is silent for this long is aborted.")

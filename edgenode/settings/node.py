@@ -9,7 +9,7 @@ Role = Literal["clinic", "regional", "national", "reader", "research"]
 
 
 class NodeSettings(Section, frozen=True):
-    """Who this node is."""
+    """This node's name, role and address."""
 
     table: ClassVar[str] = "node"
 

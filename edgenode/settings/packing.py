@@ -16,7 +16,7 @@ class PackingSettings(Section, frozen=True):
     keep_raw_seconds: Annotated[
         int,
         Meta(
-            ge=0, description="An object stays raw until this long after its study last grew or it was read."
+            ge=0, description="Pack an object this long after its study's last image arrived, or it was read."
         ),
     ] = 45
     previews: Annotated[

@@ -12,7 +12,7 @@ class ScrubSettings(Section, frozen=True):
 
     every_days: Annotated[
         float,
-        Meta(ge=0, le=3650, description="The rest between the end of one pass and the next; 0 is never."),
+        Meta(ge=0, le=3650, description="The days from the end of one pass to the next. 0: never."),
     ] = 30
     megabytes_per_second: Annotated[
         float, Meta(gt=0, description="How fast a pass reads, counted in the objects' original size.")

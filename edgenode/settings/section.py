@@ -1,4 +1,4 @@
-"""What every table of `edgenode.toml` is made from."""
+"""The base class of every table of `edgenode.toml`."""
 
 from typing import Annotated, ClassVar
 

@@ -7,16 +7,16 @@ from edgenode.settings.section import Section
 
 
 class UrgentSettings(Section, frozen=True):
-    """Which studies overtake the others on every link, beside those marked by `edgenode study urgent`."""
+    """Which studies are urgent and so sent first, besides those marked by `edgenode study urgent`."""
 
     table: ClassVar[str] = "urgent"
 
     dicom_priority: Annotated[
-        bool, Meta(description="Those stored here with a priority attribute of STAT or HIGH.")
+        bool, Meta(description="Studies stored here with a priority attribute of STAT or HIGH.")
     ] = True
     selector: Annotated[
         dict[str, Any],
-        Meta(description='Those that match this selector, such as {StationName = "ER-CT"}. Empty is none.'),
+        Meta(description='Studies that match this selector, such as {StationName = "ER-CT"}. Empty is none.'),
     ] = {}
 
     def __post_init__(self) -> None:

@@ -47,7 +47,7 @@ class VerifySettings(Section, frozen=True):
     move_aet: Annotated[
         str,
         Meta(
-            pattern=rf"\A{AE_TITLE}\Z", description="The destination of its C-MOVEs: not the node's AE title."
+            pattern=rf"\A{AE_TITLE}\Z", description="The AE title that C-MOVE sends to. Not the node's own."
         ),
     ] = "EDGEVERIFY"
     move_port: Annotated[Port, Meta(description="That destination's port, open only during a run.")] = 11113
@@ -59,15 +59,15 @@ class VerifySettings(Section, frozen=True):
         str,
         Meta(
             pattern=rf"\A{_CLOCK}-{_CLOCK}\Z",
-            description="When those runs start and by when they stop, in local time, such as 22:30-05:00.",
+            description="When scheduled runs start and must stop, in local time, such as 22:30-05:00.",
         ),
     ] = "01:00-05:00"
     weekdays: Annotated[
         list[Weekday],
-        Meta(description='The days that they start on, such as ["sat", "sun"]; none is every day.'),
+        Meta(description='The days of scheduled runs, such as ["sat", "sun"]. Empty: every day.'),
     ] = field(default_factory=list)
     recent_days: Annotated[
-        int, Meta(ge=0, le=36500, description="They cover studies dated within this many days; 0 is all.")
+        int, Meta(ge=0, le=36500, description="Those runs cover studies of the last N days. 0: all.")
     ] = 0
     study_percent: Annotated[
         float, Meta(gt=0, le=100, description="The share of studies in each such run, drawn anew each time.")

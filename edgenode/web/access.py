@@ -1,4 +1,4 @@
-"""Who may do what. `routes.py` gives each route a permission; this gives each role its permissions."""
+"""Permissions, the roles that have them, and the caller of a request. `routes.py` gives each route one."""
 
 import hashlib
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from enum import StrEnum
 
 
 class Permission(StrEnum):
+    """What a route requires of its caller."""
+
     PUBLIC = "public"  # Needs no sign-in, and shows nothing about patients or peers.
     STATUS = "status"  # Links, disk, alarms, metrics, and one's own account.
     VIEW = "view"  # Find, view and retrieve studies.
@@ -29,18 +31,23 @@ ROLES: dict[str, frozenset[Permission]] = {
 
 
 def permissions_of(role: str, node_role: str) -> frozenset[Permission]:
+    """Returns the permissions of an account's role at a node of this role."""
     granted = ROLES.get(role, frozenset())
     # A coordinator never sees an identity, and a research node holds none.
     return granted | {_P.VIEW} if (role, node_role) == ("coordinator", "research") else granted
 
 
 def csrf_token(session_secret: str) -> str:
+    """Derives the token that a session's forms must send back."""
     return hashlib.sha256(b"csrf " + session_secret.encode("utf-8", "replace")).hexdigest()
 
 
 @dataclass(frozen=True)
 class Caller:
-    """`actor` is how the audit trail names the caller: `user:ana` or `token:viewer-1`."""
+    """The account or token that makes a request.
+
+    `actor` is its name in the audit trail: `user:ana` or `token:viewer-1`.
+    """
 
     actor: str
     display_name: str

@@ -39,6 +39,8 @@ _SCHEMA = [
 
 @dataclass(frozen=True)
 class User:
+    """A person's account on this node."""
+
     name: str
     full_name: str
     role: str
@@ -47,6 +49,8 @@ class User:
 
 @dataclass(frozen=True)
 class Token:
+    """A program's bearer token, without its secret."""
+
     name: str
     role: str
     created: str
@@ -58,7 +62,7 @@ def _tables(db: Database) -> Database:
 
 
 def normal_name(name: str) -> str:
-    """Phones capitalise the first letter and add a space, so neither matters."""
+    """Returns an account's name in its stored form. Case and outer spaces are ignored, as phones add both."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
@@ -81,7 +85,7 @@ def _digest(secret: str) -> str:
     return hashlib.sha256(secret.encode("utf-8", "replace")).hexdigest()
 
 
-def _stretch(password: str, salt: str) -> str:
+def _password_hash(password: str, salt: str) -> str:
     data = unicodedata.normalize("NFKC", password).encode("utf-8", "replace")
     return f"{_PASSWORD_VERSION}${salt}${hashlib.scrypt(data, salt=salt.encode(), dklen=32, **_SCRYPT).hex()}"
 
@@ -91,10 +95,11 @@ def _new_hash(name: str, password: str) -> str:
         raise BadCall("A password has 10 to 256 characters.")
     if len(set(password)) < 5 or normal_name(password) == name:
         raise BadCall("That password is too easy to guess. A few unrelated words make a good one.")
-    return _stretch(password, secrets.token_hex(16))
+    return _password_hash(password, secrets.token_hex(16))
 
 
 def new_password() -> str:
+    """Generates a password that is easy to read aloud and to type."""
     return "-".join("".join(secrets.choice(_UNAMBIGUOUS) for _ in range(4)) for _ in range(4))
 
 
@@ -109,6 +114,7 @@ def _user(db: Database, name: str) -> User | None:
 
 
 def add_user(db: Database, name: str, role: str, password: str, full_name: str = "") -> User:
+    """Creates an account. Raises `BadCall` if the name is taken or a value is not allowed."""
     name = normal_name(name)
     _check(name, role)
     values = (name, _full_name(full_name), role, _new_hash(name, password))
@@ -127,9 +133,9 @@ def change_user(
     disabled: bool | None = None,
     password: str | None = None,
 ) -> str:
-    """Returns what changed, in words for the audit trail.
+    """Changes the given fields of an account, and returns a summary for the audit trail.
 
-    Accounts are disabled and never deleted, so that a name in the trail means one person for ever.
+    Accounts are disabled and never deleted, so that a name in the trail always means one person.
     """
     name = normal_name(name)
     if not _NAME.fullmatch(name) or not _user(db, name):
@@ -164,7 +170,7 @@ def _admins(c: sqlite3.Connection) -> int:
 
 
 def check_password(db: Database, name: str, password: str) -> bool:
-    """Takes as long for an unknown name, so that timing does not tell which names exist."""
+    """Returns whether the password is right. An unknown name takes as long, so timing reveals no names."""
     name = normal_name(name)
     sql = "SELECT password FROM users WHERE name = ? AND NOT disabled"
     row = _tables(db).one(sql, (name,)) if _NAME.fullmatch(name) else None
@@ -172,10 +178,11 @@ def check_password(db: Database, name: str, password: str) -> bool:
     version, salt, _ = stored.split("$")
     if int(version) > _PASSWORD_VERSION:
         raise NewerFormat(message("The account's password"), int(version), _PASSWORD_VERSION)
-    return hmac.compare_digest(stored, _stretch(password, salt))
+    return hmac.compare_digest(stored, _password_hash(password, salt))
 
 
 def start_session(db: Database, name: str) -> str:
+    """Starts a session, and returns the secret for its cookie."""
     secret, now = secrets.token_urlsafe(32), time.time()
     with _tables(db).write() as c:
         c.execute("DELETE FROM sessions WHERE abs(? - began) > ?", (now, MAX_SESSION_SECONDS))
@@ -184,7 +191,10 @@ def start_session(db: Database, name: str) -> str:
 
 
 def session_user(db: Database, secret: str, idle_seconds: float, *, touch: bool = True) -> User | None:
-    """The user of a live session. A clock that jumps either way ends sessions, and nothing worse."""
+    """Returns the user of a session that has not expired. With `touch`, the session counts as used now.
+
+    A clock that jumps either way only ends sessions.
+    """
     digest, now = _digest(secret), time.time()
     row = _tables(db).one("SELECT user, began, seen FROM sessions WHERE hash = ?", (digest,))
     if not row or abs(now - row[1]) > MAX_SESSION_SECONDS or abs(now - row[2]) > idle_seconds:
@@ -205,6 +215,7 @@ def tokens(db: Database) -> list[Token]:
 
 
 def create_token(db: Database, name: str, role: str) -> str:
+    """Creates a token and returns its secret, which is not stored."""
     _check(name, role)
     secret = "ent_" + secrets.token_urlsafe(32)
     values = (name, role, datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), _digest(secret))

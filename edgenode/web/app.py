@@ -1,4 +1,4 @@
-"""The application on the HTTP port. A route exists only by way of the table, so none lacks a permission."""
+"""Builds the application on the HTTP port. Every route comes from `routes.py`, so each has a permission."""
 
 import logging
 
@@ -10,7 +10,7 @@ from edgenode.settings.http import HttpSettings
 from edgenode.web import guard
 from edgenode.web.access import Permission
 from edgenode.web.console.sign_in import THROTTLE
-from edgenode.web.context import SETTINGS_CHANGED, public_prefix
+from edgenode.web.context import LOCAL_NODE, public_prefix
 from edgenode.web.routes import ROUTES, Table
 from edgenode.web.throttle import Throttle
 
@@ -22,8 +22,9 @@ log = logging.getLogger(__name__)
 
 
 def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
+    """Returns the application with the table's routes, behind the guard."""
     app = web.Application(middlewares=[guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES)
-    app[SETTINGS_CHANGED] = local
+    app[LOCAL_NODE] = local
     app[THROTTLE] = Throttle()
     app.on_response_prepare.append(guard.add_headers)
     permissions: dict[web.AbstractRoute, Permission] = {}
@@ -41,6 +42,7 @@ def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
 
 
 def build_runner(local: LocalNode) -> web.AppRunner:
+    """Returns a runner for the application, whose logs hold no request text."""
     log.addFilter(_without_request_text)
     return web.AppRunner(
         build_app(local),
@@ -53,7 +55,7 @@ def build_runner(local: LocalNode) -> web.AppRunner:
 
 
 def _without_request_text(record: logging.LogRecord) -> bool:
-    """aiohttp's exception for a malformed request quotes it, query and token included."""
+    """Replaces an exception in a log record by its type. aiohttp's would quote the query and the token."""
     if record.exc_info and record.exc_info[0]:
         record.msg, record.args = f"{record.getMessage()}: {record.exc_info[0].__name__}", ()
         record.exc_info = None
@@ -61,7 +63,7 @@ def _without_request_text(record: logging.LogRecord) -> bool:
 
 
 class _AccessLog(AbstractAccessLogger):
-    """Paths and queries hold patients' names and IDs, so a line gives the route's pattern instead."""
+    """Logs each request by its route's pattern, since paths and queries hold patients' names and IDs."""
 
     def log(self, request: web.BaseRequest, response: web.StreamResponse, time: float) -> None:
         self.logger.debug(

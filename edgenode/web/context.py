@@ -1,4 +1,4 @@
-"""What a handler may ask about its request: the node, the caller, and the address that the caller used."""
+"""Functions that give a handler the node, the caller, and the address that the caller used."""
 
 import asyncio
 import ipaddress
@@ -14,7 +14,7 @@ from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import NOBODY, Caller
 
-SETTINGS_CHANGED = web.AppKey("site", LocalNode)
+LOCAL_NODE = web.AppKey("local node", LocalNode)
 CALLER = web.RequestKey("caller", Caller)
 
 # A request is the console's unless its path starts with one of these.
@@ -30,7 +30,7 @@ _PREFIX = re.compile(r"(/[A-Za-z0-9._~-]+)*")
 
 
 def local_node_of(request: web.Request) -> LocalNode:
-    return request.app[SETTINGS_CHANGED]
+    return request.app[LOCAL_NODE]
 
 
 def caller_of(request: web.Request) -> Caller:
@@ -43,7 +43,7 @@ def settings_of(request: web.Request) -> HttpSettings:
 
 
 def cookie_name(request: web.Request, purpose: str) -> str:
-    """Browsers share cookies between the ports of a host, so each node has names of its own."""
+    """Returns a cookie's name, which includes the node's: browsers share cookies between ports of a host."""
     return f"edgenode-{local_node_of(request).config.get(NodeSettings).name}-{purpose}"
 
 
@@ -52,18 +52,19 @@ def public_prefix(settings: HttpSettings) -> str:
 
 
 def own_path(request: web.Request) -> str:
-    """The path, still quoted, less the prefix that some proxies leave on it."""
+    """Returns the request's path, still quoted, without the prefix that some proxies leave on it."""
     path, prefix = request.rel_url.raw_path, public_prefix(settings_of(request))
     return path.removeprefix(prefix) if path.startswith(prefix + "/") else path
 
 
 def protocol_of(request: web.Request) -> str:
+    """Returns how the audit trail names the interface in use: console, dicomweb or http."""
     path = own_path(request)
     return next((name for start, name in _PROTOCOLS.items() if path.startswith(start)), "console")
 
 
 def prefix_of(request: web.Request) -> str:
-    """What goes before a route's path in a link: "" or "/pacs"."""
+    """Returns what goes before a route's path in a link: "" or "/pacs"."""
     settings = settings_of(request)
     if settings.public_url:
         return public_prefix(settings)
@@ -91,7 +92,10 @@ def base_url(request: web.Request) -> str:
 
 
 def address_of(request: web.Request) -> str:
-    """The nearest hop that is not a trusted proxy: anything further could be made up."""
+    """Returns the caller's IP address: the nearest hop that is not a trusted proxy.
+
+    Further hops may be forged.
+    """
     address = request.remote or ""
     hops = ",".join(request.headers.getall("X-Forwarded-For", ())).split(",")
     while hops and _is_proxy(request, address):
@@ -115,7 +119,7 @@ def _is_proxy(request: web.Request, address: str | None) -> bool:
 
 
 async def audited(request: web.Request, action: str, studies: Iterable[str] = (), detail: str = "") -> None:
-    """Puts what the caller does in the audit trail. Call it before the data leaves."""
+    """Records what the caller does in the audit trail. Call it before the data is sent."""
     await asyncio.to_thread(
         audit.record,
         local_node_of(request).private,

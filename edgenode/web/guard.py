@@ -1,4 +1,4 @@
-"""Stands before every handler: who is calling, whether they may, and what every reply says to a browser."""
+"""Middleware for every request: authentication, permissions, CSRF, CORS, security headers and errors."""
 
 import asyncio
 import hmac
@@ -63,6 +63,7 @@ _EXPLAINED = {
 
 @web.middleware
 async def report_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Turns an exception into an error page or a JSON error, with the right status."""
     try:
         return await handler(request)
     except web.HTTPError as error:
@@ -93,7 +94,7 @@ def _trace(error: Exception) -> str:
 
 
 def route_of(request: web.BaseRequest) -> str:
-    """The route's pattern, which unlike the path and query names no patient."""
+    """Returns the route's pattern, which is safe to log: the path and query may name a patient."""
     match = getattr(request, "_match_info", None)
     return str(match.route.resource.canonical) if match is not None and match.route.resource else "(no route)"
 
@@ -115,6 +116,7 @@ def _failure(request: web.Request, status: int, problem: Message) -> web.Respons
 
 @web.middleware
 async def admit(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Identifies the caller, and runs the handler only if the caller has the route's permission."""
     if request.method == "OPTIONS" and "Access-Control-Request-Method" in request.headers:
         return _preflight(request)
     caller = request[CALLER] = await asyncio.to_thread(_identify, request)
@@ -175,7 +177,7 @@ def _ask_to_sign_in(request: web.Request) -> web.Response:
 
 
 def _foreign_origin(request: web.Request) -> str:
-    """The Origin, if it may read this reply. Credentials are never allowed, so it needs a token."""
+    """Returns the Origin if it may read this reply, or "". It needs a token, as cookies are never allowed."""
     origin, allowed = request.headers.get("Origin", ""), settings_of(request).cors_origins
     if not origin or protocol_of(request) == "console":
         return ""
@@ -194,6 +196,7 @@ def _preflight(request: web.Request) -> web.Response:
 
 
 async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    """Adds the security and CORS headers that the handler did not set."""
     request[_STARTED] = True
     response.headers["Server"] = "edgenode"
     for name, value in DEFAULT_HEADERS.items():

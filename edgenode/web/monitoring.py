@@ -30,12 +30,16 @@ _BACKLOG = {
 
 
 async def healthz(request: web.Request) -> web.Response:
-    """The node runs, and can read its index. A link or CouchDB being down is no reason to restart it."""
+    """Answers if the node runs and can read its index.
+
+    A link or CouchDB that is down is no reason to restart.
+    """
     await asyncio.to_thread(lambda: local_node_of(request).archive.index.epoch)
     return web.json_response({"status": "ok"})
 
 
 async def metrics(request: web.Request) -> web.Response:
+    """Serves the status report in Prometheus's format."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_Status(await asyncio.to_thread(status, local_node_of(request))))

@@ -1,4 +1,4 @@
-"""Serves a built OHIF from the configured folder, pointed at this node's DICOMweb and at nothing else."""
+"""Serves a built OHIF viewer from the configured folder, set to use only this node's DICOMweb."""
 
 import asyncio
 import base64
@@ -101,7 +101,7 @@ def _file(folder: Path, name: str) -> Path:
 
 @lru_cache(maxsize=64)
 def _rebased(path: Path, root: str, version: str) -> _Page:
-    """`version` only keeps a changed file out of the cache."""
+    """Returns a file of OHIF with its root paths moved under `root`. `version` is only a key for the cache."""
     content_type, rooted = _ROOTED[path.suffix]
     data = rooted.sub(lambda found: found[1] + root.encode(), path.read_bytes())
     scripts = _INLINE_SCRIPT.findall(data) if path.suffix == ".html" else []
@@ -110,7 +110,7 @@ def _rebased(path: Path, root: str, version: str) -> _Page:
 
 
 def _config(prefix: str) -> dict[str, object]:
-    """Replaces the build's own, which names a public server."""
+    """Returns OHIF's settings. They replace those of the build, which name a public server."""
     source = {
         "name": "edgenode",
         "friendlyName": "edgenode",

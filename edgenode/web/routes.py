@@ -1,19 +1,25 @@
-"""The one table of every route on the HTTP port, by the permission that it needs."""
+"""Every route on the HTTP port, listed under the permission that it needs."""
 
 from collections.abc import Mapping, Sequence
 
 from aiohttp.web import RouteDef, get, post
 
-from edgenode.web import monitoring, ohif, search_api
-from edgenode.web import orders as orders_api
+from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, sign_in
 from edgenode.web.console.admin import accounts, audit, links, verification
-from edgenode.web.console.insight import pages as insight
+from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, viewer
 from edgenode.web.console.research import projects, review
-from edgenode.web.console.study import attachments, corrections, documents, orders, tag_search, uploads
-from edgenode.web.console.study import pages as studies
+from edgenode.web.console.study import (
+    attachments,
+    corrections,
+    documents,
+    orders,
+    studies,
+    tag_search,
+    uploads,
+)
 from edgenode.web.dicomweb import routes as dicomweb
 
 Table = Mapping[Permission, Sequence[RouteDef]]
@@ -43,7 +49,7 @@ ROUTES: Table = {
         *ohif.VIEW_ROUTES,
         *search_api.VIEW_ROUTES,
         *orders_api.VIEW_ROUTES,
-        *insight.VIEW_ROUTES,
+        *statistics.VIEW_ROUTES,
         get("/search", tag_search.page),
         get("/search/export", tag_search.export),
         get("/studies", studies.listing),

@@ -1,4 +1,4 @@
-"""Slows password guessing without letting a stranger lock a colleague out for long."""
+"""Slows down password guessing, without letting an attacker lock an account for long."""
 
 import asyncio
 import time
@@ -12,16 +12,22 @@ _FREE_TRIES = {"pair": 5, "address": 30, "account": 50}
 
 
 class Throttle:
-    """After the free tries, each one doubles the wait. Used from the event loop only."""
+    """Counts failed sign-ins.
+
+    After the free tries, each failure doubles the wait. Use it from the event loop only.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         # Checking a password takes 32 MiB and a core for a moment.
-        self.one_at_a_time = asyncio.Lock()
+        self.password_lock = asyncio.Lock()
         self._clock = clock
         self._tries: dict[tuple[str, str], tuple[int, float]] = {}
 
     def admit(self, account: str, address: str) -> float:
-        """Seconds still to wait, or 0. A try counts as failed from now, so parallel ones gain nothing."""
+        """Returns the seconds to wait before a try, or 0.
+
+        An admitted try counts as failed until `succeeded` is called, so parallel tries gain nothing.
+        """
         now = self._clock()
         known = {key: self._tries.get(key, (0, now)) for key in _keys(account, address)}
         wait = max(

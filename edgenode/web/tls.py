@@ -1,4 +1,4 @@
-"""The HTTP port's TLS: the site's own certificate if it has one, and otherwise a self-signed one."""
+"""TLS for the HTTP port: the configured certificate if there is one, and otherwise a self-signed one."""
 
 import ipaddress
 import socket
@@ -22,7 +22,7 @@ def is_loopback(listen: str) -> bool:
 
 
 def server_context(local: LocalNode) -> ssl.SSLContext | None:
-    """None on loopback, unless a certificate is set."""
+    """Returns the port's TLS context, or None on loopback when no certificate is set."""
     settings, listen = local.config.get(HttpSettings), local.config.get(NodeSettings).listen
     if settings.certificate:
         certificate, key = local.folder / settings.certificate, local.folder / settings.key

@@ -1,1 +1,1 @@
-"""The pages that people use: one module and one or two templates for each part of the menu. Internal."""
+"""The web console: a module and one or two templates for each part of the menu. Internal."""

@@ -1,4 +1,4 @@
-"""Styles, scripts and icons. Their addresses change with their content, so a browser fetches each once."""
+"""Serves styles, scripts and icons. An address changes with the file's content, so browsers can cache it."""
 
 import gzip
 import hashlib
@@ -32,6 +32,7 @@ def _assets() -> dict[str, Asset]:
 
 
 def path_of(name: str) -> str:
+    """Returns the address of a file in `static/`, with its version."""
     return f"/static/{name}?v={_assets()[name].version}"
 
 

@@ -1,4 +1,4 @@
-"""The arithmetic behind the chart macros in `templates/charts.html`."""
+"""Scales and totals for the chart macros in `templates/charts.html`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,10 @@ def totals(series: Iterable[tuple[str, Sequence[float]]]) -> list[float]:
 
 
 def ticks(values: Iterable[float], least: float = 1) -> list[float]:
-    """Up to five round values from zero, the last at or above `least` and all of `values`."""
+    """Returns up to five round values from zero for an axis.
+
+    The last is at or above `least` and all `values`.
+    """
     largest = max([least, *filter(math.isfinite, values)])
     magnitude = 10.0 ** math.floor(math.log10(largest / 3))
     step = next(magnitude * factor for factor in (1, 2, 5, 10) if magnitude * factor * 4 >= largest)

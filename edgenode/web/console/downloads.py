@@ -1,4 +1,4 @@
-"""Files that are saved, not shown. They are sent as they are made, in bounded memory."""
+"""Streams downloads and zip archives as they are made, in bounded memory."""
 
 import io
 import zipfile
@@ -11,16 +11,21 @@ from edgenode.web.dicomweb import replies
 
 
 class Member(NamedTuple):
+    """One file of a zip archive."""
+
     path: str
     size: int
-    """Roughly, to choose the form of its entry."""
+    """An estimate, used only to decide whether the entry needs ZIP64."""
     pieces: Iterable[bytes]
 
 
 async def download(
     request: web.Request, name: str, content_type: str, pieces: Iterable[bytes]
 ) -> web.StreamResponse:
-    """`name` is always ours, so it names no patient and needs no quoting. `pieces` runs in a thread."""
+    """Sends `pieces` as a file to save. They are read in a thread.
+
+    `name` is not quoted, so it must be our own text, and never a patient's name.
+    """
 
     def generated() -> replies.Pieces:
         yield from pieces
@@ -29,7 +34,7 @@ async def download(
     return await replies.stream(request, generated(), headers)
 
 
-class _Outlet(io.RawIOBase):
+class _Buffer(io.RawIOBase):
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
 
@@ -43,11 +48,12 @@ class _Outlet(io.RawIOBase):
 
 
 def zipped(members: Iterable[Member]) -> Iterator[bytes]:
-    outlet = _Outlet()
-    with zipfile.ZipFile(outlet, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zip_file:
+    """Yields a zip archive of the members, piece by piece."""
+    buffer = _Buffer()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zip_file:
         for member in members:
             with zip_file.open(member.path, "w", force_zip64=member.size > 1 << 30) as entry:
                 for piece in member.pieces:
                     entry.write(piece)
-                    yield outlet.take()
-    yield outlet.take()
+                    yield buffer.take()
+    yield buffer.take()

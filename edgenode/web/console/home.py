@@ -14,7 +14,7 @@ from edgenode.sync.status import status
 from edgenode.sync.trust import invitations
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
-from edgenode.web.console.study.lookup import in_archive, rows_of
+from edgenode.web.console.study.common import in_archive, rows_of
 from edgenode.web.context import audited, caller_of, local_node_of
 
 # A night without power is ordinary. Longer than this, somebody should telephone.

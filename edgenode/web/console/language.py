@@ -1,4 +1,4 @@
-"""The console's languages: which one a request wants, its translations, and its numbers and dates."""
+"""Chooses a request's language, translates text into it, and formats numbers and dates for it."""
 
 import gettext
 import io
@@ -25,6 +25,7 @@ _SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
 
 
 def negotiate(chosen: str, accept_language: str) -> str:
+    """Returns the language that the user chose, or else the browser's best one that we have, or else English."""
     if chosen in LANGUAGES:
         return chosen
     wishes = filter(None, map(_ACCEPTED.fullmatch, accept_language[:500].split(",")))
@@ -34,7 +35,7 @@ def negotiate(chosen: str, accept_language: str) -> str:
 
 @cache
 def translations(language: str) -> gettext.NullTranslations:
-    """Every `.po` file of the language, compiled on first use so that there is no build step."""
+    """Loads every `.po` file of a language. They are compiled on first use, so there is no build step."""
     merged = gettext.NullTranslations()
     for path in sorted(LOCALE_FOLDER.glob(f"{language}/*.po")):
         compiled = io.BytesIO()
@@ -53,7 +54,7 @@ def translated(language: str, text: Message | Mapping[str, Any] | str | None) ->
 
 @dataclass(frozen=True)
 class Formats:
-    """Each method is a template filter of the same name."""
+    """Formats values for one language. Each method is also a template filter of the same name."""
 
     language: str
 
@@ -81,13 +82,16 @@ class Formats:
         )
 
     def days(self, count: float) -> str:
-        """Rounded down, so that a deadline never seems later than it is."""
+        """Formats a number of days, rounded down so that a deadline never seems later than it is."""
         if count < 1:
             return self.duration(count * 86400)
         return units.format_unit(int(count), "duration-day", locale=self.language)
 
     def ago(self, moment: str | float) -> str:
-        """A moment in the future comes from a wrong clock, and is shown as it is."""
+        """Formats a time as "3 hours ago".
+
+        A time in the future comes from a wrong clock, and is shown in full.
+        """
         parsed = _moment(moment)
         if not parsed or (delta := parsed - datetime.now(UTC)) > timedelta(minutes=1):
             return self.when(moment)
@@ -97,12 +101,12 @@ class Formats:
         )
 
     def when(self, moment: str | float) -> str:
-        """An ISO, DICOM or Unix time, in the node's time zone."""
+        """Formats an ISO, DICOM or Unix time, in the node's time zone."""
         parsed = _moment(moment)
         return f"{self.day(parsed.date().isoformat())} {parsed:%H:%M}" if parsed else str(moment)
 
     def day(self, text: str) -> str:
-        """A DICOM or ISO date. The month is a word, since 03/04 means two days on two continents."""
+        """Formats a DICOM or ISO date. The month is a word, since 03/04 is read differently across countries."""
         try:
             return dates.format_date(date.fromisoformat(text), "d MMM y", locale=self.language)
         except (ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""Turns a template and its values into a page, and reads what forms send back."""
+"""Renders templates as pages, and reads submitted forms."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -64,7 +64,7 @@ ROLE_LABELS = {
 
 
 def person(name: str) -> str:
-    """`Núñez^Ana^^Dr` as `Núñez, Dr Ana`, followed by the name's other scripts."""
+    """Formats `Núñez^Ana^^Dr` as `Núñez, Dr Ana`, followed by the name's other scripts."""
     groups = []
     for group in str(name).split("="):
         family, given, middle, prefix, suffix = [*group.split("^", 4), "", "", "", ""][:5]
@@ -114,7 +114,10 @@ def translate(request: web.Request, text: Message | str) -> str:
 
 
 def link(path: str, /, *parts: object, **query: object) -> str:
-    """`link("/studies", key, "tags", page=2)`: all is quoted, and empty values are left out."""
+    """Builds an address, as in `link("/studies", key, "tags", page=2)`.
+
+    It quotes all, and drops empty values.
+    """
     given = urlencode(
         {name: value for name, value in query.items() if value not in ("", None, False)}, doseq=True
     )
@@ -122,6 +125,7 @@ def link(path: str, /, *parts: object, **query: object) -> str:
 
 
 def render(request: web.Request, template: str, status: int = 200, /, **values: Any) -> web.Response:
+    """Renders a template in the caller's language, with the values that every page needs."""
     prefix, caller = prefix_of(request), caller_of(request)
     notice = "" if from_script(request) else request.cookies.get(cookie_name(request, "notice"), "")
     text = (
@@ -158,7 +162,7 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
 
 
 def from_script(request: web.Request) -> bool:
-    """Whether the console's own script asks, which wants a sentence or an address and not a page."""
+    """Whether the request comes from the console's script, which expects JSON or a Location, not a page."""
     return "X-CSRF-Token" in request.headers
 
 
@@ -169,7 +173,7 @@ def error_page(request: web.Request, status: int, message: Message) -> web.Respo
 
 
 def redirect(request: web.Request, path: str, notice: str = "") -> web.Response:
-    """Ends a form's request. `notice` is shown once, translated, on the page at `path`."""
+    """Redirects to `path` after a form. `notice` is translated and shown once on that page."""
     response = web.Response(status=204 if from_script(request) else 303)
     response.headers["Location"] = prefix_of(request) + path
     if notice:
@@ -192,6 +196,7 @@ def set_cookie(
 
 
 async def form_of(request: web.Request) -> MultiDict[str]:
+    """Reads the fields of a submitted form."""
     try:
         text = (await request.read()).decode()
         return MultiDict(parse_qsl(text, keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
@@ -200,6 +205,7 @@ async def form_of(request: web.Request) -> MultiDict[str]:
 
 
 def whole_number(values: Mapping[str, str], name: str, default: int = 0) -> int:
+    """Reads a whole number from a query or a form. Raises `BadCall` if it is not one."""
     text = values.get(name) or str(default)
     if not (text.isascii() and text.isdigit() and len(text) < 10):
         raise BadCall("A number in the address or the form is not valid. Go back and try again.")
@@ -207,7 +213,7 @@ def whole_number(values: Mapping[str, str], name: str, default: int = 0) -> int:
 
 
 def name_from(fields: Mapping[str, str], keyword: str) -> str:
-    """The DICOM name in the fields of the macro `parts.name_fields`."""
+    """Builds a DICOM person name from the fields of the macro `parts.name_fields`."""
     before = fields.get(keyword, "")
     if f"{keyword}.family" not in fields:
         return before

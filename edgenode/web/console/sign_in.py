@@ -47,12 +47,12 @@ async def _page(request: web.Request, status: int, **values: object) -> web.Resp
 
 
 async def try_password(request: web.Request, name: str, password: str) -> tuple[bool, int]:
-    """Whether the password is right, and the seconds to wait when it was not even looked at."""
+    """Checks a password. Returns whether it is right, and the seconds to wait if the try was throttled."""
     throttle, account, address = request.app[THROTTLE], accounts.normal_name(name), address_of(request)
     if wait := throttle.admit(account, address):
         return False, math.ceil(wait)
     db = local_node_of(request).private
-    async with throttle.one_at_a_time:
+    async with throttle.password_lock:
         right = await asyncio.to_thread(accounts.check_password, db, name, password)
     if right:
         throttle.succeeded(account, address)
@@ -78,6 +78,7 @@ async def submit(request: web.Request) -> web.Response:
 
 
 async def with_new_session(request: web.Request, name: str, response: web.Response) -> web.Response:
+    """Starts a session, and sets its cookie on the response."""
     secret = await asyncio.to_thread(accounts.start_session, local_node_of(request).private, name)
     pages.set_cookie(request, response, "session", secret)
     return response

@@ -53,7 +53,7 @@ def _part(root: str, instance: Instance, syntax: str, body: Iterable[bytes]) -> 
 
 
 def _length(root: str, instances: Sequence[Instance], choices: Sequence[Sequence[str]]) -> int | None:
-    """Known when nothing is rewritten. The caller can then show progress, and chunking is spared."""
+    """Returns the reply's length if nothing is transcoded. Clients can then show progress."""
     if any(
         item.corrections or choice[0] != item.syntax for item, choice in zip(instances, choices, strict=True)
     ):

@@ -1,4 +1,4 @@
-"""Media types in `Accept` and `Content-Type`, read leniently: clients quote their parameters or do not."""
+"""Parses media types in `Accept` and `Content-Type`. Parameters may be quoted or not, as clients differ."""
 
 import re
 from collections.abc import Iterable
@@ -72,7 +72,10 @@ def _parameters(texts: Iterable[str]) -> dict[str, str]:
 
 
 def accepted(request: web.Request) -> list[Media]:
-    """What the caller takes, best first. The `accept` query parameter stands in for the header."""
+    """Returns the media types that the caller accepts, best first.
+
+    The `accept` parameter replaces the header.
+    """
     # An unescaped plus in a query arrives as a space.
     queried = [text.replace("dicom ", "dicom+") for text in request.query.getall("accept", ())]
     ranges = _RANGES.findall(",".join(queried or request.headers.getall("Accept", ()))) or [ANY]

@@ -1,4 +1,4 @@
-"""The parts of a STOW-RS request that sends metadata and bulk data apart, in any order."""
+"""Collects the parts of a STOW-RS request that sends metadata and bulk data separately, in any order."""
 
 import asyncio
 from collections import defaultdict

@@ -22,7 +22,7 @@ _START = (
 
 
 def to_xml(data_set: Json, bulk_base: str) -> bytes:
-    """`bulk_base` goes before each BulkDataURI."""
+    """Converts a DICOM JSON data set to XML. `bulk_base` is put before each BulkDataURI."""
     text = _START + "".join(_attributes(data_set, bulk_base)) + "</NativeDicomModel>"
     return _NOT_IN_XML.sub("\ufffd", text).encode()
 
@@ -89,7 +89,7 @@ def _data_set(parent: ElementTree.Element) -> Json:
 
 
 def _block(data_set: Json, group: str, creator: str) -> str:
-    """The block that a private creator has in this group, or the first free one, which it then has."""
+    """Returns a private creator's block in this group, and reserves the first free one if it has none."""
     tags = [f"{group}00{block:02X}" for block in range(0x10, 0x100)]
     tag = ([t for t in tags if first_text(data_set, t) == creator] + [t for t in tags if t not in data_set])[
         0

@@ -1,4 +1,4 @@
-"""Sends what a blocking generator makes, without holding a thread while the caller is slow to read."""
+"""Streams the output of a blocking generator, without holding a thread while the client is slow to read."""
 
 import asyncio
 import zlib
@@ -24,9 +24,10 @@ Pieces = Generator[bytes, None, None]
 
 
 async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
-    """Until the first batch is made, `pieces` may add headers and an error gets its status.
+    """Sends `pieces` as the reply.
 
-    A later error cuts the connection.
+    Until the first batch is made, `pieces` may add headers, and an error sets the status. A later error
+    closes the connection.
     """
     making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
     try:
@@ -73,7 +74,7 @@ def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
 async def parts(
     request: web.Request, content: Iterator[Part], length: int | None = None
 ) -> web.StreamResponse:
-    """A multipart reply. There must be a part, since the first one gives the reply its type."""
+    """Sends a multipart reply. There must be at least one part, since the first gives the reply its type."""
     headers = {} if length is None else {"Content-Length": str(length)}
     boundary = multipart.new_boundary()
 

@@ -1,4 +1,4 @@
-"""From a request's path to instances, and from instances to their addresses."""
+"""Finds the instances that a DICOMweb path names, and builds their addresses."""
 
 import asyncio
 import re
@@ -31,7 +31,7 @@ def root_of(request: web.Request) -> str:
 
 
 def address(root: str, *uids: str) -> str:
-    """Of a study, or with more UIDs of a series or an instance."""
+    """Returns the URL of a study, or with more UIDs of a series or an instance."""
     for level, uid in zip(("studies", "series", "instances"), uids, strict=False):
         root += f"/{level}/{uid if _PLAIN_UID.fullmatch(uid) else quote(uid, safe='')}"
     return root
@@ -44,7 +44,7 @@ def address_of(root: str, instance: Instance) -> str:
 async def instances_at(
     request: web.Request, action: str, uids: Mapping[str, str] | None = None
 ) -> list[Instance]:
-    """What the path names, once the audit trail has it. `uids` replaces the path's."""
+    """Returns the instances that the path names, and audits the access. `uids` replaces the path's UIDs."""
     uids = uids or request.match_info
     found = await asyncio.to_thread(
         retrieve.by_uid, archive_of(request), uids["study"], uids.get("series"), uids.get("instance")

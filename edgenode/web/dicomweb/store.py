@@ -53,7 +53,7 @@ class _Outcome:
         self.studies.add(stored.study)
 
     @contextmanager
-    def noting_failure(self, uids: dict[int, str]) -> Iterator[None]:
+    def recording_failure(self, uids: dict[int, str]) -> Iterator[None]:
         """An instance's failure leaves the others alone. One of the request passes through."""
         try:
             yield
@@ -108,7 +108,7 @@ async def _parts(reader: multipart.Reader) -> AsyncIterator[None]:
 
 async def _store_file(request: web.Request, pieces: AsyncIterator[bytes], outcome: _Outcome) -> None:
     archive, start, uids = resources.archive_of(request), await anext(pieces), dict[int, str]()
-    with outcome.noting_failure(uids), ExitStack() as stack:
+    with outcome.recording_failure(uids), ExitStack() as stack:
         incoming, syntax = await asyncio.to_thread(_begin, stack, archive, start, uids)
         async for piece in pieces:
             await asyncio.to_thread(incoming.write, piece)
@@ -128,7 +128,7 @@ async def _store_metadata(
                 incoming.write(piece)
             return _finish(incoming, assembly.syntax, request.match_info.get("study"), uids)
 
-    with outcome.noting_failure({}), ExitStack() as stack:
+    with outcome.recording_failure({}), ExitStack() as stack:
         _, file = await asyncio.to_thread(stack.enter_context, scratch_file(archive))
         parts = MetadataParts(archive, file, metadata_type)
         async for _part in _parts(reader):
@@ -137,7 +137,7 @@ async def _store_metadata(
             raise BadCall("A request may have {limit} instances. Send the rest in another.", limit=MAX_PARTS)
         for data_set in parts.data_sets:
             uids = {tag: uid for tag in _UID_TAGS if (uid := text_of(data_set, f"{tag:08X}"))}
-            with outcome.noting_failure(uids):
+            with outcome.recording_failure(uids):
                 stored = await asyncio.to_thread(store, data_set, uids)
                 outcome.succeed(uids, stored, resources.root_of(request))
 

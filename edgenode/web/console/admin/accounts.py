@@ -1,4 +1,4 @@
-"""One's own password, and an administrator's view of accounts and tokens."""
+"""Pages for changing one's own password, and for managing accounts and tokens."""
 
 import asyncio
 

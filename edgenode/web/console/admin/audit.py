@@ -11,7 +11,7 @@ from edgenode.model.message import N_
 from edgenode.runtime import audit
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.study.lookup import PAGE_ROWS, as_words, in_archive, page_of
+from edgenode.web.console.study.common import PAGE_ROWS, as_words, in_archive, page_of
 from edgenode.web.context import audited, local_node_of
 
 ACTION_LABELS = {
@@ -35,7 +35,7 @@ _MAX_STUDIES = 2000
 
 
 def _filter(request: web.Request, archive: Archive) -> audit.Filter:
-    """The trail names no patients, so a patient is looked up in the archive first."""
+    """Builds the filter from the query. A patient is first turned into studies, as the trail holds no names."""
     query, studies = request.query, None
     if words := as_words(query.get("patient", "")):
         studies = [

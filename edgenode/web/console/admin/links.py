@@ -17,6 +17,7 @@ from edgenode.web.context import audited, local_node_of
 
 
 def selector_from(fields: Mapping[str, str]) -> Json | None:
+    """Reads the form's `filter` field as a selector, or None if it is empty."""
     if not (text := fields.get("filter", "").strip()):
         return None
     try:

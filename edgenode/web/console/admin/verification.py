@@ -12,7 +12,7 @@ from edgenode.verify.compare import runs
 from edgenode.verify.compare.findings import FAILING, Kind
 from edgenode.verify.compare.report import printable
 from edgenode.web.console import pages
-from edgenode.web.console.study.lookup import PAGE_ROWS, date_range, in_archive, page_of
+from edgenode.web.console.study.common import PAGE_ROWS, date_range, in_archive, page_of
 from edgenode.web.context import audited, caller_of, local_node_of
 
 

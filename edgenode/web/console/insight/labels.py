@@ -1,4 +1,4 @@
-"""What the pages of statistics call the names that the reports use."""
+"""The labels that the statistics pages show for the names used in reports."""
 
 from edgenode.model.message import N_
 

@@ -1,4 +1,4 @@
-"""Unsigned reports. They are one person's, stay on this node, and never replicate."""
+"""Stores unsigned reports. A draft belongs to one account, stays on this node, and is never replicated."""
 
 import time
 from collections.abc import Mapping
@@ -41,7 +41,7 @@ def studies_with_drafts(local: LocalNode, user: str) -> set[str]:
 
 
 def forget_orphans(local: LocalNode) -> None:
-    """A draft goes with its erased study. One whose study is merely absent waits: it may come back."""
+    """Deletes the drafts of erased studies, and old drafts of studies that left this node and did not return."""
     for user, key, saved in _table(local).rows("SELECT user, study, saved FROM drafts"):
         study = local.archive.study(key)
         if (study.erased_below and not study.known) if study else time.time() - saved > KEPT_DAYS * 86400:

@@ -1,4 +1,4 @@
-"""One frame as the viewer takes it: the stored values, and what is needed to show and measure them."""
+"""Encodes one frame for the viewer: its stored values, and what is needed to display and measure them."""
 
 import struct
 
@@ -19,7 +19,7 @@ _OPPOSITE = str.maketrans("RLAPFH", "LRPAHF")
 
 
 def encode_frame(image: Image, index: int) -> bytes:
-    """A 32-bit length, that many bytes of JSON, and then the values in little endian."""
+    """Returns a 32-bit length, that many bytes of JSON, and then the pixel values in little endian."""
     header = image.header
     colour = image.layout.samples > 1 or image.photometric == "PALETTE COLOR"
     if colour:

@@ -17,9 +17,9 @@ from edgenode.runtime import audit
 from edgenode.web.console import pages
 from edgenode.web.console.language import LANGUAGES
 from edgenode.web.console.reading import drafts
-from edgenode.web.console.reading.viewer import viewing
+from edgenode.web.console.reading.viewer import viewer_values
 from edgenode.web.console.study import attachments
-from edgenode.web.console.study.lookup import (
+from edgenode.web.console.study.common import (
     PAGE_ROWS,
     in_archive,
     order_of,
@@ -58,7 +58,7 @@ async def editor(request: web.Request) -> web.Response:
         amended = next(iter(wished or standing), None)
         signed = {**sections_of(amended.header), "amendment": ""} if amended else _from_order(archive, study)
         return {
-            **viewing(archive, study, request.query.get("series", "")),
+            **viewer_values(archive, study, request.query.get("series", "")),
             "items": attachments.items_of(archive, study),
             "amended": amended,
             "texts": signed | drafts.load(local_node_of(request), caller_of(request).name, study.key),

@@ -1,4 +1,4 @@
-"""The viewer's page, and the pictures and pixels that it and the lists of studies load."""
+"""The viewer's page, and the frames, previews and thumbnails that it and the study lists load."""
 
 import zlib
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDicom, NotFound, NotHeld
 from edgenode.web.console import pages
 from edgenode.web.console.reading.frames import encode_frame
-from edgenode.web.console.study.lookup import in_archive, instance_of, row_of, study_of
+from edgenode.web.console.study.common import in_archive, instance_of, row_of, study_of
 
 THUMBNAIL_SIDE = 192
 _MAX_FRAMES = 20_000
@@ -27,13 +27,15 @@ _ROWS, _FRAMES = "00280010", "00280008"
 
 @dataclass(frozen=True)
 class Series:
+    """One series of a study, with its instances in order."""
+
     uid: str
     number: str
     modality: str
     description: str
     digests: list[str]
     frames: dict[str, int]
-    """Of those instances that are images, in order."""
+    """The number of frames of each instance that is an image, by digest."""
 
     @property
     def middle(self) -> str:
@@ -55,15 +57,15 @@ def series_of(archive: Archive, study: Study) -> list[Series]:
 
 
 def _chosen(all_series: list[Series], uid: str) -> Series:
-    """Without a wish, the longest series: the first is often only a localizer."""
+    """Returns the series with this UID, or the longest one: the first is often only a localizer."""
     candidates = [series for series in all_series if series.frames and uid in ("", series.uid)]
     if not candidates:
         raise NotFound("There are no images here to show.")
     return max(candidates, key=lambda series: len(series.frames))
 
 
-def viewing(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
-    """The values of `viewer.html`. Opening a study asks for those of its images that are elsewhere."""
+def viewer_values(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
+    """Returns the values for `viewer.html`, and requests the study's images that are at other nodes."""
     recall.request_study(archive, study.key)
     all_series = series_of(archive, study)
     chosen = _chosen(all_series, series_uid) if any(series.frames for series in all_series) else None
@@ -73,7 +75,7 @@ def viewing(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
 async def page(request: web.Request) -> web.Response:
     study = await study_of(request, "view")
     values = await in_archive(
-        request, lambda archive: viewing(archive, study, request.query.get("series", ""))
+        request, lambda archive: viewer_values(archive, study, request.query.get("series", ""))
     )
     return pages.render(request, "viewer.html", **values)
 
@@ -121,7 +123,7 @@ async def preview(request: web.Request) -> web.Response:
 
 
 async def thumbnail(request: web.Request) -> web.Response:
-    """Of a series, or of the study. Lists show these, so they do not count as viewing the study."""
+    """Serves a small picture of a series or study. Lists show these, so it is not audited as a view."""
     study = await study_of(request)
 
     def picture(archive: Archive) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Research projects: their counts and exports, and what an administrator does with them."""
+"""Pages for research projects: counts, exports, settings, consent and re-identification."""
 
 import asyncio
 from typing import Any
@@ -15,7 +15,7 @@ from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.admin.links import selector_from, selector_text
 from edgenode.web.console.downloads import Member, download, zipped
-from edgenode.web.console.study.lookup import PAGE_ROWS, actor_of, in_archive, rows_of
+from edgenode.web.console.study.common import PAGE_ROWS, actor_of, in_archive, rows_of
 from edgenode.web.context import caller_of, local_node_of
 
 
@@ -63,7 +63,7 @@ async def show(request: web.Request) -> web.Response:
 
 
 async def copies(request: web.Request) -> web.StreamResponse:
-    """Of a project of this node's, or without `?project` those that it has received."""
+    """Exports the copies of one of this node's projects, or without `?project` the copies that it received."""
     name = request.query.get("project", "")
     selection = await asyncio.to_thread(export.select, local_node_of(request), name, by=actor_of(request))
     if "manifest" in request.query:

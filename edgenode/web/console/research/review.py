@@ -11,7 +11,7 @@ from edgenode.model.errors import BadCall
 from edgenode.model.message import N_
 from edgenode.web.console import pages
 from edgenode.web.console.research.projects import to_project
-from edgenode.web.console.study.lookup import actor_of
+from edgenode.web.console.study.common import actor_of
 from edgenode.web.context import local_node_of
 
 _BOX = re.compile(r"[\s,]*" + r"[\s,]+".join([r"([0-9]{1,6})"] * 4) + r"[\s,]*")

@@ -1,4 +1,4 @@
-"""The rest of a visit: notes, scans and recordings. What a file claims to be never makes it a page."""
+"""Adds and shows a study's notes, scans and recordings. An uploaded file is never served as a page."""
 
 import asyncio
 from contextlib import suppress
@@ -14,8 +14,8 @@ from edgenode.model.errors import NotHeld
 from edgenode.model.message import N_
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
+from edgenode.web.console.study.common import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.study.documents import pdf_page
-from edgenode.web.console.study.lookup import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.study.uploads import received
 from edgenode.web.context import local_node_of
 
@@ -34,6 +34,8 @@ _ENDINGS = ("txt", "doc", "docx", "odt", "rtf", "tif", "tiff", "heic", "amr", "3
 
 @dataclass(frozen=True)
 class Item:
+    """An attachment, and how the page shows it."""
+
     attachment: Attachment
     shown_as: str
     """note, image, audio, pdf or file; "" while its bytes are elsewhere."""
@@ -65,7 +67,7 @@ async def add_note(request: web.Request) -> web.Response:
 
 
 async def add_file(request: web.Request) -> web.Response:
-    """The body is the file, and the query holds the form's other fields."""
+    """Attaches the request's body as a file. The form's other fields are in the query."""
     study = await study_of(request, ordered=True)
     title, about = request.query.get("file", ""), _about(request.query.get("about"))
     async with received(request, attachments.MAX_FILE_BYTES) as path:
@@ -102,11 +104,11 @@ async def show(request: web.Request) -> web.StreamResponse:
         )
     if _SHOWN[one.media_type] == "pdf":
         return await pdf_page(request, study, data)
-    return _in_part(request, data, one.media_type)
+    return _range_response(request, data, one.media_type)
 
 
-def _in_part(request: web.Request, data: bytes, media_type: str) -> web.Response:
-    """Phones play audio only from a server that answers for ranges."""
+def _range_response(request: web.Request, data: bytes, media_type: str) -> web.Response:
+    """Serves the requested byte range, or all. Phones play audio only from a server that supports ranges."""
     response = web.Response(body=data, content_type=media_type, headers={"Accept-Ranges": "bytes"})
     with suppress(ValueError):
         if "Range" in request.headers and (part := range(len(data))[request.http_range]):

@@ -14,7 +14,7 @@ from edgenode.clinical import common, corrections, retractions
 from edgenode.model.message import N_
 from edgenode.settings.retraction import RetractionSettings
 from edgenode.web.console import pages
-from edgenode.web.console.study.lookup import (
+from edgenode.web.console.study.common import (
     PAGE_ROWS,
     actor_of,
     as_words,
@@ -89,7 +89,10 @@ async def form(request: web.Request) -> web.Response:
 
 
 def _as_shown(attributes: Mapping[str, str]) -> dict[str, str]:
-    """The form's first values. A malformed one shows as empty, and is kept unless the user fills it in."""
+    """Returns the form's initial values.
+
+    A malformed one shows as empty, and is kept unless the user fills it in.
+    """
     shown = {keyword: "".join(attributes.get(keyword, "").splitlines()) for keyword in corrections.KEYWORDS}
     born, shown["PatientBirthDate"] = shown["PatientBirthDate"], ""
     with suppress(ValueError):
@@ -98,7 +101,7 @@ def _as_shown(attributes: Mapping[str, str]) -> dict[str, str]:
 
 
 async def correct(request: web.Request) -> web.Response:
-    """Only fields that differ from their `was.` twin count, so an old form undoes nobody's correction."""
+    """Saves the fields that differ from their hidden `was.` copy, so an old form undoes no later correction."""
     local, study, fields = local_node_of(request), await study_of(request), await pages.form_of(request)
     typed = {
         key: pages.name_from(fields, key) if key in _NAMES else fields[key]

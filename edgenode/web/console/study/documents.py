@@ -1,4 +1,4 @@
-"""One instance as a person reads it: a structured report, a PDF, or every tag."""
+"""Shows one instance: a structured report, a PDF, or all its tags."""
 
 import asyncio
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import pdf
-from edgenode.web.console.study.lookup import in_archive, instance_of, page_of
+from edgenode.web.console.study.common import in_archive, instance_of, page_of
 from edgenode.web.context import local_node_of
 from edgenode.web.dicomweb.resources import require_held
 
@@ -46,6 +46,8 @@ HEADINGS = (
 
 
 class Tag(NamedTuple):
+    """One row of the table of tags."""
+
     depth: int
     tag: str
     name: str
@@ -96,7 +98,7 @@ def _pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:
 
 
 async def pdf_page(request: web.Request, study: Study, data: bytes) -> web.StreamResponse:
-    """One page of a PDF. `?picture` gives the picture on it, and `?download` the file."""
+    """Shows one page of a PDF. `?picture` serves that page's picture, and `?download` the whole file."""
     number, _ = page_of(request)
     if "download" in request.query:
         return await download(request, "document.pdf", "application/pdf", [data])

@@ -5,8 +5,8 @@ from aiohttp import web
 from edgenode.clinical import orders
 from edgenode.model.message import N_
 from edgenode.web.console import pages
-from edgenode.web.console.study.lookup import in_archive
-from edgenode.web.console.study.pages import MODALITIES
+from edgenode.web.console.study.common import in_archive
+from edgenode.web.console.study.studies import MODALITIES
 from edgenode.web.context import audited, caller_of
 
 MAX_LISTED = 200
@@ -29,7 +29,7 @@ async def listing(request: web.Request) -> web.Response:
 
 
 async def form(request: web.Request) -> web.Response:
-    """With `?like=` a study's key, for the same patient."""
+    """Shows the form for a new order. `?like=` takes a study's key, and fills in its patient."""
     like, sites = await in_archive(
         request, lambda archive: (archive.study(request.query.get("like", "")), orders.sites(archive))
     )

@@ -22,7 +22,7 @@ _LONG_SIDE = 1800
 _MAX_TEXT_CHARS = 50_000
 # `python -m` imports from its working folder, so that must be one that holds only our own code.
 _IMPORT_ROOT = Path(__file__).parents[4]
-_two_at_a_time = threading.Semaphore(2)
+_reader_slots = threading.Semaphore(2)
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Page:
 
 
 def read_page(data: bytes, number: int, *, draw: bool) -> Page:
-    """`number` counts from 1."""
+    """Reads a page's text, and with `draw` renders it. `number` counts from 1."""
     command = [sys.executable, "-m", __name__, str(number), *["draw"] * draw]
     try:
-        with _two_at_a_time:
+        with _reader_slots:
             done = subprocess.run(
                 command, input=data, cwd=_IMPORT_ROOT, capture_output=True, timeout=_SECONDS, check=True
             )

@@ -11,7 +11,7 @@ from edgenode.model.errors import BadCall
 from edgenode.model.spreadsheet import cell_text, csv_lines
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.study.lookup import PAGE_ROWS, in_archive, page_of
+from edgenode.web.console.study.common import PAGE_ROWS, in_archive, page_of
 from edgenode.web.context import audited, local_node_of
 
 MAX_EXPORTED_ROWS = 50_000

@@ -1,4 +1,4 @@
-"""Files that people bring on a disc or a drive. Each request's body is one file, or one zip archive."""
+"""Stores files that people bring on a disc or a drive. Each request's body is one file or one zip archive."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -14,7 +14,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.storage.durable import needing_space
 from edgenode.web.console import pages
-from edgenode.web.console.study.lookup import in_archive
+from edgenode.web.console.study.common import in_archive
 from edgenode.web.context import audited, caller_of, local_node_of, prefix_of
 
 MAX_UPLOAD_BYTES = 16 << 30
@@ -24,7 +24,7 @@ _MAX_REASONS = 200
 
 @asynccontextmanager
 async def received(request: web.Request, limit: int) -> AsyncIterator[Path]:
-    """The request's body, in a file that is gone after the block."""
+    """Saves the request's body to a temporary file, which is deleted after the block."""
     if (request.content_length or 0) > limit:
         raise web.HTTPRequestEntityTooLarge(limit, request.content_length or 0)
     archive = local_node_of(request).archive
@@ -53,7 +53,7 @@ async def store(request: web.Request) -> web.Response:
     tally = importer.Tally()
     skipped: list[tuple[str, str]] = []
 
-    def take_in(archive: Archive, path: Path) -> list[Json]:
+    def store_all(archive: Archive, path: Path) -> list[Json]:
         for entry, outcome in importer.store_entries(archive, sources.entries([path]), "upload"):
             # Marking at the first instance lets the study overtake while the rest is still being read.
             if outcome.study and outcome.study not in tally.studies and "urgent" in request.query:
@@ -74,7 +74,7 @@ async def store(request: web.Request) -> web.Response:
         ]
 
     async with received(request, MAX_UPLOAD_BYTES) as path:
-        studies = await in_archive(request, lambda archive: take_in(archive, path))
+        studies = await in_archive(request, lambda archive: store_all(archive, path))
     if tally.studies:
         await audited(request, "store", tally.studies)
     counts = {state: tally.states[state] for state in ("stored", "duplicate", "refused")}

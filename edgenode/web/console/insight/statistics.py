@@ -1,4 +1,4 @@
-"""The pages of statistics: dose, protocol quality and workload. Each of their tables is also a file."""
+"""The statistics pages: dose, protocol quality and workload. Each table can also be downloaded."""
 
 import asyncio
 from collections import Counter
@@ -22,7 +22,7 @@ from edgenode.model.errors import BadCall, BadConfig
 from edgenode.model.spreadsheet import csv_lines
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
-from edgenode.web.console.insight import labels as insight_labels
+from edgenode.web.console.insight import labels
 from edgenode.web.context import audited, local_node_of
 
 MAX_STUDIES = {"dose": 5000, "protocols": 20_000, "workload": 50_000}
@@ -51,14 +51,14 @@ def _first(rows: Sequence[Row], count: int = _ROWS) -> _Values:
     return {"rows": rows[:count], "total": len(rows)}
 
 
-def _dose(asked: Inquiry) -> _Values:
-    groups = distributions(asked.doses, asked.levels).rows
+def _dose(inquiry: Inquiry) -> _Values:
+    groups = distributions(inquiry.doses, inquiry.levels).rows
     present = list(dict.fromkeys(row["quantity"] for row in groups))
-    quantity = next((name for name in (*asked.quantities, *present) if name in present), "")
+    quantity = next((name for name in (*inquiry.quantities, *present) if name in present), "")
     shown = [row for row in groups if row["quantity"] == quantity]
     shown.sort(key=lambda row: row["verdict"] != "above")
     by_age = grouped(shown[:_GROUP_ROWS], lambda row: row["age_group"])
-    studies, patients = (REPORTS[name](asked).rows for name in ("dose", "dose-patients"))
+    studies, patients = (REPORTS[name](inquiry).rows for name in ("dose", "dose-patients"))
     above = [row for row in studies if row["above_level"]]
     return {
         "quantity": quantity,
@@ -67,14 +67,14 @@ def _dose(asked: Inquiry) -> _Values:
         "groups": _first(shown, _GROUP_ROWS),
         "by_age": [(name, by_age[name]) for name in (ADULT, *CHILD_GROUPS, UNKNOWN_AGE) if name in by_age],
         "events": sum(row["events"] for row in studies),
-        "levels_file": "" if asked.levels else LEVELS_FILE,
+        "levels_file": "" if inquiry.levels else LEVELS_FILE,
         "groups_above": [row for row in groups if row["verdict"] == "above"],
         "listed": {"above": _first(above), "studies": _first(studies), "patients": _first(patients)},
     }
 
 
-def _protocols(asked: Inquiry) -> _Values:
-    groups, outliers = asked.quality
+def _protocols(inquiry: Inquiry) -> _Values:
+    groups, outliers = inquiry.quality
     by_parameter = grouped(groups.rows, lambda row: row["parameter"])
     return {
         "groupings": [name for name in protocols.GROUPINGS if name in groups.columns],
@@ -86,39 +86,42 @@ def _protocols(asked: Inquiry) -> _Values:
     }
 
 
-def _workload(asked: Inquiry) -> _Values:
-    days = [exam.day for exam in asked.exams if exam.day]
+def _workload(inquiry: Inquiry) -> _Values:
+    days = [exam.day for exam in inquiry.exams if exam.day]
     period = "day" if days and (max(days) - min(days)).days < _PERIODS_IN_CHART["day"] else "month"
     return {
         "step": period,
-        "patients": len({exam.patient for exam in asked.exams}),
-        "instances": sum(one.instances for one in asked.series),
-        "chart": _chart(workload.volumes(asked.series, (period, "modality")).rows, period, days),
+        "patients": len({exam.patient for exam in inquiry.exams}),
+        "instances": sum(one.instances for one in inquiry.series),
+        "chart": _chart(workload.volumes(inquiry.series, (period, "modality")).rows, period, days),
         "volumes": {
-            name: _first(workload.volumes(asked.series, [name]).rows)
+            name: _first(workload.volumes(inquiry.series, [name]).rows)
             for name in ("modality", "device", "site", "physician")
         },
-        **{name: _first(REPORTS[name](asked).rows, _GROUP_ROWS) for name in ("turnaround", "procedures")},
-        "plates": _first(REPORTS["plates"](asked).rows),
+        **{name: _first(REPORTS[name](inquiry).rows, _GROUP_ROWS) for name in ("turnaround", "procedures")},
+        "plates": _first(REPORTS["plates"](inquiry).rows),
         "listed": {},
     }
 
 
 def _chart(rows: Sequence[Row], period: str, days: Sequence[date]) -> _Values:
-    """The latest periods, those with no studies too. The rarer modalities share the name ""."""
-    labels: list[str] = []
+    """Returns studies by modality for the latest periods, empty ones included.
+
+    Rare modalities are summed as "".
+    """
+    periods: list[str] = []
     first, day = min(days, default=date.max), max(days, default=date.min)
-    while day >= first and len(labels) < _PERIODS_IN_CHART[period]:
-        labels.insert(0, day.isoformat()[: 10 if period == "day" else 7])
+    while day >= first and len(periods) < _PERIODS_IN_CHART[period]:
+        periods.insert(0, day.isoformat()[: 10 if period == "day" else 7])
         day = (day if period == "day" else day.replace(day=1)) - timedelta(days=1)
     totals: Counter[str] = Counter()
-    for row in (shown := [row for row in rows if row[period] in labels]):
+    for row in (shown := [row for row in rows if row[period] in periods]):
         totals[row["modality"]] += row["studies"]
-    series = {name: [0] * len(labels) for name, _ in totals.most_common(_SERIES_IN_CHART)}
+    series = {name: [0] * len(periods) for name, _ in totals.most_common(_SERIES_IN_CHART)}
     for row in shown:
         name = row["modality"] if row["modality"] in series else ""
-        series.setdefault(name, [0] * len(labels))[labels.index(row[period])] += row["studies"]
-    return {"labels": labels, "series": series}
+        series.setdefault(name, [0] * len(periods))[periods.index(row[period])] += row["studies"]
+    return {"labels": periods, "series": series}
 
 
 _PAGES: Mapping[str, Callable[[Inquiry], _Values]] = {
@@ -134,8 +137,8 @@ async def page(request: web.Request) -> web.Response:
         raise web.HTTPNotFound()
 
     def gather() -> _Values:
-        asked = _inquiry(request, topic)
-        return _PAGES[topic](asked) | {"count": len(asked.exams), "problem": ""}
+        inquiry = _inquiry(request, topic)
+        return _PAGES[topic](inquiry) | {"count": len(inquiry.exams), "problem": ""}
 
     try:
         values, status = await asyncio.get_running_loop().run_in_executor(_WORKER, gather), 200
@@ -144,7 +147,7 @@ async def page(request: web.Request) -> web.Response:
         status = 400 if isinstance(error, BadCall) else 200
     shown = (key for table in values["listed"].values() for row in table["rows"] for key in row["study_keys"])
     await audited(request, "search", list(shown), f"report {topic}")
-    values |= {"topic": topic, "limit": MAX_STUDIES[topic], "labels": insight_labels}
+    values |= {"topic": topic, "limit": MAX_STUDIES[topic], "labels": labels}
     return pages.render(request, f"insight_{topic}.html", status, **values)
 
 
@@ -155,12 +158,12 @@ async def export(request: web.Request) -> web.StreamResponse:
     as_json = request.query.get("format") == "json"
 
     def gather() -> tuple[bytes, list[str]]:
-        asked = _inquiry(request, topic)
-        if len(asked.exams) == MAX_STUDIES[topic]:
+        inquiry = _inquiry(request, topic)
+        if len(inquiry.exams) == MAX_STUDIES[topic]:
             raise BadCall(
                 "Too many studies for a download. Choose a shorter period, or use `edgenode report`."
             )
-        table = REPORTS[name](asked)
+        table = REPORTS[name](inquiry)
         if as_json:
             data = msgspec.json.encode([dict(zip(table.columns, row, strict=True)) for row in table.cells()])
         else:  # Without the mark, spreadsheets read UTF-8 as the local code page.

@@ -15,7 +15,7 @@ from edgenode.web.console import pages
 from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import attachments
-from edgenode.web.console.study.lookup import (
+from edgenode.web.console.study.common import (
     PAGE_ROWS,
     as_words,
     date_range,

@@ -1,4 +1,4 @@
-"""What the pages about studies have in common: finding the one in the address, and a row of a list."""
+"""Helpers for the pages about studies: finding the study in the address, paging, and the rows of lists."""
 
 import asyncio
 import re
@@ -27,6 +27,8 @@ _MAX_WORDS = 8
 
 @dataclass(frozen=True)
 class Row:
+    """A study in a list, with its status."""
+
     study: Study
     where: ReplicationStatus
     reported: bool
@@ -41,22 +43,23 @@ def rows_of(archive: Archive, keys: Iterable[str]) -> list[Row]:
 
 
 def page_of(request: web.Request) -> tuple[int, int]:
-    """The number of the page that is asked for, from 1, and the rows before it."""
+    """Returns the requested page number, from 1, and the number of rows before that page."""
     page = max(1, pages.whole_number(request.query, "page", 1))
     return page, (page - 1) * PAGE_ROWS
 
 
 async def in_archive(request: web.Request, work: Callable[[Archive], T]) -> T:
+    """Runs blocking work on the archive in a thread."""
     return await asyncio.to_thread(lambda: work(local_node_of(request).archive))
 
 
 async def study_of(request: web.Request, action: str = "", *, ordered: bool = False) -> Study:
-    """The study in the address. With an `action`, the caller's access to it is audited.
+    """Returns the study in the address. With an `action`, the access is audited.
 
-    With `ordered`, it may be one that has only an order so far, whose attributes then stand in.
+    With `ordered`, a study that has only an order is returned too, with the order's attributes.
     """
 
-    def look(archive: Archive) -> Study:
+    def find_study(archive: Archive) -> Study:
         study = archive.study(request.match_info["study"])
         if study and study.known:
             return study
@@ -64,7 +67,7 @@ async def study_of(request: web.Request, action: str = "", *, ordered: bool = Fa
             return replace(study, original=dict(order.attributes))
         raise NotFound("This node has no such study. It may have been retracted, or moved to another reader.")
 
-    study = await in_archive(request, look)
+    study = await in_archive(request, find_study)
     if action:
         await audited(request, action, [study.key])
     return study
@@ -90,7 +93,7 @@ def actor_of(request: web.Request) -> Actor:
 
 
 def as_words(text: str) -> str:
-    """What a person typed, as a search for words that begin so. Nothing in it is taken for an operator."""
+    """Turns typed text into a search for words that start with it. Nothing in it is read as an operator."""
     words = [word for word in re.split(r"""[\s"“”„«»*?^,]+""", text[:200]) if re.search(r"[^\W_]", word)]
     # A date or a UID is matched whole.
     whole = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
