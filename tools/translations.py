@@ -48,9 +48,8 @@ def code_arguments() -> Iterator[tuple[Path, ast.expr, set[str | None]]]:
             position = 1 if name == "Failure" else 0  # Its status comes first.
             for given in node.args[position : position + 1]:
                 yield path, given, {keyword.arg for keyword in node.keywords}
-        elif isinstance(node, ast.Call) and _name(node.func) == "__init__" and node.keywords:
-            if path.name == "errors.py":  # An error class with a sentence of its own.
-                yield path, node.args[0], {keyword.arg for keyword in node.keywords}
+        elif isinstance(node, ast.Call) and path.name == "errors.py" and name == "__init__" and node.keywords:
+            yield path, node.args[0], {keyword.arg for keyword in node.keywords}  # A class's own sentence.
 
 
 @cache

@@ -101,7 +101,7 @@ def _file(folder: Path, name: str) -> Path:
 
 @lru_cache(maxsize=64)
 def _rebased(path: Path, root: str, version: str) -> _Page:
-    """Returns a file of OHIF with its root paths moved under `root`. `version` is only a key for the cache."""
+    """Returns a file of OHIF with its root paths moved under `root`. `version` is only a cache key."""
     content_type, rooted = _ROOTED[path.suffix]
     data = rooted.sub(lambda found: found[1] + root.encode(), path.read_bytes())
     scripts = _INLINE_SCRIPT.findall(data) if path.suffix == ".html" else []

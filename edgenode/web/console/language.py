@@ -25,7 +25,7 @@ _SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
 
 
 def negotiate(chosen: str, accept_language: str) -> str:
-    """Returns the language that the user chose, or else the browser's best one that we have, or else English."""
+    """Returns the language that the user chose, or else the browser's best known one, or English."""
     if chosen in LANGUAGES:
         return chosen
     wishes = filter(None, map(_ACCEPTED.fullmatch, accept_language[:500].split(",")))
@@ -106,7 +106,7 @@ class Formats:
         return f"{self.day(parsed.date().isoformat())} {parsed:%H:%M}" if parsed else str(moment)
 
     def day(self, text: str) -> str:
-        """Formats a DICOM or ISO date. The month is a word, since 03/04 is read differently across countries."""
+        """Formats a DICOM or ISO date. The month is a word, since 03/04 can be read two ways."""
         try:
             return dates.format_date(date.fromisoformat(text), "d MMM y", locale=self.language)
         except (ValueError, TypeError):

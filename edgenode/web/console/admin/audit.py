@@ -35,7 +35,7 @@ _MAX_STUDIES = 2000
 
 
 def _filter(request: web.Request, archive: Archive) -> audit.Filter:
-    """Builds the filter from the query. A patient is first turned into studies, as the trail holds no names."""
+    """Builds the filter from the query. The trail holds no names, so a patient becomes studies."""
     query, studies = request.query, None
     if words := as_words(query.get("patient", "")):
         studies = [

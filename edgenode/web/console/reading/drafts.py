@@ -41,7 +41,7 @@ def studies_with_drafts(local: LocalNode, user: str) -> set[str]:
 
 
 def forget_orphans(local: LocalNode) -> None:
-    """Deletes the drafts of erased studies, and old drafts of studies that left this node and did not return."""
+    """Deletes the drafts of erased studies, and old drafts of studies that have left this node."""
     for user, key, saved in _table(local).rows("SELECT user, study, saved FROM drafts"):
         study = local.archive.study(key)
         if (study.erased_below and not study.known) if study else time.time() - saved > KEPT_DAYS * 86400:

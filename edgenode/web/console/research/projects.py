@@ -63,7 +63,7 @@ async def show(request: web.Request) -> web.Response:
 
 
 async def copies(request: web.Request) -> web.StreamResponse:
-    """Exports the copies of one of this node's projects, or without `?project` the copies that it received."""
+    """Exports the copies of one of this node's projects, or without `?project` those it received."""
     name = request.query.get("project", "")
     selection = await asyncio.to_thread(export.select, local_node_of(request), name, by=actor_of(request))
     if "manifest" in request.query:

@@ -101,7 +101,7 @@ def _as_shown(attributes: Mapping[str, str]) -> dict[str, str]:
 
 
 async def correct(request: web.Request) -> web.Response:
-    """Saves the fields that differ from their hidden `was.` copy, so an old form undoes no later correction."""
+    """Saves the fields that differ from their hidden `was.` copy, so an old form undoes nothing."""
     local, study, fields = local_node_of(request), await study_of(request), await pages.form_of(request)
     typed = {
         key: pages.name_from(fields, key) if key in _NAMES else fields[key]

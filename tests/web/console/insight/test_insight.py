@@ -8,7 +8,7 @@ import pytest
 from edgenode.insight.dose.levels import LEVELS_FILE
 from edgenode.insight.reports import REPORTS
 from edgenode.model.documents import new_document
-from edgenode.web.console.insight import pages as insight
+from edgenode.web.console.insight import statistics
 from tests.insight.made import dose_report, exposure, scan
 from tests.support.headers import EXPLICIT, add, digest, header
 from tests.web.console.harness import PHONE, serving, words
@@ -114,14 +114,14 @@ def test_a_page_says_what_it_left_out_or_could_not_read(lab, monkeypatch):
     assert "Nothing matches" in client.text("/reports/dose", q="nobody")
     assert "tell nothing of dose" in client.text("/reports/dose", q="Modality=MR")
     assert "Chest PA" in client.text("/reports/protocols", parameter="PlateID")
-    monkeypatch.setitem(insight.MAX_STUDIES, "workload", 10)
+    monkeypatch.setitem(statistics.MAX_STUDIES, "workload", 10)
     assert "Only the newest 10 studies" in client.text("/reports/workload")
     assert client.get("/reports/workload/export").status_code == 400
 
 
 def test_the_charts_are_drawn_and_fit_a_phone(lab, browser):
     page = lab.page(browser, "coordinator", **PHONE, locale="es")
-    for topic in insight.MAX_STUDIES:
+    for topic in statistics.MAX_STUDIES:
         page.goto(f"/reports/{topic}")
         assert page.locator("svg.box rect").evaluate_all("all => all.some(one => one.getBBox().width > 2)")
         assert page.locator("x-evil").count() == 0 and MARKUP in page.inner_text("main")
@@ -141,6 +141,6 @@ def test_no_odd_value_in_a_header_breaks_a_page(lab, odd):
         image,
         dose_report(f"{uid}.2.1", scan("1", odd), scan("2", odd, unit=MARKUP), {}, **about),
     )
-    for topic in insight.MAX_STUDIES:
+    for topic in statistics.MAX_STUDIES:
         reply = lab.client("coordinator").get(f"/reports/{topic}", params={"q": f"StudyInstanceUID={uid}"})
         assert reply.status_code == 200 and "Nothing matches" not in reply.text and MARKUP not in reply.text
