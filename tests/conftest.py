@@ -1,4 +1,5 @@
 import os
+import random
 
 import pytest
 from click.testing import CliRunner
@@ -20,7 +21,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=int(os.environ.get("EDGENODE_TEST_EXAMPLES", "60")),
-    suppress_health_check=[HealthCheck.too_slow],
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
 nodes.Node.may_fork = os.environ.get("EDGENODE_TEST_FORK") != "0"
@@ -40,19 +41,13 @@ def _keep_pynetdicoms_reactor_off_answers():
 
 
 @pytest.fixture
-def network(tmp_path):
-    with nodes.Network(tmp_path / "network") as network:
-        yield network
-
-
-@pytest.fixture(scope="module")
-def module_network(tmp_path_factory):
-    """A network for all the tests of a file, since processes are slow to start."""
+def network(tmp_path_factory):
+    """Each test has nodes of its own, so none sees what another left."""
     with nodes.Network(tmp_path_factory.mktemp("network")) as network:
         yield network
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def orthanc(tmp_path_factory):
     with Orthanc(tmp_path_factory.mktemp("orthanc")) as orthanc:
         yield orthanc
@@ -68,6 +63,15 @@ def run():
         return result.stdout
 
     return run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shuffle", metavar="SEED", help="run the tests of each file in a random order")
+
+
+def pytest_collection_modifyitems(config, items):
+    if seed := config.getoption("shuffle"):
+        items.sort(key=lambda item: (item.path, random.Random(seed + item.nodeid).random()))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -32,11 +32,11 @@ def deliver(node, datasets):
     wait.until(lambda: not any(link["send"]["objects"] for link in inside.report(node)["links"]))
 
 
-@pytest.fixture(scope="module")
-def net(module_network):
-    hub = module_network.node("hub", "regional")
-    clinic = module_network.node("clinic", settings={"cache": ROOM_FOR_THREE})
-    link = module_network.link(hub)
+@pytest.fixture
+def net(network):
+    hub = network.node("hub", "regional")
+    clinic = network.node("clinic", settings={"cache": ROOM_FOR_THREE})
+    link = network.link(hub)
     inside.connect(clinic, hub, via=link)
     return SimpleNamespace(hub=hub, clinic=clinic, link=link)
 
@@ -117,14 +117,16 @@ def test_the_free_space_floor_refuses_stores_too(net):
     inside.wait_for(net.hub, one)
 
 
-def test_a_catalog_only_reader_fetches_on_demand_and_prefetches_priors_in_its_scope(net, module_network):
-    reader = module_network.node("reader", "reader", settings={"cache": {"fetch": "on-demand", "priors": 0}})
+def test_a_catalog_only_reader_fetches_on_demand_and_prefetches_priors_in_its_scope(net, network):
+    reader = network.node("reader", "reader", settings={"cache": {"fetch": "on-demand", "priors": 0}})
     inside.connect(reader, net.hub, physicians=["Nunez^Ana"])
     same = {"PatientID": "P-1", "ReferringPhysicianName": "Nunez^Ana"}
     oldest, prior = study(StudyDate="20190101", **same), study(StudyDate="20200101", **same)
     foreign = study(StudyDate="20210101", PatientID="P-1", ReferringPhysicianName="Other^Doctor")
     asked = study(ReferringPhysicianName="Nunez^Ana")
-    deliver(net.clinic, oldest + prior + foreign + asked)
+    net.clinic.configure("cache", max_gb=100)
+    for one in (oldest, prior, foreign, asked):
+        deliver(net.clinic, one)
     wait.until(lambda: inside.instances(reader) == samples.digests(oldest + prior + asked))
     wait.until(lambda: not inside.link(net.hub, "reader")["send"]["objects"])
     assert not inside.held(reader)
@@ -141,8 +143,8 @@ def test_a_catalog_only_reader_fetches_on_demand_and_prefetches_priors_in_its_sc
     reader.kill()
 
 
-def test_a_hub_fetches_what_it_evicted_on_behalf_of_a_child(net, module_network):
-    national = module_network.node("national", "national")
+def test_a_hub_fetches_what_it_evicted_on_behalf_of_a_child(net, network):
+    national = network.node("national", "national")
     inside.connect(net.hub, national)
     net.clinic.store(one := study())
     inside.wait_for(national, one)

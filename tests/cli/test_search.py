@@ -26,9 +26,9 @@ from tests.support.headers import add, header
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
-@pytest.fixture(scope="module")
-def node(module_network):
-    node = module_network.node("clinic")
+@pytest.fixture
+def node(network):
+    node = network.node("clinic")
     made = samples.study(
         2,
         PatientName="=Núñez^Ana",
@@ -45,7 +45,7 @@ def node(module_network):
     return node
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def archive(node):
     with edgenode.open_archive(node.folder) as archive:
         yield archive

@@ -14,11 +14,11 @@ from tests.support import inside, samples, wait
 BY = common.Actor("tester", "cli")
 
 
-@pytest.fixture(scope="module")
-def net(module_network):
+@pytest.fixture
+def net(network):
     roles = {"hub": "regional", "clinic": "clinic", "ana": "reader", "ben": "reader"}
-    net = SimpleNamespace(**{name: module_network.node(name, role) for name, role in roles.items()})
-    net.link = module_network.link(net.hub)
+    net = SimpleNamespace(**{name: network.node(name, role) for name, role in roles.items()})
+    net.link = network.link(net.hub)
     inside.connect(net.clinic, net.hub, via=net.link)
     inside.connect(net.ana, net.hub, physicians=["Nunez^Ana"])
     inside.connect(net.ben, net.hub, physicians=["Okafor^Ben"])

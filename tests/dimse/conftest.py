@@ -3,10 +3,10 @@ import pytest
 from tests.dimse import peers
 
 
-@pytest.fixture(scope="module")
-def node(module_network):
+@pytest.fixture
+def node(network):
     """A running clinic, at which the devices VIEWER and DCMTK's tools are registered."""
-    node = module_network.node("clinic")
+    node = network.node("clinic")
     for aet in ("VIEWER", "FINDSCU", "GETSCU"):
         peers.register(node, aet)
     return node

@@ -89,9 +89,9 @@ def test_a_stranger_or_an_empty_request_is_refused(node, aet, count, expected):
         assert ask(association, samples.study(count))[0] == expected
 
 
-def test_by_option_the_answer_waits_for_a_hubs_copy(node, module_network):
+def test_by_option_the_answer_waits_for_a_hubs_copy(node, network):
     node.configure("dicom", commit_after_hub=True)
-    hub = module_network.node("hub", "regional")
+    hub = network.node("hub", "regional")
     unsafe, absent, reports = (
         samples.instance(SOPClassUID="1.3.12.2.1107.5.9.1"),
         samples.instance(),

@@ -24,7 +24,7 @@ KNEE = samples.study(
 UIDS = {study[0].StudyInstanceUID: name for name, study in (("head", HEAD), ("chest", CHEST), ("knee", KNEE))}
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def filled(node):
     node.store(HEAD + CHEST + KNEE)
 

@@ -10,19 +10,13 @@ from tests.support.orthanc import Orthanc
 CUT_AT = 3
 
 
-@pytest.fixture(scope="module")
-def pacs(node, tmp_path_factory):
+@pytest.fixture
+def orthanc(node, tmp_path_factory):
     """It cuts a list of studies short, as many archives do."""
     with Orthanc(tmp_path_factory.mktemp("orthanc"), LimitFindResults=CUT_AT) as orthanc:
         orthanc.allow(node.aet, node.dicom_port)
         peers.register(node, orthanc.aet, orthanc.dicom_port)
         yield orthanc
-
-
-@pytest.fixture
-def orthanc(pacs):
-    pacs.clear()
-    return pacs
 
 
 def test_orthanc_stores_with_commitment_then_finds_and_moves_back(node, orthanc):

@@ -21,7 +21,7 @@ CT = {uid.CTImageStorage: peers.PLAIN}
 STUDY = samples.study(3, series=2, PatientID="MOVED", rows=300)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def port(node):
     node.store(STUDY)
     return peers.register(node, "MOVESCU")

@@ -36,9 +36,9 @@ def make_identity(folder, name):
     return paths
 
 
-@pytest.fixture(scope="module")
-def node(module_network):
-    node = module_network.node("clinic", start=False)
+@pytest.fixture
+def node(network):
+    node = network.node("clinic", start=False)
     node.identities = {name: make_identity(node.folder, name) for name in ("node", "device", "stranger")}
     node.tls_port = free_port()
     files = {"tls_certificate": "node.crt", "tls_key": "node.key", "tls_trusted": "device.crt"}
@@ -49,9 +49,7 @@ def node(module_network):
 
 @pytest.fixture
 def configure(node):
-    yield lambda **values: node.configure("dicom", **values)
-    node.configure("dicom", registered_only=False, max_associations=64, idle_seconds=600, max_instance_gb=32)
-    wait.until(lambda: answers(node, "ANYONE", held=2))
+    return lambda **values: node.configure("dicom", **values)
 
 
 def answers(node, aet="VIEWER", held=0):

@@ -20,7 +20,7 @@ FIND = classes.StudyRootQueryRetrieveInformationModelFind
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def local(node):
     with LocalNode(node.folder) as local:
         yield local

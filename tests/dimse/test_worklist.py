@@ -21,7 +21,7 @@ ORDER = {
 }
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def archive(node):
     with LocalNode(node.folder) as local:
         yield local.archive
@@ -145,10 +145,8 @@ def test_an_order_for_an_unknown_site_is_refused(archive):
         orders.create(archive, ORDER, site="elsewhere", author="test")
 
 
-def test_an_order_posted_at_a_hub_reaches_its_clinic_and_its_outcome_comes_back(
-    node, module_network, worklist
-):
-    hub = module_network.node("hub", "regional")
+def test_an_order_posted_at_a_hub_reaches_its_clinic_and_its_outcome_comes_back(node, network, worklist):
+    hub = network.node("hub", "regional")
     node.join(hub)
     token = hub.token()
 

@@ -19,15 +19,16 @@ from tests.support.ports import free_port
 ALERTS = ROOT / "deploy/prometheus/alerts.yml"
 
 
-@pytest.fixture(scope="module")
-def net(module_network):
+@pytest.fixture
+def net(network):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{(name := f'edgenode-test-{samples.uid()[-12:]}')}")
         systemd.settimeout(60)
         env = {"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "8000000"}
-        hub = module_network.node("hub", "regional", env=env, settings={"log": {"format": "json"}})
-        clinic, link = module_network.node("clinic"), module_network.link(hub)
+        hub = network.node("hub", "regional", env=env, settings={"log": {"format": "json"}})
+        clinic, link = network.node("clinic"), network.link(hub)
         inside.connect(clinic, hub, via=link)
+        wait.until(lambda: inside.link(clinic, "hub")["up"])
         yield SimpleNamespace(hub=hub, clinic=clinic, link=link, systemd=systemd)
 
 
@@ -84,14 +85,14 @@ def test_prometheus_accepts_the_alert_rules():
     assert result.returncode == 0 and "6 rules" in result.stdout
 
 
-def test_doctor_passes_a_sound_node_and_says_what_to_do_about_a_broken_one(net, module_network):
+def test_doctor_passes_a_sound_node_and_says_what_to_do_about_a_broken_one(net, network):
     code, found = findings(net.clinic)
     assert (
         code == 0
         and {("link hub", "ok"), ("dicom.port", "ok"), ("disk", "ok"), ("clock", "ok")} <= found.keys()
     )
 
-    broken = module_network.node("broken", start=False, settings={"cache": {"min_free_gb": 10**6}})
+    broken = network.node("broken", start=False, settings={"cache": {"min_free_gb": 10**6}})
     inside.connect(broken, net.hub)
     net.hub.cli("peer", "revoke", "broken")
     with socket.create_server(("127.0.0.1", broken.dicom_port)):

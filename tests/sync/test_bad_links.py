@@ -14,20 +14,20 @@ from tests.support import inside, samples, wait
 MIB = 1 << 20
 
 
-@pytest.fixture(scope="module")
-def nodes(module_network):
-    hub, clinic = module_network.node("hub", "regional"), module_network.node("clinic")
+@pytest.fixture
+def nodes(network):
+    hub, clinic = network.node("hub", "regional"), network.node("clinic")
     inside.connect(clinic, hub)
     return hub, clinic
 
 
 @pytest.fixture
-def via(nodes, module_network):
+def via(nodes, network):
     """Moves the clinic onto a new link with these options."""
     hub, clinic = nodes
 
     def via(**options):
-        link = module_network.link(hub, **options)
+        link = network.link(hub, **options)
         move(clinic, link.address)
         wait.until(lambda: link.connections >= 3 and inside.link(clinic, "hub")["up"])
         link.reset_counts()
@@ -111,7 +111,6 @@ def test_a_captive_portal_is_noticed_and_nothing_counts_as_sent(nodes, via):
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\n\r\n<html>Sign in</html>")
 
     via()
-    wait.until(lambda: not inside.link(clinic, "hub")["send"]["studies"], "the earlier receipts are back")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Portal) as portal:
         threading.Thread(target=portal.serve_forever, daemon=True).start()
         move(clinic, f"127.0.0.1:{portal.server_port}")

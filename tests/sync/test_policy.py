@@ -10,9 +10,9 @@ from edgenode.sync import policy
 from tests.support import inside, samples, wait
 
 
-@pytest.fixture(scope="module")
-def nodes(module_network):
-    hub, clinic = module_network.node("hub", "regional"), module_network.node("clinic")
+@pytest.fixture
+def nodes(network):
+    hub, clinic = network.node("hub", "regional"), network.node("clinic")
     inside.connect(clinic, hub)
     return hub, clinic
 

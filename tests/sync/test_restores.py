@@ -31,11 +31,11 @@ def addition(study):
     return samples.instance(StudyInstanceUID=study[0].StudyInstanceUID, PatientID=study[0].PatientID)
 
 
-@pytest.fixture(scope="module")
-def nodes(module_network):
+@pytest.fixture
+def nodes(network):
     # A copy of the folder is a whole backup only on the embedded store.
     hub, clinic, reader = (
-        module_network.node(name, role, couchdb=False)
+        network.node(name, role, couchdb=False)
         for name, role in (("hub", "regional"), ("clinic", "clinic"), ("reader", "reader"))
     )
     inside.connect(clinic, hub)
@@ -87,24 +87,24 @@ def test_a_lost_index_is_rebuilt_and_the_links_go_on(nodes):
     wait.until(lambda: inside.held(reader) == before | samples.digests(study))
 
 
-def test_a_new_pc_gets_the_clinics_studies_back_with_an_invitation_alone(nodes, module_network):
+def test_a_new_pc_gets_the_clinics_studies_back_with_an_invitation_alone(nodes, network):
     hub, clinic, _ = nodes
     wait.until(lambda: not inside.link(clinic, "hub")["send"]["objects"])
     before = inside.held(clinic)
     clinic.kill()
-    replacement = module_network.node("clinic", couchdb=False)
+    replacement = network.node("clinic", couchdb=False)
     replacement.join(hub)
     wait.until(lambda: inside.held(replacement) == before)
     assert inside.Caller(clinic, hub).raw("GET", "/catalog/_changes")[0] == 401
 
 
-def test_a_clock_that_reads_1970_changes_nothing(nodes, module_network):
+def test_a_clock_that_reads_1970_changes_nothing(nodes, network):
     hub, _, reader = nodes
     library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or needs.missing(
         "libfaketime"
     )
     clock = {"LD_PRELOAD": str(library), "FAKETIME": "@1970-01-02 00:00:00", "DONT_FAKE_MONOTONIC": "1"}
-    clinic = module_network.node("timeless", start=False, env=clock)
+    clinic = network.node("timeless", start=False, env=clock)
     clinic.join(hub)
     clinic.start().store(study := referred())
     inside.wait_for(reader, study)

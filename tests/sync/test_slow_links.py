@@ -36,9 +36,9 @@ class Tier:
         }
 
 
-@pytest.fixture(scope="module")
-def tiers(module_network):
-    made = [Tier(module_network, name, name) for name in ("clinic", "regional", "national")]
+@pytest.fixture
+def tiers(network):
+    made = [Tier(network, name, name) for name in ("clinic", "regional", "national")]
     for child, parent in pairwise(made):
         inside.connect(child.node, parent.node)
     yield made
@@ -47,11 +47,11 @@ def tiers(module_network):
 
 
 @pytest.fixture
-def via(module_network):
+def via(network):
     """Moves a child onto a new link to its parent."""
 
     def via(child, parent, **options):
-        link = module_network.link(parent.node, **options)
+        link = network.link(parent.node, **options)
         peers.update(child.local, parent.node.name, address=link.address)
         wait.until(lambda: link.connections >= 2 and inside.link(child.node, parent.node.name)["up"])
         link.reset_counts()

@@ -11,10 +11,10 @@ from tests.support import inside, needs, samples, shared, wait
 SR = "1.2.840.10008.5.1.4.1.1.88.11"
 
 
-@pytest.fixture(scope="module")
-def net(module_network):
+@pytest.fixture
+def net(network):
     roles = {"national": "national", "regional": "regional", "clinic": "clinic", "other": "clinic"}
-    nodes = {name: module_network.node(name, role) for name, role in (roles | {"reader": "reader"}).items()}
+    nodes = {name: network.node(name, role) for name, role in (roles | {"reader": "reader"}).items()}
     net = SimpleNamespace(**nodes)
     net.regional.join(net.national)
     net.clinic.join(net.regional)
@@ -105,10 +105,10 @@ def test_widening_a_scope_back_fills_and_narrowing_it_withdraws(net):
     inside.wait_for(net.reader, study)
 
 
-def test_a_shipped_filter_chooses_the_studies_of_a_feed(net, module_network):
+def test_a_shipped_filter_chooses_the_studies_of_a_feed(net, network):
     ct, mr, us = (samples.instance(Modality=modality) for modality in ("CT", "MR", "US"))
     net.other.store([us, ct, mr])
-    viewer = module_network.node("viewer", "reader")
+    viewer = network.node("viewer", "reader")
     viewer.join(net.national, "--filter", FILTERS / "selectors" / "modality.json")
     inside.wait_for(viewer, [ct, mr])
     assert samples.digest(us) not in inside.instances(viewer)
@@ -117,8 +117,8 @@ def test_a_shipped_filter_chooses_the_studies_of_a_feed(net, module_network):
     viewer.kill()
 
 
-def test_a_clinic_with_two_parents_serves_both_and_may_filter_one(net, module_network, tmp_path):
-    second = module_network.node("second", "regional")
+def test_a_clinic_with_two_parents_serves_both_and_may_filter_one(net, network, tmp_path):
+    second = network.node("second", "regional")
     (tmp_path / "mr.json").write_text('{"Modality": "MR"}')
     net.clinic.cli("join", second.invite("clinic"), "--filter", tmp_path / "mr.json")
     ct, mr = samples.instance(Modality="CT"), samples.instance(Modality="MR")

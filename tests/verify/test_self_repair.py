@@ -18,12 +18,12 @@ KEY = f"clinic:{STUDY[0].StudyInstanceUID}"
 DIGESTS = [samples.digest(dataset) for dataset in STUDY]
 
 
-@pytest.fixture(scope="module")
-def pair(module_network):
+@pytest.fixture
+def pair(network):
     settings = {"packing": {"at_rest": False}}
-    hub = module_network.node("hub", "regional", settings=settings)
-    clinic = module_network.node("clinic", settings=settings)
-    clinic.link = module_network.link(hub)
+    hub = network.node("hub", "regional", settings=settings)
+    clinic = network.node("clinic", settings=settings)
+    clinic.link = network.link(hub)
     clinic.join(hub, via=clinic.link)
     clinic.store(STUDY)
     with LocalNode(clinic.folder) as local:
@@ -106,10 +106,10 @@ async def test_a_summary_tells_a_peer_nothing_outside_its_scope(pair):
                 await client.call("POST", "/v1/summary", dict, summaries.Summary([""] * 257))
 
 
-def test_a_clinic_whose_pc_is_lost_gets_its_studies_back_with_a_new_invitation(module_network, pair):
+def test_a_clinic_whose_pc_is_lost_gets_its_studies_back_with_a_new_invitation(network, pair):
     hub, lost = pair
     lost.kill()
-    clinic = module_network.node("clinic", couchdb=False)
+    clinic = network.node("clinic", couchdb=False)
     clinic.join(hub)
     clinic.wait_until_holds(len(STUDY))
     assert clinic.digests() == set(DIGESTS)

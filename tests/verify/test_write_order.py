@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from tests.support import needs, samples, wait
+from tests.support.nodes import Network
 
 CALLS = (
     "write,pwrite64,fsync,fdatasync,sendto,sendmsg,"
@@ -81,12 +82,17 @@ def judge(trace):
 
 
 @pytest.fixture(scope="module")
-def traces(module_network):
+def traces(tmp_path_factory):
     """Of a clinic that is sent a study and packs it, and of the hub that gets it."""
+    with Network(tmp_path_factory.mktemp("traced")) as network:
+        return trace(network)
+
+
+def trace(network):
     strace, nodes = needs.program("strace"), {}
     for name, role in (("hub", "regional"), ("clinic", "clinic")):
         settings = {"packing": {"keep_raw_seconds": 0}}
-        nodes[name] = module_network.node(name, role, start=False, couchdb=False, settings=settings)
+        nodes[name] = network.node(name, role, start=False, couchdb=False, settings=settings)
     hub, clinic = nodes.values()
     for node in nodes.values():
         options = [

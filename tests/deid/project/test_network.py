@@ -37,11 +37,11 @@ def ct_series():
     return series
 
 
-@pytest.fixture(scope="module")
-def net(module_network, tmp_path_factory):
+@pytest.fixture
+def net(network, tmp_path_factory):
     names = {"clinic": "clinic", "hub": "regional", "research": "research", "national": "national"}
     net = SimpleNamespace(
-        **{name: module_network.node(f"{name}-wayra", role, start=False) for name, role in names.items()}
+        **{name: network.node(f"{name}-wayra", role, start=False) for name, role in names.items()}
     )
     nodes = list(vars(net).values())
     net.marked, net.places = markers.marked_file()

@@ -10,19 +10,19 @@ from edgenode.archive.local_node import LocalNode
 from tests.support import samples, scans, wait
 
 
-@pytest.fixture(scope="module")
-def node(module_network):
+@pytest.fixture
+def node(network):
     settings = {"packing": {"keep_raw_seconds": 0}, "urgent": {"selector": {"StationName": "ER-CT"}}}
-    return module_network.node("clinic", settings=settings, start=False)
+    return network.node("clinic", settings=settings, start=False)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def archive(node):
     with LocalNode(node.folder) as local:
         yield local.archive
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def stored_while_stopped(node, archive):
     datasets = scans.ct_series(2, side=256)
     scans.ingested(archive, datasets)

@@ -65,9 +65,9 @@ class Client:
             return reply.status, json.load(reply)
 
 
-@pytest.fixture(scope="module")
-def hub(module_network):
-    return module_network.node("hub", "regional")
+@pytest.fixture
+def hub(network):
+    return network.node("hub", "regional")
 
 
 def new_client(hub, name, folder):
@@ -80,7 +80,7 @@ def new_client(hub, name, folder):
     return Client(hub, name, url, folder / "hub.pem", *studies)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client(hub, tmp_path_factory):
     return new_client(hub, "curl", tmp_path_factory.mktemp("client"))
 

@@ -45,14 +45,14 @@ def scope(hub, name, physician):
         invitations.set_scope(local, name, peers.Scope([physician], own_studies=False))
 
 
-@pytest.fixture(scope="module")
-def hub(module_network):
-    return module_network.node("hub", "regional", start=False)
+@pytest.fixture
+def hub(network):
+    return network.node("hub", "regional", start=False)
 
 
-@pytest.fixture(scope="module")
-def clinic(module_network, hub):
-    clinic = module_network.node("clinic", start=False)
+@pytest.fixture
+def clinic(network, hub):
+    clinic = network.node("clinic", start=False)
     clinic.cli("join", hub.invite("clinic"), "--by-courier")
     return clinic
 
@@ -81,9 +81,9 @@ def test_a_clinic_that_never_had_a_link_joins_sends_and_gets_receipts_and_report
     assert (again.objects, again.documents) == (0, 3)  # the report and two receipts, and no image again
 
 
-def test_a_joiner_that_is_refused_does_not_keep_out_the_rest_of_the_drive(module_network, tmp_path):
+def test_a_joiner_that_is_refused_does_not_keep_out_the_rest_of_the_drive(network, tmp_path):
     region, early, twin = (
-        module_network.node(name, role, start=False)
+        network.node(name, role, start=False)
         for name, role in (("region", "regional"), ("early", "clinic"), ("twin", "clinic"))
     )
     early.cli("join", region.invite("early"), "--by-courier")
@@ -136,8 +136,10 @@ def test_a_small_drive_takes_the_urgent_study_and_says_what_waits(hub, clinic, t
     assert samples.digests(urgent) <= inside.held(hub)
 
 
-def test_a_bundle_keeps_to_the_scope_and_an_old_one_undoes_nothing(hub, clinic, module_network, tmp_path):
-    reader = module_network.node("reader", "reader", start=False)
+def test_a_bundle_keeps_to_the_scope_and_an_old_one_undoes_nothing(hub, clinic, network, tmp_path):
+    packed(clinic, hub, tmp_path / "joining")
+    unpacked(hub, tmp_path / "joining")
+    reader = network.node("reader", "reader", start=False)
     inside.connect(reader, hub.start(), physicians=["A"])
     first, second = (store(hub, samples.study(1, ReferringPhysicianName=name)) for name in "AB")
     packed(hub, reader, old := tmp_path / "old")

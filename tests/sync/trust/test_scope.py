@@ -19,12 +19,12 @@ from tests.support import inside, samples, wait
 SECRET = bytes(32)
 
 
-@pytest.fixture(scope="module")
-def net(module_network):
-    hub, clinic = module_network.node("hub", "regional"), module_network.node("clinic")
+@pytest.fixture
+def net(network):
+    hub, clinic = network.node("hub", "regional"), network.node("clinic")
     # These two never run: the tests speak for them.
-    reader = module_network.node("reader", "reader", start=False)
-    rival = module_network.node("rival", start=False)
+    reader = network.node("reader", "reader", start=False)
+    rival = network.node("rival", start=False)
     inside.connect(clinic, hub)
     inside.connect(rival, hub)
     inside.connect(reader, hub, physicians=["Nunez^Ana"])
@@ -144,8 +144,8 @@ def test_claiming_that_another_site_is_below_grants_nothing(net):
     assert net.hidden.id not in json.dumps(net.rival.json("GET", "/catalog/_changes"))
 
 
-def test_joining_under_another_sites_name_is_refused(net, module_network):
-    impostor = module_network.node("clinic", start=False, couchdb=False)
+def test_joining_under_another_sites_name_is_refused(net, network):
+    impostor = network.node("clinic", start=False, couchdb=False)
     result = impostor.cli("join", net.hub.invite("somebody"), check=False)
     assert result.returncode == 1 and "cannot be used here" in result.stderr
 
@@ -157,9 +157,9 @@ def test_an_unknown_kind_is_stored_and_passed_on(net):
         assert wait.until(lambda: local.archive.documents(net.shown.study, "hologram")) == [novel]
 
 
-def test_an_invitation_works_once(net, module_network):
+def test_an_invitation_works_once(net, network):
     invitation = net.hub.invite("first")
-    first, second = (module_network.node(name, start=False) for name in ("first", "second"))
+    first, second = (network.node(name, start=False) for name in ("first", "second"))
     first.cli("join", "-", input=f"\ufeff{invitation[:50]}\r\n{invitation[50:]}\r\n")
     for node in (first, second):
         result = node.cli("join", invitation, check=False)

@@ -29,10 +29,10 @@ def spoilt():
     return [*same, pixel, name]
 
 
-@pytest.fixture(scope="module")
-def node(module_network, orthanc, tmp_path_factory):
+@pytest.fixture
+def node(network, orthanc, tmp_path_factory):
     port = free_port()
-    node = module_network.node("clinic", start=False, settings={"verify": {"move_port": port}})
+    node = network.node("clinic", start=False, settings={"verify": {"move_port": port}})
     node.cli("import", *samples.write([*SOUND, *SPOILT], tmp_path_factory.mktemp("files")))
     node.cli("device", "add", orthanc.aet, orthanc.address, "--dicomweb", orthanc.dicomweb_url)
     orthanc.allow(node.aet, node.dicom_port)
@@ -114,7 +114,6 @@ def test_an_archive_that_cannot_be_asked_is_never_called_equal(node):
 def test_a_move_destination_that_the_archive_does_not_know_is_explained(node):
     node.configure("verify", move_aet="STRANGER")
     result = node.cli("verify", "ORTHANC", "--method", "move", check=False)
-    node.configure("verify", move_aet="EDGEVERIFY")
     assert result.returncode == 1
     assert "Register STRANGER" in result.stderr
 

@@ -68,7 +68,7 @@ def server():
         server.shutdown()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def local(server, tmp_path_factory):
     with LocalNode.create(
         tmp_path_factory.mktemp("node"), {"node": {"name": "here", "role": "clinic"}}
@@ -79,7 +79,7 @@ def local(server, tmp_path_factory):
         yield local
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def compare(local, server):
     def compare(spoil=lambda steps, body: body, **plan):
         server.spoil, server.fetches = spoil, Counter()

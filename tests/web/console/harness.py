@@ -7,6 +7,7 @@ import html
 import io
 import re
 import threading
+from unittest import mock
 from urllib.parse import quote
 
 import requests
@@ -23,6 +24,8 @@ from tests.support import needs, samples
 PASSWORD = "correct horse battery"
 PATIENCE_MS = 60_000
 PHONE = {"viewport": {"width": 360, "height": 720}, "has_touch": True}
+# Hashing a password is slow on purpose, and every test has a node of its own.
+_hash_once = functools.cache(accounts._new_hash)
 
 
 class Client(requests.Session):
@@ -73,7 +76,8 @@ class Console:
     def session(self, role, full_name=""):
         """The secret of a new session of the account that is named for `role`."""
         if role not in [user.name for user in accounts.users(self.local.private)]:
-            accounts.add_user(self.local.private, role, role, PASSWORD, full_name)
+            with mock.patch.object(accounts, "_new_hash", _hash_once):
+                accounts.add_user(self.local.private, role, role, PASSWORD, full_name)
         return accounts.start_session(self.local.private, role)
 
     def client(self, role=None):

@@ -10,7 +10,7 @@ from tests.web.dicomweb.caller import parts
 SERVER = "/dicom-web/servers/node"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def peer(web, tmp_path_factory):
     server = {"Url": web.root + "/", "HttpHeaders": {"Authorization": f"Bearer {web.token}"}}
     settings = {"Enable": True, "Root": "/dicom-web/", "Servers": {"node": server}}

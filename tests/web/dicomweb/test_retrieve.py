@@ -22,7 +22,7 @@ DICOM = 'multipart/related; type="application/dicom"'
 OCTETS = 'multipart/related; type="application/octet-stream"'
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cine(web):
     """Three RLE frames, and their pixels."""
     dataset = samples.instance(rows=16, columns=32, frames=3, WindowCenter=128, WindowWidth=256)

@@ -8,7 +8,7 @@ from tests.web.dicomweb.caller import parts
 XML = "{http://dicom.nema.org/PS3.19/models/NativeDICOM}"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def studies(web):
     made = [
         samples.study(3, series=2, PatientID="QIDO", PatientName="Núñez^José María", StudyDate="20200101"),

@@ -16,12 +16,11 @@ from tests.support import samples, wait
 from tests.web.console.harness import PASSWORD, Client, serving
 
 
-@pytest.fixture(scope="module")
-def pair(module_network):
+@pytest.fixture
+def pair(network):
     """A hub and a clinic that are not linked, each with its signed-in administrator."""
     nodes = [
-        module_network.node(*named, start=False).start(ready=False)
-        for named in (("hub", "regional"), ("clinic",))
+        network.node(*named, start=False).start(ready=False) for named in (("hub", "regional"), ("clinic",))
     ]
     for node in nodes:
         node.cli("user", "add", "boss", "--role", "admin", "--password-stdin", input=PASSWORD + "\n")

@@ -12,7 +12,7 @@ from tests.support import samples
 from tests.web.console.harness import serving, words
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def source(tmp_path_factory):
     with serving(tmp_path_factory.mktemp("source") / "node") as console:
         flat = np.full((100, 200), 900, "<u2").tobytes()
