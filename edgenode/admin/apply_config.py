@@ -14,7 +14,10 @@ from edgenode.storage.durable import write_file
 
 
 def configure(local: LocalNode, given: Mapping[str, Mapping[str, Any]], source: str) -> list[str]:
-    """Keys that are not given return to their defaults, except [storage]. Returns those that changed."""
+    """Replaces the settings, and returns the keys that changed.
+
+    Keys that are not given return to their defaults, except those of [storage].
+    """
     if "storage" in given:
         raise BadConfig(
             "{source}: storage cannot be set, since data would have to move. Use `migrate`.", source=source

@@ -36,7 +36,10 @@ _STILL_OPEN = message(
 
 
 class _Plan(msgspec.Struct, frozen=True):
-    """None is the embedded store. The logins are here because their files change before the settings do."""
+    """The source and target of a migration, where None is the embedded store.
+
+    It keeps the logins, because their files change before the settings do.
+    """
 
     source: Address | None
     target: Address | None
@@ -44,7 +47,7 @@ class _Plan(msgspec.Struct, frozen=True):
 
 
 def migrate(local: LocalNode, url: str | None, track: Track) -> str:
-    """To the CouchDB at `url`, or with None to the embedded store. Returns what was done, in a sentence."""
+    """Moves the node to the CouchDB at `url`, or with None to the embedded store. Returns what was done."""
     admin = parse_url(url, local.name) if url is not None else None
     settings = _settings(admin)
     _edited_config(local, settings)  # finds a file that cannot be edited before the work, not after it
@@ -129,7 +132,7 @@ def _plan(local: LocalNode, record: Database, admin: Address | None) -> _Plan:
 
 
 def open_directly(folder: Path, address: Address | None) -> Stores:
-    """CouchDB is opened without the spool, which would hide a failure to store, or to read."""
+    """Opens a back end without the spool, which would hide a failure to store or to read."""
     if not address:
         return backend.open_embedded(folder)
     client = Client(address)

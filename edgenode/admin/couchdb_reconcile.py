@@ -1,7 +1,7 @@
-"""Keeps the index true when a sibling process, or a mirror's job, writes to the same CouchDB databases.
+"""Updates the index when a sibling process, or a mirror's job, writes to the same CouchDB databases.
 
-New documents reach the index by the changes feed, whoever wrote them. What does not is a sibling's erasure,
-and bytes that are there although the index has found, or been told, that they are not.
+New documents reach the index by the changes feed, whoever wrote them. Two things do not: a sibling's erasure,
+and bytes that appear after the index found them missing.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,7 +16,7 @@ _STUDIES_AT_ONCE = 200
 
 
 def reconcile(archive: Archive, spool: Spool) -> None:
-    """Takes up all that has happened since the last call. Its cursors live and die with the index."""
+    """Processes the changes in CouchDB since the last call. A rebuild of the index resets its cursors."""
     client, index = spool.client, archive.index
     if not _cursor(archive, "objects"):
         # Whatever came before is covered by the first look at each study.
@@ -29,7 +29,7 @@ def reconcile(archive: Archive, spool: Spool) -> None:
         objects = ids.changed(client, client.address.objects, _cursor(archive, "objects"))
         digests = {ids.digest_in(id_) for id_ in objects.stored}
         _find_bytes(archive, index.objects.with_digests, digests)
-        _have_examined(archive, digests)
+        _refresh_lost(archive, digests)
         _advance(archive, "objects", objects.last_seq)
 
         studies = archive.changed_studies(index.cursor("reconciled"), _STUDIES_AT_ONCE)
@@ -65,8 +65,10 @@ def _find_bytes(archive: Archive, select: Callable[[set[str]], list[ObjectRow]],
             archive.write_receipts(kept, "held")
 
 
-def _have_examined(archive: Archive, digests: Iterable[str]) -> None:
-    """What was given up for lost counts again once it is read, which a change to its study brings on."""
+def _refresh_lost(archive: Archive, digests: Iterable[str]) -> None:
+    """Touches the studies of lost objects whose bytes have appeared, so that the repair service
+    checks them.
+    """
     objects = archive.index.objects.with_digests(digests)
     if studies := {one.study for one in objects if one.own_claim == Claim.LOST}:
         archive.index.refresh(studies)

@@ -1,7 +1,7 @@
-"""Works out what a filtered mirror is due.
+"""Lists what must be copied to a filtered mirror.
 
-CouchDB's filters see one document at a time. A selector is about a study, as corrected, and a chunk does
-not say which study it belongs to. So the node names the documents, and CouchDB copies them in batches.
+CouchDB's filters see one document at a time. A selector is about a study, as corrected, and a chunk does not
+say which study it belongs to. So the node names the documents, and CouchDB copies them in batches.
 """
 
 from collections.abc import Collection, Iterator
@@ -32,12 +32,12 @@ class _Cursors(msgspec.Struct):
 
 
 @contextmanager
-def news(
+def due_batches(
     local: LocalNode, spool: Spool, mirror: str, selector: Json
 ) -> Iterator[list[tuple[str, list[str]]]]:
-    """Batches of ids for "catalog" and "objects". They count as sent once the block has ended well.
+    """Yields batches of ids for "catalog" and "objects". They count as sent if the block ends without error.
 
-    A study that has matched once stays, so that the mirror hears of the correction that took it out.
+    A study that has matched once stays, so that the mirror gets the correction that took it out.
     """
     archive, client, index = local.archive, spool.client, local.archive.index
     cursors = _cursors(local, spool, mirror)

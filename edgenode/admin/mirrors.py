@@ -43,7 +43,7 @@ class Mirror(msgspec.Struct, frozen=True):
 
 
 def add(local: LocalNode, url: str, selector: Json | None, both_ways: bool) -> Mirror:
-    """Adding a mirror again replaces its options, and has every document offered to it again."""
+    """Adds a mirror. Adding it again replaces its options, and offers every document to it again."""
     admin, target = _admin(local), parse_url(url, local.name)
     provision.create_databases(target)
     if provision.is_same_place(admin, target):
@@ -56,24 +56,24 @@ def add(local: LocalNode, url: str, selector: Json | None, both_ways: bool) -> M
         here, there = (provision.create_user(server, may_erase=False) for server in (admin, target))
         mirror = Mirror(name, here, there, selector, both_ways, secrets.token_hex(4))
         _save(local, mirror)
-        _tend(local, mirror)
+        _supervise_one(local, mirror)
     return mirror
 
 
 def remove(local: LocalNode, name: str) -> None:
-    """What is at the mirror stays there."""
+    """Stops mirroring. What is at the mirror stays there."""
     with _spool(local).lock("mirrors"):
         _remove(local, name)
 
 
 def supervise(local: LocalNode) -> None:
-    """Writes the jobs that are missing, starts those again that have crashed, and sets the alarms."""
+    """Writes the missing jobs, restarts those that crashed, and sets the alarms."""
     if not _all(local):
         return
     with _spool(local).lock("mirrors"):
         for mirror in _all(local):
             try:
-                _tend(local, mirror)
+                _supervise_one(local, mirror)
             except EdgenodeError as error:
                 problem = message("Mirror {name} is not supervised. {error}", name=mirror.name, error=error)
                 local.alarms.set(f"mirror:{mirror.name}", problem)
@@ -87,7 +87,7 @@ def states(local: LocalNode) -> list[Json]:
     return [_state(local, mirror) for mirror in _all(local)]
 
 
-def _tend(local: LocalNode, mirror: Mirror) -> None:
+def _supervise_one(local: LocalNode, mirror: Mirror) -> None:
     with provision.connect(_admin(local)) as server:
         found = {job.id: job for job in jobs.listed(server, mirror.job_prefix)}
         standing = _standing_jobs(mirror)
@@ -100,7 +100,7 @@ def _tend(local: LocalNode, mirror: Mirror) -> None:
             mirror = msgspec.structs.replace(mirror, failures=failures)
             _save(local, mirror)
         if mirror.selector is not None and len(batches) < MAX_BATCHES:
-            with mirror_filter.news(local, _spool(local), mirror.name, mirror.selector) as news:
+            with mirror_filter.due_batches(local, _spool(local), mirror.name, mirror.selector) as news:
                 for part, ids in news:
                     id_ = f"{mirror.job_prefix}{part}:{secrets.token_hex(6)}"
                     jobs.add(server, id_, jobs.batch(mirror.here, mirror.there, part, ids))
@@ -124,7 +124,7 @@ def _standing_jobs(mirror: Mirror) -> dict[str, Json]:
 
 
 def _finish(server: Any, mirror: Mirror, job: jobs.Job) -> int:
-    """Clears a batch away, and returns how many documents the mirror refused."""
+    """Deletes a finished batch job, and returns how many documents the mirror refused."""
     # A batch also offers the deletion of what was evicted since it was listed, and that is rightly refused.
     ids, part = jobs.read(server, job.id)["doc_ids"], job.id.split(":")[-2]
     refused = jobs.missing(mirror.here, mirror.there, part, ids) if job.failures else 0
@@ -227,5 +227,5 @@ def _spool(local: LocalNode) -> Spool:
 
 
 def _admin(local: LocalNode) -> Address:
-    """CouchDB shows `_scheduler` to server administrators only."""
+    """The administrator's address and login. CouchDB shows `_scheduler` to nobody else."""
     return replace(_spool(local).address, login=read_login(local.folder / ADMIN_LOGIN_FILE))

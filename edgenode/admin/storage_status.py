@@ -1,4 +1,4 @@
-"""Which back end an archive rests on, and how that is doing."""
+"""Describes a node's storage back end and its health, for `status`."""
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json

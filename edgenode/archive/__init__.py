@@ -1,1 +1,1 @@
-"""The one door to stored data. Internal."""
+"""Access to stored data: ingest, find, retrieve, pack and evict. Internal."""

@@ -27,30 +27,48 @@ _DIGESTS_PER_RECEIPT = 2000
 
 
 class Archive:
-    """Safe to use from many threads and processes at once."""
+    """Reads and writes documents and objects. It is safe to use from many threads and processes at once."""
 
-    def __init__(self, folder: Path, origin: str, secret: bytes, stores: Stores, *, anonymous: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        origin: str,
+        secret: bytes,
+        stores: Stores,
+        *,
+        anonymous: bool,
+        on_damage: Callable[[], None],
+        check_space: Callable[["Archive"], None] = lambda archive: None,
+        is_online: Callable[[], bool] = lambda: False,
+    ) -> None:
         self.folder = folder
         self.origin = origin
         self.anonymous = anonymous
-        """Its documents tell nothing of when or how they came."""
+        """True for research copies, whose documents do not say when or how they came."""
         self.stores = stores
         self.catalog = stores.catalog
-        self.blobs = Blobs(stores.objects)
+        self.blobs = Blobs(stores.objects, on_damage)
         self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
-        self.ensure_space: Callable[[], None] = lambda: None
-        """Raises `OutOfSpace` when nothing more should be stored."""
-        self.is_online: Callable[[], bool] = bool
+        self.is_online = is_online
         """Whether a link to a parent is up."""
         self.ingested_bytes = 0
-        """How much this process has stored."""
+        """How many bytes this process has stored."""
         self.just_stored: deque[str] = deque(maxlen=1000)
+        self._check_space = check_space
         self._secret = secret
-        self._guard_file = folder / "guard"
+        self._lock_file = folder / "guard"
         make_folder(folder / "incoming")
 
+    def ensure_space(self) -> None:
+        """Evicts what it must. Raises `OutOfSpace` when nothing more should be stored."""
+        self._check_space(self)
+
     def try_catch_up_index(self) -> None:
-        """Brings the index up to date, as far as the catalog can be reached and the disk has room."""
+        """Indexes all pending catalog changes.
+
+        It returns silently if the catalog cannot be reached or the disk is full, so the index may still be
+        stale. Before deleting anything, call `index.catch_up()`, which raises instead.
+        """
         with suppress(Unavailable, OutOfSpace):
             self.index.catch_up()
 
@@ -76,7 +94,7 @@ class Archive:
         return self.index.objects.holders(study, digest)
 
     def open_object(self, study: str, digest: str) -> BinaryIO:
-        """An object's original bytes, seekable. Naming a digest that another study brought opens nothing."""
+        """Opens an object's original bytes, seekable. It must be held for this very study."""
         if self.is_held(study, digest):
             with suppress(NotFound):
                 return self.blobs.open(digest)
@@ -119,12 +137,13 @@ class Archive:
             )
 
     def wrote(self, document: Document) -> bool:
+        """Whether this node wrote the document, as proved by the HMAC in its id."""
         return document.origin == self.origin and is_sealed_by(document, self._secret)
 
     def write_receipts(
         self, objects: Iterable[tuple[str, str]], claim: Literal["held", "evicted", "lost"]
     ) -> None:
-        """Tells every node what has become of our copies of these (study, digest) pairs."""
+        """Writes receipts that say what has become of our copies of these (study, digest) pairs."""
         by_study = defaultdict(list)
         for study, digest in objects:
             by_study[study].append(digest)
@@ -140,8 +159,11 @@ class Archive:
 
     @contextmanager
     def removal_lock(self, *, removing: bool = False) -> Iterator[None]:
-        """Keeps removals apart from the moment between storing bytes and recording them. Not re-entrant."""
-        with locked(self._guard_file, fcntl.LOCK_EX if removing else fcntl.LOCK_SH):
+        """Holds the lock that keeps removals out of the moment between storing bytes and recording them.
+
+        Storing takes it shared, and removing takes it exclusively. It is not re-entrant.
+        """
+        with locked(self._lock_file, fcntl.LOCK_EX if removing else fcntl.LOCK_SH):
             yield
 
     @contextmanager

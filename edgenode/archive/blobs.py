@@ -1,10 +1,9 @@
-"""An object's bytes by digest, whatever form they rest in: raw, packed, or for a while both."""
+"""Reads and writes an object's bytes by digest, in whichever form they are stored: raw, packed or both."""
 
-import hashlib
 import io
 import threading
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from enum import StrEnum
@@ -16,7 +15,7 @@ from edgenode.archive import checksums
 from edgenode.archive.checksums import PIECE_BYTES, Checksums
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
-from edgenode.dicom.streams import CHUNK_BYTES, read_up_to
+from edgenode.dicom.streams import read_up_to
 from edgenode.model.errors import Corrupt, NotFound, Unavailable
 from edgenode.storage.interface import Objects
 
@@ -27,17 +26,18 @@ T = TypeVar("T")
 
 
 class Form(StrEnum):
-    """Each is the suffix of its blob's name."""
+    """The forms in which an object is stored. Each value is the suffix of its blob's name."""
 
     RAW = ""
     PACKED = ".pack"
 
 
 class Blobs:
-    def __init__(self, objects: Objects) -> None:
+    def __init__(self, objects: Objects, on_damage: Callable[[], None]) -> None:
         self._objects = objects
-        self.on_damage: Callable[[str], None] = lambda digest: None
-        """Hears of each object that a reader finds damaged, on the reader's thread."""
+        self._on_damage = on_damage
+        self.damage_reports: deque[str] = deque(maxlen=_READS_REMEMBERED)
+        """The digests that readers found damaged, until the repair service takes them."""
         self._read = _Recent[float](_READS_REMEMBERED)
         self._checksums = _Recent[Checksums](_CHECKSUMS_REMEMBERED)
 
@@ -46,54 +46,61 @@ class Blobs:
         self._objects.put({digest + form: path for digest, path in files.items()})
 
     def cache_checksums(self, digest: str, known: Checksums) -> None:
-        """Spares the next read its SHA-256."""
-        self._checksums.note(digest, known)
+        """Remembers an object's quick checksums, so that the next read needs no SHA-256."""
+        self._checksums.set(digest, known)
+
+    def report_damage(self, digest: str) -> None:
+        self.damage_reports.append(digest)
+        self._on_damage()
 
     def open(self, digest: str, *, keep_raw: bool = True) -> BinaryIO:
-        """The original bytes, seekable. Raises `NotFound`; it and the reader raise `Corrupt`.
+        """Opens the original bytes, seekable. Raises `NotFound`; it and the reader raise `Corrupt`.
 
-        Background work clears `keep_raw`, so that it does not pass for somebody's interest in the object.
+        Background work clears `keep_raw`, so that its reads do not count as use of the object.
         """
         if keep_raw:
-            self._read.note(digest, time.monotonic())
-        if nearby := self.open_local(digest):
-            return nearby
+            self._read.set(digest, time.monotonic())
+        objects = self._objects
+        if objects.is_remote and (copy := self.open_local(digest)):
+            return copy
         try:
-            return self._open_raw(digest, self._objects.open)
+            return self._open_raw(digest, objects.open if objects.is_remote else objects.open_local)
         except NotFound:
             return self._open_packed(digest)
         except Corrupt:
             return self._fallback_to_packed(digest)
 
     def open_local(self, digest: str) -> BinaryIO | None:
-        """The original bytes, if this machine's disk has them raw and sound."""
+        """Opens the original bytes if this machine's disk has them raw and intact."""
         try:
             return self._open_raw(digest, self._objects.open_local)
         except (NotFound, Corrupt):
             return None
 
     def open_form(self, digest: str, form: Form) -> BinaryIO:
-        """The bytes as they rest, unchecked: for those who check them by the digest themselves."""
+        """Opens one form as it is stored, unchecked. The caller must verify the digest."""
         return self._objects.open(digest + form)
 
     def forms(self, digests: Sequence[str]) -> dict[str, dict[Form, int]]:
-        """For each of these objects that is here, the room that each of its forms takes."""
+        """The size of each stored form, for each of these objects that is here."""
         sizes = self._objects.sizes([digest + form for digest in digests for form in Form])
         found = {d: {form: sizes[d + form] for form in Form if d + form in sizes} for d in digests}
         return {digest: forms for digest, forms in found.items() if forms}
 
     def present(self, digests: Sequence[str]) -> set[str]:
         raw: set[str] = set()
+        unasked = list(Form)
         with suppress(Unavailable):  # what has just come is found without asking CouchDB
-            raw = set(self._objects.sizes(digests))
-        return raw | set(self.forms([digest for digest in digests if digest not in raw]))
+            raw, unasked = set(self._objects.sizes(digests)), [Form.PACKED]
+        names = {digest + form: digest for digest in digests if digest not in raw for form in unasked}
+        return raw | {names[name] for name in self._objects.sizes(list(names))}
 
     def stored_bytes(self, digests: Sequence[str]) -> dict[str, int]:
-        """The room that each of these objects takes, if it is here."""
+        """The space that each of these objects takes, if it is here."""
         return {digest: sum(forms.values()) for digest, forms in self.forms(digests).items()}
 
     def seconds_unread(self, digest: str) -> float:
-        """Since this process last opened the object for somebody."""
+        """The time since this process last opened the object for a user."""
         return time.monotonic() - (self._read.get(digest) or float("-inf"))
 
     def is_intact(self, digest: str, forms: Sequence[Form] = tuple(Form)) -> bool:
@@ -131,21 +138,21 @@ class Blobs:
         return known
 
     def _open_packed(self, digest: str) -> BinaryIO:
-        return open_packed(self.open_form(digest, Form.PACKED), on_damage=partial(self.on_damage, digest))
+        return open_packed(self.open_form(digest, Form.PACKED), on_damage=partial(self.report_damage, digest))
 
     def _fallback_to_packed(self, digest: str) -> BinaryIO:
-        """For a raw form that has failed."""
+        """Opens the packed form after the raw one has failed, or reports the object as damaged."""
         with suppress(NotFound):
             return self._open_packed(digest)
         if self.present([digest]):
-            self.on_damage(digest)
+            self.report_damage(digest)
         raise _damaged(digest)
 
 
 class _Checked(PieceReader):
-    """Checks each piece of a raw form as it is read, and reads on from the stand-in if one fails.
+    """Checks each piece of a raw form as it is read, and goes on from the packed form if one fails.
 
-    That also covers a raw form that goes meanwhile, which not every back end hides from its readers.
+    That also covers a raw form that is deleted meanwhile, which not every back end hides from its readers.
     """
 
     def __init__(self, stream: BinaryIO, known: Checksums, fallback: Callable[[], BinaryIO]) -> None:
@@ -172,14 +179,14 @@ class _Checked(PieceReader):
 
 
 class _Recent(Generic[T]):
-    """A value for each of the digests that were noted last."""
+    """A small thread-safe cache that keeps the values of the most recent digests."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._values: OrderedDict[str, T] = OrderedDict()
         self._lock = threading.Lock()
 
-    def note(self, digest: str, value: T) -> None:
+    def set(self, digest: str, value: T) -> None:
         with self._lock:
             self._values[digest] = value
             self._values.move_to_end(digest)
@@ -197,7 +204,4 @@ def _damaged(digest: str) -> Corrupt:
 
 
 def digest_of(stream: BinaryIO) -> str:
-    hasher = hashlib.sha256()
-    while chunk := stream.read(CHUNK_BYTES):
-        hasher.update(chunk)
-    return hasher.hexdigest()
+    return checksums.of_stream(stream)[0]

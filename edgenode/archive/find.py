@@ -1,4 +1,7 @@
-"""The one way to ask what an archive holds: C-FIND, QIDO-RS, search, the console and reports all use it."""
+"""Finds patients, studies, series and instances.
+
+C-FIND, QIDO-RS, search, the console and reports all use it.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Threads that keep a running node's indexes up to date, and signal what changed."""
+"""Threads that keep a running node's indexes up to date, and send events about what changed."""
 
 import asyncio
 import logging
@@ -9,10 +9,10 @@ from contextlib import contextmanager, suppress
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.archive.removal import sweep
-from edgenode.model.errors import EdgenodeError
+from edgenode.model.errors import EdgenodeError, loggable
 from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED, EventBus
 
-_LOOK_SECONDS = 2
+_POLL_SECONDS = 2
 # A burst of stores is indexed in batches, which costs far less than one by one.
 _GATHER_SECONDS = 0.05
 _BURST_GATHER_SECONDS = 0.25
@@ -40,24 +40,24 @@ def run_indexers(local: LocalNode, events: EventBus) -> Iterator[None]:
 
 
 def _watch_settings(local: LocalNode, send: Send, stopped: threading.Event) -> None:
-    followed: set[str] = set()
+    started: set[str] = set()
     while not stopped.is_set():
         for project, archive in local.open_archives().items():
-            if project not in followed:
-                followed.add(project)
+            if project not in started:
+                started.add(project)
                 arguments = (archive, send, stopped)
-                threading.Thread(target=_follow_archive, args=arguments, name="index", daemon=True).start()
+                threading.Thread(target=_keep_indexing, args=arguments, name="index", daemon=True).start()
         try:
-            rung = local.wakeup.wait(_LOOK_SECONDS)
+            notified = local.wakeup.wait(_POLL_SECONDS)
         except OSError:
             if stopped.is_set():  # the site was closed under this thread
                 return
             raise
-        if local.config.was_edited() or rung:
+        if local.config.was_edited() or notified:
             send([SETTINGS_CHANGED])
 
 
-def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> None:
+def _keep_indexing(archive: Archive, send: Send, stopped: threading.Event) -> None:
     # Another process may do the indexing, so what changed is read from the index, not from our own steps.
     epoch, since, entry, last_problem = "", "", 0, ""
     while not stopped.is_set():
@@ -75,11 +75,13 @@ def _follow_archive(archive: Archive, send: Send, stopped: threading.Event) -> N
                 send([ARCHIVE, *archive.index.feeds.grown_since(entry)])
                 since, entry = now, newest
             if not pending:
-                archive.catalog.wait(since, _LOOK_SECONDS)
+                archive.catalog.wait(since, _POLL_SECONDS)
                 stopped.wait(_BURST_GATHER_SECONDS if is_burst else _GATHER_SECONDS)
             last_problem = ""
         except Exception as error:
             if str(error) != last_problem and not stopped.is_set():
-                log.warning("Indexing has paused: %s", error, exc_info=not isinstance(error, EdgenodeError))
+                log.warning(
+                    "Indexing has paused: %s", loggable(error), exc_info=not isinstance(error, EdgenodeError)
+                )
             last_problem = str(error)
-            stopped.wait(_LOOK_SECONDS)
+            stopped.wait(_POLL_SECONDS)

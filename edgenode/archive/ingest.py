@@ -1,4 +1,4 @@
-"""The one way in for new data. When `finish` returns, bytes and document are both on disk."""
+"""Stores new data sets and attachments. When `finish` returns, bytes and document are both on disk."""
 
 import logging
 import os
@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """How a data set reached this node."""
+
     via: str
     aet: str = ""
     sop_class: str = ""
@@ -71,7 +73,7 @@ class Intake:
 
     def _store(self, reference: ObjectRef, header: Header) -> Stored:
         archive, source, digest = self._archive, self._source, reference.digest
-        # The index may lag behind what was just stored, but to settle it for every instance would be slow.
+        # The index may lag behind what was just stored, but to catch up for every instance would be slow.
         if not archive.just_stored or digest in archive.just_stored:
             archive.try_catch_up_index()
         study = source.study or _study_for(archive, header.json)
@@ -90,6 +92,10 @@ class Intake:
         archive.just_stored.append(digest)
         archive.ingested_bytes += reference.size
         sop_uid = text_of(header.json, SOP_UID)
+        record = document.id if document else "none, as it is known"
+        log.debug(
+            "Instance %r is stored as object %s, via %s. Document: %s.", sop_uid, digest, source.via, record
+        )
         return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
 
     def _document(self, study: str, ref: ObjectRef, header: Header, problems: tuple[str, ...]) -> Document:
@@ -102,7 +108,7 @@ class Intake:
         return self._archive.compose("instance", study, canonical.clean(fields) | {"header": header.json})
 
     def _keep_aside(self, digest: str, reason: str) -> None:
-        """The sender may not keep what we refuse, and somebody may be able to mend it."""
+        """Saves a refused data set in `rejected/`. The sender may not keep it, and it may be repairable."""
         if self._archive.anonymous:
             return
         folder = self._archive.folder / REJECTED_FOLDER
@@ -123,7 +129,7 @@ class Intake:
 
 @contextmanager
 def intake(archive: Archive, syntax: str, source: Source) -> Iterator[Intake]:
-    """Write the data set to it, then call `finish`. Leaving without that keeps nothing."""
+    """Starts to receive a data set. Write it, then call `finish`; leaving without that keeps nothing."""
     with staged_file(archive) as upload:
         yield Intake(archive, upload, syntax, source)
 
@@ -169,7 +175,7 @@ def _check_identity(header: Json) -> None:
 
 
 def _study_for(archive: Archive, header: Json) -> str:
-    """An addition to another site's study joins it, unless it is about another patient."""
+    """The key of the study that a data set joins: another site's, unless it is about another patient."""
     uid, patient = text_of(header, STUDY_UID), text_of(header, PATIENT_ID).strip()
     own = study_key(archive.origin, uid)
     same_uid = [study for study in archive.studies_with_uid(uid) if study.known]

@@ -24,6 +24,8 @@ _MIGRATIONS = ("CREATE TABLE identity (name TEXT NOT NULL, secret BLOB NOT NULL)
 
 
 class LocalNode:
+    """This node's settings, private data and archives."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.config = Config(folder)
@@ -34,7 +36,7 @@ class LocalNode:
         self.alarms = Alarms(self.private)
         self.status_store = StatusStore(folder)
         self.wakeup = WakeupSocket(folder, "site")
-        """Ring it after a change to private data that a running node should act on."""
+        """Notify it after a change to private data that a running node should act on."""
         self._archives: dict[str, Archive] = {}
         self._lock = threading.RLock()
 
@@ -54,7 +56,7 @@ class LocalNode:
         return self.archive_for("")
 
     def archive_for(self, project: str) -> Archive:
-        """The copies of a research project, under a name that tells nothing of this site or the project."""
+        """The archive of a research project's copies, or with "" the clinical one."""
         with self._lock:
             if project not in self._archives:
                 self._archives[project] = self._open_project(project) if project else self._open_clinical()
@@ -65,7 +67,7 @@ class LocalNode:
             return dict(self._archives)
 
     def secret(self, purpose: str) -> bytes:
-        """32 bytes that only this node knows, the same each time for one purpose."""
+        """Derives 32 secret bytes for a purpose. They are the same each time."""
         return hmac.digest(self._secret, purpose.encode(), "sha256")
 
     def close(self) -> None:
@@ -83,10 +85,16 @@ class LocalNode:
 
     def _open_clinical(self) -> Archive:
         stores = open_stores(self.folder, self.config)
-        archive = Archive(self.folder, self.name, self.secret("seal"), stores, anonymous=False)
-        archive.ensure_space = DiskQuota(archive, self.config, self.private, self.alarms).check
-        archive.is_online = self._is_online
-        return archive
+        return Archive(
+            self.folder,
+            self.name,
+            self.secret("seal"),
+            stores,
+            anonymous=False,
+            on_damage=self.wakeup.notify,
+            check_space=DiskQuota(self.config, self.private, self.alarms).check,
+            is_online=self._is_online,
+        )
 
     def _is_online(self) -> bool:
         links = self.status_store.read(LINKS)
@@ -97,7 +105,14 @@ class LocalNode:
         origin = "p-" + self.secret(f"origin:{project}").hex()[:16]
         folder = self.folder / "projects" / origin
         make_folder(folder)
-        return Archive(folder, origin, self.secret(f"seal:{project}"), open_embedded(folder), anonymous=True)
+        return Archive(
+            folder,
+            origin,
+            self.secret(f"seal:{project}"),
+            open_embedded(folder),
+            anonymous=True,
+            on_damage=self.wakeup.notify,
+        )
 
     def _identify(self) -> bytes:
         self.private.ensure("identity", _MIGRATIONS)

@@ -1,4 +1,4 @@
-"""Packs an archive's objects, and lets a raw copy go once the stored packed one is proved."""
+"""Packs an archive's objects, and deletes a raw copy once the stored packed one has been verified."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -63,7 +63,7 @@ def _pack(archive: Archive, digest: str) -> bool:
         with needing_space(), path.open("wb") as target:
             packed = packer.pack(raw, target, packer.THOROUGH, codec_pool)
         if packed.digest != digest:
-            blobs.on_damage(digest)
+            blobs.report_damage(digest)
             raise Corrupt(
                 "Object {digest} is damaged, and was not packed. Run `edgenode check`.", digest=digest
             )
@@ -82,7 +82,7 @@ def _forms(archive: Archive, digest: str) -> set[Form]:
 
 
 def _lock_for(archive: Archive, digest: str) -> threading.Lock:
-    """Several links and the background may want one object packed. One does it, and the others wait."""
+    """The lock for packing one object. Several links and the background work may all want it packed."""
     with _locks_lock:
         return _locks.setdefault((archive.origin, digest), threading.Lock())
 

@@ -49,7 +49,7 @@ def add_previews(archive: Archive, study: str, instances: Sequence[tuple[str, st
 
 
 def _are_live(archive: Archive, study: str, slices: list[_Slice]) -> bool:
-    """A document written after a retraction escapes it, so pictures retracted meanwhile get none."""
+    """Whether all these images are still in use. A preview written after a retraction would escape it."""
     archive.try_catch_up_index()
     live = {one.digest for one in archive.index.instances.of_study(study) if one.held}
     return {each.digest for each in slices} <= live
@@ -67,7 +67,7 @@ def _slice(archive: Archive, digest: str, syntax: str) -> _Slice | None:
 
 
 def _budget(archive: Archive, slices: list[_Slice]) -> int:
-    """Every slice was packed quickly. A small and a large one tell how much better real packing does."""
+    """The bytes that a sheet may take: a share of the images' packed size, estimated from two samples."""
 
     def gain(one: _Slice) -> float:
         with archive.blobs.open(one.digest, keep_raw=False) as stream:

@@ -1,4 +1,4 @@
-"""Takes documents and bytes off this node: for a study withdrawn from it, or one erased everywhere."""
+"""Deletes documents and bytes from this node, for a study that was withdrawn from it or erased."""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -25,7 +25,7 @@ def remove(archive: Archive, study: str, choose: Callable[[list[Document]], Sequ
 
 
 def release_blobs(archive: Archive, study: str, digests: Collection[str]) -> None:
-    """Deletes a study's bytes, unless another study holds the same. Call it under the removing guard."""
+    """Deletes a study's bytes, unless another study holds the same. Hold the removal lock exclusively."""
     shared = {
         one.digest for one in archive.index.objects.with_digests(digests) if one.held and one.study != study
     }

@@ -1,4 +1,4 @@
-"""The one way out for stored instances. Corrections are laid over them here; the originals never change."""
+"""Reads stored instances, with their corrections applied. The originals never change."""
 
 import io
 import os
@@ -45,7 +45,7 @@ def select(
 def by_uid(
     archive: Archive, study: str, series: str | None = None, instance: str | None = None
 ) -> list[Instance]:
-    """What these UIDs name. Unlike the keys of `select`, they are never lists or patterns."""
+    """The instances with these UIDs. Unlike the keys of `select`, they are never lists or patterns."""
     archive.try_catch_up_index()
     found = archive.index.instances.with_uids(study, series, instance)
     if len(found) < 2:
@@ -115,7 +115,7 @@ def expanded(archive: Archive, instance: Instance, header: Json) -> Json:
 
 
 def changes_for(header: Json, corrections: Mapping[str, str]) -> Json:
-    """The attributes that corrections replace. One that already agrees is left, and so are the bytes."""
+    """The attributes that corrections replace. Any that already agree are left out."""
     changes: Json = {}
     for keyword, text in corrections.items():
         tag = tag_for_keyword(keyword)
@@ -190,14 +190,14 @@ class Opened:
 
 @contextmanager
 def opened(archive: Archive, instance: Instance, *, original: bool = False) -> Iterator[Opened]:
-    """Raises `NotHeld` or `Corrupt`. With `original`, corrections are left out."""
+    """Opens an instance, with its corrections unless `original`. Raises `NotHeld` or `Corrupt`."""
     eviction.touch(archive, instance.study)
     with archive.open_object(instance.study, instance.digest) as stream:
         yield Opened(archive, instance, stream, original)
 
 
 def in_turn(archive: Archive, instances: Sequence[Instance], *, original: bool = False) -> Iterator[Opened]:
-    """Opens each for the length of its turn. While loading is slow, other threads load the next few."""
+    """Opens instances one after another. While loading is slow, other threads load the next few."""
 
     def load(instance: Instance) -> tuple[bytes, float]:
         began = time.monotonic()

@@ -1,4 +1,4 @@
-"""Bytes on their way to a scratch file, hashed as they pass."""
+"""Writes incoming bytes to a scratch file, and hashes them on the way."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from edgenode.archive.archive import Archive
-from edgenode.archive.checksums import PIECE_BYTES, Hasher
+from edgenode.archive.checksums import Hasher
+from edgenode.dicom.streams import CHUNK_BYTES
 from edgenode.model.documents import ObjectRef
 from edgenode.storage.durable import needing_space
 
@@ -24,11 +25,11 @@ class StagedFile:
         self._hasher.update(chunk)
 
     def copy(self, stream: BinaryIO) -> None:
-        while chunk := stream.read(PIECE_BYTES):
+        while chunk := stream.read(CHUNK_BYTES):
             self.write(chunk)
 
     def end(self) -> ObjectRef:
-        """`file` can then be read."""
+        """Flushes the file, which can then be read, and returns its digest and size."""
         with needing_space():
             self.file.flush()
         digest, checksums = self._hasher.result()

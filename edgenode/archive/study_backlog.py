@@ -16,18 +16,18 @@ _SAVE_SECONDS = 30
 
 @dataclass(slots=True)
 class Pending:
-    """Times are monotonic."""
+    """A study that the work has yet to finish with. Times are monotonic."""
 
     key: str
     first_change: int
     since: float
-    grew: float
+    last_arrival_at: float
     """When the number of its held instances last changed."""
     held: int
     urgent: bool = False
     not_before: float = 0
     handled: set[str] = field(default_factory=set)
-    """Digests that the work has had its turn with, to whatever effect."""
+    """The digests that the work has tried already, with or without success."""
 
 
 class StudyBacklog:
@@ -35,16 +35,16 @@ class StudyBacklog:
         private.ensure("progress", _MIGRATIONS)
         self.archive = archive
         self.studies: dict[str, Pending] = {}
-        self.grew = float("-inf")
-        """When any study last did."""
+        self.last_arrival_at = float("-inf")
+        """The monotonic time at which any study's count of held instances last changed."""
         self._private = private
         self._work = f"{work}:{archive.origin}"
         row = private.one("SELECT epoch, changed FROM progress WHERE work = ?", (self._work,))
         self._epoch, self._seen = self._saved = tuple(row) if row else ("", 0)
         self._saved_at = time.monotonic()
 
-    def look(self) -> list[Study]:
-        """Takes in the next studies that have changed, and returns them."""
+    def poll_changes(self) -> list[Study]:
+        """Adds the next studies that have changed to the backlog, and returns them."""
         if self._epoch != (epoch := self.archive.index.epoch):
             self._epoch, self._seen = epoch, 0
             self.studies.clear()
@@ -53,11 +53,11 @@ class StudyBacklog:
             self._seen = study.changed
             pending = self.studies.setdefault(study.key, Pending(study.key, study.changed, now, now, -1))
             if pending.held != study.held:
-                pending.held, pending.grew, self.grew = study.held, now, now
+                pending.held, pending.last_arrival_at, self.last_arrival_at = study.held, now, now
             pending.urgent = study.urgent
         return changed
 
-    def settle(self, study: str) -> None:
+    def mark_done(self, study: str) -> None:
         del self.studies[study]
         if time.monotonic() - self._saved_at > _SAVE_SECONDS:
             self.save()

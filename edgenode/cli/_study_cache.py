@@ -36,7 +36,7 @@ def fetch(folder: Path, uid: str, no_wait: bool) -> None:
         digests = [instance.digest for instance in retrieve.of_study(archive, study.key)]
         if no_wait:
             recall.request_study(archive, study.key)
-        elif recall.request_and_wait(archive, study.key, digests, patience=120):
+        elif recall.request_and_wait(archive, study.key, digests, timeout=120):
             click.echo(f"All {len(digests)} instances are here.")
         else:
             missing = [digest for digest in digests if not archive.is_held(study.key, digest)]

@@ -1,4 +1,4 @@
-"""The rest of a visit: notes, scanned referrals and audio. They travel with their study, as its objects."""
+"""Notes, scanned referrals and audio. They travel with their study, as its objects."""
 
 import io
 import secrets
@@ -26,7 +26,10 @@ About = Literal["study", "patient"]
 
 @dataclass(frozen=True)
 class Attachment:
-    """`title` and `media_type` are a sender's words: never use them as a path, or trust them in a header."""
+    """A note or a file.
+
+    `title` and `media_type` are the sender's text: never use them in a path or header.
+    """
 
     id: str
     study: str
@@ -75,7 +78,7 @@ def add_file(
     by: Actor,
     about: About = "study",
 ) -> None:
-    """`stream` is seekable."""
+    """Attaches a file to a study. `stream` must be seekable."""
     if not 0 < stream.seek(0, io.SEEK_END) <= MAX_FILE_BYTES:
         raise BadCall(
             "An attachment has from 1 byte to {limit} MB. Scan at a lower quality.",
@@ -85,7 +88,7 @@ def add_file(
 
 
 def attachments(archive: Archive, key: str) -> list[Attachment]:
-    """Those of a study and of its patient, oldest first."""
+    """The attachments of a study and of its patient, oldest first."""
     found: dict[str, Attachment] = {}
     for study in (key, *(other for other in studies_of_patient(archive, key) if other != key)):
         hidden_below = get_study(archive, study).hidden_below
@@ -108,7 +111,7 @@ def find(archive: Archive, key: str, id_: str) -> Attachment:
 
 
 def note_text(archive: Archive, note: Attachment) -> str:
-    """Raises `NotHeld`, as `archive.open_object(one.study, one.digest)` does for a file."""
+    """Reads a note. Raises `NotHeld` if its bytes have not arrived."""
     with archive.open_object(note.study, note.digest) as stream:
         return stream.read(4 * MAX_NOTE_CHARS).decode(errors="replace")
 

@@ -24,12 +24,13 @@ def get_study(archive: Archive, key: str) -> Study:
 
 
 def can_change(archive: Archive, study: Study) -> bool:
-    """A node that was only given a study to read would find its change refused by every other."""
+    """Whether this node may correct or retract a study: it is the study's site, or above it."""
     is_given = archive.index.feeds.offering(study.key)
     return not is_given or any(study.site in rule.sites for rule in archive.index.feeds.rules().values())
 
 
 def get_editable_study(archive: Archive, key: str) -> Study:
+    """The study, if this node may change it. Raises `Refused` otherwise."""
     archive.try_catch_up_index()
     study = get_study(archive, key)
     if not can_change(archive, study):

@@ -66,7 +66,7 @@ def correct(
 
 
 def correct_each(local: LocalNode, by_study: Mapping[str, Mapping[str, str]], by: Actor, reason: str) -> str:
-    """One correction with changes of its own for each study. It is made whole or not at all."""
+    """Makes one correction with different changes for each study, wholly or not at all."""
     work = []
     for key, changes in by_study.items():
         cleaned = {keyword: _checked(keyword, value) for keyword, value in changes.items()}
@@ -94,7 +94,7 @@ def merge(local: LocalNode, source: str, target: str, by: Actor, reason: str) ->
 
 
 def undo(local: LocalNode, correction: str, by: Actor, reason: str = "Undone") -> str:
-    """Puts back what a correction replaced, wherever no later one has replaced it in turn."""
+    """Restores the values that a correction replaced, unless a later one has replaced them again."""
     archive = local.archive
     archive.try_catch_up_index()
     by_study = _corrections(archive)

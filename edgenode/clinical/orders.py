@@ -81,7 +81,7 @@ def sites(archive: Archive) -> list[str]:
 
 
 def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author: str) -> Order:
-    """`given` holds `FIELDS`. Date and time default to now, and the accession number to a new one."""
+    """Makes an order from values of `FIELDS`. Date, time and accession number are filled in if absent."""
     if unknown := given.keys() - set(FIELDS):
         raise BadCall(
             "An order has no field {unknown}. Its fields are {choices}.",
@@ -152,7 +152,7 @@ def last_step(archive: Archive, uid: str) -> tuple[Step, list[str]] | None:
 
 
 def record_step(archive: Archive, studies: Sequence[str], step: Step, message: Json) -> None:
-    """`message` is what the modality sent, as DICOM JSON."""
+    """Stores a performed procedure step. `message` is what the modality sent, as DICOM JSON."""
     fields = canonical.clean({**msgspec.structs.asdict(step), "attributes": message})
     archive.put([archive.compose("mpps", study, fields) for study in studies])
     archive.try_catch_up_index()

@@ -47,7 +47,10 @@ def is_reported(archive: Archive, study: Study) -> bool:
 
 
 def reports_of(archive: Archive, study: Study) -> list[Report]:
-    """Those that stand first, and otherwise the newest. They can be read before their bytes are here."""
+    """A study's reports: current ones first, then newest first.
+
+    They can be read before their bytes arrive.
+    """
     times = archive.index.reports.times(study)
     instances = [retrieve.by_digest(archive, study.key, digest) for digest in times]
     headers = list(retrieve.headers(archive, instances))

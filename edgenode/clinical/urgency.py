@@ -22,7 +22,7 @@ def mark_asked(archive: Archive) -> None:
 
 
 def mark_matching(archive: Archive, studies: Iterable[Study], test: StudyTest) -> None:
-    """A study that was ever marked is left alone, so that no rule overturns a person's word."""
+    """Marks the studies that match as urgent. One that was ever marked is skipped, so that a person wins."""
     for study in studies:
         if study.described and test(study.facts) and not archive.index.documents.ids(study.key, "mark"):
             set_urgent(archive, study.key, True, "selector")

@@ -26,7 +26,10 @@ def study_keys(archive: Archive, uids: Sequence[str]) -> list[str]:
 
 
 def write(archive: Archive, instance: Instance, folder: Path, *, original: bool) -> None:
-    """A file ending in `.dcm` is always whole, even if the drive is pulled out."""
+    """Writes one instance as a file.
+
+    A file ending in `.dcm` is always whole, even if the drive is pulled out.
+    """
     study, series = (
         hashlib.sha256(text.encode()).hexdigest() for text in (instance.study, instance.series_uid)
     )

@@ -1,4 +1,4 @@
-"""Stores files, on every core, and remembers which, so that a second run goes on where the first stopped."""
+"""Imports files on every core, and remembers which, so that a second run goes on where the first stopped."""
 
 import hashlib
 import logging
@@ -36,7 +36,7 @@ _FILES_PER_WORKER = 128
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """`ignored` holds no instance, and so nothing is lost; `refused` may hold one."""
+    """What became of one file. `ignored` held no instance, so nothing is lost; `refused` may hold one."""
 
     state: Literal["stored", "duplicate", "ignored", "refused"]
     reason: Message = NO_MESSAGE
@@ -95,7 +95,7 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
 def store_entries(
     archive: Archive, entries: Iterable[Entry], via: str, charset: str = ""
 ) -> Iterator[tuple[Entry, Outcome]]:
-    """Stores what `media.entries` found, in this thread. A full disk ends it with `OutOfSpace`."""
+    """Stores what `sources.entries` found, in this thread. A full disk ends it with `OutOfSpace`."""
     with closing(sources.Opener()) as opener:
         for entry in entries:
             if entry.problem:
@@ -112,7 +112,10 @@ def store_entries(
 
 
 def run(local: LocalNode, entries: Sequence[Entry], charset: str = "") -> Iterator[tuple[Entry, Outcome]]:
-    """The outcome of each entry. One that is unchanged since an earlier run stored it is not read again."""
+    """Imports entries, and yields each outcome.
+
+    One that an earlier run stored, and is unchanged, is not read.
+    """
     local.private.ensure("imported", _MIGRATIONS)
     local.archive.try_catch_up_index()
     waiting = []
@@ -179,7 +182,7 @@ def _is_kept(archive: Archive, study: str, digest: str) -> bool:
 
 
 def _key(entry: Entry) -> bytes:
-    """A hash, since people name files after patients."""
+    """The key under which a file is remembered. It is a hash, since people name files after patients."""
     identity = os.fsencode(f"{entry.path.absolute()}\0{entry.member}\0{entry.stamp}")
     return hashlib.sha256(identity).digest()[:16]
 

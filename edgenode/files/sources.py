@@ -56,7 +56,7 @@ def entries(paths: Iterable[Path], *, avoid: Path | None = None) -> Iterator[Ent
 
 
 def files(root: Path, seen: set[tuple[int, int]]) -> Iterator[Entry]:
-    """Follows links, and enters no folder twice."""
+    """Every file under a path. It follows links, and enters no folder twice."""
     stack = [root]
     while stack:
         path = stack.pop()
@@ -216,7 +216,7 @@ def _child(folder: Path, name: str, listings: dict[Path, dict[str, Path]]) -> Pa
 
 
 def _on_any_medium(name: str) -> str:
-    """A CD's `IM1` may be mounted as `im1`, `IM1.` or `IM1.;1`."""
+    """A file's name without what a mount may add: a CD's `IM1` may be `im1`, `IM1.` or `IM1.;1`."""
     return name.strip().removesuffix(";1").removesuffix(".").lower()
 
 

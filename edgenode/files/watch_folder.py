@@ -1,4 +1,4 @@
-"""Brings the archive up to date with a watched folder. Every pass compares all of it, so none is special."""
+"""Imports from a watched folder. Every scan compares the whole folder, so a missed event does no harm."""
 
 import fcntl
 import hashlib
@@ -31,7 +31,7 @@ from edgenode.settings.watch import WatchSettings
 
 VIA = "watch"
 # How long a file that looks unfinished may stand still before it is taken as it is.
-PATIENCE_SECONDS = 600
+UNFINISHED_TIMEOUT_SECONDS = 600
 _ACTOR = Actor("watched folder", "folder")
 _TEMPORARY = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
 _PIXELS = {"7FE00008", "7FE00009", "7FE00010", "00287FE0"}
@@ -61,8 +61,8 @@ class Watcher:
     def folder(self) -> Path:
         return self.local.folder / Path(self.settings.folder).expanduser()
 
-    def look(self) -> bool:
-        """Stores what is ready. True if files are still being written, so that another look is due soon."""
+    def scan(self) -> bool:
+        """Stores the files that are ready. Returns True if some are still being written."""
         private = self.local.private
         private.ensure("watched", _MIGRATIONS)
         root = self._root()
@@ -98,10 +98,10 @@ class Watcher:
     def _is_ready(self, entry: Entry, age: float) -> bool:
         if self.stopping or age < self.settings.quiet_seconds:
             return False
-        return age >= PATIENCE_SECONDS or not _looks_unfinished(entry)
+        return age >= UNFINISHED_TIMEOUT_SECONDS or not _looks_unfinished(entry)
 
     def _take(self, entry: Entry, root: str) -> bool:
-        """False if it could not be read, which may pass."""
+        """Stores one file. Returns False if it could not be read, which may be temporary."""
         key = _key(entry.path)
         outcomes = [o for _, o in importer.store_entries(self.local.archive, sources.expanded(entry), VIA)]
         refused = [outcome.reason for outcome in outcomes if outcome.state == "refused"]
@@ -138,7 +138,7 @@ class Watcher:
                 retractions.retract(self.local, study, _ACTOR, "The file was removed.", sorted(digests))
 
     def _brought_by_folder(self, instances: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-        """What a modality sent is not the folder's to take back."""
+        """Whether an instance came from this folder. Deleting a file retracts only those."""
         archive = self.local.archive
         archive.try_catch_up_index()
         for study, digest in instances:
@@ -167,7 +167,7 @@ def _is_temporary(entry: Entry) -> bool:
 
 
 def _looks_unfinished(entry: Entry) -> bool:
-    """A copy can pause between two elements, where what has arrived is a valid data set."""
+    """Whether a file seems cut short. A copy can pause where what has arrived is a valid data set."""
     try:
         with entry.path.open("rb") as file:
             if _has_writer(file.fileno()):
@@ -188,7 +188,7 @@ def _looks_unfinished(entry: Entry) -> bool:
 
 
 def _has_writer(descriptor: int) -> bool:
-    """Linux refuses a read lease while any process has the file open for writing."""
+    """Whether a process has the file open for writing. Linux then refuses a read lease."""
     if sys.platform != "linux":
         return False
     try:

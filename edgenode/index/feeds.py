@@ -47,7 +47,7 @@ class Feed:
 
 
 class _Feeds:
-    """The feeds as they are at one moment. It is kept, since a hub has hundreds and they seldom change."""
+    """All feeds at one version. It is cached, since a hub has hundreds and they seldom change."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self.by_name = {row["name"]: _feed(*row) for row in rows}
@@ -78,6 +78,7 @@ def _load(version: _Version) -> _Feeds:
 
 
 def record_change(db: Connection) -> None:
+    """Gives the feeds a new version, so that every process reloads them."""
     db.execute("REPLACE INTO meta VALUES ('feeds', ?)", (f"v{secrets.token_hex(8)}",))
 
 

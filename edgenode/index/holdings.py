@@ -1,4 +1,4 @@
-"""Which node holds which object, and so what this one lacks and who has it."""
+"""Records which node holds which object, and so what this node lacks and where to get it."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -40,7 +40,10 @@ _NAMED = """json_each(?) CROSS JOIN objects o
 
 
 class Claim(IntEnum):
-    """At one clock the lowest wins, so that a doubt never counts as a copy."""
+    """What a node says of its copy.
+
+    At equal clocks the lowest wins, so that a doubt never counts as a copy.
+    """
 
     LOST = 0
     EVICTED = 1
@@ -48,7 +51,7 @@ class Claim(IntEnum):
 
 
 class ObjectClass(IntEnum):
-    """In the order in which they travel."""
+    """The kinds of object, in the order in which they are sent."""
 
     REPORT = 0
     PREVIEW = 1
@@ -76,6 +79,8 @@ NOT_ERASED = f"state != {ObjectState.ERASED}"
 
 
 class Want(NamedTuple):
+    """An object that this node should fetch."""
+
     study: str
     digest: str
     size: int
@@ -129,7 +134,11 @@ def record_instances(db: Connection, instances: Sequence[tuple[int, int, int, Do
 
 
 def update_held_flags(db: Connection, objects: Collection[int], node: str, present: Present) -> None:
-    """Works out what is held here. Our own word is not enough: it may come back to an emptied disk."""
+    """Recomputes `held` and `evicted` for these objects.
+
+    An object is held only if this node's latest claim says so and its bytes are in the store: after a disk is
+    replaced, peers bring our old receipts back. If the store cannot be reached, the claim is trusted.
+    """
     own = batches.select(
         db,
         "id, digest, claim",
@@ -154,6 +163,7 @@ def update_held_flags(db: Connection, objects: Collection[int], node: str, prese
 
 
 def update_wanted_flags(db: Connection, objects: Collection[int]) -> None:
+    """Recomputes from which holders these objects should be fetched."""
     db.execute(
         f"""UPDATE holders SET wanted = (claim = {Claim.HELD}) * (
                 SELECT CASE WHEN held OR size IS NULL OR state = {ObjectState.ERASED} THEN {WantLevel.NO}

@@ -78,7 +78,7 @@ class Index:
 
     @property
     def epoch(self) -> str:
-        """Names this build of the index. Positions in its feeds mean nothing in another."""
+        """Names this build of the index. A feed position is valid only within one epoch."""
         return self._meta("epoch")
 
     @property
@@ -86,7 +86,7 @@ class Index:
         return self._meta("since")
 
     def cursor(self, name: str) -> int:
-        """How far a follower of `studies.changed` has come. It starts again when the index does."""
+        """The saved position of a reader of `studies.changed`. A rebuild resets it to 0."""
         return int(self._meta(f"cursor {name}") or 0)
 
     def set_cursor(self, name: str, value: int | str) -> None:
@@ -131,7 +131,7 @@ class Index:
         return changes.pending
 
     def catch_up(self) -> None:
-        """On return, all that was in the catalog at the call is in the index."""
+        """Indexes everything that is in the catalog now."""
         while self.step():
             pass
 
@@ -237,6 +237,9 @@ class Index:
         )
         for projection in PROJECTIONS:
             projection.add(db, entries)
+        for entry in entries if log.isEnabledFor(logging.DEBUG) else ():
+            digests = " ".join(one.digest for one in entry.document.objects) or "none"
+            log.debug("Document %s is indexed. Objects: %s.", entry.document.id, digests)
         self._fold(db, {study: [entry.row for entry in new] for study, new in by_study.items()})
 
     @staticmethod

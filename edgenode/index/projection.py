@@ -1,4 +1,4 @@
-"""How a feature keeps tables of its own in the index."""
+"""Projections: the tables that a feature derives from documents and keeps in the index."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ class Entry:
 
 @dataclass(frozen=True)
 class Projection:
-    """Each function runs inside the index's transaction. A change to `schema` causes a rebuild."""
+    """A feature's tables, and the functions that maintain them inside the index's transaction.
+
+    A change to `schema` causes a rebuild.
+    """
 
     schema: str
     add: Callable[[Connection, Sequence[Entry]], None]

@@ -1,4 +1,6 @@
-"""What lets a study travel in a good order: the tile that previews each instance, and asked priorities."""
+"""Tables that decide what is sent first: the preview tile of each instance, and urgency asked for
+in headers.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, NamedTuple

@@ -25,7 +25,7 @@ class OrderFields(msgspec.Struct):
 
 
 class Step(msgspec.Struct, frozen=True):
-    """A performed procedure step as it stood after its `number`th message. Times are the modality's."""
+    """A performed procedure step (MPPS) after its `number`th message. Times are the modality's."""
 
     uid: str
     number: int

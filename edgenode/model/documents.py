@@ -36,7 +36,7 @@ class ObjectRef(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Document:
-    """`body` is everything but `_id` and `_rev`, and is never changed."""
+    """One catalog document. `body` is everything but `_id` and `_rev`, and is never changed."""
 
     id: str
     rev: str
@@ -67,7 +67,10 @@ class Document:
 
 
 def study_key(site: str, study_uid: str) -> str:
-    """A study is named with the site that it began at, so that naming its UID elsewhere reaches nothing."""
+    """The key of a study: its UID, with the site where it began.
+
+    The site is part of it so that a node that merely uses the same UID reaches nothing.
+    """
     return f"{site}:{study_uid}"
 
 
@@ -84,14 +87,14 @@ def origin_of(document_id: str) -> str:
 
 
 def new_document(kind: str, origin: str, secret: bytes, study: str, fields: Json) -> Document:
-    """Writes a document. `fields` must be canonical already: see `canonical.clean`."""
+    """Builds a document with its id and revision. `fields` must be canonical: see `canonical.clean`."""
     body = {**fields, "v": DOCUMENT_VERSION, "kind": kind, "origin": origin, "study": study}
     rev = _revision(_encoded(body))
     return Document(f"{kind}:{origin}:{_seal(secret, rev)}", rev, body)
 
 
 def is_sealed_by(document: Document, secret: bytes) -> bool:
-    """Whether the holder of `secret` wrote this, which lets a restored node take its own work back."""
+    """Whether the id carries the HMAC of this secret. A restored node knows its own work by that."""
     return hmac.compare_digest(document.id.rpartition(":")[2], _seal(secret, document.rev))
 
 
@@ -131,7 +134,7 @@ def parse_document(value: Any) -> Document:
         raise BadDocument("The document breaks the format: {error}.", error=error) from None
     if (envelope.kind, envelope.origin) != parts.group(1, 2):
         raise BadDocument("A document's `kind` and `origin` must be those in its id.")
-    # Stock clients pick their own revisions, so only keys of edgenode's form promise the body's hash.
+    # Third-party clients pick their own revisions, so only keys of edgenode's form promise the body's hash.
     if _revision(_encoded(body)) != rev and _SEAL.fullmatch(parts[3]):
         raise BadDocument("The document's revision is not the hash of its body: it was changed or damaged.")
     return Document(id_, rev, body)

@@ -1,5 +1,7 @@
 """Errors that a user can act on. Each message names the cause and the remedy, and no patient."""
 
+import sqlite3
+
 from edgenode.model.message import Message, message
 
 
@@ -65,3 +67,13 @@ class NewerFormat(EdgenodeError):
             found=found,
             known=known,
         )
+
+
+def loggable(error: BaseException) -> str:
+    """Describes an error for the log. An unforeseen error's text is left out, since it may quote a header."""
+    if isinstance(error, EdgenodeError):
+        return str(error)
+    name = type(error).__name__
+    if isinstance(error, OSError) and error.strerror:
+        return f"{name}: {error.strerror}"
+    return f"{name}: {error}" if isinstance(error, sqlite3.Error | ImportError | NameError) else name

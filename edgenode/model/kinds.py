@@ -29,7 +29,7 @@ class Instance(msgspec.Struct):
 
 
 class Receipt(msgspec.Struct):
-    """What the origin now says of its own copies. Its receipt with the highest clock counts."""
+    """A node's statement about its own copies. For each object, its receipt with the highest clock counts."""
 
     held: list[Digest] = []
     evicted: list[Digest] = []
@@ -65,6 +65,7 @@ _SHAPES: dict[str, type] = {
 
 
 def fields_of(document: Document, shape: type[T]) -> T:
+    """A document's body as a typed record. Raises `BadDocument` if it does not fit."""
     try:
         return msgspec.convert(document.body, shape)
     except msgspec.ValidationError as error:
@@ -74,6 +75,7 @@ def fields_of(document: Document, shape: type[T]) -> T:
 
 
 def is_understood(document: Document) -> bool:
+    """Whether this release knows the document's kind and version."""
     return document.kind in _SHAPES and document.body["v"] <= DOCUMENT_VERSION
 
 

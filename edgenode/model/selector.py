@@ -269,7 +269,7 @@ def _kind(value: Any) -> type:
 
 
 def _collated(value: Any) -> tuple[Any, ...]:
-    """Sorts as CouchDB does: by type, and text by letters, then accents, then lower case before upper."""
+    """A sort key in CouchDB's order: by type, and text by letters, accents, then lower before upper case."""
     kind = _kind(value)
     if kind is str:
         value = unicodedata.normalize("NFD", value)

@@ -7,13 +7,13 @@ from edgenode.model.errors import Unavailable
 
 
 def bound(host: str, port: int) -> socket.socket:
-    """On `::` it takes IPv4 too."""
+    """Opens a socket that is bound to an address. On `::` it takes IPv4 too."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     return socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
 
 
 def listener(host: str, port: int, key: str) -> socket.socket:
-    """`key` is the port's setting, for the error."""
+    """Opens a listening socket. An error names `key`, the port's setting."""
     try:
         return bound(host, port)
     except OSError as error:
@@ -27,7 +27,7 @@ def listener(host: str, port: int, key: str) -> socket.socket:
 
 
 def socket_trouble(error: OSError) -> str:
-    """The cause alone. A failed look-up of a name has a negative number, and a timeout has none."""
+    """The cause of a socket error in plain words. A failed look-up or a timeout has no usual errno."""
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return error.strerror or str(error)

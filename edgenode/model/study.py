@@ -38,6 +38,8 @@ Attributes = dict[str, str]
 
 @dataclass
 class Edits:
+    """The combined effect of a study's corrections, retractions and marks."""
+
     corrections: Attributes = field(default_factory=dict)
     clashes: set[str] = field(default_factory=set)
     """Keywords whose last correction was made without knowledge of a different one."""
@@ -57,7 +59,10 @@ def study_attributes(header: Any) -> Attributes:
 
 
 def fold_attributes(variants: Sequence[Mapping[str, str]]) -> Attributes:
-    """For each attribute, the first value given. One patient's details never fill in for another's."""
+    """Merges what instances say of their study, taking the first value of each attribute.
+
+    One patient's details never fill in for another's.
+    """
     folded: Attributes = {}
     patient = variants[0].get("PatientID") if variants else None
     for variant in variants:

@@ -25,7 +25,7 @@ from edgenode.sync import status
 from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
 from edgenode.sync.trust import peers
-from edgenode.sync.trust.peers import STOCK_CLIENT, Peer
+from edgenode.sync.trust.peers import COUCHDB_CLIENT, Peer
 from edgenode.web.tls import is_loopback
 
 _EARLIEST_YEAR = 2026
@@ -55,7 +55,7 @@ def examine(local: LocalNode) -> Iterator[Finding]:
     for parent in peers.parents(local):
         yield from asyncio.run(_parent(local, parent))
     for link in status.links(local):
-        if link.side == "child" and running and not link.revoked and link.role != STOCK_CLIENT:
+        if link.side == "child" and running and not link.revoked and link.role != COUCHDB_CLIENT:
             quiet = f"It is not connected (last heard: {link.last_contact or 'never'}). Run doctor there."
             yield Finding(
                 f"link {link.name}", "ok" if link.up else "warning", "It is connected." if link.up else quiet

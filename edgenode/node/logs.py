@@ -5,6 +5,7 @@ import logging
 import traceback
 from datetime import UTC, datetime
 
+from edgenode.model.errors import loggable
 from edgenode.settings.log import LogSettings
 
 # These print data sets, values or request lines at their own levels.
@@ -49,16 +50,19 @@ def start_logging() -> None:
 
 
 def apply(settings: LogSettings, node: str) -> None:
-    logging.root.setLevel(settings.level.upper())
+    # Only our own debug lines are known to hold no names, so other libraries stay at "info".
+    level = logging.getLevelNamesMapping()[settings.level.upper()]
+    logging.root.setLevel(max(level, logging.INFO))
+    logging.getLogger("edgenode").setLevel(level)
     if settings.format == "json":
         logging.root.handlers[0].setFormatter(_Json(node))
 
 
 def _trace(record: logging.LogRecord) -> str:
-    """Where it failed and with what kind of error. An unforeseen error's own words may quote a header."""
+    """An error's traceback and type.
+
+    Its text is left out unless known to be safe, since it may quote a header.
+    """
     if not record.exc_info or not (error := record.exc_info[1]):
         return ""
-    words = f": {error.strerror}" if isinstance(error, OSError) else ""
-    if type(error).__module__ == "sqlite3" or isinstance(error, ImportError | NameError | AttributeError):
-        words = f": {error}"
-    return f"Traceback:\n{''.join(traceback.format_tb(error.__traceback__))}{type(error).__name__}{words}"
+    return f"Traceback:\n{''.join(traceback.format_tb(error.__traceback__))}{loggable(error)}"

@@ -14,12 +14,13 @@ _OPTIONS = {_ARENA_MAX: 1, _MMAP_THRESHOLD: 4 << 20, _TRIM_THRESHOLD: 32 << 20}
 
 
 def keep_buffers() -> None:
-    """Call it before any thread starts."""
+    """Tells glibc to keep large freed buffers. Call it before any thread starts."""
     with suppress(AttributeError):
         for option, value in _OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, value)
 
 
 def give_back() -> None:
+    """Returns freed memory to the system."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

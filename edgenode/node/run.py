@@ -93,7 +93,7 @@ async def run(local: LocalNode) -> None:
 def _clear_scratch(local: LocalNode, seen: dict[Path, int]) -> None:
     """Deletes the half-received files that a crash left. None of them was acknowledged.
 
-    A file is abandoned when it has not changed since the last look. Its age would depend on the clock.
+    A file counts as abandoned when it has not changed since the last call. Its age would depend on the clock.
     """
     earlier = dict(seen)
     seen.clear()

@@ -1,4 +1,4 @@
-"""What needs a person's attention. An alarm stays up, across restarts, until its cause clears it."""
+"""Alarms: problems that need a person. One stays up, across restarts, until its cause is gone."""
 
 import logging
 import time

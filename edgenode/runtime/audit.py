@@ -97,7 +97,7 @@ class _Memory:
         self.unwritten: deque[Event] = deque()
 
     def take_unwritten(self) -> list[Event]:
-        """Takes no lock, since callers may hold the database's."""
+        """Removes and returns the waiting entries. It takes no lock, since callers may hold one."""
         taken = []
         with suppress(IndexError):
             while True:
@@ -111,7 +111,7 @@ _memories: WeakKeyDictionary[Database, _Memory] = WeakKeyDictionary()
 
 
 def local_user() -> str:
-    """The actor for a command."""
+    """The name under which a command is audited: the operating system's user."""
     try:
         return f"local:{getpass.getuser()}"
     except (KeyError, OSError):
@@ -230,7 +230,7 @@ def _day(text: str) -> str:
 
 
 def verify(db: Database, anchor: str = "") -> tuple[int, str]:
-    """`verify_entries` on this node's trail, which also knows how many entries it has written."""
+    """Checks this node's trail like `verify_entries`, and also that no entries are missing at its end."""
     db.ensure("audit", _SCHEMA)
     written = db.one("SELECT seq FROM sqlite_sequence WHERE name = 'audit'")
     count, head = verify_entries(entries(db, Filter()), anchor)
@@ -244,10 +244,10 @@ def verify(db: Database, anchor: str = "") -> tuple[int, str]:
 
 
 def verify_entries(trail: Iterable[Entry], anchor: str = "") -> tuple[int, str]:
-    """The number of entries and the newest hash. Raises `Corrupt` at the first break.
+    """Checks a hash chain, and returns its length and newest hash. Raises `Corrupt` at a break.
 
-    Whoever can write the folder can also recompute a whole chain. `anchor`, a hash noted earlier and
-    kept elsewhere, must be in the chain, which proves everything up to it.
+    Whoever can write the folder can also recompute a whole chain. So `anchor`, a hash that was noted earlier
+    and kept elsewhere, must be in the chain: that proves everything up to it.
     """
     count, previous, anchored = 0, GENESIS, anchor in ("", GENESIS)
     for count, entry in enumerate(trail, 1):

@@ -1,4 +1,4 @@
-"""Wakes the tasks of a running node when what they follow has changed."""
+"""Wakes the tasks of a running node when something that they subscribed to has changed."""
 
 import asyncio
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ class Subscription:
         self.event = asyncio.Event()
 
     async def wait(self, timeout: float | None = None) -> bool:
-        """Returns at once if anything happened since the last call; False if the time ran out."""
+        """Waits for an event since the last call. Returns False on timeout."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self.event.wait()
@@ -25,7 +25,10 @@ class Subscription:
 
 
 class EventBus:
-    """Begin to watch before you look, and no change is missed. Use it on the event loop only."""
+    """Delivers events by topic, on the event loop only.
+
+    Subscribe before you read, and no change is missed.
+    """
 
     def __init__(self) -> None:
         self._watches: dict[str, set[Subscription]] = {}

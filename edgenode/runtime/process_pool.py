@@ -1,8 +1,8 @@
-"""Runs functions in processes of low priority, which end when they have nothing to do.
+"""Runs functions in low-priority worker processes, which exit when they are idle.
 
-The codecs are native code fed with outside data. A fault in one must cost an object its packing, and not
-the node its life; nor should the node keep their memory once it is idle. And a thread of low
-priority could hold the interpreter's lock while a C-STORE waits.
+The codecs are native code that reads outside data. A crash in one must not end the node, and an idle node
+should not keep their memory. Threads would not do: a low-priority one could hold the GIL while a C-STORE
+waits.
 """
 
 import os
@@ -33,10 +33,10 @@ class WorkerDied(EdgenodeError):
 
 
 class CodecPool(ThreadPoolExecutor):
-    """Unlike those of `ProcessPoolExecutor`, these processes fail alone, and never outlive a killed node."""
+    """A process pool. Unlike in `ProcessPoolExecutor`, workers fail alone and never outlive a killed node."""
 
     def __init__(self, count: int, idle_seconds: float = _IDLE_SECONDS) -> None:
-        super().__init__(count, "child")
+        super().__init__(count, "worker")
         self._idle_seconds = idle_seconds
         self._idle: list[tuple[subprocess.Popen[bytes], threading.Timer]] = []
         self._idle_lock = threading.Lock()
@@ -45,18 +45,18 @@ class CodecPool(ThreadPoolExecutor):
         return super().submit(self._call, partial(fn, *args, **kwargs))
 
     def _call(self, work: Callable[[], Any]) -> Any:
-        child = self._take()
-        assert child.stdin and child.stdout
+        worker = self._take()
+        assert worker.stdin and worker.stdout
         try:
-            pickle.dump(work, child.stdin)
-            child.stdin.flush()
-            result, error = pickle.load(child.stdout)
+            pickle.dump(work, worker.stdin)
+            worker.stdin.flush()
+            result, error = pickle.load(worker.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
-            _end(child)
+            _end(worker)
             raise WorkerDied(
-                "The codec's process ended with status {returncode}.", returncode=child.returncode
+                "The codec's process ended with status {returncode}.", returncode=worker.returncode
             ) from None
-        self._rest(child)
+        self._put_idle(worker)
         if error:
             raise error
         return result
@@ -64,43 +64,43 @@ class CodecPool(ThreadPoolExecutor):
     def _take(self) -> subprocess.Popen[bytes]:
         with self._idle_lock:
             if self._idle:
-                child, timer = self._idle.pop()
+                worker, timer = self._idle.pop()
                 timer.cancel()
-                return child
+                return worker
         return _start()
 
-    def _rest(self, child: subprocess.Popen[bytes]) -> None:
+    def _put_idle(self, worker: subprocess.Popen[bytes]) -> None:
         def dismiss() -> None:
             with self._idle_lock:
-                if (child, timer) not in self._idle:
+                if (worker, timer) not in self._idle:
                     return
-                self._idle.remove((child, timer))
-            _end(child)
+                self._idle.remove((worker, timer))
+            _end(worker)
 
         timer = threading.Timer(self._idle_seconds, dismiss)
         timer.daemon = True
         with self._idle_lock:
-            self._idle.append((child, timer))
+            self._idle.append((worker, timer))
         timer.start()
 
 
 def _start() -> subprocess.Popen[bytes]:
-    # A child must run this very code, wherever the node was started from.
+    # A worker must run this very code, wherever the node was started from.
     paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    child = subprocess.Popen(
+    worker = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
     )
     with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + _NICENESS)
-    return child
+        os.setpriority(os.PRIO_PROCESS, worker.pid, os.nice(0) + _NICENESS)
+    return worker
 
 
-def _end(child: subprocess.Popen[bytes]) -> None:
-    with suppress(OSError), child:
-        child.kill()
+def _end(worker: subprocess.Popen[bytes]) -> None:
+    with suppress(OSError), worker:
+        worker.kill()
 
 
 def _serve() -> None:

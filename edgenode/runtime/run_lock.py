@@ -1,4 +1,4 @@
-"""One process runs a folder. The kernel lets go of the lock when it dies, however it dies."""
+"""The lock that lets only one process run a node's folder. The kernel releases it when that process dies."""
 
 import fcntl
 import time

@@ -1,4 +1,4 @@
-"""Where a running node posts how things stand, for `status` and the console. Losing it loses nothing."""
+"""The running node's current state, stored for `status` and the console. The file is disposable."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -26,7 +26,7 @@ class StatusStore:
             self._open(folder)
 
     def publish(self, topic: str, notices: Mapping[str, Any]) -> None:
-        """Sets notices by name; None takes one down."""
+        """Sets entries by name. None deletes one."""
         with suppress(OutOfSpace), self.db.write() as db:
             for name, body in notices.items():
                 db.execute("DELETE FROM notices WHERE topic = ? AND name = ?", (topic, name))

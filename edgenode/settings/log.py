@@ -5,7 +5,7 @@ from msgspec import Meta
 from edgenode.settings.section import Section
 
 Format = Literal["text", "json"]
-Level = Literal["info", "warning", "error"]
+Level = Literal["debug", "info", "warning", "error"]
 
 
 class LogSettings(Section, frozen=True):
@@ -14,4 +14,4 @@ class LogSettings(Section, frozen=True):
     table: ClassVar[str] = "log"
 
     format: Annotated[Format, Meta(description='"text", or "json": one object a line.')] = "text"
-    level: Annotated[Level, Meta(description="info, warning or error.")] = "info"
+    level: Annotated[Level, Meta(description="debug, info, warning or error.")] = "info"

@@ -57,12 +57,12 @@ def open_couchdb(folder: Path, address: Address) -> Stores:
 
 
 def spool_of(stores: Stores) -> "Spool | None":
-    """None on the embedded store."""
+    """The spool in front of CouchDB, or None on the embedded store."""
     return getattr(stores.catalog, "spool", None)
 
 
 def address_of(folder: Path, settings: StorageSettings) -> Address | None:
-    """None for the embedded store."""
+    """The address of the node's CouchDB, or None on the embedded store."""
     if not settings.couchdb:
         return None
     return Address(settings.couchdb.rstrip("/"), settings.databases, read_login(folder / NODE_LOGIN_FILE))
@@ -70,6 +70,6 @@ def address_of(folder: Path, settings: StorageSettings) -> Address | None:
 
 @contextmanager
 def only_user(folder: Path) -> Iterator[None]:
-    """Raises `BlockingIOError` if any process has the stores open."""
+    """Takes the stores for this process alone. Raises `BlockingIOError` if another has them open."""
     with locked(folder / _LOCK_FILE, fcntl.LOCK_EX | fcntl.LOCK_NB):
         yield

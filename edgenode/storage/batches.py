@@ -1,7 +1,7 @@
-"""Many rows in one step of SQLite.
+"""Reads and writes many SQLite rows in one statement.
 
-`executemany` and a cursor give up the interpreter's lock for each row. Beside busy threads, getting it back
-costs several times the row itself.
+`executemany` and a cursor release the GIL for each row. Beside busy threads, getting it back costs several
+times more than the row itself.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,6 +19,7 @@ _ROWS_AT_ONCE = (256, 32, 4, 1)
 
 
 def listed(values: Iterable[Any]) -> str:
+    """Encodes values as the one argument of `LISTED`."""
     return msgspec.json.encode(list(values)).decode()
 
 

@@ -28,7 +28,10 @@ _MIGRATIONS = (
 
 
 class Copy:
-    """The source may be in use. Each `run` brings the target level with it as it then is."""
+    """A resumable copy of one back end to another.
+
+    The source may be in use: each `run` catches up with it.
+    """
 
     def __init__(self, source: Stores, target: Stores, record: Database, scratch: Path) -> None:
         self._source, self._target, self._record, self._scratch = source, target, record, scratch
@@ -49,7 +52,7 @@ class Copy:
             pass
 
     def drop_removed(self) -> None:
-        """Takes from the target what was evicted or erased at the source after it had been copied."""
+        """Deletes from the target what was evicted or erased at the source after it was copied."""
         for names in self._copied("objects"):
             self._target.objects.delete(sorted(set(names) - self._source.objects.sizes(names).keys()))
         for ids in self._copied("documents"):
@@ -58,7 +61,7 @@ class Copy:
                 self._record.execute(f"DELETE FROM documents WHERE name IN ({_marks(gone)})", sorted(gone))
 
     def counts(self) -> tuple[int, int]:
-        """Of documents and of objects."""
+        """The numbers of documents and of objects that were copied."""
         sql = "SELECT (SELECT count(*) FROM documents), (SELECT count(*) FROM objects)"
         documents, objects = self._record.rows(sql)[0]
         return documents, objects

@@ -10,16 +10,17 @@ from pathlib import Path
 from edgenode.model.errors import BadCall, OutOfSpace
 from edgenode.model.message import Message, message
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 DISK_FULL = message("The node's disk is full. Free some space, and storing resumes by itself.")
 
 
 @contextmanager
 def needing_space(problem: Message = DISK_FULL) -> Iterator[None]:
+    """Turns the errors of a full disk into `OutOfSpace`."""
     try:
         yield
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in _NO_SPACE:
             raise OutOfSpace(problem) from error
         raise
 
@@ -34,7 +35,7 @@ def fsync(path: Path | str) -> None:
 
 
 def start_writing(descriptor: int) -> None:
-    """Makes a later `fsync` shorter. On this advice Linux starts to write dirty pages, and keeps them."""
+    """Asks Linux to start writing a file's dirty pages, so that a later `fsync` is shorter."""
     if hasattr(os, "posix_fadvise"):
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -49,16 +50,11 @@ def make_folder(path: Path) -> None:
 
 def write_file(path: Path, data: bytes) -> None:
     """Replaces a file whole or not at all. Only its owner can read it."""
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    try:
-        with needing_space():
-            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-                file.write(data)
-            fsync(draft)
-            draft.replace(path)
-            fsync(path.parent)
-    finally:
-        draft.unlink(missing_ok=True)
+    with needing_space():
+        with _replacing(path, path.with_name(f".{path.name}.{secrets.token_hex(4)}")) as draft:
+            draft.touch(0o600, exist_ok=False)
+            draft.write_bytes(data)
+        fsync(path.parent)
 
 
 @contextmanager
@@ -66,14 +62,17 @@ def drafted(target: Path) -> Iterator[Path]:
     """For an export: a path to write to, which becomes `target` only if all goes well."""
     if not target.parent.is_dir():
         raise BadCall("There is no folder {parent}. Make it, or choose another place.", parent=target.parent)
-    draft = target.with_name(target.name + ".part")
+    full = message("There is no room in {folder}. Free some, or choose another place.", folder=target.parent)
+    with needing_space(full), _replacing(target, target.with_name(target.name + ".part")) as draft:
+        yield draft
+
+
+@contextmanager
+def _replacing(target: Path, draft: Path) -> Iterator[Path]:
+    """Syncs `draft` and renames it to `target` if the block ends well, and deletes it otherwise."""
     try:
-        full = message(
-            "There is no room in {folder}. Free some, or choose another place.", folder=target.parent
-        )
-        with needing_space(full):
-            yield draft
-            fsync(draft)
+        yield draft
+        fsync(draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

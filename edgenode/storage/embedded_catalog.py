@@ -56,7 +56,7 @@ class EmbeddedCatalog:
             for document in documents:
                 known = db.execute("SELECT rev FROM documents WHERE id = ?", (document.id,)).fetchone()
                 if not known:
-                    self._note(document, self._insert(db, document))
+                    self._record(document, self._insert(db, document))
                 elif known["rev"] != document.rev:
                     refused[document.id] = "This id is taken by another document, and documents never change."
         self._wakeup.notify()
@@ -102,9 +102,8 @@ class EmbeddedCatalog:
                 staying = db.execute(f"{_SELECT} WHERE d.base = ?", (base,)).fetchall()
                 db.execute("DELETE FROM bases WHERE id = ?", (base,))
                 for row in staying:
-                    stored = self._stored(
-                        db, (document := self._read(row)[0]), canonical.encode(document.body)
-                    )
+                    document, _ = self._read(row)
+                    stored = self._stored(db, document, canonical.encode(document.body))
                     db.execute("UPDATE documents SET base = ?, body = ? WHERE seq = ?", (*stored, row["seq"]))
         self._db.compact()
 
@@ -113,7 +112,7 @@ class EmbeddedCatalog:
         self._db.close()
 
     def _insert(self, db: Connection, document: Document) -> int:
-        """Returns the length of its JSON."""
+        """Inserts a document, and returns the length of its JSON."""
         body = canonical.encode(document.body)
         db.execute(
             "INSERT INTO documents (id, rev, base, body) VALUES (?, ?, ?, ?)",
@@ -121,7 +120,7 @@ class EmbeddedCatalog:
         )
         return len(body)
 
-    def _note(self, document: Document, length: int) -> None:
+    def _record(self, document: Document, length: int) -> None:
         self._noted_bytes = self._noted_bytes * bool(self._just_stored) + length
         self._just_stored[document.id, document.rev] = document, length
         if self._noted_bytes > _NOTED_BYTES:
@@ -140,7 +139,7 @@ class EmbeddedCatalog:
         return base["id"], self._compressor(base["body"]).compress(body)
 
     def _read(self, row: Row) -> tuple[Document, int]:
-        """With the length of its JSON."""
+        """Decodes a row, and returns the document with the length of its JSON."""
         try:
             body = zstandard.ZstdDecompressor(dict_data=_dictionary(row["base"])).decompress(row["body"])
         except zstandard.ZstdError:

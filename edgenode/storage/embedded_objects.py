@@ -11,6 +11,8 @@ from edgenode.storage.durable import fsync, make_folder, needing_space
 
 
 class EmbeddedObjects:
+    is_remote = False
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         make_folder(folder)

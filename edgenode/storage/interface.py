@@ -19,8 +19,10 @@ class Changes:
 
 
 class Catalog(Protocol):
+    """A store of documents with a changes feed."""
+
     def identity(self) -> str:
-        """Changes when this is another catalog, whose sequences mean something else."""
+        """Names this catalog. The name changes when it is replaced, and old sequences stop applying."""
 
     def put(self, documents: Sequence[Document]) -> dict[str, str]:
         """Stores durably, and returns the reason for each id that it refused. A repeat is no error."""
@@ -35,13 +37,16 @@ class Catalog(Protocol):
         """Blocks until there may be changes after `since`; False if the time ran out."""
 
     def erase(self, ids: Sequence[str]) -> None:
-        """Forgets documents for good, here only. They can be stored again."""
+        """Deletes documents from this node only. They can be stored again."""
 
     def close(self) -> None: ...
 
 
 class Objects(Protocol):
     """Immutable blobs. A name is a digest, or a digest and a suffix (`[0-9a-z.-]+`) for another form."""
+
+    is_remote: bool
+    """Whether `open` may find a blob that `open_local` does not."""
 
     def put(self, files: Mapping[str, Path]) -> None:
         """Stores each file durably under its name, replacing any blob of that name.
@@ -54,7 +59,7 @@ class Objects(Protocol):
         """A seekable reader, which uses bounded memory. Raises `NotFound`."""
 
     def open_local(self, name: str) -> BinaryIO:
-        """Like `open`, but only from this machine's disk. It may be a copy, which proves nothing."""
+        """Like `open`, but only from this machine's disk. A cached copy does not prove that it is stored."""
 
     def sizes(self, names: Sequence[str]) -> dict[str, int]:
         """The size of each of these blobs that exists."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 @contextmanager
 def locked(path: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
-    """With `LOCK_NB` in the mode, raises `BlockingIOError` rather than wait."""
+    """Holds a file lock for the block. With `LOCK_NB`, raises `BlockingIOError` instead of waiting."""
     descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
     try:
         fcntl.flock(descriptor, mode)

@@ -16,7 +16,7 @@ _SIDE_FILES = ("", "-wal", "-shm")
 
 
 def is_sound(path: Path) -> bool:
-    """Reads every page. A file that is absent is sound: it is made when it is needed."""
+    """Checks every page of a SQLite file. An absent file passes, since it is made when needed."""
     return _answer(path, "PRAGMA integrity_check(1)") == "ok"
 
 
@@ -46,9 +46,9 @@ def readable_rows(path: Path, sql: str) -> Iterator[Any]:
 
 
 def copy(source: Path, target: Path) -> bool:
-    """Copies in one transaction, so that processes with either file open see all of it or none.
+    """Copies one database over another in one transaction, so that other processes see all of it or none.
 
-    False if damage to either file's first page prevents that.
+    Returns False if damage to either file's first page prevents that.
     """
     try:
         with (

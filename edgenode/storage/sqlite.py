@@ -18,12 +18,12 @@ Arguments = Sequence[Any] | Mapping[str, Any]
 BUSY_SECONDS = 60
 _IDLE_READERS = 4
 _WAL_BYTES_KEPT = 1 << 20
-_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
+_NO_SPACE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
 
 
 class Database:
     def __init__(self, path: Path, *, durable: bool = True) -> None:
-        """With `durable` off, a power cut may undo the last commits, but leaves the file sound."""
+        """Opens the file. With `durable` off, a power cut may undo the last commits, but not damage it."""
         self.path = path
         self._durable = durable
         self._lock = threading.RLock()
@@ -43,7 +43,7 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction. One begun inside another is part of it."""
+        """Opens a write transaction. One begun inside another is part of it."""
         with self._lock, self._explained():
             if self._writer.in_transaction:
                 yield self._writer
@@ -59,7 +59,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """One consistent view. Inside `write`, it sees what that has written."""
+        """Opens a consistent snapshot. Inside `write`, it sees what that has written."""
         if self.is_writing:
             yield self._writer
             return
@@ -73,7 +73,7 @@ class Database:
                 self._put_back(reader)
 
     def rows(self, sql: str, arguments: Arguments = ()) -> list[Row]:
-        """One statement is consistent by itself, so this is far cheaper than `read`."""
+        """Runs one query and returns its rows. It needs no transaction, so it is cheaper than `read`."""
         if self.is_writing:
             return self._writer.execute(sql, arguments).fetchall()
         with self._explained():
@@ -117,7 +117,7 @@ class Database:
             )
 
     def damaged(self, what: Message | str) -> Corrupt:
-        """Marks this file for mending, and returns the error to raise."""
+        """Marks this file for repair, and returns the error to raise."""
         with suppress(OSError):
             damage_marker(self.path).touch()
         return Corrupt("{what} is damaged. Run `edgenode check`.", what=what)
@@ -160,7 +160,7 @@ class Database:
             yield
         except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorcode", 0)
-            if code in _NO_ROOM:
+            if code in _NO_SPACE:
                 raise OutOfSpace(DISK_FULL) from error
             if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 raise self.damaged(str(self.path)) from error
@@ -176,7 +176,7 @@ class Database:
 
 
 def damage_marker(path: Path) -> Path:
-    """Left beside a database that was found damaged, so that the node mends it unaided."""
+    """The file that marks a database as damaged, so that the node repairs it by itself."""
     return path.with_name(path.name + ".damaged")
 
 

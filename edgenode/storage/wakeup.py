@@ -12,7 +12,7 @@ _DEAF_SECONDS = 0.2
 
 
 class WakeupSocket:
-    """A ring carries nothing, and means only "look again". Many may ring; one waits."""
+    """A local socket that carries no data, only "check again". Many processes may notify; one waits."""
 
     def __init__(self, folder: Path, topic: str) -> None:
         stat = folder.stat()
@@ -29,7 +29,10 @@ class WakeupSocket:
             self._ringer.sendto(b"!", self._address)
 
     def wait(self, timeout: float) -> bool:
-        """False if the time ran out. The first call returns at once: it may have missed a ring."""
+        """Waits for a notification, and returns False on timeout.
+
+        The first call returns at once, since it may have missed one.
+        """
         if not self._listening:
             self._listen()
             return True

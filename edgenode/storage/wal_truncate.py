@@ -1,4 +1,4 @@
-"""Gives back the room of SQLite's write-ahead logs, which stay at the size of their busiest moment."""
+"""Truncates SQLite's write-ahead logs, which otherwise stay at their largest size."""
 
 import sqlite3
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from pathlib import Path
 _WORTHWHILE_BYTES = 128 << 10
 
 
-class Trimmer:
+class WalTruncator:
     def __init__(self) -> None:
         self._written: dict[Path, int] = {}
 

@@ -1,4 +1,7 @@
-"""What each link is doing. The running node keeps it in memory, and posts it for `status` to read."""
+"""Each link's current state and traffic.
+
+The running node keeps it in memory, and publishes it for `status`.
+"""
 
 import time
 from collections import deque
@@ -26,7 +29,7 @@ _MIGRATIONS = (
 
 
 class Notice(msgspec.Struct):
-    """A link's state as last posted."""
+    """A link's state as last published."""
 
     up: bool = False
     why: Message = _NOT_YET

@@ -1,4 +1,4 @@
-"""HTTPS to a parent: pinned, watched for stalls, and with every failure put into plain words."""
+"""The HTTPS client for a parent: it pins certificates, detects stalls, and explains each failure."""
 
 import asyncio
 import hashlib
@@ -95,7 +95,7 @@ class Client:
             await asyncio.gather(*pings, return_exceptions=True)
 
     async def time_round_trip(self) -> None:
-        """Either end may be busy for a moment, so an answer that is only a little late gets more tries."""
+        """Sets `is_near` by pinging. Either end may be busy, so a slightly late answer gets more tries."""
         for _ in range(_PINGS):
             began = time.monotonic()
             await self.call("GET", "/v1/ping", dict)
@@ -107,7 +107,7 @@ class Client:
     async def call(
         self, method: str, path: str, shape: type[T], body: Any = None, query: Mapping[str, Any] | None = None
     ) -> T:
-        """`body` is a message, or a stream of bytes."""
+        """Sends a request, and decodes the answer. `body` is a message, or a stream of bytes."""
         async with self.stream(method, path, body, query) as answer:
             data = await _read(answer)
         return messages.decode(data, PACKED_JSON, shape)
@@ -198,7 +198,10 @@ def check_address(address: str) -> str:
 
 
 def _plain_words(error: BaseException, address: str) -> Message:
-    """Never the error's own text, which may hold the proxy's password."""
+    """Explains a connection error.
+
+    It never uses the error's own text, which may hold the proxy's password.
+    """
     match error:
         case aiohttp.ServerFingerprintMismatch():
             return message(
@@ -244,12 +247,12 @@ class _Pins(aiohttp.Fingerprint):
 
 
 def keep_queue_short(connection: socket.socket) -> None:
-    """Megabytes queued in the kernel would hide a stall, and hold up what is urgent."""
+    """Limits unsent bytes in the kernel. Megabytes queued there would hide a stall and delay urgent data."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
 
 
 def keep_buffer_short(transport: asyncio.Transport) -> None:
-    """The same for asyncio's TLS layer, which would queue half a megabyte."""
+    """Limits the write buffer of asyncio's TLS layer, which would queue half a megabyte."""
     transport.set_write_buffer_limits(_UNSENT_BYTES)
 
 

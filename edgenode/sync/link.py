@@ -1,13 +1,13 @@
-"""A link to one parent: four streams (catalog and objects, up and down) that each outlive any cut."""
+"""A link to one parent: four streams (catalog and objects, up and down) that each survive any cut."""
 
 import asyncio
 import logging
-import random
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.backoff import Backoff
 from edgenode.model.errors import EdgenodeError, Refused
 from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
@@ -25,8 +25,8 @@ from edgenode.sync.policy import Policy
 from edgenode.sync.trust.handshake import handle_welcome, hello_for, is_lazy
 from edgenode.sync.trust.peers import Peer
 
-MAX_BACKOFF_SECONDS = 30
-_FIRST_BACKOFF_SECONDS = 0.25
+# With jitter, so that the clinics of a hub that comes back do not all call at once.
+BACKOFF = Backoff(0.25, 30, jitter=True)
 _AFTER_CUT_SECONDS = 0.02
 _STREAMS = 4
 _SURELY_FAR_HELLO_SECONDS = 1.5
@@ -34,13 +34,6 @@ _SURELY_FAR_HELLO_SECONDS = 1.5
 log = logging.getLogger(__name__)
 
 Step = Callable[[], Awaitable[None]]
-
-
-def backoff(failures: int) -> float:
-    """Jittered, so that the clinics of a hub that comes back do not all call at once."""
-    return min(MAX_BACKOFF_SECONDS, _FIRST_BACKOFF_SECONDS * 2.0 ** min(failures, 16)) * random.uniform(
-        0.5, 1
-    )
 
 
 class Link:
@@ -58,24 +51,24 @@ class Link:
         self._logged = ""
 
     async def run(self) -> None:
-        """Never ends, and never raises."""
+        """Keeps the link up. It never returns, and never raises."""
         async with Client(self._local, self._peer, self._activity) as client:
             session, steps = "", {}
             while True:
                 try:
-                    await self._greet(client)
+                    await self._handshake(client)
                     if session != client.session:
                         session, steps = client.session, self._steps(client)
-                    await _until_one_fails([self._persist(name, step) for name, step in steps.items()])
+                    await _until_one_fails([self._retry_forever(name, step) for name, step in steps.items()])
                 except NewSession:
-                    await asyncio.sleep(backoff(0))
+                    await asyncio.sleep(BACKOFF.delay(0))
                 except Exception as error:
                     self._activity.fail(_reason(error))
                     self._log(f"The link to {self._peer.name} is down. {self._activity.why}")
-                    await asyncio.sleep(backoff(self._failures))
+                    await asyncio.sleep(BACKOFF.delay(self._failures))
                     self._failures += 1
 
-    async def _greet(self, client: Client) -> None:
+    async def _handshake(self, client: Client) -> None:
         local, name = self._local, self._peer.name
         client.session = ""
         hello, began = hello_for(local, self._peer), time.monotonic()
@@ -108,8 +101,11 @@ class Link:
             "objects down": partial(transfer.pull, local, self._receiver, client, policy, activity),
         }
 
-    async def _persist(self, name: str, step: Step) -> None:
-        """Repeats a step. A cut is retried at once while the link carries bytes; an error stops only it."""
+    async def _retry_forever(self, name: str, step: Step) -> None:
+        """Repeats one stream's step. A cut is retried at once while the link carries bytes.
+
+        Any other error backs off this stream alone.
+        """
         activity, failures, progress = self._activity, 0, -1
         while True:
             try:
@@ -126,7 +122,7 @@ class Link:
             except Exception as error:
                 activity.problems[name] = _reason(error)
                 failures += 1
-                await asyncio.sleep(backoff(failures))
+                await asyncio.sleep(BACKOFF.delay(failures))
 
     async def _drop(self, studies: list[str], *, trust_receipts: bool = True) -> None:
         local, peer = self._local, self._peer
@@ -134,7 +130,10 @@ class Link:
         await asyncio.to_thread(partials.clear_unwanted, local.archive_for(peer.scope.project))
 
     async def _reconcile(self, client: Client) -> None:
-        """When the checkpoints disagree, a withdrawal may have been missed. So we ask."""
+        """Asks the parent which shared studies are now out of scope, and drops them.
+
+        When the checkpoints disagree, a withdrawal may have been missed.
+        """
         offered = await asyncio.to_thread(withdrawal.offered, self._local, self._peer)
         for start in range(0, len(offered), MAX_BATCH):
             asked = Studies(offered[start : start + MAX_BATCH])

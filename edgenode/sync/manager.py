@@ -1,4 +1,4 @@
-"""The replication manager: keeps a link running to each parent, and posts how every link is doing."""
+"""The replication manager: keeps a link running to each parent, and publishes every link's state."""
 
 import asyncio
 import secrets
@@ -21,7 +21,7 @@ from edgenode.sync.trust import peers, rotation
 from edgenode.sync.trust.handshake import hello_for
 from edgenode.sync.trust.peers import Peer
 
-_POST_SECONDS = 1
+_PUBLISH_SECONDS = 1
 _CLEAR_PARTIALS_MINUTES = 10
 
 
@@ -41,10 +41,12 @@ class Manager:
         self._activities: dict[str, Activity] = {}
         self._windows: list[str] = []
         self._news = self._news_for_children()
-        self._posted = activity.notices(server.local)
+        self._published = activity.notices(server.local)
         # What the last run posted is history, apart from when it last heard from each peer.
-        self._posted = {name: Notice(last_contact=old.last_contact) for name, old in self._posted.items()}
-        server.local.status_store.publish(LINKS, self._posted)
+        self._published = {
+            name: Notice(last_contact=old.last_contact) for name, old in self._published.items()
+        }
+        server.local.status_store.publish(LINKS, self._published)
         scheduler.add_job(self._clear_partials, "interval", minutes=_CLEAR_PARTIALS_MINUTES)
         # The windows have jobs of their own. This one is for a new month, and for a clock that was reset.
         scheduler.add_job(self._review_policy, "interval", minutes=1)
@@ -54,7 +56,7 @@ class Manager:
             try:
                 while True:
                     await asyncio.to_thread(peers.refresh_feeds, self._local)
-                    await asyncio.to_thread(self._follow_trust)
+                    await asyncio.to_thread(self._update_trust)
                     self._schedule_windows()
                     await self._review_policy()
                     await watch.wait()
@@ -64,30 +66,32 @@ class Manager:
                     link.task.cancel()
                 await asyncio.gather(*(link.task for link in links), return_exceptions=True)
 
-    async def keep_posting(self) -> None:
+    async def keep_publishing(self) -> None:
         while True:
-            await asyncio.sleep(_POST_SECONDS)
+            await asyncio.sleep(_PUBLISH_SECONDS)
             for child in self._server.children.values():
                 child.review()
             links = self._activities | {name: one.activity for name, one in self._server.children.items()}
             notices = {name: link.notice() for name, link in links.items()}
             for name in self._activities if self._policy.why else ():
                 notices[name].problems.append(self._policy.why)
-            changed = {name: notice for name, notice in notices.items() if notice != self._posted.get(name)}
+            changed = {
+                name: notice for name, notice in notices.items() if notice != self._published.get(name)
+            }
             traffic = {name: used for name, link in links.items() if any(used := link.take_traffic())}
             if changed or traffic:
                 await asyncio.to_thread(self._local.status_store.publish, LINKS, changed)
                 await asyncio.to_thread(activity.record_traffic, self._local, traffic)
-                self._posted |= changed
+                self._published |= changed
             if traffic and self._local.config.get(LinkSettings).monthly_budget_mb:
                 await self._review_policy()
 
     async def _review_policy(self) -> None:
         await asyncio.to_thread(self._policy.review)
-        self._follow_peers()
+        self._update_links()
 
-    def _follow_peers(self) -> None:
-        """Starts a link anew whenever something that it was built on has changed."""
+    def _update_links(self) -> None:
+        """Starts, stops and restarts links to match the peers and the settings."""
         local = self._local
         parents = {peer.name: peer for peer in peers.parents(local)}
         bases = {name: self._basis(peer) for name, peer in parents.items()}
@@ -97,7 +101,9 @@ class Manager:
         for name in self._activities.keys() - parents.keys():
             del self._activities[name]
         for name in parents.keys() - self._links.keys():
-            state = self._activities.setdefault(name, Activity(self._posted.get(name, Notice()).last_contact))
+            state = self._activities.setdefault(
+                name, Activity(self._published.get(name, Notice()).last_contact)
+            )
             work = Link(local, self._server.events, parents[name], self._policy, state).run()
             self._links[name] = _Running(bases[name], asyncio.create_task(work, name=f"link to {name}"))
 
@@ -105,8 +111,8 @@ class Manager:
         local = self._local
         return (peers.nodes_above(local), rotation.pins(local)), set(rotation.awaiting_credentials(local))
 
-    def _follow_trust(self) -> None:
-        """A new session makes the children say hello again, and so hear what has changed."""
+    def _update_trust(self) -> None:
+        """Switches to an announced certificate, and starts a new session if children must be told news."""
         if rotation.awaiting_certificate(self._local) == []:
             rotation.switch_certificate(self._local)
         (told, asked), self._news = self._news, self._news_for_children()

@@ -1,4 +1,4 @@
-"""What may travel to and from the parents now, and how fast: the `[link]` settings at work."""
+"""Applies the `[link]` settings: what may travel to and from the parents now, and how fast."""
 
 import asyncio
 import re
@@ -20,7 +20,7 @@ _YEAR_SECONDS = 366 * 86400
 
 
 class Policy:
-    """Shared by all links to parents, since they share one connection."""
+    """The current limits. All links to parents share one, since they share one connection."""
 
     def __init__(self, local: LocalNode) -> None:
         self._local = local

@@ -40,7 +40,7 @@ class ChildSession:
     requests: int = 0
     heard: float = 0
 
-    def hear(self, received: int) -> None:
+    def record_contact(self, received: int) -> None:
         self.heard = time.monotonic()
         self.activity.count(received=received)
 
@@ -55,13 +55,15 @@ class ChildSession:
 
 @dataclass
 class ServerState:
+    """What the sync port remembers between requests."""
+
     local: LocalNode
     events: EventBus
     children: dict[str, ChildSession] = field(default_factory=dict)
     session: str = field(default_factory=lambda: secrets.token_hex(8))
     """A new value makes every child say hello again, and compare checkpoints."""
     commit_slots: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
-    """So few routine batches are stored at once that listings and urgent images never queue behind them."""
+    """Limits how many routine batches are stored at once, so that urgent ones never queue."""
 
     def child(self, peer: Peer) -> ChildSession:
         known = self.children.get(peer.name)
@@ -93,7 +95,7 @@ def child_of(request: web.Request) -> ChildSession:
 
 
 def credential_of(request: web.Request) -> str:
-    """Edgenodes send a bearer token. Stock CouchDB clients send a password, or the cookie they got for it."""
+    """A request's credential: an edgenode's bearer token, or a CouchDB client's password or cookie."""
     header = request.headers.get("Authorization", "")
     with suppress(ValueError):
         return str(BasicAuth.decode(header).password)
@@ -123,7 +125,7 @@ async def chunks_of(request: web.Request) -> AsyncIterator[bytes]:
         if not chunk:
             return
         if CHILD in request:
-            child_of(request).hear(len(chunk))
+            child_of(request).record_contact(len(chunk))
         yield chunk
 
 

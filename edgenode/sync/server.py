@@ -38,7 +38,7 @@ _OPEN_ROUTES = (
 )
 _PEER_ROUTES = (*trust_routes.ROUTES, *catalog_routes.ROUTES, *summary_routes.ROUTES, *object_routes.ROUTES)
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
-# In CouchDB's words, so that stock clients understand them.
+# In CouchDB's words, so that third-party clients understand them.
 _STATUSES: dict[type[Exception], tuple[int, str]] = {
     errors.BadCall: (400, "bad_request"),
     errors.BadConfig: (400, "bad_request"),
@@ -62,7 +62,7 @@ async def listening(server: ServerState) -> AsyncIterator[None]:
     )
     context = await asyncio.to_thread(server_context, server.local)
     await runner.setup()
-    watching = asyncio.create_task(_follow_trust(app, context))
+    watching = asyncio.create_task(_watch_trust(app, context))
     try:
         await web.SockSite(runner, _bound(server), ssl_context=context, backlog=_BACKLOG).start()
         yield
@@ -71,7 +71,7 @@ async def listening(server: ServerState) -> AsyncIterator[None]:
         await runner.cleanup()
 
 
-async def _follow_trust(app: web.Application, context: ssl.SSLContext) -> None:
+async def _watch_trust(app: web.Application, context: ssl.SSLContext) -> None:
     """Takes up a new certificate, and hangs up on revoked peers, whose open polls would otherwise run on."""
     local = app[STATE].local
     with app[STATE].events.subscribe(SETTINGS_CHANGED) as watch:
@@ -123,13 +123,13 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
     if child.requests >= MAX_REQUESTS_PER_PEER:
         reason = message("A peer may have {limit} requests open.", limit=MAX_REQUESTS_PER_PEER)
         return reply(request, error_body("too_many_requests", reason), 429)
-    child.hear(HEADER_BYTES)
+    child.record_contact(HEADER_BYTES)
     child.requests += 1
     request.app[_OPEN][id(request)] = request
     try:
         response = await handler(request)
         child.activity.count(sent=HEADER_BYTES + (response.content_length or 0))
-        child.hear(0)
+        child.record_contact(0)
         return response
     finally:
         child.requests -= 1

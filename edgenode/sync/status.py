@@ -1,4 +1,4 @@
-"""How a node and its links stand. Every figure is read from a summary, so it is quick on any archive."""
+"""The state of a node and its links, for `status`. Every figure comes from a summary, so it is quick."""
 
 import os
 import shutil
@@ -35,7 +35,7 @@ _MAX_SPELLINGS = 50
 
 
 class Backlog(msgspec.Struct):
-    """`bytes` is the size of the objects before packing, whole even if partly sent."""
+    """What waits to travel one way. `bytes` is the size before packing, whole even if partly sent."""
 
     studies: int = 0
     objects: int = 0

@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from edgenode.model.canonical import Json
 from edgenode.sync.status import status
-from edgenode.sync.trust.peers import STOCK_CLIENT
+from edgenode.sync.trust.peers import COUCHDB_CLIENT
 from edgenode.web.context import local_node_of
 
 _INSTANCES = {
@@ -67,7 +67,7 @@ class _Status(Collector):
         yield _gauge("alarms", "Alarms that are up.", ("kind",), dict(kinds))
         # A stock replication client calls when it likes, so its silence means nothing.
         yield from _links(
-            [link for link in report["links"] if not link["revoked"] and link["role"] != STOCK_CLIENT]
+            [link for link in report["links"] if not link["revoked"] and link["role"] != COUCHDB_CLIENT]
         )
 
 

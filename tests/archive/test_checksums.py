@@ -30,10 +30,9 @@ def test_checksums_do_not_depend_on_how_the_bytes_came(cuts):
 @pytest.mark.parametrize("frames", [1, 5], ids=["one piece", "several"])
 @pytest.mark.parametrize("harmed", ["flipped", "cut short"])
 def test_damage_after_a_sound_read_is_never_served(tmp_path, frames, harmed):
-    dataset, reported = samples.instance(rows=512, frames=frames, noise=True), []
+    dataset = samples.instance(rows=512, frames=frames, noise=True)
     with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
         blobs, (digest,) = local.archive.blobs, harm.fill(local.archive, [dataset])
-        blobs.on_damage = reported.append
         with blobs.open(digest) as stream:
             assert stream.read() == samples.dataset_bytes(dataset)
         if harmed == "flipped":
@@ -43,4 +42,4 @@ def test_damage_after_a_sound_read_is_never_served(tmp_path, frames, harmed):
                 file.truncate(file.seek(-2, io.SEEK_END))
         with pytest.raises(Corrupt), blobs.open(digest) as stream:
             stream.read()
-    assert reported == [digest]
+    assert list(blobs.damage_reports) == [digest]

@@ -15,9 +15,7 @@ def archive(tmp_path):
 
 @pytest.fixture
 def reported(archive):
-    digests = []
-    archive.blobs.on_damage = digests.append
-    return digests
+    return archive.blobs.damage_reports
 
 
 def stored(archive, **options):
@@ -108,7 +106,7 @@ def test_damaged_bytes_are_reported_and_never_served(archive, reported, form, ro
     damage(archive, digest, form)
     with pytest.raises(Corrupt):
         read(archive, digest)
-    assert reported == [digest]
+    assert list(reported) == [digest]
     assert not archive.blobs.is_intact(digest)
 
 
@@ -131,4 +129,4 @@ def test_a_large_object_that_rots_after_it_was_checked_is_not_served(archive, re
     else:
         with pytest.raises(Corrupt):
             read(archive, digest)
-        assert reported == [digest]
+        assert list(reported) == [digest]

@@ -45,9 +45,9 @@ def stubborn():
     """Takes no correction from a parent."""
     from edgenode.sync.catalog import admission
 
-    takes = admission._Judge.takes
-    admission._Judge.takes = lambda self, document: (
-        takes(self, document) and not (document.kind == "correction" and self._peer.side == "parent")
+    accepts = admission._Rules.accepts
+    admission._Rules.accepts = lambda self, document: (
+        accepts(self, document) and not (document.kind == "correction" and self._peer.side == "parent")
     )
 
 

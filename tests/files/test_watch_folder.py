@@ -40,12 +40,12 @@ def test_a_half_written_file_is_waited_for_wherever_it_pauses(local, folder):
     before_pixels = data.index(b"\xe0\x7f\x10\0")
     for length in (0, 100, 140, 400, before_pixels, before_pixels + 50):
         (folder / "image").write_bytes(data[:length])
-        watch.look()
+        watch.scan()
         assert (live(local), (local.folder / ingest.REJECTED_FOLDER).exists()) == (set(), False)
     (folder / "image").write_bytes(data)
-    assert watcher(local, folder, quiet_seconds=3600).look()
+    assert watcher(local, folder, quiet_seconds=3600).scan()
     assert not live(local)
-    assert not watch.look()
+    assert not watch.scan()
     assert (live(local), local.alarms.all()) == ({samples.digest(data)}, [])
 
 
@@ -53,19 +53,19 @@ def test_a_half_written_file_is_waited_for_wherever_it_pauses(local, folder):
 def test_a_file_is_not_read_while_its_writer_has_it_open(local, folder):
     with (folder / "report").open("wb", buffering=0) as file:
         file.write(samples.part10(samples.instance()))
-        assert watcher(local, folder).look()
+        assert watcher(local, folder).scan()
         assert not live(local)
-    watcher(local, folder).look()
+    watcher(local, folder).scan()
     assert len(live(local)) == 1
 
 
 def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(local, folder, monkeypatch):
-    monkeypatch.setattr(watch_folder, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(watch_folder, "UNFINISHED_TIMEOUT_SECONDS", 0)
     (folder / "cut").write_bytes(samples.part10(samples.instance())[:-9])
-    assert not watcher(local, folder).look()
+    assert not watcher(local, folder).scan()
     assert "cannot be stored: 1" in str(local.alarms.all()[0].message)
     (folder / "cut").unlink()
-    watcher(local, folder).look()
+    watcher(local, folder).scan()
     assert local.alarms.all() == []
 
 
@@ -79,26 +79,26 @@ def test_removing_a_file_retracts_only_by_option_and_only_what_nothing_else_brou
     with also_sent.open("rb") as file:
         store_file(local.archive, file, "c-store")
     watch = watcher(local, folder, retract_removed=retract)
-    watch.look()
+    watch.scan()
     moved.rename(folder / "elsewhere")
     for path in (removed, copied, also_sent, folder / "more.zip"):
         path.unlink()
-    watch.look()
+    watch.scan()
     assert live(local) == samples.digests(datasets[1:4] if retract else datasets)
     samples.write(datasets[:1], folder)
-    watch.look()
+    watch.scan()
     assert samples.digest(datasets[0]) in live(local)
 
 
 def test_a_share_that_is_not_mounted_retracts_nothing(local, folder):
     samples.write(samples.study(2), folder)
     watch = watcher(local, folder, retract_removed=True)
-    watch.look()
+    watch.scan()
     folder.rename(folder.with_name("away"))
     with pytest.raises(Unavailable, match="not there"):
-        watch.look()
+        watch.scan()
     folder.mkdir()
-    watch.look()
+    watch.scan()
     assert len(live(local)) == 2
 
 

@@ -156,6 +156,6 @@ def test_a_refused_document_is_shown_and_retried_while_the_rest_flows(nodes, via
 
 
 def test_back_off_is_jittered_and_never_over_a_minute():
-    delays = [links.backoff(failures) for failures in (0, 3, 10, 10, 10_000)]
+    delays = [links.BACKOFF.delay(failures) for failures in (0, 3, 10, 10, 10_000)]
     assert delays[0] < 1 and max(delays) <= 60 and delays[2] != delays[3]
     assert STALL_SECONDS < 45

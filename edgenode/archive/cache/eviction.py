@@ -1,5 +1,6 @@
-"""Which studies this node keeps: pins, the order of use, and eviction of what is safe at a node above."""
+"""Pins studies, records their use, and evicts those that nodes above have confirmed."""
 
+import logging
 from contextlib import suppress
 
 from edgenode.archive.archive import Archive
@@ -12,6 +13,8 @@ from edgenode.storage.sqlite import Database
 _MIGRATIONS = ("CREATE TABLE pins (study TEXT PRIMARY KEY);",)
 # Written reports cost next to nothing, and are what a clinic most needs while it is offline.
 _ALWAYS_KEPT_REPORT_BYTES = 65536
+
+log = logging.getLogger(__name__)
 
 
 def set_pinned(private: Database, study: str, pinned: bool) -> None:
@@ -27,13 +30,13 @@ def pinned(private: Database) -> set[str]:
 
 
 def touch(archive: Archive, study: str) -> None:
-    """Notes that somebody has used a study, which makes it the last to be evicted."""
+    """Records that somebody used a study, which makes it the last to be evicted."""
     with suppress(OutOfSpace):
         archive.index.cache.record_use(study)
 
 
 def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
-    """The room that all objects take. Unless `exact`, what was packed since it came counts as it came."""
+    """The space that all objects take. Unless `exact`, recently packed ones count at their raw size."""
     index = archive.index
     while changed := archive.changed_studies(index.cursor("cache")):
         for study in changed:
@@ -97,6 +100,8 @@ def _evictable(archive: Archive, study: str, receipts: int) -> list[str]:
 
 def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
     held = [(study, digest) for digest in digests if archive.is_held(study, digest)]
+    for _, digest in held:
+        log.debug("Object %s is evicted.", digest)
     try:
         archive.write_receipts(held, "evicted")
     except OutOfSpace:  # no room even to say so, until the bytes have gone

@@ -25,8 +25,7 @@ _COMPACTION_SECONDS = 300
 
 
 class DiskQuota:
-    def __init__(self, archive: Archive, config: Config, private: Database, alarms: Alarms) -> None:
-        self._archive = archive
+    def __init__(self, config: Config, private: Database, alarms: Alarms) -> None:
         self._config = config
         self._private = private
         self._alarms = alarms
@@ -36,14 +35,14 @@ class DiskQuota:
         """The stored bytes as last measured, less what this process had stored by then."""
         self._awaiting_compaction: list[tuple[float, int]] = []
 
-    def check(self) -> None:
+    def check(self, archive: Archive) -> None:
         """Raises `OutOfSpace` if a limit is reached and nothing is safe to evict."""
         settings = self._config.get(CacheSettings)
         with self._lock:
-            if max(self._excess(settings)) > 0:
+            if max(self._excess(archive, settings)) > 0:
                 with suppress(Unavailable, OutOfSpace):
-                    self._free_space(settings)
-            over_limit, under_floor = self._excess(settings)
+                    self._free_space(archive, settings)
+            over_limit, under_floor = self._excess(archive, settings)
         if over_limit <= 0 and under_floor <= 0:
             self._alarms.clear(DISK_ALARM)
             return
@@ -56,36 +55,34 @@ class DiskQuota:
         self._alarms.set(DISK_ALARM, full)
         raise OutOfSpace(full)
 
-    def _excess(self, settings: CacheSettings) -> tuple[float, float]:
+    def _excess(self, archive: Archive, settings: CacheSettings) -> tuple[float, float]:
         now = time.monotonic()
         self._awaiting_compaction = [
             (at, size) for at, size in self._awaiting_compaction if now - at < _COMPACTION_SECONDS
         ]
-        free = shutil.disk_usage(self._archive.folder).free + sum(
-            size for _, size in self._awaiting_compaction
-        )
+        free = shutil.disk_usage(archive.folder).free + sum(size for _, size in self._awaiting_compaction)
         if not settings.max_gb:
             return 0, settings.min_free_gb * _GB - free
         if now - self._measured_at > _MEASURED_SECONDS:
             with suppress(Unavailable, OutOfSpace):
-                self._measure(exact=False)
-        stored = self._base + self._archive.ingested_bytes
+                self._measure(archive, exact=False)
+        stored = self._base + archive.ingested_bytes
         return stored - settings.max_gb * _GB, settings.min_free_gb * _GB - free
 
-    def _free_space(self, settings: CacheSettings) -> None:
+    def _free_space(self, archive: Archive, settings: CacheSettings) -> None:
         with suppress(OutOfSpace):
-            self._measure(exact=True)
-        over_limit, under_floor = self._excess(settings)
+            self._measure(archive, exact=True)
+        over_limit, under_floor = self._excess(archive, settings)
         needed = max(
             over_limit + _MARGIN * settings.max_gb * _GB if over_limit > 0 else 0,
             under_floor + _MARGIN * settings.min_free_gb * _GB if under_floor > 0 else 0,
         )
-        freed = eviction.evict(self._archive, self._private, settings.receipts, int(needed))
+        freed = eviction.evict(archive, self._private, settings.receipts, int(needed))
         self._base -= freed
-        if spool_of(self._archive.stores):
+        if spool_of(archive.stores):
             self._awaiting_compaction.append((time.monotonic(), freed))
 
-    def _measure(self, *, exact: bool) -> None:
-        self._measured_at, taken = time.monotonic(), self._archive.ingested_bytes
-        self._archive.try_catch_up_index()
-        self._base = eviction.stored_bytes(self._archive, exact=exact) - taken
+    def _measure(self, archive: Archive, *, exact: bool) -> None:
+        self._measured_at, taken = time.monotonic(), archive.ingested_bytes
+        archive.try_catch_up_index()
+        self._base = eviction.stored_bytes(archive, exact=exact) - taken

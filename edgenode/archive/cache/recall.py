@@ -1,6 +1,6 @@
-"""Brings back images that this node lacks: when somebody asks, when a child does, and ahead of need.
+"""Fetches images that this node lacks: when a user asks, when a child asks, and priors ahead of need.
 
-Asking is a `request` document. It outlives restarts, and makes a parent that lacks them ask in its turn.
+A request is a `request` document. It survives restarts, and makes a parent that lacks the images ask in turn.
 """
 
 import time
@@ -11,10 +11,10 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction
 from edgenode.index.studies import Study
 
-PATIENCE_SECONDS = 20
+TIMEOUT_SECONDS = 20
 # A link's state is posted once a second, so one that has just come up may still read as down.
 _OFFLINE_SECONDS = 2.5
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 # The studies of a back-fill are new to this node, but nobody is about to read them.
 _RECENT = timedelta(days=3)
 
@@ -30,7 +30,7 @@ def request_study(archive: Archive, key: str) -> None:
 
 
 def request_and_wait(
-    archive: Archive, key: str, digests: Collection[str], patience: float = PATIENCE_SECONDS
+    archive: Archive, key: str, digests: Collection[str], timeout: float = TIMEOUT_SECONDS
 ) -> bool:
     """Fetches a study and waits for some of its objects, for as long as they keep coming. True if all did."""
     request_study(archive, key)
@@ -39,13 +39,13 @@ def request_and_wait(
         if arrived := {digest for digest in missing if archive.is_held(key, digest)}:
             missing, progressed = missing - arrived, time.monotonic()
         waited = time.monotonic() - progressed
-        if not missing or waited > patience or (waited > _OFFLINE_SECONDS and not archive.is_online()):
+        if not missing or waited > timeout or (waited > _OFFLINE_SECONDS and not archive.is_online()):
             return not missing
-        time.sleep(_LOOK_SECONDS)
+        time.sleep(_POLL_SECONDS)
 
 
 def process_requests(archive: Archive, *, lazy: bool, priors: int) -> None:
-    """Acts on every study that has changed since the last call."""
+    """Serves the requests, and fetches the priors, of every study that changed since the last call."""
     while changed := archive.changed_studies(archive.index.cursor("demand")):
         for study in changed:
             if study.held < study.known:
@@ -86,7 +86,7 @@ def _must_be_asked_for(archive: Archive, key: str, lazy: bool) -> bool:
 
 
 def _fetch_priors(archive: Archive, study: Study, count: int, lazy: bool) -> None:
-    """Only studies in this node's catalog can be priors, so they are within its scope."""
+    """Requests a new study's priors. They come from this node's catalog, so they are within its scope."""
     if study.began < f"{datetime.now(UTC) - _RECENT:%Y-%m-%dT%H:%M:%SZ}":
         return
     if archive.index.cache.has_fetched_priors(study.id):

@@ -105,11 +105,11 @@ def candidates(db: Connection, plan: Plan) -> sqlite3.Cursor:
 
 
 def _narrowest(db: Connection, plan: Plan, queries: list[str], arguments: dict[str, Any]) -> int | None:
-    """The query for series to start from; None if it is better to read the studies.
+    """Picks the lookup to start from, or None if it is cheaper to read the studies in order.
 
-    SQLite cannot tell how much a lookup finds. Starting from one costs its matches, which must be sorted,
-    and reading in order until a page is full costs all * page / matches. The two are equal at the square
-    root of all * page.
+    SQLite cannot tell how much a lookup finds. Starting from one costs its matches, which must be sorted.
+    Reading in order until a page is full costs all * page / matches. The two are equal at the square root of
+    all * page.
     """
     if not queries or plan.studies is not None:
         return None
@@ -125,7 +125,10 @@ def _narrowest(db: Connection, plan: Plan, queries: list[str], arguments: dict[s
 
 
 def _joined(start: Layer, depth: Layer) -> str:
-    """CROSS JOIN fixes the order. Below a query's depth, the first instance stands for all."""
+    """The FROM clause.
+
+    CROSS JOIN fixes the order; below the query's level, the first instance stands for all.
+    """
     tables = ["search_studies st", "search_series se", "search_instances i"]
     ahead = {Layer.STUDY: 1, Layer.INSTANCE: 3}.get(start, 2)
     series = "se.id = st.first" if depth == Layer.STUDY else "se.parent = st.id"

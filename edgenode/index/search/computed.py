@@ -41,7 +41,7 @@ _SERIES = f"""SELECT st.key, st.uid, se.uid, se.instances, se.modality, se.sop_c
 
 
 class _Summary(NamedTuple):
-    """Each is a column, with an entry for each row of the series."""
+    """Facts about some series, as columns with one entry for each series."""
 
     key: tuple[str, ...]
     study: tuple[str, ...]
@@ -56,8 +56,8 @@ class _Summary(NamedTuple):
 _Values = Callable[[Candidate], list[Any]]
 
 
-class Computer:
-    """Serves one query, in one snapshot."""
+class ComputedAttributes:
+    """Computes these attributes for one query, from one snapshot."""
 
     def __init__(self, db: Connection, level: Level, studies: Collection[str] | None) -> None:
         self._cursor = db.cursor()

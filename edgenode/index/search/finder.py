@@ -1,4 +1,4 @@
-"""Runs a query: the postings give candidates, and matching has the last word on each."""
+"""Runs a query: the postings give candidates, and `matching` decides on each."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -21,7 +21,7 @@ from edgenode.index.search.candidates import (
     Plan,
     candidates,
 )
-from edgenode.index.search.computed import COMPUTED_TAGS, MODALITIES_IN_STUDY, Computer
+from edgenode.index.search.computed import COMPUTED_TAGS, MODALITIES_IN_STUDY, ComputedAttributes
 from edgenode.index.search.headers import HeaderReader
 from edgenode.index.search.keys import Path, key_of, parse_path
 from edgenode.index.search.language import Phrase, parse_search
@@ -66,7 +66,7 @@ class Finder:
         self._order = [
             (parse_path(key.removeprefix("-"), query.private), key[:1] == "-") for key in query.order
         ]
-        self._computer = Computer(db, query.level, query.studies)
+        self._computer = ComputedAttributes(db, query.level, query.studies)
 
     def count(self) -> int:
         return sum(1 for _ in self._matches([], None))
@@ -183,14 +183,14 @@ class Finder:
         return lambda row: reader.header(row) | compute(row)
 
     def _layers_of(self, paths: Sequence[Path]) -> set[Layer]:
-        """Where these have values. A private creator may be in another layer than its attribute."""
+        """The layers in which these keys have values. A private creator may be in another layer."""
         keys = {key for path in paths for key in path}
         if any(key.creator for key in keys):
             return set(Layer)
         return {field.layer for key in keys for field in postings.fields_of(self._db, key)}
 
     def _sorted(self, rows: Iterable[Candidate]) -> list[Candidate]:
-        """By attributes that have no column."""
+        """Sorts hits by attributes that have no column in the index."""
         read = self._reader([path for path, _ in self._order], False)
         keyed: list[tuple[Any, ...]] = []
         for row in rows:
@@ -202,7 +202,10 @@ class Finder:
 
 
 def _date_span(condition: Condition) -> tuple[str, str] | None:
-    """Study Date has a column, so that a page of a long period is read in order, and not the whole period."""
+    """The range of Study Date that a query asks for.
+
+    That attribute has a column, so one page of a long period can be read without reading the whole period.
+    """
     if [key.tag for key in condition.path] == [_STUDY_DATE] and condition.operator == "=":
         return value_matching.moment_range("DA", condition.wanted)
     return None

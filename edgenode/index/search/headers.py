@@ -15,7 +15,7 @@ _REMEMBERED = 32
 
 
 class HeaderReader:
-    """Serves one snapshot of the index."""
+    """Reads headers from one snapshot of the index."""
 
     def __init__(self, db: Connection, layers: Collection[Layer], tags: frozenset[str] | None) -> None:
         """Reads `tags`, or else everything, from `layers` and from that of the study."""
@@ -27,7 +27,7 @@ class HeaderReader:
         self.readers = {layer: self._reader(layer) for layer in wanted}
 
     def header(self, rows: Sequence[int]) -> Json:
-        """From an instance's row in each layer."""
+        """Assembles a header from an instance's row in each layer."""
         header: Json = {}
         for layer, read in self.readers.items():
             header.update(read(rows[layer]))
@@ -46,7 +46,7 @@ class HeaderReader:
 
 @lru_cache(maxsize=64)
 def _decoder(tags: frozenset[str] | None) -> Callable[[bytes], Json]:
-    """Skipping the attributes that nobody asked for is several times faster than decoding them."""
+    """A JSON decoder for these tags only. Skipping the others is several times faster than decoding them."""
     typed_dict: Any = TypedDict
     shape = Any if tags is None else typed_dict("Wanted", dict.fromkeys(tags, Any), total=False)
     return msgspec.json.Decoder(shape).decode

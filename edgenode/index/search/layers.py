@@ -60,7 +60,9 @@ class _Device:
     varied: set[str] = field(default_factory=set)
 
 
-class Cutter:
+class LayerSplitter:
+    """Splits headers into layers, remembering recent ones to guess what the next will share."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._run = lru_cache(_REMEMBERED)(lambda *series: _Run())
@@ -71,8 +73,8 @@ class Cutter:
         with self._lock:
             return self._cut(study, header)
 
-    def note_size(self, layer_bytes: int) -> None:
-        """Remembering headers of megabytes would fill the memory, so one of them clears it."""
+    def record_size(self, layer_bytes: int) -> None:
+        """Clears the remembered headers after a very large one, which would fill the memory."""
         if layer_bytes > _LARGEST_REMEMBERED_BYTES:
             self._run.cache_clear()
             self._device.cache_clear()

@@ -33,7 +33,7 @@ Test = Callable[[Json], bool]
 
 @dataclass(frozen=True)
 class Condition:
-    """`loose` marks a search's term: see `comparing.equal` and `attributes_at`."""
+    """One test of an attribute. `loose` marks a search term: see `value_matching.equal`."""
 
     path: Path
     operator: str
@@ -63,7 +63,7 @@ class Condition:
         return (self.wanted == EMPTY) == (self.operator == "!=")
 
     def comparison(self, vr: str) -> Comparison:
-        """For values stored with this VR. For `!=` it is that of `=`."""
+        """The comparison for values stored with this VR. For `!=` it is that of `=`."""
         if vr not in self._comparisons:
             self._comparisons[vr] = self._compare(vr)
         return self._comparisons[vr] or NOTHING
@@ -113,7 +113,10 @@ def conditions_of(match: Mapping[str, str], private: PrivateNames = NO_NAMES) ->
 
 
 def all_of(conditions: Sequence[Condition], depth: int = 0) -> Test:
-    """Keys under one sequence must all match in one of its items. A search's terms each stand alone."""
+    """Combines conditions into one test.
+
+    Query keys under one sequence must all match in the same item. Search terms are independent.
+    """
     tests: list[Test] = []
     inside: dict[Key, list[Condition]] = {}
     for condition in conditions:
@@ -145,7 +148,7 @@ def items_of(item: Json, key: Key) -> list[Json]:
 
 
 def _items_within(item: Json) -> Iterator[Json]:
-    """In the order in which they are written."""
+    """Every item of every sequence in a data set, in the order in which they are written."""
     for attribute in item.values():
         if attribute["vr"] == "SQ":
             for inner in attribute.get("Value", ()):

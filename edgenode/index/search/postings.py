@@ -118,7 +118,7 @@ def spans_json(spans: Iterable[tuple[int, Span]]) -> str:
 
 
 def _beyond(bound: Term, direction: int) -> Term:
-    """SQLite may read a decimal number's last bit otherwise than Python does."""
+    """Widens a bound slightly, since SQLite may round a decimal number differently from Python."""
     return bound if isinstance(bound, str) else bound + direction * abs(bound) * 1e-14
 
 

@@ -13,8 +13,8 @@ from edgenode.index.search.layers import (
     INSTANCE_NUMBER,
     MODALITY,
     SERIES_NUMBER,
-    Cutter,
     Layer,
+    LayerSplitter,
     Shared,
     fingerprint,
 )
@@ -73,7 +73,7 @@ CREATE TABLE search_instances (
 CREATE INDEX search_instances_by_series ON search_instances (series, hidden, number);
 """
 _encode = msgspec.json.encode
-_cutter = Cutter()
+_cutter = LayerSplitter()
 
 
 def _add(db: Connection, entries: Sequence[Entry]) -> None:
@@ -147,7 +147,7 @@ def _insert(db: Connection, layer: Layer, elements: Json, columns: Json) -> int:
 
 def _encoded(elements: Json) -> bytes:
     encoded = _encode(elements)
-    _cutter.note_size(len(encoded))
+    _cutter.record_size(len(encoded))
     return encoded
 
 
@@ -192,7 +192,7 @@ def _changed(db: Connection, studies: Sequence[int]) -> None:
 
 
 def _correct(db: Connection, row: int, key: str, corrections: str, current: bytes, original: bytes) -> None:
-    """Corrections go into the study layer, which lies over the others."""
+    """Applies a study's corrections to its study layer, which overrides the other layers."""
     elements = msgspec.json.decode(original) | _as_attributes(msgspec.json.decode(corrections))
     encoded = _encode(elements)
     if encoded != current:

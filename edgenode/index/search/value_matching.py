@@ -66,7 +66,7 @@ def equal(vr: str, wanted: str, private: bool, loose: bool) -> Comparison | None
 
 
 def ordered(vr: str, operator: str, wanted: str, private: bool) -> Comparison | None:
-    """`<`, `<=`, `>` and `>=`. A date that stops early stands for its whole period."""
+    """The comparison for `<`, `<=`, `>` or `>=`. A partial date stands for its whole period."""
     form: Callable[[Any], Any]
     first: Term
     last: Term
@@ -166,7 +166,7 @@ def _wanted_number(vr: str, wanted: str) -> float | None:
 
 
 def _name(wanted: str) -> Comparison:
-    """A name without `=` may be in any script's group; one with it is compared group by group."""
+    """The comparison for a person's name. Without `=` it may match any script's group."""
     groups = [_name_patterns(group) for group in values.name_groups(wanted)]
     tests = {at: [wildcard(pattern) for pattern in group] for at, group in enumerate(groups) if group[0]}
     if not tests:
@@ -182,7 +182,7 @@ def _name(wanted: str) -> Comparison:
 
 
 def _name_patterns(pattern: str) -> list[str]:
-    """`Doe^*` also finds `Doe`, whose empty components were left out."""
+    """The patterns for a name. `Doe^*` also finds `Doe`, whose empty components were left out."""
     patterns = [pattern]
     while patterns[-1].endswith("^*") and len(patterns) < 5:
         patterns.append(patterns[-1][:-2].rstrip("^"))

@@ -11,7 +11,7 @@ from edgenode.node.node import Node, supervised
 from edgenode.storage.backend import spool_of
 
 ALARM = "couchdb"
-_LOOK_SECONDS = 2
+_POLL_SECONDS = 2
 
 
 @asynccontextmanager
@@ -25,7 +25,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
     from edgenode.admin import mirrors
     from edgenode.admin.couchdb_reconcile import reconcile
 
-    def follow() -> None:
+    def check_couchdb() -> None:
         if spool.problem:
             local.alarms.set(
                 ALARM,
@@ -40,7 +40,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
 
     spool.keep_draining()
     async with (
-        supervised("Following CouchDB", partial(_repeat, follow)),
+        supervised("Following CouchDB", partial(_repeat, check_couchdb)),
         supervised("Supervising the mirrors", partial(_repeat, partial(mirrors.supervise, local))),
     ):
         yield
@@ -49,4 +49,4 @@ async def serve(node: Node) -> AsyncIterator[None]:
 async def _repeat(work: Callable[[], None]) -> None:
     while True:
         await asyncio.to_thread(work)
-        await asyncio.sleep(_LOOK_SECONDS)
+        await asyncio.sleep(_POLL_SECONDS)

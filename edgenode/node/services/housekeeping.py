@@ -5,14 +5,14 @@ from contextlib import asynccontextmanager
 
 from edgenode.node import memory
 from edgenode.node.node import Node
-from edgenode.storage.wal_truncate import Trimmer
+from edgenode.storage.wal_truncate import WalTruncator
 
-_LOOK_SECONDS = 10
+_POLL_SECONDS = 10
 
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    trimmer = Trimmer()
+    trimmer = WalTruncator()
 
     def trim() -> None:
         trimmer.trim(
@@ -20,5 +20,5 @@ async def serve(node: Node) -> AsyncIterator[None]:
         )
         memory.give_back()
 
-    node.scheduler.add_job(trim, "interval", seconds=_LOOK_SECONDS)
+    node.scheduler.add_job(trim, "interval", seconds=_POLL_SECONDS)
     yield

@@ -1,4 +1,4 @@
-"""Decides when studies are previewed and packed, and has processes of low priority do it."""
+"""Decides when studies are previewed and packed, and has low-priority workers do it."""
 
 import asyncio
 import logging
@@ -14,7 +14,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.study_backlog import Pending, StudyBacklog
 from edgenode.index.transfer_order import TILES_PER_SHEET
-from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable
+from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable, loggable
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
 from edgenode.runtime.process_pool import CORES, codec_pool
@@ -22,8 +22,8 @@ from edgenode.settings.packing import PackingSettings
 
 _QUIET_SECONDS = 1
 # A busy hub is never quiet, so work that has waited this long goes ahead at its low priority.
-_PREVIEW_PATIENCE_SECONDS = 10
-_PACK_PATIENCE_SECONDS = 300
+_MAX_PREVIEW_DELAY_SECONDS = 10
+_MAX_PACK_DELAY_SECONDS = 300
 _GATHER_SECONDS = 0.25
 _RETRY_SECONDS = 60
 _OBJECTS_PER_JOB = 2 * CORES
@@ -38,7 +38,7 @@ class _Item(NamedTuple):
 
 
 class _Job(NamedTuple):
-    unsettled: StudyBacklog
+    backlog: StudyBacklog
     study: Pending
     items: list[_Item]
 
@@ -53,18 +53,18 @@ class _Work(NamedTuple):
     start: Callable[[Archive, str, list[_Item]], list[Future[None]]]
 
 
-def _preview_due(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> float:
-    grew = study.grew if study.urgent else unsettled.grew
-    return min(grew + _QUIET_SECONDS, study.since + _PREVIEW_PATIENCE_SECONDS)
+def _preview_due(settings: PackingSettings, backlog: StudyBacklog, study: Pending) -> float:
+    last_arrival_at = study.last_arrival_at if study.urgent else backlog.last_arrival_at
+    return min(last_arrival_at + _QUIET_SECONDS, study.since + _MAX_PREVIEW_DELAY_SECONDS)
 
 
-def _pack_due(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> float:
-    cold = max(study.grew + settings.keep_raw_seconds, study.not_before)
-    return max(cold, min(unsettled.grew + _QUIET_SECONDS, cold + _PACK_PATIENCE_SECONDS))
+def _pack_due(settings: PackingSettings, backlog: StudyBacklog, study: Pending) -> float:
+    cold = max(study.last_arrival_at + settings.keep_raw_seconds, study.not_before)
+    return max(cold, min(backlog.last_arrival_at + _QUIET_SECONDS, cold + _MAX_PACK_DELAY_SECONDS))
 
 
-def _to_preview(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
-    rows = unsettled.archive.index.transfer_order.without_preview(study.key, _SMALLEST_PREVIEWED_BYTES)
+def _to_preview(settings: PackingSettings, backlog: StudyBacklog, study: Pending) -> list[_Item]:
+    rows = backlog.archive.index.transfer_order.without_preview(study.key, _SMALLEST_PREVIEWED_BYTES)
     rows = [row for row in rows if row[0] not in study.handled]
     series = [_Item(digest, syntax) for digest, syntax, series_uid in rows if series_uid == rows[0][2]]
     # Even shares, so that the last sheet is not left with too few slices to afford its document.
@@ -72,11 +72,11 @@ def _to_preview(settings: PackingSettings, unsettled: StudyBacklog, study: Pendi
     return series[: -(-len(series) // sheets)]
 
 
-def _to_pack(settings: PackingSettings, unsettled: StudyBacklog, study: Pending) -> list[_Item]:
-    blobs = unsettled.archive.blobs
+def _to_pack(settings: PackingSettings, backlog: StudyBacklog, study: Pending) -> list[_Item]:
+    blobs = backlog.archive.blobs
     left = [
         _Item(one.digest)
-        for one in unsettled.archive.index.objects.of_study(study.key)
+        for one in backlog.archive.index.objects.of_study(study.key)
         if one.held and packing.is_worth_packing(one) and one.digest not in study.handled
     ]
     items: list[_Item] = []
@@ -120,7 +120,7 @@ class _Planner:
     def __init__(self, node: Node, work: _Work) -> None:
         self._local = node.local
         self._work = work
-        self._unsettled: dict[str, StudyBacklog] = {}
+        self._backlog: dict[str, StudyBacklog] = {}
 
     def next_job(self) -> _Job | float | None:
         """A job, or else the seconds until there may be one; None if only a change can bring one."""
@@ -128,35 +128,35 @@ class _Planner:
         for project, archive in self._local.open_archives().items():
             if not self._work.is_wanted(settings, project):
                 continue
-            if project not in self._unsettled:
-                self._unsettled[project] = StudyBacklog(self._local.private, archive, self._work.name)
-            unsettled = self._unsettled[project]
-            while unsettled.look():
+            if project not in self._backlog:
+                self._backlog[project] = StudyBacklog(self._local.private, archive, self._work.name)
+            backlog = self._backlog[project]
+            while backlog.poll_changes():
                 pass
             # Urgent and new studies go first, so that an import of old ones does not hold them up.
-            for study in sorted(unsettled.studies.values(), key=lambda s: (not s.urgent, -s.first_change)):
-                if self._work.due(settings, unsettled, study) <= time.monotonic():
-                    if items := self._work.items(settings, unsettled, study):
-                        return _Job(unsettled, study, items)
+            for study in sorted(backlog.studies.values(), key=lambda s: (not s.urgent, -s.first_change)):
+                if self._work.due(settings, backlog, study) <= time.monotonic():
+                    if items := self._work.items(settings, backlog, study):
+                        return _Job(backlog, study, items)
                     if study.not_before <= time.monotonic():
-                        unsettled.settle(study.key)
+                        backlog.mark_done(study.key)
                         continue
-                waits.append(self._work.due(settings, unsettled, study) - time.monotonic())
+                waits.append(self._work.due(settings, backlog, study) - time.monotonic())
         return min(waits, default=None)
 
     def save(self) -> None:
         with suppress(EdgenodeError):
-            for unsettled in self._unsettled.values():
-                unsettled.save()
+            for backlog in self._backlog.values():
+                backlog.save()
 
 
 async def _do(work: _Work, job: _Job) -> None:
-    started = map(asyncio.wrap_future, work.start(job.unsettled.archive, job.study.key, job.items))
+    started = map(asyncio.wrap_future, work.start(job.backlog.archive, job.study.key, job.items))
     errors = [error for error in await asyncio.gather(*started, return_exceptions=True) if error]
     for error in errors:
         if not isinstance(error, NotFound):  # evicted or erased meanwhile
             trace = None if isinstance(error, EdgenodeError) else error
-            log.warning("Some %s was left out: %s", work.name, error, exc_info=trace)
+            log.warning("Some %s was left out: %s", work.name, loggable(error), exc_info=trace)
     if any(isinstance(error, OutOfSpace | Unavailable) for error in errors):
         await asyncio.sleep(_RETRY_SECONDS)
     else:

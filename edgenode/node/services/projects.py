@@ -19,31 +19,31 @@ _REPAIR_SECONDS = 900
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    async with supervised("De-identification", lambda: _follow(node)):
+    async with supervised("De-identification", lambda: _keep_copying(node)):
         yield
 
 
-async def _follow(node: Node) -> None:
-    local, mend_at = node.local, 0.0
+async def _keep_copying(node: Node) -> None:
+    local, repair_at = node.local, 0.0
     with node.events.subscribe(ARCHIVE) as watch:
         while True:
-            if time.monotonic() >= mend_at:
-                await asyncio.to_thread(_each, local, _mend)
-                mend_at = time.monotonic() + _REPAIR_SECONDS
+            if time.monotonic() >= repair_at:
+                await asyncio.to_thread(_each, local, _repair)
+                repair_at = time.monotonic() + _REPAIR_SECONDS
             await asyncio.to_thread(consent.announce, local)
             outcomes = await asyncio.to_thread(_each, local, copier.step)
             if not any(outcomes) and not any(await asyncio.to_thread(_each, local, copier.propose_next)):
                 await watch.wait(_RETRY_SECONDS if None in outcomes else _REPAIR_SECONDS)
 
 
-def _mend(local: LocalNode, name: str) -> bool:
+def _repair(local: LocalNode, name: str) -> bool:
     with locked(local, name):
         ledger.repair(local, projects.get(local, name))
     return False
 
 
 def _each(local: LocalNode, work: Callable[[LocalNode, str], bool]) -> list[bool | None]:
-    """For each project, whether it has more to do; None if it failed, which never holds up the others."""
+    """Runs a step for each project, and returns whether each has more to do, or None if it failed."""
     outcomes: list[bool | None] = []
     for name in projects.names(local):
         alarm = f"project:{name}:{work.__name__}"

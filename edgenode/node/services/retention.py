@@ -16,7 +16,7 @@ from edgenode.settings.cache import CacheSettings
 from edgenode.settings.retraction import RetractionSettings
 
 # Other programs fill and free the disk too, and tell nobody.
-_LOOK_SECONDS = 30
+_POLL_SECONDS = 30
 _GATHER_SECONDS = 0.25
 _GRACE_STEP_SECONDS = 600
 
@@ -33,12 +33,12 @@ async def serve(node: Node) -> AsyncIterator[None]:
 async def _keep_cache(node: Node) -> None:
     with node.events.subscribe(ARCHIVE) as watch:
         while True:
-            await asyncio.to_thread(_look, node.local)
-            await watch.wait(_LOOK_SECONDS)
+            await asyncio.to_thread(_maintain_cache, node.local)
+            await watch.wait(_POLL_SECONDS)
             await asyncio.sleep(_GATHER_SECONDS)
 
 
-def _look(local: LocalNode) -> None:
+def _maintain_cache(local: LocalNode) -> None:
     settings = local.config.get(CacheSettings)
     with suppress(OutOfSpace):  # the alarm says so
         local.archive.ensure_space()

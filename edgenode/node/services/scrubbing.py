@@ -1,9 +1,10 @@
-"""Withdraws what readers find damaged, keeps the alarms about it true, and scrubs each archive in turn."""
+"""Repairs what readers find damaged, keeps the alarms about it up to date, and scrubs each archive
+in turn.
+"""
 
 import asyncio
 import logging
 import time
-from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -17,8 +18,8 @@ from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED
 from edgenode.settings.scrub import ScrubSettings
 from edgenode.verify import damage, databases, losses, scrub
 
-_LOOK_SECONDS = 20
-_BUSY_LOOK_SECONDS = 1
+_POLL_SECONDS = 20
+_BUSY_POLL_SECONDS = 1
 # Bytes usually follow their receipt at once, and then there is nothing to withdraw.
 _GRACE_SECONDS = 5
 _DAY_SECONDS = 86400
@@ -28,81 +29,73 @@ log = logging.getLogger(__name__)
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    local, mender = node.local, _Mender(node.local)
-    mender.adopt()
+    local, repairer = node.local, _Repairer(node.local)
+    repairer.track_new_archives()
 
-    async def mend() -> None:
+    async def repair() -> None:
         with node.events.subscribe(ARCHIVE) as watch:
             while True:
                 began = time.monotonic()
-                is_busy = await asyncio.to_thread(mender.look)
+                is_busy = await asyncio.to_thread(repairer.step)
                 # A node that is filling up again has many losses to review, and better things to do.
-                await asyncio.sleep(min(_BUSY_LOOK_SECONDS + 4 * (time.monotonic() - began), _LOOK_SECONDS))
-                await watch.wait(0 if is_busy else _LOOK_SECONDS)
+                await asyncio.sleep(min(_BUSY_POLL_SECONDS + 4 * (time.monotonic() - began), _POLL_SECONDS))
+                await watch.wait(0 if is_busy else _POLL_SECONDS)
 
     async def scrub_all() -> None:
         with node.events.subscribe(SETTINGS_CHANGED) as watch:
             while True:
                 for archive in local.open_archives().values():
                     await _scrub(local, archive)
-                await watch.wait(min(_LOOK_SECONDS, _rest_seconds(local) or _LOOK_SECONDS))
+                await watch.wait(min(_POLL_SECONDS, _interval_seconds(local) or _POLL_SECONDS))
 
-    async with supervised("Mending", mend), supervised("Scrubbing", scrub_all):
+    async with supervised("Repairing", repair), supervised("Scrubbing", scrub_all):
         yield
 
 
-class _Mender:
+class _Repairer:
     def __init__(self, local: LocalNode) -> None:
         self._local = local
-        self._reported = deque[tuple[Archive, str]]()
         self._given_up: set[str] = set()
-        self._unsettled: dict[str, StudyBacklog] = {}
+        self._backlogs: dict[str, StudyBacklog] = {}
 
-    def adopt(self) -> None:
+    def track_new_archives(self) -> None:
         for archive in self._local.open_archives().values():
-            if archive.origin not in self._unsettled:
-                self._listen(archive)
-                self._unsettled[archive.origin] = StudyBacklog(self._local.private, archive, "receipts")
+            if archive.origin not in self._backlogs:
+                self._backlogs[archive.origin] = StudyBacklog(self._local.private, archive, "receipts")
 
-    def look(self) -> bool:
-        """Returns whether some work waits for time to pass."""
+    def step(self) -> bool:
+        """Does the repairs that are due. Returns whether some must wait a little longer."""
         local = self._local
         for archive in local.open_archives().values():
             is_suspect = archive.origin not in self._given_up and databases.is_suspect(archive.folder)
-            if is_suspect and not _mend_files(local, archive):
+            if is_suspect and not _repair_files(local, archive):
                 self._given_up.add(archive.origin)
-        self.adopt()
-        for archive, digest in {self._reported.popleft() for _ in range(len(self._reported))}:
-            damage.examine_objects(local, archive, [digest])
-        for unsettled in self._unsettled.values():
-            unsettled.look()
-            for pending in list(unsettled.studies.values()):
+        self.track_new_archives()
+        for archive in local.open_archives().values():
+            reports = archive.blobs.damage_reports
+            damage.examine_objects(local, archive, list({reports.popleft() for _ in range(len(reports))}))
+        for backlog in self._backlogs.values():
+            backlog.poll_changes()
+            for pending in list(backlog.studies.values()):
                 if time.monotonic() - pending.since > _GRACE_SECONDS:
                     damage.examine_objects(
-                        local, unsettled.archive, damage.mismatched_receipts(unsettled.archive, pending.key)
+                        local, backlog.archive, damage.mismatched_receipts(backlog.archive, pending.key)
                     )
-                    unsettled.settle(pending.key)
-            losses.refresh(local, unsettled.archive)
-        return any(unsettled.studies for unsettled in self._unsettled.values())
-
-    def _listen(self, archive: Archive) -> None:
-        def report(digest: str) -> None:
-            self._reported.append((archive, digest))
-            self._local.wakeup.notify()
-
-        archive.blobs.on_damage = report
+                    backlog.mark_done(pending.key)
+            losses.refresh(local, backlog.archive)
+        return any(backlog.studies for backlog in self._backlogs.values())
 
 
 async def _scrub(local: LocalNode, archive: Archive) -> None:
-    if not (rest := _rest_seconds(local)):
+    if not (rest := _interval_seconds(local)):
         return
     place = await asyncio.to_thread(scrub.due_position, local, archive, time.time(), rest)
     if place is None:
         return
     if not place:
-        await asyncio.to_thread(_mend_files, local, archive)
+        await asyncio.to_thread(_repair_files, local, archive)
     steps = scrub.steps(local, archive, place)
-    while _rest_seconds(local):
+    while _interval_seconds(local):
         step = await asyncio.to_thread(next, steps, None)
         await asyncio.to_thread(scrub.save_position, local, archive, step.place if step else "", time.time())
         if not step:
@@ -110,12 +103,12 @@ async def _scrub(local: LocalNode, archive: Archive) -> None:
         await asyncio.sleep(step.bytes / 1e6 / local.config.get(ScrubSettings).megabytes_per_second)
 
 
-def _rest_seconds(local: LocalNode) -> float:
+def _interval_seconds(local: LocalNode) -> float:
     return local.config.get(ScrubSettings).every_days * _DAY_SECONDS
 
 
-def _mend_files(local: LocalNode, archive: Archive) -> bool:
-    """False if that takes a restart."""
+def _repair_files(local: LocalNode, archive: Archive) -> bool:
+    """Repairs an archive's SQLite files. Returns False if that needs a restart."""
     key = f"database:{archive.origin}"
     try:
         for line in databases.repair(archive.folder, exclusive=False):

@@ -16,6 +16,6 @@ async def serve(node: Node) -> AsyncIterator[None]:
     async with (
         listening(server),
         supervised("Replication", manager.keep_links),
-        supervised("Posting the links' state", manager.keep_posting),
+        supervised("Posting the links' state", manager.keep_publishing),
     ):
         yield

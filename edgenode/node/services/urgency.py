@@ -16,27 +16,27 @@ from edgenode.settings.urgent import UrgentSettings
 _GATHER_SECONDS = 0.2
 
 
-def _mark(unsettled: StudyBacklog, settings: UrgentSettings, last_selector: Json | None) -> None:
-    archive = unsettled.archive
+def _mark(backlog: StudyBacklog, settings: UrgentSettings, last_selector: Json | None) -> None:
+    archive = backlog.archive
     if settings.dicom_priority:
         urgency.mark_asked(archive)
     test = compile_scope(settings.selector) if settings.selector else None
     if test and settings.selector != last_selector:
         urgency.mark_matching(archive, archive.index.studies.in_transit(), test)
-    while changed := unsettled.look():
+    while changed := backlog.poll_changes():
         if test:
             urgency.mark_matching(archive, changed, test)
         for study in changed:
-            unsettled.settle(study.key)
+            backlog.mark_done(study.key)
 
 
 async def _keep_marking(node: Node) -> None:
     local, last_selector = node.local, None
-    unsettled = await asyncio.to_thread(StudyBacklog, local.private, local.archive, "urgency")
+    backlog = await asyncio.to_thread(StudyBacklog, local.private, local.archive, "urgency")
     with node.events.subscribe(ARCHIVE) as watch:
         while True:
             settings = local.config.get(UrgentSettings)
-            await asyncio.to_thread(_mark, unsettled, settings, last_selector)
+            await asyncio.to_thread(_mark, backlog, settings, last_selector)
             last_selector = settings.selector
             await asyncio.sleep(_GATHER_SECONDS)
             await watch.wait()

@@ -12,7 +12,7 @@ from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.verify.compare import runs, schedule
 
-_LOOK_SECONDS = 60
+_POLL_SECONDS = 60
 
 
 @asynccontextmanager
@@ -28,7 +28,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
     def look() -> None:
         schedule.queue_due(node.local, datetime.now())
 
-    node.scheduler.add_job(look, "interval", seconds=_LOOK_SECONDS)
+    node.scheduler.add_job(look, "interval", seconds=_POLL_SECONDS)
     async with supervised("Verification", work):
         yield
 

@@ -21,23 +21,23 @@ _RETRY_SECONDS = 5
 
 @asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
-    async with supervised("Watching the folder", lambda: _follow_settings(node)):
+    async with supervised("Watching the folder", lambda: _watch_settings(node)):
         yield
 
 
-async def _follow_settings(node: Node) -> None:
+async def _watch_settings(node: Node) -> None:
     local = node.local
     with node.events.subscribe(SETTINGS_CHANGED) as wake:
         while True:
             settings = local.config.get(WatchSettings)
             if settings.folder:
-                await _follow_folder(Watcher(local, settings), wake)
+                await _watch_folder(Watcher(local, settings), wake)
             else:
                 await asyncio.to_thread(local.alarms.clear, VIA)
                 await wake.wait()
 
 
-async def _follow_folder(watcher: Watcher, wake: Subscription) -> None:
+async def _watch_folder(watcher: Watcher, wake: Subscription) -> None:
     local, settings = watcher.local, watcher.settings
     events: asyncio.Task[None] | None = None
     try:
@@ -46,8 +46,8 @@ async def _follow_folder(watcher: Watcher, wake: Subscription) -> None:
                 events = asyncio.create_task(_relay_events(watcher.folder, wake))
             started = time.monotonic()
             try:
-                unsettled = await asyncio.to_thread(watcher.look)
-                timeout = settings.quiet_seconds if unsettled else settings.rescan_seconds
+                backlog = await asyncio.to_thread(watcher.scan)
+                timeout = settings.quiet_seconds if backlog else settings.rescan_seconds
             except EdgenodeError as error:
                 await asyncio.to_thread(local.alarms.set, VIA, error.message)
                 timeout = min(_RETRY_SECONDS, settings.rescan_seconds)

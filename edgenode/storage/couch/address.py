@@ -1,4 +1,4 @@
-"""Where a node's databases are, and the credentials for them, which are kept apart from all that is shown."""
+"""The address of a node's CouchDB databases, and the logins, which are stored apart so that none is shown."""
 
 import base64
 import hashlib
@@ -37,7 +37,7 @@ class Login:
 
 @dataclass(frozen=True)
 class Address:
-    """`server` holds no credentials, and so may be logged."""
+    """A server and the names of a node's databases. `server` holds no credentials, so it may be logged."""
 
     server: str
     databases: str
@@ -99,6 +99,9 @@ def read_login(path: Path) -> Login:
 
 
 def _database_spelling(node: str) -> str:
-    """CouchDB allows no capitals or dots, and nodes that differ only in those must not share databases."""
+    """A node's name as part of a database name.
+
+    CouchDB allows no capitals or dots, and nodes whose names differ only in those must not share databases.
+    """
     plain = node.lower().replace(".", "-")
     return plain if plain == node else f"{plain}-{hashlib.sha256(node.encode()).hexdigest()[:8]}"

@@ -79,7 +79,7 @@ class CouchCatalog:
         )
 
     def wait(self, since: str, timeout: float) -> bool:
-        """The long poll outlives a call that times out, so frequent short waits cost no requests."""
+        """Waits for changes. The long poll outlives a timeout, so frequent short waits cost no requests."""
         watch = self._watch
         if not watch or watch[0] != since:
             if watch:

@@ -86,7 +86,7 @@ class Client:
         headers: Mapping[str, str] | None = None,
         seconds: float | None = REQUEST_SECONDS,
     ) -> Reply:
-        """Raises `Unavailable` unless the status is one of success, or one of `also`."""
+        """Sends one request. Raises `Unavailable` unless the status means success, or is in `also`."""
         if self._probe:
             raise self._no_answer()
         try:
@@ -147,7 +147,7 @@ class Client:
         return {id_: row for id_, row in rows.items() if not row["value"].get("deleted")}
 
     async def write(self, database: str, documents: Sequence[Json], *, new_edits: bool) -> dict[str, Json]:
-        """One `_bulk_docs`, which fails document by document: returns the failures by id."""
+        """Sends one `_bulk_docs` request, and returns the failures by id."""
         if not documents:
             return {}
         body = {"docs": documents, "new_edits": new_edits}
@@ -163,7 +163,10 @@ class Client:
         return first | await self.write(database, documents[half:], new_edits=new_edits)
 
     async def remove(self, database: str, ids: Sequence[str]) -> None:
-        """Leaves tombstones. `_purge` would need a server administrator, and works on 100 ids at a time."""
+        """Deletes documents, leaving tombstones.
+
+        `_purge` would need a server administrator, and takes only 100 ids at a time.
+        """
         # A round may lose a race with another writer, or uncover a revision that was in conflict.
         while rows := await self.live_rows(database, ids, documents=False):
             ids = list(rows)
@@ -187,7 +190,7 @@ class Client:
             ) from None
 
     def close(self) -> None:
-        """Callers on other threads get `Unavailable`."""
+        """Closes the connections. Callers on other threads get `Unavailable`."""
         with self._gate:
             was_open, self._is_open = self._is_open, False
         if was_open:
@@ -271,7 +274,10 @@ class Client:
 
 
 async def each(works: Iterable[Coroutine[Any, Any, None]], at_once: int) -> None:
-    """Runs a few at a time, and takes them from `works` no sooner. Nothing is left running on a failure."""
+    """Runs coroutines a few at a time, taking each from `works` only when needed.
+
+    A failure cancels the rest.
+    """
     waiting = iter(works)
 
     async def worker() -> None:

@@ -13,7 +13,7 @@ VIEWS_ID = "_design/dicom"
 
 
 def rules(database: str) -> Json:
-    """For "catalog" or "objects"."""
+    """The design document that validates writes to "catalog" or "objects"."""
     source = read_text(FILTERS / "couchdb" / f"validate_{database}.js")
     return {"_id": RULES_ID, "format": FORMAT, "validate_doc_update": source}
 

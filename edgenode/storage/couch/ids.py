@@ -1,4 +1,4 @@
-"""Asks CouchDB about ids alone, for those who follow what other writers do to a node's databases."""
+"""Reads ids, without bodies, from CouchDB, to track what other writers do to a node's databases."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ def newest(client: Client, database: str) -> str:
 
 
 def digest_in(object_id: str) -> str:
-    """Which object a document of the objects' database is a form, or a chunk, of."""
+    """The digest of the object that a document of the objects' database belongs to."""
     return object_id.removeprefix(CHUNK_MARK)[:DIGEST_CHARS]
 
 

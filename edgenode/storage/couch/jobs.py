@@ -16,7 +16,7 @@ from edgenode.storage.couch.provision import connect
 PARTS = ("catalog", "objects")
 BROKEN = ("crashing", "error", "failed")
 _CHECKPOINT_MILLISECONDS = 5000
-_LOOK_SECONDS = 5
+_POLL_SECONDS = 5
 _MAX_PROBLEM_CHARS = 200
 
 
@@ -31,7 +31,7 @@ class Job:
 
 
 def continuous(source: Address, target: Address, part: str, salt: str) -> Json:
-    """A new `salt` makes a new job, which looks at every document again."""
+    """Describes a continuous job. A new `salt` makes a new job, which checks every document again."""
     # Deletions stay here, and the target has design documents of its own.
     selector = {"_deleted": {"$exists": False}, "_id": {"$not": {"$regex": "^_design/"}, "$ne": salt}}
     return {**_between(source, target, part), "continuous": True, "selector": selector}
@@ -46,7 +46,7 @@ def add(server: Any, id_: str, job: Json) -> None:
 
 
 def read(server: Any, id_: str) -> Json:
-    """The job as it was written."""
+    """Fetches a job's document from `_replicator`."""
     document = server["_replicator"][id_]
     return {key: value for key, value in document.items() if not key.startswith("_") and key != "owner"}
 
@@ -72,7 +72,7 @@ def listed(server: Any, prefix: str) -> list[Job]:
 
 def answers(address: Address) -> bool:
     try:
-        with connect(address, _LOOK_SECONDS) as server:
+        with connect(address, _POLL_SECONDS) as server:
             return address.catalog in server
     except (Unavailable, Refused):
         return False

@@ -38,6 +38,8 @@ _EMPTY = 416  # "range not satisfiable"
 
 
 class CouchObjects:
+    is_remote = True
+
     def __init__(self, client: Client, scratch: Path) -> None:
         self._client = client
         self._database = client.address.objects
@@ -90,7 +92,10 @@ class CouchObjects:
         self.reclaim()
 
     def reclaim(self) -> None:
-        """Has CouchDB give back the space of what was deleted, which it would do only at twice the size."""
+        """Starts a compaction, to free the space of deleted objects.
+
+        By itself, CouchDB compacts only when a file is twice the size of its data.
+        """
         facts = self._client.run(self._client.json("GET", [self._database]))
         sizes = facts.get("sizes", {})
         waste = sizes.get("file", 0) - sizes.get("active", 0)
@@ -177,7 +182,7 @@ def chunk_ids(head: Json) -> list[str]:
 
 
 def _inline(data: bytes) -> Json:
-    """The rare write that replaces a document does so whole, in one request."""
+    """A document with its attachment inline, for the rare write that replaces one in a single request."""
     return {
         "_attachments": {ATTACHMENT: {"content_type": _CONTENT_TYPE, "data": base64.b64encode(data).decode()}}
     }
@@ -196,7 +201,7 @@ class _Chunks(io.RawIOBase):
         self._lock = threading.Lock()
 
     def keep_copy(self, scratch: Path) -> None:
-        """Lets a retrieval outlive the deletion of its blob, as it does that of a file.
+        """Copies the blob to a local file, so that a retrieval survives its deletion.
 
         If another process deletes it, the old revisions serve until the next compaction.
         """

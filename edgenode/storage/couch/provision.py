@@ -60,7 +60,7 @@ def create_databases(admin: Address) -> None:
 
 
 def create_user(admin: Address, *, may_erase: bool) -> Address:
-    """A new user each time, so that no process on these databases ever locks another out."""
+    """Creates a CouchDB user. Each call makes a new one, so that no process locks another out."""
     login = Login(f"{admin.databases}-{secrets.token_hex(4)}", secrets.token_urlsafe(32))
     roles = [admin.databases, _eraser_role(admin)] if may_erase else [admin.databases]
     with connect(admin) as server:
@@ -89,7 +89,7 @@ def is_same_place(one: Address, other: Address) -> bool:
 
 @contextmanager
 def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]:
-    """A `couchdb.Server`, whose failures become errors that a user can act on."""
+    """Opens a `couchdb.Server`, and turns its failures into errors that a user can act on."""
     where = message("CouchDB at {server}", server=address.server)
     server = couchdb.Server(address.server, session=couchdb.Session(timeout=seconds, max_redirects=-1))
     server.resource.headers["Authorization"] = address.login.header
@@ -134,12 +134,12 @@ def _check_server(server: Any, admin: Address) -> None:
 
 
 def _eraser_role(address: Address) -> str:
-    """`validate_doc_update` knows the role by this ending."""
+    """The name of the role that may delete. `validate_doc_update` recognises it by its ending."""
     return f"{address.databases}:node"
 
 
 def _grant(database: Any, **roles: str) -> None:
-    """Adds to `_security`, which may also name people whom an administrator has let in."""
+    """Adds to a database's `_security`, keeping anybody whom an administrator put there."""
     security = database.security
     for group in ("admins", "members"):
         granted = security.setdefault(group, {}).setdefault("roles", [])

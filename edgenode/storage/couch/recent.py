@@ -1,7 +1,7 @@
-"""Keeps for a short while the files of objects that have just moved to CouchDB.
+"""Keeps local copies, for a short time, of objects that have just moved to CouchDB.
 
-Each new image is read for its preview, for the uplink and for packing, and CouchDB takes nearly as long to
-hand one out as to store it. These copies only save that time: CouchDB alone says what exists.
+Each new image is read for its preview, for the uplink and for packing, and reading from CouchDB is slow. The
+copies only save that time: CouchDB alone says what exists.
 """
 
 import os

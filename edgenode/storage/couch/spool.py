@@ -1,7 +1,7 @@
-"""Stands between a node and CouchDB, so that storing never waits for the server or fails with it.
+"""The spool: a local store in front of CouchDB, so that storing never waits for the server or fails with it.
 
-Every write goes to an embedded store in `spool/`, which makes it durable and readable at once, and a
-thread moves it on.
+Every write goes to an embedded store in `spool/`, where it is durable and readable at once. A thread then
+moves it to CouchDB.
 """
 
 import fcntl
@@ -67,7 +67,7 @@ class Spool:
         self._thread = threading.Thread(target=self._run, name="spool", daemon=True)
 
     def keep_draining(self) -> None:
-        """For the running node, which also takes on what other commands, and its past runs, left."""
+        """Makes the thread drain all the time, including what commands and earlier runs left."""
         self._is_resident = True
         self.notice_write()
 
@@ -104,7 +104,7 @@ class Spool:
             )
 
     def move_objects(self, names: Sequence[str]) -> None:
-        """The caller holds the "moving" lock."""
+        """Moves objects from the spool to CouchDB. The caller holds the "moving" lock."""
         files, stamps = {}, {}
         for name in names:
             with suppress(NotFound), self.local_objects.open(name) as file:
@@ -180,7 +180,7 @@ class Spool:
         self.problem = problem
 
     def _is_cut_short(self) -> bool:
-        """A command finishes moving what it wrote; a node that is told to stop does not."""
+        """Whether to stop before the spool is empty: a stopping node does, a command does not."""
         return self._is_resident and self._closing.is_set()
 
     def _move_documents(self, documents: Sequence[Document]) -> dict[str, str]:

@@ -19,11 +19,14 @@ from edgenode.storage.couch.objects import DIGEST_CHARS
 from edgenode.storage.couch.spool import Spool
 from edgenode.storage.interface import Changes
 
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 
 
 class SpooledCatalog:
-    """A sequence is `<era> <the spool's> <CouchDB's>`. A document shows in the feed of both."""
+    """The spool's catalog and CouchDB's as one.
+
+    A sequence is `<era> <the spool's> <CouchDB's>`. A document appears in the feed of both.
+    """
 
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
@@ -58,7 +61,7 @@ class SpooledCatalog:
         deadline = time.monotonic() + timeout
         while not self._remote.wait(remote_seq, 0):
             left = deadline - time.monotonic()
-            if self._local.wait(local_seq, max(0, min(left, _LOOK_SECONDS))):
+            if self._local.wait(local_seq, max(0, min(left, _POLL_SECONDS))):
                 break
             if left <= 0:
                 return False
@@ -92,6 +95,8 @@ class SpooledCatalog:
 
 
 class SpooledObjects:
+    is_remote = True
+
     def __init__(self, spool: Spool) -> None:
         self._spool = spool
         self._local, self._remote = spool.local_objects, spool.remote_objects

@@ -1,4 +1,7 @@
-"""Which documents a peer may write here. No reason that it gives depends on what else this node holds."""
+"""Decides which documents a peer may write here.
+
+No reason that it gives reveals what else this node holds.
+"""
 
 from collections.abc import Sequence
 
@@ -22,12 +25,12 @@ def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) 
     archive = local.archive_for(peer.scope.project)
 
     archive.try_catch_up_index()
-    judge = _Judge(local, peer)
+    rules = _Rules(local, peer)
     accepted, refused = [], {}
     for raw in encoded:
         try:
             document = _parse(raw)
-            if judge.takes(document):
+            if rules.accepts(document):
                 accepted.append(document)
         except (BadDocument, Refused) as error:
             refused[id_in(raw)] = error.message
@@ -40,7 +43,10 @@ def admit(local: LocalNode, peer: Peer, encoded: Sequence[bytes | msgspec.Raw]) 
 
 
 def record_offers(local: LocalNode, parent: Peer, keys: set[str]) -> None:
-    """Other sites' studies that a parent shares with us: it gets our additions, and it can withdraw them."""
+    """Records other sites' studies that a parent shares with us.
+
+    It gets our additions, and can withdraw them.
+    """
     index = local.archive_for(parent.scope.project).index
     own = peers.own_sites(local, parent.scope.project)
     if foreign := [key for key in keys if site_of(key) not in own]:
@@ -67,7 +73,7 @@ def _parse(raw: bytes | msgspec.Raw) -> Document:
     return document
 
 
-class _Judge:
+class _Rules:
     def __init__(self, local: LocalNode, peer: Peer) -> None:
         self._peer = peer
         self._archive = local.archive_for(peer.scope.project)
@@ -76,8 +82,11 @@ class _Judge:
         else:
             self._nodes = {peer.node} if peer.scope.project else peers.nodes_below(local, peer.name)
 
-    def takes(self, document: Document) -> bool:
-        """Raises `Refused`, or returns False for a document that is of no use here and no fault."""
+    def accepts(self, document: Document) -> bool:
+        """Whether to store a document.
+
+        Raises `Refused`; returns False if it is harmless but of no use here.
+        """
         peer = self._peer
         index = self._archive.index
         shared = index.feeds.has_study(peer.name, document.study)
@@ -113,7 +122,10 @@ class _Judge:
             )
 
     def _check_filtered_parent(self, document: Document, shared: bool) -> None:
-        """A parent that gets all our studies has nothing to gain by a lie. One that gets only some has."""
+        """Refuses documents that would widen a filtered parent's scope.
+
+        An unfiltered one gains nothing so.
+        """
         if site_of(document.study) in self._nodes and not shared:
             raise Refused(_OUT_OF_SCOPE)
         if document.origin in self._nodes and not self._archive.wrote(document):

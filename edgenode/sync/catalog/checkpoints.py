@@ -1,4 +1,7 @@
-"""Where a replication may safely go on from. Both ends keep a log, and only what both remember counts."""
+"""Replication checkpoints.
+
+Both ends keep a log, and replication resumes from the last entry that both have.
+"""
 
 import asyncio
 import secrets

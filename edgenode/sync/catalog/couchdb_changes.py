@@ -1,4 +1,4 @@
-"""`_changes` as stock CouchDB and PouchDB ask for it: normal, long poll or continuous, and filtered."""
+"""`_changes` as third-party CouchDB and PouchDB ask for it: normal, long poll or continuous, and filtered."""
 
 import asyncio
 import sys
@@ -68,7 +68,7 @@ async def answer(request: web.Request, catalog: LocalCatalog) -> web.StreamRespo
             await response.write(line + b"\n" if is_continuous else b",\n" * bool(sent) + line)
             sent, quiet_since = sent + 1, time.monotonic()
         since, pending = page.last_seq, page.pending
-        child_of(request).hear(0)
+        child_of(request).record_contact(0)
         if sent >= question.limit:
             break
         if pending:

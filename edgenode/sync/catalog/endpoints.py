@@ -1,4 +1,4 @@
-"""One end of a catalog replication. The replicator is the same whichever end is here and whichever far."""
+"""The two ends of a catalog replication, local and remote, behind one interface."""
 
 import asyncio
 import struct
@@ -101,7 +101,7 @@ class LocalCatalog:
         return self.archive.index.feeds.revisions(self.peer.name, list(filter(self._may_know, ids)))
 
     def _may_know(self, id_: str) -> bool:
-        """The readers of a project learn nothing of each other, nor of when a copy reached them."""
+        """Whether the peer may see a document. A project's readers must learn nothing of each other."""
         return not self.archive.anonymous or id_.partition(":")[2].startswith(f"{self.archive.origin}:")
 
     def _read(self, since: str, limit: int, every_seq: bool) -> tuple[Changes, bool]:
@@ -159,7 +159,7 @@ class LocalCatalog:
         return self._cipher.encryptor().update(_SEQUENCE.pack(epoch.encode(), position)).hex()
 
     def _position(self, epoch: str, sequence: str) -> int:
-        """A sequence that this build of the index did not give out means the start."""
+        """Decodes a sequence. One from another build of the index means the start."""
         with suppress(ValueError, struct.error):
             its_epoch, position = _SEQUENCE.unpack(self._cipher.decryptor().update(bytes.fromhex(sequence)))
             if its_epoch == epoch.encode():
@@ -190,7 +190,7 @@ class RemoteCatalog:
     """A parent's catalog, through the CouchDB replication protocol."""
 
     def __init__(self, client: Client, overtook: Callable[[int], None] = lambda bundles: None) -> None:
-        """`overtook` hears of the courier bundles whose news has now come by the link."""
+        """`overtook` is told the number of the last courier bundle that the link has made obsolete."""
         self._call = client.call
         self._overtook = overtook
 

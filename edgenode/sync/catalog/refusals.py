@@ -14,7 +14,7 @@ _KIND = "refusal"
 def record(
     local: LocalNode, peer: str, direction: str, tried: Mapping[str, str], refused: Mapping[str, Message]
 ) -> None:
-    """`tried` has revisions by id, and `refused` the reasons for some of them."""
+    """Records which of the documents `tried` (revisions by id) were refused, and clears the others."""
     database = peers.private(local)
     if not refused and not database.one("SELECT 1 FROM refusals WHERE peer = ? LIMIT 1", (peer,)):
         return

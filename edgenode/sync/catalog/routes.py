@@ -1,4 +1,4 @@
-"""A peer's feed as a CouchDB database, for other edgenodes and for stock replicators alike.
+"""Serves a peer's feed as a CouchDB database, to other edgenodes and to third-party CouchDB clients.
 
 Every document passes through `LocalCatalog`, which knows nothing outside the feed.
 """
@@ -67,7 +67,7 @@ async def welcome(request: web.Request) -> web.Response:
 
 
 async def open_session(request: web.Request) -> web.Response:
-    """The cookie is the credential itself, so that revoking the one ends the other."""
+    """Answers CouchDB's login. The cookie is the credential itself, so revoking one ends the other."""
     data = b""
     async for chunk in chunks_of(request):
         if len(data := data + chunk) > _MAX_LOGIN_BYTES:
@@ -97,7 +97,7 @@ async def database(request: web.Request) -> web.Response:
 
 
 async def ensure_full_commit(request: web.Request) -> web.Response:
-    """Every write is on disk before it is answered."""
+    """Answers at once: every write is on disk before it is acknowledged."""
     return reply(request, {"ok": True, "instance_start_time": _START_TIME}, 201)
 
 
@@ -110,7 +110,10 @@ async def changes(request: web.Request) -> web.StreamResponse:
 
 
 async def revs_diff(request: web.Request) -> web.Response:
-    """A document outside the feed counts as missing, or the answer would tell that it exists."""
+    """Lists the missing revisions.
+
+    One outside the feed counts as missing, so as not to reveal that it exists.
+    """
     asked, catalog = await read(request, dict[str, list[str]]), _catalog(request)
     await asyncio.to_thread(catalog.archive.try_catch_up_index)
     known = await asyncio.to_thread(catalog.revisions, list(asked))
@@ -217,7 +220,7 @@ def _result(item: _Asked, body: Any) -> Json:
 
 
 async def _store(request: web.Request, documents: Sequence[msgspec.Raw], new_edits: bool) -> list[Json]:
-    """As CouchDB answers: a row for each new edit, and of replicated documents only the refusals."""
+    """Stores documents, and answers as CouchDB does: a row for each new edit, and for each refusal."""
     if not new_edits:
         refused = await _catalog(request).put(documents)
         return [_forbidden(id_, reason) for id_, reason in refused.items()]

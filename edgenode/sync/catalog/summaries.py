@@ -27,7 +27,7 @@ from edgenode.verify import losses
 
 MAX_BUCKETS = 256
 DOCUMENTS_AT_ONCE = 500
-_LOOK_SECONDS = 600
+_POLL_SECONDS = 600
 
 _MIGRATIONS = ("CREATE TABLE summaries (peer TEXT PRIMARY KEY, at REAL NOT NULL, loss INTEGER NOT NULL);",)
 
@@ -75,7 +75,7 @@ def documents_of(archive: Archive, feed: str, asked: Asked) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Comparer:
-    """The child's side. `push` and `pull` copy the documents that the other end lacks."""
+    """The child's side of a comparison. `push` and `pull` copy the documents that the other end lacks."""
 
     local: LocalNode
     events: EventBus
@@ -89,7 +89,7 @@ class Comparer:
         """Waits until a comparison is due, and makes it."""
         with self.events.subscribe(SETTINGS_CHANGED) as watch:
             while wait := await asyncio.to_thread(_seconds_to_wait, self.local, self.peer.name):
-                await watch.wait(min(wait, _LOOK_SECONDS))
+                await watch.wait(min(wait, _POLL_SECONDS))
         loss = await asyncio.to_thread(losses.newest_document, self.local)
         differing = await self.compare()
         await asyncio.to_thread(_record, self.local, self.peer.name, loss)
@@ -113,10 +113,10 @@ class Comparer:
         if differing - theirs.keys():
             await self.drop_outside()
         for study in sorted(differing):
-            await self._mend(archive, study)
+            await self._repair(archive, study)
         return len(differing)
 
-    async def _mend(self, archive: Archive, study: str) -> None:
+    async def _repair(self, archive: Archive, study: str) -> None:
         asked = Asked(study)
         while page := await asyncio.to_thread(documents_of, archive, self.peer.name, asked):
             await self.push(page)
@@ -136,7 +136,7 @@ def compare_soon(local: LocalNode) -> None:
 
 
 def _seconds_to_wait(local: LocalNode, peer: str) -> float:
-    """A new link waits a whole period, since it begins by copying everything anyway."""
+    """The time until the next comparison. A new link waits a whole period, since it copies everything."""
     loss = losses.newest_document(local)
     if not (row := _table(local).one("SELECT at, loss FROM summaries WHERE peer = ?", (peer,))):
         _record(local, peer, loss)

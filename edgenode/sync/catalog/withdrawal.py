@@ -19,9 +19,9 @@ def offered(local: LocalNode, parent: Peer) -> list[str]:
 
 
 def withdraw(local: LocalNode, parent: Peer, keys: Iterable[str], *, trust_receipts: bool = True) -> None:
-    """A parent can take back only what it gave. Our own studies stay, and so does our undelivered work.
+    """Drops studies that a parent shared and has now withdrawn. Our own studies and undelivered work stay.
 
-    Without `trust_receipts`, all our work stays: a parent put back to an old backup may have lost it.
+    Without `trust_receipts`, all our work stays: a parent that was restored from a backup may have lost it.
     """
     archive = local.archive_for(parent.scope.project)
     own = peers.own_sites(local, parent.scope.project)

@@ -1,6 +1,6 @@
-"""A bundle on a drive: a folder of parts, each a run of records that are sealed one by one.
+"""The files of a courier bundle: a folder of parts, each a run of separately encrypted records.
 
-A bad sector therefore costs the records that it touches, and not the journey.
+So a bad sector costs only the records that it touches.
 """
 
 import hmac
@@ -54,14 +54,14 @@ class Channel:
 
     @property
     def label(self) -> str:
-        """Lets the receiver pick out its bundles, and tells nobody else whose they are."""
+        """A tag by which the receiver finds its bundles. It tells nobody else whose they are."""
         return self._derive("label").hex()[:16]
 
     def cipher(self, salt: str) -> ChaCha20Poly1305:
         return ChaCha20Poly1305(self._derive(f"key {salt}"))
 
     def bundles(self, drive: Path) -> list[Path]:
-        """Some systems show the names on a FAT drive in capitals."""
+        """This channel's bundles on a drive. It ignores case, since FAT names may show in capitals."""
         names = ((path, _NAME.fullmatch(path.name.lower())) for path in sorted(drive.iterdir()))
         return [path for path, name in names if name and name[1] == self.label]
 
@@ -94,7 +94,7 @@ class Writer:
         self._records += 1
 
     def close(self) -> None:
-        """On return the drive can be pulled out."""
+        """Finishes the bundle. On return, the drive can be pulled out."""
         self.write(Record.END)
         self._close_part()
         fsync(self.folder)

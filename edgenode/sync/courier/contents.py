@@ -1,4 +1,4 @@
-"""What the records of a bundle say, and the keys that seal them."""
+"""The records of a bundle, and the keys that encrypt them."""
 
 import msgspec
 
@@ -37,7 +37,10 @@ class Object(msgspec.Struct):
 
 
 def channels(local: LocalNode, peer: Peer) -> tuple[Channel, Channel]:
-    """Outward and inward. The secret is the hash of the child's credential, which both ends have."""
+    """The outward and inward channels.
+
+    Their secret is the hash of the child's credential, which both ends have.
+    """
     if peer.side == "parent":
         secret = peers.hashed(peer.credential)
         return Channel(secret, "up"), Channel(secret, "down")

@@ -138,5 +138,5 @@ def _smallest_form(archive: Archive, digest: str) -> tuple[Form, int]:
     for form, size in sorted(archive.blobs.forms([digest]).get(digest, {}).items(), key=lambda item: item[1]):
         if archive.blobs.is_intact(digest, [form]):
             return form, size
-    archive.blobs.on_damage(digest)
+    archive.blobs.report_damage(digest)
     raise Corrupt("Object {digest} is damaged.", digest=digest)

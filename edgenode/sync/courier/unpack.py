@@ -60,7 +60,7 @@ async def unpack(local: LocalNode, drive: Path) -> list[Unpacked]:
 
 
 def _accept_joiners(local: LocalNode, drive: Path) -> list[Unpacked]:
-    """Returns those who could not join. They must not keep out what others put on the same drive."""
+    """Accepts the join requests on a drive, and returns those that failed. A failure blocks nothing else."""
     failed = []
     for name, secret_hash in peers.private(local).rows("SELECT name, secret_hash FROM invitations"):
         channel = contents.joining_channel(secret_hash)
@@ -109,7 +109,7 @@ class _Unpacking:
         trips.save(local, peer.name, trips.Trips(packed, state.seen, manifest.reached))
 
     async def _take_catalog(self, records: Records, manifest: Manifest, is_news: bool) -> Object | None:
-        """Returns the first object, if the catalog's end was lost and reading has gone past it."""
+        """Stores the bundle's documents. Returns the first object, if damage made it read that far."""
         local, peer, result = self._local, self._catalog.peer, self._result
         for kind, payload in records:
             if kind is Record.DOCUMENTS:
@@ -131,7 +131,7 @@ class _Unpacking:
         return None
 
     async def _advance(self, manifest: Manifest, last: str) -> None:
-        """What was refused, or fell in a gap before this bundle, must come again in the next one."""
+        """Moves the checkpoint on, unless documents were refused or missed, and so must come again."""
         catalog = self._catalog
         trips.record_seen(self._local, catalog.peer.name, manifest.number)
         if not self._result.refused and manifest.since in (START, *await contents.reached(catalog)):
@@ -140,7 +140,7 @@ class _Unpacking:
             await catalog.set_checkpoint(contents.CHECKPOINT, {"history": history})
 
     def _is_still_ours(self, raw: msgspec.Raw) -> bool:
-        """An old bundle must not bring back a study that has been withdrawn since."""
+        """Whether a document's study is still in scope. An old bundle must not bring one back."""
         peer, study = self._catalog.peer, ""
         with suppress(msgspec.DecodeError, RecursionError):
             study = msgspec.json.decode(raw, type=_Placed).study

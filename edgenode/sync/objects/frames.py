@@ -32,7 +32,10 @@ Key = tuple[str, str]
 
 
 class Wanted(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The receiver has the first `offset` bytes of this form of the object. With no form, any will do."""
+    """A request for an object.
+
+    The receiver has the first `offset` bytes of this form; with no form, any will do.
+    """
 
     study: StudyKey
     digest: Digest
@@ -62,7 +65,7 @@ class Wants(msgspec.Struct, omit_defaults=True):
 
 
 class Head(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The bytes up to the next head belong to this form of this object, from `offset` on."""
+    """Starts an object in the stream. The bytes up to the next head are this form of it, from `offset` on."""
 
     study: StudyKey
     digest: Digest
@@ -89,7 +92,10 @@ class _Kind(IntEnum):
 
 
 class FrameWriter:
-    """Heads and openings are compressed against the last of their kind, so a series' header is paid once."""
+    """Encodes records.
+
+    Heads and openings are compressed against the previous one, which shares most of it.
+    """
 
     def __init__(self) -> None:
         self._last: dict[_Kind, bytes] = {}

@@ -45,7 +45,7 @@ def sendable(local: LocalNode, peer: Peer, study: str, digest: str) -> ObjectRow
 
 
 class Outgoing:
-    """Its methods block. The form's bytes are `_prefix`, then what is left of `_stream`."""
+    """One object being sent. Its methods block. The bytes are `_prefix`, then what is left of `_stream`."""
 
     def __init__(self, local: LocalNode, peer: Peer, want: Wanted) -> None:
         self.want = want
@@ -64,14 +64,14 @@ class Outgoing:
         """The form and offset at which it would go on."""
         return (self._head.form, self._offset) if self._head else (self.want.form, self.want.offset)
 
-    def next_records(self, writer: FrameWriter, line: ThroughputEstimator) -> bytes:
+    def next_records(self, writer: FrameWriter, throughput: ThroughputEstimator) -> bytes:
         row = sendable(self._local, self._peer, *self.want.key)
         try:
             if row is None:
                 raise NotFound(_NOT_HERE)
             if not self._head:
-                return self._begin(writer, line, row.size)
-            return self._piece(writer, line, line.piece_bytes)
+                return self._begin(writer, throughput, row.size)
+            return self._piece(writer, throughput, throughput.piece_bytes)
         except (NotFound, Corrupt, NewerFormat, OSError):
             self._head, self._offset = Head(*self.want.key, missing=str(_NOT_HERE)), 0
             return writer.head(self._head)
@@ -79,9 +79,9 @@ class Outgoing:
     def close(self) -> None:
         self._stream.close()
 
-    def _begin(self, writer: FrameWriter, line: ThroughputEstimator, size: int) -> bytes:
+    def _begin(self, writer: FrameWriter, throughput: ThroughputEstimator, size: int) -> bytes:
         want = self.want
-        form = self._open(self._local.archive_for(self._peer.scope.project), line, size)
+        form = self._open(self._local.archive_for(self._peer.scope.project), throughput, size)
         start = self._stream.tell()
         length = len(self._prefix) + self._stream.seek(0, io.SEEK_END) - start
         self._offset = want.offset if form == want.form and want.offset <= length else 0
@@ -93,18 +93,20 @@ class Outgoing:
                 self._local.private, f"peer:{self._peer.name}", "retrieve", "sync", studies=[want.study]
             )
         # A form that was begun before goes in small records only, so that the worst link makes progress.
-        if line.level is not None and not want.form and len(self._prefix) <= MAX_RECORD_BYTES:
-            return records + writer.opening(self._read(len(self._prefix) or _RAW_OPENING_BYTES), line.level)
-        most = _FIRST_PIECE_BYTES if want.form else line.piece_bytes
-        return records if self.is_done else records + self._piece(writer, line, most)
+        if throughput.level is not None and not want.form and len(self._prefix) <= MAX_RECORD_BYTES:
+            return records + writer.opening(
+                self._read(len(self._prefix) or _RAW_OPENING_BYTES), throughput.level
+            )
+        most = _FIRST_PIECE_BYTES if want.form else throughput.piece_bytes
+        return records if self.is_done else records + self._piece(writer, throughput, most)
 
-    def _open(self, archive: Archive, line: ThroughputEstimator, size: int) -> str:
+    def _open(self, archive: Archive, throughput: ThroughputEstimator, size: int) -> str:
         blobs, want = archive.blobs, self.want
-        if not (want.form or line.prefers_packed) and (nearby := blobs.open_local(want.digest)):
+        if not (want.form or throughput.prefers_packed) and (nearby := blobs.open_local(want.digest)):
             self._stream = nearby
             return RAW
         forms = blobs.forms([want.digest]).get(want.digest, {})
-        is_better = line.prefers_packed or want.form.startswith(PACKED) or Form.RAW not in forms
+        is_better = throughput.prefers_packed or want.form.startswith(PACKED) or Form.RAW not in forms
         if Form.PACKED in forms and want.form != RAW and is_better:
             with suppress(Corrupt):
                 self._stream = blobs.open_form(want.digest, Form.PACKED)
@@ -118,9 +120,9 @@ class Outgoing:
             self._stream = blobs.open(want.digest, keep_raw=False)
         return RAW
 
-    def _piece(self, writer: FrameWriter, line: ThroughputEstimator, most: int) -> bytes:
+    def _piece(self, writer: FrameWriter, throughput: ThroughputEstimator, most: int) -> bytes:
         is_packed = bool(self._prefix) and self._offset >= len(self._prefix)
-        return writer.data(self._read(most), None if is_packed else line.level)
+        return writer.data(self._read(most), None if is_packed else throughput.level)
 
     def _read(self, most: int) -> bytes:
         data = self._prefix[self._offset : self._offset + most] or self._stream.read(most)

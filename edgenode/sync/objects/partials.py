@@ -1,6 +1,7 @@
 """Objects that have partly arrived. They outlive cuts and restarts, so that no byte has to come twice."""
 
 import hashlib
+import logging
 import os
 import shutil
 from collections.abc import Sequence
@@ -29,6 +30,9 @@ _HEAD_LEVEL = 9
 _TABLE_SHARE, _TABLE_BYTES = 0.01, 4096
 
 
+log = logging.getLogger(__name__)
+
+
 class Unusable(EdgenodeError):
     """What a peer sends of an object cannot be a part of it."""
 
@@ -48,7 +52,10 @@ class Arrival:
 
 
 class Partials:
-    """One peer's. Bytes that another peer sent must not count as proof that this one has the object."""
+    """One peer's partial objects.
+
+    Bytes that another peer sent must not prove that this one has the object.
+    """
 
     def __init__(self, local: LocalNode, peer: Peer) -> None:
         self._archive = local.archive_for(peer.scope.project)
@@ -64,7 +71,7 @@ class Partials:
         return Writer(self)
 
     def resuming(self, wants: Sequence[Wanted]) -> list[Wanted]:
-        """The same wants, each from where it was left. Of two forms begun, the later one counts."""
+        """Adds to each want the form and offset to resume from. Of two forms begun, the later counts."""
         stems = [self._stem(want.key) for want in wants]
         begun: dict[str, list[tuple[int, str, int]]] = {stem: [] for stem in stems}
         for name in os.listdir(self._folder) if wants else ():
@@ -100,6 +107,8 @@ class Partials:
                 if good:
                     archive.ingested_bytes += sum(path.stat().st_size for _, path in good.values())
                     archive.write_receipts(good, "held")
+        for _, digest in good:
+            log.debug("Object %s came from %s, and is verified and stored.", digest, self._peer)
         # Only now: after a crash before this point, the whole object is still here to resume from.
         for arrival in arrivals:
             arrival.path.unlink(missing_ok=True)

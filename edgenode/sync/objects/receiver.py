@@ -1,4 +1,4 @@
-"""Asks one peer for what this node lacks now, and takes it in."""
+"""Asks one peer for the objects that this node lacks, and stores them."""
 
 import asyncio
 import logging
@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.holdings import LAST_RANK, URGENT_RANKS, Want
-from edgenode.model.errors import BadCall, OutOfSpace
+from edgenode.model.backoff import Backoff
+from edgenode.model.errors import BadCall, OutOfSpace, loggable
 from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
 from edgenode.sync.messages import as_texts
@@ -25,9 +26,8 @@ from edgenode.sync.trust.peers import Peer
 _FEWEST_ASKED, _FIRST_ASKED, _MOST_ASKED = 2, 128, 500
 # Checking anything larger takes so long that others must not queue behind it.
 _CHECKED_ALONE_BYTES = 32 << 20
-_ROOM_CHECK_BYTES = 4 << 20
-_FIRST_RETRY_SECONDS = 2
-_LAST_RETRY_SECONDS = 900
+_SPACE_CHECK_BYTES = 4 << 20
+_BACKOFF = Backoff(2, 900)
 _REASONS_SHOWN = 20
 _WRONG_BYTES = message("The bytes that arrived do not match their digest.")
 
@@ -35,14 +35,17 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Setback:
+class _Postponed:
     reason: Message
-    delay: float
+    failures: int
     until: float
 
 
 class Receiver:
-    """What it wants follows from the index alone. It remembers only what is under way, or left for later."""
+    """The receiving end for one peer.
+
+    What it wants comes from the index; it remembers only work in progress.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,7 @@ class Receiver:
         self._is_lazy = is_lazy
         self._archive = local.archive_for(peer.scope.project)
         self._partials = Partials(local, peer)
-        self._setbacks: dict[Key, _Setback] = {}
+        self._postponed: dict[Key, _Postponed] = {}
         self._asked: dict[Key, int] = {}
         """The rank of each object that the sender owes in this round."""
         self._window = _FIRST_ASKED
@@ -67,7 +70,7 @@ class Receiver:
         """What was last said to be postponed. An answer with `more` may be dropped, so it counts apart."""
         self._ran_out = False
         self._reading: asyncio.Task[bool] | None = None
-        self._landing: set[Key] = set()
+        self._committing_keys: set[Key] = set()
         """Objects that are whole, and not yet confirmed."""
         self._arrivals: dict[bool, list[Arrival]] = {False: [], True: []}
         """By whether they are urgent."""
@@ -76,7 +79,7 @@ class Receiver:
     async def wants(self, wait: float, last_rank: int = LAST_RANK, *, more: bool = False) -> Wants:
         """Starts a round, or with `more` adds to it. Waits up to `wait` seconds for something to say."""
         if not more:
-            await self._hang_up()
+            await self._cancel_reading()
             if self._asked:
                 self._window = max(_FEWEST_ASKED, self._window // 2)
             self._asked = {}
@@ -84,7 +87,7 @@ class Receiver:
         with self._events.subscribe(self._peer.name) as watch:
             while True:
                 # Taken before the index is read, which may not yet show what lands meanwhile.
-                busy, owed = self._landing | self._resting(), dict(asked)
+                busy, owed = self._committing_keys | self._in_backoff(), dict(asked)
                 due = await asyncio.to_thread(self._due, busy, last_rank)
                 wants = self._changes(due, owed)
                 wants.objects = await asyncio.to_thread(self._partials.resuming, wants.objects)
@@ -98,29 +101,29 @@ class Receiver:
                     asked.update((w.key, w.rank) for w in wants.objects)
                     self._told[more] = wants.postponed
                     return wants
-                retries = [setback.until for setback in self._setbacks.values() if setback.until > now]
+                retries = [entry.until for entry in self._postponed.values() if entry.until > now]
                 await watch.wait(min([deadline, *retries]) - now)
 
     def postponed(self) -> dict[str, Message]:
-        for key in [key for key in self._setbacks if not self._want(key)]:
-            del self._setbacks[key]
-        return {digest: s.reason for (_, digest), s in islice(self._setbacks.items(), _REASONS_SHOWN)}
+        for key in [key for key in self._postponed if not self._want(key)]:
+            del self._postponed[key]
+        return {digest: s.reason for (_, digest), s in islice(self._postponed.items(), _REASONS_SHOWN)}
 
     async def receive(self, chunks: AsyncIterator[bytes]) -> bool:
-        """False if it broke off before the stream's end, so that a new round is needed."""
-        await self._hang_up()
+        """Reads a stream of objects. Returns False if it stopped early, so that a new round is needed."""
+        await self._cancel_reading()
         reading = self._reading = asyncio.create_task(self._read(chunks))
         return await reading
 
-    async def _hang_up(self) -> None:
-        """A peer that starts anew has given up on its last stream, though its end may never reach us."""
+    async def _cancel_reading(self) -> None:
+        """Cancels the previous stream. A peer that starts anew has given up on it."""
         while self._reading and not self._reading.done():
             self._reading.cancel()
             await asyncio.wait([self._reading])
 
-    def _resting(self) -> set[Key]:
+    def _in_backoff(self) -> set[Key]:
         now = time.monotonic()
-        return {key for key, setback in self._setbacks.items() if setback.until > now}
+        return {key for key, entry in self._postponed.items() if entry.until > now}
 
     def _due(self, busy: set[Key], last_rank: int) -> list[Wanted]:
         peer, limit = self._peer, self._window
@@ -131,7 +134,7 @@ class Receiver:
         return [want for want in due if want.key not in busy][:limit]
 
     def _is_full(self) -> bool:
-        """Once an object has been turned away, asking for more would only waste the link."""
+        """Whether this node is still out of space, after an object was turned away for that."""
         if self._ran_out:
             with suppress(OutOfSpace):
                 self._archive.ensure_space()
@@ -146,13 +149,13 @@ class Receiver:
         return Wants([] if can_wait and not reranked else new, reranked)
 
     def _in_safe_form(self, want: Wanted) -> Wanted:
-        """What has failed twice is asked for raw: the sender's packed copy may be damaged, or too new."""
-        setback = self._setbacks.get(want.key)
-        failed_again = setback and setback.reason == _WRONG_BYTES and setback.delay > _FIRST_RETRY_SECONDS
+        """Asks for the raw form of what has failed twice: the sender's packed copy may be damaged."""
+        entry = self._postponed.get(want.key)
+        failed_again = entry and entry.reason == _WRONG_BYTES and entry.failures > 1
         return replace(want, form=RAW) if failed_again else want
 
     async def _read(self, chunks: AsyncIterator[bytes]) -> bool:
-        head, unchecked = None, _ROOM_CHECK_BYTES
+        head, unchecked = None, _SPACE_CHECK_BYTES
         try:
             with closing(self._partials.writer()) as writer:
                 async for item in frames.records(chunks):
@@ -160,21 +163,21 @@ class Receiver:
                         writer.close()
                         head, want = item, self._want(item.key)
                         # It came another way meanwhile, or was never the peer's to send.
-                        if want is None or head.key in self._landing:
+                        if want is None or head.key in self._committing_keys:
                             return False
                         if head.missing:
                             self._postpone(head.key, Message(head.missing))
                             continue
                         unchecked += head.size
                         # A full clinic must still hear what the reader found.
-                        if unchecked >= _ROOM_CHECK_BYTES and not want.is_report:
+                        if unchecked >= _SPACE_CHECK_BYTES and not want.is_report:
                             await asyncio.to_thread(self._archive.ensure_space)
                             unchecked = 0
                         writer.begin(head, want.size)
                     else:
                         writer.write(item)
                     if arrival := writer.take_if_whole():
-                        self._land(arrival)
+                        self._queue_commit(arrival)
         except (OutOfSpace, Unusable) as error:
             if head is None:
                 raise BadCall("A stream of objects starts with a head.") from None
@@ -183,8 +186,8 @@ class Receiver:
             return False
         return True
 
-    def _land(self, arrival: Arrival) -> None:
-        self._landing.add(arrival.key)
+    def _queue_commit(self, arrival: Arrival) -> None:
+        self._committing_keys.add(arrival.key)
         is_urgent = self._asked.pop(arrival.key, LAST_RANK) < URGENT_RANKS
         self._window = min(self._window + 1, _MOST_ASKED)
         if arrival.size > _CHECKED_ALONE_BYTES:
@@ -199,7 +202,7 @@ class Receiver:
         task.add_done_callback(self._committing.discard)
 
     async def _commit_waiting(self, is_urgent: bool) -> None:
-        """Runs beside the reading, and on after a cut. What arrives during one batch makes the next."""
+        """Stores arrivals in batches, beside the reading. It goes on after a cut."""
         while waiting := self._arrivals[is_urgent]:
             async with nullcontext() if is_urgent else self._commit_slots:
                 batch = waiting[:_MOST_ASKED]
@@ -211,14 +214,14 @@ class Receiver:
             failed = await asyncio.to_thread(self._partials.commit, batch)
             reason = _WRONG_BYTES
         except Exception as error:
-            log.warning("Objects from %s could not be stored: %s", self._peer.name, error)
+            log.warning("Objects from %s could not be stored: %s", self._peer.name, loggable(error))
             failed = batch
             reason = (
                 error.message
                 if isinstance(error, OutOfSpace)
                 else message("The receiver could not store it.")
             )
-        self._landing.difference_update(arrival.key for arrival in batch)
+        self._committing_keys.difference_update(arrival.key for arrival in batch)
         for arrival in failed:
             self._postpone(arrival.key, reason)
 
@@ -226,8 +229,9 @@ class Receiver:
         return self._archive.index.feeds.want(self._peer.name, *key)
 
     def _postpone(self, key: Key, reason: Message) -> None:
-        earlier = self._setbacks.get(key)
-        delay = min(2 * earlier.delay, _LAST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
-        self._setbacks[key] = _Setback(reason, delay, time.monotonic() + delay)
+        earlier = self._postponed.get(key)
+        failures = earlier.failures if earlier else 0
+        self._postponed[key] = _Postponed(reason, failures + 1, time.monotonic() + _BACKOFF.delay(failures))
+        log.debug("Object %s from %s is postponed: %s", key[1], self._peer.name, reason)
         self._asked.pop(key, None)
         self._events.send([self._peer.name])

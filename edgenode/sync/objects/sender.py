@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.model.errors import BadCall, EdgenodeError
+from edgenode.model.errors import BadCall, EdgenodeError, loggable
 from edgenode.runtime.events import Subscription
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync.messages import MAX_BATCH
@@ -29,7 +29,7 @@ _WRITE_BYTES = 128 << 10
 _FIRST_WRITE_BYTES = 4 << 10
 _CAUTIOUS_BYTES = 16 << 10
 _IDLE_SECONDS = 5
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Sender:
     def __init__(self, local: LocalNode, peer: Peer) -> None:
         self._local = local
         self._peer = peer
-        self._line = ThroughputEstimator()
+        self._throughput = ThroughputEstimator()
         self._distance: Distance = "far"
         self._queue: dict[Key, Wanted] = {}
         self._packing: dict[Key, tuple[int, asyncio.Future[None]]] = {}
@@ -49,7 +49,7 @@ class Sender:
         return bool(self._queue)
 
     def begin(self, wants: Wants) -> None:
-        """Starts a round. A stream of the last one ends, though its peer has probably gone."""
+        """Starts a round, and ends any stream of the last one."""
         self._queue.clear()
         self._queue, self._distance = {}, wants.distance
         # Packing goes on through a cut.
@@ -71,8 +71,8 @@ class Sender:
         self._news.event.set()
 
     def frames(self) -> AsyncGenerator[bytes]:
-        """Until nothing is left of this round. An object that is overtaken goes on later, where it was."""
-        self._line.begin(self._distance)
+        """Streams this round's objects. One that is overtaken by a more pressing one resumes later."""
+        self._throughput.begin(self._distance)
         return self._frames(self._queue)
 
     async def _frames(self, queue: dict[Key, Wanted]) -> AsyncGenerator[bytes]:
@@ -88,8 +88,9 @@ class Sender:
                     if current:
                         current.close()
                     current = Outgoing(self._local, self._peer, want)
-                records = await asyncio.to_thread(current.next_records, writer, self._line)
+                records = await asyncio.to_thread(current.next_records, writer, self._throughput)
                 if current.is_done:
+                    log.debug("Object %s was sent to %s.", want.digest, self._peer.name)
                     queue.pop(want.key, None)
                     self._packing.pop(want.key, None)
                     current.close()
@@ -105,29 +106,29 @@ class Sender:
                     chunk, began = records[start : start + step], time.monotonic()
                     yield chunk
                     free_since = time.monotonic()
-                    self._line.took(len(chunk), free_since - began)
+                    self._throughput.record_send(len(chunk), free_since - began)
         finally:
             if current:
                 current.close()
 
     async def _next(self, queue: dict[Key, Wanted], free_since: float) -> Wanted | None:
-        """None if nothing has become ready for a while."""
+        """The next object to send, or None if nothing has become ready for a while."""
         deadline = time.monotonic() + _IDLE_SECONDS
         while queue and (now := time.monotonic()) < deadline:
             if want := self._first_ready(list(islice(queue.values(), _PACKED_AHEAD)), now - free_since):
                 return want
-            await self._news.wait(_LOOK_SECONDS)
+            await self._news.wait(_POLL_SECONDS)
         return None
 
     def _first_ready(self, wants: list[Wanted], waited: float) -> Wanted | None:
-        if not self._line.waits_for_packing:
+        if not self._throughput.waits_for_packing:
             return wants[0]
         for want in wants:
             if not want.form and want.key not in self._packing:
                 self._start_packing(want)
         for want in wants:
             size, job = self._packing.get(want.key, (0, None))
-            if want.form or job is None or job.done() or waited > self._line.patience(size):
+            if want.form or job is None or job.done() or waited > self._throughput.max_packing_wait(size):
                 return want
             if size < _WORTH_WAITING_BYTES:
                 break
@@ -146,4 +147,4 @@ def _try_packing(archive: Archive, digest: str) -> None:
     try:
         packing.add_packed(archive, digest)
     except (EdgenodeError, OSError) as error:
-        log.warning("Object %s travels unpacked: %s", digest, error)
+        log.warning("Object %s travels unpacked: %s", digest, loggable(error))

@@ -1,4 +1,4 @@
-"""How fast a link takes bytes, and so how much time it pays to spend on making them fewer."""
+"""Estimates a link's throughput, and chooses the compression that is worth its CPU time."""
 
 import math
 
@@ -20,7 +20,7 @@ _PIECES_PER_SECOND = 16
 
 
 class ThroughputEstimator:
-    """Counts only the time that the link kept the sender waiting, not the time that the sender took."""
+    """A decaying average of bytes per second. Only time spent blocked on the link counts."""
 
     def __init__(self) -> None:
         self._bytes = self._seconds = 0.0
@@ -32,7 +32,7 @@ class ThroughputEstimator:
             slow = _PROOF_BYTES / _WAIT_FOR_PACKING_BELOW
             self._bytes, self._seconds = 0, max(self._seconds, slow)
 
-    def took(self, size: int, seconds: float) -> None:
+    def record_send(self, size: int, seconds: float) -> None:
         kept = math.exp(-size / _MEMORY_BYTES)
         self._bytes, self._seconds = self._bytes * kept + size, self._seconds * kept + seconds
 
@@ -40,7 +40,7 @@ class ThroughputEstimator:
     def waits_for_packing(self) -> bool:
         return self._is_below(_WAIT_FOR_PACKING_BELOW)
 
-    def patience(self, size: int) -> float:
+    def max_packing_wait(self, size: int) -> float:
         """The seconds to wait for an object to be packed, which on a busy machine can take very long."""
         if self._is_metered:
             return math.inf
@@ -54,7 +54,7 @@ class ThroughputEstimator:
 
     @property
     def level(self) -> int | None:
-        """Zstandard's, for bytes that are not packed."""
+        """The Zstandard level for bytes that are not packed, or None to send them as they are."""
         if self.waits_for_packing:
             return 9
         return 1 if self._is_below(_COMPRESSED_BELOW) else None

@@ -1,4 +1,4 @@
-"""Peers that are not edgenodes, and so cannot join: a stock CouchDB replicator, or PouchDB."""
+"""Credentials for third-party CouchDB clients, such as CouchDB's replicator or PouchDB, which cannot join."""
 
 import secrets
 import ssl
@@ -14,7 +14,7 @@ from edgenode.sync.trust.peers import Peer, Scope
 
 
 def enrol(local: LocalNode, name: str, scope: Scope) -> str:
-    """The URL of the client's database, credential included. It replaces an earlier one of that name."""
+    """Registers a client, replacing any of that name, and returns its database's URL with the credential."""
     invitations.check_name(local, name)
     invitations.check_scope(local, scope)
     if scope.own_studies is None:
@@ -28,7 +28,7 @@ def enrol(local: LocalNode, name: str, scope: Scope) -> str:
                 name=name,
             )
         # It fetches no images, so they are no backlog.
-        peers.save(local, Peer(name, "child", name, scope, peers.STOCK_CLIENT, lazy=True), credential)
+        peers.save(local, Peer(name, "child", name, scope, peers.COUCHDB_CLIENT, lazy=True), credential)
         lineage.grant(local, name, name)
     peers.publish(local)
     return f"https://{name}:{credential}@{invitations.own_address(local)}{DATABASE}"
@@ -42,6 +42,6 @@ def certificate(local: LocalNode) -> str:
 
 def _is_another_nodes(local: LocalNode, name: str) -> bool:
     if known := peers.find(local, name):
-        return known.role != peers.STOCK_CLIENT
+        return known.role != peers.COUCHDB_CLIENT
     names = peers.nodes_below(local) | peers.nodes_above(local) | invitations.invited(local).keys()
     return name in names or local.archive.index.studies.mentions_node(name)

@@ -1,4 +1,4 @@
-"""What a child and its parent tell each other when they meet, over a link or by a drive."""
+"""The hello and the welcome: what a child and its parent tell each other first, over a link or by courier."""
 
 import secrets
 
@@ -25,13 +25,13 @@ def hello_for(local: LocalNode, parent: Peer) -> Hello:
 
 
 def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, Message]:
-    """Returns the reason for each node that cannot be below this child."""
+    """Records what a child says, and returns the reason for each node that cannot be below it."""
     if (hello.lazy, hello.pins) != (child.lazy, child.pins):
         peers.update(local, child.name, lazy=hello.lazy, pins=hello.pins)
     if hello.next_credential:
         rotation.record_offer(local, child, hello.next_credential)
     # Whether a name is taken is something that a project's reader must not learn.
-    return {} if child.scope.project else lineage.consider(local, child, hello.below)
+    return {} if child.scope.project else lineage.accept_descents(local, child, hello.below)
 
 
 def welcome_for(local: LocalNode, child: Peer, refused: dict[str, Message]) -> Welcome:
@@ -48,6 +48,7 @@ def welcome_for(local: LocalNode, child: Peer, refused: dict[str, Message]) -> W
 
 
 def handle_welcome(local: LocalNode, name: str, welcome: Welcome) -> None:
+    """Records what a parent says, and renews the credential if it asks."""
     lineage.disown(local, welcome.refused)
     parent = peers.named(local, name)
     credential, upcoming = parent.credential, parent.next_credential

@@ -36,7 +36,7 @@ class Invitation(msgspec.Struct, frozen=True, array_like=True):
 
 
 def read_invitation(text: str) -> Invitation:
-    """Mail and chat programs wrap and quote it, which does no harm."""
+    """Parses an invitation. It ignores the line breaks and quotes that mail and chat programs add."""
     found = re.fullmatch(
         r"edgenode(\d{1,4})-([\w-]+)", re.sub(r"[\s\"'“”<>\u200b\ufeff]", "", text), re.ASCII
     )
@@ -51,7 +51,10 @@ def read_invitation(text: str) -> Invitation:
 
 
 def invite(local: LocalNode, name: str, scope: Scope, process_of: str = "") -> str:
-    """A one-time invitation. It replaces an unused one of that name, and once used, the peer of that name."""
+    """Makes a one-time invitation.
+
+    It replaces an unused one of that name, and once used, the peer of that name.
+    """
     check_name(local, name)
     check_scope(local, scope)
     if process_of:
@@ -151,7 +154,7 @@ def _check_descent(local: LocalNode, name: str, scope: Scope, join: Join) -> Non
     if scope.project:
         is_taken = node == join.descent.parent  # and whether a site has that name stays untold
     else:
-        is_taken = bool(lineage.objection(local, name, join.descent, invited_by_name=node == name))
+        is_taken = bool(lineage.refusal_reason(local, name, join.descent, invited_by_name=node == name))
     if is_taken:
         raise Refused(
             "The name {node} cannot be used here. If this node replaces an earlier {node}, ask for an "

@@ -1,7 +1,8 @@
-"""Which nodes are below which peer. A name grants its studies, so naming another site must not be enough.
+"""Records which nodes are below which peer.
 
-Each node has a signing key, and signs "I am a child of P". A name belongs to the key that it first came
-with; a second route to it is believed only with that key's signature.
+A node's name gives access to its studies, so a claim to a name needs proof. Each node has a signing key, and
+signs "I am a child of P". A name belongs to the key that it first came with; a second route to it is believed
+only with that key's signature.
 """
 
 from collections.abc import Collection, Sequence
@@ -21,6 +22,8 @@ NodeName = Annotated[str, msgspec.Meta(pattern=rf"\A{NODE_NAME}\Z")]
 
 
 class Descent(msgspec.Struct, frozen=True):
+    """A node's signed statement that it is a child of `parent`."""
+
     node: NodeName
     parent: NodeName
     key: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
@@ -55,11 +58,13 @@ def record(local: LocalNode, peer: str, descent: Descent) -> None:
 
 
 def grant(local: LocalNode, peer: str, node: str) -> None:
-    """Puts a node below a peer on an administrator's word, with no signature."""
+    """Puts a node below a peer because an administrator says so, with no signature."""
     peers.private(local).execute("REPLACE INTO below VALUES (?, ?, '', NULL, NULL)", (node, peer))
 
 
-def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name: bool = False) -> Message:
+def refusal_reason(
+    local: LocalNode, peer: str, descent: Descent, *, invited_by_name: bool = False
+) -> Message:
     """Why this node cannot be below this peer, if it cannot."""
     if not is_signed(descent):
         return message("The signature of {name} is not valid.", name=descent.node)
@@ -74,7 +79,7 @@ def objection(local: LocalNode, peer: str, descent: Descent, *, invited_by_name:
     return taken if is_used else NO_MESSAGE
 
 
-def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, Message]:
+def accept_descents(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[str, Message]:
     """Records the claims of a child that hold, and returns the reason for each node that it refuses."""
     database = peers.private(local)
     sql = "SELECT node, parent, key, signature FROM below WHERE peer = ?"
@@ -88,7 +93,7 @@ def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[st
         while reachable := [claim for claim in waiting if claim.parent in accepted]:
             waiting = [claim for claim in waiting if claim.parent not in accepted]
             for claim in reachable:
-                if reason := objection(local, peer.name, claim):
+                if reason := refusal_reason(local, peer.name, claim):
                     refused[claim.node] = reason
                 else:
                     record(local, peer.name, claim)
@@ -103,7 +108,7 @@ def consider(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> dict[st
 
 
 def disown(local: LocalNode, nodes: Collection[str]) -> None:
-    """A parent knows these names as other nodes. Claims to them that only a child made are dropped."""
+    """Drops a child's claims to names that a parent knows as other nodes."""
     sql = "DELETE FROM below WHERE node = ? AND parent NOT IN (?, '')"
     if sum(peers.private(local).execute(sql, (node, local.name)) for node in nodes):
         peers.publish(local)

@@ -13,7 +13,7 @@ from edgenode.model.errors import NotFound
 from edgenode.model.scope import compile_scope
 from edgenode.storage.sqlite import Database
 
-STOCK_CLIENT = "client"
+COUCHDB_CLIENT = "client"
 """The role of a CouchDB or PouchDB that has a credential."""
 
 _MIGRATIONS = (
@@ -76,7 +76,7 @@ def private(local: LocalNode) -> Database:
 
 
 def hashed(secret: str) -> str:
-    """Secrets here are 256 random bits, so a fast hash protects them as well as a slow one would."""
+    """Hashes a secret. Secrets here are 256 random bits, so a fast hash is enough."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
@@ -107,13 +107,16 @@ def with_credential(local: LocalNode, credential: str) -> Peer | None:
 
 
 def valid_credentials(local: LocalNode) -> set[str]:
-    """Their hashes."""
+    """The hashes of the credentials that are not revoked."""
     rows = private(local).rows("SELECT credential_hash, body FROM peers WHERE credential_hash IS NOT NULL")
     return {credential_hash for credential_hash, body in rows if not _peer(body).revoked}
 
 
 def save(local: LocalNode, peer: Peer, credential: str | None = None) -> None:
-    """`credential` is the one that a child must show from now on. Call `publish` afterwards."""
+    """Stores a peer.
+
+    `credential` is the one that a child must show from now on. Call `publish` afterwards.
+    """
     private(local).execute(
         """INSERT INTO peers VALUES (?1, ?2, ?3)
            ON CONFLICT (name) DO UPDATE SET credential_hash = coalesce(?2, credential_hash), body = ?3""",
@@ -153,7 +156,7 @@ def nodes_above(local: LocalNode) -> set[str]:
 
 
 def publish(local: LocalNode) -> None:
-    """Makes the feeds follow the peers, and tells the running node."""
+    """Updates the feeds to match the peers, and wakes the running node."""
     refresh_feeds(local)
     local.wakeup.notify()
 

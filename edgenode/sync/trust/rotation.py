@@ -42,7 +42,7 @@ def switch_certificate(local: LocalNode) -> None:
 
 
 def ask_for_credentials(local: LocalNode, names: list[str]) -> None:
-    """Of these children, or of all if none is named."""
+    """Asks these children, or all if none is named, to replace their credentials."""
     chosen = {peers.named(local, name).name for name in names}
     with _database(local).write() as db:
         for child in _children(local):
@@ -75,7 +75,7 @@ def forget(local: LocalNode, name: str) -> None:
 
 
 def with_new_credential(local: LocalNode, credential: str) -> Peer | None:
-    """The first use of a credential that a child offered is what ends its old one."""
+    """The child that offered this new credential. Its first use ends the old one."""
     database = _database(local)
     row = database.one("SELECT peer FROM renewals WHERE credential_hash = ?", (peers.hashed(credential),))
     if row:
@@ -86,11 +86,11 @@ def with_new_credential(local: LocalNode, credential: str) -> Peer | None:
 
 
 def _children(local: LocalNode) -> list[Peer]:
-    """Stock clients say no hello, so they take no part."""
+    """The children that take part in rotation. CouchDB clients send no hello, so they cannot."""
     return [
         p
         for p in peers.all_peers(local)
-        if p.side == "child" and not p.revoked and p.role != peers.STOCK_CLIENT
+        if p.side == "child" and not p.revoked and p.role != peers.COUCHDB_CLIENT
     ]
 
 

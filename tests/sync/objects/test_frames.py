@@ -74,13 +74,13 @@ def test_a_malformed_stream_is_refused(stream):
         read(stream)
 
 
-def line_after(distance, *stretches):
-    line = ThroughputEstimator()
-    line.begin(distance)
+def throughput_after(distance, *stretches):
+    throughput = ThroughputEstimator()
+    throughput.begin(distance)
     for size, rate in stretches:
         for _ in range(size >> 15):
-            line.took(1 << 15, (1 << 15) / rate)
-    return line
+            throughput.record_send(1 << 15, (1 << 15) / rate)
+    return throughput
 
 
 @pytest.mark.parametrize(
@@ -96,11 +96,13 @@ def line_after(distance, *stretches):
     ],
 )
 def test_effort_follows_the_speed_of_the_line(distance, stretches, waits, compresses):
-    line = line_after(distance, *stretches)
-    assert (line.waits_for_packing, line.level is not None) == (waits, compresses)
+    throughput = throughput_after(distance, *stretches)
+    assert (throughput.waits_for_packing, throughput.level is not None) == (waits, compresses)
 
 
 def test_a_line_waits_less_for_packing_the_faster_it_is_and_for_ever_if_metered():
-    slow, quick = (line_after("far", (4 << 20, rate)).patience(500_000) for rate in (125_000, 1_500_000))
+    slow, quick = (
+        throughput_after("far", (4 << 20, rate)).max_packing_wait(500_000) for rate in (125_000, 1_500_000)
+    )
     assert 2 < slow < 5 and quick < 0.5
-    assert line_after("metered", (4 << 20, 1e9)).patience(500_000) > 3600
+    assert throughput_after("metered", (4 << 20, 1e9)).max_packing_wait(500_000) > 3600
