@@ -84,7 +84,7 @@ def test_a_damaged_raw_copy_is_not_given_fresh_checksums(archive, reported):
     damage(archive, digest, Form.RAW)
     with pytest.raises(Corrupt):
         packing.replace_raw_with_packed(archive, digest)
-    assert (forms(archive, digest), reported) == ({Form.RAW}, [digest])
+    assert (forms(archive, digest), list(reported)) == ({Form.RAW}, [digest])
 
 
 def test_an_object_removed_while_it_is_packed_does_not_come_back(archive, monkeypatch):
@@ -114,7 +114,7 @@ def test_a_sound_packed_copy_stands_in_for_a_damaged_raw_one(archive, reported):
     digest, data = stored(archive)
     packing.add_packed(archive, digest)
     damage(archive, digest, Form.RAW)
-    assert (read(archive, digest), reported) == (data, [])
+    assert (read(archive, digest), list(reported)) == (data, [])
 
 
 @pytest.mark.parametrize("has_packed_copy", [False, True])
@@ -125,7 +125,7 @@ def test_a_large_object_that_rots_after_it_was_checked_is_not_served(archive, re
         packing.add_packed(archive, digest)
     damage(archive, digest, Form.RAW)
     if has_packed_copy:
-        assert (read(archive, digest), reported) == (data, [])
+        assert (read(archive, digest), list(reported)) == (data, [])
     else:
         with pytest.raises(Corrupt):
             read(archive, digest)

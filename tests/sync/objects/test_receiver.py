@@ -11,21 +11,21 @@ from edgenode.sync.trust import peers
 from tests.support import harm, inside, samples
 
 
-def test_an_urgent_study_is_stored_while_other_clinics_take_all_of_a_hubs_turns(network):
+def test_an_urgent_study_is_stored_while_other_clinics_take_all_of_a_hubs_commit_slots(network):
     hub, clinic = network.node("hub", "regional"), network.node("clinic", start=False)
     inside.connect(clinic, hub)
     hub.stop()
     routine, urgent = samples.study(2), samples.study(2)
 
     async def transfer(upper, lower):
-        turns = asyncio.Semaphore(0)
-        receiver = Receiver(upper, EventBus(), peers.named(upper, "clinic"), turns=turns)
+        commit_slots = asyncio.Semaphore(0)
+        receiver = Receiver(upper, EventBus(), peers.named(upper, "clinic"), commit_slots=commit_slots)
         sender, wants = Sender(lower, peers.named(lower, "hub")), await receiver.wants(0)
         sender.begin(msgspec.structs.replace(wants, distance="near"))
         assert await receiver.receive(sender.frames())
         await asyncio.to_thread(inside.wait_for, hub, urgent)
         assert inside.held(hub) == set(samples.digests(urgent))
-        turns.release()
+        commit_slots.release()
         await asyncio.to_thread(inside.wait_for, hub, routine)
 
     with LocalNode(hub.folder) as upper, LocalNode(clinic.folder) as lower:
