@@ -109,7 +109,9 @@ def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity
     if age and plan.keeps(_AGE) and (_BIRTH_DATE in changed or not text_at(corrected, _AGE)):
         corrected[_AGE] = Value("AS", age)
 
-    tree = Cleaner(plan, recipe.key, patient, identity).item(corrected)
+    tree = Cleaner(plan, recipe.key, patient, pseudonyms.shift_days(recipe.key, patient), identity).item(
+        corrected
+    )
     if recipe.approved and identity_check.DOCUMENT in original:
         tree[identity_check.DOCUMENT] = original[identity_check.DOCUMENT]
     identity_check.check(tree, identity, original_uids="uids" in plan.options)

@@ -1,6 +1,7 @@
 """Builds the attributes of a copy. An attribute is there only because some rule here lets it through."""
 
 import re
+import struct
 from dataclasses import dataclass
 from enum import Enum
 from functools import lru_cache
@@ -8,11 +9,11 @@ from functools import lru_cache
 from pydicom.datadict import DicomDictionary  # type: ignore[attr-defined]
 
 from edgenode.deid import pseudonyms
-from edgenode.deid.attributes import codes, dates, safe_list
-from edgenode.deid.attributes.elements import Tree, Value, from_bytes, text_at
+from edgenode.deid.attributes import codes, dates, safe_list, siemens
+from edgenode.deid.attributes.elements import Tree, Value, creator_tag, from_bytes, private_key, text_at
 from edgenode.deid.attributes.identity_check import CODE_MEANING, CODE_SCHEME, CODE_VALUE, Identity
 from edgenode.deid.attributes.rules import TOP, Action, basic_action, option_action, rules, tag_of, tags
-from edgenode.deid.attributes.words import GAP, clean_text
+from edgenode.deid.attributes.words import GAP, clean_text, is_structure_name
 from edgenode.deid.pixels.codestreams import clean_icc_profile
 from edgenode.deid.profile import Profile
 from edgenode.dicom.values import BINARY_VRS, NUMBER_FORMATS, WORD_BYTES
@@ -32,6 +33,7 @@ _CONCEPT_NAME, _MEASURED = tag_of("ConceptNameCodeSequence"), tag_of("MeasuredVa
 _UNITS, _NUMERIC_VALUE = tag_of("MeasurementUnitsCodeSequence"), tag_of("NumericValue")
 _OTHER_NUMBER_FORMS = tags("FloatingPointValue RationalNumeratorValue RationalDenominatorValue")
 _UTC_OFFSET, _ICC_PROFILE = tag_of("TimezoneOffsetFromUTC"), tag_of("ICCProfile")
+_COMMENTS = tag_of("ImageComments")
 _AGE_CONCEPTS = {"121033", "111524", "30525-0", "424144002", "397669002"}
 _AGE_UNITS_PER_YEAR = {"mo": 12, "wk": 52, "d": 365}
 _BIRTH_CONCEPTS = {"121031", "21112-8", "184099003"}
@@ -85,6 +87,7 @@ class Cleaner:
     plan: Plan
     key: bytes
     patient: pseudonyms.Patient
+    shift_days: int
     identity: Identity
 
     def item(self, source: Tree, parent: int = TOP, trust: Trust = Trust.KNOWN) -> Tree:
@@ -100,6 +103,13 @@ class Cleaner:
         return copy
 
     def _attribute(self, tag: int, value: Value, parent: int, trust: Trust) -> Value | None:
+        if (
+            tag == _COMMENTS
+            and self.plan.private
+            and tag not in self.plan.remove
+            and safe_list.DIFFUSION_COMMENT.fullmatch(value.text)
+        ):
+            return value
         action = self.plan.actions.get(tag)
         if action is None and tag in rules():
             action = basic_action(tag, parent)
@@ -113,6 +123,8 @@ class Cleaner:
             return self._sequence(tag, value, action, trust)
         if value.vr == "UI":
             return self._uids(value, keep=self.plan.keeps(tag))
+        if tag in safe_list.STRUCTURE_NAMES and action in (None, Action.CLEAN) and self._cleans_text(trust):
+            return self._structure_name(value)
         if action is None:
             return self._unlisted(tag, value, trust)
         retained = self._retained(tag, value, action) if action in (Action.KEEP, Action.CLEAN) else None
@@ -195,19 +207,34 @@ class Cleaner:
         return term if _CODED.fullmatch(term) and not self.identity.in_text(term, coded=True) else ""
 
     def _numbers(self, value: Value) -> Value | None:
-        return value if _NUMBERS.fullmatch(value.text) and not self.identity.in_number(value.text) else None
+        text = value.text
+        if value.vr in ("UL", "SL", "FD") and len(value.data) == WORD_BYTES[value.vr]:
+            (number,) = struct.unpack(f"<{NUMBER_FORMATS[value.vr]}", value.data)
+            # Shorter ones are counts and offsets, which the object needs.
+            if 1e7 <= number < 1e15 and self.identity.in_number(str(number)):
+                return None
+        return value if _NUMBERS.fullmatch(text) and not self.identity.in_number(text) else None
 
     def _dates(self, value: Value, *, shift: bool) -> Value | None:
-        days = pseudonyms.shift_days(self.key, self.patient) if shift else 0
+        days = self.shift_days if shift else 0
         moved = [dates.shifted(value.vr, text.strip(), days) or "" for text in value.text.split("\\")]
         return Value(value.vr, "\\".join(moved)) if all(moved) else None
 
     def _words(self, value: Value) -> Value | None:
-        parts = [value.text] if value.vr in ("LT", "ST", "UT") else value.text.split("\\")
-        text = "\\".join(clean_text(part, self.plan.words, self.identity.in_text) for part in parts)
+        is_prose = value.vr in ("LT", "ST", "UT")
+        parts = [value.text] if is_prose else value.text.split("\\")
+        text = "\\".join(clean_text(p, self.plan.words, self.identity.in_text, whole=is_prose) for p in parts)
         if not re.search(r"[^\W_]", text) or self.identity.in_text(text):
             return None
         return Value(value.vr, text)
+
+    def _structure_name(self, value: Value) -> Value:
+        """Keeps a standard name whole. Any other gets a keyed label, so that structures stay apart."""
+        text = value.text.strip()
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+        if is_structure_name(text, self.plan.words) and not any(map(self.identity.in_text, (text, spaced))):
+            return value
+        return Value(value.vr, pseudonyms.label(self.key, self.patient, text))
 
     def _code(self, source: Tree, parent: int, trust: Trust) -> Tree:
         """Rebuilds a coded concept from its value, scheme and meaning, and cleans the rest of its item."""
@@ -234,18 +261,29 @@ class Cleaner:
         }
 
     def _private(self, source: Tree) -> Tree:
+        """Returns the safe private attributes of one item, with their creators."""
         copy: Tree = {}
         for tag, value in source.items():
-            if not tag & 0x10000 or tag & 0xFFFF < 0x1000:
-                continue
-            creator_tag = tag & 0xFFFF0000 | (tag & 0xFF00) >> 8
-            creator = text_at(source, creator_tag)
-            vr = self.plan.private.get((tag >> 16, creator, tag & 0xFF))
-            if vr and value.vr in (vr, "UN") and not self.identity.in_text(creator):
-                number = self._numbers(from_bytes(vr, value.data) if value.vr == "UN" else value)
-                if number and not len(number.data) % WORD_BYTES.get(vr, 1):
-                    copy |= {creator_tag: Value("LO", creator), tag: number}
+            if tag & 0x10000 and tag & 0xFFFF >= 0x1000:
+                key = private_key(source, tag)
+                if (kept := self._private_value(key, value)) and not self.identity.in_text(
+                    key[1], coded=True
+                ):
+                    copy |= {creator_tag(tag): Value("LO", key[1]), tag: kept}
         return copy
+
+    def _private_value(self, key: tuple[int, str, int], value: Value) -> Value | None:
+        if key == siemens.KEY:
+            data = siemens.cleaned(value.data, self.identity.in_number)
+            return Value("OB", data=data) if data else None
+        if key in safe_list.PRIVATE_SEQUENCES:
+            items = tuple(map(self._private, value.items))
+            return Value("SQ", items=items) if any(items) else None
+        vr = self.plan.private.get(key)
+        if not vr or value.vr not in (vr, "UN"):
+            return None
+        number = self._numbers(from_bytes(vr, value.data) if value.vr == "UN" else value)
+        return number if number and not len(number.data) % WORD_BYTES.get(vr, 1) else None
 
 
 def _fits_dictionary(tag: int, value: Value) -> bool:

@@ -17,7 +17,7 @@ _PLACEHOLDERS = {date(1900, 1, 1), date(1901, 1, 1), date(1970, 1, 1)}
 def shifted(vr: str, text: str, days: int) -> str | None:
     """A DA, DT or TM value moved by whole days, or the offset from UTC (SH) as it is."""
     if vr == "DA":
-        day = _read(text)
+        day = read(text)
         return f"{day + timedelta(days):%Y%m%d}" if day else None
     if vr == "DT":
         parts = _DATE_TIME.fullmatch(text)
@@ -37,14 +37,15 @@ def capped_age(text: str) -> str | None:
 
 def age_at(birth_date: str, study_date: str) -> str | None:
     """Returns the age in years, or in months for an infant. An age in days would reveal the birth date."""
-    born, seen = _read(birth_date), _read(study_date)
+    born, seen = read(birth_date), read(study_date)
     if not born or not seen or seen < born:
         return None
     months = (seen.year - born.year) * 12 + seen.month - born.month - (seen.day < born.day)
     return f"{months:03d}M" if months < 24 else f"{min(months // 12, MAX_AGE_YEARS):03d}Y"
 
 
-def _read(text: str) -> date | None:
+def read(text: str) -> date | None:
+    """Returns the day that a DA value gives, or None for a placeholder or anything else."""
     parts = _DATE.fullmatch(text)
     if not parts:
         return None

@@ -7,6 +7,7 @@ as the text or bytes that they were, which keeps geometry exact.
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from edgenode.deid.attributes import safe_list, siemens
 from edgenode.dicom import charsets, values, writing
 from edgenode.dicom.header import CHARACTER_SET, PIXEL_REPRESENTATION
 from edgenode.dicom.scanner import ITEM, PIXEL_TAGS, UNDEFINED, Element, Scanner, TooDeep
@@ -14,7 +15,7 @@ from edgenode.dicom.syntaxes import Encoding
 from edgenode.model.errors import BadDicom
 
 MAX_TREE_BYTES = 256 << 20
-MAX_PRIVATE_BYTES = 256
+MAX_PRIVATE_BYTES = 2048
 _BYTE_VRS = values.BINARY_VRS | values.WORD_BYTES.keys()
 
 
@@ -43,6 +44,16 @@ def number_at(tree: Tree, tag: int) -> int:
     return int.from_bytes(tree[tag].data[:2], "little") if tag in tree else 0
 
 
+def creator_tag(tag: int) -> int:
+    """Returns the tag of the private creator that reserves this private element's block."""
+    return tag & 0xFFFF0000 | (tag & 0xFF00) >> 8
+
+
+def private_key(tree: Tree, tag: int) -> tuple[int, str, int]:
+    """Returns a private element's group, creator and number within its block."""
+    return tag >> 16, text_at(tree, creator_tag(tag)), tag & 0xFF
+
+
 def walk(tree: Tree) -> Iterator[tuple[int, Value, Tree]]:
     """Every attribute at every depth, with the item that holds it."""
     for tag, value in tree.items():
@@ -69,7 +80,14 @@ def _read(
     for element in elements:
         tag, vr, _, offset, length, _ = element
         private = tag & 0x10000
-        if tag in tree or not tag & 0xFFFF or (private and (length > MAX_PRIVATE_BYTES or vr == "SQ")):
+        if tag in tree or not tag & 0xFFFF:
+            continue
+        key = private_key(tree, tag) if private else None
+        if key in safe_list.PRIVATE_SEQUENCES:
+            vr = "SQ"
+        elif private and (
+            vr == "SQ" or length > (siemens.MAX_BYTES if key == siemens.KEY else MAX_PRIVATE_BYTES)
+        ):
             continue
         if vr in ("", "UN"):
             vr = values.implied_vr(tag, "", signed) if not private or values.is_creator(tag) else "UN"

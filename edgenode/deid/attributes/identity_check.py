@@ -4,11 +4,12 @@ import re
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import date
 from itertools import chain
 
 from pydicom.datadict import keyword_for_tag
 
-from edgenode.deid.attributes import codes
+from edgenode.deid.attributes import codes, dates, written_dates
 from edgenode.deid.attributes.elements import Tree, text_at, walk
 from edgenode.deid.attributes.rules import tag_of, tags
 from edgenode.deid.attributes.words import vocabulary, words_of
@@ -32,6 +33,7 @@ _NOT_NAMES = frozenset(
     {"removed", "anonymous", "anonymized", "anon", "unknown", "none", "null", "name", "edgenode"}
     | {"dra", "prof", "mrs", "phd", "del", "los", "las", "dos", "das", "van", "von", "der"}
 )
+_LONG_NUMBER = re.compile(r"(?<![\d.,])\d{6,}")
 _PDF_STREAM = re.compile(rb"stream\r?\n")
 
 
@@ -51,6 +53,8 @@ class Identity:
     patient_ids: frozenset[str]
     uids: frozenset[str]
     raw: tuple[bytes, ...]
+    days: frozenset[date]
+    """The true dates in the header, any of which would give the date shift away."""
 
     def in_text(self, text: str, *, coded: bool = False) -> bool:
         """Whether the text holds any of them.
@@ -69,10 +73,15 @@ class Identity:
             any(phrase in spaced for phrase in self.phrases)
             or any(run in joined for run in self.runs)
             or ("." in text and any(uid in text for uid in self.uids))
+            or written_dates.in_text(text, self.days, short=not coded)
         )
 
     def in_number(self, text: str) -> bool:
-        return 6 <= len(text) <= 16 and f" {text.strip()} " in self.phrases
+        """Whether a number is an ID or a date. Its decimals do not count, since they can spell anything."""
+        return any(
+            f" {whole} " in self.phrases or written_dates.in_digits(whole, self.days)
+            for whole in _LONG_NUMBER.findall(text)
+        )
 
     def in_bytes(self, data: bytes) -> bool:
         return any(pattern in data for pattern in self.raw)
@@ -82,7 +91,12 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
     """Collects the identity in these data sets, apart from the attributes that the profile has `kept`."""
     names, ids, patient_ids, uids = set[str](), {site}, set[str](), set[str]()
     retained: set[str] = set()
+    days: set[date | None] = set()
     for tag, value, _ in chain.from_iterable(map(walk, sources)):
+        if value.vr in ("DA", "DT") and not kept(tag):
+            days.update(
+                dates.read(text.strip()[: 8 if value.vr == "DT" else 10]) for text in value.text.split("\\")
+            )
         if not value.text or not (value.vr in ("PN", "UI") or tag in _IDS):
             continue
         if kept(tag):
@@ -110,6 +124,7 @@ def identity_of(sources: Iterable[Tree], kept: Callable[[int], bool], site: str)
         ),
         patient_ids=frozenset(patient_ids),
         uids=frozenset(uids),
+        days=frozenset(filter(None, days)),
         raw=_byte_patterns(names | ids | uids),
     )
 

@@ -30,6 +30,9 @@ LABELS = tags(
     """
 )
 
+# The names of contoured structures, which analysis goes by.
+STRUCTURE_NAMES = tags("ROIName ROIObservationLabel SegmentLabel")
+
 # Coded strings that a person may type, and which therefore stay only as known words.
 TYPED_CODES = tags("ContentLabel")
 
@@ -79,25 +82,30 @@ def parse_private(entry: str) -> tuple[tuple[int, str, int], str]:
     return (int(parts[1], 16), parts[2], int(parts[3], 16)), parts[4]
 
 
-# Of PS3.15 Table E.3.10-1, the numbers that quantitative work needs: diffusion, scaling to real values,
-# SUV factors, table speed.
+# The numbers that quantitative work needs: diffusion, mosaics, slice order and timing, scaling,
+# SUV factors and table speed. By group and creator, each element with its VR.
+_PRIVATE_NUMBERS = {
+    "0019,GEMS_ACQU_01": "23,DS 24,DS 27,DS BB,DS BC,DS BD,DS DF,DS E0,DS",
+    "0021,GEMS_RELA_01": "4F,SS 5E,DS",
+    "0043,GEMS_PARM_01": "2C,SS 2F,SS 30,SS 39,IS 83,DS",
+    "0019,SIEMENS MR HEADER": "0A,US 0C,IS 0E,FD 18,IS 27,FD 28,FD 29,FD",
+    "0021,SIEMENS MR SDI 02": "04,DS 1C,IS 42,IS 53,FD",
+    "0065,Image Private Header": "09,FD 37,FD 50,DS 58,IS",
+    "01F1,ELSCINT1": "26,DS",
+    "2001,Philips Imaging DD 001": "03,FL 08,IS 0A,IS 13,SL 18,SL 22,FL 81,IS",
+    "2005,Philips MR Imaging DD 001": "0D,FL 0E,FL 71,FL 72,FL 73,FL A0,FL B0,FL B1,FL B2,FL",
+    "2005,Philips MR Imaging DD 005": "12,IS 13,IS",
+    "2005,Philips MR Imaging DD 006": "96,IS",
+    "7053,Philips PET Private Group": "00,DS 09,DS",
+}
 SAFE_PRIVATE = dict(
-    map(
-        parse_private,
-        (
-            "0019,GEMS_ACQU_01,23,DS",
-            "0019,GEMS_ACQU_01,24,DS",
-            "0019,GEMS_ACQU_01,27,DS",
-            "0043,GEMS_PARM_01,39,IS",
-            "0019,SIEMENS MR HEADER,0C,IS",
-            "0019,SIEMENS MR HEADER,0E,FD",
-            "0019,SIEMENS MR HEADER,27,FD",
-            "01F1,ELSCINT1,26,DS",
-            "2001,Philips Imaging DD 001,03,FL",
-            "2005,Philips MR Imaging DD 001,0D,FL",
-            "2005,Philips MR Imaging DD 001,0E,FL",
-            "7053,Philips PET Private Group,00,DS",
-            "7053,Philips PET Private Group,09,DS",
-        ),
-    )
+    parse_private(f"{block},{entry}")
+    for block, entries in _PRIVATE_NUMBERS.items()
+    for entry in entries.split()
 )
+
+# Enhanced MR keeps each frame's private numbers in these. Only the numbers above stay inside them.
+PRIVATE_SEQUENCES = {(0x2005, "Philips MR Imaging DD 005", 0x0F), (0x0021, "SIEMENS MR SDI 02", 0xFE)}
+
+# Canon and Toshiba write the diffusion direction in Image Comments, and nowhere else.
+DIFFUSION_COMMENT = re.compile(r"b=\d{1,5}(\((-?\d\.\d{1,6},){2}-?\d\.\d{1,6}\))?", re.ASCII)

@@ -137,14 +137,16 @@ def test_safe_private_keeps_only_listed_numbers_wherever_their_block_is(syntax):
     ("text", "cleaned"),
     [
         ("AX T2 FLAIR 5 mm post contrast", "AX T2 FLAIR 5 mm post contrast"),
-        ("Tórax sin contraste, Dr. Ibáñez", "torax sin contraste, *"),
+        ("Tórax sin contraste, Dr. Ibáñez", ""),
+        ("Tórax PA, Dr. Ibáñez", "torax PA, *"),
+        ("CXR Tuberkulose? tuberculosis ausgeschlossen", ""),
         ("knee 3/4/21 call 555 1 2 3", "knee *"),
-        ("no fracture, aged 97", "no fracture, *"),
-        ("chest 王小明 <b>", "chest *"),
+        ("no fracture, aged 97", ""),
+        ("chest 王小明 <b>", "chest *>"),
     ],
 )
 def test_cleaning_keeps_only_known_words(text, cleaned):
-    assert clean_text(text, frozenset(), lambda word: False) == cleaned
+    assert clean_text(text, frozenset(), lambda word: False, whole=False) == cleaned
 
 
 def test_a_known_word_goes_from_text_if_it_is_the_patients_name_and_stays_as_a_standard_term():
@@ -316,7 +318,7 @@ def test_a_report_keeps_its_outline_by_default_and_its_findings_when_cleaned():
         item(
             ValueType="TEXT",
             ConceptNameCodeSequence=code("121071", "DCM", "Finding"),
-            TextValue="No nodule. Tell Marisol",
+            TextValue="Tuberculosis unlikely.",
         ),
         number(code("113838", "DCM", "DLP"), "415.82"),
         number(code("121033", "DCM", "Subject Age"), "97"),
@@ -335,7 +337,7 @@ def test_a_report_keeps_its_outline_by_default_and_its_findings_when_cleaned():
     text, dose, *_ = copy_of(report).ContentSequence
     assert (text.TextValue, list(dose.MeasuredValueSequence)) == ("REMOVED", [])
     text, *numbers, birth = copy_of(report, "descriptive").ContentSequence
-    assert (text.TextValue, birth.Date) == ("No nodule. *", "19000101")
+    assert (text.TextValue, birth.Date) == ("Tuberculosis unlikely.", "19000101")
     assert [one.MeasuredValueSequence[0].NumericValue for one in numbers] == [415.82, 90, 200, 1080]
 
 
