@@ -13,6 +13,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.support import wait
+
 _missed = []
 
 
@@ -67,6 +69,21 @@ def timed():
     elapsed, start = Elapsed(), time.perf_counter()
     yield elapsed
     elapsed.seconds = time.perf_counter() - start
+
+
+def wait_until_idle(node):
+    """Waits for previews and packing to end, so that they are not charged to the run that follows."""
+    process = psutil.Process(node.process.pid)
+
+    def busy():
+        return sum(sum(p.cpu_times()[:2]) for p in (process, *process.children(recursive=True)))
+
+    def idle():
+        before = busy()
+        time.sleep(1)
+        return abs(busy() - before) < 0.03
+
+    wait.until(idle, "the node is idle", timeout=900)
 
 
 def _number(value):

@@ -9,13 +9,11 @@ import re
 import statistics
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
-import psutil
 import pydicom
 
-from benchmarks.common import figure, run, timed
+from benchmarks.common import figure, run, timed, wait_until_idle
 from edgenode.archive.local_node import LocalNode
 from edgenode.storage.durable import fsync
 from tests.support import needs, samples, shared, wait
@@ -96,21 +94,6 @@ def sink(port):
             process.kill()
 
 
-def wait_until_idle(node):
-    """Background packing must not be charged to the run that follows."""
-    process = psutil.Process(node.process.pid)
-
-    def busy():
-        return sum(sum(p.cpu_times()[:2]) for p in (process, *process.children(recursive=True)))
-
-    def idle():
-        before = busy()
-        time.sleep(1)
-        return abs(busy() - before) < 0.03
-
-    wait.until(idle, "the node is idle", timeout=900)
-
-
 def stored_bytes(node):
     with LocalNode(node.folder) as local:
         return sum(
@@ -143,7 +126,6 @@ def move(scratch):
     wanted = keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study)
 
     def measure(name, at_least):
-        wait_until_idle(node)
         rates = {node: [], orthanc: []}
         for archive in [node, orthanc] * ROUNDS:
             with timed() as elapsed:
@@ -153,14 +135,15 @@ def move(scratch):
         compare(name, "instances/s", *rates.values(), higher_is_better=True, at_least=at_least)
 
     with archives(scratch, port) as (node, orthanc), sink(port):
-        # The study must stay recent, that is unpacked, however long the machine takes to fall idle.
-        node.configure("packing", keep_raw_seconds=3600)
         for archive in (orthanc, node):
             call("storescu", archive, *paths)
-        measure("C-MOVE, recent", at_least=1)
-        node.configure("packing", keep_raw_seconds=0)
         raw = sum(path.stat().st_size for path in paths)
+        # The settings are the defaults. Each retrieval keeps the study raw for another 45 s.
+        wait_until_idle(node)
+        assert stored_bytes(node) > raw * 0.9, "the study was packed before the machine fell idle"
+        measure("C-MOVE, just arrived and still raw", at_least=1)
         wait.until(lambda: stored_bytes(node) < raw / 3, "the study is packed", timeout=900, interval=1)
+        wait_until_idle(node)
         measure("C-MOVE, packed", at_least=None)
 
 

@@ -11,8 +11,8 @@ import psutil
 from pynetdicom import AE
 from pynetdicom.sop_class import Verification
 
-from benchmarks.common import figure, peak_memory, run
-from benchmarks.dimse import call, keys, stored_bytes, wait_until_idle
+from benchmarks.common import figure, peak_memory, run, wait_until_idle
+from benchmarks.dimse import call, keys, stored_bytes
 from edgenode.dicom.part10 import locate
 from tests.support import samples, wait
 from tests.support.nodes import Network

@@ -38,12 +38,13 @@ def main(scratch):
     for kind, count in outcome.faults.most_common():
         common.figure(f"  {kind.replace('_', ' ')}", count)
     common.figure("instances acknowledged", outcome.acknowledged)
-    common.figure("  sent again, since a fault destroyed the only safe copy", outcome.sent_again)
     common.figure("  evicted at the clinic", outcome.evicted)
     common.figure("corrections", outcome.corrections)
     common.figure("whole campaign", elapsed.seconds, "s")
     common.figure("  from the last fault until every promise held", outcome.settling_seconds, "s")
-    common.figure("broken promises", len(outcome.broken), at_most=0)
+    common.figure("lost with a clinic's folder, and sent again by the modality", outcome.sent_again)
+    common.figure("  of those acknowledged", 100 * outcome.sent_again / max(outcome.acknowledged, 1), "%")
+    common.figure("broken promises, after those were sent again", len(outcome.broken), at_most=0)
     for line in outcome.broken:
         print(f"  {line}")
 

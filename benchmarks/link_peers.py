@@ -7,6 +7,7 @@ import socket
 import subprocess
 import time
 import urllib.error
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from edgenode.demo.link import Link
@@ -74,16 +75,24 @@ def orthanc(folder, files, options, **line):
         peers = {"far": {"Url": f"http://{link.address}/"}}
         with Orthanc(folder / "near", dicom=False, OrthancPeers=peers) as near:
             ids = near.store(files)
-            # A job that is cut starts again from its first instance, so a bad link gets one job for each.
-            jobs = [[each] for each in ids] if line.get("cut_every") else [ids]
             result, start = Transfer(), time.monotonic()
-            for done, job in enumerate(jobs, 1):
-                while not _sent(near, {"Resources": job, "Synchronous": True, **options}):
-                    pass
-                result.progress.append((time.monotonic() - start, done * len(job)))
+            with ThreadPoolExecutor(1) as pool:
+                sending = pool.submit(_send_study, near, far, ids, options)
+                while not sending.done():
+                    time.sleep(0.05 if line.get("rtt") else 0.005)
+                    if line.get("rtt"):  # on loopback, asking would slow Orthanc down
+                        result.progress.append((time.monotonic() - start, far.count()))
+                sending.result()
             result.seconds, result.wire_bytes = time.monotonic() - start, link.bytes_total
         assert far.count() == len(files)
     return result
+
+
+def _send_study(near, far, ids, options):
+    """Sends the study as one job. After a cut, the next job has only what is missing at the far end."""
+    while ids and not _sent(near, {"Resources": ids, "Synchronous": True, **options}):
+        arrived = set(far.request("GET", "/instances"))
+        ids = [each for each in ids if each not in arrived]
 
 
 def _sent(near, job):

@@ -2,7 +2,7 @@
 
 import json
 
-from benchmarks.common import figure, run
+from benchmarks.common import figure, run, wait_until_idle
 from benchmarks.web_peers import peers, race
 from edgenode.dicom import part10
 from edgenode.dicom.transcode import transcode
@@ -43,9 +43,10 @@ def check(body):
 
 def main(scratch):
     content = list(files())
-    with peers(scratch) as (_, *servers):
+    with peers(scratch) as (node, *servers):
         for server in servers:
             server.store(content)
+        wait_until_idle(node)
         for name, path in QUERIES.items():
             ours, theirs = race(servers, path, "application/dicom+json", check)
             figure(f"{name}: edgenode", ours * 1000, "ms")

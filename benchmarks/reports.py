@@ -8,7 +8,7 @@ from edgenode.archive.find import Query
 from edgenode.archive.local_node import LocalNode
 from edgenode.insight import parquet
 from edgenode.insight.exams import Selection
-from edgenode.insight.reports import REPORTS, Inquiry
+from edgenode.insight.reports import REPORTS, ReportRequest
 
 INSTANCES = 20_000
 
@@ -19,10 +19,10 @@ def main(scratch):
         while batch := list(islice(documents, 500)):
             local.archive.put(batch)
             local.archive.try_catch_up_index()
-        common.figure("studies", len(Inquiry(local, Selection()).exams))
+        common.figure("studies", len(ReportRequest(local, Selection()).exams))
         for name in ("dose-levels", "protocols", "workload", "plates", "turnaround"):
             start = time.process_time()
-            rows = REPORTS[name](Inquiry(local, Selection())).rows
+            rows = REPORTS[name](ReportRequest(local, Selection())).rows
             common.figure(f"{name}, {len(rows)} rows", time.process_time() - start, "s of CPU")
         start, target = time.process_time(), scratch / "all.parquet"
         count, _ = parquet.write(local.archive, Query("instance"), target)

@@ -1,6 +1,6 @@
 """Listing and searching through HTTP as an archive grows, beside CouchDB's views and Orthanc.
 
-python -m benchmarks.search [--sizes 20000 200000] [--keep FOLDER]
+python -m benchmarks.search [--sizes 20000 200000] [--keep FOLDER] [--no-peers]
 
 CouchDB is compared when EDGENODE_TEST_COUCHDB_URL is set. With --keep, what was built is used again.
 """
@@ -53,13 +53,16 @@ LISTINGS = {
         "reduce=false",
     ),
 }
-SEARCHES = {"an attribute": f"KVP={generated.RARE_KVP}", "full text": "echinococcose"}
+SEARCHES = {"a rare value": f"KVP={generated.RARE_KVP}", "a rare word": "echinococcose"}
+# Each matches about a quarter of the archive.
+BROAD_SEARCHES = {"a common value": "KVP=120", "an empty value": "KVP="}
 
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[20_000, 200_000])
     parser.add_argument("--keep", type=Path)
+    parser.add_argument("--no-peers", dest="peers", action="store_false", help="measure edgenode alone")
     arguments = parser.parse_args()
     sizes, folder = sorted(arguments.sizes), arguments.keep or scratch
     pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE  # real values break their VRs
@@ -69,11 +72,9 @@ def main(scratch):
         databases = {
             size: stack.enter_context(filled_couchdb(size, keep=bool(arguments.keep)))
             for size in sizes
-            if couch.APACHE_URL and size <= PEERS_UP_TO
+            if arguments.peers and couch.APACHE_URL and size <= PEERS_UP_TO
         }
-        orthanc_seconds, expected = search_orthanc(folder / f"orthanc-{sizes[0]}", sizes[0])
-        assert len(expected) == len(generated.RARE_STUDIES)
-        figure(f"Orthanc, a tag that it does not index, at {sizes[0]:,}", orthanc_seconds, "s")
+        orthanc = search_orthanc(folder / f"orthanc-{sizes[0]}", sizes[0]) if arguments.peers else None
         clients = {}
         for size, node in nodes.items():
             stack.callback(node.stop)
@@ -84,12 +85,30 @@ def main(scratch):
             wait.until(lambda busy=busy: busy() < 40, "the node has started up", timeout=3600)
         for name in LISTINGS:
             report_listing(name, clients, databases)
-        for name, text in SEARCHES.items():
-            path = "/api/search?" + urlencode({"q": text, "level": "instance"})
-            for size, (seconds, rows) in medians({size: (clients[size], path) for size in sizes}).items():
-                assert {row["StudyInstanceUID"] for row in rows} == expected
-                figure(f"search, {name}, at {size:,}", seconds * 1000, "ms")
-                figure(f"  times Orthanc's speed at {sizes[0]:,}", orthanc_seconds / seconds, at_least=100)
+        report_searches(clients, orthanc)
+
+
+def report_searches(clients, orthanc):
+    """`orthanc` is its time and its studies for the rare value, in the smallest archive."""
+
+    def timed_search(text):
+        path = "/api/search?" + urlencode({"q": text, "level": "instance", "limit": ROWS})
+        return medians({size: (client, path) for size, client in clients.items()}).items()
+
+    if orthanc:
+        figure(f"Orthanc, a tag that it does not index, at {min(clients):,}", orthanc[0], "s")
+    for name, text in SEARCHES.items():
+        for size, (seconds, rows) in timed_search(text):
+            studies = {row["StudyInstanceUID"] for row in rows}
+            assert len(studies) == len(generated.RARE_STUDIES)
+            figure(f"search, {name}, at {size:,}", seconds * 1000, "ms")
+            if orthanc:
+                assert studies == orthanc[1]
+                figure(f"  times Orthanc's speed at {min(clients):,}", orthanc[0] / seconds, at_least=100)
+    for name, text in BROAD_SEARCHES.items():
+        for size, (seconds, rows) in timed_search(text):
+            assert len(rows) == ROWS
+            figure(f"search, {name}, first {ROWS:,} at {size:,}", seconds * 1000, "ms")
 
 
 def report_building(nodes):

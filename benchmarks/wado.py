@@ -1,16 +1,15 @@
-"""WADO-RS of a real CT study beside Orthanc, recent and packed; then memory for a 1 GB object."""
+"""WADO-RS of a real CT study beside Orthanc, raw and then packed; then memory for a 1 GB object."""
 
 import struct
 from itertools import chain
 
 import pydicom
 
-from benchmarks.common import figure, peak_memory, run
+from benchmarks.common import figure, peak_memory, run, wait_until_idle
 from benchmarks.web_peers import peers, race
-from edgenode.archive import packing
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
-from tests.support import samples, shared
+from tests.support import samples, shared, wait
 from tests.web.dicomweb.caller import AS_STORED, path_of, related
 
 CINE_FRAMES, FRAME_BYTES = 2048, 512 * 512 * 2
@@ -33,15 +32,20 @@ def study(node, servers):
         figure(f"{name}: Orthanc, which does not pack", megabytes / theirs, "MB/s")
         figure(f"{name}: speed against Orthanc", theirs / ours, "times", **target)
 
-    compare("Recent study", at_least=1)
+    wait_until_idle(node)
+    compare("Study just arrived, still raw", at_least=1)
     ours, theirs = race(servers, path + "/metadata", "application/dicom+json", lambda body: None)
     figure("Its metadata: edgenode", ours * 1000, "ms")
     figure("Its metadata: Orthanc", theirs * 1000, "ms")
     with LocalNode(node.folder) as local:
-        for digest in samples.digests(files):
-            packing.replace_raw_with_packed(local.archive, digest)
-            assert set(local.archive.blobs.forms([digest])[digest]) == {Form.PACKED}
-        compare("Packed study")
+
+        def is_packed():
+            forms = local.archive.blobs.forms(list(samples.digests(files))).values()
+            return all(set(one) == {Form.PACKED} for one in forms)
+
+        wait.until(is_packed, "the node has packed the study", timeout=900, interval=2)
+    wait_until_idle(node)
+    compare("Packed study")
 
 
 def cine(node, server):

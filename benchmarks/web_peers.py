@@ -48,9 +48,9 @@ class Server(NamedTuple):
 
 @contextlib.contextmanager
 def peers(scratch):
-    """The node's process, and both servers. The node packs nothing by itself."""
+    """The node's process, and both servers. The node has its default settings."""
     with Network(scratch) as network, Orthanc(scratch / "orthanc", dicom=False) as orthanc:
-        node = network.node("node", settings={"packing": {"at_rest": False, "previews": False}})
+        node = network.node("node")
         yield node, Server(node.http_port, node.token()), Server(orthanc.http_port, "")
 
 
