@@ -9,13 +9,22 @@ NPM_PEERS := tests/pouch/node_modules tests/ohif/dist
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs lock wheelhouse rehearsal clean
+.PHONY: demo test quick lint docs lock wheelhouse rehearsal clean
 
 demo: $(VENV)/.demo
 	$(BIN)/edgenode demo $(ARGS)
 
 test: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS)
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+
+# The layers below the network, and one study's way from a clinic to a reader. It needs no system program.
+QUICK := tests/model tests/settings tests/index tests/runtime tests/archive/test_find.py \
+	tests/dicom/test_charsets.py tests/dicom/test_image.py tests/dicom/test_render.py \
+	tests/deid/attributes/test_rules.py tests/dimse/test_wire.py tests/web/test_guard.py \
+	tests/compat/test_interface.py \
+	tests/sync/test_three_tiers.py::test_what_a_reader_adds_goes_up_and_down_to_that_clinic_alone
+quick: $(VENV)/.dev
+	EDGENODE_TEST_EXAMPLES=10 $(BIN)/pytest -q -n 2 $(QUICK) $(ARGS)
 
 lint: $(VENV)/.dev $(TOOLS)/.ready
 	$(BIN)/ruff check .

@@ -55,7 +55,7 @@ def command(
         device = devices.get(local.private, aet)
         if not (by_get or is_running(folder)):  # C-MOVE needs somebody at this node's port.
             stack.callback(serve_node(local).close)
-        studies, doubts = ({}, []) if study_uids else pull.list_studies(local, device, match)
+        studies, warnings = ({}, []) if study_uids else pull.list_studies(local, device, match)
         for uid in study_uids:
             if not (found := pull.list_studies(local, device, match | {"StudyInstanceUID": uid})[0]):
                 results[uid] = pull.Pulled(problem=f"{aet} has no such study.")
@@ -69,9 +69,9 @@ def command(
         click.echo(f"Study {uid!a} is incomplete. {result.problem}")
         for sop_uid in result.missing:
             click.echo(f"    missing {sop_uid!a}")
-    for doubt in doubts:
-        click.echo(doubt)
-    if incomplete or doubts:
+    for warning in warnings:
+        click.echo(warning)
+    if incomplete or warnings:
         sys.exit(1)
 
 

@@ -76,13 +76,13 @@ def _add(name: str, text: str, options: tuple[Decorator, ...]) -> None:
     ) -> None:
         from edgenode.archive.search import private_names, split_keys
         from edgenode.insight.exams import Selection
-        from edgenode.insight.reports import REPORTS, Inquiry
+        from edgenode.insight.reports import REPORTS, ReportRequest
 
         with LocalNode(folder) as local:
             days = [moment.date() if moment else None for moment in (first, last)]
             selection = Selection(search, days[0], days[1], private=private_names(folder))
             choices = {option: split_keys(",".join(given)) for option, given in lists.items()}
-            table = REPORTS[name](Inquiry(local, selection, **choices))
+            table = REPORTS[name](ReportRequest(local, selection, **choices))
             studies = table.study_keys()
             record(local, "search", studies=studies, detail=f"report {name}")
         print_rows(output_format, table.columns, table.cells())

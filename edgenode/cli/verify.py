@@ -89,11 +89,11 @@ def _create(
 
 
 def _carry_out(local: LocalNode, run: int) -> "Run":
-    from edgenode.dimse.remote_archive import ComparedArchive
+    from edgenode.dimse.remote_archive import RemoteArchive
     from edgenode.verify.compare import job
 
     return job.execute_run(
-        local, run, ComparedArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
+        local, run, RemoteArchive, lambda studies: tracked(studies, len(studies), "Comparing studies")
     )
 
 

@@ -28,17 +28,17 @@ _MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueErro
 
 
 class Bulk(NamedTuple):
-    """Where a bulk value, or one compressed frame of it, lies in a stream."""
+    """The place of one bulk value, or of one compressed frame, in the stream of a request's parts."""
 
     offset: int
     length: int
     compressed: bool
     syntax: str
-    """As the sender named it, or ""."""
+    """The transfer syntax that the sender named, or ""."""
 
 
 class Assembly:
-    """Raises `BadDicom`, as `pieces` may."""
+    """A data set built from STOW-RS metadata and bulk parts. Invalid input raises `BadDicom`."""
 
     def __init__(self, attributes: Json, bulk: Mapping[str, Sequence[Bulk]], stream: BinaryIO) -> None:
         self._bulk, self._stream = bulk, stream
@@ -51,6 +51,7 @@ class Assembly:
             self._describe(frames)
 
     def pieces(self) -> Iterator[bytes]:
+        """Yields the encoded data set, in the transfer syntax `self.syntax`."""
         return self._data_set(self._attributes, 0)
 
     def _describe(self, frames: Sequence[Bulk]) -> None:
@@ -126,7 +127,7 @@ def _head(tag: int, vr: str, length: int) -> bytes:
 
 
 def _jpeg_description(stream: BinaryIO, frames: int) -> Json:
-    """The Image Pixel attributes, which a camera's app may leave out."""
+    """Reads the Image Pixel attributes from a JPEG, since a camera's app may leave them out."""
     from PIL import JpegImagePlugin
 
     try:

@@ -15,7 +15,7 @@ _PATH = re.compile(rf"(?:[0-9A-Fa-f]{{8}}/[0-9]{{1,9}}/){{0,{MAX_DEPTH}}}[0-9A-F
 
 
 def element_at(scanner: Scanner, path: str) -> tuple[Element, bool]:
-    """The element, and whether its value is little endian."""
+    """Returns the element at a `BulkDataURI` path, and whether its value is little endian."""
     missing = NotFound("This instance has no value at that path. Take the path from its metadata.")
     if not _PATH.fullmatch(path):
         raise missing

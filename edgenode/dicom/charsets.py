@@ -92,7 +92,7 @@ def decode(data: bytes, declared: str, default: str = "") -> tuple[str, str]:
 
 
 def _decode_escaped(data: bytes, upper: str) -> str:
-    """ISO 2022: an escape sequence replaces either the lower or the upper half of the code table."""
+    """Decodes ISO 2022 text, where an escape sequence replaces one half of the code table."""
     parts = _ESCAPE.split(data)
     text, kanji = [parts[0].decode(upper, "replace")], b""
     for escape, run in zip(parts[1::2], parts[2::2], strict=True):
@@ -109,7 +109,7 @@ def _decode_escaped(data: bytes, upper: str) -> str:
 
 
 def _oddness(text: str) -> float:
-    """How unlike human writing this reading is. Each whole point is one thing that names do not do."""
+    """Scores how unlikely this text is as human writing. Each point is one feature that real names lack."""
     first = next((index for index, char in enumerate(text) if not char.isascii()), 0)
     text = text[max(0, first - 1) :][:_SAMPLE]
     score = 0.0

@@ -16,7 +16,7 @@ _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
 
 
 class Codec(NamedTuple):
-    """`to_rgb`: colour comes out as RGB, whatever it was. `start`: the bytes that begin a frame."""
+    """The decoder of a family of transfer syntaxes."""
 
     decode: Callable[[bytes, Layout], Pixels]
     media_type: str
@@ -25,7 +25,7 @@ class Codec(NamedTuple):
 
 
 def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
-    """The frame in the layout's own type. Bits beyond those stored are as the codec left them."""
+    """Decodes a frame to the layout's number type. Bits beyond Bits Stored are not cleared."""
     try:
         pixels = codec_for(syntax).decode(data, layout)
         if pixels.dtype.itemsize > layout.dtype.itemsize:
@@ -44,7 +44,7 @@ def codec_for(syntax: str) -> Codec:
 
 
 def _check_size(rows: int, columns: int, samples: int, layout: Layout) -> None:
-    """Decoders allocate what the frame claims, so the claim is checked first."""
+    """Refuses a frame whose size differs from the header's, before a decoder allocates memory for it."""
     if (rows, columns, samples) != (layout.rows, layout.columns, layout.samples):
         raise Undecodable("The compressed frame has other dimensions than the image's header states.")
 

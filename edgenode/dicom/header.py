@@ -39,7 +39,10 @@ _REFERENCE_BYTES = 48
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """`json` shares its attributes with other headers: never change them. `syntax` is what the bytes use."""
+    """A data set's attributes as DICOM JSON, what is wrong with them, and its real transfer syntax.
+
+    Never change `json`: its attributes are shared with other headers.
+    """
 
     json: Json
     problems: tuple[str, ...]
@@ -68,7 +71,7 @@ def read_header(
 
 
 class _Context(NamedTuple):
-    """All that the meaning of an element's bytes depends on, apart from a private creator."""
+    """The settings that decide how an element's bytes are read, apart from its private creator."""
 
     little: bool
     codec: str
@@ -84,7 +87,7 @@ class _Converted(NamedTuple):
 
 
 class _Memo(dict[bytes | tuple[bytes, str], _Converted]):
-    """Conversions by raw element. The images of a series differ in a dozen of their elements."""
+    """A cache of converted elements, keyed by their raw bytes. Most are the same throughout a series."""
 
     weight = 0
 
@@ -141,7 +144,7 @@ class _Reader:
                     memo.weight += converted.size
             key, attribute, size, problems = converted
             if key in result:
-                self._note(tag, "occurs twice, and the first was used")
+                self._add_problem(tag, "occurs twice, and the first was used")
                 continue
             result[key] = attribute
             self.size += size
@@ -166,7 +169,7 @@ class _Reader:
             return context._replace(signed=value == [1])
         codec = charsets.declared_codec("\\".join(str(term or "") for term in value))
         if codec is None:
-            self._note(tag, "names an unknown character set")
+            self._add_problem(tag, "names an unknown character set")
         return context._replace(codec=codec or "")
 
     def _convert(
@@ -217,7 +220,7 @@ class _Reader:
         except BadDicom:
             # The sequence's own length is sound, so the rest of the data set can still be read.
             if vr == "SQ":
-                self._note(element.tag, "is a damaged sequence, and was kept as bytes")
+                self._add_problem(element.tag, "is a damaged sequence, and was kept as bytes")
             return self._reference(key, "UN", path)
         finally:
             self.size = before
@@ -234,7 +237,7 @@ class _Reader:
             result[key] = {"vr": result[key]["vr"], "BulkDataURI": key}
             self.size += size + _REFERENCE_BYTES
 
-    def _note(self, tag: int, problem: str) -> None:
+    def _add_problem(self, tag: int, problem: str) -> None:
         if len(self.problems) < 10 * MAX_PROBLEMS:
             self.problems.append(f"{tag_text(tag)} {problem}.")
 
@@ -249,7 +252,7 @@ def holds_items(scanner: Scanner, element: Element, vr: str) -> bool:
 
 
 def _misfits(attribute: Json, problem: str) -> bool:
-    """Private dictionaries are often wrong about a VR, and then the bytes are the better answer."""
+    """Whether a private value does not fit the VR from the dictionary. It is then kept as bytes."""
     texts = (value for value in attribute.get("Value", ()) if isinstance(value, str))
     return bool(problem) or any("\0" in text for text in texts)
 

@@ -1,4 +1,4 @@
-"""The frames of an instance, one at a time, so that memory does not grow with their number."""
+"""Reads the frames of an instance one at a time, so that memory does not grow with their number."""
 
 import struct
 from bisect import bisect_left
@@ -25,7 +25,10 @@ _GE_BIG_ENDIAN_PIXELS = "1.2.840.113619.5.2"
 
 
 class Image:
-    """Frames count from 0. `element` is given for pixel data inside a sequence, with its item as `header`."""
+    """The pixel data of one instance. Frames count from 0.
+
+    For pixel data inside a sequence, pass its `element`, and its item as `header`.
+    """
 
     def __init__(self, scanner: Scanner, syntax: str, header: Json, element: Element | None = None) -> None:
         element = element or scanner.find(*PIXEL_TAGS)
@@ -98,6 +101,7 @@ class Image:
         yield np.packbits(bits, bitorder="little").tobytes()
 
     def check_frame(self, index: int) -> None:
+        """Raises `NotFound` unless the instance has this frame."""
         if not 0 <= index < self.layout.frames:
             raise NotFound(
                 "There is no frame {index}: the instance has {frames}.",
@@ -179,5 +183,5 @@ def _limited(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _upsampled(data: bytes, shape: tuple[int, ...]) -> Pixels:
-    """Each pair of pixels is stored as Y, Y, Cb, Cr."""
+    """Expands YBR_FULL_422, which stores each pair of pixels as Y, Y, Cb, Cr, to three samples a pixel."""
     return np.frombuffer(data, np.uint8).reshape(-1, 4)[:, [0, 2, 3, 1, 2, 3]].reshape(shape)

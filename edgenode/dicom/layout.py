@@ -22,6 +22,8 @@ class Undecodable(BadDicom):
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """The Image Pixel attributes that are needed to read a frame."""
+
     rows: int
     columns: int
     samples: int
@@ -49,6 +51,8 @@ class Layout:
 
 
 def layout_of(header: Json) -> Layout:
+    """Reads and checks the layout. Raises `Undecodable` if no frame could be read with it."""
+
     def whole(tag: str, default: int = 0) -> int:
         return int(number_of(header, tag) or default)
 

@@ -21,17 +21,20 @@ class Readable(Protocol):
 
 
 class Part(NamedTuple):
+    """One part of a reply. Its body is read only as it is written."""
+
     content_type: str
     body: Iterable[bytes]
     location: str = ""
 
 
 def new_boundary() -> str:
-    """Random, so that no stored instance can hold it."""
+    """Returns a random boundary, which no stored instance can contain."""
     return secrets.token_hex(16)
 
 
 def write(parts: Iterable[Part], boundary: str) -> Generator[bytes, None, None]:
+    """Yields a multipart body."""
     for content_type, body, location in parts:
         located = f"Content-Location: {location}\r\n" if location else ""
         yield f"--{boundary}\r\nContent-Type: {content_type}\r\n{located}\r\n".encode()
@@ -41,7 +44,7 @@ def write(parts: Iterable[Part], boundary: str) -> Generator[bytes, None, None]:
 
 
 class Reader:
-    """Without a boundary, the whole body is the one part."""
+    """Reads a multipart body part by part. Without a boundary, the whole body is the one part."""
 
     def __init__(self, content: Readable, boundary: str) -> None:
         self._content = content

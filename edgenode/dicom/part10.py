@@ -19,7 +19,7 @@ _MAX_UID_BYTES = 256
 
 
 class Located(NamedTuple):
-    """`sop_class` is the file meta's, or "". `syntax` is the declared one, or else the apparent one."""
+    """Where a data set starts, its declared or else detected syntax, and the file meta's SOP class."""
 
     offset: int
     syntax: str
@@ -46,7 +46,7 @@ def locate(stream: BinaryIO) -> Located:
 
 
 def _read_meta(stream: BinaryIO) -> tuple[int, dict[int, str]]:
-    """Goes by the tags, since the group's length is often missing or wrong."""
+    """Returns the length of the file meta, and its UIDs. Ignores the group length, which is often wrong."""
     scanner = Scanner(stream, syntaxes.EXPLICIT)
     elements = scanner.elements(Item(0, scanner.size, scanner.encoding))
     group = b"\2\0" if scanner.encoding.little else b"\0\2"

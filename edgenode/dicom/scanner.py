@@ -38,7 +38,7 @@ class TooDeep(BadDicom):
 
 
 class Element(NamedTuple):
-    """The tag is at `start`, the value at `offset`, and the next element at `end`.
+    """The position of one element. Its tag is at `start`, its value at `offset`, and the next at `end`.
 
     `vr` is "" where it is implicit. `length` is `UNDEFINED` for delimited sequences and compressed pixels.
     """
@@ -83,7 +83,10 @@ def is_deflated(start: bytes, syntax: str) -> bool:
 
 
 def looks_like_data_set(start: bytes) -> bool:
-    """Every instance has a SOP Class UID, so its first group is 0008 at the latest."""
+    """Whether these bytes can start an instance.
+
+    Each has a SOP Class UID, so its first group is at most 0008.
+    """
     if len(start) < 8:
         return False
     encoding = sniff(start)
@@ -92,7 +95,10 @@ def looks_like_data_set(start: bytes) -> bool:
 
 
 class Scanner:
-    """Reads `stream`, which holds just a data set. Offsets count in `self.stream`, which is inflated."""
+    """Walks the elements in a stream that holds just a data set.
+
+    Offsets refer to `self.stream`, which is the inflated stream if the data set is deflated.
+    """
 
     def __init__(self, stream: BinaryIO, syntax: str) -> None:
         self._window, self._base = streams.read_up_to(stream, 0, _WINDOW), 0
@@ -148,7 +154,7 @@ class Scanner:
         while position < end:
             self._steps += 1
             if position + 8 > end:
-                raise self._broken(end, message("an element's tag"))
+                raise self._overrun(end, message("an element's tag"))
             at = position - self._base
             if at < 0 or at + 12 > len(self._window):
                 self._move(position)
@@ -172,12 +178,12 @@ class Scanner:
             elif vr in LONG_VRS:
                 offset += 4
                 if offset > end:
-                    raise self._broken(end, tag_text(tag))
+                    raise self._overrun(end, tag_text(tag))
                 (length,) = long_length(self._window, at + 8)
             if length == UNDEFINED:
                 after = self._delimited_end(Element(tag, vr, position, offset, length, end), depth)
             elif (after := offset + length) > end:
-                raise self._broken(end, tag_text(tag))
+                raise self._overrun(end, tag_text(tag))
             yield new(Element, (tag, vr, position, offset, length, after))
             position = after
 
@@ -191,7 +197,7 @@ class Scanner:
         for item, after in self._walk(element, depth):
             if item is None:
                 return after
-        raise self._broken(element.end, tag_text(element.tag))
+        raise self._overrun(element.end, tag_text(element.tag))
 
     def _walk(self, element: Element, depth: int) -> Iterator[tuple[Item | None, int]]:
         """Each item with the offset after it, then None for the delimiter."""
@@ -208,7 +214,7 @@ class Scanner:
             group, number, length = _ITEMS[little](head[:8].ljust(8, b"\0"))
             tag, offset = group << 16 | number, position + 8
             if offset > end or (tag == ITEM and length != UNDEFINED and offset + length > end):
-                raise self._broken(end, tag_text(element.tag))
+                raise self._overrun(end, tag_text(element.tag))
             if tag == SEQUENCE_END:
                 yield None, offset
                 return
@@ -224,7 +230,7 @@ class Scanner:
                 for child in self.elements(Item(offset, end, inner), depth + 1):
                     stop = child.end
                 if stop + 8 > end and (stop < end or element.length == UNDEFINED):
-                    raise self._broken(end, tag_text(element.tag))
+                    raise self._overrun(end, tag_text(element.tag))
                 # A writer may end the last item with the sequence's delimiter alone.
                 position = stop if stop == end or b"\xdd" in self.read(stop, 4) else stop + 8
             yield Item(offset, stop, inner), position
@@ -234,7 +240,7 @@ class Scanner:
             raise TooDeep("The data set has many millions of elements, which no valid object needs.")
         self._window, self._base = streams.read_up_to(self.stream, offset, _WINDOW), offset
 
-    def _broken(self, end: int, where: Message | str) -> BadDicom:
+    def _overrun(self, end: int, where: Message | str) -> BadDicom:
         if end == self.size:
             return BadDicom("The data set is truncated: it ends inside {where}. Send it again.", where=where)
         return BadDicom("The data set is damaged: {where} runs past the end of its sequence.", where=where)

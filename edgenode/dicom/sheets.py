@@ -30,7 +30,7 @@ _XMP = (
 
 
 class Grid(NamedTuple):
-    """Tiles run from left to right, then down."""
+    """The arrangement of a sheet's tiles, which run from left to right, then down."""
 
     columns: int
     width: int

@@ -19,6 +19,7 @@ def chunks(stream: BinaryIO, start: int, end: int) -> Iterator[bytes]:
 
 
 def read_at(stream: BinaryIO, offset: int, count: int) -> bytes:
+    """Reads exactly `count` bytes, or raises `BadDicom`."""
     data = read_up_to(stream, offset, count)
     if len(data) < count:
         raise BadDicom("The data set is truncated: it ends inside a value. Send it again.")
@@ -26,6 +27,7 @@ def read_at(stream: BinaryIO, offset: int, count: int) -> bytes:
 
 
 def read_up_to(stream: BinaryIO, offset: int, count: int) -> bytes:
+    """Reads `count` bytes, or fewer at the end of the stream."""
     stream.seek(offset)
     data = stream.read(count)
     while len(data) < count and (more := stream.read(count - len(data))):

@@ -21,6 +21,8 @@ LOSSY = LOSSY_JPEG | {f"1.2.840.10008.1.2.4.{ending}" for ending in (81, 91, 111
 
 
 class Encoding(NamedTuple):
+    """Whether VRs are implicit, and the byte order."""
+
     implicit: bool
     little: bool
 

@@ -32,7 +32,7 @@ _UTF8: Json = {"vr": "CS", "Value": [charsets.UTF8]}
 
 
 def can_transcode(syntax: str, header: Json) -> bool:
-    """Whether there is a decoder for it, or no need of one. Damaged pixels only show when decoded."""
+    """Whether the instance has a decoder here, or needs none. Damaged pixels show only when decoded."""
     pixels = header.get("7FE00010")
     if syntax in syntaxes.NATIVE or syntax in codecs.CODECS:
         return True
@@ -66,7 +66,7 @@ def _terms(header: Json) -> str:
 
 
 def _codec_that_fits(header: Json, changes: Changes) -> str | None:
-    """The data set's own character set if it can spell the changes, since old devices lack UTF-8."""
+    """Returns the data set's own codec if it can encode the changes, or else None. Old devices lack UTF-8."""
     terms = _terms(header)
     codec = python_encoding.get(terms, "ascii") if terms.startswith(("ISO_IR 1", "GB")) else "ascii"
     # Python's codec for the Japanese set has far more characters than the set.

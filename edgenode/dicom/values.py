@@ -62,7 +62,7 @@ def swapped(data: bytes, width: int) -> bytes:
 
 
 def attribute(vr: str, data: bytes, little: bool, codec: str, default_codec: str) -> tuple[Json, str]:
-    """The attribute, and what is wrong with the value, in words that never quote it."""
+    """Converts an element's bytes. Also returns what is wrong with them, without quoting the value."""
     if not data:
         return {"vr": vr}, ""
     if not little and vr in WORD_BYTES:

@@ -17,7 +17,7 @@ _NOT_TEXT_VRS = frozenset({"SQ", *values.BINARY_VRS, *values.WORD_BYTES})
 
 
 def head(tag: int, vr: str, length: int, encoding: Encoding) -> bytes:
-    """What precedes a value. Items and delimiters have "" for `vr`."""
+    """Encodes the tag, VR and length that precede a value. Items and delimiters have "" for `vr`."""
     order, group, number = "<" if encoding.little else ">", tag >> 16, tag & 0xFFFF
     if encoding.implicit or not vr:
         return struct.pack(order + "HHL", group, number, length)
@@ -27,7 +27,7 @@ def head(tag: int, vr: str, length: int, encoding: Encoding) -> bytes:
 
 
 def padding(vr: str, length: int) -> bytes:
-    """What makes a value of this length even."""
+    """Returns the byte, if any, that makes a value of this length even."""
     return (b"\0" if vr == "UI" or vr in values.BINARY_VRS else b" ") * (length % 2)
 
 
@@ -37,7 +37,7 @@ def element(tag: int, vr: str, value: bytes, encoding: Encoding) -> bytes:
 
 
 def data_set(attributes: Json, encoding: Encoding, codec: str = "utf-8") -> bytes:
-    """Attributes with inline values. The caller sets Specific Character Set to match `codec`."""
+    """Encodes attributes with inline values. The caller sets Specific Character Set to match `codec`."""
     pieces: list[bytes] = []
     for key in sorted(attributes):
         content = attributes[key]

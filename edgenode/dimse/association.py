@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from edgenode.dimse import commands, datasets
 from edgenode.dimse import wire as pdus
 from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
-from edgenode.dimse.wire import AssociationError, Message, Wire
+from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
@@ -18,13 +18,17 @@ _RELEASE_SECONDS = 5
 
 
 class Context(NamedTuple):
+    """An accepted presentation context."""
+
     sop_class: str
     syntax: str
-    peer_is_provider: bool
+    peer_is_scp: bool
 
 
 @dataclass
 class Association:
+    """An established association with the device `aet`."""
+
     wire: Wire
     aet: str
     contexts: dict[int, Context]
@@ -36,17 +40,20 @@ class Association:
     def peer_is_dcmtk(self) -> bool:
         return self.implementation.startswith("1.2.276.0.7230010.3.")
 
-    def receive(self) -> Message | None:
+    def receive(self) -> DimseMessage | None:
         """The peer's next message, or None once it has released the association."""
         message = self.wire.receive()
         if message is None:
             self.wire.signal(pdus.RELEASE_RP)
+            self.wire.debug("released by the peer.")
         elif message.context not in self.contexts:
             raise AssociationError("The peer used a presentation context that was not accepted.")
+        elif message.command["CommandField"] & RESPONSE_BIT:
+            self._log_status("was answered", message.command)
         return message
 
-    def read_data_set(self, message: Message, charset: str = "") -> Json:
-        """A message's data set as DICOM JSON. Instances do not come this way: they stream."""
+    def read_data_set(self, message: DimseMessage, charset: str = "") -> Json:
+        """Reads a message's data set as DICOM JSON. Not for instances, which are streamed."""
         data = bytearray()
         for piece in self.wire.data():
             data += piece
@@ -56,14 +63,18 @@ class Association:
                 )
         return datasets.decode(bytes(data), self.contexts[message.context].syntax, charset)
 
-    def respond(self, request: Message, status: int, data: Json | None = None, **fields: Any) -> None:
+    def respond(self, request: DimseMessage, status: int, data: Json | None = None, **fields: Any) -> None:
+        """Sends the response to a request. `fields` are added to its command set."""
         self.wire.skip_data()
         if "ErrorComment" in fields:
-            fields["ErrorComment"] = commands.comment(fields["ErrorComment"])
+            fields["ErrorComment"] = commands.comment(str(fields["ErrorComment"]))
         encoded = None if data is None else self.encoded(request.context, data)
-        self.wire.send(request.context, _response(request, status) | fields, encoded)
+        response = _response(request, status) | fields
+        self.wire.send(request.context, response, encoded)
+        self._log_status("answered", response)
 
-    def respond_pending(self, request: Message, matches: Iterable[bytes]) -> None:
+    def respond_pending(self, request: DimseMessage, matches: Iterable[bytes]) -> None:
+        """Sends a pending response for each encoded match."""
         # One PDU for a command and its data set halves the peer's reads, but not every device can take it.
         pending = _response(request, Status.PENDING)
         self.wire.send_each(request.context, pending, matches, packed=self.peer_is_dcmtk)
@@ -78,14 +89,14 @@ class Association:
         return self._last_id
 
     def response(self) -> Command:
-        """Waits for the response to our request, and notes any C-CANCEL that comes before it."""
+        """Waits for the response to our request, and records any C-CANCEL that comes before it."""
         while (message := self._unless_cancel()) is None:
             pass
         if not message.command["CommandField"] & RESPONSE_BIT or "Status" not in message.command:
             raise AssociationError("The peer sent a request where a response was due.")
         return message.command
 
-    def is_cancelled(self, request: Message) -> bool:
+    def is_cancelled(self, request: DimseMessage) -> bool:
         """Whether the peer has cancelled the request that is being served. Never waits."""
         while self.wire.has_input():
             if self._unless_cancel() is not None:
@@ -103,8 +114,17 @@ class Association:
             self.wire.skip_data()
             self.wire.signal(pdus.RELEASE_RQ)
             self.wire.read_pdu(_RELEASE_SECONDS)
+        self.wire.debug("released.")
 
-    def _unless_cancel(self) -> Message | None:
+    def _log_status(self, verb: str, response: Command) -> None:
+        if not commands.is_pending(status := response.get("Status", 0)):
+            name, uid = (
+                commands.operation_name(response["CommandField"]),
+                response.get("AffectedSOPInstanceUID"),
+            )
+            self.wire.debug("%s %s%s with status %04X.", verb, name, f" of {uid[:64]}" if uid else "", status)
+
+    def _unless_cancel(self) -> DimseMessage | None:
         message = self.receive()
         if message is None:
             raise AssociationError("The peer released the association in the middle of an operation.")
@@ -114,7 +134,7 @@ class Association:
         return None
 
 
-def _response(request: Message, status: int) -> Command:
+def _response(request: DimseMessage, status: int) -> Command:
     asked = request.command
     response = {
         "CommandField": asked["CommandField"] | RESPONSE_BIT,

@@ -1,4 +1,4 @@
-"""The UIDs of the SOP classes other than storage that this node uses or provides."""
+"""The UIDs of the SOP classes, other than storage, for which this node is an SCU or an SCP."""
 
 VERIFICATION = "1.2.840.10008.1.1"
 STORAGE_COMMITMENT = "1.2.840.10008.1.20.1"

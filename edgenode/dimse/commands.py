@@ -26,6 +26,8 @@ _TAGS = {keyword: (tag, vr) for tag, (keyword, vr) in _FIELDS.items()}
 
 
 class Operation(IntEnum):
+    """The Command Field of each request."""
+
     C_STORE = 0x0001
     C_GET = 0x0010
     C_FIND = 0x0020
@@ -39,6 +41,8 @@ class Operation(IntEnum):
 
 
 class Status(IntEnum):
+    """The statuses of PS3.7 annex C and PS3.4 that this node sends."""
+
     SUCCESS = 0x0000
     INVALID_ATTRIBUTE_VALUE = 0x0106
     PROCESSING_FAILURE = 0x0110
@@ -69,6 +73,14 @@ class Failure(EdgenodeError):
         self.status = status
 
 
+def operation_name(field: int) -> str:
+    """The standard's name for the Command Field of a request or its response, such as `C-STORE`."""
+    try:
+        return Operation(field & ~RESPONSE_BIT).name.replace("_", "-")
+    except ValueError:
+        return f"{field:04X}"
+
+
 def is_pending(status: int) -> bool:
     return status in (0xFF00, 0xFF01)
 
@@ -78,7 +90,7 @@ def is_warning(status: int) -> bool:
 
 
 def comment(text: str) -> str:
-    """`text` as an Error Comment may hold it."""
+    """Shortens text to the 64 ASCII characters of an Error Comment."""
     plain = "".join(char if " " <= char <= "~" and char != "\\" else "?" for char in text)
     if len(plain) <= _MAX_COMMENT_CHARS:
         return plain
@@ -87,7 +99,7 @@ def comment(text: str) -> str:
 
 
 def describe(response: Command) -> str:
-    """A peer's status, for a person."""
+    """Describes a response's status and comment, for a person."""
     remark = response.get("ErrorComment")
     return f"status {response.get('Status', 0):04X}" + (f" ({comment(remark)})" if remark else "")
 
@@ -103,7 +115,7 @@ def encode(command: Command) -> bytes:
 
 
 def decode(data: bytes) -> Command:
-    """Raises ValueError. Fields that no service here reads are left out."""
+    """Decodes a command set, and leaves out fields that no service reads. Raises ValueError."""
     command: Command = {}
     at = 0
     while at + _ELEMENT.size <= len(data):

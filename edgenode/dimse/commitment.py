@@ -1,4 +1,4 @@
-"""Storage Commitment: a device deletes its own copy on this word, so each instance is read and hashed first.
+"""The Storage Commitment SCP. Each instance is read and hashed first, since the device then deletes its copy.
 
 A request is on disk before it is acknowledged. It is answered on its own association while that stays open,
 and otherwise on a new one.
@@ -15,7 +15,7 @@ from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, associate
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import AssociationError, Message
+from edgenode.dimse.wire import AssociationError, DimseMessage
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
 from edgenode.runtime import devices
@@ -37,12 +37,15 @@ _DETACHED = "SELECT id FROM commitments WHERE aet = ? AND NOT attached ORDER BY 
 
 @dataclass(frozen=True)
 class Report:
+    """An N-EVENT-REPORT that is ready to be sent."""
+
     id: int
     event: int
     data: Json
 
 
-def request(session: Session, message: Message) -> None:
+def request(session: Session, message: DimseMessage) -> None:
+    """Serves an N-ACTION: stores the request, and acknowledges it."""
     if message.command.get("ActionTypeID") != 1:
         raise Failure(Status.NO_SUCH_ACTION, "Storage Commitment has only action type 1.")
     if message.command.get("RequestedSOPInstanceUID") != WELL_KNOWN_INSTANCE:
@@ -66,8 +69,8 @@ def request(session: Session, message: Message) -> None:
     session.association.respond(message, Status.SUCCESS, ActionTypeID=1)
 
 
-def answer_while_quiet(session: Session) -> None:
-    """Returns when the caller has something to say, or nothing is left to tell it."""
+def report_while_idle(session: Session) -> None:
+    """Sends the reports that are ready, until the caller sends something or none is left."""
     association, sent = session.association, session.commitments
     context = association.context_for(classes.STORAGE_COMMITMENT)
     deadline = time.monotonic() + session.local.config.get(DicomSettings).idle_seconds
@@ -79,8 +82,8 @@ def answer_while_quiet(session: Session) -> None:
             sent[report.id] = _send(association, context, report)
 
 
-def note_response(session: Session, response: Message) -> None:
-    """A report that the device refuses here is tried again on a new association."""
+def record_response(session: Session, response: DimseMessage) -> None:
+    """Takes the device's response to a report. A refused one is tried again on a new association."""
     for id_, message_id in list(session.commitments.items()):
         if message_id and message_id == response.command.get("MessageIDBeingRespondedTo"):
             if response.command.get("Status") == Status.SUCCESS:
@@ -89,14 +92,14 @@ def note_response(session: Session, response: Message) -> None:
             del session.commitments[id_]
 
 
-def hand_over(session: Session) -> None:
-    """Call it when an association ends."""
+def detach_all(session: Session) -> None:
+    """Leaves an ended association's open requests to be answered on a new one."""
     for id_ in session.commitments:
         _detach(session.local, id_)
 
 
 def recover(local: LocalNode) -> None:
-    """Call it at start-up: no association outlives the node."""
+    """Detaches every request at start-up, since no association outlives the node."""
     if _table(local).one("SELECT 1 FROM commitments WHERE attached"):
         local.private.execute("UPDATE commitments SET attached = 0")
 
@@ -105,7 +108,7 @@ def waiting_devices(local: LocalNode) -> list[str]:
     return [row[0] for row in _table(local).rows("SELECT DISTINCT aet FROM commitments WHERE NOT attached")]
 
 
-def call_back(local: LocalNode, aet: str) -> bool:
+def report_on_new_association(local: LocalNode, aet: str) -> bool:
     """Reports what is ready on a new association. True if nothing is left to report."""
     ids = [row[0] for row in _table(local).rows(_DETACHED, (aet,))]
     device = devices.find(local.private, aet)
@@ -116,7 +119,7 @@ def call_back(local: LocalNode, aet: str) -> bool:
     if not ready:
         return not ids
     service = classes.STORAGE_COMMITMENT
-    with associate(local, device, [(service, LITTLE_ENDIAN)], as_provider=[service]) as association:
+    with associate(local, device, [(service, LITTLE_ENDIAN)], as_scp=[service]) as association:
         context = association.context_for(service)
         if context is None:
             raise Refused(
@@ -146,7 +149,7 @@ def _is_ready(local: LocalNode, id_: int) -> bool:
 
 
 def _report(local: LocalNode, id_: int) -> Report | None:
-    """None while it must wait for a hub, or if a repeat of the request has replaced it."""
+    """Builds a report. Returns None while it must wait for a hub, or if a repeated request replaced it."""
     transaction, instances = _asked(local, id_)
     if not (transaction and _is_ready(local, id_)):
         return None

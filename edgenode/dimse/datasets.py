@@ -1,4 +1,4 @@
-"""Queries, answers and notifications: DICOM JSON on one side, a little-endian data set on the other."""
+"""Converts queries, answers and notifications between DICOM JSON and encoded data sets."""
 
 import io
 from collections.abc import Callable
@@ -49,7 +49,7 @@ def encoder(syntax: str, charset: str, added: Json) -> Callable[[Json], bytes]:
 
 
 def build(**contents: str | int | list[Json]) -> Json:
-    """A data set from text, numbers and lists of items, by keyword."""
+    """Builds a data set from text, numbers and lists of items, by keyword."""
     data_set = {}
     for keyword, content in contents.items():
         vr = dictionary_VR(keyword)

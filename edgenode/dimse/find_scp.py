@@ -1,4 +1,4 @@
-"""C-FIND as a provider, in the Patient Root and Study Root models."""
+"""The C-FIND SCP, for the Query/Retrieve models."""
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -8,7 +8,7 @@ from edgenode.dimse import classes
 from edgenode.dimse.commands import Status
 from edgenode.dimse.datasets import CHARACTER_SET, encoder
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Message
+from edgenode.dimse.wire import DimseMessage
 from edgenode.index.search.levels import Level
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
@@ -22,7 +22,7 @@ _LEVELS: dict[str, Level] = {"PATIENT": "patient", "STUDY": "study", "SERIES": "
 _ANSWERS_AT_ONCE = 64
 
 
-def find(session: Session, request: Message) -> None:
+def find(session: Session, request: DimseMessage) -> None:
     identifier = session.association.read_data_set(request, session.charset)
     level = level_of(session, request, identifier)
     keys = matching_keys(identifier)
@@ -31,24 +31,17 @@ def find(session: Session, request: Message) -> None:
         RETRIEVE_AE_TITLE: {"vr": "AE", "Value": [session.local.config.get(DicomSettings).aet]},
     }
     session.audit("search", detail=f"C-FIND {level}")
-    hits = scan(session.local.archive, Query(level=_LEVELS[level], match=keys))
-    matches: Iterable[Json] = (hit.attributes for hit in hits)
-    if (
-        session.association.contexts[request.context].sop_class in classes.STUDY_ROOT
-        and PATIENT_ID not in keys
-    ):
-        matches = map(_without_patient_id, matches)
-    answer(session, request, identifier, matches, ours)
-
-
-def _without_patient_id(attributes: Json) -> Json:
-    """It is a unique key only in the Patient Root model."""
-    del attributes[PATIENT_ID]
-    return attributes
+    root: Level = (
+        "study"
+        if session.association.contexts[request.context].sop_class in classes.STUDY_ROOT
+        else "patient"
+    )
+    hits = scan(session.local.archive, Query(level=_LEVELS[level], match=keys, root=root))
+    answer(session, request, identifier, (hit.attributes for hit in hits), ours)
 
 
 def answer(
-    session: Session, request: Message, identifier: Json, matches: Iterable[Json], added: Json
+    session: Session, request: DimseMessage, identifier: Json, matches: Iterable[Json], added: Json
 ) -> None:
     """Sends each match, in the caller's own character set where it fits, until the caller cancels."""
     association = session.association
@@ -64,7 +57,7 @@ def answer(
     association.respond(request, Status.SUCCESS)
 
 
-def level_of(session: Session, request: Message, identifier: Json) -> str:
+def level_of(session: Session, request: DimseMessage, identifier: Json) -> str:
     model = session.association.contexts[request.context].sop_class
     levels = list(UNIQUE_KEYS)[model in classes.STUDY_ROOT :]
     level = text_of(identifier, LEVEL).upper()

@@ -47,6 +47,8 @@ _ITEM = "aet = ? AND study = ? AND digest = ?"
 
 @dataclass(frozen=True)
 class Rule:
+    """A rule that forwards the studies that match `selector` to the device `aet`."""
+
     id: int
     name: str
     aet: str
@@ -56,7 +58,7 @@ class Rule:
 
 
 def add_rule(local: LocalNode, name: str, aet: str, selector: Json, *, existing: bool) -> None:
-    """Without `existing`, the rule passes over the instances that are known now."""
+    """Adds a rule. Without `existing`, it skips the instances that are known now."""
     if not re.fullmatch(NODE_NAME, name):
         raise BadCall("A rule's name is made of letters, digits, '.', '_' and '-'.")
     compile_scope(selector)
@@ -183,7 +185,7 @@ def _record(local: LocalNode, aet: str, results: list[Result]) -> None:
 
 
 def _still_there(local: LocalNode, aet: str, items: list[tuple[str, str]]) -> Iterator[Instance]:
-    """What was retracted or withdrawn meanwhile leaves the queue unsent, and is new again if it returns."""
+    """Yields the queued instances that still exist. The others are dropped, and are new if they return."""
     local.archive.index.catch_up()  # While the index is being rebuilt, everything would seem gone.
     for study, digest in items:
         try:
@@ -202,7 +204,7 @@ def _unseen(local: LocalNode, rule: Rule, study: Study) -> list[Instance]:
 
 
 def _not_from(local: LocalNode, aet: str, instances: list[Instance]) -> Iterator[Instance]:
-    """Nothing goes back to the device that sent it here."""
+    """Leaves out the instances that this device sent here."""
     for instance in instances:
         sent_by = (
             document.origin == local.name and document.body.get("source", {}).get("aet") == aet

@@ -50,6 +50,7 @@ def read_request(wire: Wire) -> A_ASSOCIATE:
 
 def reject(wire: Wire, why: tuple[int, int, int]) -> None:
     reply = A_ASSOCIATE()
+    wire.debug("rejected.")
     reply.result, reply.result_source, reply.diagnostic = why
     wire.write(A_ASSOCIATE_RJ(reply).encode())
 
@@ -82,12 +83,12 @@ def accept(wire: Wire, request: A_ASSOCIATE, choose: Choose) -> Association:
 
 
 def associate(
-    local: LocalNode, device: Device, proposals: Sequence[Proposal], as_provider: Collection[str] = ()
+    local: LocalNode, device: Device, proposals: Sequence[Proposal], as_scp: Collection[str] = ()
 ) -> AbstractContextManager[Association]:
     """`call`, as this node."""
     settings = local.config.get(DicomSettings)
     context = tls.context(local.folder, settings, serving=False) if device.tls else None
-    return call(settings, device, proposals, as_provider, context)
+    return call(settings, device, proposals, as_scp, context)
 
 
 @contextmanager
@@ -95,24 +96,26 @@ def call(
     settings: DicomSettings,
     device: Device,
     proposals: Sequence[Proposal],
-    as_provider: Collection[str] = (),
+    as_scp: Collection[str] = (),
     secure: ssl.SSLContext | None = None,
 ) -> Iterator[Association]:
     """Calls a device, and releases the association afterwards, or aborts it after an error.
 
-    For the classes in `as_provider` the roles are swapped: the caller is their SCP.
+    For the classes in `as_scp` the roles are swapped: the caller is their SCP.
     """
     request = _primitive(settings.aet, device.aet)
     for number, (sop_class, syntaxes) in enumerate(proposals):
         context = build_context(sop_class, list(syntaxes))
         context.context_id = 2 * number + 1
         request.presentation_context_definition_list.append(context)
-    request.user_information.extend(build_role(sop_class, scp_role=True) for sop_class in as_provider)
+    request.user_information.extend(build_role(sop_class, scp_role=True) for sop_class in as_scp)
     with _connect(settings, device, secure) as connection:
         wire = Wire(connection)
         wire.write(A_ASSOCIATE_RQ(request).encode())
+        wire.debug("calling %s at %s, with %d contexts.", device.aet, device.address, len(proposals))
         answer = wire.read_pdu(NEGOTIATION_SECONDS)
         if answer[0] == pdus.ASSOCIATE_RJ:
+            wire.debug("rejected by the peer.")
             raise _rejection(settings.aet, device, _decoded(A_ASSOCIATE_RJ(), answer))
         reply = _decoded(A_ASSOCIATE_AC(), answer)
         asked = {2 * number + 1: proposal for number, proposal in enumerate(proposals)}
@@ -121,7 +124,7 @@ def call(
             sop_class, syntaxes = asked.get(result.context_id or 0, ("", ()))
             if result.result == 0 and result.transfer_syntax and result.transfer_syntax[0] in syntaxes:
                 syntax = str(result.transfer_syntax[0])
-                contexts[result.context_id or 0] = Context(sop_class, syntax, sop_class not in as_provider)
+                contexts[result.context_id or 0] = Context(sop_class, syntax, sop_class not in as_scp)
         association = _established(wire, device.aet, reply, contexts)
         try:
             yield association
@@ -130,6 +133,7 @@ def call(
             raise
         except BaseException:
             wire.signal(pdus.ABORT)
+            wire.debug("aborted.")
             raise
         association.release()
 
@@ -161,6 +165,8 @@ def _rejection(own_aet: str, device: Device, reply: A_ASSOCIATE) -> Exception:
 
 def _established(wire: Wire, aet: str, peer: A_ASSOCIATE, contexts: dict[int, Context]) -> Association:
     wire.peer_max_pdu = peer.maximum_length_received or 0
+    for number, context in contexts.items():
+        wire.debug("accepted context %d, %s in %s.", number, context.sop_class, context.syntax)
     software = (getattr(item, "implementation_class_uid", None) for item in peer.user_information)
     return Association(wire, aet, contexts, str(next(filter(None, software), "")))
 

@@ -10,44 +10,65 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commitment, forwarding
+from edgenode.model.backoff import Backoff
 from edgenode.model.errors import EdgenodeError
-from edgenode.model.message import NO_MESSAGE, Message, message, message_of
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED, EventBus
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_SECONDS = 1
-MAX_UNREACHABLE_SECONDS = 60
-MAX_REFUSED_SECONDS = 900
+_UNREACHABLE, _REFUSED = Backoff(2, 60), Backoff(2, 900)
 # A burst of stores is forwarded on a few associations, not on one each.
 _GATHER_SECONDS = 0.25
 
 
+class State(Enum):
+    """How one attempt at a job ended."""
+
+    DONE = auto()
+    WAITING = auto()
+    """Work is left, and nothing is wrong."""
+    REFUSED = auto()
+    """The device answered, and did not take everything."""
+    UNREACHABLE = auto()
+
+
+class Result(NamedTuple):
+    state: State
+    problem: Message = NO_MESSAGE
+
+
 @dataclass(frozen=True)
 class OutboundJob:
+    """One kind of call that the node makes to devices."""
+
     waiting: Callable[[LocalNode], list[str]]
-    attempt: Callable[[LocalNode, str, bool], Message | None]
-    """Gets the AE title, and whether to retry what was refused. Returns None once nothing is left, and
-    otherwise what is wrong, if anything."""
+    """Lists the AE titles for which there is work."""
+    attempt: Callable[[LocalNode, str, bool], Result]
+    """Gets the AE title, and whether to retry what was refused before."""
     alarm: Callable[[str, Message], Message]
     """Words the alarm, from the AE title and what is wrong."""
 
 
-def _forward(local: LocalNode, aet: str, again: bool) -> Message | None:
+def _forward(local: LocalNode, aet: str, again: bool) -> Result:
     for _ in forwarding.deliver(local, aet, again=again):
         pass
-    problems = (problem for device, _, problem in forwarding.queue(local) if device == aet)
-    return max(problems, key=str, default=None)
+    problems = [problem for device, _, problem in forwarding.queue(local) if device == aet]
+    if any(problems):
+        return Result(State.REFUSED, max(problems, key=str))
+    return Result(State.WAITING if problems else State.DONE)
 
 
-def _commit(local: LocalNode, aet: str, again: bool) -> Message | None:
-    return None if commitment.call_back(local, aet) else NO_MESSAGE
+def _commit(local: LocalNode, aet: str, again: bool) -> Result:
+    return Result(State.DONE if commitment.report_on_new_association(local, aet) else State.WAITING)
 
 
-ERRANDS = {
+JOBS = {
     "forward": OutboundJob(
         forwarding.waiting_devices,
         _forward,
@@ -62,6 +83,7 @@ ERRANDS = {
 
 
 async def run(local: LocalNode, events: EventBus) -> None:
+    """Keeps one task running for each device that has work waiting."""
     running: dict[tuple[str, str], asyncio.Task[None]] = {}
     try:
         with events.subscribe(ARCHIVE) as watch:
@@ -69,7 +91,7 @@ async def run(local: LocalNode, events: EventBus) -> None:
                 due = await asyncio.to_thread(_plan, local)
                 for key in due:
                     if key not in running or running[key].done():
-                        running[key] = asyncio.create_task(_persist(local, events, *key))
+                        running[key] = asyncio.create_task(_retry_until_done(local, events, *key))
                         running[key].add_done_callback(lambda _: watch.event.set())
                 for key in running.keys() - due:
                     running.pop(key).cancel()
@@ -82,50 +104,47 @@ async def run(local: LocalNode, events: EventBus) -> None:
 
 def _plan(local: LocalNode) -> set[tuple[str, str]]:
     forwarding.apply_rules(local)
-    due = {(name, aet) for name, errand in ERRANDS.items() for aet in errand.waiting(local)}
+    due = {(name, aet) for name, job in JOBS.items() for aet in job.waiting(local)}
     for alarm in local.alarms.all():
         name, _, aet = alarm.key.partition(":")
-        if name in ERRANDS and (name, aet) not in due:
+        if name in JOBS and (name, aet) not in due:
             local.alarms.clear(alarm.key)
     return due
 
 
-async def _persist(local: LocalNode, events: EventBus, name: str, aet: str) -> None:
-    errand, alarm = ERRANDS[name], f"{name}:{aet}"
-    delay, retry_at = FIRST_RETRY_SECONDS, 0.0
+async def _retry_until_done(local: LocalNode, events: EventBus, name: str, aet: str) -> None:
+    """Repeats one job for one device. New work cuts the back-off short, unless the device is down."""
+    job, failures, retry_at = JOBS[name], 0, 0.0
     with events.subscribe(ARCHIVE) as arrivals, events.subscribe(SETTINGS_CHANGED) as settings:
         while True:
             again = time.monotonic() >= retry_at or await settings.wait(0)
-            watch, longest = arrivals, MAX_REFUSED_SECONDS
-            try:
-                problem = await _detached(errand, local, aet, again)
-            except Exception as error:
-                if not isinstance(error, EdgenodeError):
-                    log.exception("The errand %s failed.", alarm)
-                # New arrivals are no reason to call a device that is down.
-                problem, watch, longest = message_of(error), settings, MAX_UNREACHABLE_SECONDS
-            if problem is None:
+            state, problem = await _attempt_in_thread(job, local, aet, again)
+            if state is State.DONE:
                 return
             if problem:
-                await asyncio.to_thread(local.alarms.set, alarm, errand.alarm(aet, problem))
-            if again or watch is settings:
-                delay = min(2 * delay, longest)
-                retry_at = time.monotonic() + delay
-            if await watch.wait(retry_at - time.monotonic()) and watch is settings:
+                await asyncio.to_thread(local.alarms.set, f"{name}:{aet}", job.alarm(aet, problem))
+            is_down = state is State.UNREACHABLE
+            if again or is_down:
+                retry_at = time.monotonic() + (_UNREACHABLE if is_down else _REFUSED).delay(failures)
+                failures += 1
+            if await (settings if is_down else arrivals).wait(retry_at - time.monotonic()) and is_down:
                 retry_at = 0
             await asyncio.sleep(_GATHER_SECONDS)
 
 
-async def _detached(errand: OutboundJob, local: LocalNode, aet: str, again: bool) -> Message | None:
-    """In a daemon thread: the node must be able to stop while a silent device keeps one waiting."""
-    future: Future[Message | None] = Future()
+async def _attempt_in_thread(job: OutboundJob, local: LocalNode, aet: str, again: bool) -> Result:
+    """Makes one attempt in a daemon thread, so that the node can stop while a device is silent."""
+    future: Future[Result] = Future()
 
     def work() -> None:
         try:
-            future.set_result(errand.attempt(local, aet, again))
-        except Exception as error:
-            future.set_exception(error)
+            future.set_result(job.attempt(local, aet, again))
+        except EdgenodeError as error:
+            future.set_result(Result(State.UNREACHABLE, error.message))
+        except Exception:
+            log.exception("A call to %s failed.", aet)
+            future.set_result(Result(State.UNREACHABLE, message("An internal error. See the node's log.")))
 
     future.set_running_or_notify_cancel()
-    threading.Thread(target=work, name="errand", daemon=True).start()
+    threading.Thread(target=work, name="outbound job", daemon=True).start()
     return await asyncio.wrap_future(future)

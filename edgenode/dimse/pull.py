@@ -1,4 +1,4 @@
-"""Migrates studies from another archive. It asks only for what this node lacks, and so resumes anywhere."""
+"""Copies studies from another archive. It asks only for what this node lacks, and so can resume anywhere."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Status
 from edgenode.dimse.negotiation import associate
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import AssociationError, Message
+from edgenode.dimse.wire import AssociationError, DimseMessage
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
 from edgenode.runtime.devices import Device
@@ -24,6 +24,8 @@ _UIDS_PER_REQUEST = 200
 
 
 class Answers(NamedTuple):
+    """The answers to one C-FIND."""
+
     items: list[Json]
     problem: str
     """Why the archive did not finish, if it did not."""
@@ -31,6 +33,8 @@ class Answers(NamedTuple):
 
 @dataclass
 class Pulled:
+    """The result of pulling one study."""
+
     fetched: int = 0
     present: int = 0
     missing: list[str] = field(default_factory=list)
@@ -62,18 +66,18 @@ def list_studies(
                 longest = max(longest, len(answers.items))
                 ranges += (parts := _divided(dates, answers.items))
                 undivided += [] if parts else [(dates, answers)]
-    doubts = [
+    warnings = [
         f"{device.aet} lists only some studies of {dates or 'any date'}. Pull the rest with --match."
         for dates, answers in undivided
         if answers.problem or len(answers.items) == longest < len(found)
     ]
     newest_first = sorted(filter(None, found), key=lambda uid: datasets.text(found[uid], "StudyDate"))[::-1]
     counts = {uid: datasets.text(found[uid], "NumberOfStudyRelatedInstances") for uid in newest_first}
-    return {uid: int(count) if count.isdecimal() else 0 for uid, count in counts.items()}, doubts
+    return {uid: int(count) if count.isdecimal() else 0 for uid, count in counts.items()}, warnings
 
 
 def pull_study(local: LocalNode, device: Device, study_uid: str, count: int, *, by_get: bool) -> Pulled:
-    """Believes no status: an instance counts as fetched once this node knows it."""
+    """Fetches what is missing of a study. An instance counts once this node lists it, whatever the status."""
     local.private.ensure("pulled", _MIGRATIONS)
     before, mark = _known(local, study_uid), (device.aet, study_uid, count)
     sql = "SELECT 1 FROM pulled WHERE aet = ? AND study_uid = ? AND instances = ?"
@@ -161,9 +165,9 @@ def _find(association: Association, level: str, keys: Mapping[str, str]) -> Answ
 
 
 def _retrieve(local: LocalNode, device: Device, identifier: Json, sop_classes: set[str], by_get: bool) -> str:
-    """What went wrong, if anything."""
+    """Runs one C-GET or C-MOVE, and returns what went wrong, if anything."""
 
-    def store(association: Association, request: Message) -> None:
+    def store(association: Association, request: DimseMessage) -> None:
         services.serve(Session(local, association, device.host), request)
 
     own_aet = local.config.get(DicomSettings).aet

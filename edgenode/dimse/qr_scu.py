@@ -1,4 +1,4 @@
-"""C-FIND, C-MOVE and C-GET as a user, in the Study Root model."""
+"""The Query/Retrieve SCU: C-FIND, C-MOVE and C-GET in the Study Root model."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 
@@ -10,7 +10,7 @@ from edgenode.dimse import classes, commands, datasets
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, MAX_CONTEXTS, Proposal, associate
-from edgenode.dimse.wire import AssociationError, Message
+from edgenode.dimse.wire import AssociationError, DimseMessage
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused, Unavailable
 from edgenode.runtime.devices import Device
@@ -39,7 +39,7 @@ _USUAL_SYNTAXES = (
 )
 SYNTAXES: tuple[str, ...] = tuple(dict.fromkeys([*_USUAL_SYNTAXES, *uids.AllTransferSyntaxes]))
 
-Store = Callable[[Association, Message], None]
+Store = Callable[[Association, DimseMessage], None]
 """Reads and answers one C-STORE."""
 
 
@@ -48,6 +48,7 @@ class IncompleteQuery(Unavailable):
 
 
 def find(association: Association, level: str, keys: Mapping[str, str]) -> Iterator[Json]:
+    """Yields the answers to a query. Raises `IncompleteQuery` unless it ends in success."""
     _ask(association, classes.STUDY_FIND, Operation.C_FIND, datasets.build(QueryRetrieveLevel=level, **keys))
     for _ in range(MAX_MATCHES + 1):
         if (message := association.receive()) is None:
@@ -67,7 +68,7 @@ def find(association: Association, level: str, keys: Mapping[str, str]) -> Itera
 
 
 def move(local: LocalNode, device: Device, identifier: Json, destination: str) -> Command:
-    """The final response."""
+    """Runs a C-MOVE, and returns its final response."""
     with associate(local, device, [(classes.STUDY_MOVE, LITTLE_ENDIAN)]) as association:
         _ask(association, classes.STUDY_MOVE, Operation.C_MOVE, identifier, MoveDestination=destination)
         return _final_response(association, None)
@@ -79,7 +80,7 @@ def get(
     """The final response. Among `sop_classes`, "" stands for classes that are not known."""
     storage = _storage_proposals(sop_classes)
     proposals = [(classes.STUDY_GET, LITTLE_ENDIAN), *storage]
-    with associate(local, device, proposals, as_provider=dict(storage)) as association:
+    with associate(local, device, proposals, as_scp=dict(storage)) as association:
         _ask(association, classes.STUDY_GET, Operation.C_GET, identifier)
         return _final_response(association, store)
 
@@ -102,7 +103,7 @@ def _storage_proposals(sop_classes: Collection[str]) -> list[Proposal]:
 def _ask(association: Association, model: str, operation: Operation, identifier: Json, **fields: str) -> None:
     context = association.context_for(model)
     if context is None:
-        name = operation.name.replace("_", "-")
+        name = commands.operation_name(operation)
         raise Refused(
             "{aet} does not offer Study Root {name} to this node. Enable it there.",
             aet=association.aet,

@@ -14,11 +14,10 @@ from edgenode.dimse import commands, datasets, negotiation, qr_scu, tls
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.server import Server
-from edgenode.dimse.wire import AssociationError, Message, Wire
+from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadConfig, Refused, Unavailable
-from edgenode.model.message import Message as Reason
-from edgenode.model.message import message
+from edgenode.model.message import Message, message
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.verify import Method, VerifySettings
@@ -29,7 +28,9 @@ _CANNOT_REACH_US = (Status.UNKNOWN_DESTINATION, Status.CANNOT_UNDERSTAND)
 _RELEASE_SECONDS = 2
 
 
-class ComparedArchive:
+class RemoteArchive:
+    """Lists and fetches the instances of a registered archive, without storing them."""
+
     def __init__(self, local: LocalNode, device: Device, method: Method) -> None:
         self.name = device.aet
         self._local, self._device = local, device
@@ -54,7 +55,7 @@ class ComparedArchive:
                 listed += [Listed(study, series, uid, sop_class) for uid, sop_class in images]
         return listed
 
-    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Reason]:
+    def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Message]:
         inbox = _Inbox(self._settings.move_aet, batch, folder)
         identifier = datasets.build(
             QueryRetrieveLevel="IMAGE",
@@ -105,10 +106,10 @@ class _Inbox:
         self.arrived: dict[str, Path | None] = dict.fromkeys(listed.uid for listed in batch)
         self._folder = folder
 
-    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
         return "" if request.called_ae_title == self.aet else f"It did not call {self.aet}."
 
-    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
         association = negotiation.accept(wire, request, _least_changed)
         while received := association.receive():
             if received.command["CommandField"] == Operation.C_STORE:
@@ -116,7 +117,7 @@ class _Inbox:
             else:
                 association.respond(received, Status.SUCCESS)
 
-    def store(self, association: Association, request: Message) -> None:
+    def store(self, association: Association, request: DimseMessage) -> None:
         sop_uid = request.command.get("AffectedSOPInstanceUID", "")
         if sop_uid not in self.arrived:
             association.respond(request, Status.NOT_AUTHORIZED)

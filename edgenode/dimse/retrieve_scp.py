@@ -1,4 +1,4 @@
-"""C-MOVE and C-GET as a provider."""
+"""The C-MOVE and C-GET SCP."""
 
 import logging
 import threading
@@ -16,7 +16,7 @@ from edgenode.dimse.commands import MAX_COUNT, Failure, Status
 from edgenode.dimse.find_scp import UNIQUE_KEYS, level_of
 from edgenode.dimse.session import Session
 from edgenode.dimse.store_scu import Result
-from edgenode.dimse.wire import Message
+from edgenode.dimse.wire import DimseMessage
 from edgenode.model.attributes import text_of
 from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.model.message import message, message_of
@@ -28,13 +28,13 @@ _PENDING_SECONDS = 2
 _ISSUER = datasets.tag("IssuerOfPatientID")
 
 
-def get(session: Session, request: Message) -> None:
+def get(session: Session, request: DimseMessage) -> None:
     instances = _select(session, request, "C-GET")
     results = store_scu.send_each(session.local.archive, session.association, instances)
     _report(session, request, instances, results)
 
 
-def move(session: Session, request: Message) -> None:
+def move(session: Session, request: DimseMessage) -> None:
     aet = request.command.get("MoveDestination", "")
     device = devices.find(session.local.private, aet)
     if device is None:
@@ -47,7 +47,7 @@ def move(session: Session, request: Message) -> None:
 
 
 def _moved(
-    session: Session, request: Message, device: devices.Device, instances: Sequence[Instance]
+    session: Session, request: DimseMessage, device: devices.Device, instances: Sequence[Instance]
 ) -> Generator[Result, None, None]:
     originator = {
         "MoveOriginatorApplicationEntityTitle": session.association.aet,
@@ -64,8 +64,8 @@ def _moved(
             yield Result(instance, "failed", message_of(error))
 
 
-def _select(session: Session, request: Message, purpose: str) -> list[Instance]:
-    """Only unique keys count, and that of the level is a must: a slip must not send the whole archive."""
+def _select(session: Session, request: DimseMessage, purpose: str) -> list[Instance]:
+    """Finds instances by the unique keys alone. The level's key is required, so a slip cannot send all."""
     archive = session.local.archive
     identifier = session.association.read_data_set(request, session.charset)
     level = level_of(session, request, identifier)
@@ -81,7 +81,10 @@ def _select(session: Session, request: Message, purpose: str) -> list[Instance]:
 
 
 def _report(
-    session: Session, request: Message, instances: Sequence[Instance], results: Generator[Result, None, None]
+    session: Session,
+    request: DimseMessage,
+    instances: Sequence[Instance],
+    results: Generator[Result, None, None],
 ) -> None:
     association = session.association
     states: Counter[str] = Counter()

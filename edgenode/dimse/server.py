@@ -26,14 +26,18 @@ _ACCEPT_RETRY_SECONDS = 0.5
 
 
 class Provider(Protocol):
-    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+    """What a `Server` does with its callers."""
+
+    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
         """Why this caller is turned away, or ""."""
 
-    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
         """Accepts the association, and serves it to its end."""
 
 
 class Server:
+    """Accepts connections on any number of ports, up to `dicom.max_associations` at once."""
+
     def __init__(self, local: LocalNode, provider: Provider) -> None:
         self._local = local
         self._provider = provider
@@ -45,7 +49,7 @@ class Server:
         self._associated: set[socket.socket] = set()
 
     def wait(self, seconds: float) -> None:
-        """For the associations that are open to end."""
+        """Waits for the open associations to end."""
         deadline = time.monotonic() + seconds
         with self._lock:
             threads = list(self._threads.values())
@@ -58,7 +62,7 @@ class Server:
             self._stopping.set()
             connections = [*self._listeners, *self._threads]
         for connection in connections:
-            _hang_up(connection)
+            _shut_down(connection)
         self.wait(_STOP_SECONDS)
         for listener in self._listeners:
             listener.close()
@@ -83,7 +87,7 @@ class Server:
                     return
                 self._negotiating.append(connection)
                 if len(self._negotiating) > MAX_NEGOTIATING:
-                    _hang_up(self._negotiating.pop(0))
+                    _shut_down(self._negotiating.pop(0))
                 thread = threading.Thread(target=self._run, args=(connection, address[0]), daemon=True)
                 self._threads[connection] = thread
                 thread.start()
@@ -102,9 +106,11 @@ class Server:
         except Exception as error:
             if wire:
                 wire.signal(ABORT)
+                wire.debug("aborted.")
             if not self._stopping.is_set():
                 unexpected = not isinstance(error, AssociationError | OSError)
-                log.warning("The association from %s ended. %s", address, error, exc_info=unexpected)
+                why = "" if unexpected else error
+                log.warning("The association from %s ended. %s", address, why, exc_info=unexpected)
         finally:
             with self._lock:
                 del self._threads[connection]
@@ -116,7 +122,12 @@ class Server:
     def _serve(self, wire: Wire, address: str) -> None:
         request = negotiation.read_request(wire)
         aet, settings = request.calling_ae_title, self._local.config.get(DicomSettings)
-        if why := self._provider.objection(request, address, wire.socket):
+        wire.debug("%s calls from %s.", aet, address)
+        for one in request.presentation_context_definition_list:
+            wire.debug(
+                "proposed context %s, %s in %s.", one.context_id, one.abstract_syntax, one.transfer_syntax
+            )
+        if why := self._provider.rejection_reason(request, address, wire.socket):
             log.warning("Rejected a call from %s. %s", address, why)
             negotiation.reject(wire, negotiation.UNKNOWN_CALLER)
         elif not self._admit(wire.socket, settings.max_associations):
@@ -124,7 +135,7 @@ class Server:
             negotiation.reject(wire, negotiation.TOO_BUSY)
         else:
             wire.socket.settimeout(settings.idle_seconds)
-            self._provider.converse(wire, request, address)
+            self._provider.serve_association(wire, request, address)
 
     def _admit(self, connection: socket.socket, limit: int) -> bool:
         with self._lock:
@@ -149,7 +160,7 @@ def serve_node(local: LocalNode) -> Server:
     return server
 
 
-def _hang_up(connection: socket.socket) -> None:
-    """Wakes the thread that blocks on it. The plain method leaves TLS state to that thread."""
+def _shut_down(connection: socket.socket) -> None:
+    """Shuts a socket down to wake the thread that blocks on it, and leaves its TLS state to that thread."""
     with suppress(OSError):
         socket.socket.shutdown(connection, socket.SHUT_RDWR)

@@ -1,4 +1,4 @@
-"""The SOP classes that this node provides, who may use each, and the status that each error becomes."""
+"""The SOP classes for which this node is an SCP, who may use each, and the status that each error becomes."""
 
 import logging
 import socket
@@ -10,12 +10,13 @@ from pydicom.uid import UID
 from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.dimse import classes, commitment, find_scp, retrieve_scp, store_scp, worklist
+from edgenode.dimse import classes, commands, commitment, find_scp, retrieve_scp, store_scp, worklist
 from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose, accept
-from edgenode.dimse.session import Session, stranger
-from edgenode.dimse.wire import AssociationError, Message, Wire
+from edgenode.dimse.session import Session, rejection_reason
+from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.errors import BadCall, EdgenodeError, OutOfSpace, Refused, Unavailable
+from edgenode.model.message import message, message_of
 from edgenode.settings.dicom import DicomSettings
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,9 @@ _RETRIEVE_FAILURES: Failures = {
 
 @dataclass(frozen=True)
 class Service:
-    handlers: Mapping[int, Callable[[Session, Message], None]]
+    """The handlers of one SOP class. Only registered devices may use one that is not `public`."""
+
+    handlers: Mapping[int, Callable[[Session, DimseMessage], None]]
     failures: Failures
     public: bool = False
 
@@ -97,34 +100,36 @@ def _syntax_chooser(local: LocalNode, is_registered: Callable[[], bool]) -> Choo
 
 @dataclass(frozen=True)
 class NodeServices:
+    """The `Provider` of the node's own DICOM ports."""
+
     local: LocalNode
 
-    def objection(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
         if not self.local.config.get(DicomSettings).registered_only:
             return ""
-        return stranger(self.local, request.calling_ae_title, address, connection)
+        return rejection_reason(self.local, request.calling_ae_title, address, connection)
 
-    def converse(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
         local, aet = self.local, request.calling_ae_title
-        choose = _syntax_chooser(local, lambda: not stranger(local, aet, address, wire.socket))
+        choose = _syntax_chooser(local, lambda: not rejection_reason(local, aet, address, wire.socket))
         session = Session(local, accept(wire, request, choose), address)
         try:
-            while message := session.association.receive():
-                serve(session, message)
+            while received := session.association.receive():
+                serve(session, received)
                 if session.commitments:
-                    commitment.answer_while_quiet(session)
+                    commitment.report_while_idle(session)
         finally:
-            commitment.hand_over(session)
+            commitment.detach_all(session)
 
 
-def serve(session: Session, request: Message) -> None:
+def serve(session: Session, request: DimseMessage) -> None:
     """Answers one request. Whatever is wrong with it, the association lives on."""
     association = session.association
     operation = request.command["CommandField"]
     if operation == Operation.C_CANCEL:
         return  # It came too late.
     if operation & RESPONSE_BIT:
-        commitment.note_response(session, request)
+        commitment.record_response(session, request)
         return
     service = service_for(association.contexts[request.context].sop_class)
     if service is None or operation not in service.handlers:
@@ -138,8 +143,8 @@ def serve(session: Session, request: Message) -> None:
         raise
     except Exception as error:
         expected = isinstance(error, EdgenodeError)
-        why = str(error) if expected else "An internal error. See the node's log."
-        name = Operation(operation).name.replace("_", "-")
+        why = message_of(error) if expected else message("An internal error. See the node's log.")
+        name = commands.operation_name(operation)
         log.warning("%s from %s failed. %s", name, association.aet, why, exc_info=not expected)
         status = next(status for kind, status in service.failures.items() if isinstance(error, kind))
         association.respond(request, error.status if isinstance(error, Failure) else status, ErrorComment=why)

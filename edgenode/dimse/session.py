@@ -15,6 +15,8 @@ from edgenode.runtime import audit, devices
 
 @dataclass
 class Session:
+    """The state that the SCPs share during one association."""
+
     local: LocalNode
     association: Association
     address: str
@@ -27,8 +29,10 @@ class Session:
         return device.charset if device else ""
 
     def require_registered(self) -> None:
-        """Asked anew for each request, so that removing a device also ends what it has open."""
-        if why := stranger(self.local, self.association.aet, self.address, self.association.wire.socket):
+        """Raises `Refused` unless the caller is registered now. So removing a device takes effect at once."""
+        if why := rejection_reason(
+            self.local, self.association.aet, self.address, self.association.wire.socket
+        ):
             self.audit("denied", detail=why)
             raise Refused(why)
 
@@ -39,8 +43,11 @@ class Session:
         )
 
 
-def stranger(local: LocalNode, aet: str, address: str, connection: socket.socket) -> str:
-    """Why this caller is not a registered device, or "". An AE title alone is easily guessed."""
+def rejection_reason(local: LocalNode, aet: str, address: str, connection: socket.socket) -> str:
+    """Says why this caller does not count as a registered device.
+
+    Its address must match too, since an AE title is easily guessed.
+    """
     device = devices.find(local.private, aet)
     if device is None:
         return f"{aet} is not registered. Run `edgenode device add`."

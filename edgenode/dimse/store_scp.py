@@ -1,18 +1,18 @@
-"""C-ECHO and C-STORE as a provider."""
+"""The C-ECHO and C-STORE SCP."""
 
 from edgenode.archive.ingest import Source, intake
 from edgenode.dimse.commands import Status
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Message
+from edgenode.dimse.wire import DimseMessage
 from edgenode.model.errors import OutOfSpace
 from edgenode.settings.dicom import DicomSettings
 
 
-def echo(session: Session, request: Message) -> None:
+def echo(session: Session, request: DimseMessage) -> None:
     session.association.respond(request, Status.SUCCESS)
 
 
-def store(session: Session, request: Message) -> None:
+def store(session: Session, request: DimseMessage) -> None:
     association = session.association
     context = association.contexts[request.context]
     source = Source(

@@ -1,4 +1,4 @@
-"""C-STORE as a user: for C-MOVE, C-GET and the forwarding queue."""
+"""The C-STORE SCU, for C-MOVE, C-GET and the forwarding queue."""
 
 import re
 from collections import deque
@@ -25,6 +25,8 @@ _UID = re.compile(r"[0-9.]{1,64}")
 
 
 class Result(NamedTuple):
+    """How the sending of one instance ended."""
+
     instance: Instance
     state: Literal["completed", "warning", "failed"]
     reason: Message = NO_MESSAGE
@@ -61,7 +63,10 @@ def send_all(
 def send_each(
     archive: Archive, association: Association, instances: Sequence[Instance], **fields: Any
 ) -> Generator[Result, None, None]:
-    """One result for each instance, in order. Raises only `AssociationError`."""
+    """Sends the instances on one association, and yields their results in order.
+
+    Raises only `AssociationError`.
+    """
     sources = _opened_or_failed(archive, instances)
     source = next(sources, None)
     while source:
@@ -84,7 +89,7 @@ def _opened_or_failed(archive: Archive, instances: Sequence[Instance]) -> Iterat
 
 
 def _request(archive: Archive, association: Association, source: Opened, fields: Command) -> Result | None:
-    """The failure, if no request could be sent."""
+    """Sends one C-STORE request. Returns the failure if none could be sent."""
     try:
         return _send(archive, association, source, fields)
     except AssociationError:
@@ -106,7 +111,7 @@ def _send(archive: Archive, association: Association, source: Opened, fields: Co
     contexts = {
         context.syntax: id_
         for id_, context in association.contexts.items()
-        if context.sop_class == instance.sop_class and context.peer_is_provider
+        if context.sop_class == instance.sop_class and context.peer_is_scp
     }
     if not contexts:
         reason = message("The peer does not take SOP class {uid}.", uid=instance.sop_class[:64])
@@ -135,7 +140,7 @@ def _result(instance: Instance, response: Command) -> Result:
 
 
 def _batches(instances: Sequence[Instance]) -> Iterator[tuple[list[Proposal], list[Instance]]]:
-    """Groups that each fit one association's contexts. The last has none: it cannot be proposed."""
+    """Groups the instances so that each group's contexts fit one association. The last has invalid UIDs."""
     kinds: dict[tuple[str, str], list[Instance]] = {}
     for instance in instances:
         kinds.setdefault((instance.sop_class, instance.syntax), []).append(instance)

@@ -8,6 +8,7 @@ from edgenode.settings.dicom import DicomSettings
 
 
 def context(folder: Path, settings: DicomSettings, *, serving: bool) -> ssl.SSLContext:
+    """Builds the TLS context for either role, from the `dicom.tls_*` settings."""
     if not (settings.tls_certificate and settings.tls_key and settings.tls_trusted):
         raise BadConfig("DICOM over TLS needs dicom.tls_certificate, tls_key and tls_trusted. Set all three.")
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if serving else ssl.PROTOCOL_TLS_CLIENT)

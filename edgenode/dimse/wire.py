@@ -1,9 +1,10 @@
-"""The fast path: DIMSE messages read from and written to the socket directly (PS3.8 9.3.5 and annex E).
+"""Reads and writes DIMSE messages directly on the socket (PS3.8 9.3.5 and annex E).
 
-pynetdicom's own loop polls every millisecond, copies each PDU several times and queues a whole object
-before it sends it. Here a thread blocks on the socket, and a data set passes through one fixed buffer.
+A thread blocks on the socket, and a data set passes through one fixed buffer.
 """
 
+import logging
+import secrets
 import select
 import socket
 import ssl
@@ -31,30 +32,39 @@ _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 
 _Piece = bytes | memoryview
 
+log = logging.getLogger(__name__)
+
 
 class AssociationError(Unavailable):
     """The association cannot go on: the peer left, fell silent or broke the protocol."""
 
 
-class Message(NamedTuple):
+class DimseMessage(NamedTuple):
+    """A command set, and the id of the presentation context that it came on."""
+
     context: int
     command: Command
 
 
 class Wire:
-    """One connection, used by one thread. Every failure of it is `AssociationError`."""
+    """One TCP connection, used by one thread. Any failure of it raises `AssociationError`."""
 
     def __init__(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connection
+        self.id = secrets.token_hex(4)
         self.peer_max_pdu = 0
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
         self._start = self._end = self._writes = 0
         self._pdu_left = self._fragment_left = 0
         self._data_context: int | None = None  # Set while more fragments of a data set are to come.
 
+    def debug(self, text: str, *values: object) -> None:
+        """Logs a line under this association's id. Never pass it a name, or a value from a query."""
+        log.debug(f"Association {self.id}: {text}", *values)
+
     def read_pdu(self, seconds: float) -> bytes:
-        """A whole PDU of the negotiation. The time limit is for all of it, however it trickles in."""
+        """Reads a whole negotiation PDU. The time limit covers all of it, however slowly it arrives."""
         deadline = time.monotonic() + seconds
         kind, length = _PDU.unpack(self._exactly(_PDU.size, deadline))
         if not ASSOCIATE_RQ <= kind <= ABORT or length > MAX_PDU_BYTES:
@@ -63,8 +73,8 @@ class Wire:
             )
         return _PDU.pack(kind, length) + self._exactly(length, deadline)
 
-    def receive(self) -> Message | None:
-        """The next command, or None if the peer asks for release. An unread data set is skipped first."""
+    def receive(self) -> DimseMessage | None:
+        """Reads the next command, or returns None if the peer asks for release. Skips an unread data set."""
         self.skip_data()
         encoded, context, flags = bytearray(), None, 0
         while not flags & _IS_LAST:
@@ -81,10 +91,10 @@ class Wire:
         assert context is not None
         if command["CommandDataSetType"] != commands.NO_DATA_SET:
             self._data_context = context
-        return Message(context, command)
+        return DimseMessage(context, command)
 
     def data(self) -> Iterator[memoryview]:
-        """What is left of the last command's data set. Each piece is valid until the next is asked for."""
+        """Yields the rest of the last command's data set. Each piece is valid until the next is asked for."""
         while self._fragment_left or self._data_context is not None:
             if self._fragment_left:
                 piece = self._take(self._fragment_left)
@@ -130,12 +140,12 @@ class Wire:
         """
         encoded = commands.encode({**command, "CommandDataSetType": 1})
         first = _PDV.pack(len(encoded) + 2, context, _IS_COMMAND | _IS_LAST) + encoded
-        room = self._room - len(first) if packed else -1
+        limit = self._fragment_bytes - len(first) if packed else -1
         alone: list[_Piece] = []
         self._frame(alone, context, _IS_COMMAND, [encoded])
         out: list[_Piece] = []
         for data in data_sets:
-            if (size := len(data)) <= room:
+            if (size := len(data)) <= limit:
                 head = _PDU.pack(P_DATA, len(first) + _PDV.size + size)
                 out += head, first, _PDV.pack(size + 2, context, _IS_LAST), data
             else:
@@ -144,7 +154,7 @@ class Wire:
         self.write(b"".join(out))
 
     def write(self, *pieces: _Piece) -> None:
-        """Joins the pieces only as far as the socket does not take them at once."""
+        """Sends the pieces, and joins them only if the socket does not take them at once."""
         self._writes += 1
         try:
             can_gather = not isinstance(self.socket, ssl.SSLSocket) and len(pieces) <= _MAX_PIECES
@@ -160,8 +170,8 @@ class Wire:
             self.write(_PDU.pack(kind, 4) + bytes(4))
 
     @property
-    def _room(self) -> int:
-        """For one fragment."""
+    def _fragment_bytes(self) -> int:
+        """The largest fragment that the peer takes."""
         return max(2, min(self.peer_max_pdu or MAX_PDU_BYTES, MAX_PDU_BYTES) - _PDV.size & ~1)
 
     def _frame(self, out: list[_Piece], context: int, flags: int, chunks: Iterable[bytes]) -> None:
@@ -169,16 +179,16 @@ class Wire:
             size = len(fragment)
             out.extend((_HEAD.pack(P_DATA, size + _PDV.size, size + 2, context, flags), fragment))
 
-        room, rest, waiting = self._room, memoryview(b""), 0
+        limit, rest, waiting = self._fragment_bytes, memoryview(b""), 0
         for chunk in chunks:
             if waiting >= _BUFFER_BYTES:
                 self.write(*out)
                 out.clear()
                 waiting = 0
             rest = memoryview(bytes(rest) + chunk if rest else chunk)
-            while len(rest) > room:
-                add(rest[:room], flags)
-                rest, waiting = rest[room:], waiting + room
+            while len(rest) > limit:
+                add(rest[:limit], flags)
+                rest, waiting = rest[limit:], waiting + limit
         add(rest, flags | _IS_LAST)
 
     def _next_pdu(self, *, may_release: bool) -> int:

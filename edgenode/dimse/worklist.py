@@ -1,4 +1,4 @@
-"""Modality Worklist and Modality Performed Procedure Step, on this site's orders."""
+"""The Modality Worklist and Modality Performed Procedure Step SCPs, for this site's orders."""
 
 import threading
 
@@ -11,7 +11,7 @@ from edgenode.dimse import find_scp
 from edgenode.dimse.commands import Failure, Status
 from edgenode.dimse.datasets import build, items, tag, text
 from edgenode.dimse.session import Session
-from edgenode.dimse.wire import Message
+from edgenode.dimse.wire import DimseMessage
 from edgenode.index.search.matching import compile_match
 from edgenode.index.search.return_keys import compile_return
 from edgenode.index.worklist import Step
@@ -26,7 +26,7 @@ _STATUSES = ("IN PROGRESS", "COMPLETED", "DISCONTINUED")
 _one_step_at_a_time = threading.Lock()
 
 
-def find(session: Session, request: Message) -> None:
+def find(session: Session, request: DimseMessage) -> None:
     identifier = session.association.read_data_set(request, session.charset)
     keys = find_scp.matching_keys(identifier)
     matches, shown = compile_match(keys), compile_return(keys, ())
@@ -58,7 +58,7 @@ def _entry(order: Order, station: str) -> Json:
     )
 
 
-def create_step(session: Session, request: Message) -> None:
+def create_step(session: Session, request: DimseMessage) -> None:
     archive = session.local.archive
     message = session.association.read_data_set(request, session.charset)
     uid = request.command.get("AffectedSOPInstanceUID") or generate_uid(prefix=None)
@@ -79,7 +79,7 @@ def create_step(session: Session, request: Message) -> None:
     session.association.respond(request, Status.SUCCESS, AffectedSOPInstanceUID=step.uid)
 
 
-def set_step(session: Session, request: Message) -> None:
+def set_step(session: Session, request: DimseMessage) -> None:
     archive = session.local.archive
     message = session.association.read_data_set(request, session.charset)
     with _one_step_at_a_time:
@@ -103,6 +103,6 @@ def set_step(session: Session, request: Message) -> None:
 
 
 def _moment(message: Json, which: str) -> str:
-    """As a DICOM date-time."""
+    """Returns a step's start or end as a DICOM date-time."""
     day = text(message, f"PerformedProcedureStep{which}Date")
     return day and day + text(message, f"PerformedProcedureStep{which}Time")

@@ -17,7 +17,7 @@ DEVICE_FIELDS = ("Manufacturer", "ManufacturerModelName", "StationName")
 PROTOCOL_FIELDS = ("ProtocolName", "StudyDescription", "BodyPartExamined")
 ADULT, UNKNOWN_AGE = "adult", "unknown"
 CHILD_GROUPS = {"child 0": 1, "child 1-4": 5, "child 5-9": 10, "child 10-14": 15, "child 15-17": 18}
-"""Each with the age at which it ends."""
+"""The children's age groups, each with the age in years at which it ends."""
 
 _FIELDS = (
     "PatientID",
@@ -40,6 +40,8 @@ _STUDIES_AT_ONCE = 200
 
 @dataclass(frozen=True)
 class Selection:
+    """Which studies a report covers."""
+
     search: str = ""
     first: date | None = None
     last: date | None = None
@@ -55,7 +57,9 @@ class Selection:
 
 @dataclass(frozen=True, slots=True)
 class Exam:
-    """A study as the reports see it: corrected, and one however many sites were sent it."""
+    """A study as the reports see it: with corrections applied, and counted once even if several sites have
+    it.
+    """
 
     uid: str
     keys: tuple[str, ...]
@@ -87,7 +91,7 @@ class Exam:
 
 
 def select(archive: Archive, selection: Selection) -> list[Exam]:
-    """Newest first. A study is chosen whole when one of its instances matches the search."""
+    """Returns the selected studies, newest first. One matching instance selects its whole study."""
     first, last = (
         day.isoformat().replace("-", "") if day else "" for day in (selection.first, selection.last)
     )
@@ -101,7 +105,7 @@ def select(archive: Archive, selection: Selection) -> list[Exam]:
 
 
 def in_batches(exams: Sequence[Exam]) -> Iterator[dict[str, Exam]]:
-    """A few studies at a time, by key, so that neither memory nor the index's log grows with the archive."""
+    """Yields a few studies at a time, by key, so that memory and open read transactions stay small."""
     for start in range(0, len(exams), _STUDIES_AT_ONCE):
         yield {key: exam for exam in exams[start : start + _STUDIES_AT_ONCE] for key in exam.keys}
 
@@ -128,7 +132,7 @@ def _exam(header: Json, key: str, keys: tuple[str, ...]) -> Exam:
 
 
 def _age_group(age: str, born: date | None, day: date | None) -> str:
-    """By the birth date where there is one, since that is what a clerk corrects."""
+    """Returns the age group. A birth date wins over Patient's Age, since that is what a clerk corrects."""
     years = values.number(age, "AS")
     if born and day and born <= day:
         years = day.year - born.year - ((day.month, day.day) < (born.month, born.day))
@@ -138,6 +142,7 @@ def _age_group(age: str, born: date | None, day: date | None) -> str:
 
 
 def day_of(value: str) -> date | None:
+    """Parses a date. Returns None if it is invalid or a placeholder."""
     digits = values.moment_digits("DA", value) or ""
     try:
         day = date(int(digits[:4]), int(digits[4:6]), int(digits[6:]))
@@ -175,13 +180,13 @@ def numbers(attribute: Json | None) -> list[float]:
 
 
 def measure(value: object, vr: str = "DS") -> float | None:
-    """None for what no device can have measured, which would overflow the sums."""
+    """Parses a number. Returns None for an absurdly large one, which would overflow the sums."""
     number = values.number(value, vr)
     return float(number) if number is not None and abs(number) < _MAX_MEASURE else None
 
 
 def label(header: Json, *keywords: str) -> str:
-    """The first of these attributes that says anything."""
+    """Returns the first of these attributes that is neither empty nor a placeholder."""
     texts = (" ".join(text(header, keyword).split()) for keyword in keywords)
     return next((one for one in texts if one and one.rstrip("^") not in _DUMMY_TEXTS), "")
 

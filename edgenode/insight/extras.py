@@ -7,6 +7,7 @@ from edgenode.model.errors import EdgenodeError
 
 
 def library(module: str, extra: str) -> Any:
+    """Imports an optional library, or raises an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -28,7 +28,7 @@ _FLOAT_VRS = ("DS", "FD", "FL")
 
 @dataclass
 class _Column:
-    """It starts as the standard has it, and widens until it holds every value without loss."""
+    """A column's type. It starts as the standard's, and widens until it holds every value without loss."""
 
     kind: str
     """int64, float64, date32 or string; "" until a value shows which."""
@@ -69,7 +69,10 @@ class _Column:
 
 
 def write(archive: Archive, query: Query, target: Path) -> tuple[int, set[str]]:
-    """The number of rows, and the keys of their studies. With no `fields`, all of the level's attributes."""
+    """Writes the file, and returns the number of rows and their studies' keys.
+
+    A query with no `fields` gets all the attributes of its level.
+    """
     arrow, parquet = library("pyarrow", "parquet"), library("pyarrow.parquet", "parquet")
     names, rows = _rows(archive, query)
     columns = {name: _Column.named(name) for name in ("site", *names)}

@@ -30,7 +30,7 @@ PARAMETERS = ("SliceThickness", "EchoTime", "RepetitionTime", "FlipAngle", "SAR"
 GROUPINGS = ("protocol", "series", "device", "site")
 MAX_PARAMETERS = 20
 LEAST_SERIES = 5
-"""In a smaller group, nothing can be called usual."""
+"""A group with fewer series has no outliers, since no value can be called usual."""
 
 _FIELDS = ("Modality", "SeriesDescription", *DEVICE_FIELDS, *PROTOCOL_FIELDS)
 _ENHANCED_NAMES = {"EchoTime": "EffectiveEchoTime", "SAR": "SpecificAbsorptionRateValue"}
@@ -55,7 +55,7 @@ def assess(
     by: Sequence[str],
     private: PrivateNames,
 ) -> tuple[Table, Table]:
-    """The spread in each group, and the outlying series, newest first."""
+    """Returns two tables: the spread in each group, and the outlying series, newest first."""
     if len(parameters) > MAX_PARAMETERS:
         raise BadCall("A report may have {limit} parameters. Ask for fewer.", limit=MAX_PARAMETERS)
     names = ["modality", *(chosen(by, GROUPINGS) or GROUPINGS)]
@@ -67,7 +67,7 @@ def assess(
         readings = _readings(archive, exams, path, private)
         by_group = grouped(readings, lambda one: tuple(fold(one.group[name]) for name in names))
         for _, alike in sorted(by_group.items()):
-            row, odd = _judge(alike)
+            row, odd = _find_outliers(alike)
             row |= {"parameter": _name(path)} | {name: alike[0].group[name] for name in names}
             groups.append(row)
             outliers += (
@@ -83,7 +83,7 @@ def assess(
 
 
 def _readings(archive: Archive, exams: Sequence[Exam], path: Path, private: PrivateNames) -> list[_Reading]:
-    """One for each series, from its first instance with the parameter, so that long series weigh no more."""
+    """Reads one value for each series, from its first instance, so that long series weigh no more."""
     found: dict[tuple[str, str], _Reading] = {}
     other = _ENHANCED_NAMES.get(_name(path))
     for batch in in_batches(exams):
@@ -119,8 +119,8 @@ def _value(header: Json, path: Path) -> float | str | None:
     return None
 
 
-def _judge(alike: Sequence[_Reading]) -> tuple[Row, list[_Reading]]:
-    """Numbers stand out beyond Tukey's fences, and texts when most of the group has one other text."""
+def _find_outliers(alike: Sequence[_Reading]) -> tuple[Row, list[_Reading]]:
+    """Returns a group's statistics and its outliers: numbers beyond Tukey's fences, or texts unlike most."""
     counts = Counter(one.value for one in alike)
     numbers = [one.value for one in alike if isinstance(one.value, float)]
     figures = spread(numbers)

@@ -14,8 +14,8 @@ from edgenode.insight.tables import Table
 
 
 @dataclass(frozen=True)
-class Inquiry:
-    """What is asked. What several reports need is read once, when the first of them asks."""
+class ReportRequest:
+    """The options of a request for reports. Data that several reports need is read once, on first use."""
 
     local: LocalNode
     selection: Selection
@@ -50,7 +50,7 @@ class Inquiry:
         return timing.delays(self.local.archive, self.exams)
 
 
-REPORTS: dict[str, Callable[[Inquiry], Table]] = {
+REPORTS: dict[str, Callable[[ReportRequest], Table]] = {
     "dose": lambda asked: dose_tables.by_study(asked.doses, asked.levels),
     "dose-events": lambda asked: dose_tables.by_event(asked.doses),
     "dose-patients": lambda asked: dose_tables.by_patient(asked.doses),

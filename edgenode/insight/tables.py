@@ -1,4 +1,4 @@
-"""What every report gives: rows of plain values, and the few statistics that they share."""
+"""The table that every report returns, and the statistics that reports share."""
 
 import statistics
 from collections import defaultdict
@@ -17,9 +17,11 @@ SPREAD = ("min", "q1", "median", "q3", "max")
 
 @dataclass(frozen=True)
 class Table:
+    """A report's columns and rows."""
+
     columns: Sequence[str]
     rows: list[Row]
-    """A row that tells of particular patients also has `study_keys`, for links and the audit trail."""
+    """A row about particular patients also has `study_keys`, for links and the audit trail."""
 
     def cells(self) -> Iterator[list[Any]]:
         return ([_rounded(row[name]) for name in self.columns] for row in self.rows)
@@ -29,12 +31,12 @@ class Table:
 
 
 def _rounded(value: Any) -> Any:
-    """Without the noise that sums and changes of unit leave in the last digits."""
+    """Rounds away the floating-point noise of sums and unit conversions."""
     return float(f"{value:.8g}") if isinstance(value, float) else value
 
 
 def spread(values: Sequence[float]) -> dict[str, float | None]:
-    """The quartiles are interpolated, as by a spreadsheet's QUARTILE."""
+    """Returns the minimum, quartiles and maximum, interpolated as by a spreadsheet's QUARTILE."""
     if not values:
         return dict.fromkeys(SPREAD)
     quartiles = statistics.quantiles(values, method="inclusive") if len(values) > 1 else [values[0]] * 3
@@ -42,7 +44,7 @@ def spread(values: Sequence[float]) -> dict[str, float | None]:
 
 
 def total(values: Iterable[float | None]) -> float | None:
-    """None if nothing was measured, which is not the same as zero."""
+    """Sums the known values. Returns None if there are none, which is not the same as zero."""
     known = [value for value in values if value is not None]
     return sum(known) if known else None
 
@@ -55,7 +57,7 @@ def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 
 
 def chosen(names: Sequence[str], known: Iterable[str]) -> list[str]:
-    """`names` without repeats, provided that each is known."""
+    """Returns `names` without repeats. Raises `BadCall` for one that is not known."""
     choices = list(known)
     for name in names:
         if name not in choices:

@@ -21,7 +21,7 @@ _CLOCK_SLACK_MINUTES = 5
 
 
 def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) -> Table:
-    """From MPPS. Steps that left no images count too, unless there is a search, which they cannot match."""
+    """Durations and counts of MPPS steps. Steps with no images count too, unless there is a search."""
     keys = {key for exam in exams for key in exam.keys}
     has_search = bool(selection.search.strip(" *"))
     # One step may serve several studies.
@@ -50,7 +50,10 @@ def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) ->
 
 
 def delays(archive: Archive, exams: Sequence[Exam]) -> Table:
-    """Minutes from the start of each study. A negative figure shows a wrong clock."""
+    """Minutes from each study's start to its arrival at the node, at a hub, and to its report.
+
+    A negative figure shows a wrong clock.
+    """
     above = {node for rule in archive.index.feeds.rules().values() for node in rule.upstream}
     rows: list[Row] = []
     for batch in in_batches(exams):
@@ -118,7 +121,7 @@ def _time_at_hub(archive: Archive, study: Study, above: Collection[str]) -> str:
 
 
 def _first_held(receipts: Sequence[Document]) -> dict[str, dict[str, str]]:
-    """By node and digest."""
+    """Returns when each node first held each digest."""
     held: dict[str, dict[str, str]] = defaultdict(dict)
     for receipt in sorted(receipts, key=lambda one: one.clock):
         for digest in fields_of(receipt, Receipt).held:
@@ -132,7 +135,7 @@ def _last(held: Mapping[str, str], digests: Sequence[str]) -> str:
 
 
 def _start(exam: Exam) -> datetime | None:
-    """In the zone that the header names, or else in this machine's."""
+    """Returns the study's start, in the time zone that its header names, or else in this machine's."""
     start = moment_of(exam.when + exam.time) if exam.day and exam.time else None
     with suppress(ValueError):
         return start and start.replace(tzinfo=datetime.strptime(exam.zone, "%z").tzinfo)

@@ -17,6 +17,8 @@ _COUNT = "NumberOfSeriesRelatedInstances"
 
 @dataclass(frozen=True, slots=True)
 class Series:
+    """One acquired series, as the workload report counts it."""
+
     exam: Exam
     modality: str
     device: str
@@ -34,7 +36,7 @@ GROUPINGS: dict[str, Callable[[Series], str]] = {
 
 
 def acquired_series(archive: Archive, exams: Sequence[Exam]) -> list[Series]:
-    """Reports and the like are left out, unless a study has nothing else."""
+    """Lists the series of these studies, without reports and the like unless a study has nothing else."""
     found: list[Series] = []
     for batch in in_batches(exams):
         query = Query("series", fields=("Modality", _COUNT, *DEVICE_FIELDS), studies=batch)
@@ -50,7 +52,7 @@ def acquired_series(archive: Archive, exams: Sequence[Exam]) -> list[Series]:
 
 
 def volumes(series: Sequence[Series], by: Sequence[str]) -> Table:
-    """In order of time if that is the first grouping, and else the busiest first."""
+    """Counts studies by the groupings in `by`: by time if that comes first, else the busiest first."""
     names = chosen(by, GROUPINGS) or ["month"]
     readers = [(GROUPINGS[name], physician_key if name == "physician" else fold) for name in names]
     groups = grouped(series, lambda one: tuple(same(read(one)) for read, same in readers))
@@ -70,7 +72,7 @@ def volumes(series: Sequence[Series], by: Sequence[str]) -> Table:
 
 
 def plates(archive: Archive, exams: Sequence[Exam]) -> Table:
-    """The most used first. An image that was processed again is still one exposure of its plate."""
+    """Counts the exposures of each CR plate, the most used first. A reprocessed image counts once."""
     uses: list[Row] = []
     for batch in in_batches(exams):
         fields = ("PlateID", "CassetteID", "ExposuresOnPlate", *TIME_FIELDS)

@@ -2,6 +2,7 @@
 
 import datetime
 import random
+import re
 import socket
 import ssl
 from contextlib import ExitStack, suppress
@@ -184,3 +185,17 @@ def test_the_node_stops_cleanly_with_an_association_open(node):
         assert association.is_established
         assert node.stop() == 0
     node.start()
+
+
+def test_the_debug_log_follows_an_association_by_its_id_and_holds_no_name(network):
+    node = network.node("verbose", settings={"log": {"level": "debug"}})
+    peers.register(node, "VIEWER")
+    node.store(image := samples.instance(PatientName="Unloggable^Name"))
+    with peers.calling(node, FIND) as association:
+        list(association.send_c_find(peers.data_set(QueryRetrieveLevel="STUDY", PatientName="Unlog*"), FIND))
+    wait.until(lambda: node.log().count("released by the peer") == 2)
+    (id_,) = re.findall(r"Association (\w+): MODALITY calls", node.log())
+    steps = re.findall(rf"Association {id_}: (.*)", node.log())
+    assert [step.split()[0] for step in steps] == ["MODALITY", "proposed", "accepted", "answered", "released"]
+    assert steps[3] == f"answered C-STORE of {image.SOPInstanceUID} with status 0000."
+    assert "answered C-FIND with status 0000." in node.log() and "Unlog" not in node.log()

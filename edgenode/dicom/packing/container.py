@@ -31,6 +31,8 @@ class Codec(IntEnum):
 
 
 class Entry(NamedTuple):
+    """A block's row in the container's table."""
+
     codec: int
     size: int
     packed_size: int
@@ -38,6 +40,8 @@ class Entry(NamedTuple):
 
 
 class Block(NamedTuple):
+    """A table entry with its packed bytes."""
+
     entry: Entry
     payload: bytes
 
@@ -50,6 +54,7 @@ def block_of(data: bytes, codec: Codec, payload: bytes) -> Block:
 
 
 def unpack_block(block: Block) -> bytes:
+    """Returns the block's original bytes. Raises `Corrupt` unless they match its checksum."""
     entry, data = block
     if len(data) != entry.packed_size:
         raise Corrupt("A packed object is cut short.")
@@ -88,7 +93,7 @@ def write(target: BinaryIO, count: int, blocks: Iterable[Block]) -> int:
 
 
 def read_table(packed: BinaryIO, size: int | None) -> list[Entry]:
-    """Checks all that can be checked without unpacking, and leaves the stream at the first payload."""
+    """Reads and checks the table of blocks, and leaves the stream at the first payload."""
     length = packed.seek(0, io.SEEK_END)
     packed.seek(0)
     preamble = packed.read(_PREAMBLE.size)
@@ -150,10 +155,10 @@ def open_packed(
 
 
 def recode_head(packed: BinaryIO, size: int, level: int | None) -> bytes:
-    """Another beginning for the container, whose first block is compressed at `level`, or else stored.
+    """Returns a new table and first block, with that block compressed at `level`, or stored if it is None.
 
-    The stream is left where the unchanged rest begins. That block is an instance's header, which a link
-    compresses far better beside those of its series than it compresses alone.
+    The stream is left where the unchanged rest begins. The first block is an instance's header, which a link
+    compresses far better together with the other headers of its series.
     """
     entries = read_table(packed, size)
     if not entries or entries[0].codec == Codec.IMAGE or entries[0].size > MAX_HEAD_BYTES:

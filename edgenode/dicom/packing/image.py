@@ -58,7 +58,7 @@ def _patterns(sample_type: str) -> tuple[np.dtype[np.unsignedinteger], int]:
 
 
 def _values_to_list(counts: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """Those that occur. Short gaps between rare values are listed too: they cost more to describe."""
+    """Marks the values that occur, and short gaps between rare ones, which cost less to list than to skip."""
     used = np.flatnonzero(counts)
     rare = counts[used] <= _RARE
     bridged = rare[:-1] & rare[1:] & (np.diff(used) <= _NEAR)

@@ -1,7 +1,7 @@
-"""Lossless JPEG XL, held to one frame of a size that is known beforehand.
+"""Encodes and decodes lossless JPEG XL, limited to one frame of a known size.
 
-A few bytes of JPEG XL can describe gigabytes, in the image's header or in any frame's, and the decoder
-allocates what they say. So both headers (ISO/IEC 18181-1) are read here before the decoder sees them.
+A few bytes of JPEG XL can describe gigabytes, and the decoder allocates what they say. So the image header
+and the frame header (ISO/IEC 18181-1) are checked here first.
 """
 
 import struct
@@ -60,7 +60,7 @@ def _is_one_frame(codestream: bytes) -> bool:
 
 
 def _codestream(data: bytes) -> bytes:
-    """The encoder wraps deep images in boxes, which say nothing that the decoder needs."""
+    """Strips the container boxes that the encoder puts around deep images. The decoder does not need them."""
     if data.startswith(_SIGNATURE):
         return data
     parts, at = [], 0

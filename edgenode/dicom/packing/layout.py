@@ -1,6 +1,6 @@
 """Cuts an object into blocks: its header, runs of pixel rows, and the rest.
 
-A wrong guess here costs only compression, since blocks hold bytes and each is proved.
+A wrong guess here only makes the result larger, since every block is verified after packing.
 """
 
 from contextlib import suppress
@@ -24,6 +24,8 @@ _ROWS, _COLUMNS, _BITS, _SIGNED = 0x00280010, 0x00280011, 0x00280100, 0x00280103
 
 
 class Span(NamedTuple):
+    """The size of one future block, with its raster if it holds pixel rows."""
+
     size: int
     raster: Raster | None = None
 

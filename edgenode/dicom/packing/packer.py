@@ -1,4 +1,4 @@
-"""Packs an object block by block, and proves each block by unpacking it."""
+"""Packs an object block by block, and verifies each block by unpacking it."""
 
 import hashlib
 import io
@@ -29,10 +29,10 @@ class Effort(NamedTuple):
 
 
 # Never go down to JPEG XL's effort 1: in libjxl 0.11 it writes past its buffer on 16-bit noise.
-STEADY = Effort(3, 6)
+FAST = Effort(3, 6)
 THOROUGH = Effort(5, 15)
 
-# THOROUGH saves a twentieth over STEADY and takes five times as long, which a large object cannot wait for.
+# THOROUGH saves a twentieth over FAST and takes five times as long, which a large object cannot wait for.
 _LARGE_OBJECT_BYTES = 64 << 20
 _BLOCKS_IN_FLIGHT = 2 * (os.cpu_count() or 1)
 _BLOCKS_SAMPLED = 4
@@ -41,6 +41,8 @@ _NO_GAIN = 0.995
 
 
 class Packed(NamedTuple):
+    """The result of packing an object."""
+
     digest: str  # of the bytes that were read, for the caller to compare with what it meant to pack
     length: int
 
@@ -51,7 +53,7 @@ def pack(
     """Packs any bytes into an empty stream. If they are a DICOM data set, its pixels are packed as images."""
     size = source.seek(0, io.SEEK_END)
     if size > _LARGE_OBJECT_BYTES:
-        effort = min(effort, STEADY)
+        effort = min(effort, FAST)
     spans = spans_of(source, size)
     digest = hashlib.sha256()
     source.seek(0)
@@ -75,7 +77,7 @@ def digest_of(packed: BinaryIO, size: int | None = None, pool: Executor | None =
 
 
 def sample(source: BinaryIO, effort: Effort | None) -> int:
-    """The packed length of a few blocks from all over an object. With no effort, by fast Zstandard alone."""
+    """The packed length of a few blocks from all over an object. With no effort, uses fast Zstandard."""
     if effort is None:
         return sum(_trial(data) for data, _ in _some_blocks(source))
     return sum(len(_pack_block(data, raster, effort).payload) for data, raster in _some_blocks(source))
@@ -117,15 +119,15 @@ def _pack_block(data: bytes, raster: Raster | None, effort: Effort) -> Block:
             from edgenode.dicom.packing import image  # a process that only hands blocks out is spared it
 
             with suppress(RuntimeError, ValueError, Corrupt):
-                block = _proved(data, Codec.IMAGE, image.encode(data, raster, effort.image))
+                block = _verified(data, Codec.IMAGE, image.encode(data, raster, effort.image))
                 if len(block.payload) < trial:
                     return block
         with suppress(Corrupt):
-            return _proved(data, Codec.ZSTD, plain.compress(data, effort.plain))
+            return _verified(data, Codec.ZSTD, plain.compress(data, effort.plain))
     return container.block_of(data, Codec.STORED, data)
 
 
-def _proved(data: bytes, codec: Codec, payload: bytes) -> Block:
+def _verified(data: bytes, codec: Codec, payload: bytes) -> Block:
     block = container.block_of(data, codec, payload)
     if container.unpack_block(block) != data:
         raise Corrupt("A block does not unpack to the bytes that were packed.")

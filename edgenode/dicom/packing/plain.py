@@ -1,4 +1,4 @@
-"""Zstandard, for everything that is not pixels. `earlier` is bytes that both sides have, to refer to."""
+"""Zstandard, for everything that is not pixels. `earlier` is a dictionary that both sides have."""
 
 import zstandard
 
@@ -10,7 +10,7 @@ def compress(data: bytes, level: int, earlier: bytes = b"") -> bytes:
 
 
 def expand(data: bytes, limit: int, earlier: bytes = b"") -> bytes:
-    """One frame, which must itself declare a size of at most `limit`."""
+    """Decompresses one frame, which must declare a size of at most `limit`."""
     try:
         if not 0 <= zstandard.frame_content_size(data) <= limit:
             raise Corrupt("Compressed bytes declare no size, or a larger one than they may have.")

@@ -5,6 +5,8 @@ from enum import IntEnum
 
 
 class Arrangement(IntEnum):
+    """The order of the colour samples."""
+
     GREY = 0
     INTERLEAVED = 1  # R G B R G B ...
     PLANAR = 2  # all R, all G, all B
@@ -22,7 +24,7 @@ SAMPLE_TYPES = ("u1", "i1", "<u2", "<i2", ">u2", ">i2")
 
 @dataclass(frozen=True)
 class Raster:
-    """`sample_type` is as numpy spells it."""
+    """The layout of a row of pixels. `sample_type` is a numpy type string."""
 
     sample_type: str
     arrangement: Arrangement

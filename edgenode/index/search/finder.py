@@ -149,7 +149,9 @@ class Finder:
 
     def _describer(self) -> Callable[[Candidate], Json]:
         query = self._query
-        unique = [UNIQUE_KEYS[level] for level in LEVELS[: LEVELS.index(query.level) + 1]]
+        unique = [
+            UNIQUE_KEYS[one] for one in LEVELS[LEVELS.index(query.root) : LEVELS.index(query.level) + 1]
+        ]
         paths = [parse_path(name, query.private) for name in (*query.match, *query.fields, *unique)]
         paths += [term.path for term in self._terms]
         searched = [term.path[0] for term in self._terms if len(term.path) == 1]

@@ -22,6 +22,8 @@ class Query:
     """Keys and their values, as in a C-FIND identifier."""
     fields: Sequence[str] = ()
     """To return, beside the keys of `match` and `search` and the unique keys down to this level."""
+    root: Level = "patient"
+    """The highest level whose unique key is returned. C-FIND's Study Root model starts at the study."""
     all_fields: bool = False
     order: Sequence[str] = ()
     """Keys, each with a `-` before it to descend."""

@@ -12,8 +12,10 @@ PHANTOMS = {"113690": "head", "113691": "body"}
 
 @dataclass(frozen=True, slots=True)
 class Event:
+    """One irradiation event, with its dose and technique."""
+
     identity: Hashable
-    """Equal wherever the same event is told of."""
+    """A key that is equal in every report and image that describes this event."""
     uid: str
     kind: Kind
     source: Literal["report", "images"]

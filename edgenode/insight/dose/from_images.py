@@ -58,15 +58,16 @@ FIELDS = (
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
-    """An event as one image shows it."""
+class ImageEvent:
+    """An irradiation event as one image describes it."""
 
     event: Event
     series: str
     time: str
 
 
-def sighting(header: Json) -> Sighting | None:
+def image_event(header: Json) -> ImageEvent | None:
+    """Reads an image's dose and technique. Returns None if the image stands for no exposure."""
     kind = KINDS.get(text(header, "Modality").upper())
     header, values = _flattened(header)
     uid, image_type = text(header, "IrradiationEventUID"), text(header, "ImageType").upper()
@@ -102,7 +103,7 @@ def sighting(header: Json) -> Sighting | None:
         phantom=next(phantoms, ""),
         is_localizer=kind == "ct" and "LOCALIZER" in image_type,
     )
-    return Sighting(event, text(header, "SeriesInstanceUID"), time)
+    return ImageEvent(event, text(header, "SeriesInstanceUID"), time)
 
 
 def acquired(header: Json) -> str:
@@ -113,9 +114,9 @@ def acquired(header: Json) -> str:
     return time[:6] if time.strip("0") else ""
 
 
-def events(sightings: Iterable[Sighting]) -> list[Event]:
-    """Of one study. Under tube current modulation each slice has its own values, so they are averaged."""
-    found = list(sightings)
+def events(image_events: Iterable[ImageEvent]) -> list[Event]:
+    """Merges the images of one study into events. Values that vary from slice to slice are averaged."""
+    found = list(image_events)
     slices = [one for one in found if one.event.kind == "ct" and not one.event.uid]
     # With no UID, a CT series is one scan, and series that start in the same second are its reconstructions.
     starts = {
@@ -123,7 +124,7 @@ def events(sightings: Iterable[Sighting]) -> list[Event]:
         for series, alike in grouped(slices, lambda one: one.series).items()
     }
 
-    def identity(one: Sighting) -> Hashable:
+    def identity(one: ImageEvent) -> Hashable:
         return starts[one.series] if one.event.kind == "ct" and not one.event.uid else one.event.identity
 
     merged = []

@@ -61,6 +61,8 @@ _Concepts = Mapping[str, list[Json]]
 
 @dataclass(frozen=True)
 class DoseReport:
+    """The events and totals of one dose report."""
+
     made: str
     scope: str
     """The UID of the study or procedure step that `totals` covers."""
@@ -73,6 +75,7 @@ class DoseReport:
 
 
 def read(header: Json) -> DoseReport:
+    """Reads a dose report from its header."""
     top = defaultdict(list)
     for item in items(header, "ContentSequence"):
         top[_name(item)].append(item)
@@ -132,7 +135,7 @@ def _event(
 
 
 def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[Message]) -> dict[str, float]:
-    """A value that is given for each pulse or each tube is averaged."""
+    """Returns each quantity in its standard unit. A value given for each pulse or tube is averaged."""
     found = defaultdict(list)
     for concept, quantity in quantities.items():
         for item in concepts.get(concept, ()):

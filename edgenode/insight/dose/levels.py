@@ -31,6 +31,8 @@ _THOUSANDS_OR_DECIMALS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 @dataclass(frozen=True)
 class Level:
+    """One reference level, and the examinations that it applies to."""
+
     quantity: str
     age_group: str
     protocol: str

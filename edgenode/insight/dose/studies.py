@@ -21,6 +21,8 @@ UNREAD = message("a long dose report could not be read here, so the totals may b
 
 @dataclass(frozen=True)
 class StudyDose:
+    """The events and totals of one study, and what could not be read."""
+
     exam: Exam
     events: list[Event]
     totals: dict[str, float]
@@ -30,7 +32,7 @@ class StudyDose:
 
 
 def gather(archive: Archive, exams: Sequence[Exam]) -> list[StudyDose]:
-    """Newest first, like `exams`. A study that tells nothing of dose is left out."""
+    """Returns each study's dose, newest first like `exams`. Studies with no dose data are left out."""
     doses = []
     counted: set[Hashable] = set()
     # Oldest first, so that an event which two studies tell of belongs to the first.
@@ -47,7 +49,7 @@ def gather(archive: Archive, exams: Sequence[Exam]) -> list[StudyDose]:
 
 
 def _report(archive: Archive, hit: Hit) -> DoseReport:
-    """The index lacks the content of a report with many hundreds of events, so its bytes are read."""
+    """Reads a dose report. A very long one is read from its bytes, since the index lacks its content."""
     header, content = hit.attributes, tag("ContentSequence")
     if "BulkDataURI" in header[content]:
         with suppress(BadDicom, Corrupt, NotFound, NotHeld):
@@ -65,12 +67,12 @@ def _image_events(
     # Slices are most of an archive, and add nothing to a report.
     others = [modality for modality in from_images.KINDS if modality != "CT"]
     wanted = {"CT": [key for key, exam in batch.items() if not has_ct_report(exam)], "\\".join(others): batch}
-    sightings = defaultdict(list)
+    image_events = defaultdict(list)
     for modality, keys in wanted.items():
         for hit in scan(archive, Query("instance", {"Modality": modality}, from_images.FIELDS, studies=keys)):
-            if sighting := from_images.sighting(hit.attributes):
-                sightings[batch[hit.study].uid].append(sighting)
-    return {uid: from_images.events(found) for uid, found in sightings.items()}
+            if image_event := from_images.image_event(hit.attributes):
+                image_events[batch[hit.study].uid].append(image_event)
+    return {uid: from_images.events(found) for uid, found in image_events.items()}
 
 
 def _study_dose(

@@ -28,6 +28,7 @@ class _Group(NamedTuple):
 
 
 def by_event(doses: Sequence[StudyDose]) -> Table:
+    """One row for each irradiation event."""
     facts = ("kind", "source", "device", "protocol", "side", "phantom")
     rows = [
         dose.exam.row()
@@ -42,6 +43,7 @@ def by_event(doses: Sequence[StudyDose]) -> Table:
 
 
 def by_study(doses: Sequence[StudyDose], levels: Sequence[Level]) -> Table:
+    """One row for each study, with the levels that it exceeds."""
     limits = _limits(doses, levels)
     rows = []
     for dose in doses:
@@ -63,7 +65,7 @@ def by_study(doses: Sequence[StudyDose], levels: Sequence[Level]) -> Table:
 
 
 def by_patient(doses: Sequence[StudyDose]) -> Table:
-    """The highest dose first."""
+    """One row for each patient, with the highest cumulative dose first."""
     rows = []
     for patient, own in grouped(doses, lambda dose: dose.exam.patient).items():
         sums, dates = [_sums(dose) for dose in own], [dose.exam.when for dose in own if dose.exam.day]
@@ -91,7 +93,7 @@ def by_patient(doses: Sequence[StudyDose]) -> Table:
 def distributions(
     doses: Sequence[StudyDose], levels: Sequence[Level], quantities: Sequence[str] = ()
 ) -> Table:
-    """A level is a standard for the median of a group, though the values above it are counted too."""
+    """One row for each quantity, protocol and device. The verdict compares its median with the level."""
     wanted = chosen(quantities, units.QUANTITIES) or list(units.QUANTITIES)
     limits = _limits(doses, levels)
     found = (pair for dose in doses for pair in _observations(dose) if pair[0].quantity in wanted)
@@ -117,7 +119,7 @@ def distributions(
 
 
 def _is_above(value: float, level: float | None) -> bool:
-    """A change of unit must not lift a value over a level that it equals."""
+    """Whether a value exceeds the level by more than the rounding error of a unit conversion."""
     return level is not None and value > level * (1 + 1e-9)
 
 

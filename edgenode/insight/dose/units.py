@@ -21,6 +21,8 @@ _FACTORS: dict[str, dict[str, float]] = {
 
 
 class Quantity(NamedTuple):
+    """The unit that a quantity is reported in, and its column's name."""
+
     unit: str
     column: str
 
@@ -53,6 +55,6 @@ def convert(value: float, unit: str, quantity: str) -> float | None:
 
 
 def _spelling(unit: str) -> str:
-    """Devices write mGy.cm, mGycm and mGy*cm. None means megagray, so case can go too."""
+    """Normalises a unit, since devices write mGy.cm, mGycm and mGy*cm. Case is ignored: M is never mega."""
     plain = unicodedata.normalize("NFKC", unit[:64]).lower().replace("μ", "u")
     return re.sub(r"\{[^}]*\}|[\s.*·⋅×x^-]", "", plain)

@@ -30,7 +30,7 @@ _MAX_RATIO = 1100
 
 @contextmanager
 def instances(path: Path) -> Iterator[list[Any]]:
-    """The group of each instance, while the file is open."""
+    """Opens an export, and gives the HDF5 group of each instance."""
     h5py = library("h5py", "hdf5")
     try:
         file = h5py.File(path, "r")
@@ -62,6 +62,7 @@ def instances(path: Path) -> Iterator[list[Any]]:
 
 
 def store(archive: Archive, group: Any) -> Outcome:
+    """Stores one instance, if its bytes match the digest that was exported with them."""
     try:
         digest, syntax, charset = _facts(group)
         hasher = hashlib.sha256()
@@ -111,7 +112,7 @@ def _pieces(array: Any, start: int, end: int) -> Iterator[bytes]:
 
 
 def _array(group: Any, name: str) -> Any:
-    """Only numbers that are in this file: HDF5 lets an array stand for any other file on the machine."""
+    """Returns an array whose numbers are in this very file. HDF5 lets an array refer to any other file."""
     array = _member(group, name)
     if not isinstance(array, library("h5py", "hdf5").Dataset) or array.is_virtual or array.external:
         raise Corrupt(_DAMAGED)
@@ -127,6 +128,6 @@ def _array(group: Any, name: str) -> Any:
 
 
 def _member(parent: Any, name: str) -> Any:
-    """None for a link, which may lead into another file."""
+    """Returns a member of a group, or None if it is a link, which may lead into another file."""
     is_own = isinstance(parent.get(name, getlink=True), library("h5py", "hdf5").HardLink)
     return parent[name] if is_own else None

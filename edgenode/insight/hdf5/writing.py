@@ -39,7 +39,10 @@ _UID = re.compile(r"[0-9][0-9.]{0,63}")
 def write(
     archive: Archive, instances: Sequence[Instance], target: Path, private: PrivateNames, *, original: bool
 ) -> Iterator[str]:
-    """For each instance, why it could not be written, or "". The file appears once this is exhausted."""
+    """Writes the file, and yields for each instance why it was left out, or "".
+
+    The file appears only once the iterator is exhausted.
+    """
     h5py = library("h5py", "hdf5")
     # Before 1.8, the format allowed an attribute only 64 KB.
     with drafted(target) as draft, h5py.File(draft, "w", libver=("v108", "v110")) as file:
@@ -112,7 +115,7 @@ def _store(group: Any, stream: BinaryIO, syntax: str, header: Json) -> None:
 
 
 def _store_pixels(group: Any, image: Image) -> tuple[int, int]:
-    """The range of the data set that the array spells byte for byte; (0, 0) if there is none."""
+    """Writes the pixel array. Returns the range of the data set that it equals byte for byte, or (0, 0)."""
     layout, first = image.layout, image.pixels(0)
     frames = (layout.frames,) if layout.frames > 1 else ()
     if frames:
@@ -133,7 +136,7 @@ def _store_pixels(group: Any, image: Image) -> tuple[int, int]:
 
 
 def _shared(headers: Iterator[Json], tags: frozenset[str]) -> Json:
-    """Those of `tags` on which all the headers agree. Any other stays further down, where it is true."""
+    """Returns those of `tags` that are equal in all the headers. The others are written at a lower level."""
     shared = {tag: item for tag, item in next(headers).items() if tag in tags}
     for header in headers:
         shared = {tag: item for tag, item in shared.items() if header.get(tag) == item}
@@ -141,7 +144,7 @@ def _shared(headers: Iterator[Json], tags: frozenset[str]) -> Json:
 
 
 def _new_group(parent: Any, uid: str) -> Any:
-    """A malformed UID never becomes a path, and a second content under one UID is kept beside the first."""
+    """Creates a group named for a UID. A malformed UID is hashed, and a repeated one gets a suffix."""
     name = base = uid if _UID.fullmatch(uid) else "uid-" + hashlib.sha256(uid.encode()).hexdigest()[:24]
     copies = 1
     while name in parent:

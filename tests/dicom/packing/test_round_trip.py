@@ -17,7 +17,7 @@ from edgenode.dicom.packing.container import Codec
 from edgenode.dicom.packing.raster import SAMPLE_TYPES, Arrangement, Raster
 from tests.support import samples
 
-EFFORTS = st.sampled_from([packer.STEADY, packer.THOROUGH])
+EFFORTS = st.sampled_from([packer.FAST, packer.THOROUGH])
 
 
 def packed(data, effort=packer.THOROUGH, pool=None):
@@ -158,19 +158,19 @@ def test_a_codec_that_loses_a_bit_is_not_trusted(monkeypatch):
 def test_large_frames_are_cut_into_strips_and_small_ones_share_a_block():
     large = samples.dataset_bytes(samples.instance(rows=1001, columns=1100))
     small = samples.dataset_bytes(samples.instance(rows=64, frames=40))
-    assert codecs(packed(large, packer.STEADY)) == [Codec.ZSTD] + [Codec.IMAGE] * 3
-    assert codecs(packed(small, packer.STEADY)) == [Codec.ZSTD] + [Codec.IMAGE] * 2
+    assert codecs(packed(large, packer.FAST)) == [Codec.ZSTD] + [Codec.IMAGE] * 3
+    assert codecs(packed(small, packer.FAST)) == [Codec.ZSTD] + [Codec.IMAGE] * 2
 
 
 @pytest.fixture(scope="module")
 def cine():
     data = samples.dataset_bytes(samples.instance(rows=400, frames=12))
-    return data, packed(data, packer.STEADY)
+    return data, packed(data, packer.FAST)
 
 
 def test_a_pool_packs_to_the_same_bytes(cine):
     with ThreadPoolExecutor(3) as pool:
-        assert packed(cine[0], packer.STEADY, pool) == cine[1]
+        assert packed(cine[0], packer.FAST, pool) == cine[1]
 
 
 @given(st.lists(st.tuples(st.integers(0, 3_900_000), st.integers(0, 700_000)), max_size=3))
@@ -191,4 +191,4 @@ def test_the_head_can_be_left_open_for_the_link_and_closed_again(cine):
     opened = recoded(cine[1], None)
     assert b"Quispe^Rosa" in opened
     assert unpacked(opened) == cine[0]
-    assert recoded(opened, packer.STEADY.plain) == cine[1]
+    assert recoded(opened, packer.FAST.plain) == cine[1]

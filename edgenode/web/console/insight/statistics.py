@@ -16,7 +16,7 @@ from edgenode.insight.dose import units
 from edgenode.insight.dose.levels import LEVELS_FILE
 from edgenode.insight.dose.tables import distributions
 from edgenode.insight.exams import ADULT, CHILD_GROUPS, UNKNOWN_AGE, Selection, day_of
-from edgenode.insight.reports import REPORTS, Inquiry
+from edgenode.insight.reports import REPORTS, ReportRequest
 from edgenode.insight.tables import Row, grouped
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.model.spreadsheet import csv_lines
@@ -37,21 +37,21 @@ _WORKER = ThreadPoolExecutor(1, "reports")
 _Values = dict[str, Any]
 
 
-def _inquiry(request: web.Request, topic: str) -> Inquiry:
+def _inquiry(request: web.Request, topic: str) -> ReportRequest:
     query, local = request.query, local_node_of(request)
     first, last = (day_of(query.get(name, "")) for name in ("from", "to"))
     if (query.get("from") and not first) or (query.get("to") and not last):
         raise BadCall("Write dates as year-month-day, such as 2024-03-15.")
     selection = Selection(query.get("q", ""), first, last, MAX_STUDIES[topic], private_names(local.folder))
     lists = (split_keys(query.get(name, "")) for name in ("by", "parameter", "quantity"))
-    return Inquiry(local, selection, *lists)
+    return ReportRequest(local, selection, *lists)
 
 
 def _first(rows: Sequence[Row], count: int = _ROWS) -> _Values:
     return {"rows": rows[:count], "total": len(rows)}
 
 
-def _dose(inquiry: Inquiry) -> _Values:
+def _dose(inquiry: ReportRequest) -> _Values:
     groups = distributions(inquiry.doses, inquiry.levels).rows
     present = list(dict.fromkeys(row["quantity"] for row in groups))
     quantity = next((name for name in (*inquiry.quantities, *present) if name in present), "")
@@ -73,7 +73,7 @@ def _dose(inquiry: Inquiry) -> _Values:
     }
 
 
-def _protocols(inquiry: Inquiry) -> _Values:
+def _protocols(inquiry: ReportRequest) -> _Values:
     groups, outliers = inquiry.quality
     by_parameter = grouped(groups.rows, lambda row: row["parameter"])
     return {
@@ -86,7 +86,7 @@ def _protocols(inquiry: Inquiry) -> _Values:
     }
 
 
-def _workload(inquiry: Inquiry) -> _Values:
+def _workload(inquiry: ReportRequest) -> _Values:
     days = [exam.day for exam in inquiry.exams if exam.day]
     period = "day" if days and (max(days) - min(days)).days < _PERIODS_IN_CHART["day"] else "month"
     return {
@@ -124,7 +124,7 @@ def _chart(rows: Sequence[Row], period: str, days: Sequence[date]) -> _Values:
     return {"labels": periods, "series": series}
 
 
-_PAGES: Mapping[str, Callable[[Inquiry], _Values]] = {
+_PAGES: Mapping[str, Callable[[ReportRequest], _Values]] = {
     "dose": _dose,
     "protocols": _protocols,
     "workload": _workload,
