@@ -18,7 +18,7 @@ test: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS)
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 # The layers below the network, and one study's way from a clinic to a reader. It needs no system program.
-QUICK := tests/model tests/settings tests/index tests/runtime tests/archive/test_find.py \
+QUICK := tests/model tests/settings tests/runtime tests/archive/test_find.py \
 	tests/dicom/test_charsets.py tests/dicom/test_image.py tests/dicom/test_render.py \
 	tests/deid/attributes/test_rules.py tests/dimse/test_wire.py tests/web/test_guard.py \
 	tests/compat/test_interface.py \

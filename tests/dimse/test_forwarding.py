@@ -63,7 +63,12 @@ def test_the_queue_outlives_an_outage_and_a_kill_and_a_refusal_blocks_nothing(no
     inbox = peers.Inbox(lambda e: 0xA700 * (refusing and e.request.AffectedSOPInstanceUID in uids(study[:1])))
     with peers.listening(port, CT, inbox.handlers):
         node.start()
-        wait.until(lambda: forwarding.queue(local) == [("FLAKY", 1, "The peer answered status A700.")])
+        wait.until(
+            lambda: (
+                [(a, n, str(why)) for a, n, why in forwarding.queue(local)]
+                == [("FLAKY", 1, "The peer answered status A700.")]
+            )
+        )
         assert inbox.uids == uids(study[1:3])
         refusing = False
         wait.until(lambda: "forward:FLAKY" not in alarms(local) and not forwarding.queue(local))

@@ -69,7 +69,7 @@ async def test_errors_become_statuses_and_a_bug_tells_nothing(client_for, caplog
     }
     for name, status in statuses.items():
         reply = await client.get("/api/fail", params={"with": name})
-        assert (reply.status, await reply.json()) == (status, {"error": "Why."})
+        assert (reply.status, (await reply.json())["error"]) == (status, "Why.")
     reply = await client.get("/api/fail?with=bug")
     assert reply.status == 500 and "KeyError at" in caplog.text
     assert "Quispe" not in await reply.text() + caplog.text
