@@ -47,7 +47,7 @@ def test_real_reports_and_headers_give_what_their_devices_state(local, report):
     assert report("dose-patients", columns="studies dlp_mgy_cm problems")[0] == (
         2,
         738.49,
-        [tables.TWO_PEOPLE],
+        [str(tables.TWO_PEOPLE)],
     )
 
 
@@ -169,7 +169,7 @@ def test_a_report_too_long_for_the_index_is_read_from_its_bytes(local, report):
     (stored,) = made.store(local.archive, made.as_dataset(dose_report("1.1.1", *events)))
     assert report("dose", columns="dlp_mgy_cm problems") == [(10 * count, [])]
     local.archive.write_receipts([(stored.study, stored.digest)], "evicted")
-    assert report("dose", columns="dlp_mgy_cm problems") == [(None, [studies.UNREAD])]
+    assert report("dose", columns="dlp_mgy_cm problems") == [(None, [str(studies.UNREAD)])]
 
 
 def test_retractions_and_corrections_apply_and_patients_stay_apart(local, report):

@@ -48,7 +48,7 @@ class Counts:
     refused: int
     studies: int
     patients: int
-    reasons: dict[Message, int]
+    reasons: dict[str, int]
 
 
 def counts(local: LocalNode, name: str) -> Counts:
@@ -71,9 +71,7 @@ def counts(local: LocalNode, name: str) -> Counts:
         refused=totals[State.REFUSED],
         studies=studies,
         patients=patients,
-        reasons={
-            reason_of(local, text): n for state, text, n in rows if state in (State.WITHHELD, State.ABSENT)
-        },
+        reasons={text: n for state, text, n in rows if state in (State.WITHHELD, State.ABSENT)},
     )
 
 

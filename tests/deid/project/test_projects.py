@@ -141,7 +141,7 @@ def test_a_study_with_two_patients_is_withheld_until_corrected(local):
     study = store(local, [first])
     assert len(copies(local)) == 1
     store(local, [samples.instance(StudyInstanceUID=first.StudyInstanceUID, PatientID="OTHER")])
-    assert (copies(local), ledger.counts(local, "lung").reasons) == ([], {Message(ledger.TWO_PATIENTS): 2})
+    assert (copies(local), ledger.counts(local, "lung").reasons) == ([], {ledger.TWO_PATIENTS: 2})
     with pytest.raises(BadCall, match="correct it"):
         review.approve(local, "lung", review.queue(local, "lung")[0].id, by=ADMIN)
     local.archive.write("correction", study, {"changes": {"PatientID": "P1001"}})

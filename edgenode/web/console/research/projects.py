@@ -49,11 +49,13 @@ async def show(request: web.Request) -> web.Response:
 
     def gather() -> dict[str, Any]:
         project, reviews = projects.get(local, name), caller_of(request).may(Permission.REVIEW)
+        counts = ledger.counts(local, name)
         queue = review.queue(local, name, PAGE_ROWS + 1, after) if reviews else []
         return {
             "project": project,
             "selector": selector_text(project.selector or None),
-            "counts": ledger.counts(local, name),
+            "counts": counts,
+            "reasons": [(ledger.reason_of(local, text), n) for text, n in counts.reasons.items()],
             "queue": queue[:PAGE_ROWS],
             "more": len(queue) > PAGE_ROWS,
             "masks": review.masks(local, name) if reviews else [],
