@@ -15,7 +15,6 @@ from edgenode.deid.pixels import ocr, triage
 from edgenode.deid.project import admin, consent, copier, export, ledger, projects, review
 from edgenode.deid.project.preview import preview
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound, OutOfSpace
-from edgenode.model.message import Message
 from tests.support import harm, samples
 
 pytestmark = pytest.mark.usefixtures("without_ocr")
@@ -70,7 +69,7 @@ def test_a_project_covers_past_and_future_studies_that_match_and_stays_out_of_se
     assert len(copies(local, "ct")) == 2
     store(local, [samples.instance(), samples.instance(BurnedInAnnotation="YES")])
     assert len(copies(local, "ct")) == 3
-    assert ledger.counts(local, "ct") == ledger.Counts(3, 1, 0, 0, 2, 1, {Message(triage.MARKED): 1})
+    assert ledger.counts(local, "ct") == ledger.Counts(3, 1, 0, 0, 2, 1, {triage.MARKED: 1})
     assert len(find(local.archive, Query(level="instance"))) == 5
 
 
