@@ -2,6 +2,8 @@
 
 import fcntl
 import secrets
+import threading
+import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -13,17 +15,21 @@ from edgenode.archive.blobs import Blobs
 from edgenode.index.index import Index
 from edgenode.index.studies import Study
 from edgenode.model import canonical
+from edgenode.model.attributes import SOP_CLASS_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.model.documents import Document, is_sealed_by, new_document
+from edgenode.model.documents import Document, is_sealed_by, new_document, site_of
 from edgenode.model.errors import BadDocument, NotFound, NotHeld, OutOfSpace, Unavailable
-from edgenode.model.kinds import ORDERED, check_fields
+from edgenode.model.kinds import BOOKKEEPING, ORDERED, check_fields
 from edgenode.model.message import message
+from edgenode.model.retraction import is_report
+from edgenode.model.signing import signed
 from edgenode.storage.durable import make_folder
 from edgenode.storage.interface import Stores
 from edgenode.storage.locks import locked
 
 REJECTED_FOLDER = "rejected"
 _DIGESTS_PER_RECEIPT = 2000
+_RECENT = 1000
 
 
 class Archive:
@@ -38,6 +44,8 @@ class Archive:
         *,
         anonymous: bool,
         on_damage: Callable[[], None],
+        incarnation: Callable[[str], str] = lambda catalog: "",
+        signing_key: bytes | None = None,
         check_space: Callable[["Archive"], None] = lambda archive: None,
         is_online: Callable[[], bool] = lambda: False,
     ) -> None:
@@ -53,7 +61,12 @@ class Archive:
         """Whether a link to a parent is up."""
         self.ingested_bytes = 0
         """How many bytes this process has stored."""
-        self.just_stored: deque[str] = deque(maxlen=1000)
+        self.just_stored: deque[str] = deque(maxlen=_RECENT)
+        """The SOP Instance UIDs that this process stored last, which the index may not have yet."""
+        self._sequences: dict[str, int] = {}
+        self._sequence_lock = threading.Lock()
+        self._incarnation = incarnation
+        self._signing_key = signing_key
         self._check_space = check_space
         self._secret = secret
         self._lock_file = folder / "guard"
@@ -62,6 +75,10 @@ class Archive:
     def ensure_space(self) -> None:
         """Evicts what it must. Raises `OutOfSpace` when nothing more should be stored."""
         self._check_space(self)
+
+    @property
+    def incarnation(self) -> str:
+        return self._incarnation(self.index.catalog_identity)
 
     def try_catch_up_index(self) -> None:
         """Indexes all pending catalog changes.
@@ -123,12 +140,47 @@ class Archive:
         return documents
 
     def compose(self, kind: str, study: str, fields: Json) -> Document:
-        """A new document, not yet stored. `fields` must be canonical."""
-        clock, generation = self.index.studies.clocks(study)
+        """Builds a document that records what this node knows of the study now.
+
+        `fields` must be canonical.
+        """
+        clock, generation, sequence = self.index.studies.clocks(study)
         # Content carries the clock of the last retraction that its writer knew, and so escapes that one.
-        clock = min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in ORDERED else generation
-        stamp = {} if self.anonymous else {"at": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")}
-        return new_document(kind, self.origin, self._secret, study, {**stamp, **fields, "clock": clock})
+        stamp: Json = {"clock": min(clock + 1, canonical.MAX_SAFE_INTEGER) if kind in ORDERED else generation}
+        if kind == "instance":
+            stamp["sequence"] = self._next_sequence(study, sequence)
+        if (kind == "receipt" or "objects" in fields) and (incarnation := self.incarnation):
+            stamp["incarnation"] = incarnation
+        if self.anonymous:
+            return new_document(kind, self.origin, self._secret, study, fields | stamp)
+        from_site = site_of(study) == self.origin
+        is_acquired = kind == "instance" and not is_report(
+            text_of(fields.get("header"), SOP_CLASS_UID),
+            fields.get("source", {}).get("via", ""),
+            from_site=from_site,
+        )
+        if not is_acquired and kind not in (*BOOKKEEPING, "retraction"):
+            stamp["saw"] = [generation, self.index.instances.newest_acquisition(study)]
+        body = {"at": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), **fields, **stamp}
+        if self._signing_key and kind not in BOOKKEEPING and not (is_acquired and from_site):
+            body = signed(self._signing_key, kind, self.origin, study, body)
+        return new_document(kind, self.origin, self._secret, study, body)
+
+    def _next_sequence(self, study: str, indexed: int) -> int:
+        """A number above that of every instance of the study that this node knows, whatever the clock says.
+
+        It is also at least the time in seconds, which orders versions whose writer knew nothing of the
+        other, as after a restore. A research copy must not tell when it was made.
+        """
+        with self._sequence_lock:
+            last = max(indexed, self._sequences.pop(study, 0))
+            sequence = min(
+                max(last + 1, 0 if self.anonymous else int(time.time())), canonical.MAX_SAFE_INTEGER
+            )
+            self._sequences[study] = sequence
+            if len(self._sequences) > _RECENT:
+                del self._sequences[next(iter(self._sequences))]
+        return sequence
 
     def put(self, documents: Sequence[Document]) -> None:
         if refused := self.catalog.put(documents):

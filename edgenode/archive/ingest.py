@@ -8,14 +8,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from edgenode.archive import resends
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.staging import StagedFile, staged_file
 from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, study_key
+from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, site_of, study_key
 from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace, Unavailable
+from edgenode.model.retraction import REPORT_CLASSES
 from edgenode.storage.durable import fsync, make_folder, needing_space, start_writing, write_file
 
 _REQUIRED = {STUDY_UID: "Study Instance UID", SERIES_UID: "Series Instance UID", SOP_UID: "SOP Instance UID"}
@@ -73,30 +75,36 @@ class Intake:
 
     def _store(self, reference: ObjectRef, header: Header) -> Stored:
         archive, source, digest = self._archive, self._source, reference.digest
+        sop_uid = text_of(header.json, SOP_UID)
         # The index may lag behind what was just stored, but to catch up for every instance would be slow.
-        if not archive.just_stored or digest in archive.just_stored:
+        if not archive.just_stored or sop_uid in archive.just_stored:
             archive.try_catch_up_index()
         study = source.study or _study_for(archive, header.json)
         sop_class, problems = text_of(header.json, SOP_CLASS_UID), header.problems
         if source.sop_class and source.sop_class != sop_class:
             problems += (f"It was sent as SOP class {source.sop_class}, which its data set does not name.",)
 
-        known = archive.index.instances.get(study, digest)
-        document = None if known else self._document(study, reference, header, problems)
+        versions = archive.index.instances.versions(study, sop_uid)
+        known = next((one for one in versions if one.digest == digest), None)
+        # A site that sends an earlier version once more makes it the latest.
+        is_new = not known or (known.replaced and site_of(study) == archive.origin)
+        document = self._document(study, reference, header, problems) if is_new else None
         if not (known and _is_intact(archive, digest)):
             archive.blobs.put({digest: self.upload.path})
         if document:
-            archive.put([document])
-        elif known and not known.held:
+            corrections = resends.corrections(archive, document, versions)
+            archive.put([document, *corrections])
+            if corrections:
+                archive.try_catch_up_index()
+        if known and not known.held:
             archive.write_receipts([(study, digest)], "held")
-        archive.just_stored.append(digest)
+        archive.just_stored.append(sop_uid)
         archive.ingested_bytes += reference.size
-        sop_uid = text_of(header.json, SOP_UID)
         record = document.id if document else "none, as it is known"
         log.debug(
             "Instance %r is stored as object %s, via %s. Document: %s.", sop_uid, digest, source.via, record
         )
-        return Stored(digest, study, sop_uid, sop_class or source.sop_class, bool(known), problems)
+        return Stored(digest, study, sop_uid, sop_class or source.sop_class, not is_new, problems)
 
     def _document(self, study: str, ref: ObjectRef, header: Header, problems: tuple[str, ...]) -> Document:
         fields: Json = {"syntax": header.syntax, "objects": [ref._asdict()]}
@@ -183,4 +191,19 @@ def _study_for(archive: Archive, header: Json) -> str:
         for study in same_uid:
             if patient in (study.original.get("PatientID", ""), study.attributes.get("PatientID", "")):
                 return study.key
+    if not same_uid and text_of(header, SOP_CLASS_UID).startswith(REPORT_CLASSES):
+        return _withdrawn_study(archive, uid) or own
     return own
+
+
+def _withdrawn_study(archive: Archive, uid: str) -> str:
+    """The key of a study that a parent withdrew while somebody was reporting on it.
+
+    It is reopened for that.
+    """
+    parents = {name for name, rule in archive.index.feeds.rules().items() if rule.upstream}
+    for key, link in archive.index.feeds.withdrawn_with_uid(uid):
+        if link in parents:
+            archive.index.add_offers(link, [key], withdrawn=True)
+            return key
+    return ""

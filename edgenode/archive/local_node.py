@@ -11,6 +11,8 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.cache.quota import DiskQuota
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.runtime.alarms import Alarms
+from edgenode.runtime.incarnation import Incarnations
+from edgenode.runtime.parent_questions import Objects, ParentQuestions
 from edgenode.runtime.run_lock import is_running
 from edgenode.runtime.status_store import LINKS, StatusStore
 from edgenode.settings.config import CONFIG_FILE, Config, parse, render
@@ -37,6 +39,8 @@ class LocalNode:
         self.status_store = StatusStore(folder)
         self.wakeup = WakeupSocket(folder, "site")
         """Notify it after a change to private data that a running node should act on."""
+        self.incarnations = Incarnations(self.private)
+        self.parent_questions = ParentQuestions(self.status_store, self.wakeup.notify)
         self._archives: dict[str, Archive] = {}
         self._lock = threading.RLock()
 
@@ -70,6 +74,19 @@ class LocalNode:
         """Derives 32 secret bytes for a purpose. They are the same each time."""
         return hmac.digest(self._secret, purpose.encode(), "sha256")
 
+    def living_incarnations(self) -> list[str]:
+        """The incarnations of this node whose receipts its peers may count."""
+        archive = self.archive
+        return self.incarnations.living(
+            {archive.incarnation, *archive.index.documents.incarnations_of(self.name)}
+        )
+
+    def ask_parents(self, objects: Objects) -> dict[str, Objects]:
+        """For each parent that can be asked now, by its node's name: those of the objects that it lacks."""
+        online = self._parents_online()
+        answers = self.parent_questions.ask(online, objects) if online else {}
+        return {online[link]: lacking for link, lacking in answers.items()}
+
     def close(self) -> None:
         for archive in self.open_archives().values():
             archive.close()
@@ -92,14 +109,19 @@ class LocalNode:
             stores,
             anonymous=False,
             on_damage=self.wakeup.notify,
-            check_space=DiskQuota(self.config, self.private, self.alarms).check,
-            is_online=self._is_online,
+            incarnation=self.incarnations.current,
+            signing_key=self.secret("signing:"),
+            check_space=DiskQuota(self.config, self.private, self.alarms, self.ask_parents).check,
+            is_online=lambda: bool(self._parents_online()),
         )
 
-    def _is_online(self) -> bool:
-        links = self.status_store.read(LINKS)
-        parents = [name for name, rule in self.archive.index.feeds.rules().items() if rule.upstream]
-        return is_running(self.folder) and any(links.get(name, {}).get("up") for name in parents)
+    def _parents_online(self) -> dict[str, str]:
+        """The node of each parent whose link is up, by the link's name."""
+        links = self.status_store.read(LINKS) if is_running(self.folder) else {}
+        rules = self.archive.index.feeds.rules()
+        return {
+            name: rule.node for name, rule in rules.items() if rule.upstream and links.get(name, {}).get("up")
+        }
 
     def _open_project(self, project: str) -> Archive:
         origin = "p-" + self.secret(f"origin:{project}").hex()[:16]

@@ -14,8 +14,8 @@ from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
 from edgenode.dicom.packing import packer
 from edgenode.dicom.scanner import Scanner
-from edgenode.index.transfer_order import PREFIX_CHARS
 from edgenode.model.errors import BadDicom, Corrupt, NotFound
+from edgenode.model.retraction import PREFIX_CHARS
 
 # The promise is 5% of the packed bytes, which are only estimated here: previews cannot wait for packing.
 _SHARE = 0.03

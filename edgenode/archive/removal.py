@@ -4,8 +4,9 @@ from collections.abc import Callable, Collection, Sequence
 
 from edgenode.archive.archive import Archive
 from edgenode.model.documents import Document
-from edgenode.model.kinds import is_understood
-from edgenode.model.study import WHOLE_STUDY, fold_edits
+from edgenode.model.errors import BadDocument
+from edgenode.model.kinds import check_fields, is_understood
+from edgenode.model.retraction import fold_retractions
 
 
 def remove(archive: Archive, study: str, choose: Callable[[list[Document]], Sequence[Document]]) -> None:
@@ -35,15 +36,18 @@ def release_blobs(archive: Archive, study: str, digests: Collection[str]) -> Non
 def sweep(archive: Archive) -> None:
     """Carries out the erasures that retractions ask for."""
     for study in archive.index.studies.keys_to_sweep():
-        remove(archive, study, lambda documents: unerased(documents, documents))
+        remove(archive, study, unerased)
 
 
-def unerased(documents: Sequence[Document], retractions: Sequence[Document]) -> list[Document]:
-    """Those of one study's documents that no erasure among `retractions` covers."""
-    limits = fold_edits(d for d in retractions if d.kind == "retraction" and is_understood(d)).erased_below
+def unerased(documents: Sequence[Document]) -> list[Document]:
+    """Those of one study's documents that none of its erasures covers."""
+    _, erased = fold_retractions(d for d in documents if d.kind == "retraction" and _is_sound(d))
+    return [document for document in documents if not erased.covers_document(document)]
 
-    def is_erased(document: Document) -> bool:
-        targets = [WHOLE_STUDY, *(reference.digest for reference in document.objects)]
-        return document.kind != "retraction" and any(document.clock < limits.get(t, 0) for t in targets)
 
-    return [document for document in documents if not is_erased(document)]
+def _is_sound(document: Document) -> bool:
+    try:
+        check_fields(document)
+    except BadDocument:
+        return False
+    return is_understood(document)

@@ -1,6 +1,7 @@
 """The studies that have changed since some background work last finished with them, across restarts."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from edgenode.archive.archive import Archive
@@ -31,7 +32,9 @@ class Pending:
 
 
 class StudyBacklog:
-    def __init__(self, private: Database, archive: Archive, work: str) -> None:
+    def __init__(self, private: Database, archive: Archive, work: str, era: Callable[[], str] = str) -> None:
+        """The work starts again from the first study whenever `era` gives another text."""
+        self._era = era
         private.ensure("progress", _MIGRATIONS)
         self.archive = archive
         self.studies: dict[str, Pending] = {}
@@ -45,7 +48,7 @@ class StudyBacklog:
 
     def poll_changes(self) -> list[Study]:
         """Adds the next studies that have changed to the backlog, and returns them."""
-        if self._epoch != (epoch := self.archive.index.epoch):
+        if self._epoch != (epoch := self.archive.index.epoch + self._era()):
             self._epoch, self._seen = epoch, 0
             self.studies.clear()
         changed, now = self.archive.changed_studies(self._seen), time.monotonic()

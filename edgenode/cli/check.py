@@ -27,31 +27,50 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     """
     from edgenode.settings.config import Config
     from edgenode.sync.catalog import summaries
-    from edgenode.verify import databases, losses
+    from edgenode.verify import databases, losses, unreachable
     from edgenode.verify.compare.report import printable
 
     Config(folder)  # refuses a folder that is no node before anything in it is touched
-    result: dict[str, Any] = {"v": 1, "documents": 0, "objects": 0, "damaged": 0, "missing": []}
+    result: dict[str, Any] = {
+        "v": 1,
+        "documents": 0,
+        "objects": 0,
+        "damaged": 0,
+        "missing": [],
+        "unindexed": 0,
+    }
     result["files"] = databases.repair_all(folder, force_index=rebuild_index)
     with LocalNode(folder) as local:
         for archive in all_archives(local):
             _check(local, archive, result)
             if dismiss:
                 losses.dismiss(local, archive)
+        named = {loss.get("object") for loss in result["missing"]}
+        lost = unreachable.refresh(local)
+        for one in unreachable.instances(local.archive):
+            if one.study in lost and one.digest not in named:
+                uid = local.archive.index.instances.sop_uid_of(one.digest)
+                result["missing"].append(
+                    {"study": one.study, "object": one.digest, "instance": uid, "at": []}
+                )
+        if dismiss:
+            unreachable.dismiss(local)
         summaries.compare_soon(local)
     for line in [json.dumps(result, indent=2)] if as_json else map(printable, _lines(result)):
         click.echo(line)
-    sys.exit(1 if result["files"] or result["damaged"] or result["missing"] else 0)
+    sys.exit(1 if result["files"] or result["damaged"] or result["missing"] or result["unindexed"] else 0)
 
 
 def _check(local: LocalNode, archive: Archive, result: dict[str, Any]) -> None:
-    from edgenode.verify import damage, databases, losses, scrub
+    from edgenode.verify import damage, databases, losses, scrub, unindexed
 
     try:
         archive.index.catch_up()
     except Corrupt:
         result["damaged"] += damage.examine_catalog(local, archive)
         archive.index.catch_up()
+
+    result["unindexed"] += unindexed.retry(local, archive)
 
     def each_item() -> Iterator[int]:
         for step in scrub.steps(local, archive):
@@ -85,6 +104,8 @@ def _lines(result: dict[str, Any]) -> list[str]:
                 else "No other node holds it."
             )
         lines.append(f"{what}{loss['study'] and ' of study ' + loss['study']} is damaged or missing. {fate}")
+    if result["unindexed"]:
+        lines.append(f"Records that cannot be indexed, and that searches miss: {result['unindexed']}.")
     lines.append(
         f"Checked {result['documents']} documents and {result['objects']} objects. "
         f"Found damaged: {result['damaged']}. Still missing: {len(result['missing'])}."

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 from pathlib import Path
@@ -6,6 +7,7 @@ import click
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.cli import _plans
 from edgenode.cli._audit import record
 from edgenode.cli._options import scope_options
 from edgenode.cli._output import format_option, print_rows
@@ -15,6 +17,8 @@ from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall
 from edgenode.sync.trust import invitations, lineage, peers
 from edgenode.sync.trust.peers import Scope
+
+_via_option = click.option("--via", metavar="HOST:PORT", default="", help="Reach the new parent here.")
 
 
 @click.group("peer", commands=CLIENT_COMMANDS)
@@ -89,13 +93,65 @@ def scope_(
 
 @command.command("revoke")
 @click.argument("name")
+@click.option("--erase", is_flag=True, help="For a reader: have it erase its copies when it next connects.")
+@_plans.plan_options
 @click.pass_obj
-def revoke(folder: Path, name: str) -> None:
+def revoke(folder: Path, name: str, erase: bool, yes: bool, dry_run: bool) -> None:
     """End the link to NAME at once, or cancel its invitation. Both nodes keep what they hold."""
+    from edgenode.sync.lifecycle import links
+
     with LocalNode(folder) as local:
-        invitations.revoke(local, name)
-        record(local, "configure", detail=f"peer revoke {name}")
+        if erase:
+            _plans.confirm(links.plan_erasure(local, name), yes=yes, dry_run=dry_run)
+            links.erase_reader(local, name)
+        else:
+            if peers.find(local, name) or name not in invitations.invited(local):
+                _plans.confirm(links.plan_revocation(local, name), yes=True, dry_run=dry_run)
+            if dry_run:
+                return
+            invitations.revoke(local, name)
+        record(local, "configure", detail=f"peer revoke {name}{' --erase' * erase}")
     click.echo(f"Revoked {name}.", err=True)
+
+
+@command.command("replace")
+@click.argument("name")
+@click.argument("invitation", default="")
+@_via_option
+@_plans.plan_options
+@click.pass_obj
+def replace(folder: Path, name: str, invitation: str, via: str, yes: bool, dry_run: bool) -> None:
+    """Link a new computer in place of the peer NAME.
+
+    For a child, this prints the new computer's invitation. For a parent, give the INVITATION that it printed.
+    """
+    from edgenode.sync.lifecycle import links
+
+    with LocalNode(folder) as local:
+        _plans.confirm(links.plan_replacement(local, name), yes=yes, dry_run=dry_run)
+        if invitation:
+            asyncio.run(links.replace_parent(local, name, invitation, via))
+            click.echo(f"Linked to the new {name}.", err=True)
+        else:
+            click.echo(links.replace_child(local, name))
+        record(local, "configure", detail=f"peer replace {name}")
+
+
+@command.command("move")
+@click.argument("name")
+@click.argument("invitation")
+@_via_option
+@_plans.plan_options
+@click.pass_obj
+def move(folder: Path, name: str, invitation: str, via: str, yes: bool, dry_run: bool) -> None:
+    """Move this node from its parent NAME to the hub that printed INVITATION."""
+    from edgenode.sync.lifecycle import links
+
+    with LocalNode(folder) as local:
+        _plans.confirm(links.plan_move(local, name), yes=yes, dry_run=dry_run)
+        new = asyncio.run(links.move(local, name, invitation, via))
+        record(local, "configure", detail=f"peer move {name} to {new.name}")
+    click.echo(f"Linked to {new.name}. The link to {name} ends by itself.", err=True)
 
 
 @command.command("address")

@@ -10,9 +10,10 @@ import msgspec
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.clinical.common import Actor, get_study, studies_of_patient
+from edgenode.clinical.common import Actor, studies_of_patient
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.retraction import fold_retractions
 from edgenode.runtime import audit
 
 KIND = "attachment"
@@ -91,9 +92,9 @@ def attachments(archive: Archive, key: str) -> list[Attachment]:
     """The attachments of a study and of its patient, oldest first."""
     found: dict[str, Attachment] = {}
     for study in (key, *(other for other in studies_of_patient(archive, key) if other != key)):
-        hidden_below = get_study(archive, study).hidden_below
+        hidden, _ = fold_retractions(archive.index.documents.edits("retraction", study))
         for document in archive.documents(study, KIND):
-            one = _attachment(archive, document) if document.clock >= hidden_below else None
+            one = None if hidden.covers_document(document) else _attachment(archive, document)
             if (
                 one
                 and (study == key or one.about == "patient")

@@ -22,11 +22,11 @@ from edgenode.index.studies import Study
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.kinds import Correction, fields_of
-from edgenode.model.study import fold_edits
+from edgenode.model.study import CORRECTABLE, CORRECTABLE_PATIENT, fold_edits
 from edgenode.runtime import audit
 
-PATIENT_KEYWORDS = ("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex")
-KEYWORDS = (*PATIENT_KEYWORDS, "ReferringPhysicianName", "AccessionNumber", "StudyDescription")
+PATIENT_KEYWORDS = CORRECTABLE_PATIENT
+KEYWORDS = CORRECTABLE
 _MAX_CHARS = {"AccessionNumber": 16}
 
 
@@ -56,6 +56,7 @@ class _Details(msgspec.Struct):
     undoes: str = ""
     author: str = ""
     reason: str = ""
+    resend: bool = False
 
 
 def correct(
@@ -102,6 +103,8 @@ def undo(local: LocalNode, correction: str, by: Actor, reason: str = "Undone") -
     for key, documents in by_study.items():
         if ours := [document for document in documents if _id_of(document) == correction]:
             before = fold_edits(documents[: documents.index(ours[0])]).corrections
+            if (details := _details(ours[0])).resend:  # the instances themselves now have the new values
+                before = details.was
             last = _last_by_keyword(documents)
             work.append(
                 (get_editable_study(archive, key), {k: before.get(k) for k, d in last.items() if d in ours})

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from edgenode.archive import removal
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor, checked_reason, edits_of, get_editable_study
+from edgenode.index.holdings import ObjectState
+from edgenode.model.canonical import Json
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall
 from edgenode.model.kinds import Retraction, fields_of
-from edgenode.model.study import WHOLE_STUDY, fold_edits
+from edgenode.model.retraction import fold_retractions
 from edgenode.runtime import audit
 from edgenode.settings.retraction import RetractionSettings
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = ("CREATE TABLE graces (retraction TEXT PRIMARY KEY, seconds REAL NOT NULL);",)
 _DAY_SECONDS = 86400
+# A document has a limited size.
+_MAX_DIGESTS = 50_000
 _THIS_NODE = Actor("edgenode", "schedule")
 
 
@@ -27,6 +31,8 @@ class Retracted:
     study: str
     digests: list[str]
     """Empty for the whole study."""
+    seen: list[str]
+    """For the whole study: the objects that its author had seen. Release 0.1.0 did not list them."""
     clock: int
     author: str
     node: str
@@ -37,15 +43,26 @@ class Retracted:
 
 
 def retract(local: LocalNode, key: str, by: Actor, reason: str, digests: Sequence[str] = ()) -> None:
-    """Hides a study, or some of its instances. What is stored into it afterwards is not covered."""
+    """Hides a study as this node knows it, or some of its instances. Images that it has not seen stay."""
     if not get_editable_study(local.archive, key).known:
         raise BadCall("This study has no images, or is retracted already.")
-    _write(local, key, Retraction("retract", list(digests)), by, checked_reason(reason))
+    objects = [] if digests else local.archive.index.objects.of_study(key)
+    seen = [one.digest for one in objects if one.author and one.state == ObjectState.LIVE]
+    if len(digests or seen) > _MAX_DIGESTS:
+        raise BadCall("At most {limit} images can be retracted at once. Name fewer.", limit=_MAX_DIGESTS)
+    _write(
+        local,
+        key,
+        Retraction("retract", list(digests or seen), whole=not digests),
+        by,
+        checked_reason(reason),
+    )
 
 
 def restore(local: LocalNode, key: str, by: Actor, reason: str = "Restored") -> None:
-    for digests in {tuple(one.digests) for one in _restorable(local, key)}:
-        _write(local, key, Retraction("restore", list(digests)), by, checked_reason(reason))
+    for digests, seen in {(tuple(one.digests), tuple(one.seen)) for one in _restorable(local, key)}:
+        undoing = Retraction("restore", list(digests or seen), whole=bool(seen))
+        _write(local, key, undoing, by, checked_reason(reason))
 
 
 def erase(local: LocalNode, key: str, by: Actor) -> None:
@@ -61,14 +78,15 @@ def retracted(local: LocalNode, key: str | None = None) -> list[Retracted]:
     waited = dict(map(tuple, _graces(local).rows("SELECT retraction, seconds FROM graces")))
     found = []
     for study, documents in edits_of(archive, "retraction", key).items():
-        for document, digests in _in_effect(documents):
+        for document, digests, whole in _in_effect(documents):
             left = max(0, grace - waited.get(document.id, 0) / _DAY_SECONDS)
             author, at, reason = (str(document.body.get(name, "")) for name in ("author", "at", "reason"))
             found.append(
                 Retracted(
                     id=document.id,
                     study=study,
-                    digests=digests,
+                    digests=[] if whole else digests,
+                    seen=digests if whole else [],
                     clock=document.clock,
                     author=author,
                     node=document.origin,
@@ -91,17 +109,20 @@ def pass_time(local: LocalNode, seconds: float) -> None:
             _erase(local, one, _THIS_NODE)
 
 
-def _in_effect(documents: Sequence[Document]) -> list[tuple[Document, list[str]]]:
-    edits, found = fold_edits(documents), []
+def _in_effect(documents: Sequence[Document]) -> list[tuple[Document, list[str], bool]]:
+    """Each retraction that is neither restored nor erased, its digests, and whether it is of the
+    whole study.
+    """
+    (hidden, erased), found = fold_retractions(documents), []
     for document in documents:
-        retraction = fields_of(document, Retraction)
-        targets = [
-            target
-            for target in retraction.digests or [WHOLE_STUDY]
-            if edits.hidden_below[target] == document.clock > edits.erased_below.get(target, 0)
-        ]
-        if retraction.action == "retract" and targets:
-            found.append((document, list(filter(None, targets))))
+        retraction, clock = fields_of(document, Retraction), document.clock
+        if retraction.action != "retract":
+            continue
+        digests = [d for d in retraction.digests if hidden.by_digest[d] == clock > erased.by_digest.get(d, 0)]
+        if digests:
+            found.append((document, retraction.digests if retraction.whole else digests, retraction.whole))
+        elif not retraction.digests and (clock, None) in hidden.whole and clock > erased.whole_below:
+            found.append((document, [], True))
     return found
 
 
@@ -114,17 +135,19 @@ def _restorable(local: LocalNode, key: str) -> list[Retracted]:
 
 def _erase(local: LocalNode, one: Retracted, by: Actor) -> None:
     archive = local.archive
-    digests = one.digests + sorted(archive.index.transfer_order.sheets_showing(one.study, one.digests))
-    _write(local, one.study, Retraction("erase", digests, one.clock), by, "")
+    digests = one.digests or one.seen
+    sheets = archive.index.transfer_order.sheets_showing(one.study, digests) - set(digests)
+    _write(local, one.study, Retraction("erase", digests + sorted(sheets), one.clock, bool(one.seen)), by, "")
     removal.sweep(archive)
     _graces(local).execute("DELETE FROM graces WHERE retraction = ?", (one.id,))
 
 
 def _write(local: LocalNode, key: str, retraction: Retraction, by: Actor, reason: str) -> None:
-    fields = {"action": retraction.action, "digests": retraction.digests, "below": retraction.below}
+    fields: Json = {"action": retraction.action, "digests": retraction.digests, "below": retraction.below}
+    fields |= {"whole": True} if retraction.whole else {}
     local.archive.write("retraction", key, fields | {"author": by.name, "reason": reason})
     action = "restore" if retraction.action == "restore" else "retract"
-    detail = f"{retraction.action} {len(retraction.digests) or 'all'} objects"
+    detail = f"{retraction.action} {'all' if retraction.whole else len(retraction.digests) or 'all'} objects"
     audit.record(local.private, by.name, action, by.protocol, studies=[key], detail=detail)
 
 

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import msgspec
 
-from edgenode.index import studies
-from edgenode.index.holdings import NOT_ERASED, Claim, ObjectClass
+from edgenode.index import holdings, studies
+from edgenode.index.holdings import NOT_ERASED, Claim, Incarnations, ObjectClass
 from edgenode.index.studies import Study
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
@@ -34,7 +34,13 @@ class Rule(msgspec.Struct, frozen=True):
     lazy: bool = False
     """The peer fetches bulk objects only on demand, so they are no backlog."""
     upstream: list[str] = []
-    """For a parent: it and the nodes above it. Only their receipts make it safe to evict."""
+    """For a parent: it and the nodes above it."""
+    keepers: list[str] = []
+    """Those of `upstream` that can be relied on to keep a copy. Only their receipts make it safe to evict."""
+    incarnations: dict[str, list[str]] = {}
+    """For the peer and the nodes above it, the incarnations whose receipts count, as far as they
+    have said.
+    """
 
 
 @dataclass(frozen=True)
@@ -53,10 +59,24 @@ class _Feeds:
         self.by_name = {row["name"]: _feed(*row) for row in rows}
         self.by_id = {feed.id: feed for feed in self.by_name.values()}
         self.open = [feed for feed in self.by_name.values() if feed.selector or feed.rule.everything]
+        self.incarnations = _living([feed.rule for feed in self.by_name.values()])
         self.by_site = defaultdict(list)
         for feed in self.by_name.values():
             for site in feed.rule.sites:
                 self.by_site[site].append(feed)
+
+
+def _living(rules: Sequence[Rule]) -> dict[str, set[str]]:
+    """A node's own word counts. Where there is only that of others, all of them must agree."""
+    own: dict[str, set[str]] = {}
+    relayed: dict[str, set[str]] = {}
+    for rule in rules:
+        for node, names in rule.incarnations.items():
+            if node == rule.node:
+                own.setdefault(node, set()).update(names)
+            else:
+                relayed[node] = relayed.get(node, set(names)) & set(names)
+    return relayed | own
 
 
 @dataclass(frozen=True)
@@ -97,6 +117,8 @@ class Router:
             db.execute("DELETE FROM members WHERE feed = ? AND study = ?", (feed, study.id))
             db.execute("DELETE FROM entries WHERE study = ? AND feed = ?", (study.id, feed))
             db.execute("INSERT INTO entries (feed, study) VALUES (?, ?)", (feed, study.id))
+            if (left := self._feeds.by_id.get(feed)) and not left.rule.upstream:
+                db.execute("INSERT OR IGNORE INTO former VALUES (?, ?)", (study.key, left.name))
         for feed in after - before:
             db.execute("INSERT INTO members (feed, study) VALUES (?, ?)", (feed, study.id))
             db.execute("DELETE FROM entries WHERE study = ? AND feed = ?", (study.id, feed))
@@ -127,6 +149,9 @@ class Router:
         for row in self._db.execute("SELECT feed FROM offers WHERE study = ?", (study.key,)).fetchall():
             if row[0] in self._feeds.by_name:
                 yield self._feeds.by_name[row[0]].id
+        for row in self._db.execute("SELECT feed FROM shares WHERE study = ?", (study.key,)).fetchall():
+            if (sharer := self._feeds.by_name.get(row[0])) and sharer.rule.sites:
+                yield sharer.id
 
     def _count_owed(self, feed: Feed, study: Study) -> None:
         lazy = feed.rule.lazy and study.site not in feed.rule.sites
@@ -145,9 +170,13 @@ def rules(db: Connection) -> dict[str, Rule]:
     return {name: feed.rule for name, feed in _current(db).by_name.items()}
 
 
+def incarnations(db: Connection) -> Incarnations:
+    return _current(db).incarnations
+
+
 def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
     """Makes these the only feeds. A wider rule back-fills, and a narrower one withdraws."""
-    old = _current(db).by_name
+    old, was_living = _current(db).by_name, incarnations(db)
     if rules == {name: feed.rule for name, feed in old.items()}:
         return
     record_change(db)
@@ -155,7 +184,7 @@ def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
         db.execute("DELETE FROM feeds WHERE name = ?", (name,))
         for table in ("members", "entries"):
             db.execute(f"DELETE FROM {table} WHERE feed = ?", (old[name].id,))
-        for table in ("offers", "checkpoints"):
+        for table in ("offers", "former", "shares", "checkpoints"):
             db.execute(f"DELETE FROM {table} WHERE feed = ?", (name,))
     affected: set[int] = set()
     for name, rule in rules.items():
@@ -164,11 +193,24 @@ def set_rules(db: Connection, rules: Mapping[str, Rule]) -> None:
                 "INSERT INTO feeds (name, rule) VALUES (?, ?) ON CONFLICT DO UPDATE SET rule = excluded.rule",
                 (name, canonical.encode(rule)),
             )
-            affected.update(_affected(db, rule, old.get(name)))
+            if name not in old or _selection(old[name].rule) != _selection(rule):
+                affected.update(_affected(db, rule, old.get(name)))
+    living = incarnations(db)
+    for node in living.keys() | was_living.keys():
+        if living.get(node) != was_living.get(node):
+            recounted = holdings.recount_claims(db, node, living.get(node))
+            affected.update(recounted)
+            for study in recounted:
+                studies.mark_changed(db, study)
     if affected:
         router = Router(db)
         for study in sorted(affected):
             router.route(studies.by_id(db, study), ())
+
+
+def _selection(rule: Rule) -> Rule:
+    """The part of a rule that decides what is in its feed."""
+    return msgspec.structs.replace(rule, upstream=[], keepers=[], incarnations={})
 
 
 def _affected(db: Connection, rule: Rule, old: Feed | None) -> Iterator[int]:

@@ -6,13 +6,14 @@ import secrets
 import sqlite3
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from enum import IntEnum
 from pathlib import Path
 
 from edgenode.index import feeds, holdings, schema, studies
 from edgenode.index.holdings import Present
-from edgenode.index.projection import Entry
+from edgenode.index.projection import Entry, Projection
 from edgenode.index.projections import PROJECTIONS
 from edgenode.index.queries.cache import CacheQueries
 from edgenode.index.queries.documents import DocumentQueries
@@ -26,8 +27,9 @@ from edgenode.index.search.query import Hit, Query
 from edgenode.index.transfer_order import TransferOrderQueries
 from edgenode.index.worklist import OrderQueries
 from edgenode.model.documents import Document
-from edgenode.model.errors import BadDocument, Unavailable
+from edgenode.model.errors import BadDocument, Unavailable, loggable
 from edgenode.model.kinds import EDITS, is_understood
+from edgenode.model.retraction import basis_of
 from edgenode.storage import batches
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.interface import Catalog
@@ -51,6 +53,17 @@ _BAD_CONTENTS = (
     sqlite3.InterfaceError,
     sqlite3.ProgrammingError,
 )
+
+
+class _Depth(IntEnum):
+    """How much of a document is indexed. Each step down is tried when the one above has failed."""
+
+    OPAQUE = 0
+    """It is replicated with its objects, like a document of an unknown kind."""
+    CORE = 1
+    """It also counts in its study, but no search finds it."""
+    FULL = 2
+
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +93,11 @@ class Index:
     def epoch(self) -> str:
         """Names this build of the index. A feed position is valid only within one epoch."""
         return self._meta("epoch")
+
+    @property
+    def catalog_identity(self) -> str:
+        """Names the catalog that this index was built from, or is empty if that could not be asked."""
+        return self._meta("catalog")
 
     @property
     def since(self) -> str:
@@ -154,9 +172,21 @@ class Index:
                    WHERE sop_uid = ?1)""",
                 [tuple(row) for row in uids],
             )
+            db.execute("DELETE FROM unindexed WHERE study = ?", (key,))
             db.execute("UPDATE studies SET documents = 0 WHERE id = ?", (study,))
             self._add_what_fits(db, kept)
-            self.refresh([key])
+            # Folding may be the very step that fails for a document, and has run for each of the others.
+            if not db.execute("SELECT 1 FROM unindexed WHERE study = ?", (key,)).fetchone():
+                self.refresh([key])
+
+    def retry_unindexed(self) -> None:
+        """Indexes each study again that has a document which failed. Hold the removal lock exclusively."""
+        for key in set(self.documents.unindexed().values()):
+            with self.write_lock():
+                failed = [id_ for id_, study in self.documents.unindexed().items() if study == key]
+                self.replace_study(
+                    key, self._catalog.get(list(dict.fromkeys(self.documents.ids(key) + failed)))
+                )
 
     def refresh(self, keys: Iterable[str]) -> None:
         """Folds and routes studies again, after a change to something that their rows depend on."""
@@ -169,10 +199,23 @@ class Index:
             holdings.update_held_flags(db, [one.id for one in objects], self._node, self._present)
             self.refresh({one.study for one in objects})
 
-    def add_offers(self, feed: str, keys: Iterable[str]) -> None:
-        """Records that a parent shares these studies of other sites with this node."""
+    def add_offers(self, feed: str, keys: Collection[str], *, withdrawn: bool = False) -> None:
+        """Records that a parent shares these studies of other sites with this node, or did until now."""
         with self._db.write() as db:
+            if withdrawn:
+                db.executemany("INSERT OR IGNORE INTO former VALUES (?, ?)", [(key, feed) for key in keys])
+            else:
+                db.executemany(
+                    "DELETE FROM former WHERE study = ? AND feed = ?", [(key, feed) for key in keys]
+                )
             sql = "INSERT OR IGNORE INTO offers VALUES (?, ?)"
+            if new := [key for key in keys if db.execute(sql, (key, feed)).rowcount]:
+                self.refresh(new)
+
+    def add_shares(self, feed: str, keys: Collection[str]) -> None:
+        """Keeps these studies in a child's feed, though their site is no longer below that child."""
+        with self._db.write() as db:
+            sql = "INSERT OR IGNORE INTO shares VALUES (?, ?)"
             if new := [key for key in keys if db.execute(sql, (key, feed)).rowcount]:
                 self.refresh(new)
 
@@ -206,11 +249,16 @@ class Index:
     def close(self) -> None:
         self._db.close()
 
-    def _add_what_fits(self, db: Connection, documents: Sequence[Document]) -> None:
-        """Adds a batch. One malformed document must not halt the node, so the batch is split around it."""
+    def _add_what_fits(
+        self, db: Connection, documents: Sequence[Document], depth: _Depth = _Depth.FULL
+    ) -> None:
+        """Adds a batch. A document that fails must halt nothing, so the batch is split around it.
+
+        The fault may be ours, so that document is listed in `unindexed`, and added as far as it can be.
+        """
         db.execute("SAVEPOINT batch")
         try:
-            self._add(db, documents)
+            self._add(db, documents, depth)
         except _BAD_CONTENTS as error:
             db.execute("ROLLBACK TO batch")
             if len(documents) > 1:
@@ -218,12 +266,19 @@ class Index:
                 self._add_what_fits(db, documents[:half])
                 self._add_what_fits(db, documents[half:])
             else:
-                log.error("Document %s is kept, but not indexed: %s", documents[0].id, type(error).__name__)
-                db.execute("INSERT OR IGNORE INTO unindexed VALUES (?)", (documents[0].id,))
+                if depth == _Depth.FULL:
+                    log.error(
+                        "Document %s cannot be indexed: %s", documents[0].id, loggable(error), exc_info=True
+                    )
+                db.execute(
+                    "INSERT OR IGNORE INTO unindexed VALUES (?, ?)", (documents[0].id, documents[0].study)
+                )
+                if depth > _Depth.OPAQUE:
+                    self._add_what_fits(db, documents, _Depth(depth - 1))
         db.execute("RELEASE batch")
 
-    def _add(self, db: Connection, documents: Sequence[Document]) -> None:
-        entries, objects = _record(db, documents)
+    def _add(self, db: Connection, documents: Sequence[Document], depth: _Depth) -> None:
+        entries, objects = _record(db, documents, opaque=depth == _Depth.OPAQUE)
         if not entries:
             return
         by_study = defaultdict(list)
@@ -235,19 +290,22 @@ class Index:
             "UPDATE studies SET documents = documents + ?, clock = max(clock, ?) WHERE id = ?",
             [(len(new), max(e.document.clock for e in new), study) for study, new in by_study.items()],
         )
-        for projection in PROJECTIONS:
+        projections = PROJECTIONS if depth == _Depth.FULL else ()
+        for projection in projections:
             projection.add(db, entries)
         for entry in entries if log.isEnabledFor(logging.DEBUG) else ():
             digests = " ".join(one.digest for one in entry.document.objects) or "none"
             log.debug("Document %s is indexed. Objects: %s.", entry.document.id, digests)
-        self._fold(db, {study: [entry.row for entry in new] for study, new in by_study.items()})
+        self._fold(db, {study: [entry.row for entry in new] for study, new in by_study.items()}, projections)
 
     @staticmethod
-    def _fold(db: Connection, new_rows: dict[int, list[int]]) -> None:
+    def _fold(
+        db: Connection, new_rows: dict[int, list[int]], projections: Sequence[Projection] = PROJECTIONS
+    ) -> None:
         router = feeds.Router(db)
         for study, rows in new_rows.items():
             router.route(studies.refold(db, study), rows)
-        for projection in PROJECTIONS:
+        for projection in projections:
             projection.changed(db, list(new_rows))
 
     def _reset_unless(self, is_sound: Callable[[], bool]) -> None:
@@ -275,7 +333,7 @@ class Index:
         return str(row[0]) if row else ""
 
 
-def _record(db: Connection, documents: Sequence[Document]) -> tuple[list[Entry], list[int]]:
+def _record(db: Connection, documents: Sequence[Document], *, opaque: bool) -> tuple[list[Entry], list[int]]:
     """Writes the rows of the documents that are new. Returns those, and the objects that they name."""
     by_id = {document.id: document for document in documents}
     for (id_,) in batches.select(db, "id", f"documents WHERE id IN {LISTED}", (listed(by_id),)):
@@ -287,17 +345,19 @@ def _record(db: Connection, documents: Sequence[Document]) -> tuple[list[Entry],
     new = [(study_ids[d.study], row, d) for row, d in enumerate(by_id.values(), last + 1)]
     batches.insert(
         db,
-        "INSERT INTO documents (row, id, rev, study, kind, clock) VALUES {}",
-        [(row, d.id, d.rev, study, d.kind, d.clock) for study, row, d in new],
+        "INSERT INTO documents (row, id, rev, study, kind, clock, basis_clock, basis_image) VALUES {}",
+        [(row, d.id, d.rev, study, d.kind, d.clock, *basis_of(d)) for study, row, d in new],
     )
-    objects = holdings.record_objects(db, [(study, d) for study, _, d in new])
+    objects = holdings.record_objects(
+        db, [(study, d) for study, _, d in new], feeds.incarnations(db), receipts=not opaque
+    )
     instances = []
     for study, row, document in new:
-        kind = document.kind if is_understood(document) else ""
+        kind = document.kind if is_understood(document) and not opaque else ""
         if kind == "instance":
             instances.append((objects[study, document.objects[0].digest], study, row, document))
         elif kind in EDITS:
             studies.record_edit(db, study, document)
-    studies.record_instances(db, [(study, document) for _, study, _, document in instances])
-    brought = holdings.record_instances(db, instances) if instances else {}
+    variants = studies.record_variants(db, [(study, document) for _, study, _, document in instances])
+    brought = holdings.record_instances(db, instances, variants) if instances else {}
     return [Entry(d, row, study, brought.get(row)) for study, row, d in new], list(objects.values())

@@ -12,11 +12,10 @@ from edgenode.index.projection import Entry, Projection
 from edgenode.model.attributes import text_of
 from edgenode.model.documents import DOCUMENT_VERSION
 from edgenode.model.kinds import fields_of
+from edgenode.model.retraction import PREFIX_CHARS
 from edgenode.storage.sqlite import Connection, Database
 
 TILES_PER_SHEET = 36
-PREFIX_CHARS = 16
-"""A preview names an instance by the start of its digest, which is enough within one study."""
 
 _PRIORITIES = (
     "00401003",  # Requested Procedure Priority

@@ -18,6 +18,7 @@ MAX_DOCUMENT_BYTES = 4_000_000
 MAX_DOCUMENT_DEPTH = 128
 MAX_STUDY_UID_CHARS = 256
 MAX_OBJECT_BYTES = 1 << 40
+MAX_INCARNATION_CHARS = 32
 NODE_NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
 DIGEST = r"[0-9a-f]{64}"
 
@@ -57,6 +58,11 @@ class Document:
     @property
     def clock(self) -> int:
         return int(self.body.get("clock", 0))
+
+    @property
+    def incarnation(self) -> str:
+        """Which life of its writer's store held the objects that it names. Release 0.1.0 wrote none."""
+        return str(self.body.get("incarnation", ""))[:MAX_INCARNATION_CHARS]
 
     @property
     def objects(self) -> list[ObjectRef]:

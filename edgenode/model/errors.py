@@ -49,6 +49,10 @@ class Refused(EdgenodeError):
     """The caller has no right to this."""
 
 
+class Cloned(Refused):
+    """Another copy of the caller's folder is in use as that node."""
+
+
 class OutOfSpace(EdgenodeError):
     """There is no room to store this; nothing of it was kept."""
 

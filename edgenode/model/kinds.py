@@ -16,6 +16,9 @@ ORDERED = (*EDITS, "receipt", "request")
 OWNERS_ONLY = ("correction", "retraction", "order", "mpps")
 """Kinds that a peer may not write for a study that it merely reads."""
 
+BOOKKEEPING = ("receipt", "request", "preview")
+"""Kinds that nodes write by themselves. They are many, so they are not signed."""
+
 
 class Element(msgspec.Struct):
     vr: str
@@ -43,12 +46,14 @@ class Correction(msgspec.Struct):
 
 
 class Retraction(msgspec.Struct):
-    """Covers the study's documents of a lower clock, or only those that carry one of `digests`."""
+    """Hides, restores or erases the documents that carry one of `digests`. See `model/retraction.py`."""
 
     action: Literal["retract", "restore", "erase"]
     digests: list[Digest] = []
     below: Annotated[int, msgspec.Meta(ge=0)] = 0
     """An earlier clock to take for its own, so that an erasure spares what came after the retraction."""
+    whole: bool = False
+    """`digests` is all that the author had seen, and the study's other documents go with them."""
 
 
 class Mark(msgspec.Struct):

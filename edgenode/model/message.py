@@ -68,6 +68,11 @@ def from_peer(text: str, sent: Message | None) -> Message:
     return sent if sent and _is_small(sent, _PEER_DEPTH) and str(sent) == text else Message(text)
 
 
+def checked(sent: Message) -> Message:
+    """A peer's message if it is small, and otherwise the start of its code."""
+    return sent if _is_small(sent, _PEER_DEPTH) else Message(sent.code[:_PEER_CHARS])
+
+
 def _is_small(part: Message | str | int, depth: int) -> bool:
     if not isinstance(part, Message):
         return isinstance(part, int) or len(part) <= _PEER_CHARS

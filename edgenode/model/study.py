@@ -1,12 +1,16 @@
 """Folds a study's documents into its present state, with the same result in whatever order they came."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from edgenode.model.attributes import text_of
+from edgenode.model.canonical import MAX_SAFE_INTEGER
 from edgenode.model.documents import Document
-from edgenode.model.kinds import Correction, Mark, Retraction, fields_of
+from edgenode.model.kinds import Correction, Mark, fields_of
+from edgenode.model.retraction import Coverage, fold_retractions
 
 PATIENT_TAGS = {
     "PatientName": "00100010",
@@ -30,7 +34,8 @@ STUDY_TAGS = PATIENT_TAGS | {
     "BodyPartExamined": "00180015",
     "StudyID": "00200010",
 }
-WHOLE_STUDY = ""
+CORRECTABLE_PATIENT = ("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex")
+CORRECTABLE = (*CORRECTABLE_PATIENT, "ReferringPhysicianName", "AccessionNumber", "StudyDescription")
 _MAX_VALUE_CHARS = 256
 
 Attributes = dict[str, str]
@@ -44,9 +49,10 @@ class Edits:
     clashes: set[str] = field(default_factory=set)
     """Keywords whose last correction was made without knowledge of a different one."""
     urgent: bool = False
-    hidden_below: dict[str, int] = field(default_factory=dict)
-    """By digest, or for `WHOLE_STUDY`: documents of a lower clock are retracted."""
-    erased_below: dict[str, int] = field(default_factory=dict)
+    unchecked_resend: bool = False
+    """The last correction was made by a resend, and no person has confirmed or undone it."""
+    hidden: Coverage = field(default_factory=Coverage)
+    erased: Coverage = field(default_factory=Coverage)
 
 
 def study_attributes(header: Any) -> Attributes:
@@ -56,6 +62,19 @@ def study_attributes(header: Any) -> Attributes:
     if len(date) == 8 and values["StudyDate"][:4].isdigit():  # 1997.04.24 and 1997-04-24 compare as dates
         values["StudyDate"] = date
     return {keyword: value for keyword, value in values.items() if value}
+
+
+def sequence_of(instance: Document) -> int:
+    """An instance's place among those that its writer stored in the study. A later one has a higher number.
+
+    Release 0.1.0 wrote none, so for its documents the writer's time is all there is.
+    """
+    sequence = instance.body.get("sequence")
+    if type(sequence) is int and 0 <= sequence <= MAX_SAFE_INTEGER:
+        return sequence
+    with suppress(ValueError, OverflowError):
+        return int(datetime.fromisoformat(instance.body.get("at", "")).timestamp())
+    return 0
 
 
 def fold_attributes(variants: Sequence[Mapping[str, str]]) -> Attributes:
@@ -73,32 +92,25 @@ def fold_attributes(variants: Sequence[Mapping[str, str]]) -> Attributes:
 
 
 def fold_edits(documents: Iterable[Document]) -> Edits:
-    edits = Edits()
+    edits, retractions = Edits(), []
     last_correction: dict[str, tuple[Document, str | None]] = {}
     for document in sorted(documents, key=lambda document: (document.clock, document.origin, document.id)):
         if document.kind == "mark":
             edits.urgent = fields_of(document, Mark).urgent
         elif document.kind == "retraction":
-            _retract(edits, fields_of(document, Retraction), document.clock)
+            retractions.append(document)
         else:
+            edits.unchecked_resend = document.body.get("resend") is True
             for keyword, value in fields_of(document, Correction).changes.items():
                 edits.clashes.discard(keyword)
                 if keyword in last_correction and _clash(*last_correction[keyword], document, value):
                     edits.clashes.add(keyword)
                 last_correction[keyword] = document, value
     edits.corrections = {key: value for key, (_, value) in last_correction.items() if value is not None}
+    edits.hidden, edits.erased = fold_retractions(retractions)
     return edits
 
 
 def _clash(earlier: Document, earlier_value: str | None, later: Document, value: str | None) -> bool:
     seen = later.body.get("after")
     return earlier_value != value and not (isinstance(seen, list) and earlier.id in seen)
-
-
-def _retract(edits: Edits, retraction: Retraction, clock: int) -> None:
-    clock = min(retraction.below or clock, clock)
-    for target in retraction.digests or [WHOLE_STUDY]:
-        if retraction.action == "erase":  # no later restore can undo it: the bytes are gone
-            edits.erased_below[target] = max(clock, edits.erased_below.get(target, 0))
-        hidden = max(clock, edits.hidden_below.get(target, 0))
-        edits.hidden_below[target] = 0 if retraction.action == "restore" else hidden

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 import aiohttp
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.model.errors import BadCall, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
+from edgenode.model.errors import BadCall, Cloned, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
 from edgenode.model.message import Message, message
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync import messages
@@ -36,6 +36,7 @@ _ERRORS: dict[int, type[EdgenodeError]] = {
     401: Refused,
     403: Refused,
     404: NotFound,
+    409: Cloned,
     507: OutOfSpace,
 }
 

@@ -4,11 +4,12 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.backoff import Backoff
-from edgenode.model.errors import EdgenodeError, Refused
+from edgenode.model.errors import Cloned, EdgenodeError, Refused
 from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
 from edgenode.sync.activity import Activity
@@ -17,18 +18,22 @@ from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
 from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
 from edgenode.sync.courier import trips
+from edgenode.sync.custody import Custody
+from edgenode.sync.lifecycle.links import finish_move
 from edgenode.sync.messages import MAX_BATCH, Studies, Welcome, as_reasons
 from edgenode.sync.objects import partials, transfer
 from edgenode.sync.objects.receiver import Receiver
 from edgenode.sync.objects.sender import Sender
 from edgenode.sync.policy import Policy
-from edgenode.sync.trust.handshake import handle_welcome, hello_for, is_lazy
+from edgenode.sync.trust import clones, peers
+from edgenode.sync.trust.handshake import handle_welcome, is_lazy, opening_hello
 from edgenode.sync.trust.peers import Peer
 
 # With jitter, so that the clinics of a hub that comes back do not all call at once.
 BACKOFF = Backoff(0.25, 30, jitter=True)
 _AFTER_CUT_SECONDS = 0.02
 _STREAMS = 4
+_LEAVING_SECONDS = 3
 _SURELY_FAR_HELLO_SECONDS = 1.5
 
 log = logging.getLogger(__name__)
@@ -63,6 +68,8 @@ class Link:
                 except NewSession:
                     await asyncio.sleep(BACKOFF.delay(0))
                 except Exception as error:
+                    if isinstance(error, Refused):
+                        await asyncio.to_thread(self._record_refusal, error)
                     self._activity.fail(_reason(error))
                     self._log(f"The link to {self._peer.name} is down. {self._activity.why}")
                     await asyncio.sleep(BACKOFF.delay(self._failures))
@@ -71,7 +78,7 @@ class Link:
     async def _handshake(self, client: Client) -> None:
         local, name = self._local, self._peer.name
         client.session = ""
-        hello, began = hello_for(local, self._peer), time.monotonic()
+        hello, began = await asyncio.to_thread(opening_hello, local, self._peer), time.monotonic()
         # Each stream needs a connection, and each new one two round trips. A link in trouble is spared them.
         async with client.connecting(0 if self._failures else _STREAMS - 1):
             welcome = await client.call("POST", "/v1/hello", Welcome, hello)
@@ -80,8 +87,18 @@ class Link:
         self._log(f"The link to {name} is up.")
         self._activity.problems = as_reasons(welcome.refused, welcome.refused_messages)
         await asyncio.to_thread(handle_welcome, local, name, welcome)
+        if hello.copy:
+            await asyncio.to_thread(clones.accepted, local, self._peer, hello.copy)
         if client.is_near is None and time.monotonic() - began < _SURELY_FAR_HELLO_SECONDS:
             await client.time_round_trip()
+
+    def _record_refusal(self, error: Refused) -> None:
+        """A parent that shuts this node out would not give images back, so nothing is evicted on its word."""
+        with suppress(EdgenodeError):
+            if isinstance(error, Cloned):
+                clones.stopped(self._local, self._peer, error.message)
+            else:
+                peers.void_receipts(self._local, self._peer.name)
 
     def _steps(self, client: Client) -> dict[str, Step]:
         local, peer, policy, activity = self._local, self._peer, self._policy, self._activity
@@ -91,15 +108,26 @@ class Link:
         reconcile = partial(self._reconcile, client)
         up = Replicator(local, peer.name, "push", (here, there), on_both)
         down = Replicator(local, peer.name, "pull", (there, here), on_both, self._drop, reconcile)
-        return {
+        comparer = summaries.Comparer(local, self._events, peer, client, up.copy, down.copy, reconcile)
+        custody = Custody(local, self._events, peer, client, up.copy)
+        steps: dict[str, Step] = {
             "catalog up": up.step,
             "catalog down": down.step,
-            "summary": summaries.Comparer(
-                local, self._events, peer, client, up.copy, down.copy, reconcile
-            ).step,
+            "summary": comparer.step,
             "objects up": partial(transfer.push, local, self._sender, client, policy, activity),
             "objects down": partial(transfer.pull, local, self._receiver, client, policy, activity),
+            "questions": custody.answer_questions,
         }
+        if peer.upgraded:
+            steps["leftovers"] = custody.keep_handing_in
+            steps["refusals"] = partial(custody.report_refusals, activity)
+        if peer.leaving:
+            steps["leaving"] = partial(self._keep_leaving, client, comparer)
+        return steps
+
+    async def _keep_leaving(self, client: Client, comparer: summaries.Comparer) -> None:
+        await asyncio.sleep(_LEAVING_SECONDS)
+        await finish_move(self._local, self._peer, client, comparer.compare)
 
     async def _retry_forever(self, name: str, step: Step) -> None:
         """Repeats one stream's step. A cut is retried at once while the link carries bytes.
@@ -126,7 +154,10 @@ class Link:
 
     async def _drop(self, studies: list[str], *, trust_receipts: bool = True) -> None:
         local, peer = self._local, self._peer
-        await asyncio.to_thread(withdrawal.withdraw, local, peer, studies, trust_receipts=trust_receipts)
+        # A parent that can be asked says itself when it has our work.
+        trusting = trust_receipts and not peer.upgraded
+        await asyncio.to_thread(withdrawal.withdraw, local, peer, studies, trust_receipts=trusting)
+        self._events.send([peer.name])
         await asyncio.to_thread(partials.clear_unwanted, local.archive_for(peer.scope.project))
 
     async def _reconcile(self, client: Client) -> None:

@@ -17,8 +17,8 @@ from edgenode.sync.link import Link
 from edgenode.sync.objects import partials
 from edgenode.sync.policy import Policy, window_times
 from edgenode.sync.request_context import ServerState
-from edgenode.sync.trust import peers, rotation
-from edgenode.sync.trust.handshake import hello_for
+from edgenode.sync.trust import clones, peers, rotation
+from edgenode.sync.trust.handshake import hello_for, network_above
 from edgenode.sync.trust.peers import Peer
 
 _PUBLISH_SECONDS = 1
@@ -48,6 +48,7 @@ class Manager:
         }
         server.local.status_store.publish(LINKS, self._published)
         scheduler.add_job(self._clear_partials, "interval", minutes=_CLEAR_PARTIALS_MINUTES)
+        scheduler.add_job(clones.clear_old_alarms, "interval", [server.local], minutes=10)
         # The windows have jobs of their own. This one is for a new month, and for a clock that was reset.
         scheduler.add_job(self._review_policy, "interval", minutes=1)
 
@@ -109,7 +110,7 @@ class Manager:
 
     def _news_for_children(self) -> tuple[object, set[str]]:
         local = self._local
-        return (peers.nodes_above(local), rotation.pins(local)), set(rotation.awaiting_credentials(local))
+        return (network_above(local), rotation.pins(local)), set(rotation.awaiting_credentials(local))
 
     def _update_trust(self) -> None:
         """Switches to an announced certificate, and starts a new session if children must be told news."""
@@ -121,7 +122,7 @@ class Manager:
 
     def _basis(self, peer: Peer) -> object:
         return (
-            msgspec.structs.replace(peer, above=[]),
+            msgspec.structs.replace(peer, above=[], incarnations={}),
             hello_for(self._local, peer),
             self._local.archive_for(peer.scope.project).index.epoch,
             self._local.config.get(SyncSettings).proxy,

@@ -7,10 +7,10 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 import zstandard
 
-from edgenode.model.documents import StudyKey
+from edgenode.model.documents import MAX_INCARNATION_CHARS, Digest, StudyKey
 from edgenode.model.errors import BadCall
 from edgenode.model.message import Message, from_peer
-from edgenode.sync.trust.lineage import Descent, NodeName
+from edgenode.sync.trust.lineage import Descent, Membership, NodeName
 
 T = TypeVar("T")
 
@@ -29,6 +29,10 @@ _ZSTD_LEVEL = 6
 Secret = Annotated[str, msgspec.Meta(min_length=32, max_length=128)]
 Version = Annotated[int, msgspec.Meta(ge=1)]
 Pin = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+Name = Annotated[str, msgspec.Meta(max_length=256)]
+Incarnations = Annotated[
+    list[Annotated[str, msgspec.Meta(max_length=MAX_INCARNATION_CHARS)]], msgspec.Meta(max_length=1000)
+]
 
 
 class Join(msgspec.Struct):
@@ -37,6 +41,31 @@ class Join(msgspec.Struct):
     credential: Secret
     role: Annotated[str, msgspec.Meta(max_length=32)]
     descent: Descent
+    rejoining: bool = False
+    """The child had a parent of this name before, whose documents it may now bring to the successor."""
+
+
+class Witness(msgspec.Struct):
+    """The newest receipt that a child has from its parent. A parent that lacks it has been rolled back."""
+
+    id: Name
+    rev: Name
+    study: StudyKey
+    incarnation: Name
+
+
+class Copy(msgspec.Struct):
+    """Which copy of a child's folder is calling, so that the parent can tell a clone from the original."""
+
+    run: Name
+    """Names the running process."""
+    previous: Name
+    """The run that this parent accepted last, as far as this copy remembers."""
+    place: Name
+    """A hash of the machine's identity and the folder's path."""
+    checkpoint: Name = ""
+    takes_over: bool = False
+    """A person has declared this copy to be the node, as by restoring it."""
 
 
 class Hello(msgspec.Struct):
@@ -46,6 +75,14 @@ class Hello(msgspec.Struct):
     pins: Annotated[list[Pin], msgspec.Meta(max_length=2)] = []
     next_credential: Pin | None = None
     """Its SHA-256."""
+    incarnations: Incarnations | None = None
+    revoked: Annotated[list[NodeName], msgspec.Meta(max_length=MAX_NODES)] = []
+    """Those of `below` that are no longer linked through this child."""
+    memberships: Annotated[list[Membership], msgspec.Meta(max_length=MAX_NODES)] = []
+    last_receipt: Name | None = None
+    """Set once the child knows that this parent is retiring: the id of its own last receipt, or ""."""
+    witness: Witness | None = None
+    copy: Copy | None = None
 
 
 class Welcome(msgspec.Struct):
@@ -59,6 +96,30 @@ class Welcome(msgspec.Struct):
     """Set while the parent wants a new credential: the SHA-256 of the one that it was offered, or ""."""
     refused_messages: dict[str, Message] = {}
     """The codes and arguments of the reasons in `refused`."""
+    incarnations: dict[NodeName, Incarnations] | None = None
+    """For the parent and the nodes above it, those whose receipts count. Release 0.1.0 sends none."""
+    key: Name = ""
+    retiring: list[NodeName] = []
+    erase: bool = False
+    """The child is to erase all that this parent gave it, and then leave."""
+
+
+class Objects(msgspec.Struct):
+    studies: Annotated[dict[StudyKey, list[Digest]], msgspec.Meta(max_length=10 * MAX_BATCH)]
+
+
+class Lacking(msgspec.Struct):
+    """What a parent does not have of the objects that it was asked about, by study."""
+
+    lacking: dict[str, list[str]]
+    wanted: dict[str, list[str]]
+    """Those of them that it has yet to get, as opposed to having evicted or erased them."""
+
+
+class Refusals(msgspec.Struct):
+    """How many documents and objects a child has refused from its parent, by reason."""
+
+    counts: Annotated[list[tuple[Message, int]], msgspec.Meta(max_length=20)]
 
 
 class Clock(msgspec.Struct):

@@ -38,6 +38,8 @@ class ChildSession:
     receiver: Receiver
     sender: Sender
     requests: int = 0
+    streams: int = 0
+    """The open requests other than those of a handshake."""
     heard: float = 0
 
     def record_contact(self, received: int) -> None:
@@ -60,6 +62,8 @@ class ServerState:
     local: LocalNode
     events: EventBus
     children: dict[str, ChildSession] = field(default_factory=dict)
+    runs: dict[str, str] = field(default_factory=dict)
+    """The process that each child last said hello from. Another one ends the first one's session."""
     session: str = field(default_factory=lambda: secrets.token_hex(8))
     """A new value makes every child say hello again, and compare checkpoints."""
     commit_slots: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(CORES))
@@ -79,7 +83,8 @@ class ServerState:
 
     def session_for(self, peer: Peer) -> str:
         epoch = self.local.archive_for(peer.scope.project).index.epoch
-        return hashlib.sha256(f"{self.session} {epoch} {peer.scope.own_studies}".encode()).hexdigest()[:12]
+        basis = self.session, epoch, peer.scope.own_studies, peer.erase, self.runs.get(peer.name)
+        return hashlib.sha256(repr(basis).encode()).hexdigest()[:12]
 
 
 STATE = web.AppKey("server", ServerState)

@@ -27,6 +27,7 @@ from edgenode.sync.trust.certificate import certificate_path, server_context
 
 MAX_REQUESTS_PER_PEER = 64
 _BACKLOG = 1024
+_HANDSHAKE_PATHS = ("/v1/hello", "/v1/ping")
 _OPEN = web.AppKey("open requests", dict[int, web.Request])
 _REVOKED = message("This link's credential was revoked. Ask for a new invitation.")
 _UNKNOWN = message("This link's credential is not known. Ask for a new invitation.")
@@ -43,6 +44,7 @@ _STATUSES: dict[type[Exception], tuple[int, str]] = {
     errors.BadCall: (400, "bad_request"),
     errors.BadConfig: (400, "bad_request"),
     errors.Refused: (403, "forbidden"),
+    errors.Cloned: (409, "conflict"),
     errors.NotFound: (404, "not_found"),
     TimeoutError: (408, "timeout"),
     errors.OutOfSpace: (507, "insufficient_storage"),
@@ -124,7 +126,9 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
         reason = message("A peer may have {limit} requests open.", limit=MAX_REQUESTS_PER_PEER)
         return reply(request, error_body("too_many_requests", reason), 429)
     child.record_contact(HEADER_BYTES)
+    is_stream = request.path not in _HANDSHAKE_PATHS
     child.requests += 1
+    child.streams += is_stream
     request.app[_OPEN][id(request)] = request
     try:
         response = await handler(request)
@@ -133,6 +137,7 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
         return response
     finally:
         child.requests -= 1
+        child.streams -= is_stream
         del request.app[_OPEN][id(request)]
 
 

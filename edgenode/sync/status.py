@@ -104,7 +104,7 @@ def status(local: LocalNode) -> Json:
             "clashes": archive.index.instances.count_clashes(),
             "rejected": _rejected(local),
         },
-        "unindexed_documents": archive.index.documents.count_unindexed(),
+        "unindexed_documents": len(archive.index.documents.unindexed()),
         "disk": {"free": disk.free, "total": disk.total},
         "links": msgspec.to_builtins(links(local)),
         "storage": storage_status(local),
@@ -131,6 +131,8 @@ def unclaimed_physicians(local: LocalNode) -> dict[str, int]:
 def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkStatus:
     if peer.revoked or not running:
         why = message("The link was revoked.") if peer.revoked else message("This node is not running.")
+        if peer.erase == "done":
+            why = message("The link was revoked, and the node has erased its copies.")
         notice = Notice(why=why, last_contact=notice.last_contact)
     archive = local.archive_for(peer.scope.project)
     owed, oldest_unsent = archive.index.feeds.amount_owed(peer.name)
@@ -146,6 +148,7 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
                 name=peer.name,
             )
         )
+    problems += _changes_under_way(peer)
     refused = Counter(refusals.counts(local, peer.name)) + Counter(notice.postponed.values())
     return LinkStatus(
         name=peer.name,
@@ -167,6 +170,18 @@ def _link(local: LocalNode, peer: Peer, notice: Notice, running: bool) -> LinkSt
         problems=list(map(str, problems)),
         messages=LinkMessages(notice.why, problems, list(refused.items())),
     )
+
+
+def _changes_under_way(peer: Peer) -> list[Message]:
+    if peer.erase == "asked" and peer.side == "child":
+        return [message("{name} has not confirmed yet that it has erased its copies.", name=peer.name)]
+    if peer.leaving and not peer.revoked:
+        return [
+            message("This link ends once all that is only at {name} has been fetched back.", name=peer.name)
+        ]
+    if peer.node in peer.retiring and not peer.revoked:
+        return [message("{name} is being retired. Move this node to another hub.", name=peer.name)]
+    return []
 
 
 def _due(local: LocalNode, archive: Archive, peer: Peer) -> Amount:

@@ -234,3 +234,9 @@ def revoke_token(db: Database, name: str) -> None:
     with _tables(db).write() as c:
         if not _NAME.fullmatch(name) or not c.execute("DELETE FROM tokens WHERE name = ?", (name,)).rowcount:
             raise NotFound("There is no such token. `edgenode token list` shows them.")
+
+
+def copy_administrators(source: Database, target: Database) -> None:
+    """Gives a new node the administrators of the one that it was cloned from, so that they can sign in."""
+    for row in _tables(source).rows("SELECT * FROM users WHERE role = 'admin'"):
+        _tables(target).execute(f"INSERT INTO users VALUES ({', '.join('?' * len(row))})", tuple(row))

@@ -92,9 +92,19 @@ def test_a_second_receipt_can_be_required(net):
     deliver(net.clinic, one := study())
     with LocalNode(net.clinic.folder) as local:
         eviction.stored_bytes(local.archive)
-        assert eviction.evict(local.archive, local.private, receipts=2, needed=10**12) == 0
+        assert (
+            eviction.evict(
+                local.archive, local.private, receipts=2, needed=10**12, ask=local.ask_parents
+            ).bytes
+            == 0
+        )
         assert is_here(net.clinic, one)
-        assert eviction.evict(local.archive, local.private, receipts=1, needed=10**12) >= STUDY_BYTES
+        assert (
+            eviction.evict(
+                local.archive, local.private, receipts=1, needed=10**12, ask=local.ask_parents
+            ).bytes
+            >= STUDY_BYTES
+        )
     assert is_gone(net.clinic, one)
 
 
@@ -102,7 +112,12 @@ def test_a_hub_never_evicts_on_the_word_of_a_node_below_it(net):
     deliver(net.clinic, one := study())
     with LocalNode(net.hub.folder) as local:
         assert eviction.stored_bytes(local.archive) > 0
-        assert eviction.evict(local.archive, local.private, receipts=1, needed=10**12) == 0
+        assert (
+            eviction.evict(
+                local.archive, local.private, receipts=1, needed=10**12, ask=local.ask_parents
+            ).bytes
+            == 0
+        )
     assert is_here(net.hub, one)
     cycle = net.hub.cli("join", net.clinic.invite("top"), check=False)
     assert cycle.returncode == 2 and "below it" in cycle.stderr
@@ -153,11 +168,11 @@ def test_a_hub_fetches_what_it_evicted_on_behalf_of_a_child(net, network):
 
             def evicted(local=local, node=node):
                 eviction.stored_bytes(local.archive)
-                eviction.evict(local.archive, local.private, receipts=1, needed=10**12)
+                eviction.evict(local.archive, local.private, receipts=1, needed=10**12, ask=local.ask_parents)
                 return is_gone(node, one)
 
             wait.until(evicted, interval=0.3)
     with LocalNode(net.clinic.folder) as local:
         assert recall.request_and_wait(
-            local.archive, inside.key("clinic", one), samples.digests(one), patience=60
+            local.archive, inside.key("clinic", one), samples.digests(one), timeout=60
         )

@@ -5,6 +5,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import common, retractions
 from edgenode.dimse import forwarding
 from edgenode.files import importer
+from edgenode.model.message import NO_MESSAGE
 from edgenode.runtime import devices
 from tests.support import samples
 
@@ -20,7 +21,7 @@ def test_a_study_that_was_retracted_while_queued_is_forwarded_once_restored(tmp_
         key = importer.store_file(local.archive, io.BytesIO(samples.part10(samples.instance())), "test").study
         local.archive.try_catch_up_index()
         forwarding.apply_rules(local)
-        assert forwarding.queue(local) == [("PACS", 1, "")]
+        assert forwarding.queue(local) == [("PACS", 1, NO_MESSAGE)]
 
         retractions.retract(local, key, BY, "A mistake")
         assert not list(forwarding.deliver(local, "PACS", again=True))
@@ -28,4 +29,4 @@ def test_a_study_that_was_retracted_while_queued_is_forwarded_once_restored(tmp_
 
         retractions.restore(local, key, BY)
         forwarding.apply_rules(local)
-        assert forwarding.queue(local) == [("PACS", 1, "")]
+        assert forwarding.queue(local) == [("PACS", 1, NO_MESSAGE)]

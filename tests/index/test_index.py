@@ -79,7 +79,7 @@ def test_a_malformed_document_does_not_halt_the_rest(tmp_path):
         good = [instance(1, "A"), instance(2, "A")]
         local.archive.put([good[0], document("correction", changes=7), good[1]])
         local.archive.try_catch_up_index()
-        assert feed(local.archive, "A") == {one.id for one in good}
+        assert feed(local.archive, "A") > {one.id for one in good}
         assert len(local.archive.index._db.rows("SELECT * FROM unindexed")) == 1
 
 

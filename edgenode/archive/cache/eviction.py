@@ -1,20 +1,46 @@
 """Pins studies, records their use, and evicts those that nodes above have confirmed."""
 
 import logging
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
 from edgenode.archive.removal import release_blobs
-from edgenode.index.holdings import ObjectClass
+from edgenode.index.holdings import Claim, ObjectClass
 from edgenode.model.errors import OutOfSpace
+from edgenode.runtime.parent_questions import Objects
 from edgenode.storage.sqlite import Database
 
 _MIGRATIONS = ("CREATE TABLE pins (study TEXT PRIMARY KEY);",)
 # Written reports cost next to nothing, and are what a clinic most needs while it is offline.
 _ALWAYS_KEPT_REPORT_BYTES = 65536
+# The parents are asked about this many objects at once.
+_ASKED_AT_ONCE = 2000
+
+AskParents = Callable[[Objects], Mapping[str, Objects]]
+"""For each parent that answers now, by its node's name: those of the objects that it lacks."""
 
 log = logging.getLogger(__name__)
+
+
+class Obstacle(Enum):
+    """Why a study cannot be evicted."""
+
+    UNCONFIRMED = auto()
+    PINNED = auto()
+    AWAITED = auto()
+    """A child, or somebody here, is waiting for it."""
+
+
+@dataclass
+class Evicted:
+    bytes: int = 0
+    obstacles: Counter[Obstacle] = field(default_factory=Counter)
+    """How many studies stayed, by reason."""
 
 
 def set_pinned(private: Database, study: str, pinned: bool) -> None:
@@ -47,55 +73,86 @@ def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
     return index.cache.total_bytes()
 
 
-def evict(archive: Archive, private: Database, receipts: int, needed: int) -> int:
-    """Evicts whole studies, least recently used first, to free `needed` bytes. Returns how many it did."""
-    freed = 0
-    for study, size in _candidates(archive):
-        if freed >= needed:
+def evict(archive: Archive, private: Database, receipts: int, needed: int, ask: AskParents) -> Evicted:
+    """Evicts whole studies, least recently used first, until `needed` bytes are free."""
+    result, keepers = Evicted(), archive.index.feeds.keepers()
+    candidates = iter(_candidates(archive, pinned(private), result.obstacles))
+    while result.bytes < needed:
+        batch: dict[str, list[str]] = {}
+        sizes: dict[str, int] = {}
+        for study, size in candidates:
+            found = _evictable(archive, study, receipts, keepers, {})
+            if isinstance(found, Obstacle):
+                result.obstacles[found] += 1
+            elif found:
+                batch[study], sizes[study] = found, size
+            if (
+                result.bytes + sum(sizes.values()) >= needed
+                or sum(map(len, batch.values())) >= _ASKED_AT_ONCE
+            ):
+                break
+        if not batch:
             break
-        if not _evictable(archive, study, receipts):
-            continue
-        with archive.removal_lock(removing=True):
-            archive.try_catch_up_index()  # a receipt may have just been taken back
-            digests = _evictable(archive, study, receipts)
-            if digests and study not in pinned(private):
-                _evict_objects(archive, study, digests)
-                freed += size - _measure(archive, study)
-    return freed
+        # A receipt may be older than a loss that the parent itself has not noticed yet.
+        answers = ask(batch)
+        for study in batch:
+            lacking = {node: set(objects.get(study, ())) for node, objects in answers.items()}
+            with archive.removal_lock(removing=True):
+                archive.try_catch_up_index()  # a receipt may have just been taken back
+                found = _evictable(archive, study, receipts, archive.index.feeds.keepers(), lacking)
+                if isinstance(found, Obstacle):
+                    result.obstacles[found] += 1
+                elif study not in pinned(private):
+                    _evict_objects(archive, study, sorted(set(found) & set(batch[study])))
+                    result.bytes += sizes[study] - _measure(archive, study)
+    return result
 
 
-def _candidates(archive: Archive) -> list[tuple[str, int]]:
-    """Studies with their sizes, in the order of eviction.
-
-    A study that a child still waits for stays. One that another parent waits for goes last.
-    """
+def _candidates(archive: Archive, pins: set[str], obstacles: Counter[Obstacle]) -> list[tuple[str, int]]:
+    """Studies with their sizes, in the order of eviction. One that a second parent waits for goes last."""
     parents = {name for name, rule in archive.index.feeds.rules().items() if rule.upstream}
     owed = archive.index.feeds.studies_owed()
     sizes = archive.index.cache.sizes_by_use() if parents else {}
-    awaited = {study for study, name in owed if name not in parents}
+    awaited = {study for study, name in owed if name not in parents} - pins
+    obstacles[Obstacle.PINNED] += len(pins & sizes.keys())
+    obstacles[Obstacle.AWAITED] += len(awaited & sizes.keys())
     # With one parent, what is still owed is unconfirmed, or a preview, which is no reason to keep a study.
     unsent = {study for study, _ in owed} if len(parents) > 1 else set()
-    return sorted(
-        (item for item in sizes.items() if item[0] not in awaited), key=lambda item: item[0] in unsent
-    )
+    free = [(study, size) for study, size in sizes.items() if study not in awaited and study not in pins]
+    return sorted(free, key=lambda item: item[0] in unsent)
 
 
-def _evictable(archive: Archive, study: str, receipts: int) -> list[str]:
-    """The study's objects, if every one is confirmed by enough nodes above and nobody is waiting for it."""
-    upstream = [node for rule in archive.index.feeds.rules().values() for node in rule.upstream]
-    copies = archive.index.cache.copies_at(study, upstream)
+def _evictable(
+    archive: Archive, study: str, receipts: int, keepers: Collection[str], lacking: Mapping[str, set[str]]
+) -> list[str] | Obstacle:
+    """The study's objects, if every one is safe above and nobody is waiting for it.
+
+    `lacking` has, by node, the digests that it has just said that it does not have.
+    """
+    claims = archive.index.cache.claims_of(study, keepers)
+
+    def is_safe(digest: str) -> bool:
+        said = claims.get(digest, {})
+        held = sum(
+            claim == Claim.HELD and digest not in lacking.get(node, ()) for node, claim in said.items()
+        )
+        # A node that evicted its copy will never confirm again, and has relied on a node above it.
+        passed_on = sum(claim == Claim.EVICTED for claim in said.values())
+        return held > 0 and held + passed_on >= receipts
+
     objects = [
         one
         for one in archive.index.objects.of_study(study)
         if one.object_class != ObjectClass.REPORT or one.size > _ALWAYS_KEPT_REPORT_BYTES
     ]
-    unsafe = [one for one in objects if one.held and copies.get(one.digest, 0) < receipts]
-    if any(one.demanded for one in objects) or any(one.object_class != ObjectClass.PREVIEW for one in unsafe):
-        return []
+    if any(
+        one.held and one.object_class != ObjectClass.PREVIEW and not is_safe(one.digest) for one in objects
+    ):
+        return Obstacle.UNCONFIRMED
+    if any(one.demanded for one in objects):
+        return Obstacle.AWAITED
     # Those marked as evicted are listed in case a crash left their bytes behind.
-    return [
-        one.digest for one in objects if (one.held or one.evicted) and copies.get(one.digest, 0) >= receipts
-    ]
+    return [one.digest for one in objects if (one.held or one.evicted) and is_safe(one.digest)]
 
 
 def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:

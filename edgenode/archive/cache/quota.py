@@ -3,12 +3,15 @@
 import shutil
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction
+from edgenode.archive.cache.eviction import AskParents, Obstacle
 from edgenode.model.errors import OutOfSpace, Unavailable
-from edgenode.model.message import message
+from edgenode.model.message import Message, message
+from edgenode.runtime import retirement
 from edgenode.runtime.alarms import Alarms
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.config import Config
@@ -22,10 +25,12 @@ _MARGIN = 0.05
 _MEASURED_SECONDS = 1
 # CouchDB gives space back only once it has compacted. Until then the disk must not ask for more evictions.
 _COMPACTION_SECONDS = 300
+_RETIRING = message("This node is being retired, and takes no new images. Send them to another node.")
 
 
 class DiskQuota:
-    def __init__(self, config: Config, private: Database, alarms: Alarms) -> None:
+    def __init__(self, config: Config, private: Database, alarms: Alarms, ask: AskParents) -> None:
+        self._ask = ask
         self._config = config
         self._private = private
         self._alarms = alarms
@@ -37,20 +42,24 @@ class DiskQuota:
 
     def check(self, archive: Archive) -> None:
         """Raises `OutOfSpace` if a limit is reached and nothing is safe to evict."""
+        if retirement.has_begun(self._private):
+            self._alarms.set(DISK_ALARM, _RETIRING)
+            raise OutOfSpace(_RETIRING)
         settings = self._config.get(CacheSettings)
+        obstacles = Counter[Obstacle]()
         with self._lock:
             if max(self._excess(archive, settings)) > 0:
                 with suppress(Unavailable, OutOfSpace):
-                    self._free_space(archive, settings)
+                    obstacles = self._free_space(archive, settings)
             over_limit, under_floor = self._excess(archive, settings)
         if over_limit <= 0 and under_floor <= 0:
             self._alarms.clear(DISK_ALARM)
             return
         limit = "cache.max_gb" if over_limit > 0 else "cache.min_free_gb"
         full = message(
-            "The node is full ({limit}), and nothing is safe to evict, so new images are refused. "
-            "Bring the link up, unpin studies, or give it more room.",
+            "The node is full ({limit}), and nothing is safe to evict, so new images are refused. {why}",
             limit=limit,
+            why=_explain(archive, settings.receipts, obstacles),
         )
         self._alarms.set(DISK_ALARM, full)
         raise OutOfSpace(full)
@@ -69,7 +78,7 @@ class DiskQuota:
         stored = self._base + archive.ingested_bytes
         return stored - settings.max_gb * _GB, settings.min_free_gb * _GB - free
 
-    def _free_space(self, archive: Archive, settings: CacheSettings) -> None:
+    def _free_space(self, archive: Archive, settings: CacheSettings) -> Counter[Obstacle]:
         with suppress(OutOfSpace):
             self._measure(archive, exact=True)
         over_limit, under_floor = self._excess(archive, settings)
@@ -77,12 +86,34 @@ class DiskQuota:
             over_limit + _MARGIN * settings.max_gb * _GB if over_limit > 0 else 0,
             under_floor + _MARGIN * settings.min_free_gb * _GB if under_floor > 0 else 0,
         )
-        freed = eviction.evict(archive, self._private, settings.receipts, int(needed))
-        self._base -= freed
+        evicted = eviction.evict(archive, self._private, settings.receipts, int(needed), self._ask)
+        self._base -= evicted.bytes
         if spool_of(archive.stores):
-            self._awaiting_compaction.append((time.monotonic(), freed))
+            self._awaiting_compaction.append((time.monotonic(), evicted.bytes))
+        return evicted.obstacles
 
     def _measure(self, archive: Archive, *, exact: bool) -> None:
         self._measured_at, taken = time.monotonic(), archive.ingested_bytes
         archive.try_catch_up_index()
         self._base = eviction.stored_bytes(archive, exact=exact) - taken
+
+
+def _explain(archive: Archive, receipts: int, obstacles: Counter[Obstacle]) -> Message:
+    """Says why no study could be evicted, and what would help."""
+    keepers = sorted(archive.index.feeds.keepers())
+    if not keepers:
+        return message("No linked node above this one keeps copies. Link it to a hub, or give it more room.")
+    if len(keepers) < receipts:
+        return message(
+            "cache.receipts asks for {receipts} copies, but the only nodes above are: {nodes}. Lower it.",
+            receipts=receipts,
+            nodes=", ".join(keepers),
+        )
+    return message(
+        "Studies not yet confirmed by {nodes}: {unconfirmed}. Pinned: {pinned}. Still being fetched, here "
+        "or by a node below: {awaited}. Bring the link up, unpin studies, or give it more room.",
+        nodes=", ".join(keepers),
+        unconfirmed=obstacles[Obstacle.UNCONFIRMED],
+        pinned=obstacles[Obstacle.PINNED],
+        awaited=obstacles[Obstacle.AWAITED],
+    )

@@ -46,12 +46,14 @@ class CacheQueries:
         sql = "SELECT key, c.bytes FROM cache c JOIN studies ON id = study WHERE c.bytes ORDER BY used"
         return dict(map(tuple, self._db.rows(sql)))
 
-    def copies_at(self, study: str, nodes: Collection[str]) -> dict[str, int]:
-        """For each digest of a study, how many of these nodes hold it. Those with none are left out."""
-        sql = f"""SELECT digest, count(*) FROM studies s JOIN objects o ON o.study = s.id
-                  JOIN holders ON object = o.id WHERE key = ? AND claim = {Claim.HELD} AND node IN {LISTED}
-                  GROUP BY digest"""
-        return dict(map(tuple, self._db.rows(sql, (study, listed(nodes)))))
+    def claims_of(self, study: str, nodes: Collection[str]) -> dict[str, dict[str, Claim]]:
+        """For each digest of a study, what each of these nodes last said of its copy."""
+        sql = f"""SELECT digest, node, claim FROM studies s JOIN objects o ON o.study = s.id
+                  JOIN holders ON object = o.id WHERE key = ? AND node IN {LISTED}"""
+        claims: dict[str, dict[str, Claim]] = {}
+        for digest, node, claim in self._db.rows(sql, (study, listed(nodes))):
+            claims.setdefault(digest, {})[node] = Claim(claim)
+        return claims
 
     def has_fetched_priors(self, study: int) -> bool:
         return self._db.one("SELECT 1 FROM priors_fetched WHERE study = ?", (study,)) is not None

@@ -9,6 +9,7 @@ from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
 _WITH_STUDY = "FROM documents d JOIN studies s ON s.id = d.study"
+_RECENT_DOCUMENTS = 200_000
 
 
 class DocumentQueries:
@@ -54,5 +55,17 @@ class DocumentQueries:
     def count(self) -> int:
         return int(self._db.rows("SELECT count(*) FROM documents")[0][0])
 
-    def count_unindexed(self) -> int:
-        return int(self._db.rows("SELECT count(*) FROM unindexed")[0][0])
+    def unindexed(self) -> dict[str, str]:
+        """The study's key for each document that could not be wholly indexed."""
+        return dict(map(tuple, self._db.rows("SELECT id, study FROM unindexed")))
+
+    def incarnations_of(self, node: str) -> set[str]:
+        """Every incarnation in which a node has claimed an object."""
+        return {row[0] for row in self._db.rows("SELECT name FROM incarnations WHERE node = ?", (node,))}
+
+    def newest_receipt(self, node: str) -> str | None:
+        """The id of the receipt of a node's that came last, if it is among the recent documents."""
+        sql = """SELECT id FROM documents NOT INDEXED WHERE row > (SELECT max(row) FROM documents) - ?
+                 AND kind = 'receipt' AND instr(id, 'receipt:' || ? || ':') = 1 ORDER BY row DESC LIMIT 1"""
+        row = self._db.one(sql, (_RECENT_DOCUMENTS, node))
+        return row[0] if row else None

@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 from edgenode.index import feeds
 from edgenode.index.feeds import Rule
-from edgenode.index.holdings import NOT_ERASED, Claim, ObjectClass, Want, WantLevel
+from edgenode.index.holdings import NOT_ERASED, Claim, Incarnations, ObjectClass, Want, WantLevel
 from edgenode.storage.sqlite import Database
 
 _FEED = "(SELECT id FROM feeds WHERE name = :feed)"
 _DOCUMENTS = f"""FROM members m JOIN studies s ON s.id = m.study JOIN documents d ON d.study = m.study
                  WHERE m.feed = {_FEED}"""
+_IS_OR_WAS_SHARED = f"""(EXISTS (SELECT 1 FROM members WHERE feed = {_FEED} AND study = s.id)
+                         OR (o.author != s.site AND EXISTS (
+                             SELECT 1 FROM former WHERE study = s.key AND feed = :feed)))"""
 # The first test of `wanted` is spelt as in the partial index, so that SQLite can use it.
 _WANTED = f"""FROM holders h INDEXED BY holders_wanted
               CROSS JOIN objects o ON o.id = h.object
-              CROSS JOIN members m ON m.study = o.study AND m.feed = {_FEED}
               CROSS JOIN studies s ON s.id = o.study
-              WHERE h.node = :node AND h.wanted > {WantLevel.NO} AND {NOT_ERASED}
+              WHERE h.node = :node AND h.wanted > {WantLevel.NO} AND {NOT_ERASED} AND {_IS_OR_WAS_SHARED}
                 AND (NOT :lazy OR h.wanted = {WantLevel.ALWAYS})"""
 _WANT = "s.key, o.digest, o.size, iif(s.urgent, 0, iif(o.demanded OR NOT o.class, 3, 6)) + o.class AS rank"
 _REQUEST = """SELECT 1 FROM documents d WHERE d.study = s.id AND kind = 'request'
@@ -48,6 +50,10 @@ class FeedQueries:
     def rules(self) -> dict[str, Rule]:
         with self._db.read() as db:
             return feeds.rules(db)
+
+    def incarnations(self) -> Incarnations:
+        with self._db.read() as db:
+            return feeds.incarnations(db)
 
     def set_rules(self, rules: Mapping[str, Rule]) -> None:
         """Makes these the only feeds. A wider rule back-fills, and a narrower one withdraws."""
@@ -103,6 +109,36 @@ class FeedQueries:
         sql = f"SELECT 1 FROM members JOIN studies ON id = study WHERE feed = {_FEED} AND key = :key"
         return self._db.one(sql, {"feed": feed, "key": study}) is not None
 
+    def studies(self, feed: str) -> list[str]:
+        sql = f"SELECT key FROM members JOIN studies ON id = study WHERE feed = {_FEED}"
+        return [row[0] for row in self._db.rows(sql, {"feed": feed})]
+
+    def withdrawn_on(self, study: str) -> set[str]:
+        """The names of the links on which a study was withdrawn."""
+        return {row[0] for row in self._db.rows("SELECT feed FROM former WHERE study = ?", (study,))}
+
+    def withdrawn_with_uid(self, uid: str) -> list[tuple[str, str]]:
+        """Key and link of each withdrawn study that has this Study Instance UID."""
+        sql = "SELECT study, feed FROM former WHERE substr(study, instr(study, ':') + 1) = ? ORDER BY 1, 2"
+        return [(row[0], row[1]) for row in self._db.rows(sql, (uid,))]
+
+    def leftovers(self, feed: str) -> list[str]:
+        """The studies that a parent has withdrawn, and of which this node still has work to hand in."""
+        sql = "SELECT study FROM offers JOIN former USING (study, feed) WHERE feed = ?"
+        return [row[0] for row in self._db.rows(sql, (feed,))]
+
+    def studies_with_claims(self, feed: str, node: str, site: str) -> list[str]:
+        """The keys of a site's studies in a feed, for which the peer has written some claim."""
+        sql = f"""SELECT key FROM studies s JOIN members ON study = s.id AND feed = {_FEED}
+                  WHERE site = :site AND EXISTS (
+                      SELECT 1 FROM objects o JOIN holders ON object = o.id
+                  WHERE o.study = s.id AND node = :node)"""
+        return [row[0] for row in self._db.rows(sql, {"feed": feed, "node": node, "site": site})]
+
+    def keepers(self) -> set[str]:
+        """The nodes above whose receipts make it safe to evict."""
+        return {node for rule in self.rules().values() for node in rule.keepers}
+
     def with_study(self, study: str) -> list[str]:
         """The names of the feeds that have a study."""
         sql = """SELECT name FROM members JOIN feeds ON id = feed
@@ -142,8 +178,7 @@ class FeedQueries:
         """The object, if this node lacks it and shares its study with the peer."""
         row = self._db.one(
             f"""SELECT {_WANT} FROM objects o JOIN studies s ON s.id = o.study
-                JOIN members m ON m.study = s.id
-                WHERE digest = :digest AND key = :study AND m.feed = {_FEED}
+                WHERE digest = :digest AND key = :study AND {_IS_OR_WAS_SHARED}
                   AND NOT o.held AND size IS NOT NULL AND {NOT_ERASED}""",
             {"digest": digest, "study": study, "feed": feed},
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import msgspec
 
 from edgenode.index.holdings import LIVE
+from edgenode.model.retraction import PREFIX_CHARS
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
@@ -25,6 +26,8 @@ class Instance(msgspec.Struct, frozen=True):
     held: bool
     document: str
     corrections: Mapping[str, str]
+    replaced: bool = False
+    """Another version of its SOP Instance UID is the one that is served."""
 
 
 class InstanceQueries:
@@ -38,6 +41,20 @@ class InstanceQueries:
 
     def get(self, study: str, digest: str) -> Instance | None:
         return next(iter(self._select("s.key = ? AND o.digest = ?", study, digest)), None)
+
+    def versions(self, study: str, sop_uid: str) -> list[Instance]:
+        return self._select("sop_uid = ? AND +s.key = ?", sop_uid, study)
+
+    def newest_acquisition(self, study: str) -> str:
+        """The digest's prefix of the acquired instance that came last, or "" if the study has none."""
+        row = self._db.one(
+            f"""SELECT substr(digest, 1, {PREFIX_CHARS}) AS prefix FROM objects
+                WHERE study = (SELECT id FROM studies WHERE key = ?) AND {LIVE}
+                  AND instr(images, ' ' || prefix)
+                ORDER BY id DESC LIMIT 1""",
+            (study,),
+        )
+        return str(row[0]) if row else ""
 
     def with_digests(self, digests: Iterable[str]) -> list[Instance]:
         return self._select(f"o.digest IN {LISTED}", listed(digests))
@@ -79,13 +96,12 @@ class InstanceQueries:
 
     def _select(self, where: str, *arguments: str | None) -> list[Instance]:
         rows = self._db.rows(
-            f"""SELECT s.key, digest, size, series_uid, sop_uid, sop_class, syntax, o.held, d.id, corrections
-                {_JOINED} WHERE {LIVE} AND {where}""",
+            f"""SELECT s.key, digest, size, series_uid, sop_uid, sop_class, syntax, o.held, d.id, corrections,
+                       replaced {_JOINED} WHERE {LIVE} AND {where}""",
             arguments,
         )
+        decode = msgspec.json.decode
         return [
-            Instance(
-                key, digest, size, series, uid, class_, syntax, bool(held), id_, msgspec.json.decode(new)
-            )
-            for key, digest, size, series, uid, class_, syntax, held, id_, new in rows
+            Instance(key, digest, size, series, uid, class_, syntax, bool(held), id_, decode(new), bool(old))
+            for key, digest, size, series, uid, class_, syntax, held, id_, new, old in rows
         ]

@@ -1,7 +1,9 @@
 """Queries on objects: which ones this node holds, and what other nodes say of theirs."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
+
+import msgspec
 
 from edgenode.index import holdings
 from edgenode.index.holdings import LIVE, NOT_ERASED, Claim, ObjectClass, ObjectState
@@ -26,6 +28,8 @@ class ObjectRow(NamedTuple):
     is_instance: bool
     own_claim: Claim | None
     """What this node last said of its own copy."""
+    own_incarnation: str | None
+    """The incarnation in which it said so."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -116,6 +120,45 @@ class ObjectQueries:
         )
         return [row[0] for row in rows]
 
+    def held_by_none(self, nodes: Collection[str]) -> Iterator[tuple[ObjectRow, dict[str, Claim]]]:
+        """Each instance that neither this node nor any of these holds, with what every node said of it.
+
+        Studies that a parent merely shares with this node are left out: that parent accounts for them.
+        """
+        rows = self._db.rows(
+            f"""SELECT key, digest, (SELECT json_group_object(node, claim) FROM holders WHERE object = o.id)
+                FROM studies s CROSS JOIN objects o ON o.study = s.id JOIN instances i ON i.id = o.id
+                WHERE s.held < s.known AND NOT o.held AND {LIVE}
+                  AND NOT EXISTS (SELECT 1 FROM offers WHERE study = key)
+                  AND NOT EXISTS (
+                      SELECT 1 FROM holders WHERE object = o.id
+                      AND claim = {Claim.HELD} AND node IN {LISTED})
+                ORDER BY s.id""",
+            (listed(nodes),),
+        )
+        for study, digest, claims in rows:
+            if one := self.get(study, digest):
+                yield one, msgspec.json.decode(claims, type=dict[str, Claim])
+
+    def depending_on(self, nodes: Collection[str], others: Collection[str]) -> dict[str, int]:
+        """By study, how many objects one of `nodes` holds and none of `others` does.
+
+        Previews do not count.
+        """
+
+        def held_by(argument: str) -> str:
+            return f"""EXISTS (SELECT 1 FROM holders WHERE object = o.id AND claim = {Claim.HELD}
+                       AND (node != :me OR o.held) AND node IN (SELECT value FROM json_each({argument})))"""
+
+        rows = self._db.rows(
+            f"""SELECT key, count(*) FROM studies s JOIN objects o ON o.study = s.id
+                WHERE {LIVE} AND class != {ObjectClass.PREVIEW} AND size IS NOT NULL
+                  AND {held_by(":nodes")} AND NOT {held_by(":others")}
+                GROUP BY s.id ORDER BY s.id""",
+            {"nodes": listed(nodes), "others": listed(others), "me": self._node},
+        )
+        return dict(map(tuple, rows))
+
     def mark_demanded(self, ids: Collection[int]) -> None:
         """Makes this node fetch these objects, even if it evicted them or fetches only on demand."""
         with self._db.write() as db:
@@ -138,7 +181,7 @@ class ObjectQueries:
     def _select(self, where: str, *arguments: str) -> list[ObjectRow]:
         rows = self._db.rows(
             f"""SELECT o.id, key, digest, ifnull(size, 0), ifnull(author, ''), class, state, o.held, evicted,
-                       demanded, EXISTS (SELECT 1 FROM instances WHERE id = o.id), claim
+                       demanded, EXISTS (SELECT 1 FROM instances WHERE id = o.id), claim, incarnation
                 FROM objects o JOIN studies s ON s.id = o.study
                 LEFT JOIN holders ON object = o.id AND node = ? WHERE {where}""",
             (self._node, *arguments),

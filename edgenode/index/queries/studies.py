@@ -68,10 +68,10 @@ class StudyQueries:
         """The keys of the studies that still store something that was erased."""
         return self._keys("unswept")
 
-    def clocks(self, key: str) -> tuple[int, int]:
-        """A study's highest clock, and the clock of its last retraction."""
-        row = self._db.one("SELECT clock, generation FROM studies WHERE key = ?", (key,))
-        return (row[0], row[1]) if row else (0, 0)
+    def clocks(self, key: str) -> tuple[int, int, int]:
+        """A study's highest clock, the clock of its last retraction, and its instances' highest sequence."""
+        row = self._db.one("SELECT clock, generation, sequence FROM studies WHERE key = ?", (key,))
+        return (row[0], row[1], row[2]) if row else (0, 0, 0)
 
     def has_any_of_site(self, site: str) -> bool:
         return bool(self._keys("site = ? AND known LIMIT 1", (site,)))

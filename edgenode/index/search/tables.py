@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import msgspec
 
 from edgenode.dicom.values import attribute
+from edgenode.index.holdings import LIVE
 from edgenode.index.projection import Entry, Projection
 from edgenode.index.search import postings, values
 from edgenode.index.search.keys import key_of, public_tags
@@ -67,7 +68,6 @@ CREATE INDEX search_series_by_device ON search_series (device);
 CREATE TABLE search_instances (
     id INTEGER PRIMARY KEY,                     -- that of its object
     series INTEGER NOT NULL, number NOT NULL, uid TEXT NOT NULL, digest TEXT NOT NULL,
-    from_site INTEGER NOT NULL,                 -- the study's own site wrote it
     hidden INTEGER NOT NULL DEFAULT 0,          -- retracted, or another was chosen for its UID
     elements BLOB NOT NULL);
 CREATE INDEX search_instances_by_series ON search_instances (series, hidden, number);
@@ -78,15 +78,6 @@ _cutter = LayerSplitter()
 
 def _add(db: Connection, entries: Sequence[Entry]) -> None:
     _add_instances(db, {entry.instance: entry for entry in entries if entry.instance is not None})
-    for entry in entries:
-        document = entry.document
-        is_repeat = entry.instance is None and document.kind == "instance" and document.objects
-        if is_repeat and document.origin == site_of(document.study):
-            db.execute(
-                "UPDATE search_instances SET from_site = 1 WHERE id IN ("
-                "SELECT id FROM objects WHERE digest = ? AND study = ?)",
-                (document.objects[0].digest, entry.study),
-            )
 
 
 def _add_instances(db: Connection, entries: Mapping[int, Entry]) -> None:
@@ -99,9 +90,8 @@ def _add_instances(db: Connection, entries: Mapping[int, Entry]) -> None:
         if run not in series:
             series[run] = _find_or_add_series(db, entry, shared, fingerprint(*run))
         names = _number(header, INSTANCE_NUMBER), text_of(header, SOP_UID), document.objects[0].digest
-        from_site = document.origin == site_of(document.study)
-        rows.append((instance, series[run], *names, from_site, _encoded(layers[instance])))
-    columns = "id, series, number, uid, digest, from_site, elements"
+        rows.append((instance, series[run], *names, _encoded(layers[instance])))
+    columns = "id, series, number, uid, digest, elements"
     batches.insert(db, f"INSERT INTO search_instances ({columns}) VALUES {{}}", rows)
     postings.add(db, Layer.INSTANCE, layers)
     _count(db, Counter(row[1] for row in rows))
@@ -228,11 +218,10 @@ def _as_attributes(corrections: dict[str, str]) -> Json:
 
 
 def _hide(db: Connection, study: int) -> None:
-    """Of the contents that claim one UID, that of the study's own site wins, and then the lowest digest."""
+    """Hides a study's retracted instances, and the versions that a later one has replaced."""
     rows = db.execute(
-        """SELECT i.id, i.series, i.hidden, o.state > 0 OR 1 < row_number() OVER (
-               PARTITION BY i.uid ORDER BY o.state, i.from_site DESC, i.digest)
-           FROM objects o JOIN search_instances i USING (id) WHERE o.study = ?""",
+        f"""SELECT i.id, i.series, i.hidden, NOT {LIVE} OR replaced
+            FROM objects o JOIN instances USING (id) JOIN search_instances i USING (id) WHERE o.study = ?""",
         (study,),
     )
     changes: Counter[int] = Counter()

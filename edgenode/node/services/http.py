@@ -14,6 +14,9 @@ from edgenode.web import tls
 from edgenode.web.app import build_runner
 from edgenode.web.console.reading import drafts
 
+# A draft may name its patient, so it must not outlive an erasure for long.
+_DRAFTS_SECONDS = 10
+
 log = logging.getLogger(__name__)
 
 
@@ -21,7 +24,7 @@ log = logging.getLogger(__name__)
 async def serve(node: Node) -> AsyncIterator[None]:
     listen, port = node.local.config.get(NodeSettings).listen, node.local.config.get(HttpSettings).port
     context = tls.server_context(node.local)
-    node.scheduler.add_job(drafts.forget_orphans, "interval", [node.local], hours=1)
+    node.scheduler.add_job(drafts.forget_orphans, "interval", [node.local], seconds=_DRAFTS_SECONDS)
     runner = build_runner(node.local)
     await runner.setup()
     try:

@@ -8,7 +8,7 @@ from functools import partial
 
 from edgenode.archive.cache import recall
 from edgenode.archive.local_node import LocalNode
-from edgenode.clinical import retractions
+from edgenode.clinical import retractions, twins
 from edgenode.model.errors import OutOfSpace
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
@@ -42,6 +42,8 @@ def _maintain_cache(local: LocalNode) -> None:
     settings = local.config.get(CacheSettings)
     with suppress(OutOfSpace):  # the alarm says so
         local.archive.ensure_space()
+    with suppress(OutOfSpace):
+        twins.share_reports(local)
     recall.process_requests(local.archive, lazy=settings.fetch == "on-demand", priors=settings.priors)
 
 

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
@@ -16,13 +17,16 @@ from edgenode.model.message import message_of
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED
 from edgenode.settings.scrub import ScrubSettings
-from edgenode.verify import damage, databases, losses, scrub
+from edgenode.verify import damage, databases, losses, scrub, unindexed, unreachable
+from edgenode.verify.reconfirm import reconfirm
 
 _POLL_SECONDS = 20
 _BUSY_POLL_SECONDS = 1
 # Bytes usually follow their receipt at once, and then there is nothing to withdraw.
 _GRACE_SECONDS = 5
 _DAY_SECONDS = 86400
+_REINDEX_SECONDS = 3600
+_LOSS_SEARCH_PAUSE = 100
 
 log = logging.getLogger(__name__)
 
@@ -48,8 +52,32 @@ async def serve(node: Node) -> AsyncIterator[None]:
                     await _scrub(local, archive)
                 await watch.wait(min(_POLL_SECONDS, _interval_seconds(local) or _POLL_SECONDS))
 
-    async with supervised("Repairing", repair), supervised("Scrubbing", scrub_all):
+    async with (
+        supervised("Repairing", repair),
+        supervised("Scrubbing", scrub_all),
+        supervised("Looking for lost studies", partial(_watch_for_loss, node)),
+        supervised("Indexing again", partial(_retry_unindexed, local)),
+    ):
         yield
+
+
+async def _watch_for_loss(node: Node) -> None:
+    with node.events.subscribe(ARCHIVE) as changes:
+        while True:
+            # A restored node confirms its copies again within moments, and that needs no alarm.
+            await asyncio.sleep(_GRACE_SECONDS)
+            began = time.monotonic()
+            await asyncio.to_thread(unreachable.refresh, node.local)
+            # The search reads every evicted object's row, so a large archive is searched less often.
+            await asyncio.sleep(_LOSS_SEARCH_PAUSE * (time.monotonic() - began))
+            await changes.wait()
+
+
+async def _retry_unindexed(local: LocalNode) -> None:
+    while True:
+        for archive in local.open_archives().values():
+            await asyncio.to_thread(unindexed.retry, local, archive)
+        await asyncio.sleep(_REINDEX_SECONDS)
 
 
 class _Repairer:
@@ -61,7 +89,13 @@ class _Repairer:
     def track_new_archives(self) -> None:
         for archive in self._local.open_archives().values():
             if archive.origin not in self._backlogs:
-                self._backlogs[archive.origin] = StudyBacklog(self._local.private, archive, "receipts")
+                self._backlogs[archive.origin] = StudyBacklog(
+                    self._local.private, archive, "receipts", self._era
+                )
+
+    def _era(self) -> str:
+        """Changes when an incarnation ends, whose receipts must then all be written again."""
+        return "".join(f" {name}" for name in sorted(self._local.incarnations.ended()))
 
     def step(self) -> bool:
         """Does the repairs that are due. Returns whether some must wait a little longer."""
@@ -76,13 +110,18 @@ class _Repairer:
             damage.examine_objects(local, archive, list({reports.popleft() for _ in range(len(reports))}))
         for backlog in self._backlogs.values():
             backlog.poll_changes()
-            for pending in list(backlog.studies.values()):
-                if time.monotonic() - pending.since > _GRACE_SECONDS:
-                    damage.examine_objects(
-                        local, backlog.archive, damage.mismatched_receipts(backlog.archive, pending.key)
-                    )
-                    backlog.mark_done(pending.key)
+            due = [
+                key for key, one in backlog.studies.items() if time.monotonic() - one.since > _GRACE_SECONDS
+            ]
+            if due:
+                reconfirm(local, backlog.archive, due)
+            for key in due:
+                damage.examine_objects(
+                    local, backlog.archive, damage.mismatched_receipts(backlog.archive, key)
+                )
+                backlog.mark_done(key)
             losses.refresh(local, backlog.archive)
+            unindexed.refresh(local, backlog.archive)
         return any(backlog.studies for backlog in self._backlogs.values())
 
 

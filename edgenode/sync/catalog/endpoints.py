@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
-from edgenode.model.documents import origin_of
+from edgenode.model.documents import origin_of, site_of
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.message import Message
 from edgenode.runtime.events import EventBus
@@ -88,7 +88,9 @@ class LocalCatalog:
         return await asyncio.to_thread(self._get, list(revisions))
 
     async def put(self, documents: Sequence[msgspec.Raw]) -> dict[str, Message]:
-        return await asyncio.to_thread(admission.admit, self.local, self.peer, documents)
+        refused = await asyncio.to_thread(admission.admit, self.local, self.peer, documents)
+        self._events.send([self.peer.name])  # what is handed in late is in no feed, but has objects to fetch
+        return refused
 
     async def checkpoint(self, name: str) -> Json | None:
         body = self.archive.index.feeds.checkpoint(self.peer.name, name)
@@ -112,15 +114,27 @@ class LocalCatalog:
         page = self.archive.index.feeds.read(self.peer.name, after, limit)
         documents, withdrawn = [row for row in page.documents if self._may_know(row[1])], page.withdrawn
         if self.peer.side == "parent":
-            # A parent takes our own work, and its own back. It does not drop a study on our word.
-            writers = peers.own_sites(self.local, self.peer.scope.project) | {self.peer.node}
-            documents, withdrawn = [row for row in documents if origin_of(row[1]) in writers], []
+            # A parent does not drop a study on our word.
+            documents, withdrawn = self._for_parent(documents), []
         results = [
             Change(self._sequence(epoch, position) if every_seq else None, id_, [Revision(rev)])
             for position, id_, rev in documents
         ]
         last_seq = self._sequence(epoch, page.last)
         return Changes(results, last_seq, int(page.more), withdrawn, bundles), page.last == after
+
+    def _for_parent(self, rows: list[tuple[int, str, str]]) -> list[tuple[int, str, str]]:
+        """What a parent takes: our own work, its own back, and anybody's on the studies of our own sites."""
+        peer, own = self.peer, peers.own_sites(self.local, self.peer.scope.project)
+        foreign = {id_ for _, id_, _ in rows if origin_of(id_) not in own and origin_of(id_) != peer.node}
+        if foreign and peer.upgraded and not peer.scope.project:
+            studies = self.archive.index.documents.studies_of(foreign)
+            foreign -= {
+                id_
+                for id_, study in studies.items()
+                if site_of(study) in own and origin_of(id_) not in peer.above
+            }
+        return [row for row in rows if row[1] not in foreign]
 
     def _missing(self, revisions: Revisions) -> list[str]:
         # A document outside the feed counts as missing, or the answer would tell that it exists.

@@ -37,13 +37,19 @@ def least_tried(local: LocalNode, peer: str, direction: str, limit: int) -> dict
     return dict(map(tuple, peers.private(local).rows(sql, (peer, direction, limit))))
 
 
-def counts(local: LocalNode, peer: str) -> dict[Message, int]:
+def counts(local: LocalNode, peer: str, direction: str = "") -> dict[Message, int]:
     """The number of refused documents, by reason."""
-    sql = "SELECT reason, count(*) FROM refusals WHERE peer = ? GROUP BY reason"
+    sql = "SELECT reason, count(*) FROM refusals WHERE peer = ? AND ? IN ('', direction) GROUP BY reason"
     db = peers.private(local)
-    return {stored_messages.load(db, _KIND, text): count for text, count in db.rows(sql, (peer,))}
+    return {stored_messages.load(db, _KIND, text): count for text, count in db.rows(sql, (peer, direction))}
 
 
 def _shortened(reason: Message) -> Message:
     text = str(reason)
     return reason if len(text) <= _MAX_REASON_CHARS else Message(text[:_MAX_REASON_CHARS])
+
+
+def forget(local: LocalNode, peer: str, direction: str) -> None:
+    database, where = peers.private(local), "FROM refusals WHERE peer = ? AND direction = ?"
+    if database.one(f"SELECT 1 {where}", (peer, direction)):
+        database.execute(f"DELETE {where}", (peer, direction))

@@ -1,13 +1,16 @@
 """Object transfer as the parent serves it."""
 
+import asyncio
 from contextlib import aclosing, suppress
 
 from aiohttp import web
 
 from edgenode.index.holdings import LAST_RANK
 from edgenode.sync.client import keep_buffer_short
+from edgenode.sync.messages import Objects
+from edgenode.sync.objects import inventory
 from edgenode.sync.objects.frames import FRAMES, Wants
-from edgenode.sync.request_context import child_of, chunks_of, number_of, read, reply, wait_of
+from edgenode.sync.request_context import child_of, chunks_of, number_of, read, reply, state_of, wait_of
 
 
 async def wanted(request: web.Request) -> web.Response:
@@ -43,6 +46,11 @@ async def more(request: web.Request) -> web.Response:
     return reply(request, {})
 
 
+async def lacking(request: web.Request) -> web.Response:
+    local, peer, asked = state_of(request).local, child_of(request).peer, await read(request, Objects)
+    return reply(request, await asyncio.to_thread(inventory.lacking, local, peer, asked))
+
+
 async def ping(request: web.Request) -> web.Response:
     return reply(request, {})
 
@@ -53,4 +61,5 @@ ROUTES = (
     web.post("/v1/objects/store", store),
     web.post("/v1/objects/fetch", fetch),
     web.post("/v1/objects/more", more),
+    web.post("/v1/objects/lacking", lacking),
 )

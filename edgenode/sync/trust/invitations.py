@@ -10,11 +10,12 @@ import msgspec
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, NewerFormat, Refused
+from edgenode.runtime import audit
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.sync.courier import trips
 from edgenode.sync.messages import Join, Pin, Secret
-from edgenode.sync.trust import lineage, peers, rotation
+from edgenode.sync.trust import clones, lineage, peers, rotation
 from edgenode.sync.trust.certificate import certificate_path, fingerprint
 from edgenode.sync.trust.lineage import NodeName
 from edgenode.sync.trust.peers import Peer, Scope
@@ -90,8 +91,19 @@ def accept(local: LocalNode, join: Join) -> Peer:
         if scope.own_studies is None:
             only_reads = scope.physicians or (scope.filter is not None and join.role in _RECEIVING_ROLES)
             scope = msgspec.structs.replace(scope, own_studies=not (only_reads or scope.project))
-        peer = Peer(name, "child", join.descent.node, scope, join.role, pins=rotation.pins(local)[:1])
+        peer = Peer(
+            name,
+            "child",
+            join.descent.node,
+            scope,
+            join.role,
+            pins=rotation.pins(local)[:1],
+            rejoined=join.rejoining,
+            # It may be a new machine. Its hello says which of the receipts in its name count.
+            incarnations={join.descent.node: []},
+        )
         rotation.forget(local, name)
+        clones.forget(local, name)
         peers.save(local, peer, join.credential)
         trips.save(local, name, trips.Trips())
         if not scope.project:  # a project's reader is no part of the clinical network
@@ -115,7 +127,18 @@ def revoke(local: LocalNode, name: str) -> None:
     if database.execute("DELETE FROM invitations WHERE name = ?", (name,)) and not peers.find(local, name):
         database.execute("DELETE FROM below WHERE peer = ?", (name,))
     else:
+        peer = peers.named(local, name)
+        if peer.side == "parent" and not peer.scope.project:
+            lineage.announce(local, peer.node, linked=False)
         peers.update(local, name, revoked=True, credential="", next_credential="")
+        clones.forget(local, peer.name)
+
+
+def accept_leave(local: LocalNode, child: Peer) -> None:
+    if child.erase:
+        peers.update(local, child.name, erase="done")
+    revoke(local, child.name)
+    audit.record(local.private, f"peer:{child.name}", "configure", "sync", detail="left the link")
 
 
 def check_name(local: LocalNode, name: str) -> None:

@@ -5,10 +5,12 @@ import msgspec
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, Refused
 from edgenode.settings.node import NodeSettings
+from edgenode.sync.catalog import refusals
 from edgenode.sync.client import Client, check_address
 from edgenode.sync.courier import trips
 from edgenode.sync.messages import PROTOCOL_VERSION, Join, Welcome
 from edgenode.sync.trust import lineage, peers
+from edgenode.sync.trust.handshake import said_in
 from edgenode.sync.trust.invitations import check_scope, read_invitation
 from edgenode.sync.trust.peers import Peer, Scope
 
@@ -33,11 +35,22 @@ async def join(local: LocalNode, text: str, scope: Scope, via: str = "", *, by_c
         raise Refused("This invitation was used already: this node is linked to {name}.", name=name)
 
     address = check_address(via or invitation.address)
-    peer = Peer(name, "parent", invitation.node, scope, address=address, pins=[invitation.pin])
+    peer = Peer(
+        name,
+        "parent",
+        invitation.node,
+        scope,
+        address=address,
+        pins=[invitation.pin],
+        # Until it has answered, it may be a new machine that holds nothing of what its name once confirmed.
+        incarnations={invitation.node: []},
+    )
     origin = local.archive_for(scope.project).origin
     descent = lineage.sign(local.secret(f"signing:{scope.project}"), origin, invitation.node)
     role = "" if scope.project else local.config.get(NodeSettings).role
-    request = Join(PROTOCOL_VERSION, invitation.secret, credential, role, descent)
+    request = Join(
+        PROTOCOL_VERSION, invitation.secret, credential, role, descent, rejoining=earlier is not None
+    )
     if by_courier:
         state = trips.Trips(
             joining=msgspec.json.encode(request), invitation_hash=peers.hashed(invitation.secret)
@@ -46,10 +59,13 @@ async def join(local: LocalNode, text: str, scope: Scope, via: str = "", *, by_c
         async with Client(local, peer) as client:
             welcome = await client.call("POST", "/v1/join", Welcome, request)
         scope = msgspec.structs.replace(scope, own_studies=welcome.own_studies)
-        peer, state = msgspec.structs.replace(peer, scope=scope, above=welcome.above), trips.Trips()
+        peer, state = msgspec.structs.replace(peer, scope=scope, **said_in(welcome)), trips.Trips()
     peer = msgspec.structs.replace(peer, credential=credential)
     with peers.private(local).write():
         peers.save(local, peer)
         trips.save(local, name, state)
+        refusals.forget(local, name, "push")
+        if not scope.project:
+            lineage.announce(local, invitation.node, linked=True)
     peers.publish(local)
     return peer

@@ -5,14 +5,15 @@ signs "I am a child of P". A name belongs to the key that it first came with; a 
 only with that key's signature.
 """
 
+import time
 from collections.abc import Collection, Sequence
 from typing import Annotated
 
 import msgspec
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model import signing
+from edgenode.model.canonical import MAX_SAFE_INTEGER
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.sync.trust import peers
@@ -21,29 +22,36 @@ from edgenode.sync.trust.peers import Peer
 NodeName = Annotated[str, msgspec.Meta(pattern=rf"\A{NODE_NAME}\Z")]
 
 
+_Key = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+_Signature = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
+
+
 class Descent(msgspec.Struct, frozen=True):
     """A node's signed statement that it is a child of `parent`."""
 
     node: NodeName
     parent: NodeName
-    key: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{64}\Z")]
-    signature: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{128}\Z")]
+    key: _Key
+    signature: _Signature
+
+
+class Membership(msgspec.Struct, frozen=True):
+    """A node's signed statement that it has left `parent`, or is back. The highest `turn` counts."""
+
+    node: NodeName
+    parent: NodeName
+    key: _Key
+    turn: Annotated[int, msgspec.Meta(ge=0, le=MAX_SAFE_INTEGER)]
+    linked: bool
+    signature: _Signature
 
 
 def sign(secret: bytes, node: str, parent: str) -> Descent:
-    key = Ed25519PrivateKey.from_private_bytes(secret)
-    return Descent(
-        node, parent, key.public_key().public_bytes_raw().hex(), key.sign(_text(node, parent)).hex()
-    )
+    return Descent(node, parent, *signing.sign(secret, _text(node, parent)))
 
 
 def is_signed(descent: Descent) -> bool:
-    try:
-        key = Ed25519PublicKey.from_public_bytes(bytes.fromhex(descent.key))
-        key.verify(bytes.fromhex(descent.signature), _text(descent.node, descent.parent))
-    except (InvalidSignature, ValueError):
-        return False
-    return True
+    return signing.is_valid(descent.key, descent.signature, _text(descent.node, descent.parent))
 
 
 def descents(local: LocalNode) -> list[Descent]:
@@ -112,6 +120,64 @@ def disown(local: LocalNode, nodes: Collection[str]) -> None:
     sql = "DELETE FROM below WHERE node = ? AND parent NOT IN (?, '')"
     if sum(peers.private(local).execute(sql, (node, local.name)) for node in nodes):
         peers.publish(local)
+
+
+def keys_of(local: LocalNode, node: str) -> set[str]:
+    """The keys that this node has been shown for a name."""
+    rows = peers.private(local).rows("SELECT key FROM below WHERE node = ? AND key IS NOT NULL", (node,))
+    return {row[0] for row in rows} | {
+        peer.key for peer in peers.parents(local) if peer.node == node and peer.key
+    }
+
+
+def memberships(local: LocalNode) -> list[Membership]:
+    rows = peers.private(local).rows("SELECT * FROM memberships ORDER BY 1, 2, 3")
+    return [msgspec.convert(dict(row), Membership, strict=False) for row in rows]
+
+
+def announce(local: LocalNode, parent: str, *, linked: bool) -> None:
+    """Signs that this node has left a parent, or is back. The nodes above then route its studies to match."""
+    earlier = [one for one in memberships(local) if (one.node, one.parent) == (local.name, parent)]
+    if earlier or not linked:
+        # The time only helps a node that was restored, and has forgotten its later turns.
+        turn = max([int(time.time()), *(one.turn + 1 for one in earlier)])
+        key, signature = signing.sign(
+            local.secret("signing:"), _membership_text(local.name, parent, turn, linked)
+        )
+        _save(local, Membership(local.name, parent, key, turn, linked, signature))
+
+
+def accept_moves(local: LocalNode, peer: Peer, revoked: Collection[str], said: Sequence[Membership]) -> None:
+    """Records which nodes a child no longer links, and what the nodes below it say of their own moves."""
+    database, known = peers.private(local), set(memberships(local))
+    before = {row[0] for row in database.rows("SELECT node FROM revoked_below WHERE peer = ?", (peer.name,))}
+    new = [one for one in said if one not in known and _is_authentic(local, one)]
+    with database.write() as db:
+        changed = sum(_save(local, one) for one in new)
+        if before != set(revoked):
+            db.execute("DELETE FROM revoked_below WHERE peer = ?", (peer.name,))
+            db.executemany(
+                "INSERT INTO revoked_below VALUES (?, ?)", [(peer.name, one) for one in set(revoked)]
+            )
+    if changed or before != set(revoked):
+        peers.publish(local)
+
+
+def _is_authentic(local: LocalNode, one: Membership) -> bool:
+    text = _membership_text(one.node, one.parent, one.turn, one.linked)
+    return one.key in keys_of(local, one.node) and signing.is_valid(one.key, one.signature, text)
+
+
+def _save(local: LocalNode, one: Membership) -> int:
+    return peers.private(local).execute(
+        """INSERT INTO memberships VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+           ON CONFLICT DO UPDATE SET turn = ?4, linked = ?5, signature = ?6 WHERE ?4 > turn""",
+        msgspec.structs.astuple(one),
+    )
+
+
+def _membership_text(node: str, parent: str, turn: int, linked: bool) -> bytes:
+    return f"edgenode membership 1\n{node}\n{parent}\n{turn}\n{int(linked)}".encode()
 
 
 def _text(node: str, parent: str) -> bytes:

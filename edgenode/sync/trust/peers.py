@@ -8,6 +8,7 @@ import msgspec
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.feeds import Rule
+from edgenode.index.index import Index
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound
 from edgenode.model.scope import compile_scope
@@ -27,6 +28,15 @@ _MIGRATIONS = (
                            tries INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (peer, direction, id));
     """,
 )
+_MOVES = (
+    """
+    CREATE TABLE memberships (node TEXT, parent TEXT, key TEXT, turn INTEGER NOT NULL,
+                              linked INTEGER NOT NULL, signature TEXT NOT NULL,
+                              PRIMARY KEY (node, parent, key));
+    CREATE TABLE revoked_below (peer TEXT, node TEXT, PRIMARY KEY (peer, node));
+    """,
+)
+_NO_NEW_STUDY: Json = {"site": {"$in": []}}
 
 
 class Scope(msgspec.Struct, frozen=True):
@@ -63,7 +73,20 @@ class Peer(msgspec.Struct, frozen=True):
     """A child that fetches full images only on demand."""
     pins: list[str] = []
     """The parent's certificates that the child accepts."""
+    incarnations: dict[str, list[str]] = {}
+    """For the peer and the nodes above it, those whose receipts count, as it last said."""
+    erase: Literal["", "asked", "done"] = ""
+    """Whether the child is to erase all that the parent gave it."""
+    rejoined: bool = False
+    """A child that had an earlier parent of this node's name."""
     # The rest is about a parent.
+    upgraded: bool = False
+    """It runs a release after 0.1.0, so it takes carried documents and says what it lacks."""
+    key: str = ""
+    retiring: list[str] = []
+    """Those of it and the nodes above it that are being retired, and so cannot be relied on."""
+    leaving: bool = False
+    """This node has moved away, and keeps the link only to fetch what no other node holds."""
     address: str = ""
     credential: str = ""
     next_credential: str = ""
@@ -72,6 +95,7 @@ class Peer(msgspec.Struct, frozen=True):
 
 def private(local: LocalNode) -> Database:
     local.private.ensure("peers", _MIGRATIONS)
+    local.private.ensure("moves", _MOVES)
     return local.private
 
 
@@ -139,11 +163,40 @@ def update(local: LocalNode, name: str, **changes: object) -> Peer:
     return after
 
 
+def void_receipts(local: LocalNode, name: str) -> None:
+    """Stops counting on a peer's copies, and on those above it, until it next says hello or welcome."""
+    update(local, name, above=[], incarnations={named(local, name).node: []})
+
+
 def nodes_below(local: LocalNode, peer: str | None = None) -> set[str]:
     """The nodes under one child, itself included; or under this whole node. Revoking removes none."""
     if peer is not None:
         return {row[0] for row in private(local).rows("SELECT node FROM below WHERE peer = ?", (peer,))}
     return {row[0] for row in private(local).rows("SELECT DISTINCT node FROM below")}
+
+
+def linked_below(local: LocalNode) -> dict[str, set[str]]:
+    """For each child that is not revoked: it, and the nodes that are linked through it now."""
+    rows = private(local).rows(
+        """SELECT peer, node, parent FROM below b WHERE parent IN ('', ?) OR NOT (
+               EXISTS (SELECT 1 FROM revoked_below WHERE peer = b.peer AND node = b.node) OR EXISTS (
+                   SELECT 1 FROM memberships WHERE node = b.node AND parent = b.parent AND key = b.key
+                   AND NOT linked))""",
+        (local.name,),
+    )
+    children = defaultdict(list)
+    for peer, node, parent in rows:
+        children[peer, parent or local.name].append(node)
+    linked: dict[str, set[str]] = {
+        p.name: set() for p in all_peers(local) if p.side == "child" and not p.revoked
+    }
+    for name, nodes in linked.items():
+        waiting = [local.name]
+        while waiting:
+            found = set(children[name, waiting.pop()]) - nodes
+            nodes |= found
+            waiting += found
+    return linked
 
 
 def own_sites(local: LocalNode, project: str = "") -> set[str]:
@@ -166,28 +219,50 @@ def refresh_feeds(local: LocalNode) -> None:
         archive = local.archive_for(project)
         # The peers are read under the index's lock, so that an older view never overwrites a newer one.
         with archive.index.write_lock():
-            archive.index.feeds.set_rules(_rules(local, project))
+            rules = _rules(local, project)
+            _keep_moved_studies(archive.index, rules)
+            archive.index.feeds.set_rules(rules)
+
+
+def _keep_moved_studies(index: Index, rules: dict[str, Rule]) -> None:
+    """Lets a child go on sharing what it has of a site that has moved away, so that it hears of erasures."""
+    for name, old in index.feeds.rules().items():
+        if (new := rules.get(name)) and new.sites and not new.upstream:
+            for site in set(old.sites) - set(new.sites):
+                index.add_shares(name, index.feeds.studies_with_claims(name, new.node, site))
 
 
 def _rules(local: LocalNode, project: str) -> dict[str, Rule]:
-    below = defaultdict(set)
-    for node, name in private(local).rows("SELECT node, peer FROM below"):
-        below[name].add(node)
-    rules = {}
+    below, rules = linked_below(local), {}
     for peer in all_peers(local):
         scope = peer.scope
         if peer.revoked or scope.project != project:
             continue
         if peer.side == "parent":
-            sites = sorted(own_sites(local, project)) if scope.own_studies is not False else []
-            # Two nodes must never each count the other as above it, whatever a parent says.
-            upstream = [peer.node, *sorted(set(peer.above) - own_sites(local))]
-            rules[peer.name] = Rule(peer.node, sites, only=scope.selector, upstream=upstream)
+            rules[peer.name] = _parent_rule(local, peer)
+        elif peer.erase:
+            rules[peer.name] = Rule(peer.node)
         else:
-            sites = sorted(below[peer.name]) if scope.own_studies else []
+            sites = sorted(below.get(peer.name, ())) if scope.own_studies else []
             everything = bool(project) and scope.selector is None
-            rules[peer.name] = Rule(peer.node, sites, None, scope.selector, everything, peer.lazy)
+            rules[peer.name] = Rule(
+                peer.node, sites, None, scope.selector, everything, peer.lazy, incarnations=peer.incarnations
+            )
     return rules
+
+
+def _parent_rule(local: LocalNode, parent: Peer) -> Rule:
+    own = own_sites(local, parent.scope.project)
+    # Two nodes must never each count the other as above it, whatever a parent says.
+    upstream = [parent.node, *sorted(set(parent.above) - own_sites(local))]
+    return Rule(
+        parent.node,
+        sorted(own) if parent.scope.own_studies is not False else [],
+        only=_NO_NEW_STUDY if parent.leaving else parent.scope.selector,
+        upstream=upstream,
+        keepers=[] if parent.leaving else [node for node in upstream if node not in parent.retiring],
+        incarnations={node: names for node, names in parent.incarnations.items() if node in upstream},
+    )
 
 
 def _peer(body: bytes) -> Peer:

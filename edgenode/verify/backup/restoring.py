@@ -13,6 +13,8 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.model.text import read_text
+from edgenode.runtime import runs
+from edgenode.runtime.incarnation import Incarnations
 from edgenode.settings.config import CONFIG_FILE
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage import backend
@@ -21,6 +23,7 @@ from edgenode.storage.couch.address import ADMIN_LOGIN_FILE, NODE_LOGIN_FILE
 from edgenode.storage.couch.provision import provision
 from edgenode.storage.durable import fsync, make_folder, needing_space, write_file
 from edgenode.storage.interface import Stores
+from edgenode.storage.sqlite import Database
 from edgenode.verify import damage, losses
 from edgenode.verify.backup import snapshots
 from edgenode.verify.backup.snapshots import Blob, StudyRecord
@@ -63,6 +66,10 @@ def restore(backup: BackupStore, number: int, folder: Path, couchdb: str, track:
                     _study(backup, studies[key], stores, folder / place / "incoming", restored)
                 except Corrupt:
                     restored.left_out.append(f"study {key}")
+    with closing(Database(folder / "private.sqlite")) as private:
+        # What was confirmed since the backup is not here, and the machine that had it must not come back.
+        Incarnations(private).end_all()
+        runs.take_over(private)
     write_file(folder / CONFIG_FILE, settings.encode())
     (folder / _UNFINISHED).unlink()
     return restored
