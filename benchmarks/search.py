@@ -55,7 +55,7 @@ LISTINGS = {
 }
 SEARCHES = {"a rare value": f"KVP={generated.RARE_KVP}", "a rare word": "echinococcose"}
 # Each matches about a quarter of the archive.
-BROAD_SEARCHES = {"a common value": "KVP=120", "an empty value": "KVP="}
+BROAD_SEARCHES = {"a common value": "KVP=120", "an empty value": 'KVP=""'}
 
 
 def main(scratch):

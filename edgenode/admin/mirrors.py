@@ -83,6 +83,10 @@ def names(local: LocalNode) -> list[str]:
     return [mirror.name for mirror in _all(local)]
 
 
+def filters(local: LocalNode) -> dict[str, Json | None]:
+    return {mirror.name: mirror.selector for mirror in _all(local)}
+
+
 def states(local: LocalNode) -> list[Json]:
     return [_state(local, mirror) for mirror in _all(local)]
 

@@ -8,14 +8,14 @@ from typing import Any
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Hit, Level, Query, scan
 from edgenode.index.search.keys import NO_NAMES, Path, PrivateNames, parse_path
-from edgenode.index.search.language import parse_search
+from edgenode.index.search.language import parse_search, split_search
 from edgenode.index.search.matching import attributes_at
 from edgenode.index.search.private_dictionary import private_names
 from edgenode.index.search.values import plain_value
 from edgenode.index.sql import DEFAULT_SECONDS, run_sql
 from edgenode.model.canonical import Json
 
-__all__ = ["DEFAULT_COLUMNS", "private_names", "search", "select", "split_keys"]
+__all__ = ["DEFAULT_COLUMNS", "private_names", "search", "select", "split_keys", "unmatched_term"]
 
 _WHO = ("PatientID", "PatientName")
 DEFAULT_COLUMNS: dict[Level, tuple[str, ...]] = {
@@ -64,6 +64,13 @@ def search(archive: Archive, query: Query) -> tuple[list[str], Iterator[tuple[Hi
     readers = list(cells.values())
     hits = scan(archive, replace(query, fields=fields))
     return list(cells), ((hit, [read(hit.attributes) for read in readers]) for hit in hits)
+
+
+def unmatched_term(archive: Archive, query: Query) -> str:
+    """The first term of the query's search that finds nothing even alone, or ""."""
+    terms = split_search(query.search)
+    alone = (replace(query, search=term, order=(), limit=1) for term in terms)
+    return next((one.search for one in alone if len(terms) == 1 or not list(scan(archive, one))), "")
 
 
 def split_keys(text: str) -> list[str]:

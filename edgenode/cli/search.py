@@ -1,5 +1,5 @@
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +35,13 @@ def command(
     \b
     All the terms of QUERY must hold. Put it in single quotes for the shell.
       KVP=83   00180060=83   KVP<90   KVP=80..120   Modality!=CT
-      StudyDate=2024-03      PatientName=nunez^*    Modality=CT\\MR
+      StudyDate=2024-03      PatientName=nunez^*    Modality=CT,MR
       SeriesDescription="t1 sag*"
       nodule   nod*   "left lung"     words in any text, reports included
       *                               everything
     """
     from edgenode.archive.find import Query
-    from edgenode.archive.search import private_names, search, split_keys
+    from edgenode.archive.search import private_names, search, split_keys, unmatched_term
 
     with LocalNode(folder) as local:
         query = Query(
@@ -60,4 +60,8 @@ def command(
                 record(local, "search", studies=studies)
                 yield from (row for _, row in batch)
 
+        first = list(islice(results, 1))
+        results = chain(first, results)
         print_rows(output_format, names, rows())
+        if not first and limit != 0:
+            click.echo(f"Nothing matches {unmatched_term(local.archive, query) or 'all of that'}.", err=True)

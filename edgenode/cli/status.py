@@ -9,6 +9,7 @@ from edgenode.admin.storage_status import storage_lines
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.amounts import duration_text, size_text
 from edgenode.model.canonical import Json
+from edgenode.node import stored_filters
 from edgenode.sync.status import status
 
 # Counts that are worth a line only when they are not zero.
@@ -29,6 +30,7 @@ _FINDINGS = (
 def command(folder: Path, as_json: bool) -> None:
     """Show what this node holds, and how each link is doing."""
     with LocalNode(folder) as local:
+        stored_filters.review_if_due(local)
         report = status(local)
     if as_json:
         click.echo(json.dumps(report, indent=2))

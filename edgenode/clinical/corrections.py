@@ -4,7 +4,6 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
 
 import msgspec
 
@@ -19,6 +18,7 @@ from edgenode.clinical.common import (
     studies_of_patient,
 )
 from edgenode.index.studies import Study
+from edgenode.model import typed
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.kinds import Correction, fields_of
@@ -221,13 +221,8 @@ def _checked(keyword: str, value: str) -> str:
         )
     if keyword == "PatientID" and not value:
         raise BadCall("PatientID cannot be made empty. Give the right one.")
-    if keyword == "PatientSex":
-        if value.upper() not in ("", "F", "M", "O"):
+    if keyword == "PatientSex" and value:
+        if not (sex := typed.sex(value)):
             raise BadCall("PatientSex is F, M, O or empty.")
-        return value.upper()
-    if keyword == "PatientBirthDate" and value:
-        try:
-            return date.fromisoformat(value).isoformat().replace("-", "")
-        except ValueError:
-            raise BadCall("Write PatientBirthDate as YYYY-MM-DD.") from None
-    return value
+        return sex
+    return typed.checked_birth_date(value) if keyword == "PatientBirthDate" and value else value

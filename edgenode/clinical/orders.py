@@ -7,7 +7,7 @@ import re
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, time
+from datetime import datetime
 from functools import reduce
 from typing import Any
 
@@ -17,7 +17,7 @@ from pydicom.uid import generate_uid
 
 from edgenode.archive.archive import Archive
 from edgenode.index.worklist import Step
-from edgenode.model import canonical
+from edgenode.model import canonical, typed
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, study_key, uid_of
 from edgenode.model.errors import BadCall, NotFound
@@ -53,8 +53,8 @@ _FORMS = {
     "SH": (_PLAIN + "{1,16}", message("up to 16 characters, with no backslash")),
     "LO": (_PLAIN + "{1,64}", message("up to 64 characters, with no backslash")),
     "PN": (_PLAIN + "{1,64}", message("Family^Given, in up to 64 characters")),
-    "DA": (r"\d{4}-?\d\d-?\d\d", message("a date such as 2025-01-31")),
-    "TM": (r"\d\d:?\d\d(:?\d\d)?", message("a time such as 14:30")),
+    "DA": (r"(19|20)\d{6}", message("a date such as 2025-01-31")),
+    "TM": (r"([01]\d|2[0-3])[0-5]\d[0-5]\d", message("a time such as 14:30")),
 }
 
 
@@ -164,17 +164,22 @@ def _checked(keyword: str, value: Any) -> str:
     vr, text = dictionary_VR(keyword), canonical.text(value or "").strip()
     if not text:
         return ""
-    text = text.upper() if vr == "CS" else text
+    if keyword == "PatientBirthDate":
+        return typed.checked_birth_date(text)
+    text = (keyword == "PatientSex" and typed.sex(text)) or _as_dicom(vr, text)
     if text not in _CHOICES.get(keyword, (text,)):
         raise BadCall(
             "{keyword} must be one of {names}.", keyword=keyword, names=", ".join(_CHOICES[keyword])
         )
     pattern, form = _FORMS[vr]
-    try:
-        if not re.fullmatch(pattern, text):
-            raise ValueError
-        if vr == "DA":
-            return date.fromisoformat(text).isoformat().replace("-", "")
-        return f"{time.fromisoformat(text):%H%M%S}" if vr == "TM" else text
-    except ValueError:
-        raise BadCall("{keyword} must be {form}.", keyword=keyword, form=form) from None
+    if not re.fullmatch(pattern, text) or (vr == "DA" and not typed.day(text)):
+        raise BadCall("{keyword} must be {form}.", keyword=keyword, form=form)
+    return text
+
+
+def _as_dicom(vr: str, text: str) -> str:
+    """A typed code, date or time as DICOM spells it. Text that cannot be read is returned as it is."""
+    digits = (typed.moment_digits(vr, text) or "") if vr in typed.MOMENT_VRS else ""
+    if len(digits) >= 4:
+        return digits if vr == "DA" else digits[:6].ljust(6, "0")
+    return text.upper() if vr == "CS" else text

@@ -91,6 +91,11 @@ def decode(data: bytes, declared: str, default: str = "") -> tuple[str, str]:
     return readings[best], "" if best == trusted else best
 
 
+def guess(data: bytes) -> str:
+    """Decodes text that names no character set, such as the CSV that Excel writes on Windows."""
+    return decode(data, "")[0]
+
+
 def _decode_escaped(data: bytes, upper: str) -> str:
     """Decodes ISO 2022 text, where an escape sequence replaces one half of the code table."""
     parts = _ESCAPE.split(data)

@@ -16,6 +16,7 @@ from edgenode.index.search.keys import PrivateNames
 from edgenode.index.search.layers import Layer
 from edgenode.index.search.matching import attributes_at
 from edgenode.index.search.tables import UNNUMBERED
+from edgenode.model import typed
 from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
@@ -33,7 +34,8 @@ _VIEWS = f"""
 CREATE TEMP VIEW patients AS SELECT
     st.patient, st.patient_id, attr({_OF_STUDY}, 'PatientName') AS name,
     attr({_OF_STUDY}, 'PatientBirthDate') AS birth_date, attr({_OF_STUDY}, 'PatientSex') AS sex,
-    (SELECT count(DISTINCT p.study) {_PATIENT_ROWS}) AS studies, {_OF_STUDY} AS header
+    (SELECT count(DISTINCT p.study) {_PATIENT_ROWS}) AS studies, {_OF_STUDY} AS header,
+    iso_date(attr({_OF_STUDY}, 'PatientBirthDate')) AS born
 FROM search_studies st WHERE st.id = (SELECT p.id {_PATIENT_ROWS} ORDER BY p.date DESC, p.time DESC LIMIT 1);
 
 CREATE TEMP VIEW studies AS SELECT
@@ -82,6 +84,7 @@ def run_sql(
         db.create_function("attr", 2, attribute, deterministic=True)
         db.create_function("attr", 3, attribute, deterministic=True)
         db.create_function("fold", 1, lambda text: fold(text) if isinstance(text, str) else text)
+        db.create_function("iso_date", 1, _iso_date, deterministic=True)
         db.executescript(_VIEWS + "PRAGMA query_only = ON; BEGIN; SELECT 1 FROM json_each('[]');")
         db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE_BYTES)
         db.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _READING else sqlite3.SQLITE_DENY)
@@ -99,6 +102,12 @@ def run_sql(
                     seconds=f"{seconds:g}",
                 ) from None
             raise failures[0] if failures else _explained(error) from None
+
+
+def _iso_date(value: object) -> str | None:
+    """The day of a DICOM date or date-time, spelt as SQLite's date functions need it."""
+    day = typed.day((typed.moment_digits("DT", str(value)) or "")[:8])
+    return day.isoformat() if day else None
 
 
 def _attribute_function(

@@ -8,6 +8,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, scan
 from edgenode.index.search import values
 from edgenode.index.search.keys import NO_NAMES, PrivateNames, public_tags
+from edgenode.model import typed
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of
@@ -33,7 +34,7 @@ _FIELDS = (
     "ReferringPhysicianName",
 )
 # What de-identification, and clerks who do not know, put in place of a value.
-_DUMMY_TEXTS, _LAST_DUMMY_YEAR = ("REMOVED", "*"), 1900
+_DUMMY_TEXTS = ("REMOVED", "*")
 _MAX_MEASURE = 1e12
 _STUDIES_AT_ONCE = 200
 
@@ -111,14 +112,14 @@ def in_batches(exams: Sequence[Exam]) -> Iterator[dict[str, Exam]]:
 
 
 def _exam(header: Json, key: str, keys: tuple[str, ...]) -> Exam:
-    day, patient_id = day_of(text(header, "StudyDate")), text(header, "PatientID")
-    born = day_of(text(header, "PatientBirthDate"))
+    day, patient_id = typed.real_day(text(header, "StudyDate")), text(header, "PatientID")
+    born = typed.real_day(text(header, "PatientBirthDate"))
     return Exam(
         uid=text(header, "StudyInstanceUID"),
         keys=keys,
         site=site_of(key),
         day=day,
-        time=values.moment("TM", text(header, "StudyTime"))[:6],
+        time=typed.moment("TM", text(header, "StudyTime"))[:6],
         zone=text(header, "TimezoneOffsetFromUTC"),
         patient=(patient_id, text(header, "IssuerOfPatientID") or site_of(key)) if patient_id else (key,),
         patient_id=patient_id,
@@ -133,27 +134,17 @@ def _exam(header: Json, key: str, keys: tuple[str, ...]) -> Exam:
 
 def _age_group(age: str, born: date | None, day: date | None) -> str:
     """Returns the age group. A birth date wins over Patient's Age, since that is what a clerk corrects."""
-    years = values.number(age, "AS")
+    years = typed.number(age, "AS")
     if born and day and born <= day:
-        years = day.year - born.year - ((day.month, day.day) < (born.month, born.day))
+        years = typed.age_on(born, day)
     if years is None:
         return UNKNOWN_AGE
     return next((name for name, end in CHILD_GROUPS.items() if years < end), ADULT)
 
 
-def day_of(value: str) -> date | None:
-    """Parses a date. Returns None if it is invalid or a placeholder."""
-    digits = values.moment_digits("DA", value) or ""
-    try:
-        day = date(int(digits[:4]), int(digits[4:6]), int(digits[6:]))
-    except ValueError:
-        return None
-    return day if day.year > _LAST_DUMMY_YEAR else None
-
-
 def moment_of(value: str) -> datetime | None:
     """A DICOM or ISO date and time. None unless it gives at least the minute."""
-    digits = values.moment_digits("DT", value.replace("T", "").rstrip("Z")) or ""
+    digits = typed.moment_digits("DT", value.replace("T", "").rstrip("Z")) or ""
     try:
         return datetime.strptime(digits[:14].ljust(14, "0"), "%Y%m%d%H%M%S") if len(digits) >= 12 else None
     except ValueError:
@@ -181,7 +172,7 @@ def numbers(attribute: Json | None) -> list[float]:
 
 def measure(value: object, vr: str = "DS") -> float | None:
     """Parses a number. Returns None for an absurdly large one, which would overflow the sums."""
-    number = values.number(value, vr)
+    number = typed.number(value, vr)
     return float(number) if number is not None and abs(number) < _MAX_MEASURE else None
 
 

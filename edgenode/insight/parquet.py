@@ -14,15 +14,15 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.find import Hit, Query, scan
 from edgenode.archive.search import DEFAULT_COLUMNS, search
 from edgenode.index.search.values import NUMBER_VRS, plain
-from edgenode.insight.exams import day_of
 from edgenode.insight.extras import library
+from edgenode.model import typed
 from edgenode.model.documents import site_of
 from edgenode.storage.durable import drafted
 
 FORMAT_VERSION = 1
 
 _CELLS_AT_ONCE = 2_000_000
-_CONVERTERS: dict[str, Callable[[Any], Any]] = {"int64": int, "float64": float, "date32": day_of}
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {"int64": int, "float64": float, "date32": typed.real_day}
 _FLOAT_VRS = ("DS", "FD", "FL")
 
 
@@ -49,7 +49,7 @@ class _Column:
             if value is None or self.kind == "string":
                 continue
             if self.kind == "date32":
-                self.kind = "date32" if day_of(str(value)) else "string"
+                self.kind = "date32" if typed.real_day(str(value)) else "string"
             elif isinstance(value, float):
                 self.kind = "float64"
             else:

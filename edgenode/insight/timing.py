@@ -8,8 +8,9 @@ from datetime import UTC, datetime
 from edgenode.archive.archive import Archive
 from edgenode.index.holdings import ObjectClass, ObjectState
 from edgenode.index.studies import Study
-from edgenode.insight.exams import Exam, Selection, day_of, in_batches, moment_of
+from edgenode.insight.exams import Exam, Selection, in_batches, moment_of
 from edgenode.insight.tables import SPREAD, Row, Table, grouped, spread
+from edgenode.model import typed
 from edgenode.model.documents import Document, site_of
 from edgenode.model.kinds import Receipt, fields_of, is_understood
 
@@ -29,7 +30,7 @@ def procedures(archive: Archive, exams: Sequence[Exam], selection: Selection) ->
         (site_of(study), step.uid): step
         for step, study, has_instances in archive.index.orders.all_steps()
         if study in keys
-        or (not has_instances and not has_search and selection.has_day(day_of(step.started[:8])))
+        or (not has_instances and not has_search and selection.has_day(typed.real_day(step.started[:8])))
     }
     names = ("site", "station", "modality")
     result: list[Row] = []

@@ -8,10 +8,9 @@ from edgenode.archive.find import Query, scan
 from edgenode.insight.dose.from_images import TIME_FIELDS, acquired
 from edgenode.insight.exams import DEVICE_FIELDS, Exam, device_of, in_batches, label, numbers, tag, text
 from edgenode.insight.tables import Row, Table, chosen, grouped
+from edgenode.model import typed
 from edgenode.model.names import fold, physician_key
 
-# Series that are about an examination, and were not acquired in it.
-_ADDITIONS = frozenset({"SR", "PR", "KO", "DOC", "SEG", "REG", "AU"})
 _COUNT = "NumberOfSeriesRelatedInstances"
 
 
@@ -47,8 +46,10 @@ def acquired_series(archive: Archive, exams: Sequence[Exam]) -> list[Series]:
                     batch[hit.study], text(header, "Modality"), device_of(header), int(text(header, _COUNT))
                 )
             )
-    with_images = {one.exam.uid for one in found if one.modality not in _ADDITIONS}
-    return [one for one in found if one.modality not in _ADDITIONS or one.exam.uid not in with_images]
+    with_images = {one.exam.uid for one in found if one.modality not in typed.ADDED_MODALITIES}
+    return [
+        one for one in found if one.modality not in typed.ADDED_MODALITIES or one.exam.uid not in with_images
+    ]
 
 
 def volumes(series: Sequence[Series], by: Sequence[str]) -> Table:

@@ -54,6 +54,11 @@ def compile_selector(selector: Json, fields: Collection[str] | None = None) -> C
     return _compile(selector, (), False, fields)
 
 
+def compile_checked(selector: Json) -> Callable[[Json], bool]:
+    """Like `compile_selector`, for a selector that was derived from a checked one and may be larger."""
+    return _compile(selector, (), False, None)
+
+
 def read_selector(path: Path) -> Json:
     """The selector in a file, bare or as the `selector` of a CouchDB query or replication document."""
     try:

@@ -1,6 +1,7 @@
 """Reads the text files that people edit, however their editor saved them."""
 
 import codecs
+from collections.abc import Callable
 from pathlib import Path
 
 from edgenode.model.errors import BadConfig
@@ -14,8 +15,12 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with `\\n` line ends and no byte-order mark."""
+def read_text(path: Path, guess: Callable[[bytes], str] | None = None) -> str:
+    """The file's text, with `\\n` line ends and no byte-order mark.
+
+    `guess` decodes a file that is not Unicode. Without it such a file is refused, as it must be where a
+    misread letter could change who sees what.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -32,10 +37,12 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise BadConfig(
-            "{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.", path=path, line=line
-        ) from None
+        if guess is None or error.encoding != "utf-8" or b"\0" in data:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise BadConfig(
+                "{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.", path=path, line=line
+            ) from None
+        text = guess(data)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

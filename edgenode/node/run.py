@@ -19,6 +19,7 @@ from edgenode.node.node import Node, supervised
 from edgenode.node.services import (
     couchdb,
     dicom,
+    filters,
     housekeeping,
     http,
     packing,
@@ -45,6 +46,7 @@ SERVICES = (
     sync,
     housekeeping,
     urgency,
+    filters,
     verification,
     watch,
 )

@@ -162,7 +162,7 @@ def test_searches(filled, search, studies):
         ({"search": '"left lung'}, "not closed"),
         ({"search": "a " * 60}, "Use fewer"),
         ({"search": "(("}, "no word"),
-        ({"search": "KVP=80 OR KVP=90"}, "must hold"),
+        ({"search": "KVP=80 OR Modality=CT"}, "one attribute only"),
         ({"limit": -1}, "0 or more"),
     ],
 )

@@ -106,7 +106,7 @@ def test_http_refuses_what_cannot_be_meant(node, query):
     with pytest.raises(urllib.error.HTTPError) as refusal:
         get(node, f"?{query}")
     with refusal.value as reply:
-        assert (reply.status, list(json.load(reply))) == (400, ["error"])
+        assert (reply.status, "error" in json.load(reply)) == (400, True)
 
 
 def test_a_named_private_tag_is_searched_shown_and_translated(node, archive):

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from edgenode.index.search import value_matching, values
-from edgenode.index.search.keys import NO_NAMES, PrivateNames, parse_path
+from edgenode.index.search.keys import NO_NAMES, PrivateNames, parse_path, public_tags
 from edgenode.index.search.matching import EMPTY, MAX_CONDITIONS, Condition
 from edgenode.index.search.value_matching import Comparison
+from edgenode.model import typed
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.model.names import fold
@@ -16,12 +18,28 @@ MAX_SEARCH_CHARS = 4_000
 
 _KEY = r"(?:\w+|\(?[0-9A-Fa-f]{4}, ?[0-9A-Fa-f]{4}\)?)"
 _QUOTED = r'"[^"]*"|(?<!\w)\'[^\']*\'(?!\S)'
+_OPERATOR = r"<=|>=|=<|=>|!=|<>|==?|<|>"
+_NO_CONDITION = rf"(?!{_KEY}\s*[<>=!])"
 _TERM = re.compile(
-    rf"(?P<key>{_KEY}(?:\.{_KEY})*)\s*(?P<operator><=|>=|!=|==?|<|>)(?:\s*(?!{_KEY}[<>=!])(?=\S))?"
-    rf"(?P<value>{_QUOTED}|\S*)|(?P<words>{_QUOTED}|\S+)",
+    rf"(?P<key>{_KEY}(?:\.{_KEY})*)\s*(?P<operator>{_OPERATOR})(?:\s*(?!{_KEY}[<>=!])(?=\S))?"
+    # A list may go on after a comma and a space.
+    rf"(?P<value>(?:{_QUOTED})[,;]?|(?:\S*, +{_NO_CONDITION}(?=\S))*\S*)|(?P<words>{_QUOTED}|\S+)",
     re.ASCII,
 )
+_OPERATORS = {"==": "=", "<>": "!=", "=<": "<=", "=>": ">="}
+_AND, _OR = {"and", "&", "&&", "+"}, {"or", "|", "||"}
+# Spanish, French and Portuguese. They may also be part of a name, so they count only beside a condition.
+_AND_ABROAD, _OR_ABROAD = {"y", "et", "e"}, {"o", "ou"}
+_SQL_WORDS = {"in", "is", "like", "between", "contains", "equals"}
 _SMART_QUOTES = str.maketrans("“”„«»\u00a0\u3000", '"""""  ')
+
+
+class _Term(NamedTuple):
+    """A condition, or with no key a word or quotation."""
+
+    value: str
+    key: str = ""
+    operator: str = ""
 
 
 @dataclass(frozen=True)
@@ -56,14 +74,10 @@ def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Cond
     if len(text) > MAX_SEARCH_CHARS:
         raise BadCall("A search may have {limit} characters. Shorten it.", limit=MAX_SEARCH_CHARS)
     conditions, phrases = [], []
-    for term in _TERM.finditer(text.translate(_SMART_QUOTES)):
-        if term["key"]:
-            conditions.append(_condition(term["key"], term["operator"], term["value"], private))
-        elif term["words"] in ("OR", "NOT"):
-            raise BadCall(
-                "All the terms of a search must hold. Write Modality=CT\\MR or Modality!=CT instead."
-            )
-        elif term["words"] != "AND" and (phrase := _phrase(_unquoted(term["words"]))):
+    for term in _joined(_terms(text)):
+        if term.key:
+            conditions.append(_condition(term, private))
+        elif phrase := _phrase(_unquoted(term.value)):
             phrases.append(phrase)
     if len(conditions) + sum(len(phrase.patterns) for phrase in phrases) > MAX_CONDITIONS:
         raise BadCall("A search may have {limit} conditions and words. Use fewer.", limit=MAX_CONDITIONS)
@@ -72,15 +86,99 @@ def parse_search(text: str, private: PrivateNames = NO_NAMES) -> tuple[list[Cond
     return conditions, phrases
 
 
-def _condition(key: str, operator: str, value: str, private: PrivateNames) -> Condition:
-    path = parse_path(key, private)
-    if not value:
+def split_search(text: str) -> list[str]:
+    """The terms of a valid search, each as a search of its own."""
+    terms = _joined(_terms(text))
+    return [
+        f'{one.key}{one.operator}"{_unquoted(one.value)}"' if one.key else one.value
+        for one in terms
+        if one.key or _phrase(_unquoted(one.value))
+    ]
+
+
+def _terms(text: str) -> list[_Term]:
+    terms: list[_Term] = []
+    for found in _TERM.finditer(text.translate(_SMART_QUOTES)):
+        word, operator = found["words"], found["operator"]
+        if found["key"]:
+            terms.append(_Term(found["value"].rstrip(",;"), found["key"], _OPERATORS.get(operator, operator)))
+        elif word[0] in "\"'" or word.lower() in _AND | _OR:
+            terms.append(_Term(word))
+        else:
+            terms.append(_bare_word(word, terms[-1] if terms else _Term("")))
+    return terms
+
+
+def _bare_word(word: str, before: _Term) -> _Term:
+    """Reads a word without quotes. As plain text, one that was meant as syntax would find nothing."""
+    name, colon, value = word.partition(":")
+    if colon and name.lower() in public_tags():
+        return _Term(value, name, "=")
+    if len(codes := typed.codes(word.upper())) > 1 and set(codes) <= typed.MODALITIES:
+        return _Term(word, "Modality", "=")
+    follows_keyword = not before.key and before.value.lower() in public_tags()
+    if (
+        word.lower() == "not"
+        or re.search(r"[<>=~]|^[-!][^\W\d]|^!$", word)
+        or (follows_keyword and word.lower() in _SQL_WORDS)
+    ):
+        raise BadCall(
+            "A search cannot have {word}. Write conditions like Modality=CT,MR Modality!=US KVP=80..120, "
+            "or put the word in quotes.",
+            word=repr(word[:64]),
+        )
+    return _Term(word)
+
+
+def _joined(terms: list[_Term]) -> list[_Term]:
+    """Drops each `and`, and makes one list of the values around each `or`."""
+    result: list[_Term] = []
+    rest = terms[::-1]
+    while rest:
+        term = rest.pop()
+        word = "" if term.key else term.value.lower()
+        is_between = bool(result and rest and result[-1].key and rest[-1].key)
+        if word in _OR or (word in _OR_ABROAD and is_between):
+            result.append(_either(result.pop() if result else term, rest.pop() if rest else term))
+        elif not (word in _AND or (word in _AND_ABROAD and is_between)):
+            result.append(term)
+    return result
+
+
+def _either(first: _Term, second: _Term) -> _Term:
+    if not first.key and first.value.upper() in typed.MODALITIES:
+        first = _Term(first.value, "Modality", "=")
+    is_code = first.key.lower().startswith("modalit") and second.value.upper() in typed.MODALITIES
+    same_key = (second.key.lower(), second.operator) == (first.key.lower(), "=")
+    values = _unquoted(first.value), _unquoted(second.value)
+    if first.operator != "=" or not (same_key or (is_code and not second.key)) or not all(values):
+        raise BadCall(
+            "`or` joins values of one attribute only, as in Modality=CT or Modality=MR. Make two searches."
+        )
+    return first._replace(value="\\".join(values))
+
+
+def _condition(term: _Term, private: PrivateNames) -> Condition:
+    path, value = parse_path(term.key, private), _unquoted(term.value)
+    if not term.value:
         raise BadCall(
             'Give a value after {key}{operator}, or {key}=* for any and {key}="" for none.',
-            key=key,
-            operator=operator,
+            key=term.key,
+            operator=term.operator,
         )
-    return Condition(path, "=" if operator == "==" else operator, _unquoted(value) or EMPTY, loose=True)
+    if path[-1].vr in value_matching.FRACTION_VRS and re.fullmatch(r"[0-9]{2,},[0-9]{2,}", value):
+        # 2,5 and 0,625 have a decimal comma, while 80,120 could as well be a list.
+        raise BadCall(
+            "{value} can be read in two ways. Write {number}, or {both} for both values.",
+            value=value,
+            number=value.replace(",", "."),
+            both=value.replace(",", "\\"),
+        )
+    if path[-1].name == "PatientSex":
+        value = typed.sex(value) or value
+    if path[-1].vr in ("PN", "CS", "UI"):  # these never contain a %, so it is SQL's wildcard
+        value = value.replace("%", "*")
+    return Condition(path, term.operator, value or EMPTY, loose=True)
 
 
 def _unquoted(text: str) -> str:
@@ -96,9 +194,9 @@ def _phrase(text: str) -> Phrase | None:
     vrs = []
     if re.fullmatch(r"[0-9.]+\*?", text):
         vrs.append("UI")
-    if values.number(text) is not None:
+    if typed.number(text) is not None:
         vrs += values.NUMBER_VRS
-    if len(values.moment_digits("DA", text) or "") == 8:
+    if len(typed.moment_digits("DA", text) or "") == 8:
         vrs += ["DA", "DT"]
     whole = {vr: found for vr in vrs if (found := value_matching.equal(vr, text, False, False))}
     return Phrase(patterns, whole, [value_matching.wildcard(pattern) for pattern in patterns])

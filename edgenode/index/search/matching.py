@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from edgenode.index.search import value_matching, values
 from edgenode.index.search.keys import NO_NAMES, Key, Path, PrivateNames, is_private, parse_path
 from edgenode.index.search.value_matching import EVERYTHING, NOTHING, Comparison
+from edgenode.model import typed
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.model.message import message
@@ -104,7 +105,7 @@ def conditions_of(match: Mapping[str, str], private: PrivateNames = NO_NAMES) ->
     for name, text in match.items():
         path, wanted = parse_path(name, private), text.strip(" \0")
         universal = not wanted.strip("*^=" if path[-1].vr == "PN" else "*")
-        universal |= wanted == "-" and path[-1].vr in values.MOMENT_VRS
+        universal |= wanted == "-" and path[-1].vr in typed.MOMENT_VRS
         if not universal and path[-1].tag not in _NEVER_MATCHED and not path[-1].tag.endswith("0000"):
             conditions.append(Condition(path, "=", wanted))
     if len(conditions) > MAX_CONDITIONS:

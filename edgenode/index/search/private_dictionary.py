@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pydicom.datadict import get_entry
 
+from edgenode.dicom import charsets
 from edgenode.index.search.keys import NO_NAMES, Key, PrivateNames, is_private, parse_key, public_tags
 from edgenode.index.search.postings import VRS
 from edgenode.index.search.value_matching import wildcard
@@ -32,7 +33,7 @@ def private_names(folder: Path) -> PrivateNames:
     if not path.exists():
         return NO_NAMES
     names: dict[str, Key] = {}
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, charsets.guess).split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
             key = _key(line.strip(), message("{path}, line {line}", path=path, line=number))
             if names.setdefault(key.name.lower(), key) != key or key.name.lower() in public_tags():

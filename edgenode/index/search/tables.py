@@ -19,6 +19,7 @@ from edgenode.index.search.layers import (
     Shared,
     fingerprint,
 )
+from edgenode.model import typed
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, uid_of
@@ -34,6 +35,7 @@ TABLES = {
 UNNUMBERED = 1 << 53
 
 _SCHEMA = """
+-- Dates, ages and numbers are indexed as model/typed.py reads them.
 -- Search format 1. Raise it with any change to what is stored or posted, so that indexes are rebuilt.
 -- A study has a row for each way in which its instances describe it, and nearly always one.
 CREATE TABLE search_studies (
@@ -142,7 +144,7 @@ def _encoded(elements: Json) -> bytes:
 
 
 def _number(elements: Json, tag: str) -> float:
-    number = values.number(text_of(elements, tag))
+    number = typed.number(text_of(elements, tag))
     return UNNUMBERED if number is None else number
 
 
@@ -198,8 +200,8 @@ def _correct(db: Connection, row: int, key: str, corrections: str, current: byte
             _encode(patient).decode(),
             patient_id,
             values.name_groups(text_of(elements, "00100010"))[0].replace("^", "\t"),
-            values.moment("DA", text_of(elements, "00080020")),
-            values.moment("TM", text_of(elements, "00080030")),
+            typed.moment("DA", text_of(elements, "00080020")),
+            typed.moment("TM", text_of(elements, "00080030")),
             corrections,
             encoded,
             None if encoded == original else original,

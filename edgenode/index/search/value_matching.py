@@ -11,13 +11,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from edgenode.index.search import values
-from edgenode.index.search.values import MOMENT_VRS, NUMBER_VRS, Term
+from edgenode.index.search.values import NUMBER_VRS, Term
+from edgenode.model import typed
 from edgenode.model.names import fold
 
 MAX_TERM_CHARS = 64
 LARGEST = 1e308
 LAST_CHAR = "\U0010ffff"
 _ONE_VALUE_VRS = ("LT", "ST", "UR", "UT")
+FRACTION_VRS = ("DS", "FL", "FD")
+_MAX_NAME_WORDS = 6
 
 
 class Span(NamedTuple):
@@ -39,14 +42,14 @@ NOTHING = Comparison(lambda value: False, [])
 
 def terms(vr: str, value: Any, private: bool) -> list[Term]:
     """What the index holds for a value."""
-    if vr in NUMBER_VRS and (number := values.number(value)) is not None:
+    if vr in NUMBER_VRS and (number := typed.number(value)) is not None:
         return [number]
-    if vr in MOMENT_VRS:
-        return [values.moment(vr, value)]
+    if vr in typed.MOMENT_VRS:
+        return [typed.moment(vr, value)]
     if vr == "PN":
         return [group[:MAX_TERM_CHARS] for group in values.name_groups(value)]
     text = fold(str(value))[:MAX_TERM_CHARS]
-    if (private or vr == "AS") and (number := values.number(value, vr)) is not None:
+    if (private or vr == "AS") and (number := typed.number(value, vr)) is not None:
         return [text, number]
     return [text]
 
@@ -56,8 +59,9 @@ def equal(vr: str, wanted: str, private: bool, loose: bool) -> Comparison | None
 
     `loose` is for people: no text has case or accents, and numbers have ranges.
     """
-    options = [wanted] if vr in _ONE_VALUE_VRS else re.split(r"[\\,]" if vr == "UI" else r"\\", wanted)
-    options = [stripped for option in options if (stripped := option.strip(" \0"))]
+    options = _typed_options(vr, wanted) if loose else _options(vr, wanted)
+    if not options and wanted.strip("\\ \0"):
+        return None
     if vr == "UI" and "*" not in wanted and "?" not in wanted:
         return Comparison(set(options).__contains__, [text_span(fold(uid)) for uid in options])
     found = [_equal_to_one(vr, option, private, loose) for option in options]
@@ -70,12 +74,12 @@ def ordered(vr: str, operator: str, wanted: str, private: bool) -> Comparison | 
     form: Callable[[Any], Any]
     first: Term
     last: Term
-    if vr in MOMENT_VRS:
+    if vr in typed.MOMENT_VRS:
         if not (period := _period(vr, wanted)):
             return None
-        (first, last), form = period, lambda value: values.moment(vr, value) or None
+        (first, last), form = period, lambda value: typed.moment(vr, value) or None
     elif (number := _wanted_number(vr, wanted)) is not None and (private or vr in NUMBER_VRS or vr == "AS"):
-        first, last, form = number, number, lambda value: values.number(value, vr)
+        first, last, form = number, number, lambda value: typed.number(value, vr)
     elif vr in NUMBER_VRS or vr == "AS":
         return None
     else:
@@ -98,7 +102,7 @@ def moment_range(vr: str, wanted: str) -> tuple[str, str] | None:
     """The first and last moment of a date or time, or of a range of them, open at either end."""
     if period := _period(vr, wanted):
         return period
-    for before, after in _halves(wanted):
+    for before, after in typed.range_ends(wanted):
         start, end = (_period(vr, half) if half else ("0", "9" * 21) for half in (before, after))
         if start and end:
             return start[0], end[1]
@@ -121,16 +125,50 @@ def text_span(pattern: str) -> Span:
     return Span(start, start + LAST_CHAR, re.sub(r"[*?]+", "*", pattern).replace("[", "[[]"))
 
 
+def _options(vr: str, wanted: str) -> list[str]:
+    """The values of a list, as DICOM separates them."""
+    options = [wanted] if vr in _ONE_VALUE_VRS else re.split(r"[\\,]" if vr == "UI" else r"\\", wanted)
+    return [stripped for option in options if (stripped := option.strip(" \0"))]
+
+
+def _typed_options(vr: str, wanted: str) -> list[str]:
+    """The values of a list, as people separate them. Where a comma may be part of a value, both count."""
+    options = _options(vr, wanted)
+    parts = [part.strip() for option in options for part in re.split("[,;|]", option) if part.strip()]
+    if vr == "CS":
+        return list(dict.fromkeys([*options, *typed.codes(wanted)]))
+    if vr == "PN":
+        return [spelling for option in options for spelling in _name_spellings(option)]
+    if vr in FRACTION_VRS and all(_numbers(vr, option, True) for option in options):
+        return options
+    if vr in NUMBER_VRS or vr in typed.MOMENT_VRS or vr == "AS":
+        return parts
+    return options if vr in _ONE_VALUE_VRS else list(dict.fromkeys([*options, *parts]))
+
+
+def _name_spellings(name: str) -> list[str]:
+    """`Silva, Maria` and `Silva Maria` find Silva^Maria, and `Silva` finds the whole family."""
+    if "^" in name or "=" in name:
+        return [name]
+    if "," in name:
+        return [name, name.replace(",", "^", 1) + "^*"]
+    words = name.split()[:_MAX_NAME_WORDS]
+    halves = [(" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(1, len(words))]
+    return [f"{name}^*", *(f"{a}^{b}^*" for one, other in halves for a, b in ((one, other), (other, one)))]
+
+
 def _equal_to_one(vr: str, wanted: str, private: bool, loose: bool) -> Comparison | None:
     is_pattern = "*" in wanted or "?" in wanted
     if vr == "PN":
         return _name(wanted)
-    if vr in MOMENT_VRS and not is_pattern:
+    if vr in typed.MOMENT_VRS and not is_pattern:
         if not (period := moment_range(vr, wanted)):
             return None
         first, last = period
-        return Comparison(lambda value: first <= values.moment(vr, value) <= last, [Span(first, last)])
-    if vr in MOMENT_VRS or vr in NUMBER_VRS:
+        if loose and (first > last or _is_impossible_day(vr, wanted)):
+            return None
+        return Comparison(lambda value: first <= typed.moment(vr, value) <= last, [Span(first, last)])
+    if vr in typed.MOMENT_VRS or vr in NUMBER_VRS:
         if not is_pattern:
             return _numbers(vr, wanted, loose)
         fits = wildcard(wanted)
@@ -142,23 +180,29 @@ def _equal_to_one(vr: str, wanted: str, private: bool, loose: bool) -> Compariso
     return _either([as_text, (numeric and _numbers(vr, wanted, loose)) or NOTHING])
 
 
+def _is_impossible_day(vr: str, wanted: str) -> bool:
+    return vr == "DA" and len(typed.moment_digits(vr, wanted) or "") == 8 and not typed.day(wanted)
+
+
 def _numbers(vr: str, wanted: str, ranges: bool) -> Comparison | None:
     single = [] if ranges and ".." in wanted else [(wanted, wanted)]
-    for before, after in single + (_halves(wanted) if ranges else []):
+    for before, after in single + (typed.range_ends(wanted) if ranges else []):
         low = _wanted_number(vr, before) if before else -LARGEST
         high = _wanted_number(vr, after) if after else LARGEST
         if low is not None and high is not None:
             break
     else:
         return None
+    if low > high:
+        return None
     return Comparison(
-        lambda value: (number := values.number(value, vr)) is not None and low <= number <= high,
+        lambda value: (number := typed.number(value, vr)) is not None and low <= number <= high,
         [Span(low, high)],
     )
 
 
 def _wanted_number(vr: str, wanted: str) -> float | None:
-    number = values.number(wanted, vr)
+    number = typed.number(wanted, vr)
     if vr == "FL" and number is not None and abs(number) < 1e38:
         # The stored number was rounded to single precision, so 0.1 must be too.
         return float(struct.unpack("<f", struct.pack("<f", number))[0])
@@ -190,14 +234,8 @@ def _name_patterns(pattern: str) -> list[str]:
 
 
 def _period(vr: str, wanted: str) -> tuple[str, str] | None:
-    digits = values.moment_digits(vr, wanted)
-    return (values.moment(vr, wanted), digits.ljust(len(MOMENT_VRS[vr]), "9")) if digits else None
-
-
-def _halves(wanted: str) -> list[tuple[str, str]]:
-    """Each way to read a range. A dash may also be a sign, a zone's, or part of an ISO date."""
-    cuts = re.finditer(r"\.\." if ".." in wanted else "-", wanted[:80])
-    return [(wanted[: cut.start()].strip(), wanted[cut.end() :].strip()) for cut in cuts]
+    digits = typed.moment_digits(vr, wanted)
+    return (typed.moment(vr, wanted), digits.ljust(len(typed.MOMENT_VRS[vr]), "9")) if digits else None
 
 
 def _either(comparisons: list[Comparison]) -> Comparison:

@@ -11,24 +11,13 @@ from edgenode.index.search.keys import NO_NAMES, PrivateNames, key_of, names_in
 from edgenode.model.attributes import value_text
 from edgenode.model.canonical import Json
 from edgenode.model.names import fold
+from edgenode.model.typed import number
 
 Term = str | int | float
 
 NUMBER_VRS = frozenset({"DS", "IS", *NUMBER_FORMATS})
-MOMENT_VRS = {"DA": "00000101", "TM": "000000000000", "DT": "00000101000000000000"}
-"""With the earliest value of each, which completes one that stops early."""
 WORD_VRS = frozenset({"AE", "AS", "CS", "LO", "LT", "PN", "SH", "ST", "UC", "UN", "UR", "UT"})
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
-_AGE = re.compile(r"([0-9]{1,3})([DWMY])", re.IGNORECASE)
-_PER_YEAR = {"D": 365.25, "W": 365.25 / 7, "M": 12, "Y": 1}
-_DATE = r"([0-9]{4})(?:[-./]?(0[1-9]|1[0-2])(?:[-./]?(0[1-9]|[12][0-9]|3[01])"
-_TIME = r"([01][0-9]|2[0-4])(?::?([0-5][0-9])(?::?([0-5][0-9]|60)(?:\.([0-9]{1,6})[0-9]*)?)?)?"
-_MOMENTS = {
-    "DA": re.compile(_DATE + ")?)?"),
-    "TM": re.compile(_TIME),
-    "DT": re.compile(rf"{_DATE}(?:T?{_TIME})?)?)?(?:[+-](?:0[0-9]|1[0-4])[0-5][0-9])?"),
-}
 # Scripts that put no spaces between words are indexed by the character.
 _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
 _LETTER = rf"[^\W_{_UNSPACED}]|[\u0900-\u0963\u0966-\u0dff]"
@@ -61,29 +50,6 @@ def values(attribute: Json, vr_if_unknown: str = "UN") -> tuple[str, list[Any]]:
         text = data.decode("latin-1")
     known = vr_if_unknown not in BINARY_VRS and vr_if_unknown != "SQ"
     return vr_if_unknown if known else "UN", [part.strip() for part in text.split("\\") if part.strip()]
-
-
-def number(value: Any, vr: str = "DS") -> int | float | None:
-    """A number, forgiving a decimal comma. An age is in years."""
-    if not isinstance(value, str):
-        return value if isinstance(value, int | float) else None
-    if vr == "AS" and (age := _AGE.fullmatch(value)):
-        return int(age[1]) / _PER_YEAR[age[2].upper()]
-    if _NUMBER.fullmatch(value) and abs(result := float(value.replace(",", "."))) < 1e300:
-        return result
-    return None
-
-
-def moment_digits(vr: str, value: str) -> str | None:
-    """The digits that a date or time gives, without separators or zone; None if it is none."""
-    found = _MOMENTS[vr].fullmatch(value)
-    return "".join(found.groups("")) if found else None
-
-
-def moment(vr: str, value: Any) -> str:
-    """A date or time as digits of fixed length, which sort in time order; "" if it is none."""
-    digits = moment_digits(vr, str(value))
-    return digits + MOMENT_VRS[vr][len(digits) :] if digits else ""
 
 
 def name_groups(value: Any) -> list[str]:

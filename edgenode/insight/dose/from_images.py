@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
-from edgenode.index.search.values import attributes_within, moment
+from edgenode.index.search.values import attributes_within
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS, Event, Kind
 from edgenode.insight.exams import (
@@ -19,6 +19,7 @@ from edgenode.insight.exams import (
 )
 from edgenode.insight.tables import grouped
 from edgenode.model.canonical import Json
+from edgenode.model.typed import moment
 
 KINDS: dict[str, Kind] = {
     "CT": "ct",

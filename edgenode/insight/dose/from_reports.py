@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
-from edgenode.index.search.values import moment
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS, Event, Kind
 from edgenode.insight.exams import (
@@ -21,6 +20,7 @@ from edgenode.insight.exams import (
 )
 from edgenode.model.canonical import Json
 from edgenode.model.message import Message, message
+from edgenode.model.typed import moment
 
 # By the title and not the SOP class, since older scanners send these as Enhanced SR.
 MATCH = {"ConceptNameCodeSequence.CodeValue": "113701"}

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from edgenode.dicom import charsets
 from edgenode.index.search.value_matching import wildcard
-from edgenode.index.search.values import number
 from edgenode.insight.dose import units
 from edgenode.insight.dose.events import PHANTOMS
 from edgenode.insight.exams import ADULT, CHILD_GROUPS
@@ -16,6 +16,7 @@ from edgenode.model.errors import BadConfig
 from edgenode.model.message import Message, message
 from edgenode.model.names import fold
 from edgenode.model.text import read_text
+from edgenode.model.typed import number
 
 LEVELS_FILE = "reference-levels.csv"
 MAX_LEVELS = 1000
@@ -63,7 +64,7 @@ def level_for(
 def read_levels(folder: Path) -> list[Level]:
     """The levels in a node's folder, as the file has them now."""
     path = folder / LEVELS_FILE
-    text = read_text(path) if path.exists() else ""
+    text = read_text(path, charsets.guess) if path.exists() else ""
     if not text.strip():
         return []
     for delimiter in ",;\t|":

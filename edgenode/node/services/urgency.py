@@ -8,7 +8,8 @@ from functools import partial
 from edgenode.archive.study_backlog import StudyBacklog
 from edgenode.clinical import urgency
 from edgenode.model.canonical import Json
-from edgenode.model.scope import compile_scope
+from edgenode.model.errors import BadConfig
+from edgenode.model.scope import checked_scope, compile_scope
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
 from edgenode.settings.urgent import UrgentSettings
@@ -16,11 +17,19 @@ from edgenode.settings.urgent import UrgentSettings
 _GATHER_SECONDS = 0.2
 
 
+def _as_meant(selector: Json) -> Json:
+    """Respells the selector. One that cannot be read stays as it is, and `stored_filters` raises an alarm."""
+    try:
+        return checked_scope(selector)
+    except BadConfig:
+        return selector
+
+
 def _mark(backlog: StudyBacklog, settings: UrgentSettings, last_selector: Json | None) -> None:
     archive = backlog.archive
     if settings.dicom_priority:
         urgency.mark_asked(archive)
-    test = compile_scope(settings.selector) if settings.selector else None
+    test = compile_scope(_as_meant(settings.selector)) if settings.selector else None
     if test and settings.selector != last_selector:
         urgency.mark_matching(archive, archive.index.studies.in_transit(), test)
     while changed := backlog.poll_changes():

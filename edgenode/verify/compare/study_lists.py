@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from edgenode.dicom import charsets
 from edgenode.model.errors import BadConfig
 from edgenode.model.text import read_text
 
@@ -13,7 +14,7 @@ _UID = re.compile(r"[0-2](\.[0-9]+){2,}")
 def read_study_list(path: Path) -> list[str]:
     """Returns the UIDs in a file, skipping headings before the first UID, comments and other columns."""
     uids: list[str] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(read_text(path, charsets.guess).split("\n"), 1):
         cells = _CELL.findall(line.partition("#")[0])
         found = [cell for cell in cells if _UID.fullmatch(cell)]
         if cells and uids and not found:

@@ -10,6 +10,7 @@ from edgenode.deid.project import projects
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 from edgenode.model.message import N_
+from edgenode.model.scope import checked_scope
 from edgenode.sync.trust import invitations, join, peers
 from edgenode.sync.trust.peers import Scope
 from edgenode.web.console import pages
@@ -21,7 +22,7 @@ def selector_from(fields: Mapping[str, str]) -> Json | None:
     if not (text := fields.get("filter", "").strip()):
         return None
     try:
-        return msgspec.json.decode(text, type=Json)
+        return checked_scope(msgspec.json.decode(text, type=Json))
     except (msgspec.DecodeError, RecursionError):
         raise BadCall("The filter is not a JSON object. Check its quotes and braces.") from None
 

@@ -15,9 +15,10 @@ from edgenode.insight import protocols, workload
 from edgenode.insight.dose import units
 from edgenode.insight.dose.levels import LEVELS_FILE
 from edgenode.insight.dose.tables import distributions
-from edgenode.insight.exams import ADULT, CHILD_GROUPS, UNKNOWN_AGE, Selection, day_of
+from edgenode.insight.exams import ADULT, CHILD_GROUPS, UNKNOWN_AGE, Selection
 from edgenode.insight.reports import REPORTS, ReportRequest
 from edgenode.insight.tables import Row, grouped
+from edgenode.model import typed
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.model.spreadsheet import csv_lines
 from edgenode.web.console import pages
@@ -39,7 +40,7 @@ _Values = dict[str, Any]
 
 def _inquiry(request: web.Request, topic: str) -> ReportRequest:
     query, local = request.query, local_node_of(request)
-    first, last = (day_of(query.get(name, "")) for name in ("from", "to"))
+    first, last = (typed.real_day(query.get(name, "")) for name in ("from", "to"))
     if (query.get("from") and not first) or (query.get("to") and not last):
         raise BadCall("Write dates as year-month-day, such as 2024-03-15.")
     selection = Selection(query.get("q", ""), first, last, MAX_STUDIES[topic], private_names(local.folder))
