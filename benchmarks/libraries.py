@@ -32,6 +32,7 @@ from edgenode.dicom.image import Image
 from edgenode.dicom.scanner import Scanner
 from edgenode.dimse import negotiation
 from edgenode.dimse.server import Server
+from edgenode.model.message import NO_MESSAGE
 from edgenode.verify.compare import tree
 from tests.dimse import peers
 from tests.support import couch, needs, samples, shared, wait
@@ -97,7 +98,7 @@ class Discarding:
     """An SCP on our own DIMSE layer that keeps nothing."""
 
     def rejection_reason(self, *_):
-        return ""
+        return NO_MESSAGE
 
     def serve_association(self, wire, request, address):
         association = negotiation.accept(wire, request, lambda _class, offered, _receives: offered[0])

@@ -1,4 +1,5 @@
 import re
+from datetime import datetime
 from pathlib import Path
 
 import click
@@ -8,7 +9,7 @@ from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.model.errors import BadCall, BadConfig
 from edgenode.model.text import read_text
-from edgenode.runtime import devices
+from edgenode.runtime import device_log, devices
 
 
 @click.group("device")
@@ -73,6 +74,33 @@ def list_(folder: Path, output_format: str) -> None:
             for d in devices.registered(local.private)
         ]
     print_rows(output_format, ("aet", "address", "tls", "any_address", "charset", "dicomweb"), rows)
+
+
+@command.command("calls")
+@click.argument("aet", required=False)
+@format_option
+@click.pass_obj
+def calls(folder: Path, aet: str | None, output_format: str) -> None:
+    """List the recent associations of one device or of all, with what went wrong."""
+    with LocalNode(folder) as local:
+        found = device_log.calls(local.status_store)
+    rows = [
+        (
+            datetime.fromtimestamp(call.at).astimezone().isoformat(timespec="seconds"),
+            call.id,
+            call.aet,
+            "in" if call.incoming else "out",
+            call.address,
+            [f"{count} {name}" for name, count in call.requests.items()],
+            [sop_class for sop_class, offer in call.offers.items() if not offer.accepted],
+            call.query.keys if call.query else [],
+            [str(one) for one in (*call.problems, call.query and call.query.why_empty) if one],
+        )
+        for some in ([found.get(aet, [])] if aet else found.values())
+        for call in some
+    ]
+    columns = ("at", "id", "aet", "direction", "address", "requests", "refused", "query", "problems")
+    print_rows(output_format, columns, rows)
 
 
 @command.command("remove")

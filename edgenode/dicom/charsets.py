@@ -27,6 +27,8 @@ _REGISTERED = {
     "192": ("utf-8", b"%G"),
     "203": ("iso8859-15", b"-b"),
 }
+_NUMBERS = {codec: number for number, (codec, _) in _REGISTERED.items() if number not in ("13", "58", "149")}
+_NUMBERS |= {"iso8859-9": "148", "tis-620": "166", "iso8859-11": "166"}
 _SEVEN_BIT = frozenset({"6", "14", "87", "159"})
 _UPPER_HALVES = {escape: codec for codec, escape in _REGISTERED.values()}
 _KANJI = (b"$B", b"$@", b"$(D")
@@ -60,6 +62,13 @@ def codec_for(term: str) -> str | None:
         if _OTHER_CODECS.fullmatch(codec):
             return "cp1252" if codec == "iso8859-1" else codec
     return None
+
+
+def registered_number(term: str) -> str:
+    """The ISO-IR number of a character set, however it is spelt, or "" if the standard has no term for it."""
+    if number := _TERM.fullmatch(re.sub(r"[^A-Z0-9]", "", term.upper())):
+        return number[1]
+    return _NUMBERS.get(codec_for(term) or "", "")
 
 
 def declared_codec(value: str) -> str | None:

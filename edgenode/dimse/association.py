@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from edgenode.dimse import commands, datasets
 from edgenode.dimse import wire as pdus
-from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation, Status
+from edgenode.dimse.commands import RESPONSE_BIT, Command, Operation
 from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
-# Room for a commitment request or an MPPS that lists 30,000 instances.
-MAX_DATA_SET_BYTES = 4 << 20
+# Enough for a commitment request that lists 100,000 instances.
+MAX_DATA_SET_BYTES = 16 << 20
 _RELEASE_SECONDS = 5
 
 
@@ -52,8 +52,11 @@ class Association:
             self._log_status("was answered", message.command)
         return message
 
-    def read_data_set(self, message: DimseMessage, charset: str = "") -> Json:
-        """Reads a message's data set as DICOM JSON. Not for instances, which are streamed."""
+    def read_data_set(self, message: DimseMessage, charset: str = "", *, whole: bool = False) -> Json:
+        """Reads a message's data set as DICOM JSON. Not for instances, which are streamed.
+
+        Unless `whole`, a sequence that is too long for a catalog document is left out.
+        """
         data = bytearray()
         for piece in self.wire.data():
             data += piece
@@ -61,7 +64,7 @@ class Association:
                 raise BadCall(
                     "The request is larger than {limit} MiB. Split it.", limit=MAX_DATA_SET_BYTES >> 20
                 )
-        return datasets.decode(bytes(data), self.contexts[message.context].syntax, charset)
+        return datasets.decode(bytes(data), self.contexts[message.context].syntax, charset, whole=whole)
 
     def respond(self, request: DimseMessage, status: int, data: Json | None = None, **fields: Any) -> None:
         """Sends the response to a request. `fields` are added to its command set."""
@@ -73,10 +76,10 @@ class Association:
         self.wire.send(request.context, response, encoded)
         self._log_status("answered", response)
 
-    def respond_pending(self, request: DimseMessage, matches: Iterable[bytes]) -> None:
+    def respond_pending(self, request: DimseMessage, matches: Iterable[bytes], status: int) -> None:
         """Sends a pending response for each encoded match."""
         # One PDU for a command and its data set halves the peer's reads, but not every device can take it.
-        pending = _response(request, Status.PENDING)
+        pending = _response(request, status)
         self.wire.send_each(request.context, pending, matches, packed=self.peer_is_dcmtk)
 
     def encoded(self, context: int, data: Json) -> list[bytes]:
@@ -101,9 +104,11 @@ class Association:
         while self.wire.has_input():
             if self._unless_cancel() is not None:
                 raise AssociationError("The peer sent a request before the last one was answered.")
-        cancelled = request.command.get("MessageID", 0) in self._cancelled
+        return request.command.get("MessageID", 0) in self._cancelled
+
+    def forget_cancels(self) -> None:
+        """Call it as a request begins: its message id may be that of one that was cancelled too late."""
         self._cancelled.clear()
-        return cancelled
 
     def context_for(self, sop_class: str) -> int | None:
         return next((id_ for id_, context in self.contexts.items() if context.sop_class == sop_class), None)
@@ -117,12 +122,11 @@ class Association:
         self.wire.debug("released.")
 
     def _log_status(self, verb: str, response: Command) -> None:
-        if not commands.is_pending(status := response.get("Status", 0)):
-            name, uid = (
-                commands.operation_name(response["CommandField"]),
-                response.get("AffectedSOPInstanceUID"),
-            )
-            self.wire.debug("%s %s%s with status %04X.", verb, name, f" of {uid[:64]}" if uid else "", status)
+        if commands.is_pending(status := response.get("Status", 0)):
+            return
+        name, uid = commands.operation_name(response["CommandField"]), response.get("AffectedSOPInstanceUID")
+        self.wire.debug("%s %s%s with status %04X.", verb, name, f" of {uid[:64]}" if uid else "", status)
+        self.wire.call.requests[name] = self.wire.call.requests.get(name, 0) + 1
 
     def _unless_cancel(self) -> DimseMessage | None:
         message = self.receive()

@@ -6,3 +6,7 @@ PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
 WORKLIST = "1.2.840.10008.5.1.4.31"
 PATIENT_FIND, PATIENT_MOVE, PATIENT_GET = [f"1.2.840.10008.5.1.4.1.2.1.{n}" for n in (1, 2, 3)]
 STUDY_ROOT = STUDY_FIND, STUDY_MOVE, STUDY_GET = [f"1.2.840.10008.5.1.4.1.2.2.{n}" for n in (1, 2, 3)]
+# The retired Patient/Study Only model, which old viewers still use.
+PATIENT_STUDY_FIND, PATIENT_STUDY_MOVE, PATIENT_STUDY_GET = [
+    f"1.2.840.10008.5.1.4.1.2.3.{n}" for n in (1, 2, 3)
+]

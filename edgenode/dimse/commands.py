@@ -63,6 +63,7 @@ class Status(IntEnum):
     CANNOT_UNDERSTAND = 0xC000
     CANCELLED = 0xFE00
     PENDING = 0xFF00
+    PENDING_KEYS_IGNORED = 0xFF01
 
 
 class Failure(EdgenodeError):
@@ -71,6 +72,21 @@ class Failure(EdgenodeError):
     def __init__(self, status: Status, code: str | Message, /, **arguments: object) -> None:
         super().__init__(code, **arguments)
         self.status = status
+
+
+def title_text(data: bytes) -> str:
+    """Reads an AE title or version name, which may be padded with NUL, or not be ASCII."""
+    data = data.lstrip(b"\0 ").partition(b"\0")[0]
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    return "".join(char if char.isprintable() and char != "\\" else "?" for char in text).strip()
+
+
+def title_bytes(title: str) -> bytes:
+    """An AE title as the 16 bytes of a PDU."""
+    return title.encode("latin-1" if max(title, default="") <= "\xff" else "utf-8")[:16].ljust(16)
 
 
 def operation_name(field: int) -> str:
@@ -124,9 +140,12 @@ def decode(data: bytes) -> Command:
         if group == 0 and length and tag in _FIELDS:
             keyword, vr = _FIELDS[tag]
             value = data[at - length : at]
-            command[keyword] = (
-                int.from_bytes(value[:2], "little") if vr == "US" else value.decode("latin-1").strip("\0 ")
-            )
+            if vr == "US":
+                command[keyword] = int.from_bytes(value[:2], "little")
+            else:
+                command[keyword] = (
+                    title_text(value[:16]) if vr == "AE" else value.decode("latin-1").strip("\0 ")
+                )
     if at != len(data) or not {"CommandField", "CommandDataSetType"} <= command.keys():
         raise ValueError("The command set is cut short, or lacks a required field.")
     return command

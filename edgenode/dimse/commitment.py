@@ -4,20 +4,22 @@ A request is on disk before it is acknowledged. It is answered on its own associ
 and otherwise on a new one.
 """
 
+import logging
 import time
 from dataclasses import dataclass
 
 import msgspec
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.dimse import classes, datasets
+from edgenode.dimse import classes, commands, datasets
 from edgenode.dimse.association import Association
-from edgenode.dimse.commands import Failure, Operation, Status
+from edgenode.dimse.commands import Command, Failure, Operation, Status
 from edgenode.dimse.negotiation import LITTLE_ENDIAN, associate
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import AssociationError, DimseMessage
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Refused
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.runtime import devices
 from edgenode.settings.dicom import DicomSettings
 from edgenode.storage.sqlite import Database
@@ -31,8 +33,15 @@ _MIGRATIONS = (
     """CREATE TABLE commitments (
         id INTEGER PRIMARY KEY AUTOINCREMENT, aet TEXT NOT NULL, transaction_uid TEXT NOT NULL,
         instances BLOB NOT NULL, attached INTEGER NOT NULL, UNIQUE (aet, transaction_uid));""",
+    "ALTER TABLE commitments ADD COLUMN refusals INTEGER NOT NULL DEFAULT 0;",
 )
-_DETACHED = "SELECT id FROM commitments WHERE aet = ? AND NOT attached ORDER BY id"
+# With the back-off, that is about a day.
+MAX_REFUSALS = 100
+# By these the device says that it no longer knows the transaction, which no retry mends.
+_FINAL_STATUSES = (0x0112, 0x0113, 0x0114, 0x0115, 0x0117, 0x0118, 0x0119, 0x0211)
+_DETACHED = "SELECT id, refusals FROM commitments WHERE aet = ? AND NOT attached ORDER BY id"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -44,13 +53,13 @@ class Report:
     data: Json
 
 
-def request(session: Session, message: DimseMessage) -> None:
+def request(session: Session, action: DimseMessage) -> None:
     """Serves an N-ACTION: stores the request, and acknowledges it."""
-    if message.command.get("ActionTypeID") != 1:
+    if action.command.get("ActionTypeID") != 1:
         raise Failure(Status.NO_SUCH_ACTION, "Storage Commitment has only action type 1.")
-    if message.command.get("RequestedSOPInstanceUID") != WELL_KNOWN_INSTANCE:
+    if action.command.get("RequestedSOPInstanceUID") != WELL_KNOWN_INSTANCE:
         raise Failure(Status.NO_SUCH_INSTANCE, "Address the instance {uid}.", uid=WELL_KNOWN_INSTANCE)
-    asked = session.association.read_data_set(message)
+    asked = session.association.read_data_set(action, whole=True)
     transaction = datasets.text(asked, "TransactionUID")
     instances = [
         (datasets.text(item, "ReferencedSOPClassUID"), datasets.text(item, "ReferencedSOPInstanceUID"))
@@ -64,9 +73,9 @@ def request(session: Session, message: DimseMessage) -> None:
         if waiting >= MAX_WAITING_PER_DEVICE:
             raise Failure(Status.RESOURCE_LIMITATION, "Too many requests wait for their answers.")
         values = (aet, transaction, msgspec.json.encode(instances))
-        id_ = db.execute("REPLACE INTO commitments VALUES (NULL, ?, ?, ?, 1)", values).lastrowid
+        id_ = db.execute("REPLACE INTO commitments VALUES (NULL, ?, ?, ?, 1, 0)", values).lastrowid
     session.commitments[id_ or 0] = None
-    session.association.respond(message, Status.SUCCESS, ActionTypeID=1)
+    session.association.respond(action, Status.SUCCESS, ActionTypeID=1)
 
 
 def report_while_idle(session: Session) -> None:
@@ -86,7 +95,7 @@ def record_response(session: Session, response: DimseMessage) -> None:
     """Takes the device's response to a report. A refused one is tried again on a new association."""
     for id_, message_id in list(session.commitments.items()):
         if message_id and message_id == response.command.get("MessageIDBeingRespondedTo"):
-            if response.command.get("Status") == Status.SUCCESS:
+            if _is_taken(response.command):
                 _forget(session.local, id_)
             _detach(session.local, id_)
             del session.commitments[id_]
@@ -108,16 +117,20 @@ def waiting_devices(local: LocalNode) -> list[str]:
     return [row[0] for row in _table(local).rows("SELECT DISTINCT aet FROM commitments WHERE NOT attached")]
 
 
-def report_on_new_association(local: LocalNode, aet: str) -> bool:
-    """Reports what is ready on a new association. True if nothing is left to report."""
-    ids = [row[0] for row in _table(local).rows(_DETACHED, (aet,))]
+def report_on_new_association(local: LocalNode, aet: str, *, again: bool) -> Message:
+    """Sends the reports that are ready; those that were refused before, only with `again`.
+
+    Returns why the device refused one that will be tried again, if it did.
+    """
     device = devices.find(local.private, aet)
     if device is None:
-        local.private.execute("DELETE FROM commitments WHERE aet = ?", (aet,))
-        return True
-    ready = [id_ for id_ in ids if _is_ready(local, id_)]
+        _table(local).execute("DELETE FROM commitments WHERE aet = ?", (aet,))
+        return NO_MESSAGE
+    waiting = _table(local).rows(_DETACHED, (aet,))
+    ready = {id_: refusals for id_, refusals in waiting if (again or not refusals) and _is_ready(local, id_)}
+    problem = NO_MESSAGE
     if not ready:
-        return not ids
+        return problem
     service = classes.STORAGE_COMMITMENT
     with associate(local, device, [(service, LITTLE_ENDIAN)], as_scp=[service]) as association:
         context = association.context_for(service)
@@ -129,11 +142,27 @@ def report_on_new_association(local: LocalNode, aet: str) -> bool:
             )
         for report in filter(None, (_report(local, id_) for id_ in ready)):
             _send(association, context, report)
-            # Any other failure means that it no longer knows the transaction, which no retry mends.
-            if association.response()["Status"] == Status.RESOURCE_LIMITATION:
-                raise Refused("{aet} has no room for a Storage Commitment report now.", aet=aet)
-            _forget(local, report.id)
-    return len(ready) == len(ids)
+            response = association.response()
+            if _is_taken(response):
+                _forget(local, report.id)
+                continue
+            why = message("The peer answered {status}.", status=commands.describe(response))
+            if response["Status"] in _FINAL_STATUSES or ready[report.id] >= MAX_REFUSALS:
+                why = message("A Storage Commitment report was given up. {why}", why=why)
+                log.warning("%s: %s", aet, why)
+                _forget(local, report.id)
+            else:
+                local.private.execute(
+                    "UPDATE commitments SET refusals = refusals + 1 WHERE id = ?", (report.id,)
+                )
+                problem = why
+            association.wire.call.add_problem(why)
+    return problem
+
+
+def _is_taken(response: Command) -> bool:
+    status = response.get("Status", Status.PROCESSING_FAILURE)
+    return status == Status.SUCCESS or commands.is_warning(status)
 
 
 def _is_ready(local: LocalNode, id_: int) -> bool:

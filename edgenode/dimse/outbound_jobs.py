@@ -65,7 +65,9 @@ def _forward(local: LocalNode, aet: str, again: bool) -> Result:
 
 
 def _commit(local: LocalNode, aet: str, again: bool) -> Result:
-    return Result(State.DONE if commitment.report_on_new_association(local, aet) else State.WAITING)
+    if problem := commitment.report_on_new_association(local, aet, again=again):
+        return Result(State.REFUSED, problem)
+    return Result(State.WAITING if aet in commitment.waiting_devices(local) else State.DONE)
 
 
 JOBS = {

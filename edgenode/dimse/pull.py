@@ -9,7 +9,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import commands, datasets, qr_scu, services
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Status
-from edgenode.dimse.negotiation import associate
+from edgenode.dimse.negotiation import Proposal, associate
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import AssociationError, DimseMessage
 from edgenode.model.canonical import Json
@@ -86,16 +86,22 @@ def pull_study(local: LocalNode, device: Device, study_uid: str, count: int, *, 
     series, is_whole = _list_instances(local, device, study_uid)
     listed = {sop_uid: sop_class for instances in series.values() for sop_uid, sop_class in instances.items()}
     is_whole = is_whole and len(listed) >= count
-    # Without a whole listing, only a request for the whole study is sure to bring everything.
-    requests = _requests(series, before) if is_whole else [{"QueryRetrieveLevel": "STUDY"}]
-    problem = ""
-    for keys in requests:
-        identifier = datasets.build(StudyInstanceUID=study_uid, **keys)
-        sop_classes = set(listed.values()) | (set() if is_whole else {""})
-        try:
-            problem = _retrieve(local, device, identifier, sop_classes, by_get) or problem
-        except AssociationError as error:
-            problem = str(error)
+    problem, sop_classes = "", set(listed.values()) | (set() if is_whole else {""})
+    for storage in qr_scu.storage_proposals(sop_classes) if by_get else [None]:
+        # Without a whole listing, only a request for the whole study is sure to bring everything.
+        requests = (
+            _requests(series, _known(local, study_uid)) if is_whole else [{"QueryRetrieveLevel": "STUDY"}]
+        )
+        problem = ""
+        for keys in requests:
+            try:
+                identifier = datasets.build(StudyInstanceUID=study_uid, **keys)
+                problem = _retrieve(local, device, identifier, storage) or problem
+            except AssociationError as error:
+                problem = str(error)
+        if not problem or 0 < count <= len(_known(local, study_uid) - (before - listed.keys())):
+            problem = ""
+            break
     after = _known(local, study_uid)
     pulled = Pulled(len(after - before), len(before), sorted(listed.keys() - after))
     if pulled.missing or len(after) < count or (problem and not is_whole):
@@ -164,15 +170,15 @@ def _find(association: Association, level: str, keys: Mapping[str, str]) -> Answ
     return Answers(items, "")
 
 
-def _retrieve(local: LocalNode, device: Device, identifier: Json, sop_classes: set[str], by_get: bool) -> str:
-    """Runs one C-GET or C-MOVE, and returns what went wrong, if anything."""
+def _retrieve(local: LocalNode, device: Device, identifier: Json, storage: Sequence[Proposal] | None) -> str:
+    """Runs one C-GET, or with no `storage` a C-MOVE, and returns what went wrong, if anything."""
 
     def store(association: Association, request: DimseMessage) -> None:
         services.serve(Session(local, association, device.host), request)
 
     own_aet = local.config.get(DicomSettings).aet
-    if by_get:
-        response = qr_scu.get(local, device, identifier, sop_classes, store)
+    if storage is not None:
+        response = qr_scu.get(local, device, identifier, storage, store)
     else:
         response = qr_scu.move(local, device, identifier, own_aet)
         if response["Status"] == Status.UNKNOWN_DESTINATION:

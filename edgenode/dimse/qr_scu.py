@@ -1,9 +1,9 @@
 """The Query/Retrieve SCU: C-FIND, C-MOVE and C-GET in the Study Root model."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from pydicom import uid as uids
-from pynetdicom.presentation import StoragePresentationContexts
+from pynetdicom.presentation import AllStoragePresentationContexts, StoragePresentationContexts
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import classes, commands, datasets
@@ -75,10 +75,9 @@ def move(local: LocalNode, device: Device, identifier: Json, destination: str) -
 
 
 def get(
-    local: LocalNode, device: Device, identifier: Json, sop_classes: Collection[str], store: Store
+    local: LocalNode, device: Device, identifier: Json, storage: Sequence[Proposal], store: Store
 ) -> Command:
-    """The final response. Among `sop_classes`, "" stands for classes that are not known."""
-    storage = _storage_proposals(sop_classes)
+    """Runs a C-GET with one of the `storage_proposals`, and returns its final response."""
     proposals = [(classes.STUDY_GET, LITTLE_ENDIAN), *storage]
     with associate(local, device, proposals, as_scp=dict(storage)) as association:
         _ask(association, classes.STUDY_GET, Operation.C_GET, identifier)
@@ -90,14 +89,26 @@ def offers_get(local: LocalNode, device: Device) -> bool:
         return association.context_for(classes.STUDY_GET) is not None
 
 
-def _storage_proposals(sop_classes: Collection[str]) -> list[Proposal]:
-    known = sorted(filter(None, sop_classes))
-    # With a context for each syntax, the archive can send an instance just as it stores it.
-    for syntaxes in (SYNTAXES, _USUAL_SYNTAXES):
-        if 0 < len(known) == len(sop_classes) and len(known) * len(syntaxes) < MAX_CONTEXTS:
-            return [(sop_class, (syntax,)) for sop_class in known for syntax in syntaxes]
-    usual = [str(context.abstract_syntax) for context in StoragePresentationContexts]
-    return [(sop_class, _USUAL_SYNTAXES) for sop_class in dict.fromkeys(known + usual)][: MAX_CONTEXTS - 1]
+def storage_proposals(sop_classes: Collection[str]) -> Iterator[list[Proposal]]:
+    """The contexts for one C-GET after another, to be tried while instances are still missing.
+
+    A context has one syntax, and an archive that cannot transcode needs the very one that it stores. Not all
+    pairs fit one association. Among `sop_classes`, "" stands for classes that the archive did not name.
+    """
+    known, most = sorted(filter(None, sop_classes)), MAX_CONTEXTS - 1
+    if 0 < len(known) == len(sop_classes):
+        syntaxes = SYNTAXES if len(known) * len(SYNTAXES) <= most else _USUAL_SYNTAXES
+        pairs: list[Proposal] = [(sop_class, (syntax,)) for sop_class in known for syntax in syntaxes]
+    else:
+        usual, others = (
+            [str(one.abstract_syntax) for one in some]
+            for some in (StoragePresentationContexts, AllStoragePresentationContexts)
+        )
+        likely = list(dict.fromkeys(known + usual))[:most]
+        yield [(sop_class, _USUAL_SYNTAXES) for sop_class in likely]
+        yield [(sop_class, _USUAL_SYNTAXES) for sop_class in others if sop_class not in likely][:most]
+        pairs, most = [(one, (syntax,)) for syntax in _USUAL_SYNTAXES for one in likely], len(likely)
+    yield from (pairs[start : start + most] for start in range(0, len(pairs), most))
 
 
 def _ask(association: Association, model: str, operation: Operation, identifier: Json, **fields: str) -> None:

@@ -6,18 +6,17 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
-from pynetdicom.pdu_primitives import A_ASSOCIATE
-
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
 from edgenode.dimse import commands, datasets, negotiation, qr_scu, tls
+from edgenode.dimse.associate_pdu import AssociatePdu
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Command, Operation, Status
 from edgenode.dimse.server import Server
 from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadConfig, Refused, Unavailable
-from edgenode.model.message import Message, message
+from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.verify import Method, VerifySettings
@@ -57,22 +56,19 @@ class RemoteArchive:
 
     def fetch(self, batch: Sequence[Listed], folder: Path) -> dict[str, Path | Message]:
         inbox = _Inbox(self._settings.move_aet, batch, folder)
-        identifier = datasets.build(
-            QueryRetrieveLevel="IMAGE",
-            StudyInstanceUID=batch[0].study,
-            SeriesInstanceUID=batch[0].series,
-            SOPInstanceUID="\\".join(inbox.arrived),
-        )
         try:
-            if self._by_move:
-                response = self._move(identifier, inbox)
-            else:
-                sop_classes = {listed.sop_class for listed in batch}
-                response = qr_scu.get(self._local, self._device, identifier, sop_classes, inbox.store)
+            response = self._move(inbox.still_wanted(), inbox) if self._by_move else self._get(batch, inbox)
             reason = message("it was not sent (status {status})", status=f"{response['Status']:04X}")
         except AssociationError:
             reason = message("the connection broke")
         return {sop_uid: path or reason for sop_uid, path in inbox.arrived.items()}
+
+    def _get(self, batch: Sequence[Listed], inbox: "_Inbox") -> Command:
+        for storage in qr_scu.storage_proposals({listed.sop_class for listed in batch}):
+            response = qr_scu.get(self._local, self._device, inbox.still_wanted(), storage, inbox.store)
+            if response["Status"] == Status.SUCCESS or all(inbox.arrived.values()):
+                break
+        return response
 
     def _move(self, identifier: Json, inbox: "_Inbox") -> Command:
         local, port = self._local, self._settings.move_port
@@ -104,12 +100,21 @@ class _Inbox:
     def __init__(self, aet: str, batch: Sequence[Listed], folder: Path) -> None:
         self.aet = aet
         self.arrived: dict[str, Path | None] = dict.fromkeys(listed.uid for listed in batch)
-        self._folder = folder
+        self._folder, self._first = folder, batch[0]
 
-    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
-        return "" if request.called_ae_title == self.aet else f"It did not call {self.aet}."
+    def still_wanted(self) -> Json:
+        """The identifier that asks for the instances that have not arrived."""
+        return datasets.build(
+            QueryRetrieveLevel="IMAGE",
+            StudyInstanceUID=self._first.study,
+            SeriesInstanceUID=self._first.series,
+            SOPInstanceUID="\\".join(uid for uid, path in self.arrived.items() if not path),
+        )
 
-    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+    def rejection_reason(self, request: AssociatePdu, address: str, connection: socket.socket) -> Message:
+        return NO_MESSAGE if request.called == self.aet else message("It did not call {aet}.", aet=self.aet)
+
+    def serve_association(self, wire: Wire, request: AssociatePdu, address: str) -> None:
         association = negotiation.accept(wire, request, _least_changed)
         while received := association.receive():
             if received.command["CommandField"] == Operation.C_STORE:

@@ -116,6 +116,7 @@ def _report(
         return
     why = failures[0].reason
     log.warning("%d instances that %s asked for were not sent. %s", len(failures), association.aet, why)
+    session.record_problem(why)
     listed = datasets.build(FailedSOPInstanceUIDList="\\".join(f.instance.sop_uid for f in failures))
     association.respond(request, status, listed, ErrorComment=why, **counts(remaining=cancelled))
 

@@ -8,12 +8,14 @@ import time
 from contextlib import ExitStack, suppress
 from typing import Protocol
 
-from pynetdicom.pdu_primitives import A_ASSOCIATE
-
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import negotiation, services, tls
+from edgenode.dimse.associate_pdu import AssociatePdu
 from edgenode.dimse.wire import ABORT, AssociationError, Wire
 from edgenode.model import sockets
+from edgenode.model.message import Message, message, message_of
+from edgenode.runtime import device_log
+from edgenode.runtime.device_log import Call
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.node import NodeSettings
 
@@ -28,10 +30,10 @@ _ACCEPT_RETRY_SECONDS = 0.5
 class Provider(Protocol):
     """What a `Server` does with its callers."""
 
-    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
-        """Why this caller is turned away, or ""."""
+    def rejection_reason(self, request: AssociatePdu, address: str, connection: socket.socket) -> Message:
+        """Why this caller is turned away, if it is."""
 
-    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
+    def serve_association(self, wire: Wire, request: AssociatePdu, address: str) -> None:
         """Accepts the association, and serves it to its end."""
 
 
@@ -93,49 +95,55 @@ class Server:
                 thread.start()
 
     def _run(self, connection: socket.socket, address: str) -> None:
-        wire = None
+        wire, call = None, Call(address=address, tls=isinstance(connection, ssl.SSLSocket))
         try:
             connection.settimeout(negotiation.NEGOTIATION_SECONDS)
+            # A monitor that only tests the port is not worth a line in the log.
+            if not socket.socket.recv(connection, 1, socket.MSG_PEEK):
+                return
             if isinstance(connection, ssl.SSLSocket):
                 connection.do_handshake()
-            # A monitor that only tests the port is not worth a line in the log.
-            elif not connection.recv(1, socket.MSG_PEEK):
-                return
-            wire = Wire(connection)
+            wire = Wire(connection, call)
             self._serve(wire, address)
         except Exception as error:
             if wire:
                 wire.signal(ABORT)
                 wire.debug("aborted.")
             if not self._stopping.is_set():
-                unexpected = not isinstance(error, AssociationError | OSError)
-                why = "" if unexpected else error
+                why, unexpected = _described(error), not isinstance(error, AssociationError | OSError)
                 log.warning("The association from %s ended. %s", address, why, exc_info=unexpected)
+                call.add_problem(why)
+        finally:
+            connection.close()
+            self._finish(connection, call)
+
+    def _finish(self, connection: socket.socket, call: Call) -> None:
+        with self._lock:
+            self._associated.discard(connection)
+            if connection in self._negotiating:
+                self._negotiating.remove(connection)
+        try:
+            if call.aet or call.problems:
+                device_log.save(self._local.status_store, call)
         finally:
             with self._lock:
                 del self._threads[connection]
-                self._associated.discard(connection)
-                if connection in self._negotiating:
-                    self._negotiating.remove(connection)
-            connection.close()
 
     def _serve(self, wire: Wire, address: str) -> None:
-        request = negotiation.read_request(wire)
-        aet, settings = request.calling_ae_title, self._local.config.get(DicomSettings)
-        wire.debug("%s calls from %s.", aet, address)
-        for one in request.presentation_context_definition_list:
-            wire.debug(
-                "proposed context %s, %s in %s.", one.context_id, one.abstract_syntax, one.transfer_syntax
-            )
+        request, settings = negotiation.read_request(wire), self._local.config.get(DicomSettings)
         if why := self._provider.rejection_reason(request, address, wire.socket):
-            log.warning("Rejected a call from %s. %s", address, why)
-            negotiation.reject(wire, negotiation.UNKNOWN_CALLER)
+            code = negotiation.UNKNOWN_CALLER
         elif not self._admit(wire.socket, settings.max_associations):
-            log.warning("Told %s to try later: dicom.max_associations are open.", aet)
-            negotiation.reject(wire, negotiation.TOO_BUSY)
+            code = negotiation.TOO_BUSY
+            why = message(
+                "{aet} was told to try later: dicom.max_associations are open.", aet=request.calling
+            )
         else:
             wire.socket.settimeout(settings.idle_seconds)
-            self._provider.serve_association(wire, request, address)
+            return self._provider.serve_association(wire, request, address)
+        log.warning("Rejected a call from %s. %s", address, why)
+        wire.call.add_problem(why)
+        return negotiation.reject(wire, code)
 
     def _admit(self, connection: socket.socket, limit: int) -> bool:
         with self._lock:
@@ -158,6 +166,14 @@ def serve_node(local: LocalNode) -> Server:
             )
         undo.pop_all()
     return server
+
+
+def _described(error: Exception) -> Message:
+    if isinstance(error, ssl.SSLError):
+        return message("TLS failed: {reason}. Check the port, and both certificates.", reason=error.reason)
+    if isinstance(error, AssociationError | OSError):
+        return message_of(error)
+    return message("An internal error. See the node's log.")
 
 
 def _shut_down(connection: socket.socket) -> None:

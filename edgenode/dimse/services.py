@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from pydicom.uid import UID
-from pynetdicom.pdu_primitives import A_ASSOCIATE
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse import classes, commands, commitment, find_scp, retrieve_scp, store_scp, worklist
+from edgenode.dimse.associate_pdu import AssociatePdu
 from edgenode.dimse.commands import RESPONSE_BIT, Failure, Operation, Status
-from edgenode.dimse.negotiation import LITTLE_ENDIAN, UNCOMPRESSED, Choose, accept
+from edgenode.dimse.negotiation import UNCOMPRESSED, Choose, accept
 from edgenode.dimse.session import Session, rejection_reason
 from edgenode.dimse.wire import AssociationError, DimseMessage, Wire
 from edgenode.model.errors import BadCall, EdgenodeError, OutOfSpace, Refused, Unavailable
-from edgenode.model.message import message, message_of
+from edgenode.model.message import NO_MESSAGE, Message, message, message_of
 from edgenode.settings.dicom import DicomSettings
 
 log = logging.getLogger(__name__)
@@ -63,6 +63,9 @@ SERVICES: dict[str, Service] = {
     classes.STUDY_FIND: _FIND,
     classes.STUDY_MOVE: _MOVE,
     classes.STUDY_GET: _GET,
+    classes.PATIENT_STUDY_FIND: _FIND,
+    classes.PATIENT_STUDY_MOVE: _MOVE,
+    classes.PATIENT_STUDY_GET: _GET,
     classes.WORKLIST: Service({Operation.C_FIND: worklist.find}, _C_FAILURES),
     classes.PERFORMED_STEP: Service(
         {Operation.N_CREATE: worklist.create_step, Operation.N_SET: worklist.set_step}, _N_FAILURES
@@ -87,7 +90,7 @@ def _syntax_chooser(local: LocalNode, is_registered: Callable[[], bool]) -> Choo
         if service is None:
             return None
         if service is not STORAGE:
-            return next((syntax for syntax in LITTLE_ENDIAN if syntax in offered), "")
+            return next((syntax for syntax in UNCOMPRESSED if syntax in offered), "")
         plain = next((syntax for syntax in UNCOMPRESSED if syntax in offered), offered[0])
         if not caller_receives:
             # A sender lists first what it holds, and anything else would make it transcode.
@@ -104,13 +107,13 @@ class NodeServices:
 
     local: LocalNode
 
-    def rejection_reason(self, request: A_ASSOCIATE, address: str, connection: socket.socket) -> str:
+    def rejection_reason(self, request: AssociatePdu, address: str, connection: socket.socket) -> Message:
         if not self.local.config.get(DicomSettings).registered_only:
-            return ""
-        return rejection_reason(self.local, request.calling_ae_title, address, connection)
+            return NO_MESSAGE
+        return rejection_reason(self.local, request.calling, address, connection)
 
-    def serve_association(self, wire: Wire, request: A_ASSOCIATE, address: str) -> None:
-        local, aet = self.local, request.calling_ae_title
+    def serve_association(self, wire: Wire, request: AssociatePdu, address: str) -> None:
+        local, aet = self.local, request.calling
         choose = _syntax_chooser(local, lambda: not rejection_reason(local, aet, address, wire.socket))
         session = Session(local, accept(wire, request, choose), address)
         try:
@@ -131,6 +134,7 @@ def serve(session: Session, request: DimseMessage) -> None:
     if operation & RESPONSE_BIT:
         commitment.record_response(session, request)
         return
+    association.forget_cancels()
     service = service_for(association.contexts[request.context].sop_class)
     if service is None or operation not in service.handlers:
         association.respond(request, Status.UNRECOGNIZED_OPERATION)
@@ -146,6 +150,7 @@ def serve(session: Session, request: DimseMessage) -> None:
         why = message_of(error) if expected else message("An internal error. See the node's log.")
         name = commands.operation_name(operation)
         log.warning("%s from %s failed. %s", name, association.aet, why, exc_info=not expected)
+        session.record_problem(message("{operation} failed. {why}", operation=name, why=why))
         status = next(status for kind, status in service.failures.items() if isinstance(error, kind))
         association.respond(request, error.status if isinstance(error, Failure) else status, ErrorComment=why)
 

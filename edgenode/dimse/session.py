@@ -10,7 +10,8 @@ from functools import cached_property
 from edgenode.archive.local_node import LocalNode
 from edgenode.dimse.association import Association
 from edgenode.model.errors import Refused
-from edgenode.runtime import audit, devices
+from edgenode.model.message import NO_MESSAGE, Message, message
+from edgenode.runtime import audit, device_log, devices
 
 
 @dataclass
@@ -33,8 +34,16 @@ class Session:
         if why := rejection_reason(
             self.local, self.association.aet, self.address, self.association.wire.socket
         ):
-            self.audit("denied", detail=why)
+            self.audit("denied", detail=str(why))
             raise Refused(why)
+
+    def record_problem(self, problem: Message) -> None:
+        """Shows a problem in the log of devices at once, since the association may stay open for hours."""
+        if self.association.wire.call.add_problem(problem):
+            self.save_call()
+
+    def save_call(self) -> None:
+        device_log.save(self.local.status_store, self.association.wire.call)
 
     def audit(self, action: str, studies: Iterable[str] = (), detail: str = "") -> None:
         actor = f"device:{self.association.aet}"
@@ -43,19 +52,23 @@ class Session:
         )
 
 
-def rejection_reason(local: LocalNode, aet: str, address: str, connection: socket.socket) -> str:
+def rejection_reason(local: LocalNode, aet: str, address: str, connection: socket.socket) -> Message:
     """Says why this caller does not count as a registered device.
 
     Its address must match too, since an AE title is easily guessed.
     """
     device = devices.find(local.private, aet)
     if device is None:
-        return f"{aet} is not registered. Run `edgenode device add`."
+        return message("{aet} is not registered. Run `edgenode device add`.", aet=aet)
     if device.tls and not isinstance(connection, ssl.SSLSocket):
-        return f"{aet} is registered for TLS. Call the TLS port."
+        return message("{aet} is registered for TLS. Call the TLS port.", aet=aet)
     if not (device.any_address or _is_at(device.host, address)):
-        return f"{aet} is registered at another address. Register it at {address}, or with --any-address."
-    return ""
+        return message(
+            "{aet} is registered at another address. Register it at {address}, or with --any-address.",
+            aet=aet,
+            address=address,
+        )
+    return NO_MESSAGE
 
 
 def _is_at(host: str, address: str) -> bool:

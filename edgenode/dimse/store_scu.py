@@ -73,7 +73,10 @@ def send_each(
         failure = source if isinstance(source, Result) else _request(archive, association, source, fields)
         # The next is read while the peer stores this one.
         instance, source = source.instance, next(sources, None)
-        yield failure or _result(instance, association.response())
+        result = failure or _result(instance, association.response())
+        if result.state == "failed":
+            association.wire.call.add_problem(result.reason)
+        yield result
 
 
 def _opened_or_failed(archive: Archive, instances: Sequence[Instance]) -> Iterator[Opened | Result]:

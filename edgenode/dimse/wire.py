@@ -4,7 +4,6 @@ A thread blocks on the socket, and a data set passes through one fixed buffer.
 """
 
 import logging
-import secrets
 import select
 import socket
 import ssl
@@ -18,6 +17,7 @@ from edgenode.dimse import commands
 from edgenode.dimse.commands import Command
 from edgenode.model.errors import Unavailable
 from edgenode.model.message import message_of
+from edgenode.runtime.device_log import Call
 
 ASSOCIATE_RQ, ASSOCIATE_AC, ASSOCIATE_RJ, P_DATA, RELEASE_RQ, RELEASE_RP, ABORT = range(1, 8)
 MAX_PDU_BYTES = 1 << 20
@@ -49,10 +49,11 @@ class DimseMessage(NamedTuple):
 class Wire:
     """One TCP connection, used by one thread. Any failure of it raises `AssociationError`."""
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, call: Call | None = None) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = connection
-        self.id = secrets.token_hex(4)
+        self.call = call or Call()
+        """What the log of devices will keep of this association."""
         self.peer_max_pdu = 0
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
         self._start = self._end = self._writes = 0
@@ -61,7 +62,7 @@ class Wire:
 
     def debug(self, text: str, *values: object) -> None:
         """Logs a line under this association's id. Never pass it a name, or a value from a query."""
-        log.debug(f"Association {self.id}: {text}", *values)
+        log.debug(f"Association {self.call.id}: {text}", *values)
 
     def read_pdu(self, seconds: float) -> bytes:
         """Reads a whole negotiation PDU. The time limit covers all of it, however slowly it arrives."""
@@ -195,7 +196,7 @@ class Wire:
         kind, length = _PDU.unpack(self._exactly(_PDU.size))
         if kind == P_DATA:
             self._pdu_left = length
-        elif kind == RELEASE_RQ and may_release and length == 4:
+        elif kind == RELEASE_RQ and may_release and length <= MAX_COMMAND_BYTES:
             self._exactly(length)
         elif kind == ABORT:
             raise AssociationError("The peer aborted.")

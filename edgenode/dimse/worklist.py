@@ -1,6 +1,7 @@
 """The Modality Worklist and Modality Performed Procedure Step SCPs, for this site's orders."""
 
 import threading
+from collections.abc import Collection, Mapping
 
 import msgspec
 from pydicom.uid import generate_uid
@@ -10,17 +11,34 @@ from edgenode.clinical.orders import DATE, DESCRIPTION, STATION, TIME, Order
 from edgenode.dimse import find_scp
 from edgenode.dimse.commands import Failure, Status
 from edgenode.dimse.datasets import build, items, tag, text
+from edgenode.dimse.query_keys import read_keys
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import DimseMessage
-from edgenode.index.search.matching import compile_match
+from edgenode.index.search.keys import parse_path
+from edgenode.index.search.matching import Test, attributes_at, compile_match
 from edgenode.index.search.return_keys import compile_return
+from edgenode.index.search.value_matching import moment_range
 from edgenode.index.worklist import Step
+from edgenode.model import typed
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, study_key, uid_of
 
 MAX_STUDIES_PER_STEP = 32
 _IN_THE_STEP = ("Modality", STATION, DATE, TIME)
-_STATION_KEY = f"{tag('ScheduledProcedureStepSequence')}.{tag(STATION)}"
+_STEP = "ScheduledProcedureStepSequence"
+_STATION_KEY, _DATE_KEY, _TIME_KEY = (f"{tag(_STEP)}.{tag(keyword)}" for keyword in (STATION, DATE, TIME))
+# The keys that filter: those for which an entry can have a value.
+_MATCHED = {
+    *(
+        tag(one)
+        for one in (*orders.FIELDS, "StudyInstanceUID", "RequestedProcedureID")
+        if one not in _IN_THE_STEP
+    ),
+    *(f"{tag(_STEP)}.{tag(one)}" for one in _IN_THE_STEP),
+    *(f"{tag(_STEP)}.{tag('ScheduledProcedureStep' + one)}" for one in ("ID", "Description", "Status")),
+}
+_NO_TIME = "000000"
+"""The time of an order that was made for a day, and no hour."""
 _STATUS = "PerformedProcedureStepStatus"
 _STATUSES = ("IN PROGRESS", "COMPLETED", "DISCONTINUED")
 _one_step_at_a_time = threading.Lock()
@@ -28,16 +46,51 @@ _one_step_at_a_time = threading.Lock()
 
 def find(session: Session, request: DimseMessage) -> None:
     identifier = session.association.read_data_set(request, session.charset)
-    keys = find_scp.matching_keys(identifier)
-    matches, shown = compile_match(keys), compile_return(keys, ())
+    keys = read_keys(identifier)
+    keys.ignore(keys.match.keys() - _MATCHED)
+    tests = _tests(keys.filtering())
     # An order that names no station is for whichever one asks.
-    asked = keys.get(_STATION_KEY, "").partition("\\")[0]
+    asked = keys.match.get(_STATION_KEY, "").partition("\\")[0]
     station = asked if asked and not {"*", "?"} & set(asked) else session.association.aet
     session.audit("search", detail="worklist")
-    entries = (
-        _entry(order, station) for order in orders.listing(session.local.archive, site=session.local.name)
-    )
-    find_scp.answer(session, request, identifier, map(shown, filter(matches, entries)), {})
+    entries = [_entry(one, station) for one in orders.listing(session.local.archive, site=session.local.name)]
+
+    def matching(names: Collection[str]) -> list[Json]:
+        return [entry for entry in entries if all(tests[name](entry) for name in names)]
+
+    shown = compile_return(dict.fromkeys(keys.match, ""), (), keys.private)
+    count = find_scp.answer(session, request, identifier, keys, map(shown, matching(tests)), {})
+    find_scp.record_query(session, "WORKLIST", keys, count, lambda names: bool(matching(names)))
+
+
+def _tests(keys: Mapping[str, str]) -> dict[str, Test]:
+    """A test of an entry for each key. What an order does not say matches any value (PS3.4 K.2.2.1.1.1)."""
+
+    def test_of(name: str) -> Test:
+        path, matches = parse_path(name), compile_match({name: keys[name]})
+        return lambda entry: (
+            matches(entry) or not any("Value" in one for one in attributes_at(entry, path, False))
+        )
+
+    tests = {name: test_of(name) for name in keys}
+    if _TIME_KEY in keys:
+        at_time = _period_test(keys.get(_DATE_KEY, ""), keys[_TIME_KEY]) or tests[_TIME_KEY]
+        tests[_TIME_KEY] = lambda entry: at_time(entry) or text(items(entry, _STEP)[0], TIME) == _NO_TIME
+    return tests
+
+
+def _period_test(dates: str, times: str) -> Test | None:
+    """Tests a range of dates with a range of times as one period (PS3.4 table K.6-1). Otherwise None."""
+    days, hours = moment_range("DA", dates), moment_range("TM", times)
+    if not (days and hours) or typed.moment_digits("DA", dates) or typed.moment_digits("TM", times):
+        return None
+    first, last = zip(days, hours, strict=True)
+
+    def is_within(entry: Json) -> bool:
+        (step,) = items(entry, _STEP)
+        return first <= (text(step, DATE), typed.moment("TM", text(step, TIME))) <= last
+
+    return is_within
 
 
 def _entry(order: Order, station: str) -> Json:

@@ -6,7 +6,6 @@ from urllib.parse import urlsplit
 
 from edgenode.dicom.charsets import declared_codec
 from edgenode.model.errors import BadCall, NotFound
-from edgenode.settings.dicom import AE_TITLE
 from edgenode.storage.sqlite import Database
 
 _SCHEMA = [
@@ -47,10 +46,9 @@ def parse_address(text: str) -> tuple[str, int]:
 
 
 def checked_title(aet: str) -> str:
-    if not re.fullmatch(AE_TITLE, aet.strip()):
-        raise BadCall(
-            "{aet} is not an AE title. Use 1 to 16 ASCII characters, with no backslash.", aet=repr(aet)
-        )
+    """A device's AE title. The standard allows only ASCII, but devices are named in any language."""
+    if not (re.fullmatch(r"[^\\]{1,16}", aet.strip()) and aet.strip().isprintable()):
+        raise BadCall("{aet} is not an AE title. Use 1 to 16 characters, with no backslash.", aet=repr(aet))
     return aet.strip()
 
 

@@ -7,7 +7,7 @@ from aiohttp.web import RouteDef, get, post
 from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, sign_in
-from edgenode.web.console.admin import accounts, audit, links, verification
+from edgenode.web.console.admin import accounts, audit, devices, links, verification
 from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, viewer
 from edgenode.web.console.research import projects, review
@@ -119,6 +119,10 @@ ROUTES: Table = {
         get("/links/{name}", links.show),
         post("/links/{name}/scope", links.set_scope),
         post("/links/{name}/revoke", links.revoke),
+        get("/devices", devices.listing),
+        post("/devices", devices.register),
+        get("/devices/calls", devices.show),
+        post("/devices/remove", devices.remove),
         get("/verification", verification.listing),
         post("/verification", verification.start),
         get("/verification/{run}", verification.show),

@@ -35,8 +35,7 @@ TABLES = {
 UNNUMBERED = 1 << 53
 
 _SCHEMA = """
--- Dates, ages and numbers are indexed as model/typed.py reads them.
--- Search format 1. Raise it with any change to what is stored or posted, so that indexes are rebuilt.
+-- Search format 2. Raise it with any change to what is stored or posted, so that indexes are rebuilt.
 -- A study has a row for each way in which its instances describe it, and nearly always one.
 CREATE TABLE search_studies (
     id INTEGER PRIMARY KEY, study INTEGER NOT NULL, fingerprint BLOB NOT NULL, key TEXT NOT NULL,

@@ -24,7 +24,8 @@ from edgenode.verify.compare.sides import Listed
 TIMEOUT_SECONDS = 120
 MAX_MATCHES = 2_000_000
 MAX_REPLY_BYTES = 64 << 20
-_PAGE = 1000
+# The page sizes to try, since some servers refuse a large one. With 0, the server chooses.
+_PAGE_SIZES = (1000, 100, 0)
 _AT_ONCE = 4
 _AS_STORED = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 _BROKEN = (aiohttp.ClientError, TimeoutError)
@@ -37,6 +38,7 @@ class WebArchive:
         self.name = device.aet
         self._device = device
         self._runner = asyncio.Runner()
+        self._page_sizes = list(_PAGE_SIZES)
 
     def __enter__(self) -> "WebArchive":
         self._session = self._runner.run(self._open())
@@ -94,7 +96,7 @@ class WebArchive:
         found: dict[str, tuple[str, str]] = {}
         offset = 0
         while offset < MAX_MATCHES:
-            page = await self._page(path, {**query, "limit": _PAGE, "offset": offset})
+            page = await self._page(path, {**query, "offset": offset})
             before, offset = len(found), offset + len(page)
             for match in page:
                 found[text_of(match, key)] = text_of(match, SERIES_UID), text_of(match, SOP_CLASS_UID)
@@ -106,9 +108,12 @@ class WebArchive:
         )
 
     async def _page(self, path: str, query: Mapping[str, Any]) -> list[dict[str, Any]]:
-        body = bytearray()
+        body, limit = bytearray(), {"limit": self._page_sizes[0]} if self._page_sizes[0] else {}
         try:
-            async with self._get(path, "application/dicom+json", query) as reply:
+            async with self._get(path, "application/dicom+json", {**query, **limit}) as reply:
+                if reply.status in (400, 413, 422) and limit:
+                    del self._page_sizes[0]
+                    return await self._page(path, query)
                 if reply.status == 204:
                     return []
                 if reply.status != 200:

@@ -44,6 +44,7 @@ MENU = (
     MenuItem("/reports", N_("Statistics"), "chart", Permission.VIEW),
     MenuItem("/corrections", N_("Corrections"), "edit", Permission.CORRECT),
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
+    MenuItem("/devices", N_("Devices"), "scroll", Permission.MANAGE),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
     MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),

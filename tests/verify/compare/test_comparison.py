@@ -27,6 +27,7 @@ INSTANCES = {dataset.SOPInstanceUID: dataset for study in STUDIES for dataset in
 FIRST = STUDIES[0][0]
 LISTED = ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID")
 PAGE_CAP = 3
+LARGEST_LIMIT = 200  # as in Azure's DICOM service
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -35,6 +36,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         url = urlsplit(self.path)
         root, *steps = url.path.split("/")[1:]
+        if int(dict(parse_qsl(url.query)).get("limit", 0)) > LARGEST_LIMIT:
+            self.send_error(400)
+            return
         if len(steps) == 6:
             self.server.fetches[root, steps[5]] += 1
             kind, body = "multipart/related; boundary=B", samples.part10(INSTANCES[steps[5]])
