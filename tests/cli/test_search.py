@@ -164,7 +164,7 @@ def test_one_sql_query_spans_all_kinds_of_object(node):
 
 
 def test_the_views_have_the_documented_columns(archive):
-    views = re.findall(r"^\| `(\w+)` \| (`.*`header`) \|$", page("search.md"), re.M)
+    views = re.findall(r"^\| `(\w+)` \| (`.*`header`.*) \|$", page("search.md"), re.M)
     assert len(views) == 4
     for view, columns in views:
         assert list(archive.sql(f"SELECT * FROM {view}")[0]) == re.findall(r"`(\w+)`", columns)
