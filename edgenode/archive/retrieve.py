@@ -43,11 +43,16 @@ def select(
 
 
 def by_uid(
-    archive: Archive, study: str, series: str | None = None, instance: str | None = None
+    archive: Archive,
+    study: str,
+    series: str | None = None,
+    instance: str | None = None,
+    studies: Collection[str] | None = None,
 ) -> list[Instance]:
     """The instances with these UIDs. Unlike the keys of `select`, they are never lists or patterns."""
     archive.try_catch_up_index()
     found = archive.index.instances.with_uids(study, series, instance)
+    found = found if studies is None else [item for item in found if item.study in studies]
     if len(found) < 2:
         return found
     # `find` has the order, and the choice between two contents of one UID.

@@ -7,6 +7,7 @@ from typing import Any
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Hit, Level, Query, scan
+from edgenode.index.search.case_terms import without_case_terms
 from edgenode.index.search.keys import NO_NAMES, Path, PrivateNames, parse_path
 from edgenode.index.search.language import parse_search, split_search
 from edgenode.index.search.matching import attributes_at
@@ -59,7 +60,9 @@ def search(archive: Archive, query: Query) -> tuple[list[str], Iterator[tuple[Hi
     """
     fields = query.fields or DEFAULT_COLUMNS.get(query.level, ())
     paths = [parse_path(name, query.private) for name in fields]
-    paths += [condition.path for condition in parse_search(query.search, query.private)[0]]
+    paths += [
+        condition.path for condition in parse_search(without_case_terms(query.search), query.private)[0]
+    ]
     cells = {".".join(key.name for key in path): _cell(path, query.private) for path in paths}
     readers = list(cells.values())
     hits = scan(archive, replace(query, fields=fields))

@@ -5,8 +5,10 @@ from pathlib import Path
 import click
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.cli._audit import actor
 from edgenode.cli._options import study_option
 from edgenode.cli._progress import tracked
+from edgenode.model.case_statements import Need
 from edgenode.model.errors import BadCall
 
 _KEYS = (
@@ -36,9 +38,10 @@ _KEYS = (
 )
 @study_option
 @click.option("--get", "by_get", is_flag=True, help="Use C-GET, for an archive that cannot call this node.")
+@click.option("--report", is_flag=True, help="Put them on the worklist. By default they are history.")
 @click.pass_obj
 def command(
-    folder: Path, aet: str, matches: tuple[str, ...], study_uids: tuple[str, ...], by_get: bool
+    folder: Path, aet: str, matches: tuple[str, ...], study_uids: tuple[str, ...], by_get: bool, report: bool
 ) -> None:
     """Copy studies from a registered archive, newest first.
 
@@ -62,6 +65,8 @@ def command(
             studies |= found
         for uid, count in tracked(studies.items(), len(studies), "Pulling studies"):
             results[uid] = pull.pull_study(local, device, uid, count, by_get=by_get)
+            if results[uid].fetched and not report:
+                _mark_as_history(local, uid, results[uid].present)
     fetched, present = sum(r.fetched for r in results.values()), sum(r.present for r in results.values())
     incomplete = {uid: result for uid, result in results.items() if result.problem}
     click.echo(f"{len(results)} studies: {fetched} instances fetched, {present} here already")
@@ -73,6 +78,15 @@ def command(
         click.echo(warning)
     if incomplete or warnings:
         sys.exit(1)
+
+
+def _mark_as_history(local: LocalNode, uid: str, present: int) -> None:
+    """A study that was here before, and was waiting for a report, still is."""
+    from edgenode.clinical import cases
+
+    study = local.archive.study(f"{local.name}:{uid}")
+    if study and study.known and (not present or cases.known(local.archive, study, Need)):
+        cases.set_needed(local.archive, study.key, False, actor().name)
 
 
 def _parsed(text: str) -> tuple[str, str]:

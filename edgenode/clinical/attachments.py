@@ -2,6 +2,7 @@
 
 import io
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import BinaryIO, Literal
 
@@ -10,7 +11,9 @@ import msgspec
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.clinical.common import Actor, studies_of_patient
+from edgenode.clinical import cases
+from edgenode.clinical.common import Actor, get_study, studies_of_patient
+from edgenode.model.canonical import Json
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.model.retraction import fold_retractions
@@ -46,6 +49,20 @@ class Attachment:
     held: bool
 
 
+@dataclass(frozen=True)
+class Context:
+    """What a note means for its study's case."""
+
+    by_reader: bool = False
+    """A radiologist wrote it. So it is a question, even at the study's own site."""
+    retake: bool = False
+    shown: Collection[str] | None = None
+    """The ids of the notes that its writer saw, and so answers. None: all that this node holds."""
+
+
+_PLAIN = Context()
+
+
 class _Fields(msgspec.Struct):
     key: str = ""
     title: str = ""
@@ -55,7 +72,9 @@ class _Fields(msgspec.Struct):
     author: str = ""
 
 
-def add_note(local: LocalNode, key: str, text: str, by: Actor, about: About = "study") -> None:
+def add_note(
+    local: LocalNode, key: str, text: str, by: Actor, about: About = "study", context: Context = _PLAIN
+) -> None:
     text = text.replace("\r\n", "\n").strip()
     if not 0 < len(text) <= MAX_NOTE_CHARS:
         raise BadCall(
@@ -67,6 +86,7 @@ def add_note(local: LocalNode, key: str, text: str, by: Actor, about: About = "s
         _Fields(media_type=NOTE, note=True, about=about),
         io.BytesIO(text.encode(errors="replace")),
         by,
+        context,
     )
 
 
@@ -78,6 +98,7 @@ def add_file(
     media_type: str,
     by: Actor,
     about: About = "study",
+    context: Context = _PLAIN,
 ) -> None:
     """Attaches a file to a study. `stream` must be seekable."""
     if not 0 < stream.seek(0, io.SEEK_END) <= MAX_FILE_BYTES:
@@ -85,7 +106,15 @@ def add_file(
             "An attachment has from 1 byte to {limit} MB. Scan at a lower quality.",
             limit=MAX_FILE_BYTES // 10**6,
         )
-    _add(local, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by)
+    _add(
+        local, key, _Fields("", title[:_MAX_TITLE_CHARS], media_type[:100], about=about), stream, by, context
+    )
+
+
+def copy(local: LocalNode, one: Attachment, key: str, stream: BinaryIO, by: Actor) -> None:
+    """Attaches the same to another study, under its first author's name."""
+    fields = _Fields("", one.title, one.media_type, one.is_note, author=one.author)
+    _add(local, key, fields, stream, by, Context(shown=()))
 
 
 def attachments(archive: Archive, key: str) -> list[Attachment]:
@@ -117,16 +146,30 @@ def note_text(archive: Archive, note: Attachment) -> str:
         return stream.read(4 * MAX_NOTE_CHARS).decode(errors="replace")
 
 
-def _add(local: LocalNode, key: str, fields: _Fields, stream: BinaryIO, by: Actor) -> None:
+def _add(local: LocalNode, key: str, fields: _Fields, stream: BinaryIO, by: Actor, context: Context) -> None:
     archive = local.archive
     patient = studies_of_patient(archive, key)
     # What is about a patient goes with each of their studies, since any one may be all that a reader has.
     studies = patient if fields.about == "patient" else [key]
-    body = msgspec.to_builtins(fields) | {"key": secrets.token_hex(5), "author": by.name}
+    body = msgspec.to_builtins(fields) | {"key": secrets.token_hex(5), "author": fields.author or by.name}
     for study in studies:
         stream.seek(0)
-        ingest.attach(archive, KIND, study, body, stream)
+        ingest.attach(
+            archive, KIND, study, body | (_seen(archive, key, context) if study == key else {}), stream
+        )
     audit.record(local.private, by.name, "store", by.protocol, studies=studies, detail="attachment")
+
+
+def _seen(archive: Archive, key: str, context: Context) -> Json:
+    study = get_study(archive, key)
+    notes = cases.readable_notes(archive, study)
+    return {
+        "by_reader": context.by_reader,
+        "retake": context.retake,
+        "images": len(archive.index.cases.images(study)),
+        "notes": [id_ for id_ in notes if context.shown is None or id_ in context.shown],
+        "reports": cases.report_uids(archive, study),
+    }
 
 
 def _attachment(archive: Archive, document: Document) -> Attachment | None:

@@ -26,6 +26,8 @@ from edgenode.settings.dicom import AE_TITLE
 
 DATE, TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
 STATION, DESCRIPTION = "ScheduledStationAETitle", "RequestedProcedureDescription"
+REASON = "ReasonForTheRequestedProcedure"
+MAX_REASON_CHARS = 2000
 REQUIRED = ("PatientName", "PatientID", "Modality", DESCRIPTION)
 FIELDS = (
     *REQUIRED,
@@ -34,7 +36,7 @@ FIELDS = (
     "PatientSex",
     "AccessionNumber",
     "ReferringPhysicianName",
-    "ReasonForTheRequestedProcedure",
+    REASON,
     "RequestedProcedurePriority",
     STATION,
     DATE,
@@ -166,6 +168,10 @@ def _checked(keyword: str, value: Any) -> str:
         return ""
     if keyword == "PatientBirthDate":
         return typed.checked_birth_date(text)
+    if keyword == REASON:  # It is for the radiologist. A modality's worklist gets its start.
+        if len(text) > MAX_REASON_CHARS:
+            raise BadCall("Give a reason, of at most {limit} characters.", limit=MAX_REASON_CHARS)
+        return text.replace("\r\n", "\n")
     text = (keyword == "PatientSex" and typed.sex(text)) or _as_dicom(vr, text)
     if text not in _CHOICES.get(keyword, (text,)):
         raise BadCall(

@@ -1,21 +1,28 @@
-"""Radiologists' reports: the worklist, a study's reports, and signing one. A signed report never changes."""
+"""Lists a study's reports, and signs one. A signed report never changes."""
 
 import io
+import re
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import msgspec
+
 from edgenode.archive import ingest, retrieve
 from edgenode.archive.archive import Archive
+from edgenode.clinical import cases
 from edgenode.dicom import structured_report as sr
 from edgenode.dicom import syntaxes, writing
 from edgenode.index.studies import Study
 from edgenode.model.canonical import Json
+from edgenode.model.case_statements import PREFIX_CHARS
 from edgenode.model.errors import BadCall
+from edgenode.model.message import N_
 
 MAX_SECTION_CHARS = 20_000
 # Beyond this, the list of images would outweigh the report on a slow link.
 MAX_EVIDENCE = 5000
+CRITICAL_TEXT = N_("Critical result. Tell the treating clinician now.")
 
 
 _signing = threading.Lock()
@@ -35,15 +42,19 @@ class Report:
 
     @property
     def impression(self) -> str:
-        return sr.sections_of(self.header).get("impression", "")
+        return self.sections.get("impression", "")
+
+    @property
+    def sections(self) -> dict[str, str]:
+        return sr.sections_of(self.header)
+
+    @property
+    def is_critical(self) -> bool:
+        return sr.is_critical(self.header)
 
     @property
     def is_amendment(self) -> bool:
         return bool(_predecessors(self.header))
-
-
-def is_reported(archive: Archive, study: Study) -> bool:
-    return bool(archive.index.reports.times(study))
 
 
 def reports_of(archive: Archive, study: Study) -> list[Report]:
@@ -63,14 +74,21 @@ def reports_of(archive: Archive, study: Study) -> list[Report]:
 
 
 def _predecessors(header: Json) -> list[str]:
-    items = sr.items_at(header, "PredecessorDocumentsSequence.ReferencedSeriesSequence.ReferencedSOPSequence")
-    return [sr.value_at(item, "ReferencedSOPInstanceUID") for item in items]
+    return sr.referenced_uids(header, "PredecessorDocumentsSequence")
 
 
 def sign(
-    archive: Archive, study: Study, sections: Mapping[str, str], signature: sr.Signature, replaces: str = ""
+    archive: Archive,
+    key: str,
+    sections: Mapping[str, str],
+    signature: sr.Signature,
+    replaces: str = "",
+    shown: str | None = None,
 ) -> str:
-    """Stores a report, or an amendment of the one whose digest is `replaces`, and returns its digest."""
+    """Stores a report, or an amendment of the one whose digest is `replaces`, and returns its digest.
+
+    `shown` is the case's fingerprint as the reader saw it. Nothing is signed if it has changed since.
+    """
     if any(len(text) > MAX_SECTION_CHARS for text in sections.values()):
         raise BadCall("A section may have 20,000 characters. Shorten it.")
     if not sections.get("impression", "").strip():
@@ -79,15 +97,16 @@ def sign(
         raise BadCall("Say what changed, and why, before you sign an amendment.")
     # This also keeps a second click, or a retry after a lost reply, from signing twice.
     with _signing:
-        archive.try_catch_up_index()
+        study = _as_shown(archive, key, shown)
         standing = {r.instance.digest: r.instance for r in reports_of(archive, study) if not r.replaced}
         if (standing or replaces) and replaces not in standing:
             raise BadCall(
                 "A report was signed since this page opened. Reload the page to read it and amend it."
             )
-        evidence = [
-            i for i in retrieve.of_study(archive, study.key) if not i.sop_class.startswith(sr.SR_CLASSES)
-        ]
+        review = cases.review_of(archive, study, "", signature.person)
+        _as_shown(archive, key, shown)  # Nothing slipped into the review while it was gathered.
+        seen = set(review.images)
+        evidence = [one for one in retrieve.of_study(archive, key) if one.digest[:PREFIX_CHARS] in seen]
         report = sr.write_report(
             study.uid,
             study.attributes,
@@ -96,10 +115,39 @@ def sign(
             map(_reference, evidence) if len(evidence) <= MAX_EVIDENCE else (),
             _reference(standing[replaces]) if replaces else None,
         )
+        # First, so that no node has the report without knowing what it covers.
+        cases.write(
+            archive, study, msgspec.structs.replace(review, report=sr.value_at(report, "SOPInstanceUID"))
+        )
         data = io.BytesIO(writing.data_set(report, syntaxes.EXPLICIT_LITTLE))
         stored = ingest.store(archive, data, syntaxes.EXPLICIT, ingest.Source(via="report", study=study.key))
         archive.try_catch_up_index()
     return stored.digest
+
+
+def checked_registration(number: str) -> str:
+    """A signer's number in a medical register, which must fit a DICOM code value."""
+    if not re.fullmatch(r"[ -\[\]-~]{0,16}", number.strip()):
+        raise BadCall("A registration number has at most 16 plain letters, digits and signs.")
+    return number.strip()
+
+
+def confirm(archive: Archive, key: str, author: str, shown: str | None = None) -> None:
+    """Records that a reader has seen what came after the reports, and that they still stand."""
+    with _signing:
+        study = _as_shown(archive, key, shown)
+        case = cases.get(archive, key).case
+        if not case.reports:
+            raise BadCall("This study has no report yet. Write one.")
+        for report in case.reports:
+            cases.write(archive, study, cases.review_of(archive, study, report.uid, author))
+
+
+def _as_shown(archive: Archive, key: str, shown: str | None) -> Study:
+    study = cases.get(archive, key).study
+    if shown is not None and (change := cases.change_since(archive, study, shown)):
+        raise BadCall("{change} Reload the page and check it. Your draft is kept.", change=change)
+    return study
 
 
 def _reference(instance: retrieve.Instance) -> sr.Reference:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from edgenode.archive.archive import Archive
+from edgenode.clinical import cases
 from edgenode.index.studies import Study
 from edgenode.model.errors import NotFound
 from edgenode.model.scope import StudyTest
@@ -10,9 +11,11 @@ from edgenode.model.scope import StudyTest
 
 def set_urgent(archive: Archive, study: str, urgent: bool, by: str) -> None:
     archive.try_catch_up_index()
-    if archive.study(study) is None:
+    if (found := archive.study(study)) is None:
         raise NotFound("This node does not know that study. Check its UID with `edgenode search`.")
-    archive.write("mark", study, {"urgent": urgent, "by": by})
+    # Naming the reports that its author knew lets the mark reopen the case.
+    reports = {"reports": uids} if (uids := cases.report_uids(archive, found)) else {}
+    archive.write("mark", study, {"urgent": urgent, "by": by, **reports})
 
 
 def mark_asked(archive: Archive) -> None:

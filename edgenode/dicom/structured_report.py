@@ -26,6 +26,10 @@ class Code(NamedTuple):
 
 # Each section's heading, and the concept of its text.
 SECTIONS = {
+    "critical": (
+        Code("73568-8", "LN", "Communication of Critical Results"),
+        Code("121106", "DCM", "Comment"),
+    ),
     "history": (Code("11329-0", "LN", "History"), Code("11329-0", "LN", "History")),
     "findings": (Code("59776-5", "LN", "Findings"), Code("121071", "DCM", "Finding")),
     "impression": (Code("19005-8", "LN", "Impressions"), Code("121073", "DCM", "Impression")),
@@ -68,6 +72,8 @@ class Signature:
     """With its time zone."""
     language: tuple[str, str]
     """An RFC 5646 tag, and the language's name."""
+    registration: str = ""
+    """The signer's number in a medical register, of at most 16 characters."""
 
 
 def write_report(
@@ -93,9 +99,10 @@ def write_report(
         _content("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=person),
         *(_section(*SECTIONS[name], sections[name]) for name in SECTIONS if _text(sections.get(name, ""))),
     ]
+    registration = Code(signature.registration, "99EDGENODE", "Registration number")
     verifier = _item(
         VerifyingObserverName=person,
-        VerifyingObserverIdentificationCodeSequence=[],
+        VerifyingObserverIdentificationCodeSequence=_code(registration) if signature.registration else [],
         VerifyingOrganization=signature.organization,
         VerificationDateTime=f"{signature.at:%Y%m%d%H%M%S%z}",
     )
@@ -229,6 +236,23 @@ def sections_of(header: Json) -> dict[str, str]:
         for part in outline(header).children
     }
     return {name: texts[heading.value] for name, (heading, _) in SECTIONS.items() if heading.value in texts}
+
+
+def is_critical(header: Json) -> bool:
+    """Whether a report has the section for critical results, and was written by edgenode.
+
+    Other programs may always write that section, to say that there were none.
+    """
+    codes = (
+        value_at(item, "ConceptNameCodeSequence.CodeValue") for item in items_at(header, "ContentSequence")
+    )
+    return value_at(header, "Manufacturer") == "edgenode" and SECTIONS["critical"][0].value in codes
+
+
+def referenced_uids(header: Json, sequence: str) -> list[str]:
+    """The SOP Instance UIDs in a sequence of references by study and series."""
+    items = items_at(header, f"{sequence}.ReferencedSeriesSequence.ReferencedSOPSequence")
+    return [value_at(item, "ReferencedSOPInstanceUID") for item in items]
 
 
 def items_at(item: Json, path: str) -> list[Json]:

@@ -1,5 +1,6 @@
 """The Modality Worklist and Modality Performed Procedure Step SCPs, for this site's orders."""
 
+import textwrap
 import threading
 from collections.abc import Collection, Mapping
 
@@ -95,6 +96,7 @@ def _period_test(dates: str, times: str) -> Test | None:
 
 def _entry(order: Order, station: str) -> Json:
     given = {keyword: order.attributes.get(keyword, "") for keyword in orders.FIELDS}
+    given[orders.REASON] = textwrap.shorten(given[orders.REASON].replace("\\", "/"), 64, placeholder="...")
     step = {keyword: given.pop(keyword) for keyword in _IN_THE_STEP}
     step[STATION] = step[STATION] or station
     item = build(

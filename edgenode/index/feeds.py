@@ -146,7 +146,13 @@ class Router:
         for feed in self._feeds.open:
             if feed.rule.everything or (facts and feed.selector and feed.selector(facts)):
                 yield feed.id
-        for row in self._db.execute("SELECT feed FROM offers WHERE study = ?", (study.key,)).fetchall():
+        for (site,) in self._db.execute("SELECT site FROM referrals WHERE study = ?", (study.id,)).fetchall():
+            children = (feed for feed in self._feeds.by_name.values() if not feed.rule.upstream)
+            yield from (feed.id for feed in children if site in feed.rule.sites or site == feed.rule.node)
+        shared = (
+            "SELECT feed FROM offers WHERE study = ? UNION SELECT feed FROM shared_priors WHERE study = ?"
+        )
+        for row in self._db.execute(shared, (study.key, study.id)).fetchall():
             if row[0] in self._feeds.by_name:
                 yield self._feeds.by_name[row[0]].id
         for row in self._db.execute("SELECT feed FROM shares WHERE study = ?", (study.key,)).fetchall():

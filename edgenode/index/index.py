@@ -16,6 +16,7 @@ from edgenode.index.holdings import Present
 from edgenode.index.projection import Entry, Projection
 from edgenode.index.projections import PROJECTIONS
 from edgenode.index.queries.cache import CacheQueries
+from edgenode.index.queries.cases import CaseQueries
 from edgenode.index.queries.documents import DocumentQueries
 from edgenode.index.queries.feeds import FeedQueries
 from edgenode.index.queries.instances import InstanceQueries
@@ -83,6 +84,7 @@ class Index:
         self.transfer_order = TransferOrderQueries(self._db, node)
         self.reports = ReportQueries(self._db)
         self.orders = OrderQueries(self._db)
+        self.cases = CaseQueries(self._db)
         self._node = node
         self._catalog = catalog
         self._present = present

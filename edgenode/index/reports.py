@@ -1,11 +1,11 @@
 """Which instances are signed reports, so that a worklist is one query."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any
 
 from edgenode.index.holdings import LIVE
 from edgenode.index.projection import Entry, Projection
-from edgenode.index.studies import Study, from_row
+from edgenode.index.studies import Study
 from edgenode.model.attributes import SOP_CLASS_UID, text_of
 from edgenode.storage.sqlite import Connection, Database
 
@@ -19,15 +19,19 @@ CREATE TABLE reports (
     study INTEGER NOT NULL,
     at TEXT NOT NULL);                          -- when it was first stored, by that node's clock
 CREATE INDEX reports_by_study ON reports (study);
-CREATE INDEX studies_by_urgency ON studies (urgent DESC, began) WHERE known;
 """
+
+
+def is_signed_report(header: Any) -> bool:
+    return (
+        text_of(header, SOP_CLASS_UID) in _REPORT_CLASSES
+        and text_of(header, _VERIFICATION_FLAG) == "VERIFIED"
+    )
 
 
 def _add(db: Connection, entries: Sequence[Entry]) -> None:
     for entry in entries:
-        header = entry.document.body.get("header")
-        is_signed = entry.instance is not None and text_of(header, _VERIFICATION_FLAG) == "VERIFIED"
-        if is_signed and text_of(header, SOP_CLASS_UID) in _REPORT_CLASSES:
+        if entry.instance is not None and is_signed_report(entry.document.body.get("header")):
             values = (entry.instance, entry.study, entry.document.body.get("at", ""))
             db.execute("REPLACE INTO reports VALUES (?, ?, ?)", values)
 
@@ -39,31 +43,9 @@ def _forget(db: Connection, study: int) -> None:
 PROJECTION = Projection(_SCHEMA, _add, _forget)
 
 
-Shelf = Literal["waiting", "newest", "reported"]
-
-_REPORTS = f"FROM reports r JOIN objects o ON o.id = r.id WHERE r.study = s.id AND {LIVE}"
-_UNREPORTED = f"NOT EXISTS (SELECT 1 {_REPORTS})"
-_SHELVES: dict[Shelf, tuple[str, str]] = {
-    "waiting": (_UNREPORTED, "urgent DESC, began, s.id"),
-    "newest": (_UNREPORTED, "urgent DESC, began DESC, s.id DESC"),
-    "reported": (f"NOT {_UNREPORTED}", f"(SELECT max(r.at) {_REPORTS}) DESC, s.id DESC"),
-}
-
-
 class ReportQueries:
     def __init__(self, db: Database) -> None:
         self._db = db
-
-    def worklist(self, shelf: Shelf, limit: int, offset: int = 0) -> list[Study]:
-        condition, order = _SHELVES[shelf]
-        sql = f"SELECT * FROM studies s WHERE known AND {condition} ORDER BY {order} LIMIT ? OFFSET ?"
-        return [from_row(row) for row in self._db.rows(sql, (limit, offset))]
-
-    def waiting_counts(self) -> tuple[int, int]:
-        """How many studies have no report, and how many of those are urgent."""
-        sql = f"SELECT count(*), total(urgent) FROM studies s WHERE known AND {_UNREPORTED}"
-        waiting, urgent = self._db.rows(sql)[0]
-        return waiting, int(urgent)
 
     def times(self, study: Study) -> dict[str, str]:
         """When each signed report of a study was first stored, by digest, newest first."""

@@ -51,6 +51,11 @@ CREATE TEMP VIEW studies AS SELECT
 FROM search_studies st JOIN main.studies core ON core.id = st.study
 WHERE st.id = (SELECT min(id) FROM search_studies WHERE study = st.study AND instances > 0);
 
+CREATE TEMP VIEW cases AS SELECT
+    s.key AS study, s.site, s.uid AS study_uid, c.state, c.needed AS needs_report,
+    c.urgent, c.since, c.reported_at
+FROM main.cases c JOIN main.studies s ON s.id = c.study WHERE c.state NOT NULL;
+
 CREATE TEMP VIEW series AS SELECT
     st.key AS study, st.patient, st.uid AS study_uid, se.uid AS series_uid,
     nullif(se.number, {UNNUMBERED}) AS number, se.modality,

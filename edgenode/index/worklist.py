@@ -92,8 +92,9 @@ PROJECTION = Projection(_SCHEMA, _add, _forget)
 
 _ORDERS = """
     SELECT key, state, attributes, corrections, author, at FROM (
-        SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, CASE
+        SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, s.known, CASE
             WHEN o.cancelled THEN 'cancelled'
+            WHEN EXISTS (SELECT 1 FROM cases WHERE linked_order = s.key) THEN 'completed'
             WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'IN PROGRESS') THEN 'in-progress'
             WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id AND status = 'COMPLETED') THEN 'completed'
             WHEN EXISTS (SELECT 1 FROM steps WHERE study = s.id) THEN 'discontinued'
@@ -129,6 +130,12 @@ class OrderQueries:
         """The newest orders of a site, or with "" of all sites."""
         where = "?1 IN ('', site) AND (?2 IS NULL OR state IN (SELECT value FROM json_each(?2)))"
         return self._orders(f"{where} ORDER BY id DESC LIMIT ?3", [site, states and listed(states), limit])
+
+    def without_images(self, site: str) -> list[OrderRow]:
+        """A site's orders that are not cancelled, and have no instances of their own or linked to them."""
+        linked = "SELECT linked_order FROM cases WHERE linked_order NOT NULL"
+        where = f"site = ? AND NOT known AND state != 'cancelled' AND key NOT IN ({linked}) ORDER BY id DESC"
+        return self._orders(where, [site])
 
     def steps_with_uid(self, uid: str, site: str) -> list[StepRow]:
         return self._steps("p.uid = ? AND site = ?", (uid, site))

@@ -17,6 +17,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
 from edgenode.node.services import (
+    cases,
     couchdb,
     dicom,
     filters,
@@ -47,6 +48,7 @@ SERVICES = (
     housekeeping,
     urgency,
     filters,
+    cases,
     verification,
     watch,
 )

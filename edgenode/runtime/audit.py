@@ -43,6 +43,9 @@ ACTIONS = (
     "sign-in",
     "sign-in-failed",
     "denied",
+    "claim",
+    "acknowledge",
+    "share",
 )
 # Repeats of these are merged: a viewer asks for each frame apart, and would bury the trail.
 _EVERYDAY = frozenset({"search", "view", "retrieve", "store", "denied"})

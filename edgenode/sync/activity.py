@@ -94,7 +94,7 @@ def notices(local: LocalNode) -> dict[str, Notice]:
 
 
 def _notice(body: Json) -> Notice:
-    if isinstance(body["why"], str):  # Release 0.1.0 posted text.
+    if isinstance(body.get("why"), str):  # Release 0.1.0 posted text.
         body = body | {
             "why": {"code": body["why"]},
             "problems": [{"code": text} for text in body["problems"]],

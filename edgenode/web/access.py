@@ -11,7 +11,8 @@ class Permission(StrEnum):
     PUBLIC = "public"  # Needs no sign-in, and shows nothing about patients or peers.
     STATUS = "status"  # Links, disk, alarms, metrics, and one's own account.
     VIEW = "view"  # Find, view and retrieve studies.
-    STORE = "store"  # Add to studies and move them: upload, order, attach, mark urgent, pin, fetch.
+    STORE = "store"  # Add to studies and move them: upload, order, mark urgent, pin, fetch.
+    ANNOTATE = "annotate"  # Add notes and attachments.
     REPORT = "report"  # Write and sign reports.
     CORRECT = "correct"  # Correct, merge, undo, retract and restore.
     RESEARCH = "research"  # See projects and export their de-identified copies.
@@ -22,12 +23,16 @@ class Permission(StrEnum):
 _P = Permission
 ROLES: dict[str, frozenset[Permission]] = {
     "admin": frozenset(_P) - {_P.PUBLIC, _P.REPORT},
-    "clerk": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.CORRECT}),
-    "radiologist": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.REPORT, _P.RESEARCH, _P.REVIEW}),
+    "clerk": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.ANNOTATE, _P.CORRECT}),
+    "radiologist": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.ANNOTATE, _P.REPORT, _P.RESEARCH, _P.REVIEW}),
     "coordinator": frozenset({_P.STATUS, _P.RESEARCH}),
     "viewer": frozenset({_P.STATUS, _P.VIEW}),
     "monitor": frozenset({_P.STATUS}),
 }
+
+
+SCOPED_PERMISSIONS = frozenset({_P.STATUS, _P.VIEW, _P.ANNOTATE, _P.REPORT})
+"""The most that an account with a scope has, whatever its role."""
 
 
 def permissions_of(role: str, node_role: str) -> frozenset[Permission]:
@@ -54,6 +59,7 @@ class Caller:
     role: str
     permissions: frozenset[Permission]
     csrf: str = ""
+    is_scoped: bool = False
 
     @property
     def name(self) -> str:

@@ -11,7 +11,7 @@ from edgenode.web import guard
 from edgenode.web.access import Permission
 from edgenode.web.console.sign_in import THROTTLE
 from edgenode.web.context import LOCAL_NODE, public_prefix
-from edgenode.web.routes import ROUTES, Table
+from edgenode.web.routes import ROUTES, SCOPED, Table
 from edgenode.web.throttle import Throttle
 
 MAX_FORM_BYTES = 1 << 20
@@ -25,6 +25,7 @@ def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
     """Returns the application with the table's routes, behind the guard."""
     app = web.Application(middlewares=[guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES)
     app[LOCAL_NODE] = local
+    app[guard.SCOPED_HANDLERS] = SCOPED
     app[THROTTLE] = Throttle()
     app.on_response_prepare.append(guard.add_headers)
     permissions: dict[web.AbstractRoute, Permission] = {}

@@ -9,13 +9,19 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.message import message
 from edgenode.runtime import audit
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.web.access import NOBODY, Caller
+from edgenode.web.readers import View
 
 LOCAL_NODE = web.AppKey("local node", LocalNode)
 CALLER = web.RequestKey("caller", Caller)
+VIEW = web.RequestKey("view", View)
+NO_SUCH_STUDY = message(
+    "This node has no such study. It may have been retracted, or moved to another reader."
+)
 
 # A request is the console's unless its path starts with one of these.
 _PROTOCOLS = {
@@ -36,6 +42,25 @@ def local_node_of(request: web.Request) -> LocalNode:
 def caller_of(request: web.Request) -> Caller:
     caller: Caller = request.get(CALLER, NOBODY)
     return caller
+
+
+def view_of(request: web.Request) -> View | None:
+    """Returns what a caller with a scope may see, or None for a caller who may see every study."""
+    return request[VIEW] if caller_of(request).is_scoped else None
+
+
+def visible_to(request: web.Request) -> frozenset[str] | None:
+    """Returns the keys of the only studies that the caller may see, as `Query.studies` takes them."""
+    return view.keys if (view := view_of(request)) else None
+
+
+def may_see(request: web.Request, study: str) -> bool:
+    return (keys := visible_to(request)) is None or study in keys
+
+
+def may_work_on(request: web.Request, study: str) -> bool:
+    """Whether a study is in the caller's scope, and not merely shown as a prior."""
+    return (view := view_of(request)) is None or study in view.cases
 
 
 def settings_of(request: web.Request) -> HttpSettings:

@@ -14,12 +14,15 @@ from edgenode.dicom.layout import Undecodable
 from edgenode.model import errors
 from edgenode.model.message import Message, message
 from edgenode.settings.node import NodeSettings
-from edgenode.web import accounts
-from edgenode.web.access import NOBODY, Caller, Permission, csrf_token, permissions_of
+from edgenode.web import accounts, readers
+from edgenode.web.access import NOBODY, SCOPED_PERMISSIONS, Caller, Permission, csrf_token, permissions_of
 from edgenode.web.console import pages
 from edgenode.web.context import (
     CALLER,
+    NO_SUCH_STUDY,
+    VIEW,
     audited,
+    caller_of,
     cookie_name,
     local_node_of,
     own_path,
@@ -31,6 +34,7 @@ from edgenode.web.context import (
 log = logging.getLogger(__name__)
 
 PERMISSIONS = web.AppKey("permissions", Mapping[web.AbstractRoute, Permission])
+SCOPED_HANDLERS = web.AppKey("scoped handlers", frozenset[object])
 _STARTED = web.RequestKey("started", bool)
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
@@ -122,14 +126,33 @@ async def admit(request: web.Request, handler: Handler) -> web.StreamResponse:
     caller = request[CALLER] = await asyncio.to_thread(_identify, request)
     if request.match_info.http_exception:
         raise request.match_info.http_exception
-    if not caller.may(request.app[PERMISSIONS][request.match_info.route]):
+    route, permission = request.match_info.route, request.app[PERMISSIONS][request.match_info.route]
+    is_closed = caller.is_scoped and route.handler not in request.app[SCOPED_HANDLERS]
+    if not caller.may(permission) or (is_closed and permission != Permission.PUBLIC):
         if not caller.actor:
             return _ask_to_sign_in(request)
         await audited(request, "denied", detail=f"{request.method} {route_of(request)}")
         raise errors.Refused("Your role does not allow this. Ask an administrator of this node.")
     if request.method not in _SAFE_METHODS and not caller.actor.startswith("token:"):
         await _check_csrf(request, caller)
+    if caller.is_scoped and permission not in (Permission.PUBLIC, Permission.STATUS):
+        await _apply_scope(request, permission)
     return await handler(request)
+
+
+async def _apply_scope(request: web.Request, permission: Permission) -> None:
+    """Works out what the caller may see. A study outside that is answered as one that does not exist."""
+    local = local_node_of(request)
+
+    def look() -> readers.View:
+        scope = readers.profile_of(local, caller_of(request).name).scope
+        return readers.view_of(local.archive, scope or readers.AccountScope())
+
+    view = request[VIEW] = await asyncio.to_thread(look)
+    key = request.match_info.get("study") if protocol_of(request) == "console" else None
+    if key is not None and key not in (view.keys if permission == Permission.VIEW else view.cases):
+        await audited(request, "denied", detail=f"{request.method} {route_of(request)}")
+        raise errors.NotFound(NO_SUCH_STUDY)
 
 
 def _identify(request: web.Request) -> Caller:
@@ -149,7 +172,11 @@ def _identify(request: web.Request) -> Caller:
     if not user:
         return Caller("", "", "", frozenset(), csrf_token(secret))
     granted = permissions_of(user.role, node_role)
-    return Caller(f"user:{user.name}", user.full_name or user.name, user.role, granted, csrf_token(secret))
+    is_scoped = readers.profile_of(local, user.name).scope is not None
+    granted &= SCOPED_PERMISSIONS if is_scoped else granted
+    return Caller(
+        f"user:{user.name}", user.full_name or user.name, user.role, granted, csrf_token(secret), is_scoped
+    )
 
 
 async def _check_csrf(request: web.Request, caller: Caller) -> None:

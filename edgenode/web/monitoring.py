@@ -11,7 +11,11 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from edgenode.archive.local_node import LocalNode
+from edgenode.clinical import inbox
+from edgenode.index.queries.cases import Selection
 from edgenode.model.canonical import Json
+from edgenode.model.case import State
 from edgenode.sync.status import status
 from edgenode.sync.trust.peers import COUCHDB_CLIENT
 from edgenode.web.context import local_node_of
@@ -42,13 +46,15 @@ async def metrics(request: web.Request) -> web.Response:
     """Serves the status report in Prometheus's format."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Status(await asyncio.to_thread(status, local_node_of(request))))
+    registry.register(await asyncio.to_thread(_Status, local_node_of(request)))
     return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
 class _Status(Collector):
-    def __init__(self, report: Json) -> None:
-        self._report = report
+    def __init__(self, local: LocalNode) -> None:
+        self._report, cases = status(local), local.archive.index.cases
+        self._states = cases.counts_by_state()
+        self._overdue = cases.count(inbox.with_targets(local, Selection())).overdue
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         report = self._report
@@ -57,6 +63,11 @@ class _Status(Collector):
         yield _gauge("studies", "Studies in the catalog.", (), {(): report["studies"]["known"]})
         for name, words in _INSTANCES.items():
             yield _gauge(f"instances_{name}", words, (), {(): report["instances"][name]})
+        states = {(state.value,): self._states.get(state, 0) for state in State}
+        yield _gauge("cases", "Cases, apart from those that need no report.", ("state",), states)
+        yield _gauge(
+            "cases_overdue", "Cases that have waited too long for a reader.", (), {(): self._overdue}
+        )
         for name in ("free", "total"):
             yield _gauge(
                 f"disk_{name}_bytes", "Of the disk of the node's folder.", (), {(): report["disk"][name]}

@@ -6,13 +6,14 @@ from aiohttp.web import RouteDef, get, post
 
 from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
-from edgenode.web.console import assets, home, sign_in
-from edgenode.web.console.admin import accounts, audit, devices, links, verification
+from edgenode.web.console import assets, home, inbox, sign_in
+from edgenode.web.console.admin import accounts, alerts, audit, devices, links, verification
 from edgenode.web.console.insight import statistics
-from edgenode.web.console.reading import reports, viewer
+from edgenode.web.console.reading import reports, templates, viewer, worklist
 from edgenode.web.console.research import projects, review
 from edgenode.web.console.study import (
     attachments,
+    cases,
     corrections,
     documents,
     orders,
@@ -40,7 +41,8 @@ ROUTES: Table = {
     ],
     Permission.STATUS: [
         *monitoring.STATUS_ROUTES,
-        get("/", home.page),
+        get("/", inbox.page),
+        get("/status", home.page),
         get("/account", accounts.own_account),
         post("/account/password", accounts.change_own_password),
     ],
@@ -64,7 +66,10 @@ ROUTES: Table = {
         get(_INSTANCE + "/preview", viewer.preview),
         get(_INSTANCE + "/frames/{number}", viewer.frame),
         get(_STUDY + "/attachments/{attachment}", attachments.show),
-        get("/reading", reports.worklist),
+        get("/reading", worklist.page),
+        get("/cases/{handle}", cases.by_handle),
+        post(_STUDY + "/acknowledge", cases.acknowledge),
+        post(_STUDY + "/accept", cases.accept_referral),
     ],
     Permission.STORE: [
         *dicomweb.STORE_ROUTES,
@@ -78,6 +83,8 @@ ROUTES: Table = {
         post(_STUDY + "/urgent", studies.set_urgent),
         post(_STUDY + "/pin", studies.set_pinned),
         post(_STUDY + "/fetch", studies.fetch),
+    ],
+    Permission.ANNOTATE: [
         post(_STUDY + "/notes", attachments.add_note),
         post(_STUDY + "/attachments", attachments.add_file),
     ],
@@ -89,11 +96,22 @@ ROUTES: Table = {
         post(_STUDY + "/merge", corrections.merge),
         post(_STUDY + "/retract", corrections.retract),
         post(_STUDY + "/restore", corrections.restore),
+        post(_STUDY + "/need", cases.set_needed),
+        post(_STUDY + "/order", cases.link_order),
+        post(_STUDY + "/refer", cases.refer),
+        post(_STUDY + "/same-patient", cases.link_patient),
     ],
     Permission.REPORT: [
         get(_STUDY + "/report", reports.editor),
         post(_STUDY + "/report", reports.sign),
         post(_STUDY + "/draft", reports.save_draft),
+        post(_STUDY + "/confirm", reports.confirm),
+        post(_STUDY + "/claim", worklist.claim),
+        post(_STUDY + "/release", worklist.release),
+        post(_STUDY + "/decline", worklist.decline),
+        post("/account/reader", accounts.change_own_profile),
+        get("/templates", templates.page),
+        post("/templates", templates.save),
     ],
     Permission.RESEARCH: [
         get("/research", projects.listing),
@@ -109,6 +127,14 @@ ROUTES: Table = {
     ],
     Permission.MANAGE: [
         post(_STUDY + "/erase", corrections.erase),
+        post(_STUDY + "/assign", worklist.assign),
+        get("/alerts", alerts.page),
+        post("/alerts", alerts.add),
+        post("/alerts/{name}/test", alerts.send_test),
+        post("/alerts/{name}/remove", alerts.remove),
+        post("/pools", accounts.add_pool),
+        post("/pools/{name}/remove", accounts.remove_pool),
+        post("/accounts/{name}/scope", accounts.set_scope),
         post("/research", projects.create),
         post("/research-consent", projects.set_consent),
         post(_PROJECT, projects.change),
@@ -136,3 +162,21 @@ ROUTES: Table = {
         post("/tokens/{name}/revoke", accounts.revoke_token),
     ],
 }
+
+SCOPED: frozenset[object] = frozenset(
+    {
+        *(route.handler for route in (*dicomweb.VIEW_ROUTES, *ohif.VIEW_ROUTES, *search_api.VIEW_ROUTES)),
+        *(inbox.page, accounts.own_account, accounts.change_own_password, accounts.change_own_profile),
+        *(tag_search.page, tag_search.export, studies.listing, studies.show, studies.as_zip, cases.by_handle),
+        *(viewer.page, viewer.thumbnail, viewer.images, viewer.preview, viewer.frame),
+        *(documents.show, documents.tags, documents.as_file),
+        *(attachments.show, attachments.add_note, attachments.add_file),
+        *(worklist.page, worklist.claim, worklist.release, worklist.decline),
+        *(reports.editor, reports.sign, reports.save_draft, reports.confirm, templates.page, templates.save),
+    }
+)
+"""The handlers that an account with a scope may reach. Every other one is closed to it.
+
+The guard checks the study in a console address. A handler here must limit any other that it shows, by
+`context.visible_to` or `context.may_see`.
+"""

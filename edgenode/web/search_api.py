@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import Collection
 from typing import cast
 
 import msgspec
@@ -12,7 +13,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.archive.search import private_names, search, split_keys
 from edgenode.model.errors import BadCall
 from edgenode.model.spreadsheet import csv_lines
-from edgenode.web.context import audited, local_node_of
+from edgenode.web.context import audited, local_node_of, visible_to
 
 DEFAULT_LIMIT = 1_000
 MAX_LIMIT = 10_000
@@ -38,7 +39,9 @@ async def handle(request: web.Request) -> web.Response:
     limit, offset = _whole(given, "limit"), _whole(given, "offset")
     if not 0 < limit <= MAX_LIMIT:
         raise BadCall("The limit must be from 1 to {limit}. Use offset for further pages.", limit=MAX_LIMIT)
-    body, studies, more = await asyncio.to_thread(_page, local_node_of(request), given, limit, offset)
+    body, studies, more = await asyncio.to_thread(
+        _page, local_node_of(request), given, limit, offset, visible_to(request)
+    )
     await audited(request, "search", studies)
     response = web.Response(body=body, content_type=_CONTENT_TYPES[given["format"]], charset="utf-8")
     if more:
@@ -47,7 +50,9 @@ async def handle(request: web.Request) -> web.Response:
     return response
 
 
-def _page(local: LocalNode, given: dict[str, str], limit: int, offset: int) -> tuple[bytes, list[str], bool]:
+def _page(
+    local: LocalNode, given: dict[str, str], limit: int, offset: int, visible: Collection[str] | None
+) -> tuple[bytes, list[str], bool]:
     query = Query(
         cast(Level, given["level"]),
         search=given["q"],
@@ -55,6 +60,7 @@ def _page(local: LocalNode, given: dict[str, str], limit: int, offset: int) -> t
         order=split_keys(given["order"]),
         limit=limit + 1,
         offset=offset,
+        studies=visible,
         private=private_names(local.folder),
     )
     columns, results = search(local.archive, query)

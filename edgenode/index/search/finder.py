@@ -7,7 +7,7 @@ from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from edgenode.index.search import postings, value_matching, values
+from edgenode.index.search import case_terms, postings, value_matching, values
 from edgenode.index.search.candidates import (
     DIGEST,
     HAS_TWIN,
@@ -58,6 +58,7 @@ class Finder:
             raise BadCall("The limit and the offset must be whole numbers, 0 or more.")
         if len(query.fields) + len(query.order) > MAX_KEYS:
             raise BadCall("A query may return {limit} attributes. Ask for fewer, or for all.", limit=MAX_KEYS)
+        query = case_terms.narrowed(db, query)
         self._db, self._query = db, query
         self._keys = conditions_of(query.match, query.private)
         self._terms, self._phrases = parse_search(query.search, query.private)

@@ -1,4 +1,4 @@
-"""Home, which answers "did my studies get there?"."""
+"""The page of connections: alarms, links, traffic and disk space."""
 
 import time
 from datetime import datetime
@@ -14,12 +14,11 @@ from edgenode.sync.status import status
 from edgenode.sync.trust import invitations
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
-from edgenode.web.console.study.common import in_archive, rows_of
-from edgenode.web.context import audited, caller_of, local_node_of
+from edgenode.web.console.study.common import in_archive
+from edgenode.web.context import caller_of, local_node_of
 
 # A night without power is ordinary. Longer than this, somebody should telephone.
 QUIET_SECONDS = 24 * 3600
-RECENT_STUDIES = 5
 # Seconds in a column, the number of columns, and how a column is labelled.
 TRAFFIC_SPANS = {"hours": (300, 24, "%H:%M"), "day": (3600, 24, "%H:%M"), "month": (86400, 30, "%Y-%m-%d")}
 # The worst comes first, in lists too.
@@ -52,15 +51,11 @@ async def page(request: web.Request) -> web.Response:
     def gather(archive: Archive) -> dict[str, Any]:
         report = status(local)
         links = [link | {"state": link_state(link, now)} for link in report["links"]]
-        recent = archive.index.studies.latest_keys(RECENT_STUDIES) if caller.may(Permission.VIEW) else []
         return {
             "report": report,
             "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),
             "invited": list(invitations.invited(local)) if caller.may(Permission.MANAGE) else [],
             "traffic": _traffic(local, span, now),
-            "rows": rows_of(archive, recent),
         }
 
-    if caller.may(Permission.VIEW):
-        await audited(request, "search", detail="latest studies")
     return pages.render(request, "home.html", span=span, **await in_archive(request, gather))

@@ -21,6 +21,7 @@ LANGUAGES = {"en": "English", "es": "Español", "pt": "Português", "fr": "Fran�
 LOCALE_FOLDER = Path(__file__).parent / "locale"
 
 _ACCEPTED = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*(?:;\s*q=([01](?:\.[0-9]{0,3})?))?\s*")
+_AGE_UNITS = {"D": "day", "W": "week", "M": "month", "Y": "year"}
 _SIZE_UNITS = ("kilobyte", "megabyte", "gigabyte", "terabyte")
 
 
@@ -86,6 +87,19 @@ class Formats:
         if count < 1:
             return self.duration(count * 86400)
         return units.format_unit(int(count), "duration-day", locale=self.language)
+
+    def age(self, attributes: Mapping[str, str]) -> str:
+        """Formats a patient's age on the day of the study, or "" if its attributes do not tell."""
+        try:
+            born, day = (date.fromisoformat(attributes.get(k, "")) for k in ("PatientBirthDate", "StudyDate"))
+            months = 12 * (day.year - born.year) + day.month - born.month - (day.day < born.day)
+            ages = [(months // 12, "year")] * (months >= 24) + [(months, "month")] * (months >= 2)
+            count, unit = [*ages, ((day - born).days, "day")][0]
+        except ValueError:
+            if not (given := re.fullmatch(r"([0-9]{1,3})([DWMY])", attributes.get("PatientAge", ""))):
+                return ""
+            count, unit = int(given[1]), _AGE_UNITS[given[2]]
+        return units.format_unit(count, f"duration-{unit}", locale=self.language) if count >= 0 else ""
 
     def ago(self, moment: str | float) -> str:
         """Formats a time as "3 hours ago".

@@ -33,18 +33,22 @@ class MenuItem(NamedTuple):
     label: str
     icon: str
     permission: Permission
+    for_scoped: bool = False
+    """Whether an account with a scope has it."""
 
 
 MENU = (
     MenuItem("/", N_("Home"), "home", Permission.STATUS),
-    MenuItem("/studies", N_("Studies"), "studies", Permission.VIEW),
-    MenuItem("/reading", N_("Reading"), "reading", Permission.VIEW),
+    MenuItem("/studies", N_("Studies"), "studies", Permission.VIEW, True),
+    MenuItem("/reading", N_("Reading"), "reading", Permission.VIEW, True),
     MenuItem("/orders", N_("Orders"), "orders", Permission.STORE),
-    MenuItem("/search", N_("Tag search"), "search", Permission.VIEW),
+    MenuItem("/search", N_("Tag search"), "search", Permission.VIEW, True),
     MenuItem("/reports", N_("Statistics"), "chart", Permission.VIEW),
     MenuItem("/corrections", N_("Corrections"), "edit", Permission.CORRECT),
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
     MenuItem("/devices", N_("Devices"), "scroll", Permission.MANAGE),
+    MenuItem("/status", N_("Connections"), "sync", Permission.STATUS),
+    MenuItem("/alerts", N_("Alerts"), "alert", Permission.MANAGE),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
     MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),
@@ -138,7 +142,9 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
             asset=lambda name: prefix + assets.path_of(name),
             user=caller,
             node=local_node_of(request).config.get(NodeSettings),
-            menu=[item for item in MENU if caller.may(item.permission)],
+            menu=[
+                item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped
+            ],
             path=own_path(request),
             query=request.query,
             here=own_path(request) + "?" + request.rel_url.raw_query_string

@@ -11,9 +11,10 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance
+from edgenode.clinical import issuers
 from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadCall, NotFound
-from edgenode.web.context import audited, base_url, local_node_of
+from edgenode.web.context import audited, base_url, local_node_of, visible_to
 
 ROOT = "/dicom-web"
 _PLAIN_UID = re.compile(r"[0-9][0-9.]*")
@@ -46,9 +47,10 @@ async def instances_at(
 ) -> list[Instance]:
     """Returns the instances that the path names, and audits the access. `uids` replaces the path's UIDs."""
     uids = uids or request.match_info
-    found = await asyncio.to_thread(
-        retrieve.by_uid, archive_of(request), uids["study"], uids.get("series"), uids.get("instance")
-    )
+    archive, names = archive_of(request), (uids["study"], uids.get("series"), uids.get("instance"))
+    found = await asyncio.to_thread(retrieve.by_uid, archive, *names, visible_to(request))
+    if request.query.get("issuer", "").lower() == "true":
+        found = await asyncio.to_thread(issuers.with_issuer, archive, found)
     if not found:
         raise NotFound("This node has no such study, series or instance. Check the UIDs.")
     await audited(request, action, studies={instance.study for instance in found})

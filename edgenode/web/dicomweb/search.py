@@ -13,7 +13,7 @@ from edgenode.index.search.levels import DEFAULT_FIELDS, LEVELS, UNIQUE_KEYS, Le
 from edgenode.index.search.private_dictionary import private_names
 from edgenode.model.attributes import SERIES_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.web.context import audited, local_node_of
+from edgenode.web.context import audited, local_node_of, visible_to
 from edgenode.web.dicomweb import replies, resources
 
 MAX_RESULTS = 10_000
@@ -54,6 +54,7 @@ async def _search(request: web.Request, level: Level) -> web.StreamResponse:
         order=_listed(request, "orderby"),
         limit=min(asked, most + 1),
         offset=resources.whole_number(request, "offset", 0, 10**12) or 0,
+        studies=visible_to(request),
         private=private_names(local_node_of(request).folder),
     )
     # Each is encoded as it is found: a thousand decoded ones would not fit the processor's cache.

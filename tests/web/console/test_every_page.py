@@ -93,7 +93,7 @@ def fill(console, admin, radiologist):
         *(Finding(kind=kind, archive="<x-evil>", **about) for kind in ("missing", "invalid")),
     ]
     runs.record_findings(local, run, runs.Counts(studies=1), found)
-    runs.set_state(local, run, "failed", MARKUP)
+    runs.set_state(local, run, "failed", message("{text}", text=MARKUP))
 
 
 def route_of(address):
@@ -119,8 +119,10 @@ def pages(marked):
         ]
         while queue:
             address = queue.pop()
-            # The second role adds only what a study's own page offers it.
-            if address in seen or (address in found and not re.fullmatch("/(studies/[^/]+)?", address)):
+            # The second role adds only what the worklist and a study's own page offer it.
+            if address in seen or (
+                address in found and not re.fullmatch("/(reading|studies/[^/]+)?", address)
+            ):
                 continue
             seen.add(address)
             reply = client.get(address)
@@ -165,6 +167,7 @@ def test_the_links_lead_to_every_page(pages):
         "picture",
         "{attachment}",
         "research-copies",
+        "{handle}",
     }
 
 

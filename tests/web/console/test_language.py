@@ -54,7 +54,7 @@ def test_an_alarm_is_shown_in_the_language_of_the_page(console):
     console.local.alarms.set("language", cut)
     client = console.client("viewer")
     client.headers["Accept-Language"] = "es"
-    page = client.text("/")
+    page = client.text("/status")
     console.local.alarms.clear("language")
     assert "La conexión con hub:8443 se cortó." in page
 

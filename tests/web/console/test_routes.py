@@ -16,15 +16,21 @@ REVIEWING = {"admin", "radiologist"}
 # The first pattern that matches says who is let in. A new kind of route must be given a line here.
 WHO_MAY = {
     r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
-    r"GET /(account|metrics|)|POST /account/password": set(ROLES),
-    r"\w+ /(accounts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {"admin"},
-    r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/erase)": {"admin"},
+    r"GET /(account|metrics|status|)|POST /account/password": set(ROLES),
+    r"\w+ /(accounts|pools|alerts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {"admin"},
+    r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/(erase|assign))": {"admin"},
     r"GET /(research|research-copies|research/x)": {"coordinator", *REVIEWING},
     r"\w+ /research/x/.+": REVIEWING,
-    r"\w+ /studies/x/(report|draft)": {"radiologist"},
-    r"\w+ (/corrections.*|/studies/x/(corrections|merge|retract|restore))": {"admin", "clerk"},
+    r"\w+ /(studies/x/(report|draft|confirm|claim|release|decline)|templates|account/reader)": {
+        "radiologist"
+    },
+    r"\w+ (/corrections.*|/studies/x/(corrections|merge|retract|restore|need|order|refer|same-patient))": {
+        "admin",
+        "clerk",
+    },
     r"GET /(studies/upload|orders.*)": STORING,
-    r"GET /(studies|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
+    r"POST /studies/x/(acknowledge|accept)": CLINICAL,
+    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,
 }
 _VARIABLE = re.compile(r"\{[^{}]*(\{[^{}]*\}[^{}]*)*\}")

@@ -47,6 +47,8 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         expect(nurse.get_by_text("Only on this node")).to_be_visible()
         study = nurse.url
         nurse.goto("/")
+        expect(nurse.get_by_role("heading", name="Still to be sent 2")).to_be_visible()
+        nurse.get_by_role("link", name="Connections").click()
         expect(nurse.get_by_text("2 studies are waiting for the link to regional")).to_be_visible()
 
         # Slow enough that the previews are seen before the images.
@@ -64,7 +66,6 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         radiologist.wait_for_selector("[data-showing=image]")
         expect(radiologist.get_by_text("Preview, not for diagnosis")).to_be_hidden()
 
-        radiologist.get_by_role("link", name="Write the report").click()
         radiologist.get_by_label("Impressions").fill("No haemorrhage. <i>Safe</i> to discharge.")
         radiologist.get_by_role("button", name="Sign as").click()
         expect(radiologist.get_by_text("The report is signed")).to_be_visible()

@@ -55,7 +55,7 @@ async def join_parent(request: web.Request) -> web.Response:
         local_node_of(request), fields.get("invitation", ""), _scope(fields), fields.get("via", "").strip()
     )
     await audited(request, "configure", detail=f"peer {peer.name} joined")
-    return pages.redirect(request, "/", N_("This node is linked."))
+    return pages.redirect(request, "/status", N_("This node is linked."))
 
 
 async def show(request: web.Request) -> web.Response:
@@ -69,11 +69,11 @@ async def set_scope(request: web.Request) -> web.Response:
     scope = msgspec.structs.replace(peer.scope, physicians=wanted.physicians, filter=wanted.filter)
     await asyncio.to_thread(invitations.set_scope, local, peer.name, scope)
     await audited(request, "configure", detail=f"peer {peer.name} given a new scope")
-    return pages.redirect(request, "/", N_("The link is changed."))
+    return pages.redirect(request, "/status", N_("The link is changed."))
 
 
 async def revoke(request: web.Request) -> web.Response:
     name = request.match_info["name"]
     await asyncio.to_thread(invitations.revoke, local_node_of(request), name)
     await audited(request, "configure", detail=f"peer {name} revoked")
-    return pages.redirect(request, "/", N_("The link is revoked."))
+    return pages.redirect(request, "/status", N_("The link is revoked."))

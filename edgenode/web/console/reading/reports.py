@@ -1,106 +1,132 @@
-"""The radiologist's worklist, and writing, signing and amending a report."""
+"""Writing, signing, amending and confirming a report, beside the images."""
 
 import asyncio
-from datetime import datetime
-from typing import get_args
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from aiohttp import web
 
 from edgenode.archive.archive import Archive
-from edgenode.clinical import reports
-from edgenode.dicom.structured_report import SECTIONS, Signature, sections_of
-from edgenode.index.reports import Shelf
+from edgenode.clinical import cases, order_matching, priors, reports
+from edgenode.dicom.structured_report import SECTIONS, Signature
 from edgenode.index.studies import Study
-from edgenode.model.errors import Refused
+from edgenode.model.case import identity_of
+from edgenode.model.errors import BadCall
 from edgenode.model.message import N_
-from edgenode.runtime import audit
+from edgenode.settings.cases import CaseSettings
+from edgenode.web import readers
 from edgenode.web.console import pages
 from edgenode.web.console.language import LANGUAGES
-from edgenode.web.console.reading import drafts
+from edgenode.web.console.reading import drafts, templates, worklist
 from edgenode.web.console.reading.viewer import viewer_values
 from edgenode.web.console.study import attachments
-from edgenode.web.console.study.common import (
-    PAGE_ROWS,
-    in_archive,
-    order_of,
-    page_of,
-    row_of,
-    study_of,
-    to_study,
-)
-from edgenode.web.context import audited, caller_of, local_node_of
+from edgenode.web.console.study.common import in_archive, study_of, to_study
+from edgenode.web.context import audited, caller_of, local_node_of, may_see, visible_to
 
-
-async def worklist(request: web.Request) -> web.Response:
-    local, caller, (page, offset) = local_node_of(request), caller_of(request), page_of(request)
-    shelf: Shelf = next((s for s in get_args(Shelf) if s == request.query.get("show")), "waiting")
-
-    def gather(archive: Archive) -> dict[str, object]:
-        found = archive.index.reports.worklist(shelf, PAGE_ROWS + 1, offset)
-        return {
-            "rows": [row_of(archive, study) for study in found[:PAGE_ROWS]],
-            "more": len(found) > PAGE_ROWS,
-            "counts": archive.index.reports.waiting_counts(),
-            "drafts": drafts.studies_with_drafts(local, caller.name),
-            "opened": audit.viewed(local.private, caller.actor, [study.key for study in found]),
-        }
-
-    await audited(request, "search", detail="worklist")
-    return pages.render(request, "reading.html", shelf=shelf, page=page, **await in_archive(request, gather))
+_PRIORS_SHOWN = 10
 
 
 async def editor(request: web.Request) -> web.Response:
-    study = await study_of(request, "view")
+    local, caller, key = local_node_of(request), caller_of(request), (await study_of(request, "view")).key
 
-    def gather(archive: Archive) -> dict[str, object]:
+    def gather(archive: Archive) -> dict[str, Any]:
+        study = cases.get(archive, key).study
+        # First, so that whatever arrives while the page is gathered counts as not shown.
+        fingerprint = cases.fingerprint(archive, study)
         standing = [report for report in reports.reports_of(archive, study) if not report.replaced]
         wished = [report for report in standing if report.instance.digest == request.query.get("amend")]
-        amended = next(iter(wished or standing), None)
-        signed = {**sections_of(amended.header), "amendment": ""} if amended else _from_order(archive, study)
+        amended, reason = next(iter(wished or standing), None), order_matching.reason_for(archive, study)
+        draft, identity = drafts.load(local, caller.name, key), identity_of(study.attributes)
+        others = [one for one in priors.others_of(local, study) if may_see(request, one.key)]
         return {
             **viewer_values(archive, study, request.query.get("series", "")),
-            "items": attachments.items_of(archive, study),
+            "fingerprint": fingerprint,
+            "reader": worklist.reader_of(request),
+            "items": attachments.items_of(archive, study, visible_to(request)),
+            "reason": reason,
+            "priors": [(one, reports.reports_of(archive, one)[:1]) for one in others[:_PRIORS_SHOWN]],
+            "standing": standing,
             "amended": amended,
-            "texts": signed | drafts.load(local_node_of(request), caller_of(request).name, study.key),
+            "texts": ({**amended.sections, "amendment": ""} if amended else {"history": reason}) | draft,
+            "is_draft_of_another": draft.get("patient", identity) != identity,
+            "templates": templates.templates_of(request),
+            "urgent_cases": worklist.urgent_cases(request),
         }
 
     values = await in_archive(request, gather)
-    return pages.render(request, "editor.html", limit=reports.MAX_SECTION_CHARS, **values)
+    return pages.render(request, "editor.html", may_work=True, limit=reports.MAX_SECTION_CHARS, **values)
 
 
-def _from_order(archive: Archive, study: Study) -> dict[str, str]:
-    order = order_of(archive, study)
-    return {"history": order.attributes.get("ReasonForTheRequestedProcedure", "")} if order else {}
-
-
-async def _sections(request: web.Request) -> dict[str, str]:
-    if not caller_of(request).is_person:
-        raise Refused("Only a person who has signed in can do this.")
+async def _save(request: web.Request, study: Study) -> dict[str, str]:
+    """Keeps what the form holds as the caller's draft, and returns it as a report's sections."""
+    worklist.reader_of(request)
     fields = await pages.form_of(request)
-    return {name: fields.get(name, "").replace("\r\n", "\n") for name in SECTIONS}
+    sections = {name: fields.get(name, "").replace("\r\n", "\n") for name in SECTIONS}
+    sections["critical"] = sections["critical"] and pages.translate(request, reports.CRITICAL_TEXT)
+    patient = fields.get("shown", "").partition(".")[0] or identity_of(study.attributes)
+    draft = sections | {"patient": patient} if any(map(str.strip, sections.values())) else {}
+    await asyncio.to_thread(drafts.save, local_node_of(request), caller_of(request).name, study.key, draft)
+    return sections
 
 
 async def save_draft(request: web.Request) -> web.Response:
-    study, sections = await study_of(request), await _sections(request)
-    await asyncio.to_thread(drafts.save, local_node_of(request), caller_of(request).name, study.key, sections)
+    study = await study_of(request)
+    await _save(request, study)
+    await in_archive(request, lambda archive: _keep_claim(request, archive, study))
     if pages.from_script(request):
         return web.Response(status=204)
     return to_study(request, study, N_("The draft is saved."), "report")
 
 
+def _keep_claim(request: web.Request, archive: Archive, study: Study) -> None:
+    """Work on a report claims its case, and renews the claim well before it would expire."""
+    reader, minutes = (
+        worklist.reader_of(request),
+        local_node_of(request).config.get(CaseSettings).claim_minutes,
+    )
+    now = datetime.now(UTC)
+    fresh, latest = (f"{moment:%Y-%m-%dT%H:%M:%SZ}" for moment in (now - timedelta(minutes=minutes / 3), now))
+    claims = cases.get(archive, study.key).case.claims
+    if not any(claim.reader == reader and fresh <= claim.at <= latest for claim in claims):
+        with suppress(BadCall):  # It is another's, or is reported. The page says so.
+            cases.claim(archive, study.key, reader, caller_of(request).display_name)
+
+
 async def sign(request: web.Request) -> web.Response:
     local, caller, language = local_node_of(request), caller_of(request), pages.language_of(request)
-    study, sections = await study_of(request), await _sections(request)
-    replaces = (await pages.form_of(request)).get("replaces", "")
-    signature = Signature(
-        caller.display_name, local.name, datetime.now().astimezone(), (language, LANGUAGES[language])
-    )
-    await asyncio.to_thread(drafts.save, local, caller.name, study.key, sections)
-    digest = await in_archive(
-        request, lambda archive: reports.sign(archive, study, sections, signature, replaces)
-    )
+    study, fields = await study_of(request), await pages.form_of(request)
+    sections, replaces = await _save(request, study), fields.get("replaces", "")
+
+    def store(archive: Archive) -> str:
+        now, registration = datetime.now().astimezone(), readers.profile_of(local, caller.name).registration
+        signature = Signature(
+            caller.display_name, local.name, now, (language, LANGUAGES[language]), registration
+        )
+        return reports.sign(archive, study.key, sections, signature, replaces, fields.get("shown"))
+
+    digest = await in_archive(request, store)
     await audited(request, "report", [study.key], "amended" if replaces else "signed")
     await asyncio.to_thread(drafts.discard, local, caller.name, study.key)
-    return to_study(
-        request, study, N_("The report is signed. It travels ahead of any images."), "instances", digest
+    notice = N_("The report is signed. It travels ahead of any images.")
+    if "next" not in fields:
+        return to_study(request, study, notice, "instances", digest)
+    return await _to_next(request, study, notice)
+
+
+async def confirm(request: web.Request) -> web.Response:
+    study, shown = await study_of(request), (await pages.form_of(request)).get("shown")
+    worklist.reader_of(request)
+    await in_archive(
+        request, lambda archive: reports.confirm(archive, study.key, caller_of(request).display_name, shown)
+    )
+    await audited(request, "report", [study.key], "confirmed")
+    await asyncio.to_thread(drafts.discard, local_node_of(request), caller_of(request).name, study.key)
+    return pages.redirect(request, "/reading", N_("The report stands."))
+
+
+async def _to_next(request: web.Request, study: Study, notice: str) -> web.Response:
+    following = await asyncio.to_thread(worklist.next_case, request, study.key)
+    return pages.redirect(
+        request, pages.link("/studies", following, "report") if following else "/reading", notice
     )

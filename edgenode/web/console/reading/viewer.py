@@ -19,6 +19,7 @@ from edgenode.model.errors import BadDicom, NotFound, NotHeld
 from edgenode.web.console import pages
 from edgenode.web.console.reading.frames import encode_frame
 from edgenode.web.console.study.common import in_archive, instance_of, row_of, study_of
+from edgenode.web.context import may_work_on
 
 THUMBNAIL_SIDE = 192
 _MAX_FRAMES = 20_000
@@ -77,7 +78,7 @@ async def page(request: web.Request) -> web.Response:
     values = await in_archive(
         request, lambda archive: viewer_values(archive, study, request.query.get("series", ""))
     )
-    return pages.render(request, "viewer.html", **values)
+    return pages.render(request, "viewer.html", may_work=may_work_on(request, study.key), **values)
 
 
 async def images(request: web.Request) -> web.Response:

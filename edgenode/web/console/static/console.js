@@ -85,9 +85,54 @@ for (const image of document.images) if (image.complete && !image.naturalWidth) 
 const REFRESH_MS = 4000;
 const shown = new Map([...document.querySelectorAll("[data-live]")].map((part) => [part.id, part.innerHTML]));
 
+const FOCUSABLE = "a[href], button, summary, input, select, textarea";
+const isEdited = (field) => field.value !== field.defaultValue;
+const nameOf = (control) => control.getAttribute("href") ?? `${control.form?.action} ${control.textContent}`;
+
+// Returns false if that would lose what somebody is typing or sending.
+function replacePart(old, fresh) {
+  if (old.querySelector("form[aria-busy]") || [...old.querySelectorAll("input, textarea")].some(isEdited)) return false;
+  const focused = old.contains(document.activeElement) && nameOf(document.activeElement);
+  shown.set(fresh.id, fresh.innerHTML);
+  old.replaceWith(fresh);
+  // By name and not by place, or Enter would open whichever patient has moved into that row.
+  if (focused) [...fresh.querySelectorAll(FOCUSABLE)].find((one) => nameOf(one) === focused)?.focus({ preventScroll: true });
+  return true;
+}
+
+// A reader's tab counts the urgent cases in its title, and sounds when there is a new one.
+const title = document.title;
+const urgentNow = () => document.querySelector("[data-urgent]")?.dataset.urgent.split(" ").filter(Boolean);
+const speaker = urgentNow() && new AudioContext();
+let urgent = urgentNow();
+
+function announceUrgent() {
+  const now = urgentNow();
+  if (!now) return;
+  document.title = now.length ? `(${now.length}!) ${title}` : title;
+  if (now.some((id) => !urgent.includes(id))) {
+    for (const [start, frequency] of [[0, 880], [0.25, 1175]]) {
+      const tone = new OscillatorNode(speaker, { frequency });
+      tone.connect(new GainNode(speaker, { gain: 0.2 })).connect(speaker.destination);
+      tone.start(speaker.currentTime + start);
+      tone.stop(speaker.currentTime + start + 0.2);
+    }
+  }
+  urgent = now;
+}
+
+if (speaker) {
+  // A browser plays nothing until somebody has touched the page.
+  const button = document.getElementById("sound") ?? {};
+  speaker.onstatechange = () => (button.hidden = speaker.state === "running");
+  speaker.onstatechange();
+  for (const touch of ["click", "keydown"]) document.addEventListener(touch, () => speaker.resume());
+  announceUrgent();
+}
+
 function refresh() {
   if (!document.querySelector("[data-live]")) return;
-  if (document.hidden) return setTimeout(refresh, REFRESH_MS);
+  if (document.hidden && !speaker) return setTimeout(refresh, REFRESH_MS);
   const request = new XMLHttpRequest();
   const began = performance.now();
   request.open("GET", location.href);
@@ -99,12 +144,14 @@ function refresh() {
     // Signed out, or the study is gone: what is on the screen must go too.
     if ([401, 403, 404].includes(request.status)) return location.reload();
     document.getElementById("stale").hidden = request.status === 200;
+    let paused = false;
     for (const old of document.querySelectorAll("[data-live]")) {
       const fresh = request.response?.getElementById(old.id);
-      if (!fresh || shown.get(fresh.id) === fresh.innerHTML || old.contains(document.activeElement)) continue;
-      shown.set(fresh.id, fresh.innerHTML);
-      old.replaceWith(fresh);
+      if (fresh && shown.get(fresh.id) !== fresh.innerHTML && !replacePart(old, fresh)) paused = true;
     }
+    document.getElementById("paused")?.toggleAttribute("hidden", !paused);
+    announceUrgent();
+    document.dispatchEvent(new Event("refreshed"));
     // On a slow link or a busy node, refreshing takes at most a tenth of the time.
     setTimeout(refresh, Math.max(REFRESH_MS, Math.min(30000, 10 * (performance.now() - began))));
   };
@@ -112,4 +159,9 @@ function refresh() {
 }
 setTimeout(refresh, REFRESH_MS);
 
-document.querySelector(".side [aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });
+// On a narrow screen the menu folds away behind a button. Without this script it stays open.
+const menu = document.getElementById("menu");
+if (menu) {
+  menu.hidden = false;
+  menu.addEventListener("click", () => (menu.ariaExpanded = String(menu.ariaExpanded !== "true")));
+}

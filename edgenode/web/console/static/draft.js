@@ -4,8 +4,9 @@
 const form = document.getElementById("report");
 const words = form.dataset;
 const state = document.getElementById("draft-state");
-const fields = [...form.querySelectorAll("textarea")];
-const values = () => JSON.stringify(Object.fromEntries(fields.map((field) => [field.name, field.value])));
+const fields = [...form.querySelectorAll("textarea, [type=checkbox]")];
+const property = (field) => (field.type === "checkbox" ? "checked" : "value");
+const values = () => JSON.stringify(Object.fromEntries(fields.map((field) => [field.name, field[property(field)]])));
 let timer = 0;
 let saving = false;
 let signed = false;
@@ -47,8 +48,25 @@ form.addEventListener("accepted", () => {
   localStorage.removeItem(words.key);
 });
 
+// A template is added to what is written, and replaces nothing.
+document.getElementById("template")?.addEventListener("input", ({ target }) => {
+  for (const [name, text] of Object.entries(JSON.parse(target.selectedOptions[0].dataset.sections ?? "{}"))) {
+    const field = form.elements[name];
+    field.value = [field.value.trimEnd(), text].filter(Boolean).join("\n");
+  }
+  target.selectedIndex = 0;
+});
+
+// The node would refuse the signature. This says so before the reader has finished.
+document.addEventListener("refreshed", () => {
+  document.getElementById("changed").hidden = document.getElementById("fingerprint").textContent === form.elements.shown.value;
+});
+
+// Opening a free case claims it. If a colleague was quicker, the next refresh says so.
+if (words.claim) fetch(words.claim, { method: "POST", headers: { "X-CSRF-Token": document.body.dataset.csrf } }).catch(() => {});
+
 const unsent = JSON.parse(localStorage.getItem(words.key));
 if (unsent) {
-  for (const field of fields) field.value = unsent[field.name] ?? field.value;
+  for (const field of fields) field[property(field)] = unsent[field.name] ?? field[property(field)];
   save();
 }

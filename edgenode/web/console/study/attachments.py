@@ -1,6 +1,7 @@
 """Adds and shows a study's notes, scans and recordings. An uploaded file is never served as a page."""
 
 import asyncio
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -10,14 +11,15 @@ from edgenode.archive.archive import Archive
 from edgenode.clinical import attachments
 from edgenode.clinical.attachments import About, Attachment
 from edgenode.index.studies import Study
-from edgenode.model.errors import NotHeld
+from edgenode.model.errors import NotFound, NotHeld
 from edgenode.model.message import N_
+from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.study.common import actor_of, in_archive, study_of, to_study
 from edgenode.web.console.study.documents import pdf_page
 from edgenode.web.console.study.uploads import received
-from edgenode.web.context import local_node_of
+from edgenode.web.context import caller_of, local_node_of, may_see
 
 # A browser runs no script in any of these. SVG, HTML and XML are left out on purpose.
 _SHOWN = {
@@ -42,8 +44,10 @@ class Item:
     text: str = ""
 
 
-def items_of(archive: Archive, study: Study) -> list[Item]:
-    return [_item(archive, one) for one in attachments.attachments(archive, study.key)]
+def items_of(archive: Archive, study: Study, visible: Collection[str] | None) -> list[Item]:
+    """A study's attachments, and those about its patient that came with the `visible` studies."""
+    found = attachments.attachments(archive, study.key)
+    return [_item(archive, one) for one in found if visible is None or one.study in visible]
 
 
 def _item(archive: Archive, one: Attachment) -> Item:
@@ -53,23 +57,39 @@ def _item(archive: Archive, one: Attachment) -> Item:
     return Item(one, _SHOWN.get(one.media_type, "file") if one.held and not one.is_note else "")
 
 
-def _about(given: str | None) -> About:
-    return "patient" if given == "patient" else "study"
+def _about(request: web.Request, given: str | None) -> About:
+    """What is about a patient goes into each of their studies, which a scope may not cover."""
+    return "patient" if given == "patient" and not caller_of(request).is_scoped else "study"
+
+
+def _context(request: web.Request, fields: Mapping[str, str]) -> attachments.Context:
+    shown = fields["shown_notes"].split() if "shown_notes" in fields else None
+    return attachments.Context(caller_of(request).may(Permission.REPORT), "retake" in fields, shown)
 
 
 async def add_note(request: web.Request) -> web.Response:
     study, fields = await study_of(request, ordered=True), await pages.form_of(request)
-    text, about = fields.get("text", ""), _about(fields.get("about"))
+    text, about = fields.get("text", ""), _about(request, fields.get("about"))
     await asyncio.to_thread(
-        attachments.add_note, local_node_of(request), study.key, text, actor_of(request), about
+        attachments.add_note,
+        local_node_of(request),
+        study.key,
+        text,
+        actor_of(request),
+        about,
+        _context(request, fields),
     )
+    if "to_worklist" in fields:
+        return pages.redirect(
+            request, "/reading", N_("The clinic is asked. The case returns with its answer.")
+        )
     return to_study(request, study, N_("It is attached, and travels with the study."))
 
 
 async def add_file(request: web.Request) -> web.Response:
     """Attaches the request's body as a file. The form's other fields are in the query."""
     study = await study_of(request, ordered=True)
-    title, about = request.query.get("file", ""), _about(request.query.get("about"))
+    title, about = request.query.get("file", ""), _about(request, request.query.get("about"))
     async with received(request, attachments.MAX_FILE_BYTES) as path:
         with path.open("rb") as file:
             await asyncio.to_thread(
@@ -81,6 +101,7 @@ async def add_file(request: web.Request) -> web.Response:
                 request.content_type,
                 actor_of(request),
                 about,
+                _context(request, request.query),
             )
     return to_study(request, study, N_("It is attached, and travels with the study."))
 
@@ -90,6 +111,8 @@ async def show(request: web.Request) -> web.StreamResponse:
 
     def read(archive: Archive) -> tuple[Attachment, bytes]:
         one = attachments.find(archive, study.key, request.match_info["attachment"])
+        if not may_see(request, one.study):
+            raise NotFound("The study has no such attachment. See `edgenode study attachments`.")
         with archive.open_object(one.study, one.digest) as stream:
             return one, stream.read(attachments.MAX_FILE_BYTES)
 

@@ -3,7 +3,6 @@
 import asyncio
 import re
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -12,16 +11,18 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.replication_status import ReplicationStatus, replication_status
-from edgenode.clinical import orders, reports
+from edgenode.clinical import order_matching
 from edgenode.clinical.common import Actor
 from edgenode.index.studies import Study
+from edgenode.model.case import Case
 from edgenode.model.errors import NotFound
 from edgenode.web.console import pages
-from edgenode.web.context import audited, caller_of, local_node_of
+from edgenode.web.context import NO_SUCH_STUDY, audited, caller_of, local_node_of
 
 T = TypeVar("T")
 
 PAGE_ROWS = 25
+MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
 _MAX_WORDS = 8
 
 
@@ -31,11 +32,17 @@ class Row:
 
     study: Study
     where: ReplicationStatus
-    reported: bool
+    case: Case
+
+    @property
+    def reported(self) -> bool:
+        return bool(self.case.reports)
 
 
 def row_of(archive: Archive, study: Study) -> Row:
-    return Row(study, replication_status(archive, study), reports.is_reported(archive, study))
+    return Row(
+        study, replication_status(archive, study), archive.index.cases.get(study) or Case(needed=False)
+    )
 
 
 def rows_of(archive: Archive, keys: Iterable[str]) -> list[Row]:
@@ -63,20 +70,14 @@ async def study_of(request: web.Request, action: str = "", *, ordered: bool = Fa
         study = archive.study(request.match_info["study"])
         if study and study.known:
             return study
-        if study and ordered and (order := order_of(archive, study)):
+        if study and ordered and (order := order_matching.order_of(archive, study)):
             return replace(study, original=dict(order.attributes))
-        raise NotFound("This node has no such study. It may have been retracted, or moved to another reader.")
+        raise NotFound(NO_SUCH_STUDY)
 
     study = await in_archive(request, find_study)
     if action:
         await audited(request, action, [study.key])
     return study
-
-
-def order_of(archive: Archive, study: Study) -> orders.Order | None:
-    with suppress(NotFound):
-        return orders.get(archive, study.key) if archive.documents(study.key, "order") else None
-    return None
 
 
 async def instance_of(request: web.Request, action: str = "view") -> tuple[Study, retrieve.Instance]:

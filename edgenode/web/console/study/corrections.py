@@ -10,7 +10,7 @@ from aiohttp import web
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
-from edgenode.clinical import common, corrections, retractions
+from edgenode.clinical import common, corrections, priors, retractions
 from edgenode.model.message import N_
 from edgenode.settings.retraction import RetractionSettings
 from edgenode.web.console import pages
@@ -72,6 +72,7 @@ async def form(request: web.Request) -> web.Response:
             "changeable": common.can_change(archive, study),
             "changes": corrections.history(archive, study.key),
             "study_count": len(same),
+            "linked": priors.linked_to(local_node_of(request), study),
             "candidates": rows_of(archive, (hit.study for hit in hits if hit.study not in same)),
         }
 

@@ -9,7 +9,7 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.search import private_names
-from edgenode.clinical import reports
+from edgenode.clinical import cases, reports
 from edgenode.dicom import bulk
 from edgenode.dicom import structured_report as sr
 from edgenode.dicom.values import number_of
@@ -22,12 +22,13 @@ from edgenode.model.errors import NotFound
 from edgenode.model.message import N_
 from edgenode.model.names import fold
 from edgenode.model.spreadsheet import cell_text
+from edgenode.settings.cases import CaseSettings
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import pdf
 from edgenode.web.console.study.common import in_archive, instance_of, page_of
-from edgenode.web.context import local_node_of
+from edgenode.web.context import local_node_of, may_work_on
 from edgenode.web.dicomweb.resources import require_held
 
 PDF_CLASS = "1.2.840.10008.5.1.4.1.1.104.1"
@@ -37,6 +38,7 @@ _DOCUMENT, _DOCUMENT_LENGTH = "00420011", "00420015"
 HEADINGS = (
     N_("Diagnostic Imaging Report"),
     N_("Amended report"),
+    N_("Communication of Critical Results"),
     N_("History"),
     N_("Findings"),
     N_("Impressions"),
@@ -68,9 +70,14 @@ async def show(request: web.Request) -> web.StreamResponse:
         return pages.redirect(
             request, pages.link("/studies", study.key, "instances", instance.digest, "tags")
         )
-    header, signed = await in_archive(
+    header, original, signed, case = await in_archive(
         request,
-        lambda archive: (next(retrieve.headers(archive, [instance])), reports.reports_of(archive, study)),
+        lambda archive: (
+            next(retrieve.headers(archive, [instance])),
+            next(retrieve.headers(archive, [instance], original=True)),
+            reports.reports_of(archive, study),
+            cases.get(archive, study.key).case,
+        ),
     )
     verifier = next(iter(sr.items_at(header, "VerifyingObserverSequence")), {})
     return pages.render(
@@ -80,6 +87,11 @@ async def show(request: web.Request) -> web.StreamResponse:
         instance=instance,
         outline=sr.outline(header),
         signed=signed,
+        case=case,
+        may_work=may_work_on(request, study.key),
+        signed_for=[sr.value_at(original, keyword) for keyword in ("PatientName", "PatientID")],
+        letterhead=local_node_of(request).config.get(CaseSettings).letterhead,
+        registration=sr.value_at(verifier, "VerifyingObserverIdentificationCodeSequence.CodeValue"),
         report=next((report for report in signed if report.instance.digest == instance.digest), None),
         verified=sr.value_at(header, "VerificationFlag") == "VERIFIED",
         partial=sr.value_at(header, "CompletionFlag") == "PARTIAL",

@@ -5,8 +5,7 @@ from aiohttp import web
 from edgenode.clinical import orders
 from edgenode.model.message import N_
 from edgenode.web.console import pages
-from edgenode.web.console.study.common import in_archive
-from edgenode.web.console.study.studies import MODALITIES
+from edgenode.web.console.study.common import MODALITIES, in_archive
 from edgenode.web.context import audited, caller_of
 
 MAX_LISTED = 200

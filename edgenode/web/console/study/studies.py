@@ -8,40 +8,47 @@ from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction, recall
 from edgenode.archive.find import Query, find
-from edgenode.clinical import common, reports, urgency
+from edgenode.clinical import cases, common, issuers, order_matching, priors, reports, urgency
+from edgenode.model.case import State
 from edgenode.model.message import N_
 from edgenode.settings.ohif import OhifSettings
+from edgenode.web import readers
+from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import Member, download, zipped
 from edgenode.web.console.reading.viewer import series_of
 from edgenode.web.console.study import attachments
 from edgenode.web.console.study.common import (
+    MODALITIES,
     PAGE_ROWS,
     as_words,
     date_range,
     in_archive,
-    order_of,
     page_of,
     row_of,
     rows_of,
     study_of,
     to_study,
 )
-from edgenode.web.context import audited, caller_of, local_node_of
+from edgenode.web.context import audited, caller_of, local_node_of, may_see, may_work_on, visible_to
 from edgenode.web.dicomweb.resources import require_held
 
-MODALITIES = ("CR", "CT", "DX", "ECG", "MG", "MR", "NM", "OT", "PT", "RF", "US", "XA")
+_ORDERS_OFFERED = 50
 
 
 async def listing(request: web.Request) -> web.Response:
     query, (page, offset) = request.query, page_of(request)
     match = {"ModalitiesInStudy": query.get("modality", ""), "StudyDate": date_range(query)}
     words = as_words(query.get("q", ""))
-    searching = bool(words or any(match.values()))
+    searching, visible = bool(words or any(match.values()) or query.get("state")), visible_to(request)
+    words += "".join(f" CaseState={state}" for state in State if state == query.get("state"))
 
     def gather(archive: Archive) -> dict[str, object]:
-        if searching:
-            hits = find(archive, Query("study", match, search=words, limit=PAGE_ROWS + 1, offset=offset))
+        if searching or visible is not None:
+            hits = find(
+                archive,
+                Query("study", match, search=words, limit=PAGE_ROWS + 1, offset=offset, studies=visible),
+            )
             more, keys = len(hits) > PAGE_ROWS, [key for hit in hits[:PAGE_ROWS] for key in hit.studies]
         else:
             keys = archive.index.studies.latest_keys(PAGE_ROWS + 1, offset)
@@ -56,19 +63,34 @@ async def listing(request: web.Request) -> web.Response:
 
 
 async def show(request: web.Request) -> web.Response:
-    study = await study_of(request, "view", ordered=True)
+    local, study = local_node_of(request), await study_of(request, "view", ordered=True)
+    if not study.known and (
+        linked := await in_archive(request, lambda a: a.index.cases.with_order(study.key))
+    ):
+        return to_study(request, linked[0].study)
 
     def gather(archive: Archive) -> dict[str, object]:
-        others = [key for key in common.studies_of_patient(archive, study.key) if key != study.key]
-        by_date = sorted(
-            rows_of(archive, others), key=lambda row: row.study.attributes.get("StudyDate", ""), reverse=True
+        row, is_own = row_of(archive, study), common.can_change(archive, study) and bool(study.known)
+        may_link = (
+            is_own
+            and caller_of(request).may(Permission.CORRECT)
+            and order_matching.is_unlinked(archive, study)
         )
+        orders = order_matching.without_images(archive, study.site) if may_link else []
+        may_assign = row.case.to_read and caller_of(request).may(Permission.MANAGE)
         return {
-            "items": attachments.items_of(archive, study),
-            "others": by_date,
-            "order": order_of(archive, study),
-            "pinned": study.key in eviction.pinned(local_node_of(request).private),
-            "row": row_of(archive, study),
+            "row": row,
+            "is_own": is_own,
+            "may_work": may_work_on(request, study.key),
+            "shown_notes": cases.readable_notes(archive, study),
+            "items": attachments.items_of(archive, study, visible_to(request)),
+            "others": [
+                row_of(archive, one) for one in priors.others_of(local, study) if may_see(request, one.key)
+            ],
+            "reason": order_matching.reason_for(archive, study),
+            "orders": sorted(orders, key=lambda one: -order_matching.agreement(study, one))[:_ORDERS_OFFERED],
+            "able": readers.able_to_read(local, study, row.case) if may_assign else [],
+            "pinned": study.key in eviction.pinned(local.private),
             "all_series": series_of(archive, study),
             "signed": reports.reports_of(archive, study),
         }
@@ -107,6 +129,8 @@ async def fetch(request: web.Request) -> web.Response:
 async def as_zip(request: web.Request) -> web.StreamResponse:
     study, archive = await study_of(request), local_node_of(request).archive
     instances = await asyncio.to_thread(retrieve.of_study, archive, study.key)
+    if "issuer" in request.query:
+        instances = await asyncio.to_thread(issuers.with_issuer, archive, instances)
     await require_held(request, instances)
     await audited(request, "export", [study.key], "zip")
     # Folders and files are numbered, so no value from a data set becomes a path.

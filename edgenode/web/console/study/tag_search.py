@@ -12,7 +12,7 @@ from edgenode.model.spreadsheet import cell_text, csv_lines
 from edgenode.web.console import pages
 from edgenode.web.console.downloads import download
 from edgenode.web.console.study.common import PAGE_ROWS, in_archive, page_of
-from edgenode.web.context import audited, local_node_of
+from edgenode.web.context import audited, local_node_of, visible_to
 
 MAX_EXPORTED_ROWS = 50_000
 _MAX_CELL_CHARS = 200
@@ -26,6 +26,7 @@ def _query(request: web.Request, limit: int, offset: int = 0) -> Query:
         search=request.query.get("q", ""),
         limit=limit,
         offset=offset,
+        studies=visible_to(request),
         private=private_names(local_node_of(request).folder),
     )
 

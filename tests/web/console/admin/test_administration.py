@@ -50,14 +50,13 @@ def test_a_comparison_is_started_and_read_side_by_side(pair):
 def test_nodes_are_invited_joined_scoped_and_revoked_without_a_terminal(pair):
     hub, clinic = pair
     clinic.store(samples.study(2))
-    assert "not linked to another" in clinic.admin.text("/")
+    assert "not linked to another" in clinic.admin.text("/status")
     shown = hub.admin.submit("/invitations", 200, name="clinic").text
-    assert "clinic Invited" in hub.admin.text("/")
+    assert "clinic Invited" in hub.admin.text("/status")
     clinic.admin.submit("/links", invitation=html.unescape(re.search(r'class="secret">(.*?)<', shown)[1]))
-    wait.until(
-        lambda: "Up to date with hub" in clinic.admin.text("/") and "Only on" not in clinic.admin.text("/")
-    )
-    wait.until(lambda: "Sites connected: 1 of 1" in hub.admin.text("/"))
+    wait.until(lambda: "Up to date with hub" in clinic.admin.text("/status"))
+    wait.until(lambda: "Only on" not in clinic.admin.text("/studies"))
+    wait.until(lambda: "Sites connected: 1 of 1" in hub.admin.text("/status"))
 
     hub.admin.submit("/links/clinic/scope", 400, filter="{oops")
     hub.admin.submit("/links/clinic/scope", physicians="Okafor^Ngozi\r\n\r\nOkafor^N\r\n")
@@ -65,9 +64,10 @@ def test_nodes_are_invited_joined_scoped_and_revoked_without_a_terminal(pair):
         assert peers.named(local, "clinic").scope.physicians == ["Okafor^Ngozi", "Okafor^N"]
 
     hub.admin.submit("/links/clinic/revoke")
-    assert "clinic Clinic Revoked" in hub.admin.text("/")
+    assert "clinic Clinic Revoked" in hub.admin.text("/status")
     clinic.store(samples.instance())
-    wait.until(lambda: "1 study is waiting for the link to hub" in clinic.admin.text("/"))
+    # A hub that has revoked the link is no longer trusted to keep the first study.
+    wait.until(lambda: "2 studies are waiting for the link to hub" in clinic.admin.text("/status"))
 
 
 def test_a_hub_lists_quiet_sites_first_and_charts_traffic(tmp_path):
@@ -80,7 +80,7 @@ def test_a_hub_lists_quiet_sites_first_and_charts_traffic(tmp_path):
             activity.LINKS, {name: {"last_contact": time.time() - ago} for name, ago in contact.items()}
         )
         activity.record_traffic(hub.local, {"alpha": (2_500_000, 0)})
-        page = hub.client("viewer").text("/")
+        page = hub.client("viewer").text("/status")
         assert "1 site has been quiet" in page and "Sent: 2.5 MB" in page and "Revoke" not in page
         assert re.search("zulu Clinic Gone quiet Last contact: 3 days ago.*alpha Clinic Not connected", page)
 

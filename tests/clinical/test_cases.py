@@ -1,0 +1,235 @@
+"""Cases across real nodes, by the command line: referral, priors, pools, alerts and an upgrade."""
+
+import email
+import email.policy
+import json
+from types import SimpleNamespace
+
+import pydicom
+import pytest
+
+from edgenode.clinical import inbox
+from tests.support import inside, samples, wait
+from tests.support.ports import free_port
+
+REFERRER = "Okafor^Ben"
+PATIENT = {"PatientName": "Secretname^Rosa", "PatientID": "SECRET-7", "ReferringPhysicianName": REFERRER}
+
+
+def case(node, study):
+    shown = node.cli("case", "show", study[0].StudyInstanceUID, "--json", check=False)
+    return json.loads(shown.stdout) if shown.returncode == 0 else {}
+
+
+def wait_for_state(state, study, *nodes):
+    for node in nodes:
+        wait.until(lambda: case(node, study).get("state") == state, f"{node.name} says {state}", interval=0.2)  # noqa: B023
+
+
+def sent(node, **attributes):
+    node.store(study := samples.study(1, **PATIENT | attributes))
+    return study
+
+
+def sign(node, study, *options):
+    uid = study[0].StudyInstanceUID
+    node.cli("case", "sign", uid, "--author", "Ana Núñez", "--impression", "Secretfinding", *options)
+
+
+def shares(node):
+    return json.loads(node.cli("audit", "list", "--action", "share", "--json").stdout)
+
+
+@pytest.fixture
+def net(network):
+    net = SimpleNamespace(hub=network.node("hub", "regional"), clinic=network.node("clinic"))
+    net.link = network.link(net.hub)
+    inside.connect(net.clinic, net.hub, via=net.link)
+    return net
+
+
+@pytest.fixture
+def mail():
+    """A real SMTP server on loopback, which is down until `start` is called."""
+    controller = pytest.importorskip("aiosmtpd.controller")
+    pytest.importorskip("apprise")
+    mail = SimpleNamespace(received=[], port=free_port(), started=[])
+
+    async def handle(server, session, envelope):
+        mail.received.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+        return "250 OK"
+
+    def start():
+        handler = SimpleNamespace(handle_DATA=handle)
+        mail.started.append(controller.Controller(handler, "127.0.0.1", mail.port, ready_timeout=60))
+        mail.started[0].start()
+
+    mail.start = start
+    mail.url = f"mailto://127.0.0.1:{mail.port}?from=node@example.org&to=duty@example.org&format=text"
+    mail.subjects = lambda: [str(one["Subject"]) for one in mail.received]
+    mail.wait_for = lambda words: wait.until(lambda: any(words in one for one in mail.subjects()), words)
+    yield mail
+    for server in mail.started:
+        server.stop()
+
+
+def test_every_node_gives_the_same_state_in_its_commands_search_and_metrics(net, network):
+    study = sent(net.clinic)
+    uid = study[0].StudyInstanceUID
+    wait_for_state("unassigned", study, net.clinic, net.hub)
+    inside.connect(reader := network.node("reader", "reader"), net.hub, physicians=[REFERRER])
+    everyone = (reader, net.hub, net.clinic)
+    wait_for_state("waiting", study, *everyone)
+    reader.cli("case", "ask", uid, "The apex is cut off.", "--retake")
+    wait_for_state("question", study, *everyone)
+    inside.wait_for(reader, sent(net.clinic, StudyInstanceUID=uid))
+    wait_for_state("waiting", study, *everyone)
+    sign(reader, study, "--critical")
+    wait_for_state("critical", study, *everyone)
+
+    for node in everyone:
+        assert uid in node.cli("search", "CaseState=critical", "--format", "json").stdout
+        assert uid not in node.cli("search", "CaseState=waiting", "--format", "json").stdout
+        assert [one["state"] for one in json.loads(node.cli("case", "list", "--json").stdout)] == ["critical"]
+        assert 'edgenode_cases{state="critical"} 1' in metrics(node)
+    assert "Telephone" in net.hub.cli("case", "acknowledge", uid, "--author", "Hub", check=False).stderr
+    net.clinic.cli("case", "acknowledge", uid, "--author", "Marta Quispe")
+    wait_for_state("reported", study, *everyone)
+    assert case(reader, study)["acknowledged_by"] == "Marta Quispe"
+
+
+def metrics(node):
+    from tests.web.console.harness import Client
+
+    return Client(node.url).get("/metrics", headers={"Authorization": f"Bearer {node.token('monitor')}"}).text
+
+
+def test_history_and_studies_that_need_no_report_stay_off_the_list(network, tmp_path):
+    node = network.node("clinic", start=False)
+    old, new = samples.study(1, StudyDate="20090101"), samples.study(1, StudyDate="29990101")
+    samples.write(old + new, tmp_path)
+    node.cli("import", tmp_path)
+
+    def listed():
+        return {one["StudyInstanceUID"] for one in json.loads(node.cli("case", "list", "--json").stdout)}
+
+    assert listed() == {new[0].StudyInstanceUID}
+    node.cli("case", "no-report", new[0].StudyInstanceUID)
+    assert listed() == set()
+    node.cli("study", "urgent", new[0].StudyInstanceUID)
+    node.cli("case", "no-report", old[0].StudyInstanceUID, "--off")
+    assert len(listed()) == 2
+
+
+def test_a_referral_shares_a_study_and_its_additions_both_ways_until_it_is_withdrawn(net, network):
+    inside.connect(hospital := network.node("hospital"), net.hub)
+    study, private = sent(net.clinic), sent(net.clinic)
+    uid = study[0].StudyInstanceUID
+    inside.wait_for(net.hub, study + private)
+    net.clinic.cli("case", "refer", uid, "hospital", "--reason", "For surgery")
+    inside.wait_for(hospital, study, exactly=True)
+    later, theirs = sent(net.clinic, StudyInstanceUID=uid), sent(hospital, StudyInstanceUID=uid)
+    for node in (hospital, net.clinic):
+        inside.wait_for(node, later + theirs)
+    with inside.opened(hospital) as local:
+        assert "referred" in [section.name for section in inbox.sections(local, 10)]
+    assert hospital.cli("case", "refer", uid, "elsewhere", "--reason", "x", check=False).returncode
+
+    net.clinic.cli("case", "refer", uid, "hospital", "--withdraw")
+    wait.until(lambda: not inside.instances(hospital), interval=0.2)
+    assert len(shares(net.clinic)) == 2
+
+
+def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_case_is_open(
+    net, network, tmp_path
+):
+    inside.connect(other := network.node("other"), net.hub)
+    inside.connect(reader := network.node("reader", "reader"), net.hub, physicians=[REFERRER])
+    earlier = {"StudyDate": "20200101", "ReferringPhysicianName": "Else^Where"}
+    national = {"IssuerOfPatientID": "MOH", "PatientBirthDate": "19700203"}
+    by_issuer, namesake = sent(other, **earlier, **national), sent(other, **earlier)
+    by_link = sent(other, **earlier, PatientID="LOCAL-9")
+    study = sent(net.clinic, StudyDate="20240101", **national)
+    inside.wait_for(net.hub, by_issuer + namesake + by_link)
+    inside.wait_for(reader, study, exactly=True)
+
+    net.hub.stop()
+    net.hub.configure("cases", share_priors=3)
+    net.hub.start()
+    inside.wait_for(reader, study + by_issuer, exactly=True)
+    pair = (study[0].StudyInstanceUID, by_link[0].StudyInstanceUID)
+    net.hub.cli("case", "same-patient", *pair)
+    inside.wait_for(reader, study + by_issuer + by_link, exactly=True)
+    listed = json.loads(reader.cli("case", "list", "--json").stdout)
+    net.hub.cli("case", "same-patient", *pair, "--withdraw")
+    inside.wait_for(reader, study + by_issuer, exactly=True)
+    sign(reader, study)
+    wait.until(lambda: not inside.instances(reader) & samples.digests(by_issuer), interval=0.2)
+    assert len(shares(net.hub)) >= 4 and listed
+
+    net.hub.cli("export", tmp_path, "--issuer")
+    files = map(pydicom.dcmread, tmp_path.rglob("*.dcm"))
+    issuers = {one.StudyInstanceUID: one.IssuerOfPatientID for one in files}
+    assert [issuers[one[0].StudyInstanceUID] for one in (namesake, by_issuer)] == ["other", "MOH"]
+
+
+def test_alerts_wait_out_a_dead_server_and_a_restart_and_hold_no_patient_data(net, mail):
+    net.hub.cli("user", "add", "ana", "--role", "radiologist")
+    net.hub.cli("alert", "add", "duty", mail.url)
+    assert "do not reach duty" in net.hub.cli("alert", "test", "duty", check=False).stderr
+    study = sent(net.clinic)
+    uid = study[0].StudyInstanceUID
+    net.clinic.cli("study", "urgent", uid)
+    wait.until(lambda: "Alerts do not reach" in str(inside.report(net.hub)["alarms"]), interval=0.2)
+    net.hub.kill()
+    mail.start()
+    net.hub.configure("cases", urgent_minutes=0.02, acknowledge_minutes=0.02)
+    net.hub.start()
+    mail.wait_for("New urgent case")
+    mail.wait_for("Overdue case")
+    net.hub.cli("case", "ask", uid, "Secretquestion?")
+    mail.wait_for("Question")
+
+    inside.wait_for(net.hub, study)
+    net.link.down()
+    sign(net.hub, study, "--critical")
+    mail.wait_for("Critical result not acknowledged")
+    assert "acknowledged in time" in str(inside.report(net.hub)["alarms"])
+    net.link.up()
+    wait_for_state("critical", study, net.clinic)
+    net.clinic.cli("case", "acknowledge", uid, "--author", "Marta Quispe")
+    wait.until(lambda: not inside.report(net.hub)["alarms"], interval=0.2)
+
+    once = [subject for subject in mail.subjects() if "not acknowledged" not in subject]
+    assert len(once) == len(set(once)) == 4
+    for one in mail.received:
+        whole = f"{one['Subject']} {one.get_body().get_content()}"
+        assert "/cases/" in whole and "secret" not in whole.lower() and uid not in whole
+    net.hub.cli("alert", "test", "duty")
+    mail.wait_for("Test alert")
+    assert "example.org" not in net.hub.log()
+
+
+def test_released_data_gets_states_and_an_upgrade_sends_no_alert_for_it(network, mail):
+    hub, clinic = (network.node(*one, release="0.1.0") for one in (("hub", "regional"), ("clinic", "clinic")))
+    clinic.join(hub)
+    old = [sent(clinic) for _ in range(3)]
+    hub.wait_until_holds(3)
+    for study in old:
+        hub.cli("study", "urgent", study[0].StudyInstanceUID)
+
+    mail.start()
+    hub.upgrade().configure("cases", urgent_minutes=0.01)
+    hub.cli("alert", "add", "duty", mail.url)
+    hub.start()
+    wait_for_state("unassigned", old[2], hub)
+    with inside.opened(hub) as local:
+        wait.until(lambda: inbox.started(local))
+    sign(hub, old[0], "--critical")
+    mail.wait_for("Critical result")
+    assert len(mail.received) == 1
+
+    clinic.wait_until_holds(4)
+    clinic.upgrade().start()
+    wait_for_state("critical", old[0], clinic)
+    wait_for_state("unassigned", old[1], clinic)
