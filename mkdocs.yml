@@ -23,7 +23,7 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
 nav:
   - index.md
-  - Guides: [clinic.md, radiologist.md, research.md, console.md, search.md, reports.md, exports.md]
+  - Guides: [clinic.md, radiologist.md, research.md, console.md, cases.md, search.md, reports.md, exports.md]
   - Operations:
       - deployment.md
       - dicom.md
