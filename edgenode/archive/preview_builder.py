@@ -59,7 +59,7 @@ def _slice(archive: Archive, digest: str, syntax: str) -> _Slice | None:
     try:
         with archive.blobs.open(digest, keep_raw=False) as stream:
             image = Image(Scanner(stream, syntax), syntax, read_header(stream, syntax).json)
-            picture = render.render(image, image.layout.frames // 2)
+            picture = render.picture(image, image.layout.frames // 2)
             picture.thumbnail((sheets.MAX_TILE_SIDE, sheets.MAX_TILE_SIDE))
             return _Slice(digest, picture, packer.sample(stream, None))
     except (BadDicom, Corrupt, NotFound):

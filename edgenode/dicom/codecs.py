@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import imagecodecs
@@ -13,6 +14,21 @@ from edgenode.dicom.layout import Layout, Pixels, Undecodable
 
 _START_OF_FRAME = frozenset({*range(0xC0, 0xD0), 0xF7}) - {0xC4, 0xC8, 0xCC}
 _JFIF, _ADOBE, _START_OF_SCAN = 0xE0, 0xEE, 0xDA
+_DAMAGE = (RuntimeError, ValueError, IndexError, OverflowError, struct.error, zlib.error)
+_J2K_SIZE, _J2K_STYLE, _J2K_TILE = b"\xff\x4f\xff\x51", 0xFF52, 0xFF90
+# A JP2 box that gives the colour space by its number, which for sYCC is 18.
+_JP2_YCC = b"colr\1\0\0\0\0\0\x12"
+
+
+class Colours(NamedTuple):
+    """What decoding a frame gives: its samples for each pixel, and their Photometric Interpretation."""
+
+    samples: int
+    photometric: str
+
+
+def _as_stated(start: bytes, layout: Layout) -> Colours:
+    return Colours(layout.samples, layout.photometric)
 
 
 class Codec(NamedTuple):
@@ -20,8 +36,23 @@ class Codec(NamedTuple):
 
     decode: Callable[[bytes, Layout], Pixels]
     media_type: str
-    to_rgb: Callable[[str], bool] = lambda photometric: False
+    colours: Callable[[bytes, Layout], Colours] = _as_stated
+    """Reads the start of a frame, which is right about its colours more often than the data set is."""
     start: tuple[bytes, ...] = ()
+    """The bytes with which a frame can begin."""
+
+
+def colours_of(start: bytes, syntax: str, layout: Layout) -> Colours:
+    """What `decode` will give for a frame that starts with these bytes."""
+    found = _as_stated(start, layout)
+    with suppress(*_DAMAGE):  # decoding will say what is wrong
+        found = CODECS[syntax].colours(start, layout) if syntax in CODECS else found
+    if found.samples == 1:
+        return Colours(1, layout.photometric if layout.samples == 1 else "MONOCHROME2")
+    if found.samples == 3:
+        is_colour = found.photometric.startswith("YBR") and found.photometric not in ("YBR_ICT", "YBR_RCT")
+        return Colours(3, found.photometric if is_colour else "RGB")
+    return _as_stated(start, layout)
 
 
 def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
@@ -31,7 +62,7 @@ def decode(data: bytes, syntax: str, layout: Layout) -> Pixels:
         if pixels.dtype.itemsize > layout.dtype.itemsize:
             raise Undecodable("The compressed frame has more bits than the image's header allocates.")
         return pixels.reshape(layout.shape).astype(layout.dtype, copy=False)
-    except (RuntimeError, ValueError, IndexError, OverflowError, struct.error, zlib.error) as error:
+    except _DAMAGE as error:
         raise Undecodable("The compressed frame cannot be decoded ({error}).", error=error) from None
 
 
@@ -49,9 +80,9 @@ def _check_size(rows: int, columns: int, samples: int, layout: Layout) -> None:
         raise Undecodable("The compressed frame has other dimensions than the image's header states.")
 
 
-def _segments(data: bytes, layout: Layout) -> dict[int, slice]:
-    """Where the content of each JPEG marker segment is, up to the first scan. The frame header is at 0."""
-    found: dict[int, slice] = {}
+def _segments(data: bytes) -> dict[int, bytes]:
+    """The content of each JPEG marker segment, up to the first scan. The frame header is at 0."""
+    found = {0: b""}
     position = 2
     while _START_OF_SCAN not in found:
         position = data.index(b"\xff", position)
@@ -60,44 +91,74 @@ def _segments(data: bytes, layout: Layout) -> dict[int, slice]:
             position += 1
             continue
         end = position + 2 + int.from_bytes(data[position + 2 : position + 4])
-        found.setdefault(0 if marker in _START_OF_FRAME else marker, slice(position + 4, end))
+        key = 0 if marker in _START_OF_FRAME else marker
+        found[key] = found.get(key) or data[position + 4 : end]
         position = end
-    rows, columns, samples = struct.unpack_from(">xHHB", data[found.get(0, slice(0))])
+    return found
+
+
+def _checked_segments(data: bytes, layout: Layout) -> dict[int, bytes]:
+    found = _segments(data)
+    rows, columns, samples = struct.unpack_from(">xHHB", found[0])
     _check_size(rows, columns, samples, layout)
     return found
 
 
+def _marked_as_rgb(found: dict[int, bytes]) -> bool | None:
+    """Whether a JPEG's markers say that it holds RGB, or else YCbCr. None if they do not say."""
+    frame, adobe = found[0], found.get(_ADOBE, b"")
+    if frame[6::3].upper() == b"RGB":
+        return True
+    if adobe.startswith(b"Adobe") and len(adobe) >= 12:
+        return adobe[11] == 0
+    return False if len(set(frame[7::3])) > 1 else None  # only chrominance is ever subsampled
+
+
+def _lossy_jpeg_colours(start: bytes, layout: Layout) -> Colours:
+    return Colours(_segments(start)[0][5], "RGB")
+
+
+def _lossless_jpeg_colours(start: bytes, layout: Layout) -> Colours:
+    found = _segments(start)
+    # Encoders mark a lossless stream as RGB only to say that they left its samples alone, whatever those are.
+    return Colours(found[0][5], "YBR_FULL" if _marked_as_rgb(found) is False else layout.photometric)
+
+
+def _jpeg_2000_colours(start: bytes, layout: Layout) -> Colours:
+    size = start.index(_J2K_SIZE)
+    position, (samples,) = size + 2, struct.unpack_from(">H", start, size + 40)
+    while (marker := struct.unpack_from(">HH", start, position))[0] not in (_J2K_STYLE, _J2K_TILE):
+        position += 2 + marker[1]
+    if marker[0] == _J2K_STYLE and start[position + 8]:  # the decoder undoes the colour transform
+        return Colours(samples, "RGB")
+    return Colours(samples, "YBR_FULL" if _JP2_YCC in start[:size] else layout.photometric)
+
+
 def _lossy_jpeg(data: bytes, layout: Layout) -> Pixels:
-    found = _segments(data, layout)
+    found = _checked_segments(data, layout)
     if layout.samples != 3:
         return np.asarray(imagecodecs.jpeg8_decode(data))
-    # The frame's own markers are right more often than Photometric Interpretation.
-    adobe = data[found.get(_ADOBE, slice(0))]
-    if data[found[0]][6::3].upper() == b"RGB":
-        is_rgb = True
-    elif adobe.startswith(b"Adobe") and len(adobe) >= 12:
-        is_rgb = adobe[11] == 0
-    else:
+    if (is_rgb := _marked_as_rgb(found)) is None:
         is_rgb = layout.photometric == "RGB" and _JFIF not in found
     stored = "RGB" if is_rgb else "YCbCr"
     return np.asarray(imagecodecs.jpeg8_decode(data, colorspace=stored, outcolorspace="RGB"))
 
 
 def _lossless_jpeg(data: bytes, layout: Layout) -> Pixels:
-    _segments(data, layout)
+    _checked_segments(data, layout)
     # Naming one colour space for both sides keeps the samples as they are.
     space = "RGB" if layout.samples == 3 else None
     return imagecodecs.jpeg_decode(data, colorspace=space, outcolorspace=space)
 
 
 def _jpeg_ls(data: bytes, layout: Layout) -> Pixels:
-    _segments(data, layout)
+    _checked_segments(data, layout)
     pixels = imagecodecs.jpegls_decode(data)
     return pixels if pixels.shape == layout.shape else np.moveaxis(pixels, 0, -1)
 
 
 def _jpeg_2000(data: bytes, layout: Layout) -> Pixels:
-    size = data.index(b"\xff\x4f\xff\x51")
+    size = data.index(_J2K_SIZE)
     right, bottom, left, top, samples = struct.unpack_from(">4L16xH", data, size + 8)
     _check_size(bottom - top, right - left, samples, layout)
     return imagecodecs.jpeg2k_decode(data[size:], planar=False)
@@ -141,14 +202,15 @@ def _family(codec: Codec, *endings: int) -> dict[str, Codec]:
 
 
 _JPEG_START, _J2K_START = (b"\xff\xd8\xff",), (b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")
-_TRANSFORMED = ("YBR_ICT", "YBR_RCT").__contains__
 CODECS = {
-    **_family(Codec(_lossy_jpeg, "image/jpeg", lambda photometric: True, _JPEG_START), 50, 51, 53, 55),
-    **_family(Codec(_lossless_jpeg, "image/jpeg", start=_JPEG_START), 57, 70),
-    **_family(Codec(_jpeg_ls, "image/jls", start=_JPEG_START), 80, 81),
-    **_family(Codec(_jpeg_2000, "image/jp2", _TRANSFORMED, _J2K_START), 90, 91),
-    **_family(Codec(_jpeg_2000, "image/jphc", _TRANSFORMED, _J2K_START), 201, 202, 203),
-    **_family(Codec(_jpeg_xl, "image/jxl", lambda photometric: True), 110, 111, 112),
+    **_family(Codec(_lossy_jpeg, "image/jpeg", _lossy_jpeg_colours, _JPEG_START), 50, 51, 53, 55),
+    **_family(Codec(_lossless_jpeg, "image/jpeg", _lossless_jpeg_colours, _JPEG_START), 57, 70),
+    **_family(Codec(_jpeg_ls, "image/jls", _lossless_jpeg_colours, _JPEG_START), 80, 81),
+    **_family(Codec(_jpeg_2000, "image/jp2", _jpeg_2000_colours, _J2K_START), 90, 91),
+    **_family(Codec(_jpeg_2000, "image/jphc", _jpeg_2000_colours, _J2K_START), 201, 202, 203),
+    **_family(
+        Codec(_jpeg_xl, "image/jxl", lambda start, layout: Colours(layout.samples, "RGB")), 110, 111, 112
+    ),
     syntaxes.RLE: Codec(_rle, "image/dicom-rle"),
     "1.2.840.10008.1.2.1.98": Codec(unpack, "application/octet-stream"),
     "1.2.840.10008.1.2.8.1": Codec(_deflated, "application/x-deflate"),

@@ -1,14 +1,14 @@
 """Reads the frames of an instance one at a time, so that memory does not grow with their number."""
 
 import struct
-from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from edgenode.dicom import codecs, streams, values
+from edgenode.dicom import codecs, streams, syntaxes, values
 from edgenode.dicom.layout import Pixels, Undecodable, layout_of
 from edgenode.dicom.scanner import PIXEL_TAGS, UNDEFINED, Element, Item, Scanner
 from edgenode.model.canonical import Json
@@ -17,6 +17,8 @@ from edgenode.model.message import message
 
 MAX_DECODED_FRAME_BYTES = 128 << 20
 MAX_FRAGMENTS = 1_000_000
+_MARKER_BYTES = 1 << 18
+_END_OF_IMAGE = b"\xff\xd9"
 _TOO_LARGE = message(
     "A frame of over {limit} MiB is not decoded. Retrieve it as stored.", limit=MAX_DECODED_FRAME_BYTES >> 20
 )
@@ -41,24 +43,40 @@ class Image:
     @property
     def photometric(self) -> str:
         """The colour space of what `pixels` returns."""
-        stated = self.layout.photometric
         if self.layout.samples != 3:
-            return stated
-        if self.compressed and codecs.codec_for(self.syntax).to_rgb(stated):
-            return "RGB"
+            return self.layout.photometric
+        stated = self._colours.photometric if self.compressed else self.layout.photometric
         return stated.replace("FULL_422", "FULL")
+
+    def as_encoded(self) -> "Image":
+        """This image, put right if its header calls a grey stream colour, or the reverse."""
+        if not self.compressed or self._colours.samples == self.layout.samples:
+            return self
+        # With no markers to say otherwise, a lossy JPEG holds YCbCr.
+        name = (
+            "YBR_FULL"
+            if self._colours.samples == 3 and self.syntax in syntaxes.LOSSY_JPEG
+            else self._colours.photometric
+        )
+        described = {
+            "00280002": {"vr": "US", "Value": [self._colours.samples]},
+            "00280004": {"vr": "CS", "Value": [name]},
+            "00280006": {"vr": "US", "Value": [0]},
+        }
+        return Image(self.scanner, self.syntax, self.header | described, self.element)
+
+    def unused_bit(self, index: int, bit: int) -> NDArray[np.bool_] | None:
+        """A bit plane that is no part of the stored values, where old devices put an overlay."""
+        layout = self.layout
+        is_used = layout.high_bit - layout.bits_stored < bit <= layout.high_bit
+        if is_used or not 0 <= bit < layout.bits_allocated or layout.samples > 1 or layout.floating:
+            return None
+        return np.asarray(self._raw(index) >> bit & 1, bool)
 
     def pixels(self, index: int) -> Pixels:
         """The frame's stored values, with unused bits cleared and the sign extended. May be read-only."""
-        layout = self.layout
-        if layout.rows * layout.columns * layout.samples * layout.dtype.itemsize > MAX_DECODED_FRAME_BYTES:
-            raise Undecodable(_TOO_LARGE)
-        data = b"".join(_limited(self.stored(index)))
-        if self.compressed:
-            pixels, high_bit = codecs.decode(data, self.syntax, layout), layout.bits_stored - 1
-        else:
-            pixels = _upsampled(data, layout.shape) if self._subsampled else codecs.unpack(data, layout)
-            high_bit = layout.high_bit
+        layout, pixels = self.layout, self._raw(index)
+        high_bit = layout.bits_stored - 1 if self.compressed else layout.high_bit
         if layout.floating or layout.bits_stored == layout.bits_allocated:
             return pixels
         if self.compressed and not layout.signed:
@@ -116,6 +134,23 @@ class Image:
             return 1
         return max(self.layout.bits_allocated // 8, 2 if self.element.vr == "OW" else 1)
 
+    def _raw(self, index: int) -> Pixels:
+        layout = self.layout
+        if layout.rows * layout.columns * layout.samples * layout.dtype.itemsize > MAX_DECODED_FRAME_BYTES:
+            raise Undecodable(_TOO_LARGE)
+        data = b"".join(_limited(self.stored(index)))
+        if self.compressed:
+            return codecs.decode(data, self.syntax, layout)
+        return _upsampled(data, layout.shape) if self._subsampled else codecs.unpack(data, layout)
+
+    @cached_property
+    def _colours(self) -> codecs.Colours:
+        start = b""
+        for piece in self.stored(0):
+            if len(start := start + piece[:_MARKER_BYTES]) >= _MARKER_BYTES:
+                break
+        return codecs.colours_of(start, self.syntax, self.layout)
+
     @property
     def _subsampled(self) -> bool:
         layout = self.layout
@@ -150,27 +185,52 @@ class Image:
 
     @cached_property
     def _frames(self) -> list[list[Item]]:
+        """The fragments of each frame. A frame's own first bytes count for more than the offset table."""
+        start = codecs.CODECS[self.syntax].start if self.syntax in codecs.CODECS else ()
         fragments: list[Item] = []
+        marked = []
         for item in self.scanner.items(self.element):
             if len(fragments) > MAX_FRAGMENTS:
                 raise Undecodable("The pixel data has over {limit} fragments.", limit=MAX_FRAGMENTS)
+            if self.scanner.read(item.offset, min(8, item.end - item.offset)).startswith(start):
+                marked.append(len(fragments))
             fragments.append(item)
-        if len(fragments) < 2:
-            return []
-        table, frames = fragments.pop(0), self.layout.frames
-        if frames == 1:
-            return [fragments]
-        if len(fragments) == frames:
-            return [[fragment] for fragment in fragments]
-        if table.end - table.offset == 4 * frames:
-            positions = [fragment.offset - fragments[0].offset for fragment in fragments]
-            offsets = struct.unpack(f"<{frames}L", self.scanner.read(table.offset, 4 * frames))
-            firsts = [bisect_left(positions, offset) for offset in offsets]
+        # Some writers leave out the table's item altogether.
+        table = fragments.pop(0) if fragments and marked[:1] != [0] else None
+        marked, frames = [number - bool(table) for number in marked], self.layout.frames
+        if frames == 1 or not fragments:
+            return [fragments] if fragments else []
+        if len(marked) >= frames:
+            firsts = marked
+        elif len(fragments) == frames and not marked:
+            firsts = list(range(frames))
         else:
-            start = codecs.codec_for(self.syntax).start
-            heads = (streams.read_up_to(self.scanner.stream, fragment.offset, 8) for fragment in fragments)
-            firsts = [number for number, head in enumerate(heads) if not start or head.startswith(start)]
-        return [fragments[first:last] for first, last in pairwise([*firsts, len(fragments)])]
+            firsts = self._listed_firsts(table, fragments, marked) or (
+                marked if start else list(range(len(fragments)))
+            )
+        groups = [fragments[first:last] for first, last in pairwise([*firsts, len(fragments)])]
+        # A frame whose start is damaged would pass for the end of the one before, and shift all later ones.
+        if (
+            firsts[:1] != [0]
+            or (len(groups) < frames and any(map(self._hides_a_frame, groups)))
+            or (len(groups) > frames and not start)
+        ):
+            raise Undecodable("The frames of the pixel data cannot be told apart. Send the instance again.")
+        return groups
+
+    def _listed_firsts(self, table: Item | None, fragments: list[Item], marked: list[int]) -> list[int]:
+        """The first fragment of each frame by the offset table, or [] unless that is sound."""
+        frames = self.layout.frames
+        if not table or table.end - table.offset != 4 * frames:
+            return []
+        numbers = {item.offset - fragments[0].offset: number for number, item in enumerate(fragments)}
+        offsets = struct.unpack(f"<{frames}L", self.scanner.read(table.offset, 4 * frames))
+        firsts = [numbers.get(offset, -1) for offset in offsets]
+        is_sound = firsts[0] == 0 and all(a < b for a, b in pairwise(firsts)) and set(marked) <= set(firsts)
+        return firsts if is_sound else []
+
+    def _hides_a_frame(self, group: list[Item]) -> bool:
+        return any(_END_OF_IMAGE in self.scanner.read(item.end - 3, 3) for item in group[:-1])
 
 
 def _limited(pieces: Iterator[bytes]) -> Iterator[bytes]:

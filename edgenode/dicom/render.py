@@ -1,4 +1,7 @@
-"""Makes a picture of a frame, by the pipeline of PS3.3 C.11: modality transform, VOI, then polarity."""
+"""The one way from a frame to a picture, for DICOMweb, previews and the viewer.
+
+It follows PS3.3 C.11 and C.9: modality transform, VOI, polarity, overlays, and then the shape of the pixels.
+"""
 
 import io
 import math
@@ -14,18 +17,27 @@ from pydicom.pixels.processing import apply_color_lut, convert_color_space
 from edgenode.dicom import bulk
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Pixels, Undecodable
+from edgenode.dicom.overlays import overlay_mask
 from edgenode.dicom.values import first_text, number_of, values_of
+from edgenode.model import typed
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadCall
 
 MAX_PICTURE_SIDE = 8192
 PICTURE_TYPES = {"image/jpeg": "JPEG", "image/png": "PNG", "image/gif": "GIF"}
+BRIGHT = 200
+"""An overlay is white, except on pixels brighter than this, where it is black."""
+_MAX_ASPECT = 16
+_CENTIMETRES = 3
+# In angiography a Modality LUT only undoes the logarithm, for subtraction (C.8.7.1.1.2).
+_ANGIOGRAPHY = ("1.2.840.10008.5.1.4.1.1.12.1", "1.2.840.10008.5.1.4.1.1.12.2")
 _MAX_LUT_BYTES = 1 << 18
 _BAND_PIXELS = 1 << 20
 _PER_FRAME_GROUPS, _SHARED_GROUPS = "52009230", "52009229"
 _PALETTE_TAGS = (0x00281201, 0x00281202, 0x00281203, 0x00281221, 0x00281222, 0x00281223)
 
 _Transform = Callable[[Pixels], Pixels]
+Box = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
@@ -52,8 +64,22 @@ class Window:
         return np.clip((values - center) / width + 0.5, 0, 1)
 
 
+def picture(
+    image: Image, index: int = 0, window: Window | None = None, region: Box | None = None
+) -> pillow.Image:
+    """The frame as a person should see it, with its overlays and in proportion. `region` is for `crop`."""
+    image = image.as_encoded()
+    shown = render(image, index, window)
+    if (mask := overlay_mask(image, index)) is not None:
+        pixels = np.array(shown)
+        is_bright = pixels[mask].reshape(mask.sum(), -1).mean(1) > BRIGHT
+        pixels[mask] = np.where(is_bright, 0, 255).reshape(-1, *[1] * (pixels.ndim - 2))
+        shown = pillow.fromarray(pixels)
+    return _in_proportion(crop(shown, region) if region else shown, aspect(image.header, index))
+
+
 def render(image: Image, index: int = 0, window: Window | None = None) -> pillow.Image:
-    """The frame at its own size, as 8-bit grey or RGB. `window` replaces the image's own VOI."""
+    """Each pixel as 8-bit grey or RGB, with no overlays. `window` replaces the image's own VOI."""
     pixels = image.pixels(index)
     if image.layout.samples >= 3:
         return pillow.fromarray(np.ascontiguousarray(_rgb(image, pixels)))
@@ -63,7 +89,11 @@ def render(image: Image, index: int = 0, window: Window | None = None) -> pillow
         return pillow.fromarray(_palette(image, pixels))
     modality = modality_transform(image, index)
     window = window or own_window(image.header, index)
-    voi = window.brightness if window else voi_lut(image, index) or full_range(modality, pixels).brightness
+    voi = (
+        window.brightness
+        if window
+        else voi_lut(image, index) or full_range(image, modality, pixels).brightness
+    )
 
     def grey(stored: Pixels) -> Pixels:
         with np.errstate(all="ignore"):
@@ -73,40 +103,40 @@ def render(image: Image, index: int = 0, window: Window | None = None) -> pillow
     return pillow.fromarray(_mapped(grey, pixels))
 
 
-def crop(picture: pillow.Image, box: tuple[float, float, float, float]) -> pillow.Image:
+def crop(shown: pillow.Image, box: Box) -> pillow.Image:
     """Cuts out left, top, right and bottom. Edges in the wrong order flip the picture."""
-    left, right = sorted(min(max(round(edge), 0), picture.width) for edge in box[::2])
-    top, bottom = sorted(min(max(round(edge), 0), picture.height) for edge in box[1::2])
+    left, right = sorted(min(max(round(edge), 0), shown.width) for edge in box[::2])
+    top, bottom = sorted(min(max(round(edge), 0), shown.height) for edge in box[1::2])
     if left == right or top == bottom:
         raise BadCall(
             "The region holds nothing of the frame, which is {width} by {height}.",
-            width=picture.width,
-            height=picture.height,
+            width=shown.width,
+            height=shown.height,
         )
-    picture = picture.crop((left, top, right, bottom))
+    shown = shown.crop((left, top, right, bottom))
     if box[0] > box[2]:
-        picture = picture.transpose(pillow.Transpose.FLIP_LEFT_RIGHT)
-    return picture.transpose(pillow.Transpose.FLIP_TOP_BOTTOM) if box[1] > box[3] else picture
+        shown = shown.transpose(pillow.Transpose.FLIP_LEFT_RIGHT)
+    return shown.transpose(pillow.Transpose.FLIP_TOP_BOTTOM) if box[1] > box[3] else shown
 
 
-def fit(picture: pillow.Image, width: int | None, height: int | None) -> pillow.Image:
+def fit(shown: pillow.Image, width: int | None, height: int | None) -> pillow.Image:
     """Scales to the largest size within the bounds that keeps the proportions."""
     bounds = [
-        (bound, side) for bound, side in zip((width, height), picture.size, strict=True) if bound is not None
+        (bound, side) for bound, side in zip((width, height), shown.size, strict=True) if bound is not None
     ]
     if not bounds:
-        return picture
+        return shown
     if not all(0 < bound <= MAX_PICTURE_SIDE for bound, _ in bounds):
         raise BadCall("A picture's width and height are from 1 to {limit}.", limit=MAX_PICTURE_SIDE)
-    scale = min(*(bound / side for bound, side in bounds), MAX_PICTURE_SIDE / max(picture.size))
-    size = (max(1, round(picture.width * scale)), max(1, round(picture.height * scale)))
-    return picture.resize(size, pillow.Resampling.LANCZOS, reducing_gap=3)
+    scale = min(*(bound / side for bound, side in bounds), MAX_PICTURE_SIDE / max(shown.size))
+    size = (max(1, round(shown.width * scale)), max(1, round(shown.height * scale)))
+    return shown.resize(size, pillow.Resampling.LANCZOS, reducing_gap=3)
 
 
-def encode(picture: pillow.Image, media_type: str = "image/jpeg", quality: int = 90) -> bytes:
+def encode(shown: pillow.Image, media_type: str = "image/jpeg", quality: int = 90) -> bytes:
     result = io.BytesIO()
     try:
-        picture.save(result, PICTURE_TYPES[media_type], quality=quality, compress_level=3)
+        shown.save(result, PICTURE_TYPES[media_type], quality=quality, compress_level=3)
     except (OSError, ValueError) as error:
         raise Undecodable(
             "The picture cannot be written as {media_type} ({error}).", media_type=media_type, error=error
@@ -137,6 +167,37 @@ def rescale(header: Json, index: int) -> tuple[float, float]:
     return number_of(source, "00281053") or 1.0, number_of(source, "00281052") or 0.0
 
 
+def spacing(item: Json, tag: str) -> list[float]:
+    """A pixel's height and width from this attribute, or [] unless it has two positive numbers."""
+    pair = [typed.number(value) for value in values_of(item, tag)]
+    return (
+        [float(one) for one in pair if one] if len(pair) == 2 and all(one and one > 0 for one in pair) else []
+    )
+
+
+def ultrasound_regions(header: Json) -> list[tuple[Json, list[float]]]:
+    """Each region that shows anatomy, with a pixel's height and width there in millimetres."""
+    regions = (one for one in values_of(header, "00186011") if isinstance(one, dict))
+    found = (
+        (region, [10 * abs(number_of(region, tag) or 0) for tag in ("0018602E", "0018602C")])
+        for region in regions
+        if number_of(region, "00186024") == number_of(region, "00186026") == _CENTIMETRES
+    )
+    return [(region, size) for region, size in found if all(size)]
+
+
+def aspect(header: Json, index: int) -> float:
+    """A pixel's height over its width (C.7.6.3.1.7)."""
+    sizes = (
+        *(size for _, size in ultrasound_regions(header)[:1]),
+        spacing(for_frame(header, index, "00289110"), "00280030"),
+        # Imager Pixel Spacing, Nominal Scanned Pixel Spacing and Pixel Aspect Ratio.
+        *(spacing(header, tag) for tag in ("00181164", "00182010", "00280034")),
+    )
+    height, width = next(filter(None, sizes), (1, 1))
+    return height / width if 1 / _MAX_ASPECT <= height / width <= _MAX_ASPECT else 1.0
+
+
 def is_inverted(header: Json) -> bool:
     return (
         first_text(header, "00280004").upper() == "MONOCHROME1" or first_text(header, "20500020") == "INVERSE"
@@ -145,7 +206,10 @@ def is_inverted(header: Json) -> bool:
 
 def modality_transform(image: Image, index: int) -> _Transform:
     """From stored values to the modality's own, such as Hounsfield units."""
-    if table := _lut(image, _first_item(image.header, "00283000"), image.layout.signed):
+    is_shown_raw = first_text(image.header, "00080016") in _ANGIOGRAPHY
+    if not is_shown_raw and (
+        table := _lut(image, _first_item(image.header, "00283000"), image.layout.signed)
+    ):
         return table[0]
     slope, intercept = rescale(image.header, index)
     return lambda stored: stored.astype(np.float64) * slope + intercept
@@ -183,15 +247,35 @@ def _lut(image: Image, item: Json, signed: bool) -> tuple[_Transform, int] | Non
         positions = np.nan_to_num(values.astype(np.float64) - first)
         return np.asarray(table[np.clip(positions, 0, len(table) - 1).astype(np.intp)])
 
-    return lookup, max((1 << min(max(bits, 1), 16)) - 1, int(table.max()))
+    # Many tables declare 16 bits and hold 12, and some the reverse. One bit to spare may be meant.
+    bits, used = min(max(bits, 1), 16), max(int(table.max()).bit_length(), 1)
+    return lookup, (1 << (bits if bits - 1 <= used <= bits else max(used, min(bits, 8)))) - 1
 
 
-def full_range(modality: _Transform, pixels: Pixels) -> Window:
+def full_range(image: Image, modality: _Transform, pixels: Pixels) -> Window:
+    """The window from the least value to the greatest, without the padding around the image (C.7.5.1.1.2)."""
+    stored = np.unique(pixels)
+    if padding := [
+        value
+        for tag in ("00280120", "00280121")
+        for value in values_of(image.header, tag)[:1]
+        if isinstance(value, int)
+    ]:
+        inside = stored[(stored < min(padding)) | (stored > max(padding))]
+        stored = inside if len(inside) > 1 else stored
     with np.errstate(all="ignore"):
-        values = modality(np.unique(pixels))
+        values = modality(stored)
     values = values[np.abs(values) < 1e300]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0, 0)
     return Window((low + high) / 2, high - low, "LINEAR_EXACT") if high > low else Window(0.5, 1)
+
+
+def _in_proportion(shown: pillow.Image, ratio: float) -> pillow.Image:
+    """Makes the pixels square by stretching one side, so that no detail is lost."""
+    width, height = shown.width / min(ratio, 1), shown.height * max(ratio, 1)
+    scale = min(1, max(MAX_PICTURE_SIDE, *shown.size) / max(width, height))
+    size = max(1, round(width * scale)), max(1, round(height * scale))
+    return shown if abs(ratio - 1) < 0.005 else shown.resize(size, pillow.Resampling.BILINEAR)
 
 
 def _mapped(transform: _Transform, pixels: Pixels) -> Pixels:

@@ -27,6 +27,7 @@ Changes = Mapping[str, Json | None]
 """Top-level attributes by tag. None removes one."""
 
 _OFFSET_TABLES = ("7FE00001", "7FE00002", "7FE00003")
+_SAMPLE_TAGS = ("00280002", "00280006")
 _MAX_RECODED_TEXT = 32 << 20
 _UTF8: Json = {"vr": "CS", "Value": [charsets.UTF8]}
 
@@ -168,7 +169,7 @@ class _Writer(NamedTuple):
         """The pixel data element if it needs more than copying, and the attributes that change with it."""
         if element.length != UNDEFINED and self.syntax in TARGETS:
             return None, {}
-        image = Image(self.scanner, self.syntax, level.header, element)
+        image = Image(self.scanner, self.syntax, level.header, element).as_encoded()
         layout, described = image.layout, dict[str, Json | None]()
         if image.compressed:
             length = -(-layout.frames * layout.frame_bits // 8)
@@ -178,6 +179,11 @@ class _Writer(NamedTuple):
             body: Iterator[bytes] = chain([next(frames)], frames)
             described = {
                 **dict.fromkeys(_OFFSET_TABLES),
+                **{
+                    key: image.header[key]
+                    for key in _SAMPLE_TAGS
+                    if image.header.get(key) != level.header.get(key)
+                },
                 "00280004": {"vr": "CS", "Value": [image.photometric]},
             }
             if self.syntax in syntaxes.LOSSY_JPEG and not level.depth:

@@ -11,24 +11,36 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import IO, BinaryIO, Literal
+
+from pydicom.uid import UID
 
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.ingest import Source
 from edgenode.archive.local_node import LocalNode
-from edgenode.dicom.part10 import locate
-from edgenode.files import sources
+from edgenode.archive.staging import scratch_file
+from edgenode.dicom import streams
+from edgenode.dicom.header import read_header
+from edgenode.dicom.part10 import Located, locate
+from edgenode.dicom.scanner import PIXEL_TAGS, Scanner
+from edgenode.files import sources, unpacking
 from edgenode.files.sources import Entry
-from edgenode.model.errors import BadDicom, Unavailable
+from edgenode.model.attributes import SOP_CLASS_UID, SOP_UID, text_of
+from edgenode.model.canonical import Json
+from edgenode.model.errors import BadDicom, Corrupt, Refused, Unavailable
 from edgenode.model.message import NO_MESSAGE, Message, message
+from edgenode.storage.durable import needing_space
 
 _MIGRATIONS = (
     "CREATE TABLE imported (file BLOB PRIMARY KEY, study TEXT NOT NULL, digest TEXT NOT NULL) WITHOUT ROWID;",
 )
+_PIXEL_KEYS = frozenset({"7FE00008", "7FE00009", "7FE00010", "00287FE0"})
+_MAX_PADDING_BYTES = 8
+_MAX_DEPTH = 4
 _BATCH = 32
 # A worker takes about as long to start as this many files take to store.
 _FILES_PER_WORKER = 128
@@ -49,14 +61,16 @@ class Tally:
     states: Counter[str] = field(default_factory=Counter)
     skipped: dict[str, list[str]] = field(default_factory=dict)
     """The names of the files that were not stored, by reason."""
+    warned: dict[str, list[str]] = field(default_factory=dict)
+    """The same for those that were stored with a warning."""
     studies: set[str] = field(default_factory=set)
 
     def add(self, name: str, outcome: Outcome) -> None:
         self.states[outcome.state] += 1
         if outcome.study:
             self.studies.add(outcome.study)
-        else:
-            self.skipped.setdefault(str(outcome.reason), []).append(name)
+        if outcome.reason:
+            (self.warned if outcome.study else self.skipped).setdefault(str(outcome.reason), []).append(name)
 
 
 def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") -> Outcome:
@@ -64,10 +78,6 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
     try:
         located = locate(stream)
     except BadDicom as error:
-        if sources.is_zip(stream):
-            return Outcome(
-                "refused", message("It is a zip archive inside another. Unzip the outer one first.")
-            )
         stream.seek(0)
         start = stream.read(132)
         if not start:
@@ -86,29 +96,99 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
     stream.seek(located.offset)
     source = Source(via=via, sop_class=located.sop_class, charset=charset)
     try:
-        stored = ingest.store(archive, stream, located.syntax, source)
+        with ingest.intake(archive, located.syntax, source) as incoming:
+            incoming.upload.copy(stream)
+            with needing_space():
+                incoming.upload.file.flush()
+            warning = _check_pixels(archive, incoming.upload.file, located)
+            stored = incoming.finish()
     except BadDicom as error:
         return Outcome("refused", error.message)
-    return Outcome("duplicate" if stored.duplicate else "stored", NO_MESSAGE, stored.study, stored.digest)
+    return Outcome("duplicate" if stored.duplicate else "stored", warning, stored.study, stored.digest)
+
+
+def lacks_pixels(header: Json, sop_class: str) -> bool:
+    """Whether an image has no pixel data. A copy that paused between two elements is otherwise valid."""
+    name = UID(text_of(header, SOP_CLASS_UID) or sop_class).name
+    return "Image Storage" in name and _PIXEL_KEYS.isdisjoint(header)
+
+
+def _check_pixels(archive: Archive, data_set: BinaryIO, located: Located) -> Message:
+    """Returns a warning for an image with no pixel data. Raises `BadDicom` if it is surely half copied."""
+    try:
+        scanner = Scanner(data_set, located.syntax)
+        header = {} if scanner.find(*PIXEL_TAGS) else read_header(data_set, located.syntax).json
+    except BadDicom:
+        return NO_MESSAGE  # ingest says what is wrong, and keeps the bytes aside
+    if not (header and lacks_pixels(header, located.sop_class)):
+        return NO_MESSAGE
+    archive.try_catch_up_index()
+    versions = archive.index.instances.stored_here(text_of(header, SOP_UID))
+    # Some programs give a copy its whole length first, and fill it afterwards.
+    if scanner.junk > _MAX_PADDING_BYTES or any(one.size > scanner.size for one in versions):
+        raise BadDicom("The image was only half copied: it ends before its pixel data. Copy it again.")
+    return message("The image has no pixel data. If its copy was cut short, copy and import it again.")
 
 
 def store_entries(
     archive: Archive, entries: Iterable[Entry], via: str, charset: str = ""
 ) -> Iterator[tuple[Entry, Outcome]]:
-    """Stores what `sources.entries` found, in this thread. A full disk ends it with `OutOfSpace`."""
-    with closing(sources.Opener()) as opener:
-        for entry in entries:
-            if entry.problem:
-                yield entry, Outcome("refused", entry.problem)
-                continue
-            try:
-                with opener.open(entry) as stream:
-                    outcome = store_file(archive, stream, via, charset)
-            except OSError as error:
-                outcome = Outcome("refused", sources.unreadable(error))
-            except sources.ZIP_ERRORS:
-                outcome = Outcome("refused", sources.DAMAGED_ZIP)
-            yield entry, outcome
+    """Stores what `sources.entries` found, in this thread. A full disk ends it with `OutOfSpace`.
+
+    An entry that is itself an archive gives an outcome for each file in it.
+    """
+    return _Importer(archive, via, charset, 0).entries(entries)
+
+
+@dataclass(frozen=True)
+class _Importer:
+    archive: Archive
+    via: str
+    charset: str
+    depth: int
+    """How many archives lie around what is being read."""
+
+    def entries(self, entries: Iterable[Entry]) -> Iterator[tuple[Entry, Outcome]]:
+        with closing(sources.Opener()) as opener:
+            for entry in entries:
+                if entry.problem:
+                    yield entry, Outcome("refused", entry.problem)
+                    continue
+                try:
+                    with opener.open(entry) as stream:
+                        yield from self._file(entry, stream)
+                except OSError as error:
+                    yield entry, Outcome("refused", sources.unreadable(error))
+                except sources.ZIP_ERRORS:
+                    yield entry, Outcome("refused", sources.DAMAGED_ZIP)
+                except (Corrupt, Refused) as error:
+                    yield entry, Outcome("refused", error.message)
+
+    def _file(self, entry: Entry, stream: BinaryIO) -> Iterator[tuple[Entry, Outcome]]:
+        kind = unpacking.kind_of(streams.read_up_to(stream, 0, unpacking.HEAD_BYTES))
+        if not kind:
+            yield entry, store_file(self.archive, stream, self.via, self.charset)
+        elif kind == "zip" and entry.member is None:  # `sources.expanded` has passed it over
+            yield entry, Outcome("ignored", message("It is a Java program."))
+        elif kind == "unsupported" or self.depth >= _MAX_DEPTH:
+            why = message("It is an archive or disc image that cannot be read here: unpack it first.")
+            yield entry, Outcome("refused", why)
+        else:
+            stream.seek(0)
+            for name, content in [("", stream)] if kind == "zip" else unpacking.members(stream):
+                yield from self._member(entry.inside(name), content)
+
+    def _member(self, entry: Entry, content: IO[bytes]) -> Iterator[tuple[Entry, Outcome]]:
+        """Imports a file that can be read only once, by way of a scratch file."""
+        with scratch_file(self.archive) as (path, file):
+            with unpacking.reporting_damage(), needing_space():
+                while chunk := content.read(streams.CHUNK_BYTES):
+                    self.archive.ensure_space()
+                    file.write(chunk)
+                file.flush()
+            inner = replace(self, depth=self.depth + 1)
+            for found, outcome in inner.entries(sources.expanded(Entry(path, file.tell()))):
+                yield entry.inside(found.member_name), outcome
 
 
 def run(local: LocalNode, entries: Sequence[Entry], charset: str = "") -> Iterator[tuple[Entry, Outcome]]:
@@ -170,7 +250,11 @@ def _work(folder: Path, charset: str, batch: list[Entry]) -> list[tuple[Entry, O
 def _store_batch(local: LocalNode, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
     outcomes = list(store_entries(local.archive, batch, "import", charset))
     with local.private.write() as db:
-        rows = [(_key(entry), outcome.study, outcome.digest) for entry, outcome in outcomes if outcome.digest]
+        rows = [
+            (_key(entry), outcome.study, outcome.digest)
+            for entry, outcome in outcomes
+            if outcome.digest and not entry.nested
+        ]
         db.executemany("REPLACE INTO imported VALUES (?, ?, ?)", rows)
     local.archive.try_catch_up_index()
     return outcomes

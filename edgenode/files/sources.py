@@ -1,6 +1,7 @@
 """Finds the files in what people import: files, folders, DICOMDIR media and zip archives."""
 
 import os
+import re
 import stat
 import zipfile
 import zlib
@@ -19,7 +20,7 @@ from edgenode.model.message import NO_MESSAGE, Message, message
 DIRECTORY_CLASS = "1.2.840.10008.1.3.10"
 MAX_ZIP_MEMBERS = 500_000
 MAX_MEMBER_BYTES = 16 << 30
-_ZIP_MARKS = (b"PK\3\4", b"PK\5\6")
+ZIP_MARKS = (b"PK\3\4", b"PK\5\6")
 _RECORDS, _FILE_ID = 0x00041220, 0x00041500
 # zipfile inflates the other methods without any bound on memory.
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
@@ -38,10 +39,16 @@ class Entry:
     member_name: str = ""
     problem: Message = NO_MESSAGE
     """Why it cannot be read, where that is known without trying."""
+    nested: bool = False
+    """Whether it came out of the file or member above, which can only be read again as a whole."""
 
     @property
     def name(self) -> str:
-        return str(self.path) if self.member is None else f"{self.path}/{self.member_name}"
+        return f"{self.path}/{self.member_name}" if self.member_name else str(self.path)
+
+    def inside(self, name: str) -> "Entry":
+        """The entry of a file that this one contains."""
+        return replace(self, member_name="/".join(filter(None, (self.member_name, name))), nested=True)
 
 
 def entries(paths: Iterable[Path], *, avoid: Path | None = None) -> Iterator[Entry]:
@@ -89,6 +96,10 @@ def expanded(entry: Entry) -> list[Entry]:
         return [replace(entry, problem=unreadable(error))]
     except ZIP_ERRORS:
         return [replace(entry, problem=DAMAGED_ZIP)]
+    if any(member.filename.endswith(".class") for member in members) and any(
+        member.filename.upper() == "META-INF/MANIFEST.MF" for member in members
+    ):
+        return [entry]  # a Java program, such as the viewer on a patient's CD
     if len(members) > MAX_ZIP_MEMBERS:
         problem = message("The zip archive has over {limit} members. Split it.", limit=MAX_ZIP_MEMBERS)
         return [replace(entry, problem=problem)]
@@ -103,7 +114,7 @@ def expanded(entry: Entry) -> list[Entry]:
 
 def is_zip(stream: BinaryIO) -> bool:
     start = streams.read_up_to(stream, 0, 132)
-    return start.startswith(_ZIP_MARKS) and start[128:] != b"DICM"
+    return start.startswith(ZIP_MARKS) and start[128:] != b"DICM"
 
 
 def unreadable(error: OSError) -> Message:
@@ -216,8 +227,8 @@ def _child(folder: Path, name: str, listings: dict[Path, dict[str, Path]]) -> Pa
 
 
 def _on_any_medium(name: str) -> str:
-    """A file's name without what a mount may add: a CD's `IM1` may be `im1`, `IM1.` or `IM1.;1`."""
-    return name.strip().removesuffix(";1").removesuffix(".").lower()
+    """A file's name without what a mount or a copy may add: `IM1` may be `im1`, `IM1.;1` or `IM1.dcm`."""
+    return re.sub(r"(\.(dcm|dicom|dic|ima|img)?)?(;1)?$", "", name.strip().lower(), count=1)
 
 
 def _identity(status: os.stat_result) -> tuple[int, int]:

@@ -1,19 +1,15 @@
 """Imports from a watched folder. Every scan compares the whole folder, so a missed event does no harm."""
 
-import fcntl
+import errno
 import hashlib
 import logging
 import os
-import signal
-import sys
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from pydicom.uid import UID
 
 from edgenode.archive import retrieve
 from edgenode.archive.local_node import LocalNode
@@ -22,19 +18,19 @@ from edgenode.clinical.common import Actor
 from edgenode.dicom import streams
 from edgenode.dicom.header import read_header
 from edgenode.dicom.part10 import locate
-from edgenode.files import importer, sources
+from edgenode.files import importer, sources, unpacking
 from edgenode.files.sources import Entry
-from edgenode.model.attributes import SOP_CLASS_UID, text_of
-from edgenode.model.errors import BadDicom, NotFound, Refused, Unavailable
+from edgenode.model.errors import BadDicom, Corrupt, NotFound, Refused, Unavailable
 from edgenode.model.message import message
 from edgenode.settings.watch import WatchSettings
 
 VIA = "watch"
 # How long a file that looks unfinished may stand still before it is taken as it is.
 UNFINISHED_TIMEOUT_SECONDS = 600
+# A whole file may end in a hole too, where the file system compresses zeros.
+_HOLE_TIMEOUT_SECONDS = 60
 _ACTOR = Actor("watched folder", "folder")
 _TEMPORARY = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
-_PIXELS = {"7FE00008", "7FE00009", "7FE00010", "00287FE0"}
 # A file is known by a hash of its path, since people name files after patients.
 _MIGRATIONS = (
     """
@@ -97,6 +93,8 @@ class Watcher:
 
     def _is_ready(self, entry: Entry, age: float) -> bool:
         if self.stopping or age < self.settings.quiet_seconds:
+            return False
+        if age < _HOLE_TIMEOUT_SECONDS and _ends_in_hole(entry):
             return False
         return age >= UNFINISHED_TIMEOUT_SECONDS or not _looks_unfinished(entry)
 
@@ -170,8 +168,9 @@ def _looks_unfinished(entry: Entry) -> bool:
     """Whether a file seems cut short. A copy can pause where what has arrived is a valid data set."""
     try:
         with entry.path.open("rb") as file:
-            if _has_writer(file.fileno()):
-                return True
+            if unpacking.kind_of(file.read(unpacking.HEAD_BYTES)) in ("tar", "compressed"):
+                deque(unpacking.members(file), 0)
+                return False
             if sources.is_zip(file):
                 return any(member.problem == sources.DAMAGED_ZIP for member in sources.expanded(entry))
             try:
@@ -179,25 +178,20 @@ def _looks_unfinished(entry: Entry) -> bool:
             except BadDicom:
                 return False  # It is not DICOM so far. If it grows, it is looked at again.
             header = read_header(streams.tail(file, located.offset), located.syntax).json
-    except BadDicom:
+    except (BadDicom, Corrupt):
         return True
-    except OSError:
+    except (OSError, Refused):
         return False
-    sop_class = text_of(header, SOP_CLASS_UID) or located.sop_class
-    return "Image Storage" in UID(sop_class).name and not _PIXELS & header.keys()
+    return importer.lacks_pixels(header, located.sop_class)
 
 
-def _has_writer(descriptor: int) -> bool:
-    """Whether a process has the file open for writing. Linux then refuses a read lease."""
-    if sys.platform != "linux":
-        return False
+def _ends_in_hole(entry: Entry) -> bool:
+    """Whether the file's end was never written. Some programs give a copy its whole length first."""
     try:
-        # A writer that came during the lease would send SIGIO, which kills. SIGURG is ignored.
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-    except OSError as error:  # Any other error means that leases are not to be had on this file.
-        return isinstance(error, BlockingIOError)
+        with entry.path.open("rb") as file:
+            os.lseek(file.fileno(), entry.size - 1, os.SEEK_DATA)
+    except OSError as error:
+        return error.errno == errno.ENXIO and entry.size > 0
     return False
 
 

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 from edgenode.model.attributes import SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
-from edgenode.model.documents import Document, site_of
+from edgenode.model.documents import Document, header_of, site_of
 from edgenode.model.errors import Unavailable
 from edgenode.model.kinds import Receipt, fields_of, is_understood
 from edgenode.model.retraction import REPORT_CLASSES, basis_of
@@ -43,7 +43,8 @@ _INSERT_CLAIMS = """
     WHERE (excluded.clock, -excluded.stated, excluded.incarnation) > (clock, -stated, incarnation)"""
 _INSERT_INSTANCES = """
     INSERT INTO instances
-        (id, study, document, series_uid, sop_uid, sop_class, syntax, variant, own, sequence, has_pixels)
+        (id, study, document, series_uid, sop_uid, sop_class, lacks_class, syntax,
+         variant, own, sequence, has_pixels)
     VALUES {} ON CONFLICT DO UPDATE SET
         variant = iif(excluded.own > own, excluded.variant, variant),
         own = max(own, excluded.own), sequence = max(sequence, excluded.sequence)"""
@@ -155,9 +156,11 @@ def record_instances(
         if object_id not in known:
             known.add(object_id)
             new[row] = object_id
-        uids = (text_of(document.body["header"], tag) for tag in (SERIES_UID, SOP_UID, SOP_CLASS_UID))
+        header = header_of(document)
+        uids = (text_of(header, tag) for tag in (SERIES_UID, SOP_UID, SOP_CLASS_UID))
+        form = header is not document.body["header"], document.body["syntax"]
         version = variant, document.origin == site_of(document.study), sequence_of(document)
-        rows.append((object_id, study, row, *uids, document.body["syntax"], *version, _has_pixels(document)))
+        rows.append((object_id, study, row, *uids, *form, *version, _has_pixels(document)))
     batches.insert(db, _INSERT_INSTANCES, rows)
     db.execute(
         f"""INSERT OR IGNORE INTO clashes SELECT new.sop_uid FROM instances new

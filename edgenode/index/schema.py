@@ -93,6 +93,7 @@ CREATE TABLE instances (
     id INTEGER PRIMARY KEY,                     -- that of its object
     study INTEGER NOT NULL, document INTEGER NOT NULL,
     series_uid TEXT NOT NULL, sop_uid TEXT NOT NULL, sop_class TEXT NOT NULL, syntax TEXT NOT NULL,
+    lacks_class INTEGER NOT NULL,               -- only its sender named its SOP class
     variant INTEGER NOT NULL, own INTEGER NOT NULL, sequence INTEGER NOT NULL, has_pixels INTEGER NOT NULL,
     replaced INTEGER NOT NULL DEFAULT 0);       -- another version of its SOP Instance UID is served
 CREATE INDEX instances_by_study ON instances (study);

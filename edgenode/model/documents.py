@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 
 from edgenode.model import canonical
+from edgenode.model.attributes import SOP_CLASS_UID, text_of
 from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDocument
 
@@ -90,6 +91,16 @@ def uid_of(study: str) -> str:
 
 def origin_of(document_id: str) -> str:
     return document_id.split(":", 2)[1]
+
+
+def header_of(instance: Document) -> Json:
+    """An instance's header. One that names no SOP class is given the class that it was sent as."""
+    header: Json = instance.body["header"]
+    source = instance.body.get("source")
+    sent_as = source.get("sop_class") if isinstance(source, dict) else None
+    if text_of(header, SOP_CLASS_UID) or not isinstance(sent_as, str):
+        return header
+    return header | {SOP_CLASS_UID: {"vr": "UI", "Value": [sent_as]}}
 
 
 def new_document(kind: str, origin: str, secret: bytes, study: str, fields: Json) -> Document:

@@ -3,6 +3,8 @@
 import io
 import struct
 
+import numpy as np
+
 from edgenode.dicom import part10, streams
 from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
@@ -47,3 +49,21 @@ def open_file(source):
 def image_of(source):
     scanner, header = open_file(source)
     return Image(scanner, header.syntax, header.json)
+
+
+def with_overlay(plane, origin=(1, 1), group=0x6000, dataset=None, **attributes):
+    """An image, black unless given, with a plane, or a stack of them, in Overlay Data."""
+    black = {"rows": 8, "PixelData": bytes(128), "WindowCenter": 2000, "WindowWidth": 4000}
+    dataset = dataset or samples.instance(**black | attributes)
+    packed = np.packbits(plane, bitorder="little").tobytes()
+    for element, vr, value in (
+        (0x10, "US", plane.shape[-2]),
+        (0x11, "US", plane.shape[-1]),
+        (0x40, "CS", "G"),
+        (0x50, "SS", list(origin)),
+        (0x100, "US", 1),
+        (0x102, "US", 0),
+        (0x3000, "OW", packed + bytes(len(packed) % 2)),
+    ):
+        dataset.add_new((group, element), vr, value)
+    return dataset

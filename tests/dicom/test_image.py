@@ -143,3 +143,38 @@ def test_a_damaged_image_renders_or_is_refused_but_breaks_nothing(name, draw):
         data[position] = draw.draw(st.integers(0, 255))
     with contextlib.suppress(BadDicom):
         assert render.render(image_of(bytes(data))).mode in ("L", "RGB")
+
+
+ORANGE = np.full((40, 40, 3), (230, 120, 20), "u1")
+BYTES = {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7, "PixelRepresentation": 0}
+
+
+@pytest.mark.parametrize("stated", ["RGB", "YBR_FULL", "YBR_FULL_422", "YBR_RCT", "MONOCHROME2"])
+@pytest.mark.parametrize(
+    ("syntax", "frame"),
+    [
+        (pydicom.uid.JPEGBaseline8Bit, imagecodecs.jpeg8_encode(ORANGE, 95, subsampling="422")),
+        (pydicom.uid.JPEGBaseline8Bit, imagecodecs.jpeg8_encode(ORANGE, 95, outcolorspace="RGB")),
+        (pydicom.uid.JPEG2000, imagecodecs.jpeg2k_encode(ORANGE, codecformat="J2K", mct=True)),
+    ],
+    ids=["JPEG in YCbCr", "JPEG in RGB", "JPEG 2000"],
+)
+def test_a_stream_has_its_own_colours_whatever_the_header_says(syntax, frame, stated):
+    described = {"PhotometricInterpretation": stated, "SamplesPerPixel": 1 if "MONO" in stated else 3}
+    image = image_of(compressed(syntax, [frame], **BYTES, **described))
+    assert render.picture(image).getpixel((9, 9)) == pytest.approx((230, 120, 20), abs=3)
+
+
+@pytest.mark.parametrize("fragments", [1, 2])
+@pytest.mark.parametrize("order", [(0, 0, 0), (0, 2, 1), (1, 2, 2), (0, 1, 1)])
+def test_a_wrong_offset_table_never_gives_another_frame(order, fragments):
+    frames = [imagecodecs.jpegls_encode(frame) for frame in FRAMES]
+    data = compressed(pydicom.uid.JPEGLSLossless, frames, {"fragments_per_frame": fragments})
+    start = data.index(b"\xfe\xff\x00\xe0\x0c\0\0\0") + 8
+    table = b"".join(data[start + 4 * number :][:4] for number in order)
+    data = data[:start] + table + data[start + 12 :]
+    assert np.array_equal([image_of(data).pixels(index) for index in range(3)], FRAMES)
+    damaged = image_of(data.replace(bytes(frames[1][:60]), bytes(60)))
+    for index in range(3):
+        with contextlib.suppress(Undecodable):
+            assert np.array_equal(damaged.pixels(index), FRAMES[index])

@@ -8,7 +8,7 @@ from edgenode.dicom import render
 from edgenode.dicom.render import Window
 from edgenode.model.errors import BadCall
 from tests.dicom.corpus import FILES
-from tests.dicom.handmade import image_of
+from tests.dicom.handmade import image_of, with_overlay
 from tests.support import needs, samples
 
 RAMP = np.array([0, 1000, 1100, 2000], "<u2").tobytes()
@@ -98,3 +98,58 @@ def test_fitting_keeps_the_proportions_within_a_limit():
     assert sizes == [(50, 25), (400, 200), (200, 100)]
     with pytest.raises(BadCall):
         render.fit(picture, 100_000, 1)
+
+
+@pytest.mark.parametrize(("declared", "held"), [(16, 12), (12, 16), (16, 16), (12, 12), (8, 8)])
+def test_a_voi_lut_fills_the_grey_scale_whatever_depth_it_declares(declared, held):
+    table = (np.arange(2001) * ((1 << held) - 1) // 2000).astype("<u2")
+    (lut,) = items({})
+    lut.add_new("LUTDescriptor", "US", [2001, 0, declared])
+    lut.add_new("LUTData", "OW", table.tobytes())
+    assert shown(VOILUTSequence=[lut]) == pytest.approx([0, 127, 140, 255], abs=1)
+
+
+def marked(dataset, index=0):
+    return np.argwhere(np.asarray(render.picture(image_of(dataset), index)) > 127).tolist()
+
+
+@pytest.mark.parametrize("origin", [(1, 1), (3, 2), (7, 7), (0, -1)])
+def test_overlays_lie_where_dcmtk_puts_them(origin, tmp_path):
+    dataset = with_overlay(np.tri(3, 5, 1, bool), origin)
+    with_overlay(np.ones((1, 1), bool), (8, 1), 0x601E, dataset)
+    (tmp_path / "in").write_bytes(samples.part10(dataset))
+    needs.run_dcmtk("dcmj2pnm", "+Wi", 1, tmp_path / "in", tmp_path / "out.pnm")
+    with Image.open(tmp_path / "out.pnm") as expected:
+        assert marked(dataset) == np.argwhere(np.asarray(expected) > 127).tolist() != []
+
+
+def test_each_frame_of_an_overlay_belongs_to_its_own_frame_of_the_image():
+    dataset = with_overlay(np.eye(3, dtype=bool)[:2, None], frames=4, PixelData=bytes(512))
+    dataset.add_new(0x60000015, "IS", 2)
+    dataset.add_new(0x60000051, "US", 2)
+    assert [marked(dataset, index) for index in range(4)] == [[], [[0, 0]], [[0, 1]], []]
+
+
+def test_an_overlay_shows_from_an_unused_bit_and_on_white():
+    pixels = np.zeros((8, 8), "<u2")
+    pixels[2, 3] = 1 << 15
+    dataset = with_overlay(np.zeros((8, 8), bool), PixelData=pixels.tobytes(), BitsStored=12, HighBit=11)
+    del dataset[0x60003000]
+    dataset[0x60000100].value, dataset[0x60000102].value = 16, 15
+    assert marked(dataset) == [[2, 3]]
+    dataset.PhotometricInterpretation = "MONOCHROME1"
+    assert len(marked(dataset)) == 63
+
+
+@pytest.mark.parametrize(
+    ("attributes", "size"),
+    [
+        ({"PixelSpacing": [2, 1]}, (8, 16)),
+        ({"PixelSpacing": None, "PixelAspectRatio": [2, 3]}, (12, 8)),
+        ({"PixelSpacing": None, "ImagerPixelSpacing": [0.3, 0.1]}, (8, 24)),
+        ({"PixelSpacing": [1, 1], "PixelAspectRatio": [4, 3]}, (8, 8)),
+        ({"PixelSpacing": [0, 1]}, (8, 8)),
+    ],
+)
+def test_pixels_that_are_not_square_are_shown_in_proportion(attributes, size):
+    assert render.picture(image_of(samples.instance(rows=8, **attributes))).size == size

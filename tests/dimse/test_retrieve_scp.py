@@ -1,6 +1,7 @@
 import contextlib
 
 import pydicom
+import pynetdicom.dsutils
 import pytest
 from pydicom import uid
 from pydicom.data import get_testdata_file
@@ -246,3 +247,21 @@ def test_a_damaged_copy_is_never_delivered_and_the_rest_is(node, port, rows):
         final, failed = move(node, of(sound))[-1]
     assert (final.Status, failed.FailedSOPInstanceUIDList) == (0xB000, damaged.SOPInstanceUID)
     assert inbox.uids == [sound.SOPInstanceUID]
+
+
+def test_a_data_set_with_no_sop_class_is_found_and_sent_under_the_class_it_came_as(node, tmp_path):
+    dataset = samples.instance()
+    del dataset.SOPClassUID
+    meta = file_meta(uid.CTImageStorage, dataset.SOPInstanceUID, uid.ExplicitVRLittleEndian)
+    (tmp_path / "in").write_bytes(meta + pynetdicom.dsutils.encode(dataset, False, True))
+    node.cli("import", tmp_path / "in")
+    (tmp_path / "out").mkdir()
+    keys = ("-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={dataset.StudyInstanceUID}")
+    needs.run_dcmtk(
+        "getscu", "-S", *keys, "-od", tmp_path / "out", "-aec", node.aet, "127.0.0.1", node.dicom_port
+    )
+    (received,) = map(pydicom.dcmread, (tmp_path / "out").iterdir())
+    assert (received.SOPClassUID, received.PixelData) == (uid.CTImageStorage, dataset.PixelData)
+    assert (
+        dataset.StudyInstanceUID in node.cli("search", "--json", f"SOPClassUID={uid.CTImageStorage}").stdout
+    )

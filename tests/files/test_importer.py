@@ -1,11 +1,17 @@
+import bz2
+import gzip
+import io
+import lzma
 import os
 import shutil
+import tarfile
 import zipfile
 from pathlib import Path
 
 import pytest
 from pydicom.data import get_testdata_file
 
+from edgenode.archive import retrieve
 from edgenode.archive.local_node import LocalNode
 from edgenode.files import importer, sources
 from tests.support import samples
@@ -92,6 +98,7 @@ def test_a_dicomdir_brings_what_it_lists_in_any_case_and_names_what_is_missing(l
     medium = next(path.parent for path in medium.rglob("77654033"))
     (medium / "77654033" / "CR1").rename(medium / "77654033" / "cr1")
     (medium / "77654033" / "CR2" / "6247").unlink()
+    (medium / "77654033" / "CR3" / "6278").rename(medium / "77654033" / "CR3" / "6278.dcm")
     samples.write([samples.instance()], medium)
     outcomes = [outcome for _, outcome in importer.run(local, list(sources.entries([medium / "DICOMDIR"])))]
     assert [outcome.state for outcome in outcomes].count("stored") == 30
@@ -112,3 +119,64 @@ def test_a_second_run_reads_only_what_changed_or_was_lost(local, tmp_path, monke
     assert run(local, tmp_path / "in")[kept.name].state == "duplicate"
     assert opened == [changed, lost]
     assert local.archive.blobs.is_intact(samples.digest(lost))
+
+
+def as_tar(**files):
+    with tarfile.open(fileobj=(result := io.BytesIO()), mode="w") as tar:
+        for name, data in files.items():
+            member = tarfile.TarInfo(f"../{name}")
+            member.size = len(data)
+            tar.addfile(member, io.BytesIO(data))
+    return result.getvalue()
+
+
+def as_zip(files):
+    with zipfile.ZipFile(result := io.BytesIO(), "w") as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return result.getvalue()
+
+
+def outcomes_of(local, path, data):
+    path.write_bytes(data)
+    return run(local, path)
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress, lzma.compress, bz2.compress])
+def test_tar_and_compressed_files_are_read_even_inside_each_other(local, tmp_path, compress):
+    study = samples.study(3, noise=True)
+    one, two, three = map(samples.part10, study)
+    data = compress(as_tar(one=one, two=compress(two), inner=as_zip({"three": three})))
+    outcomes = outcomes_of(local, tmp_path / "in", data)
+    assert {name: outcome.digest for name, outcome in outcomes.items()} == dict(
+        zip(("one", "two", "three"), map(samples.digest, study), strict=True)
+    )
+    cut = outcomes_of(local, tmp_path / "in", data[: min(len(data) // 2, 2048)])
+    assert "damaged or incomplete" in " ".join(str(o.reason) for o in cut.values() if o.state == "refused")
+
+
+@pytest.mark.parametrize("start", [b"7z\xbc\xaf\x27\x1c", b"Rar!\x1a\x07", bytes(0x8001) + b"CD001"], ids=len)
+def test_an_archive_that_cannot_be_read_is_refused_with_the_remedy(local, tmp_path, start):
+    (outcome,) = outcomes_of(local, tmp_path / "in", start + bytes(200)).values()
+    assert outcome.state == "refused"
+    assert "unpack it first" in str(outcome.reason)
+
+
+def test_the_java_viewer_on_a_cd_is_no_fault(local, tmp_path):
+    jar = as_zip({"META-INF/MANIFEST.MF": "", "Viewer.class": "code", "help.zip": b"PK\3\4 damaged"})
+    cd = as_zip({"viewer.jar": jar, "IM1": samples.part10(samples.instance())})
+    states = {name: outcome.state for name, outcome in outcomes_of(local, tmp_path / "cd", cd).items()}
+    assert states == {"viewer.jar": "ignored", "IM1": "stored"}
+
+
+@pytest.mark.parametrize("cut", ["before the pixels", "zeros from the pixels on", "zeros in the pixels"])
+def test_the_whole_file_is_listed_after_a_half_copied_one(local, tmp_path, cut):
+    dataset = samples.instance(noise=True)
+    whole = samples.part10(dataset)
+    half = whole[: -100 if cut == "zeros in the pixels" else whole.rindex(b"\xe0\x7f\x10\0OW")]
+    first = outcomes_of(local, tmp_path / "half", half.ljust(len(whole) * cut.startswith("zeros"), b"\0"))
+    assert first["half"].reason or cut == "zeros in the pixels"
+    outcomes_of(local, tmp_path / "whole", whole)
+    run(local, tmp_path / "half")
+    (listed,) = retrieve.by_uid(local.archive, dataset.StudyInstanceUID)
+    assert listed.digest == samples.digest(dataset)

@@ -1,4 +1,3 @@
-import sys
 import zipfile
 
 import pytest
@@ -49,14 +48,16 @@ def test_a_half_written_file_is_waited_for_wherever_it_pauses(local, folder):
     assert (live(local), local.alarms.all()) == ({samples.digest(data)}, [])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whether a file is open for writing")
-def test_a_file_is_not_read_while_its_writer_has_it_open(local, folder):
-    with (folder / "report").open("wb", buffering=0) as file:
-        file.write(samples.part10(samples.instance()))
+def test_a_copy_that_has_its_whole_length_from_the_start_is_waited_for(local, folder):
+    data = samples.part10(samples.instance(rows=256, noise=True))
+    with (folder / "image").open("wb", buffering=0) as file:
+        file.truncate(len(data))
+        file.write(data[:5000])
         assert watcher(local, folder).scan()
         assert not live(local)
+        file.write(data[5000:])
     watcher(local, folder).scan()
-    assert len(live(local)) == 1
+    assert live(local) == {samples.digest(data)}
 
 
 def test_a_file_that_stays_broken_raises_an_alarm_until_it_goes(local, folder, monkeypatch):

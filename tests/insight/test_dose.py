@@ -10,7 +10,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import corrections, retractions
 from edgenode.deid.project import copier
 from edgenode.dicom.header import MAX_HEADER_BYTES
-from edgenode.insight.dose import studies, tables, units
+from edgenode.insight.dose import from_reports, studies, tables, units
 from edgenode.insight.dose.levels import LEVELS_FILE, level_for, read_levels
 from edgenode.model.errors import BadCall, BadConfig
 from tests.insight import made
@@ -270,3 +270,43 @@ def test_cells_stay_text_and_the_patients_shown_are_audited(local, run):
     assert row["patient_name"] == "'=cmd|x"
     assert "=cmd|x" in run(local.folder, "report", "dose")
     assert "north:1" in run(local.folder, "audit", "list")
+
+
+def test_an_image_too_long_for_the_index_is_read_from_its_bytes(local, report):
+    frame = item(CTExposureSequence=[item(CTDIvol=12)], ImageComments="x" * 10_000)
+    frames = [frame] * (MAX_HEADER_BYTES // 10_000 + 2)
+    image = header("1.1.1", PerFrameFunctionalGroupsSequence=frames)
+    (stored,) = made.store(local.archive, made.as_dataset(image))
+    assert report("dose", columns="max_ctdivol_mgy problems") == [(12, [])]
+    local.archive.write_receipts([(stored.study, stored.digest)], "evicted")
+    assert report("dose", columns="max_ctdivol_mgy problems") == [(None, [str(studies.UNREAD_IMAGE)])]
+
+
+def test_exposures_that_images_list_count_once_each(local, report):
+    scans = [item(AcquisitionType="CONSTANT_ANGLE"), item(CTDIvol=40), item(CTDIvol=40)]
+    pages = [header(f"1.9.{n}", ImageType=["DERIVED"], ExposureDoseSequence=scans) for n in (1, 2)]
+    add(local.archive, *pages, header("1.1.1", CTDIvol=39))
+    views = [item(ImageAndFluoroscopyAreaDoseProduct=value) for value in (10, 20)]
+    add(local.archive, header("2.1.1", Modality="XA", ExposureDoseSequence=views))
+    assert sorted(report("dose", columns="study_uid events max_ctdivol_mgy dap_gy_cm2")) == [
+        ("1", 3, 40, None),
+        ("2", 2, None, 3),
+    ]
+
+
+def test_pulses_add_up_and_a_localizer_with_no_numbers_counts(local, report):
+    pulses = [number(*one) for n in (1, 3) for one in (("113736", n * 1000, "uAs"), ("113733", 60 + n, "kV"))]
+    add(local.archive, dose_report("1.1.1", made.event("113706", "9.1", "Run", *pulses)))
+    assert report("dose-events", columns="exposure_mas kvp") == [(4, 62)]
+    localizer = made.event("113819", "9.2", "Scout", coded("113820", "113805"))
+    add(local.archive, dose_report("2.1.1", localizer, scan("9.3", 100)))
+    assert ("2", 2, 100) in report("dose", columns="study_uid events dlp_mgy_cm")
+
+
+def test_a_study_whose_dose_cannot_be_read_is_listed_as_such(local, report):
+    add(local.archive, dose_report("1.1.1", made.event("113819", "9.1", "Head")))
+    add(local.archive, header("2.1.1", Modality="DX", ImageAndFluoroscopyAreaDoseProduct="high"))
+    assert sorted(report("dose", columns="study_uid problems")) == [
+        ("1", [str(from_reports.NO_NUMBERS)]),
+        ("2", [str(studies.UNREAD_IMAGE)]),
+    ]

@@ -26,6 +26,7 @@ class Instance(msgspec.Struct, frozen=True):
     held: bool
     document: str
     corrections: Mapping[str, str]
+    """Those of its study, and its SOP class if the data set names none."""
     replaced: bool = False
     """Another version of its SOP Instance UID is the one that is served."""
 
@@ -96,7 +97,8 @@ class InstanceQueries:
 
     def _select(self, where: str, *arguments: str | None) -> list[Instance]:
         rows = self._db.rows(
-            f"""SELECT s.key, digest, size, series_uid, sop_uid, sop_class, syntax, o.held, d.id, corrections,
+            f"""SELECT s.key, digest, size, series_uid, sop_uid, sop_class, syntax, o.held, d.id,
+                       iif(lacks_class, json_set(corrections, '$.SOPClassUID', sop_class), corrections),
                        replaced {_JOINED} WHERE {LIVE} AND {where}""",
             arguments,
         )

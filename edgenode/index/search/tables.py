@@ -22,7 +22,7 @@ from edgenode.index.search.layers import (
 from edgenode.model import typed
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.model.documents import site_of, uid_of
+from edgenode.model.documents import header_of, site_of, uid_of
 from edgenode.storage import batches
 from edgenode.storage.sqlite import Connection
 
@@ -85,7 +85,7 @@ def _add_instances(db: Connection, entries: Mapping[int, Entry]) -> None:
     series: dict[tuple[str, str, bytes], int] = {}
     rows, layers = [], {}
     for instance, entry in entries.items():
-        document, header = entry.document, entry.document.body["header"]
+        document, header = entry.document, header_of(entry.document)
         shared, layers[instance] = _cutter.cut(document.study, header)
         run = document.study, document.body["syntax"], shared.fingerprint
         if run not in series:

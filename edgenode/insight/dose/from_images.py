@@ -37,12 +37,19 @@ _SOURCES = {
     "exposure_time": {"ExposureTimeInuS": "us", "ExposureTimeInms": "ms", "ExposureTime": "ms"},
     "exposure": {"ExposureInuAs": "uAs", "ExposureInmAs": "mAs", "Exposure": "mAs"},
 }
-# Enhanced objects keep the same attributes inside these.
-_NESTING = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence", "XRay3DAcquisitionSequence")
+# Enhanced objects, and images that list their exposures, keep the same attributes inside these.
+_EXPOSURES = "ExposureDoseSequence"
+_NESTING = (
+    "SharedFunctionalGroupsSequence",
+    "PerFrameFunctionalGroupsSequence",
+    "XRay3DAcquisitionSequence",
+    _EXPOSURES,
+)
 TIME_FIELDS = ("AcquisitionDateTime", "AcquisitionDate", "AcquisitionTime")
 FIELDS = (
     "Modality",
     "ImageType",
+    "AcquisitionType",
     "IrradiationEventUID",
     "ImageLaterality",
     "Laterality",
@@ -65,9 +72,42 @@ class ImageEvent:
     event: Event
     series: str
     time: str
+    is_listed: bool = False
+    """Whether it is an item of an Exposure Dose Sequence, which may tell of other images' exposures."""
 
 
-def image_event(header: Json) -> ImageEvent | None:
+def image_events(header: Json) -> list[ImageEvent]:
+    """The events that an image tells of: its own, or those that it lists, as a CT dose screen does."""
+    exposures, own = (
+        items(header, _EXPOSURES),
+        {key: one for key, one in header.items() if key != tag(_EXPOSURES)},
+    )
+    is_ct = text(header, "Modality").upper() == "CT"
+    if not exposures or (not is_ct and (len(exposures) == 1 or "dap" in _flattened(own)[1])):
+        return list(filter(None, [_image_event(header)]))
+    about = {
+        tag(name): header[tag(name)]
+        for name in ("Modality", *DEVICE_FIELDS, *PROTOCOL_FIELDS)
+        if tag(name) in header
+    }
+    listed = []
+    for number, exposure in enumerate(exposures):
+        if found := _image_event(about | exposure):
+            # Each page of a dose screen may repeat the whole list.
+            identity = found.event.identity if found.event.uid else (number, *found.event.values.items())
+            listed.append(replace(found, event=replace(found.event, identity=identity), is_listed=True))
+    return listed or list(filter(None, [_image_event(own)]))
+
+
+def is_unreadable(header: Json) -> bool:
+    """Whether an image states a dose in something other than a number."""
+    stated = (
+        header.get(tag(keyword), {}) for name in ("ctdivol", "dap", "agd") for keyword in _SOURCES[name]
+    )
+    return any(any(attribute.get("Value", ())) and not numbers(attribute) for attribute in stated)
+
+
+def _image_event(header: Json) -> ImageEvent | None:
     """Reads an image's dose and technique. Returns None if the image stands for no exposure."""
     kind = KINDS.get(text(header, "Modality").upper())
     header, values = _flattened(header)
@@ -76,7 +116,10 @@ def image_event(header: Json) -> ImageEvent | None:
         values.pop("agd", None)
     # A reformat or a screen capture repeats the numbers of the scans that it was made from.
     is_copy = "\\" in uid or (kind == "ct" and not uid and image_type.startswith("DERIVED"))
-    if not (kind and values) or is_copy:
+    is_localizer = kind == "ct" and (
+        "LOCALIZER" in image_type or text(header, "AcquisitionType") == "CONSTANT_ANGLE"
+    )
+    if not kind or not (values or is_localizer) or is_copy:
         return None
     sides = (text(header, keyword) for keyword in ("ImageLaterality", "FrameLaterality", "Laterality"))
     side, time = {"L": "left", "R": "right"}.get(next(filter(None, sides), ""), ""), acquired(header)
@@ -102,7 +145,7 @@ def image_event(header: Json) -> ImageEvent | None:
         values=values,
         side=side,
         phantom=next(phantoms, ""),
-        is_localizer=kind == "ct" and "LOCALIZER" in image_type,
+        is_localizer=is_localizer,
     )
     return ImageEvent(event, text(header, "SeriesInstanceUID"), time)
 
@@ -115,10 +158,12 @@ def acquired(header: Json) -> str:
     return time[:6] if time.strip("0") else ""
 
 
-def events(image_events: Iterable[ImageEvent]) -> list[Event]:
+def events(seen: Iterable[ImageEvent]) -> list[Event]:
     """Merges the images of one study into events. Values that vary from slice to slice are averaged."""
-    found = list(image_events)
-    slices = [one for one in found if one.event.kind == "ct" and not one.event.uid]
+    found = list(seen)
+    if any(one.is_listed and one.event.kind == "ct" for one in found):  # the list has every scan
+        found = [one for one in found if one.is_listed or one.event.kind != "ct"]
+    slices = [one for one in found if _is_unnamed_slice(one)]
     # With no UID, a CT series is one scan, and series that start in the same second are its reconstructions.
     starts = {
         series: min((one.time for one in alike if one.time), default=series)
@@ -126,7 +171,7 @@ def events(image_events: Iterable[ImageEvent]) -> list[Event]:
     }
 
     def identity(one: ImageEvent) -> Hashable:
-        return starts[one.series] if one.event.kind == "ct" and not one.event.uid else one.event.identity
+        return starts[one.series] if _is_unnamed_slice(one) else one.event.identity
 
     merged = []
     for name, alike in grouped(found, identity).items():
@@ -134,6 +179,10 @@ def events(image_events: Iterable[ImageEvent]) -> list[Event]:
         values = {quantity: statistics.fmean(value for _, value in some) for quantity, some in pairs.items()}
         merged.append(replace(alike[0].event, identity=name, values=values))
     return merged
+
+
+def _is_unnamed_slice(one: ImageEvent) -> bool:
+    return one.event.kind == "ct" and not one.event.uid and not one.is_listed
 
 
 def _flattened(header: Json) -> tuple[Json, dict[str, float]]:

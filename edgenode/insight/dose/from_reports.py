@@ -43,6 +43,8 @@ _OF_EVENTS = {
     "113735": "exposure_time",
     "113736": "exposure",
 }
+_CT_SOURCE = "113831"
+_SUMMED_OVER_PULSES = ("exposure", "exposure_time")
 _OF_TOTALS = {
     "113813": "total_dlp",
     "113722": "total_dap",
@@ -55,6 +57,8 @@ _SIDES = {
     **dict.fromkeys(("G-A101", "7771000", "T-04030", "80248007"), "left"),
     **dict.fromkeys(("G-A100", "24028007", "T-04020", "73056007"), "right"),
 }
+
+NO_NUMBERS = message("a dose report has no numbers that can be read")
 
 _Concepts = Mapping[str, list[Json]]
 
@@ -95,14 +99,17 @@ def read(header: Json) -> DoseReport:
         _event(_concepts(item), kind, header, repeats, problems)
         for item in top[_CT_EVENT] + top[_PROJECTION_EVENT]
     ]
+    # De-identification may leave the outline of a report and none of its numbers.
+    if not (totals or any(event.values for event in events)):
+        events = []
+        problems.add(NO_NUMBERS)
     return DoseReport(
         made=moment("DA", text(header, "ContentDate")) + moment("TM", text(header, "ContentTime")),
         scope="".join(text(item, "UID") for scope in top[_SCOPE] for item in _within(scope)),
         kind=kind,
         device=device_of(header),
         protocol=protocol_of(header),
-        # De-identification may leave the outline of a report and none of its numbers.
-        events=[event for event in events if event.values],
+        events=events,
         totals=dict(totals),
         problems=problems,
     )
@@ -135,9 +142,12 @@ def _event(
 
 
 def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[Message]) -> dict[str, float]:
-    """Returns each quantity in its standard unit. A value given for each pulse or tube is averaged."""
-    found = defaultdict(list)
+    """Returns each quantity in its standard unit, with the values of several pulses or tubes made one."""
+    found: dict[str, list[float]] = defaultdict(list)
+    is_pulsed = _CT_SOURCE not in concepts
     for concept, quantity in quantities.items():
+        if quantity in found:  # under its other code
+            continue
         for item in concepts.get(concept, ()):
             for measure in items(item, "MeasuredValueSequence"):
                 unit = _code(measure, "MeasurementUnitsCodeSequence")
@@ -153,7 +163,10 @@ def _measured(concepts: _Concepts, quantities: Mapping[str, str], problems: set[
                         )
                     elif value >= 0:
                         found[quantity].append(value)
-    return {quantity: statistics.fmean(values) for quantity, values in found.items()}
+    return {
+        quantity: sum(values) if is_pulsed and quantity in _SUMMED_OVER_PULSES else statistics.fmean(values)
+        for quantity, values in found.items()
+    }
 
 
 def _concepts(container: Json) -> _Concepts:

@@ -11,12 +11,14 @@ from edgenode.archive.find import Hit, Query, find, scan
 from edgenode.insight.dose import from_images, from_reports, units
 from edgenode.insight.dose.events import Event
 from edgenode.insight.dose.from_reports import DoseReport
-from edgenode.insight.exams import Exam, in_batches, tag
+from edgenode.insight.exams import Exam, in_batches
 from edgenode.insight.tables import grouped, total
+from edgenode.model.canonical import Json
 from edgenode.model.errors import BadDicom, Corrupt, NotFound, NotHeld
 from edgenode.model.message import Message, message
 
 UNREAD = message("a long dose report could not be read here, so the totals may be too low")
+UNREAD_IMAGE = message("the dose in an image could not be read here, so the totals may be too low")
 
 
 @dataclass(frozen=True)
@@ -40,39 +42,56 @@ def gather(archive: Archive, exams: Sequence[Exam]) -> list[StudyDose]:
         reports = defaultdict(list)
         for hit in find(archive, Query("instance", from_reports.MATCH, from_reports.FIELDS, studies=batch)):
             reports[batch[hit.study].uid].append(_report(archive, hit))
-        images = _image_events(archive, batch, reports)
+        images, unread = _image_events(archive, batch, reports)
         for exam in dict.fromkeys(batch.values()):
             dose = _study_dose(exam, reports[exam.uid], images.get(exam.uid, []), counted)
-            if dose.events or dose.totals or dose.problems:
+            if exam.uid in unread:
+                dose = replace(dose, problems=[*dose.problems, UNREAD_IMAGE])
+            if any(event.values for event in dose.events) or dose.totals or dose.problems:
                 doses.append(dose)
     return doses[::-1]
 
 
 def _report(archive: Archive, hit: Hit) -> DoseReport:
-    """Reads a dose report. A very long one is read from its bytes, since the index lacks its content."""
-    header, content = hit.attributes, tag("ContentSequence")
-    if "BulkDataURI" in header[content]:
-        with suppress(BadDicom, Corrupt, NotFound, NotHeld):
-            header = retrieve.expanded(archive, retrieve.by_digest(archive, hit.study, hit.digest), header)
+    header = _whole(archive, hit)
     report = from_reports.read(header)
-    return replace(report, problems={UNREAD}) if "BulkDataURI" in header[content] else report
+    return replace(report, problems={UNREAD}) if _is_partial(header) else report
+
+
+def _whole(archive: Archive, hit: Hit) -> Json:
+    """A hit's attributes, with the sequences that were too long for the index read from its bytes."""
+    if _is_partial(hit.attributes):
+        with suppress(BadDicom, Corrupt, NotFound, NotHeld):
+            return retrieve.expanded(
+                archive, retrieve.by_digest(archive, hit.study, hit.digest), hit.attributes
+            )
+    return hit.attributes
+
+
+def _is_partial(header: Json) -> bool:
+    return any("BulkDataURI" in attribute for attribute in header.values())
 
 
 def _image_events(
     archive: Archive, batch: Mapping[str, Exam], reports: Mapping[str, list[DoseReport]]
-) -> dict[str, list[Event]]:
+) -> tuple[dict[str, list[Event]], set[str]]:
+    """The events of each study's images, and the studies in which some could not be read."""
+
     def has_ct_report(exam: Exam) -> bool:
         return any(report.kind == "ct" and report.events for report in reports.get(exam.uid, ()))
 
     # Slices are most of an archive, and add nothing to a report.
     others = [modality for modality in from_images.KINDS if modality != "CT"]
     wanted = {"CT": [key for key, exam in batch.items() if not has_ct_report(exam)], "\\".join(others): batch}
-    image_events = defaultdict(list)
+    seen: dict[str, list[from_images.ImageEvent]] = defaultdict(list)
+    unread = set()
     for modality, keys in wanted.items():
         for hit in scan(archive, Query("instance", {"Modality": modality}, from_images.FIELDS, studies=keys)):
-            if image_event := from_images.image_event(hit.attributes):
-                image_events[batch[hit.study].uid].append(image_event)
-    return {uid: from_images.events(found) for uid, found in image_events.items()}
+            header, uid = _whole(archive, hit), batch[hit.study].uid
+            seen[uid] += from_images.image_events(header)
+            if _is_partial(header) or from_images.is_unreadable(header):
+                unread.add(uid)
+    return {uid: from_images.events(found) for uid, found in seen.items()}, unread
 
 
 def _study_dose(

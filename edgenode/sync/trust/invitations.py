@@ -37,10 +37,9 @@ class Invitation(msgspec.Struct, frozen=True, array_like=True):
 
 
 def read_invitation(text: str) -> Invitation:
-    """Parses an invitation. It ignores the line breaks and quotes that mail and chat programs add."""
-    found = re.fullmatch(
-        r"edgenode(\d{1,4})-([\w-]+)", re.sub(r"[\s\"'“”<>\u200b\ufeff]", "", text), re.ASCII
-    )
+    """Parses an invitation. It ignores the line breaks, capital and marks that mail and chat programs add."""
+    joined = re.sub(r"[\s>\u00ad\u200b\ufeff]", "", text)
+    found = re.search(r"edgenode(\d{1,4})-([\w-]+)", joined, re.ASCII | re.IGNORECASE)
     if found and int(found[1]) > INVITATION_VERSION:
         raise NewerFormat("This invitation", int(found[1]), INVITATION_VERSION)
     try:

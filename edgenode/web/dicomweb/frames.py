@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 from aiohttp import web
 
 from edgenode.archive import retrieve
 from edgenode.archive.retrieve import Opened
-from edgenode.dicom import bulk, codecs, streams, syntaxes
+from edgenode.dicom import bulk, codecs, syntaxes, video
 from edgenode.dicom.image import Image
 from edgenode.dicom.multipart import Part
 from edgenode.dicom.scanner import PIXEL_DATA, UNDEFINED, Element
@@ -17,9 +16,6 @@ from edgenode.web.dicomweb.instances import with_syntax
 from edgenode.web.dicomweb.media import Media
 
 _UNCOMPRESSED = with_syntax(media.OCTETS, syntaxes.EXPLICIT)
-_VIDEO_TYPES = {f"1.2.840.10008.1.2.4.{number}": "video/mpeg" for number in (100, 101)} | {
-    f"1.2.840.10008.1.2.4.{number}": "video/mp4" for number in range(102, 109)
-}
 
 
 async def get_frames(request: web.Request) -> web.StreamResponse:
@@ -101,12 +97,8 @@ def _pixel_data(
 ) -> Iterator[Part]:
     """Uncompressed pixel data and video are one part. Compressed frames are a part each."""
     scanner, syntax = opened.scanner, opened.instance.syntax
-    if video := _VIDEO_TYPES.get(syntax.removesuffix(".1")):
-        fragments = islice(scanner.items(element), 1, None)
-        body = (
-            chunk for item in fragments for chunk in streams.chunks(scanner.stream, item.offset, item.end)
-        )
-        yield Part(with_syntax(video, syntax), body)
+    if media_type := video.media_type(syntax):
+        yield Part(with_syntax(media_type, syntax), video.pieces(scanner))
         return
     image = Image(scanner, syntax, bulk.item_around(opened.header, path), element)
     if single and image.layout.frames > 1:

@@ -11,11 +11,12 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance
-from edgenode.dicom import render
+from edgenode.dicom import render, syntaxes, video
+from edgenode.dicom.codecs import CODECS
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Undecodable
 from edgenode.dicom.multipart import Part
-from edgenode.dicom.render import Window
+from edgenode.dicom.render import Box, Window
 from edgenode.dicom.scanner import PIXEL_TAGS
 from edgenode.model.errors import BadCall
 from edgenode.web.dicomweb import media, replies, resources
@@ -23,8 +24,6 @@ from edgenode.web.dicomweb.media import Media
 
 THUMBNAIL_SIDE = 128
 DEFAULT_QUALITY = 90
-
-Box = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
@@ -39,16 +38,17 @@ class View:
     region: Callable[[int, int], Box] | None = None
 
     def picture(self, image: Image, index: int) -> bytes:
-        picture = render.render(image, index, self.window)
-        if self.region:
-            picture = render.crop(picture, self.region(*picture.size))
+        region = self.region(image.layout.columns, image.layout.rows) if self.region else None
+        picture = render.picture(image, index, self.window, region)
         return render.encode(render.fit(picture, self.width, self.height), self.media_type, self.quality)
 
 
 async def get_rendered(request: web.Request) -> web.StreamResponse:
+    instances = await resources.instances_at(request, "view")
+    if "frames" not in request.match_info and (wanted := video_type(media.accepted(request), instances)):
+        return await send_videos(request, instances, multipart=wanted.multipart)
     media_type, wanted = picture_type(media.accepted(request))
     view = _view(request, media_type)
-    instances = await resources.instances_at(request, "view")
     frames = request.match_info.get("frames")
     indexes = resources.frame_indexes(frames) if frames else None
     if "instance" not in request.match_info:
@@ -74,6 +74,35 @@ async def send_picture(
 ) -> web.StreamResponse:
     await resources.require_held(request, [instance])
     return await replies.only_part(request, _pictures(request, [instance], [index], view))
+
+
+def video_type(accepted: Sequence[Media], instances: Sequence[Instance]) -> Media | None:
+    """What the caller accepts of the videos among these, unless it would rather have pictures that exist."""
+    kinds = {video.media_type(instance.syntax) for instance in instances}
+    for wanted in accepted:
+        if "" in kinds and any(map(wanted.admits, render.PICTURE_TYPES)):
+            return None
+        if any(map(wanted.admits, kinds - {""})):
+            return wanted
+    return None
+
+
+async def send_videos(
+    request: web.Request, instances: Sequence[Instance], *, multipart: bool = False
+) -> web.StreamResponse:
+    """Sends the videos among these as they are (PS3.18 8.7.4)."""
+    archive, videos = (
+        resources.archive_of(request),
+        [one for one in instances if video.media_type(one.syntax)],
+    )
+    await resources.require_held(request, videos)
+
+    def parts() -> Iterator[Part]:
+        for instance in videos:
+            with retrieve.opened(archive, instance, original=True) as opened:
+                yield Part(video.media_type(instance.syntax), video.pieces(opened.scanner))
+
+    return await (replies.parts if multipart or len(videos) > 1 else replies.only_part)(request, parts())
 
 
 def picture_type(accepted: Sequence[Media]) -> tuple[str, Media]:
@@ -103,6 +132,8 @@ def _pictures(
 
 
 def _images(archive: Archive, instances: Sequence[Instance]) -> list[Instance]:
+    """Those that have pixels which can be decoded here."""
+    instances = _decodable(instances) or instances
     pairs = zip(instances, retrieve.headers(archive, instances), strict=True)
     images = [instance for instance, header in pairs if any(f"{tag:08X}" in header for tag in PIXEL_TAGS)]
     if not images:
@@ -110,9 +141,14 @@ def _images(archive: Archive, instances: Sequence[Instance]) -> list[Instance]:
     return images
 
 
+def _decodable(instances: Sequence[Instance]) -> list[Instance]:
+    return [one for one in instances if one.syntax in syntaxes.NATIVE or one.syntax in CODECS]
+
+
 def _representative(archive: Archive, instances: Sequence[Instance]) -> Instance:
     """The middle image of the longest series, among those that are here if any is."""
     series: dict[str, list[Instance]] = {}
+    instances = _decodable(instances) or instances
     for instance in [instance for instance in instances if instance.held] or instances:
         series.setdefault(instance.series_uid, []).append(instance)
     middles = [members[len(members) // 2] for members in sorted(series.values(), key=len, reverse=True)]

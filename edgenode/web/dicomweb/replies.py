@@ -2,7 +2,7 @@
 
 import asyncio
 import zlib
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 
@@ -113,9 +113,11 @@ def encoder(request: web.Request) -> Callable[[Json, str], bytes]:
     return _to_json if data_set_format(request) == media.JSON else to_xml
 
 
-async def data_sets(request: web.Request, content: Iterable[bytes], warning: str = "") -> web.StreamResponse:
+async def data_sets(
+    request: web.Request, content: Iterable[bytes], warnings: Sequence[str] = ()
+) -> web.StreamResponse:
     """What `encoder` made, as a JSON array or as XML parts."""
-    headers = {"Warning": f'299 edgenode "{warning}"'} if warning else {}
+    headers = warning_header(warnings)
     if data_set_format(request) == media.JSON:
         content_type, pieces = media.JSON, _json_array(content)
     else:
@@ -127,6 +129,10 @@ async def data_sets(request: web.Request, content: Iterable[bytes], warning: str
         headers |= {"Content-Encoding": "gzip", "Vary": "Accept-Encoding"}
         pieces = _gzipped(pieces)
     return await stream(request, pieces, headers | {"Content-Type": content_type})
+
+
+def warning_header(warnings: Sequence[str]) -> dict[str, str]:
+    return {"Warning": ", ".join(f'299 edgenode "{text}"' for text in warnings)} if warnings else {}
 
 
 def _to_json(data_set: Json, bulk_base: str) -> bytes:

@@ -28,9 +28,11 @@ async def get(request: web.Request) -> web.StreamResponse:
         instances = await resources.instances_at(request, "retrieve", uids)
         syntax = query.get("transferSyntax", wanted[0].syntax)
         return await send_instances(request, instances[:1], [replace(wanted[0], syntax=syntax)])
+    instances = await resources.instances_at(request, "view", uids)
+    if pictures.video_type(wanted, instances[:1]):
+        return await pictures.send_videos(request, instances[:1])
     view = _view(request, pictures.picture_type(wanted)[0])
     number = resources.whole_number(request, "frameNumber", 1, 10**9) or 1
-    instances = await resources.instances_at(request, "view", uids)
     return await pictures.send_picture(request, instances[0], number - 1, view)
 
 

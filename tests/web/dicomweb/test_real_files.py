@@ -36,7 +36,9 @@ def check(web, local, path):
     if cause := DAMAGED_PIXELS.get(path.name) or ("" if dataset.get("PixelData") else "no pixel data"):
         assert (picture.status_code, cause in picture.text) == (406, True)
     else:
-        assert Image.open(io.BytesIO(picture.content)).size == (dataset.Columns, dataset.Rows)
+        width, height = Image.open(io.BytesIO(picture.content)).size
+        # Where pixels are not square, one side is stretched.
+        assert min(width - dataset.Columns, height - dataset.Rows) == 0
     # Many files share their UIDs, and an address shows only one content at a time.
     local.archive.write("retraction", f"{local.name}:{dataset.StudyInstanceUID}", {"action": "retract"})
     return not cause

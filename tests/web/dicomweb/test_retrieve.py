@@ -93,10 +93,22 @@ def test_what_cannot_be_decoded_is_sent_as_stored_unless_the_caller_insists(web,
     for path, accept in (
         ("", f"{DICOM}; transfer-syntax={EXPLICIT}"),
         ("/frames/1", OCTETS),
-        ("/rendered", "*/*"),
+        ("/rendered", "image/*"),
     ):
         reply = web.get(path_of(dataset) + path, accept)
         assert (reply.status_code, bool(reply.json()["error"])) == (406, True)
+
+
+def test_a_video_is_served_as_it_is_and_its_study_keeps_its_pictures(web):
+    still = samples.instance()
+    study = {"StudyInstanceUID": still.StudyInstanceUID, "SeriesInstanceUID": samples.uid()}
+    videos = [encapsulated(MPEG4HP41, b"an MP4 file!", **study) for _ in range(2)]
+    web.store(still, *videos)
+    for accept in ("*/*", "video/mp4"):
+        reply = web.get(path_of(videos[0]) + "/rendered", accept)
+        assert (reply.headers["Content-Type"], reply.content) == ("video/mp4", b"an MP4 file!")
+    assert web.get(f"/studies/{still.StudyInstanceUID}/thumbnail").headers["Content-Type"] == "image/jpeg"
+    assert picture(web.get(f"/studies/{still.StudyInstanceUID}/rendered", "image/png")) is not None
 
 
 def test_a_failure_in_the_middle_never_passes_for_a_whole_reply(web):

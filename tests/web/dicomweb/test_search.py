@@ -87,9 +87,19 @@ def test_xml_results_keep_markup_as_text(web, studies):
     assert ElementTree.fromstring(body).findtext(f"*[@keyword='PatientName']//{XML}FamilyName") == "<b>&"
 
 
-@pytest.mark.parametrize(
-    "query", [{"Nonsense": "1"}, {"limit": "-1"}, {"offset": "x"}, {"StudyDate": "soon"}]
-)
+def test_an_unknown_parameter_is_ignored_and_a_cut_list_is_said_to_be_so(web, studies):
+    reply = web.get("/studies", Nonsense="1", includefield="Drivel", _="1700000000")
+    assert len(reply.json()) == 3
+    assert reply.headers["Warning"].startswith("299 ")
+    assert "ignored: Nonsense, _, Drivel" in reply.headers["Warning"]
+    cut = [
+        "additional results" in web.get("/studies", limit=limit).headers.get("Warning", "")
+        for limit in (0, 2, 3)
+    ]
+    assert cut == [True, True, False]
+
+
+@pytest.mark.parametrize("query", [{"limit": "-1"}, {"offset": "x"}, {"StudyDate": "soon"}])
 def test_a_bad_query_is_explained(web, query):
     reply = web.get("/studies", **query)
     assert reply.status_code == 400

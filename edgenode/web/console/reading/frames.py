@@ -7,12 +7,12 @@ import numpy as np
 from edgenode.dicom import render
 from edgenode.dicom.image import Image
 from edgenode.dicom.layout import Pixels
+from edgenode.dicom.overlays import Mask, overlay_mask
 from edgenode.dicom.values import first_text, number_of, values_of
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 
 _CURVE_POINTS = 1024
-_CENTIMETRES = 3
 # The patient's direction along each axis of the patient coordinate system, backwards and forwards.
 _AXES = ("RL", "AP", "FH")
 _OPPOSITE = str.maketrans("RLAPFH", "LRPAHF")
@@ -20,7 +20,8 @@ _OPPOSITE = str.maketrans("RLAPFH", "LRPAHF")
 
 def encode_frame(image: Image, index: int) -> bytes:
     """Returns a 32-bit length, that many bytes of JSON, and then the pixel values in little endian."""
-    header = image.header
+    image = image.as_encoded()
+    header, mask = image.header, overlay_mask(image, index)
     colour = image.layout.samples > 1 or image.photometric == "PALETTE COLOR"
     if colour:
         pixels = np.asarray(render.render(image, index))
@@ -48,7 +49,8 @@ def encode_frame(image: Image, index: int) -> bytes:
         if rescale_type == "HU" or (is_hounsfield and not rescale_type and "00281052" in header)
         else "",
         "scales": scales,
-        "aspect": _aspect(header, scales),
+        "aspect": render.aspect(header, index),
+        "overlay": None if mask is None else {"bright": render.BRIGHT, "runs": _runs(mask)},
         "sides": _sides(header, index),
         "lossy": first_text(header, "00282110") == "01",
         "frame_ms": number_of(header, "00181063"),
@@ -65,7 +67,7 @@ def encode_frame(image: Image, index: int) -> bytes:
 def _grey(image: Image, index: int) -> tuple[Pixels, Json]:
     pixels, modality = image.pixels(index), render.modality_transform(image, index)
     slope, intercept = render.rescale(image.header, index)
-    full = render.full_range(modality, pixels)
+    full = render.full_range(image, modality, pixels)
     if pixels.dtype.itemsize > 2 or values_of(image.header, "00283000"):
         with np.errstate(all="ignore"):
             pixels, slope, intercept = modality(pixels).astype(np.float32), 1, 0
@@ -78,38 +80,25 @@ def _grey(image: Image, index: int) -> tuple[Pixels, Json]:
     return pixels, shown | {"window": (window.center, window.width), "function": window.function}
 
 
-def _pair(item: Json, tag: str) -> list[float]:
-    values = values_of(item, tag)
-    return values if len(values) == 2 and all(isinstance(v, int | float) and v > 0 for v in values) else []
+def _runs(mask: Mask) -> list[int]:
+    """The first marked pixel of each run, and the first one after it, counted along the rows."""
+    return list(np.flatnonzero(np.diff(mask.ravel(), prepend=False, append=False)).tolist())
 
 
 def _scales(header: Json, index: int, columns: int, rows: int) -> list[Json]:
     """Boxes inside which a pixel has a known height and width in millimetres."""
-    regions = [region for region in values_of(header, "00186011") if isinstance(region, dict)]
-    if regions:
+    if values_of(header, "00186011"):
+        edges = ("00186018", "0018601A", "0018601C", "0018601E")
         return [
-            {
-                "box": [
-                    number_of(region, tag) or 0 for tag in ("00186018", "0018601A", "0018601C", "0018601E")
-                ],
-                "spacing": [10 * abs(number_of(region, tag) or 0) for tag in ("0018602E", "0018602C")],
-            }
-            for region in regions
-            if number_of(region, "00186024") == number_of(region, "00186026") == _CENTIMETRES
-            and number_of(region, "0018602C")
-            and number_of(region, "0018602E")
+            {"box": [number_of(region, tag) or 0 for tag in edges], "spacing": size}
+            for region, size in render.ultrasound_regions(header)
         ]
-    spacing = _pair(render.for_frame(header, index, "00289110"), "00280030")
-    at_detector = _pair(header, "00181164")
+    spacing = render.spacing(render.for_frame(header, index, "00289110"), "00280030")
+    at_detector = render.spacing(header, "00181164")
     # A projection is magnified, unless Pixel Spacing differs from the detector's, or says it was calibrated.
     uncalibrated = spacing in ([], at_detector) and not first_text(header, "00280A02")
     scale = {"box": [0, 0, columns, rows], "spacing": spacing or at_detector, "at_detector": uncalibrated}
     return [scale] if scale["spacing"] else []
-
-
-def _aspect(header: Json, scales: list[Json]) -> float:
-    height, width = scales[0]["spacing"] if scales else _pair(header, "00280034") or (1, 1)
-    return float(height / width)
 
 
 def _sides(header: Json, index: int) -> list[str]:

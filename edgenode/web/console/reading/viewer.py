@@ -10,7 +10,7 @@ from edgenode.archive import previews, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import recall
 from edgenode.archive.find import Query, find
-from edgenode.dicom import render
+from edgenode.dicom import render, video
 from edgenode.dicom.values import number_of
 from edgenode.index.studies import Study
 from edgenode.model.attributes import SERIES_UID, text_of
@@ -37,23 +37,29 @@ class Series:
     digests: list[str]
     frames: dict[str, int]
     """The number of frames of each instance that is an image, by digest."""
+    stills: list[str]
+    """Those of `frames` that are not video, and so have a picture."""
 
     @property
     def middle(self) -> str:
-        return list(self.frames)[len(self.frames) // 2]
+        images = self.stills or list(self.frames)
+        return images[len(images) // 2]
 
 
 def series_of(archive: Archive, study: Study) -> list[Series]:
     fields = ["SeriesNumber", "Modality", "SeriesDescription", "Rows", "NumberOfFrames"]
     found: dict[str, Series] = {}
+    videos = {one.digest for one in retrieve.of_study(archive, study.key) if video.media_type(one.syntax)}
     for hit in find(archive, Query(level="instance", fields=fields, studies=[study.key])):
         uid, number, modality, description = (
             text_of(hit.attributes, tag) for tag in (SERIES_UID, "00200011", "00080060", "0008103E")
         )
-        series = found.setdefault(uid, Series(uid, number, modality, description, [], {}))
+        series = found.setdefault(uid, Series(uid, number, modality, description, [], {}, []))
         series.digests.append(hit.digest)
         if number_of(hit.attributes, _ROWS):
             series.frames[hit.digest] = min(max(int(number_of(hit.attributes, _FRAMES) or 1), 1), _MAX_FRAMES)
+            if hit.digest not in videos:
+                series.stills.append(hit.digest)
     return list(found.values())
 
 
@@ -62,7 +68,7 @@ def _chosen(all_series: list[Series], uid: str) -> Series:
     candidates = [series for series in all_series if series.frames and uid in ("", series.uid)]
     if not candidates:
         raise NotFound("There are no images here to show.")
-    return max(candidates, key=lambda series: len(series.frames))
+    return max(candidates, key=lambda series: len(series.stills))
 
 
 def viewer_values(archive: Archive, study: Study, series_uid: str) -> dict[str, Any]:
@@ -135,7 +141,7 @@ async def thumbnail(request: web.Request) -> web.Response:
                 # Not `retrieve.opened`: being listed is not being used, and must not keep a study cached.
                 with archive.open_object(study.key, digest) as stream:
                     image = retrieve.Opened(archive, instance, stream, False).image()
-                    whole = render.render(image, image.layout.frames // 2)
+                    whole = render.picture(image, image.layout.frames // 2)
                 return render.encode(render.fit(whole, THUMBNAIL_SIDE, THUMBNAIL_SIDE), quality=70)
         except (BadDicom, NotHeld):
             pass

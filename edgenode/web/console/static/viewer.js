@@ -146,6 +146,14 @@ function paint({ info, pixels }) {
     const rgb = info.colour ? grey(pixels[3 * at]) | (grey(pixels[3 * at + 1]) << 8) | (grey(pixels[3 * at + 2]) << 16) : grey(pixels[at]) * 0x010101;
     out[at] = 0xff000000 | rgb;
   }
+  // Overlay planes, such as a side marker: white, or black where the image is bright.
+  const runs = info.overlay?.runs ?? [];
+  for (let run = 0; run < runs.length; run += 2) {
+    for (let at = runs[run]; at < runs[run + 1]; at++) {
+      const level = (image.data[4 * at] + image.data[4 * at + 1] + image.data[4 * at + 2]) / 3;
+      out[at] = level > info.overlay.bright ? 0xff000000 : 0xffffffff;
+    }
+  }
   Object.assign(sheet, { width: info.columns, height: info.rows }).getContext("2d").putImageData(image, 0, 0);
   return sheet;
 }

@@ -12,6 +12,7 @@ from pydicom.data import get_testdata_file
 
 from edgenode.archive import retrieve
 from edgenode.dicom import render
+from tests.dicom.handmade import with_overlay
 from tests.support import samples
 from tests.web.console.harness import PHONE
 
@@ -87,6 +88,20 @@ def test_windows_and_lengths_use_the_real_values(console, browser):
     drag(page, (0.5, 0.5), (0.25, 0.5))
     assert greys(page)[:3] == [102, 128, 255]
     assert not page.troubles
+
+
+def test_an_overlay_is_drawn_white_on_dark_and_black_on_bright(console, browser):
+    dataset = with_overlay(np.tile(np.repeat([True, False, False, True], 16), (32, 1)), **CT)
+    assert greys(open_viewer(console, browser, dataset)) == [255, 102, 128, 0]
+
+
+def test_a_study_with_video_keeps_its_thumbnail(console):
+    videos = samples.study(2, PixelData=pydicom.encaps.encapsulate([b"an MP4 file!"]))
+    for one in videos:
+        one["PixelData"].VR, one["PixelData"].is_undefined_length = "OB", True
+        one.file_meta.TransferSyntaxUID = pydicom.uid.MPEG4HP41
+    path = console.store(*videos, samples.instance(StudyInstanceUID=videos[0].StudyInstanceUID))
+    assert console.client("viewer").get(f"{path}/thumbnail").headers["Content-Type"] == "image/jpeg"
 
 
 def test_the_keyboard_alone_scrolls_zooms_measures_and_plays(console, browser):
