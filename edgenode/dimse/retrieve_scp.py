@@ -11,6 +11,7 @@ from edgenode.archive.archive import Archive
 from edgenode.archive.cache import recall
 from edgenode.archive.find import Query, count
 from edgenode.archive.retrieve import Instance
+from edgenode.clinical import issuers
 from edgenode.dimse import datasets, store_scu
 from edgenode.dimse.commands import MAX_COUNT, Failure, Status
 from edgenode.dimse.find_scp import UNIQUE_KEYS, level_of
@@ -21,6 +22,7 @@ from edgenode.model.attributes import text_of
 from edgenode.model.errors import BadCall, EdgenodeError
 from edgenode.model.message import message, message_of
 from edgenode.runtime import devices
+from edgenode.settings.cases import CaseSettings
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +79,8 @@ def _select(session: Session, request: DimseMessage, purpose: str) -> list[Insta
         raise BadCall("Several patients have this ID. Retrieve by study.")
     instances = retrieve.select(archive, {tag: value for tag, value in keys.items() if value})
     session.audit("retrieve", (instance.study for instance in instances), purpose)
+    if session.local.config.get(CaseSettings).add_issuer:
+        return issuers.with_issuer(archive, instances)
     return instances
 
 

@@ -34,7 +34,7 @@ HISTORY_DAYS = 30
 NOT_IMAGES = tuple(f"1.2.840.10008.5.1.4.1.1.{family}." for family in (88, 11, 104))
 
 _SCHEMA = f"""
--- Case format 1. Raise it with any change to the fold, so that indexes are rebuilt.
+-- Case format 2. Raise it with any change to the fold, so that indexes are rebuilt.
 CREATE TABLE cases (
     study INTEGER PRIMARY KEY,
     handle TEXT NOT NULL,

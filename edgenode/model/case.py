@@ -178,7 +178,8 @@ def fold_case(facts: Facts, statements: Iterable[Statement]) -> Case:
     reports = [report for report in _of(known, Report) if report.digest in facts.live]
     reviews = [review for review in _of(known, Review) if any(review.report == r.uid for r in reports)]
     notes = [note for note in _of(known, Note) if note.digest in facts.live]
-    case = Case(since=facts.began, routings=standing(known, Routing, lambda routing: routing.origin))
+    routings = standing(known, Routing, lambda routing: routing.former or routing.origin)
+    case = Case(since=facts.began, routings=[routing for routing in routings if not routing.former])
     # A study that begins at a hub, or beside its reader, has nowhere to be sent first.
     case.delivered = facts.delivered or any(
         routing.origin == facts.site and (routing.covered or routing.is_hub) for routing in case.routings

@@ -66,6 +66,8 @@ class Routing(Statement, frozen=True, tag="routing"):
     covered: bool = False
     pool: _Name = ""
     is_hub: bool = False
+    former: _Name = ""
+    """Instead: the study's site says that this hub is no longer above it, so its word has lapsed."""
 
 
 class Need(Statement, frozen=True, tag="need"):

@@ -36,6 +36,7 @@ class Coverage:
         self._is_reading_site = role == "reader"
         self._sites = set() if role == "research" else peers.own_sites(local)
         self._feeds = {p.name: p.scope.selector for p in children if p.role == "reader" or p.scope.physicians}
+        self._above = peers.nodes_above(local)
         self._nodes = {peer.name: peer.node for peer in children}
         self._readers = readers.all_readers(local)
         self._pools = readers.pools(local)
@@ -45,7 +46,8 @@ class Coverage:
     @property
     def fingerprint(self) -> str:
         """Changes whenever open cases must be routed again."""
-        parts = (self.is_hub, sorted(self._sites), self._feeds, self._readers, self._pools, self._priors)
+        nodes = sorted(self._sites), sorted(self._above)
+        parts = (self.is_hub, nodes, self._feeds, self._readers, self._pools, self._priors)
         return hashlib.sha256(msgspec.json.encode([*parts, priors.all_links(self._local)])).hexdigest()
 
     @property
@@ -60,6 +62,14 @@ class Coverage:
                 documents[study.key] = cases.fields_for(msgspec.structs.replace(routing, replaces=own))
         if documents:
             archive.write_all(CASE, documents)
+
+    def forget_former_hubs(self, rows: Sequence[CaseRow]) -> None:
+        """Ends the word of hubs that this site has left, so that a case does not count on their readers."""
+        archive = self._local.archive
+        for study, case in (row for row in rows if row.study.site == archive.origin and self._above):
+            for hub in {one.origin for one in case.routings} - self._above - {archive.origin}:
+                said = [one.id for one in cases.known(archive, study, Routing) if one.origin == hub]
+                cases.write(archive, study, Routing(former=hub, replaces=said))
 
     def share_priors(self, study: Study, case: Case | None) -> None:
         """Gives an open case's readers its priors, and takes them back once it is closed."""

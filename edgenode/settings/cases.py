@@ -34,6 +34,13 @@ class CaseSettings(Section, frozen=True):
             "clinic, until it is reported. 0: none.",
         ),
     ] = 0
+    add_issuer: Annotated[
+        bool,
+        Meta(
+            description="At a hub: files retrieved by DICOM or DICOMweb that have no Issuer of Patient ID "
+            "get their site's name as one, so that workstations do not merge two clinics' patients."
+        ),
+    ] = False
     letterhead: Annotated[
         list[Annotated[str, Meta(max_length=200)]],
         Meta(max_length=8, description='The lines above a report printed here, as ["Name", "Address"].'),

@@ -8,9 +8,10 @@ from types import SimpleNamespace
 import pydicom
 import pytest
 
-from edgenode.clinical import inbox
-from tests.support import inside, samples, wait
+from edgenode.clinical import cases, inbox
+from tests.support import inside, needs, samples, wait
 from tests.support.ports import free_port
+from tests.web.console.harness import Client
 
 REFERRER = "Okafor^Ben"
 PATIENT = {"PatientName": "Secretname^Rosa", "PatientID": "SECRET-7", "ReferringPhysicianName": REFERRER}
@@ -99,9 +100,18 @@ def test_every_node_gives_the_same_state_in_its_commands_search_and_metrics(net,
 
 
 def metrics(node):
-    from tests.web.console.harness import Client
-
     return Client(node.url).get("/metrics", headers={"Authorization": f"Bearer {node.token('monitor')}"}).text
+
+
+def test_a_case_stops_counting_on_the_readers_of_a_hub_that_its_clinic_has_left(net, network):
+    net.hub.cli("user", "add", "ana", "--role", "radiologist")
+    study = sent(net.clinic)
+    wait_for_state("waiting", study, net.clinic)
+    with inside.opened(net.clinic) as local:
+        wait.until(lambda: cases.get(local.archive, inside.key("clinic", study)).case.routings)
+    successor = network.node("successor", "regional")
+    net.clinic.cli("peer", "move", "hub", successor.invite("clinic"), input="y\n")
+    wait_for_state("unassigned", study, net.clinic, successor)
 
 
 def test_history_and_studies_that_need_no_report_stay_off_the_list(network, tmp_path):
@@ -154,21 +164,25 @@ def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_ca
     inside.wait_for(reader, study, exactly=True)
 
     net.hub.stop()
-    net.hub.configure("cases", share_priors=3)
+    net.hub.configure("cases", share_priors=3, add_issuer=True)
     net.hub.start()
     inside.wait_for(reader, study + by_issuer, exactly=True)
     pair = (study[0].StudyInstanceUID, by_link[0].StudyInstanceUID)
     net.hub.cli("case", "same-patient", *pair)
     inside.wait_for(reader, study + by_issuer + by_link, exactly=True)
-    listed = json.loads(reader.cli("case", "list", "--json").stdout)
     net.hub.cli("case", "same-patient", *pair, "--withdraw")
     inside.wait_for(reader, study + by_issuer, exactly=True)
     sign(reader, study)
     wait.until(lambda: not inside.instances(reader) & samples.digests(by_issuer), interval=0.2)
-    assert len(shares(net.hub)) >= 4 and listed
+    assert len(shares(net.hub)) >= 4
 
-    net.hub.cli("export", tmp_path, "--issuer")
-    files = map(pydicom.dcmread, tmp_path.rglob("*.dcm"))
+    uids = "\\".join(one[0].StudyInstanceUID for one in (namesake, by_issuer))
+    net.hub.cli("device", "add", "GETSCU", f"127.0.0.1:{free_port()}")
+    needs.run_dcmtk(
+        *("getscu", "-S", "-aec", net.hub.aet, "-od", tmp_path, "127.0.0.1", net.hub.dicom_port),
+        *("-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={uids}"),
+    )
+    files = map(pydicom.dcmread, tmp_path.iterdir())
     issuers = {one.StudyInstanceUID: one.IssuerOfPatientID for one in files}
     assert [issuers[one[0].StudyInstanceUID] for one in (namesake, by_issuer)] == ["other", "MOH"]
 

@@ -57,6 +57,7 @@ def route_again(local: LocalNode, coverage: Coverage) -> None:
     index.catch_up()
     if index.text_cursor("coverage") != fingerprint:
         while rows := index.cases.to_read(after, _STUDIES_AT_ONCE):
+            coverage.forget_former_hubs(rows)
             _route(local, coverage, rows)
             after = rows[-1].study.id
         index.set_cursor("coverage", fingerprint)

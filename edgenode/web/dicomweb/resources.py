@@ -14,6 +14,7 @@ from edgenode.archive.retrieve import Instance
 from edgenode.clinical import issuers
 from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.settings.cases import CaseSettings
 from edgenode.web.context import audited, base_url, local_node_of, visible_to
 
 ROOT = "/dicom-web"
@@ -49,7 +50,8 @@ async def instances_at(
     uids = uids or request.match_info
     archive, names = archive_of(request), (uids["study"], uids.get("series"), uids.get("instance"))
     found = await asyncio.to_thread(retrieve.by_uid, archive, *names, visible_to(request))
-    if request.query.get("issuer", "").lower() == "true":
+    is_asked = request.query.get("issuer", "").lower() == "true"
+    if is_asked or local_node_of(request).config.get(CaseSettings).add_issuer:
         found = await asyncio.to_thread(issuers.with_issuer, archive, found)
     if not found:
         raise NotFound("This node has no such study, series or instance. Check the UIDs.")

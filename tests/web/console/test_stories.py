@@ -229,7 +229,7 @@ def test_two_radiologists_learn_of_each_other_and_neither_replaces_a_report_unse
     net.reader_link.down()
     for page in (ana, li):
         page.goto(f"{patient.path}/report")
-        page.get_by_label("Impressions").press_sequentially("A thought")
+        page.get_by_label("Impressions").fill("A thought")
         expect(page.get_by_role("button", name="Release")).to_be_visible()
     net.reader_link.up()
     expect(ana.get_by_text("Li Wei has claimed this case too")).to_be_visible()

@@ -89,6 +89,7 @@ async def show(request: web.Request) -> web.Response:
             ],
             "reason": order_matching.reason_for(archive, study),
             "orders": sorted(orders, key=lambda one: -order_matching.agreement(study, one))[:_ORDERS_OFFERED],
+            "has_likely_order": any(order_matching.agreement(study, one) for one in orders),
             "able": readers.able_to_read(local, study, row.case) if may_assign else [],
             "pinned": study.key in eviction.pinned(local.private),
             "all_series": series_of(archive, study),

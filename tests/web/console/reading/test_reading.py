@@ -29,7 +29,8 @@ def sign(client, path, **fields):
 def test_a_report_and_its_amendment_are_valid_sr_in_the_study(console, tmp_path):
     images = samples.study(2, PatientName="Núñez^Éva", PatientBirthDate="03.02.1970")
     path, client = console.store(*images), console.client("radiologist")
-    address, report = sign(client, path, **REPORT)
+    client.submit("/account/reader", registration="CMP 12345")
+    address, report = sign(client, path, **REPORT, critical="on")
     replaces = address.rpartition("/")[2]
     _, amended = sign(
         client, path, **REPORT | {"impression": "Fractura."}, amendment="Seen on review", replaces=replaces
@@ -50,7 +51,8 @@ def test_a_report_and_its_amendment_are_valid_sr_in_the_study(console, tmp_path)
         checked = subprocess.run(
             [needs.program("dciodvfy"), file], capture_output=True, text=True, errors="replace"
         )
-        assert checked.stderr.split() == ["BasicTextSR"]
+        # A registration number is a code in a private scheme, which dciodvfy cannot know.
+        assert [line for line in checked.stderr.splitlines() if "<99EDGENODE>" not in line] == ["BasicTextSR"]
         dumped = needs.run_dcmtk("dsrdump", "+Pl", file)
         assert "Caída" in dumped.stdout and "\nE:" not in f"\n{dumped.stdout}"
 
