@@ -6,16 +6,13 @@ python -m benchmarks.deid
 import io
 import warnings
 
-import numpy as np
 import pydicom
 import pytest
-from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.common import figure, run, timed
 from edgenode.archive import ingest
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
-from edgenode.deid.pixels.text_detection import has_lettering
 from edgenode.deid.project import copier, ledger, projects
 from tests.deid import markers
 from tests.deid.copies import copy_bytes
@@ -36,7 +33,6 @@ def main(scratch):
     figure("markers planted", len(places))
     figure("markers left by dicom-anonymizer", len(markers.found_in(theirs.getvalue())))
     figure("markers left by edgenode", len(markers.found_in(copy_bytes(data))), at_most=0)
-    lettering()
 
 
 def images_of(name):
@@ -70,28 +66,6 @@ def speed(name, peer, folder):
     figure(f"{name}: a project, with fsync and indexing", whole, "instances/s")
     figure(f"{name}: file to file, to dicom-anonymizer", ours / theirs, "times", at_least=1)
     figure(f"{name}: a project, to dicom-anonymizer", whole / theirs, "times", at_least=1)
-
-
-def lettering():
-    """How often the quick check of every frame is right, on the scans that it was tuned on."""
-    fonts = [ImageFont.load_default_imagefont(), *map(ImageFont.load_default, (8, 10, 12, 16, 24, 40))]
-    alarms, noticed = [], {"in a corner": [], "over the anatomy": []}
-    for name in ("ct-phantom", "ct-head", "mr-t1"):
-        slices = [pydicom.dcmread(path).pixel_array for path in images_of(name)]
-        alarms += [has_lettering(one, inverted=False) for one in slices]
-        for pixels in slices[:: len(slices) // 5]:
-            middle = (pixels.shape[1] // 3, pixels.shape[0] // 2)
-            for font in fonts:
-                for text in ("QUISPE ROSA 1970", "Jane Doe", "WANG"):
-                    for results, position in zip(noticed.values(), ((5, 5), middle), strict=True):
-                        ink = Image.new("L", pixels.shape[::-1])
-                        ImageDraw.Draw(ink).text(position, text, 255, font=font)
-                        share = np.asarray(ink) / 255
-                        drawn = (pixels * (1 - share) + share * pixels.max()).astype(pixels.dtype)
-                        results.append(has_lettering(drawn, inverted=False))
-    figure(f"clean slices taken for text, of {len(alarms)}", sum(alarms), at_most=0)
-    for place, results in noticed.items():
-        figure(f"names noticed {place}, of {len(results)}", 100 * sum(results) / len(results), "%")
 
 
 if __name__ == "__main__":

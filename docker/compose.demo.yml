@@ -2,7 +2,7 @@
 name: edgenode-demo
 
 x-image: &image
-  build: {context: .., dockerfile: docker/Dockerfile}
+  build: {context: .., dockerfile: docker/Dockerfile, args: {EXTRAS: "[ocr]"}}
   pull_policy: build
   init: true
   read_only: true
@@ -33,7 +33,7 @@ services:
       EDGENODE_NODE_ROLE: regional
       EDGENODE_SYNC_ADDRESS: regional:8443
       EDGENODE_INVITATION_FILE: /invitations/regional
-      EDGENODE_PROJECTS: demo
+      EDGENODE_PROJECTS: demo --at-once
       EDGENODE_CHILDREN: |
         clinic
         reader --physician Nunez^Ana

@@ -107,17 +107,16 @@ def show(folder: Path, name: str, item: int, target: Path, frame: int, boxes: Bo
 @click.pass_obj
 def approve(folder: Path, name: str, items: tuple[int, ...], boxes: Boxes, proposed: bool) -> None:
     """Release items that you have looked at, with any boxes blacked out in every frame."""
-    from edgenode.deid.project import copier, review
+    from edgenode.deid.project import copier, projects, review
 
     with LocalNode(folder) as local:
         for item in items:
             review.approve(local, name, item, _chosen(local, name, item, boxes, proposed), by=actor())
         outcomes = [copier.make_now(local, name, item) for item in items]
+        done = "waits for sign-off" if projects.get(local, name).policy.sign_off else "is released"
     for item, reason in zip(items, outcomes, strict=True):
         click.echo(
-            f"Item {item} is not released. {str(reason).rstrip('.')}."
-            if reason
-            else f"Item {item} is released."
+            f"Item {item} is not released. {str(reason).rstrip('.')}." if reason else f"Item {item} {done}."
         )
     if any(outcomes):
         sys.exit(1)

@@ -8,11 +8,10 @@ from typing import BinaryIO, NamedTuple
 
 from edgenode.deid import pseudonyms
 from edgenode.deid.attributes import dates, identity_check
-from edgenode.deid.attributes.cleaning import Cleaner, plan_for
+from edgenode.deid.attributes.cleaning import DUMMY, Cleaner, plan_for
 from edgenode.deid.attributes.elements import Tree, Value, encode, read_tree, text_at, walk
-from edgenode.deid.attributes.rules import BASIC_CODE, CLEAN_PIXELS_CODE, OPTION_CODES, tag_of
-from edgenode.deid.pixels import ocr, triage, writer
-from edgenode.deid.pixels.text_detection import has_lettering
+from edgenode.deid.attributes.rules import BASIC_CODE, CLEAN_PIXELS_CODE, OPTION_CODES, tag_of, tags
+from edgenode.deid.pixels import heads, masking, models, triage, writer
 from edgenode.deid.pixels.writer import Box
 from edgenode.deid.profile import Profile
 from edgenode.deid.withheld import Withheld
@@ -25,6 +24,8 @@ from edgenode.dicom.values import implied_vr
 from edgenode.model.canonical import Json
 
 METHOD = "edgenode, after DICOM PS3.15 Annex E"
+ADDED = tags("PatientName PatientID DeidentificationMethod DeidentificationMethodCodeSequence")
+"""The attributes that are written after the final check."""
 _NAME, _ID, _ISSUER = tag_of("PatientName"), tag_of("PatientID"), tag_of("IssuerOfPatientID")
 _AGE, _BIRTH_DATE = tag_of("PatientAge"), tag_of("PatientBirthDate")
 _STUDY_UID, _STUDY_DATE = tag_of("StudyInstanceUID"), tag_of("StudyDate")
@@ -63,61 +64,115 @@ class Recipe:
     patient: pseudonyms.Patient | None = None
     """If the study says more about its patient than this instance may."""
     mask: Sequence[Box] | None = None
-    """Given, even if empty, once a person has approved the rest of the pixels."""
+    """A person's masks, for this object or its device. Even an empty list waives the header's doubts."""
     approved: bool = False
     """That person looked at this very object, not just at another from its device."""
+    subject: pseudonyms.Subject | None = None
+    """The pseudonym and date shift, if they are not simply derived from `patient`."""
+    trial_id: str = ""
+    auto_mask: bool = False
+    """Whether ultrasound, and radiographs that declare text, may be masked with no person looking."""
+    markers: frozenset[str] = frozenset()
+    """The project's own harmless texts."""
+    found: Sequence[Box] | None = None
+    """The masks that an earlier search of the same pixels gave, so that it need not be repeated."""
 
 
 class Copy(NamedTuple):
     tree: Tree
     syntax: str
+    found: list[Box]
+    """The masks that were placed automatically."""
     pieces: Iterator[bytes]
     """The data set. Its pixel data is searched on the way, so this too can raise `Withheld`."""
 
 
 def deidentify(source: Source, recipe: Recipe) -> Copy:
-    """Raises `Withheld`, or `BadDicom` for pixels that cannot be read."""
-    _triage(source, recipe)
+    """Makes a copy. Raises `Withheld`, or `BadDicom` for pixels that cannot be read."""
+    if recipe.profile.exclude_heads and not recipe.approved and may_show_head(source):
+        raise Withheld(triage.HEAD, reviewable=True)
+    if recipe.mask is None and (reason := triage.review_reason(source.tree, auto_mask=recipe.auto_mask)):
+        raise Withheld(reason, reviewable=True)
     tree, identity = clean(source, recipe)
-    syntax, pixel_data = source.native_syntax, iter(tuple[bytes]())
+    syntax, pixel_data, found = source.native_syntax, iter(tuple[bytes]()), []
     if image := source.image:
-        # A scan has too many slices to read each one.
-        if recipe.mask is not None or not triage.is_volume(source.tree):
-            _read_pixels(image, recipe.mask or (), identity)
-        syntax, changes, pixel_data = writer.write(image, source.tree, recipe.mask or (), syntax)
+        found = unsafe_text(source, recipe, identity) if recipe.found is None else list(recipe.found)
+        syntax, changes, pixel_data = writer.write(image, source.tree, [*(recipe.mask or ()), *found], syntax)
         tree |= changes
+    if found or (source.image and triage.review_reason(source.tree)):
+        tree |= _method(recipe, reviewed=True)
     encoding = syntaxes.IMPLICIT_LITTLE if syntax == syntaxes.IMPLICIT else syntaxes.EXPLICIT_LITTLE
-    return Copy(tree, syntax, chain([encode(tree, encoding)], _searched(pixel_data, identity)))
+    return Copy(tree, syntax, found, chain([encode(tree, encoding)], _searched(pixel_data, identity)))
+
+
+def may_show_head(source: Source) -> bool:
+    """Judges one object of a scan by its words, its length and its pixels."""
+    tree = source.tree
+    if not triage.is_volume(tree):
+        return False
+    if heads.by_words(tree):
+        return True
+    image = source.image
+    return bool(image and (heads.by_length(tree, [image.header]) or heads.by_pixels(tree, image)))
+
+
+def unsafe_text(source: Source, recipe: Recipe, identity: identity_check.Identity) -> list[Box]:
+    """Returns the masks that the pixels need beside a person's. Raises `Withheld` if that is in doubt."""
+    image, given = source.image, recipe.mask or ()
+    if not image or triage.is_computed(source.tree) or not masking.can_show_text(image):
+        return []
+    if recipe.approved:
+        if models.available() and masking.shows_identity(image, given, identity):
+            raise Withheld(triage.READABLE, reviewable=True)
+        return []
+    if not models.available():
+        raise Withheld(triage.NO_OCR, reviewable=True)
+    findings = masking.search(image, source.tree, given, identity, recipe.markers)
+    if findings.doubts:
+        raise Withheld(triage.TEXT, reviewable=True)
+    # The header says that there is text, so finding none means that it was missed.
+    if recipe.mask is None and not findings.masks and triage.declares_text(source.tree):
+        raise Withheld(triage.MARKED, reviewable=True)
+    return findings.masks
+
+
+def identity_in(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity]:
+    """Returns the source's attributes with its corrections, and what identifies it before and after them."""
+    plan, original = plan_for(recipe.profile), source.tree
+    changed = tree_of(recipe.corrections)
+    corrected, replaced = original | changed, {tag: original[tag] for tag in changed.keys() & original.keys()}
+    site = "" if plan.keeps(_INSTITUTION) else recipe.site
+    return corrected, identity_check.identity_of([corrected, replaced], plan.keeps, site)
+
+
+def tree_of(attributes: Mapping[str, str]) -> Tree:
+    """Turns text by keyword into a tree."""
+    texts = {tag_of(keyword): text for keyword, text in attributes.items()}
+    return {tag: Value(implied_vr(tag, "", False), text) for tag, text in texts.items()}
 
 
 def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity]:
     """The attributes of the copy, which have passed the final check, and what they were searched for."""
     plan, original = plan_for(recipe.profile), source.tree
-    changed = {tag_of(keyword): text for keyword, text in recipe.corrections.items()}
-    corrected = original | {tag: Value(implied_vr(tag, "", False), text) for tag, text in changed.items()}
-    identity = identity_check.identity_of(
-        [corrected, {tag: original[tag] for tag in changed.keys() & original.keys()}],
-        plan.keeps,
-        "" if plan.keeps(_INSTITUTION) else recipe.site,
-    )
+    corrected, identity = identity_in(source, recipe)
     patient = recipe.patient or pseudonyms.patient_of(
         recipe.site,
         *(text_at(corrected, tag) for tag in (_ISSUER, _ID, _STUDY_UID)),
         shared_ids=recipe.profile.shared_patient_ids,
     )
     age = dates.age_at(text_at(corrected, _BIRTH_DATE), text_at(corrected, _STUDY_DATE))
-    if age and plan.keeps(_AGE) and (_BIRTH_DATE in changed or not text_at(corrected, _AGE)):
+    if age and plan.keeps(_AGE) and ("PatientBirthDate" in recipe.corrections or not text_at(corrected, _AGE)):
         corrected[_AGE] = Value("AS", age)
 
-    tree = Cleaner(plan, recipe.key, patient, pseudonyms.shift_days(recipe.key, patient), identity).item(
-        corrected
-    )
+    subject = recipe.subject or pseudonyms.subject_of(recipe.key, patient)
+    tree = Cleaner(plan, recipe.key, patient, subject.shift_days, identity).item(corrected)
+    if recipe.trial_id:
+        tree |= _trial_subject(recipe.trial_id)
     if recipe.approved and identity_check.DOCUMENT in original:
         tree[identity_check.DOCUMENT] = original[identity_check.DOCUMENT]
     identity_check.check(tree, identity, original_uids="uids" in plan.options)
 
-    pseudonym = pseudonyms.pseudonym(recipe.key, patient)
-    tree |= {_NAME: Value("PN", f"{pseudonym}^"), _ID: Value("LO", pseudonym)}
+    tree |= {_NAME: Value("PN", f"{subject.pseudonym}^"), _ID: Value("LO", subject.pseudonym)}
     tree |= _method(
         recipe, reviewed=recipe.mask is not None and (_ROWS in tree or identity_check.DOCUMENT in tree)
     )
@@ -126,29 +181,11 @@ def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity
     return tree, identity
 
 
-def frames_to_read(image: Image) -> list[int]:
-    """Reading takes about a second a frame, and the text on a cine stands still."""
-    return sorted({0, image.layout.frames // 2, image.layout.frames - 1})
-
-
-def _triage(source: Source, recipe: Recipe) -> None:
-    if recipe.profile.exclude_heads and not recipe.approved and triage.may_show_head(source.tree):
-        raise Withheld(triage.HEAD, reviewable=True)
-    if recipe.mask is not None:
-        return
-    if reason := triage.review_reason(source.tree):
-        raise Withheld(reason, reviewable=True)
-    if (image := source.image) and not triage.is_computed(source.tree):
-        inverted = is_inverted(image.header)
-        if any(has_lettering(image.pixels(n), inverted=inverted) for n in range(image.layout.frames)):
-            raise Withheld(triage.TEXT, reviewable=True)
-
-
-def _read_pixels(image: Image, mask: Sequence[Box], identity: identity_check.Identity) -> None:
-    """The gate for pixels: a mask made on one screen of a device may miss the name on another."""
-    for index in frames_to_read(image) if ocr.available() else ():
-        if any(identity.in_text(found.text) for found in ocr.read(writer.picture(image, index, mask))):
-            raise Withheld(triage.READABLE, reviewable=True)
+def _trial_subject(trial_id: str) -> Tree:
+    """Returns the Clinical Trial Subject module, with only the subject's ID in it."""
+    empty = ("ClinicalTrialProtocolName", "ClinicalTrialSiteID", "ClinicalTrialSiteName")
+    required = ("ClinicalTrialSponsorName", "ClinicalTrialProtocolID")
+    return tree_of(dict.fromkeys(empty, "") | dict.fromkeys(required, DUMMY) | {"ClinicalTrialSubjectID": trial_id})
 
 
 def _searched(pieces: Iterator[bytes], identity: identity_check.Identity) -> Iterator[bytes]:

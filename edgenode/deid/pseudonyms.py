@@ -6,12 +6,15 @@ These derivations are a stored format: a change would split every patient of a r
 import hmac
 import json
 import re
+from typing import NamedTuple
 
 from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
 
 KEY_BYTES = 32
 MIN_SHIFT_DAYS = 365
 MAX_SHIFT_DAYS = 3650
+MIN_DELAY_DAYS = 7
+MAX_DELAY_DAYS = 90
 
 # What pydicom's dictionary lacks: public coding schemes, context groups, and the standard's newer UIDs.
 _PUBLIC_UIDS = re.compile(
@@ -20,6 +23,25 @@ _PUBLIC_UIDS = re.compile(
 
 # Who assigned the ID, and the ID.
 Patient = tuple[str, str]
+
+
+class Subject(NamedTuple):
+    """One person, as a project's copies show them."""
+
+    pseudonym: str
+    shift_days: int
+
+
+def subject_of(key: bytes, patient: Patient) -> Subject:
+    return Subject(pseudonym(key, patient), shift_days(key, patient))
+
+
+def delay_days(key: bytes, subject: Subject) -> int:
+    """Returns how old a subject's scan must be before it is released.
+
+    It is the same for all their scans. Fresh draws would average out, and give the date shift away.
+    """
+    return MIN_DELAY_DAYS + _number(key, "delay", subject.pseudonym) % (MAX_DELAY_DAYS - MIN_DELAY_DAYS + 1)
 
 
 def patient_of(site: str, issuer: str, patient_id: str, study_uid: str, *, shared_ids: bool) -> Patient:

@@ -13,6 +13,7 @@ from pathlib import Path
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid.project import projects
+from edgenode.deid.project.policy import Policy
 from edgenode.demo.link import Link
 from edgenode.model.canonical import Json
 from edgenode.model.errors import Unavailable
@@ -79,7 +80,7 @@ def running(folder: Path) -> Iterator[Network]:
         link = stack.enter_context(
             Link(regional.sync_port, rate=LINK_RATE, rtt=LINK_RTT, cut_every=CUT_EVERY)
         )
-        projects.create(regional.local, PROJECT, by=Actor("demo", "cli"))
+        projects.create(regional.local, PROJECT, policy=Policy(at_once=True), by=Actor("demo", "cli"))
         _link(regional, national, Scope())
         _link(clinic, regional, Scope(), link.address)
         _link(reader, regional, Scope([PHYSICIAN]))

@@ -16,6 +16,8 @@ class Permission(StrEnum):
     REPORT = "report"  # Write and sign reports.
     CORRECT = "correct"  # Correct, merge, undo, retract and restore.
     RESEARCH = "research"  # See projects and export their de-identified copies.
+    COORDINATE = "coordinate"  # Choose a project's cohort, enrol, merge and split subjects, and sign off.
+    KEYS = "keys"  # Take a project's key table, which leads from pseudonyms to Patient IDs.
     REVIEW = "review"  # Look at withheld images, which may show a name, and release or refuse them.
     MANAGE = "manage"  # Peers, accounts, projects, verification, SQL and the audit trail.
 
@@ -25,7 +27,8 @@ ROLES: dict[str, frozenset[Permission]] = {
     "admin": frozenset(_P) - {_P.PUBLIC, _P.REPORT},
     "clerk": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.ANNOTATE, _P.CORRECT}),
     "radiologist": frozenset({_P.STATUS, _P.VIEW, _P.STORE, _P.ANNOTATE, _P.REPORT, _P.RESEARCH, _P.REVIEW}),
-    "coordinator": frozenset({_P.STATUS, _P.RESEARCH}),
+    "coordinator": frozenset({_P.STATUS, _P.RESEARCH, _P.COORDINATE}),
+    "keyholder": frozenset({_P.STATUS, _P.RESEARCH, _P.KEYS}),
     "viewer": frozenset({_P.STATUS, _P.VIEW}),
     "monitor": frozenset({_P.STATUS}),
 }

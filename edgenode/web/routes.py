@@ -10,7 +10,7 @@ from edgenode.web.console import assets, home, inbox, sign_in
 from edgenode.web.console.admin import accounts, alerts, audit, devices, links, verification
 from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, templates, viewer, worklist
-from edgenode.web.console.research import projects, review
+from edgenode.web.console.research import cohort, projects, release, review, subjects
 from edgenode.web.console.study import (
     attachments,
     cases,
@@ -116,8 +116,24 @@ ROUTES: Table = {
     Permission.RESEARCH: [
         get("/research", projects.listing),
         get("/research-copies", projects.copies),
+        get("/research-exports", release.exports),
+        post("/research-exports", release.freeze),
+        get("/research-exports/{number}", release.one_export),
         get(_PROJECT, projects.show),
     ],
+    Permission.COORDINATE: [
+        get(_PROJECT + "/cohort", cohort.show),
+        post(_PROJECT + "/cohort", cohort.save),
+        get(_PROJECT + "/subjects", subjects.show),
+        post(_PROJECT + "/enrol", subjects.enrol),
+        post(_PROJECT + "/opt-out", subjects.opt_out),
+        post(_PROJECT + "/merge", subjects.merge),
+        post(_PROJECT + "/split", subjects.split),
+        get(_PROJECT + "/sign-off", release.waiting),
+        post(_PROJECT + "/sign-off", release.decide),
+        get(_PROJECT + "/sign-off/{item}", release.picture),
+    ],
+    Permission.KEYS: [post(_PROJECT + "/key-table", subjects.key_table)],
     Permission.REVIEW: [
         get(_PROJECT + "/preview", projects.before_and_after),
         get(_PROJECT + "/items/{item}", review.show),
@@ -136,6 +152,7 @@ ROUTES: Table = {
         post("/pools/{name}/remove", accounts.remove_pool),
         post("/accounts/{name}/scope", accounts.set_scope),
         post("/research", projects.create),
+        post(_PROJECT + "/policy", projects.set_policy),
         post("/research-consent", projects.set_consent),
         post(_PROJECT, projects.change),
         post(_PROJECT + "/reidentify", projects.reidentify),

@@ -23,7 +23,8 @@ FEATURES = N_("The object is marked as showing recognizable features")
 UNKNOWN_CLASS = N_("This kind of object is not known to be safe")
 COLOUR = N_("A colour image from a scanner is usually a screen capture")
 TEXT = N_("The pixels seem to hold text")
-READABLE = N_("A name or ID can be read in the pixels")
+READABLE = N_("A name, ID or date can be read in the pixels")
+NO_OCR = N_("The pixels cannot be checked for text, since this node lacks the ocr extra")
 HEAD = N_("The scan may show the head, and the project excludes heads")
 
 # SOP classes under the storage root, by pattern. The first match decides, and "" lets the class flow.
@@ -50,15 +51,18 @@ _SCREEN_WORDS = re.compile(
 # Their pixels are computed regions and doses, whose flat areas and hard edges look like lettering.
 _COMPUTED = re.compile(r"481\.2|66\.[47]")
 _VOLUMES = frozenset({"CT", "MR", "PT", "NM", "SEG", "RTSTRUCT", "RTDOSE"})
-_PLACES = tags("BodyPartExamined StudyDescription SeriesDescription ProtocolName CodeMeaning")
+_RADIOGRAPHS = frozenset({"CR", "DX", "MG", "RG", "RF", "XA", "IO", "PX"})
 _IMAGE_TYPE, _SERIES_DESCRIPTION = tag_of("ImageType"), tag_of("SeriesDescription")
 _BURNED_IN, _FEATURES = tag_of("BurnedInAnnotation"), tag_of("RecognizableVisualFeatures")
 _CONVERSION, _SAMPLES = tag_of("ConversionType"), tag_of("SamplesPerPixel")
 _DOCUMENT = tag_of("EncapsulatedDocument")
 
 
-def review_reason(source: Tree) -> str:
-    """Why the header says that someone must look at this object first; "" if it does not."""
+def review_reason(source: Tree, *, auto_mask: bool = False) -> str:
+    """Returns why the header says that someone must look at this object first; "" if it does not.
+
+    With `auto_mask`, text is no such reason in ultrasound and radiographs, since it can be masked.
+    """
     sop_class = text_at(source, SOP_CLASS)
     known = sop_class in UID_dictionary and sop_class.startswith(_STORAGE)
     kind = sop_class.removeprefix(_STORAGE) if known else ""
@@ -70,20 +74,14 @@ def review_reason(source: Tree) -> str:
         SCREEN if has_pixels and _SCREEN_WORDS.search(labels) else "",
         next((reason for pattern, reason in _CLASSES if re.fullmatch(pattern, kind)), UNKNOWN_CLASS),
         _MODALITIES.get(text_at(source, MODALITY).upper(), "") if has_pixels else "",
-        MARKED if text_at(source, _BURNED_IN).upper() not in ("", "NO") else "",
+        MARKED if declares_text(source) else "",
         FEATURES if text_at(source, _FEATURES).upper() == "YES" else "",
         CAPTURE if has_pixels and conversion else "",
         COLOUR if number_at(source, _SAMPLES) > 1 else "",
     )
-    return next(filter(None, doubts), "")
-
-
-def may_show_head(source: Tree) -> bool:
-    """True unless the header names some other part of the body, and nothing of the head."""
-    if not is_volume(source):
-        return False
-    words = {word for tag, value, _ in walk(source) if tag in _PLACES for word in words_of(value.text)}
-    return not words.isdisjoint(vocabulary("head")) or words.isdisjoint(vocabulary("body"))
+    can_mask = auto_mask and (ULTRASOUND in doubts or text_at(source, MODALITY).upper() in _RADIOGRAPHS)
+    waived = (ULTRASOUND, MARKED, CAPTURE, COLOUR) if can_mask else ()
+    return next((doubt for doubt in doubts if doubt and doubt not in waived), "")
 
 
 def is_computed(source: Tree) -> bool:
@@ -92,3 +90,13 @@ def is_computed(source: Tree) -> bool:
 
 def is_volume(source: Tree) -> bool:
     return text_at(source, MODALITY).upper() in _VOLUMES
+
+
+def is_slice(source: Tree) -> bool:
+    """Whether this is one of a scan's many original slices, which get the quicker search for text."""
+    kinds = text_at(source, _IMAGE_TYPE).upper()
+    return is_volume(source) and "LOCALIZER" not in kinds and "PROJECTION" not in kinds
+
+
+def declares_text(source: Tree) -> bool:
+    return text_at(source, _BURNED_IN).upper() not in ("", "NO")

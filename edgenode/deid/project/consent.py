@@ -5,6 +5,7 @@ patient need not know where projects are defined.
 """
 
 import hmac
+from itertools import product
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.deid.project.tables import private
@@ -22,7 +23,7 @@ def has_opted_out(local: LocalNode, project: str, study: Study) -> bool:
     """An ID that was corrected counts in both spellings."""
     sql = """SELECT 1 FROM project_consent
              WHERE patient = ? AND site IN ('', ?) AND project IN ('', ?) AND opted_out"""
-    return any(private(local).one(sql, (_hashed(local, one), study.site, project)) for one in _ids(study))
+    return any(private(local).one(sql, (hashed(local, one), study.site, project)) for one in _ids(study))
 
 
 def studies_of(local: LocalNode, patient_id: str, at: str = "") -> list[Study]:
@@ -30,8 +31,9 @@ def studies_of(local: LocalNode, patient_id: str, at: str = "") -> list[Study]:
 
 
 def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_out: bool) -> None:
-    """Notes what a patient says at this node. Opting in lifts every narrower opt-out too."""
-    patient = _hashed(local, patient_id)
+    """Records what a patient says at this node. Opting in lifts every narrower opt-out too."""
+    patient = hashed(local, patient_id)
+    sites = {at, *(_issuer(study) or at for study in (studies_of(local, patient_id, at) if at else ()))}
     own = [] if project or at not in ("", local.name) else studies_of(local, patient_id, local.name)
     # The documents count too, in case this node's private data was restored from an old backup.
     said = [_parse_statement(document)[0] for study in own for document in _statements(local, study)]
@@ -44,7 +46,7 @@ def record(local: LocalNode, patient_id: str, at: str, project: str, *, opted_ou
                    WHERE patient = ? AND teller = ? AND ? IN ('', site) AND ? IN ('', project)""",
                 (patient, local.name, at, project),
             )
-        db.execute(_SAVE, (patient, at, project, local.name, turn, opted_out))
+        db.executemany(_SAVE, [(patient, site, project, local.name, turn, opted_out) for site in sites])
     for study in own:
         _write_statement(local, study, always=not opted_out)
 
@@ -69,7 +71,7 @@ def _write_statement(local: LocalNode, study: Study, *, always: bool) -> None:
     said = max(map(_parse_statement, _statements(local, study)), default=(0, False))
     if said[1] != opted_out or always:
         sql = "SELECT coalesce(max(turn), 0) FROM project_consent WHERE patient = ?"
-        turns = [private(local).rows(sql, (_hashed(local, one),))[0][0] for one in _ids(study)]
+        turns = [private(local).rows(sql, (hashed(local, one),))[0][0] for one in _ids(study)]
         local.archive.write(KIND, study.key, {"research": not opted_out, "turn": max([said[0] + 1, *turns])})
 
 
@@ -79,10 +81,9 @@ def learn(local: LocalNode, study: Study) -> list[Study]:
     if not statements:
         return []
     turn, opted_out = max(map(_parse_statement, statements))
-    for patient_id in _ids(study):
-        private(local).execute(
-            _SAVE, (_hashed(local, patient_id), study.site, "", study.site, turn, opted_out)
-        )
+    with private(local).write() as db:
+        for patient_id, site in product(_ids(study), {study.site, _issuer(study) or study.site}):
+            db.execute(_SAVE, (hashed(local, patient_id), site, "", study.site, turn, opted_out))
     return [other for patient_id in _ids(study) for other in studies_of(local, patient_id, study.site)]
 
 
@@ -99,10 +100,16 @@ def _parse_statement(document: Document) -> tuple[int, bool]:
     return document.body["turn"] if is_sound else 0, document.body.get("research") is not True
 
 
+def _issuer(study: Study) -> str:
+    """Returns what stands for the issuer in place of a site, so that an opt-out holds wherever the ID does."""
+    issuer = study.attributes.get("IssuerOfPatientID", "")
+    return issuer and f"issuer:{issuer}"
+
+
 def _ids(study: Study) -> set[str]:
     return {attributes.get("PatientID", "") for attributes in (study.original, study.corrections)} - {""}
 
 
-def _hashed(local: LocalNode, patient_id: str) -> bytes:
-    """The list outlives erased studies, so it holds no IDs."""
+def hashed(local: LocalNode, patient_id: str) -> bytes:
+    """Returns an ID as the tables hold it. They outlive erased studies, so they hold none in the clear."""
     return hmac.digest(local.secret("consent"), patient_id.encode("utf-8", "replace"), "sha256")

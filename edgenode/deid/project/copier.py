@@ -5,8 +5,10 @@ import logging
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from datetime import date, timedelta
+from functools import lru_cache
 from itertools import islice
 
 import msgspec
@@ -15,12 +17,14 @@ from edgenode.archive import ingest, retrieve
 from edgenode.archive.blobs import digest_of
 from edgenode.archive.cache import recall
 from edgenode.archive.local_node import LocalNode
+from edgenode.deid import instance, pseudonyms
+from edgenode.deid.attributes import dates
 from edgenode.deid.attributes.elements import number_at, text_at
 from edgenode.deid.attributes.rules import tag_of
-from edgenode.deid.instance import Recipe, Source, deidentify, frames_to_read
-from edgenode.deid.pixels import ocr, triage, writer
+from edgenode.deid.instance import Recipe, Source, deidentify
+from edgenode.deid.pixels import heads, masking, models, proposals, triage, writer
 from edgenode.deid.pixels.writer import Box
-from edgenode.deid.project import ledger, projects
+from edgenode.deid.project import ledger, projects, subjects
 from edgenode.deid.project.ledger import State
 from edgenode.deid.project.projects import Project
 from edgenode.deid.project.tables import locked, private
@@ -43,6 +47,9 @@ _LABEL = ("Manufacturer", "ManufacturerModelName", "StationName")
 # A new release of a device's software may lay its screen out differently.
 _DEVICE = (*_LABEL, "DeviceSerialNumber", "SoftwareVersions", "SOPClassUID")
 
+_TAKEN = tuple(map(tag_of, ("StudyDate", "SeriesDate", "AcquisitionDate", "ContentDate")))
+_HEAD_STEP_MM = 30
+
 log = logging.getLogger(__name__)
 
 
@@ -52,6 +59,9 @@ def step(local: LocalNode, name: str) -> bool:
         project = projects.get(local, name)
         if ledger.scan_changes(local, project):
             return True
+        ledger.retry(local, name, State.DELAYED, "due <= ?", date.today().isoformat())
+        if models.available():
+            ledger.retry(local, name, State.WITHHELD, "reason = ?", triage.NO_OCR)
         sql = "SELECT * FROM project_items WHERE project = ? AND state = ? ORDER BY id LIMIT ?"
         items = private(local).rows(sql, (name, State.QUEUED, _BATCH_ITEMS))
         _make_some(local, project, items)
@@ -68,7 +78,7 @@ def make_now(local: LocalNode, name: str, item_id: int) -> Message:
         queued = private(local).rows(f"{sql} AND state = ?", (name, item_id, State.QUEUED))
         _make_some(local, projects.get(local, name), queued)
         item = private(local).one(sql, (name, item_id))
-    if item and item["state"] == State.RELEASED:
+    if item and item["state"] in (State.RELEASED, State.UNSIGNED):
         return NO_MESSAGE
     if not item:
         return message("The project no longer covers it")
@@ -102,8 +112,18 @@ def recipe_for(
     local: LocalNode, project: Project, study: Study, digest: str, source: Source
 ) -> Recipe | None:
     """Returns how to copy an instance, with its review and its device's mask; None if it was refused."""
-    db, patient = private(local), ledger.patient_of(project, study)
-    recipe = Recipe(project.profile, project.key, study.site, study.corrections, patient)
+    db, subject = private(local), subjects.subject_of(local, project, study)
+    recipe = Recipe(
+        project.profile,
+        project.key,
+        study.site,
+        study.corrections,
+        subjects.patient_of(project, study),
+        subject=subject,
+        trial_id=subjects.trial_id_of(local, project, subject) or "",
+        auto_mask=project.policy.auto_mask,
+        markers=project.policy.markers,
+    )
     sql = "SELECT boxes FROM project_reviews WHERE project = ? AND digest = ?"
     review = db.one(sql, (project.name, digest))
     sql = "SELECT boxes FROM project_masks WHERE project = ? AND device = ?"
@@ -132,11 +152,18 @@ def device_of(study: Study, source: Source) -> str:
 
 
 def propose(local: LocalNode, item: Row) -> list[Box]:
-    """Boxes around all the text that can be found in an item's pixels, remembered for the reviewer."""
+    """Returns boxes around all that may be unsafe text in an item's pixels, and keeps them for the reviewer."""
+    if not models.available():
+        raise Unavailable(
+            'Finding text needs the ocr extra. Run `pip install ".[ocr]"` in edgenode\'s source folder, '
+            "or draw the masks."
+        )
+    project, boxes = projects.get(local, item["project"]), []
     with opened(local, item["study"], item["digest"]) as source:
-        image = source.image
-        pictures = [writer.picture(image, index) for index in frames_to_read(image)] if image else []
-    boxes = ocr.merged(box for picture in pictures for box in ocr.propose(picture))[: writer.MAX_BOXES]
+        if image := source.image:
+            _, identity = instance.identity_in(source, Recipe(project.profile, project.key, ""))
+            found = masking.search(image, source.tree, (), identity, project.policy.markers)
+            boxes = proposals.widened(writer.picture(image, 0), found.masks + found.doubts)[: writer.MAX_BOXES]
     _save_proposal(local, item, boxes)
     return boxes
 
@@ -150,7 +177,7 @@ def propose_next(local: LocalNode, name: str) -> bool:
            LIMIT 1""",
         (name, State.WITHHELD, triage.HEAD),
     )
-    if not item or not ocr.available():
+    if not item or not models.available():
         return False
     try:
         propose(local, item)
@@ -189,8 +216,9 @@ def _make_some(local: LocalNode, project: Project, items: list[Row]) -> None:
         if outcomes:
             with private(local).write() as db:
                 db.executemany(
-                    """UPDATE project_items SET (state, reason, reviewable, copy, device, looks)
-                       = (:state, :reason, :reviewable, :copy, :device, :looks) WHERE id = :id""",
+                    """UPDATE project_items SET (state, reason, reviewable, copy, device, looks, found, due, checked)
+                       = (:state, :reason, :reviewable, :copy, :device, :looks, :found, :due, :checked)
+                       WHERE id = :id""",
                     outcomes,
                 )
             ledger.prune(local, project.name, sorted({outcome["copy_study"] for outcome in outcomes}))
@@ -198,7 +226,7 @@ def _make_some(local: LocalNode, project: Project, items: list[Row]) -> None:
 
 def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
     """The item's new row."""
-    row = dict(item) | {"state": State.WITHHELD, "reason": "", "reviewable": False, "copy": None}
+    row = dict(item) | {"state": State.WITHHELD, "reason": "", "reviewable": False, "copy": None, "found": None}
     try:
         study = local.archive.study(item["study"])
         if study is None:
@@ -208,14 +236,7 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
             recipe = recipe_for(local, project, study, item["digest"], source)
             if recipe is None:
                 return row | {"state": State.REFUSED}
-            copy = deidentify(source, recipe)
-            # Research must not take the space that is kept for clinical images.
-            local.archive.ensure_space()
-            into = ingest.Source("project", study=item["copy_study"])
-            with ingest.intake(local.archive_for(project.name), copy.syntax, into) as incoming:
-                for piece in copy.pieces:
-                    incoming.write(piece)
-                return row | {"state": State.RELEASED, "copy": incoming.finish().digest}
+            return row | _make(local, project, item, source, recipe)
     except Withheld as withheld:
         return row | {
             "reason": ledger.save_reason(local, withheld.message),
@@ -232,6 +253,67 @@ def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
         log.error("Item %d of project %s is withheld: %s", item["id"], project.name, type(error).__name__)
         reason = message("De-identifying it failed with {error}", error=type(error).__name__)
         return row | {"reason": ledger.save_reason(local, reason)}
+
+
+def _make(local: LocalNode, project: Project, item: Row, source: Source, recipe: Recipe) -> Json:
+    """Makes and stores one copy, unless it has to wait. Returns the changes to its item."""
+    if not item["copy"] and (due := _due_day(project, item, source, recipe)):
+        return {"state": State.DELAYED, "due": due}
+    sql = "SELECT 1 FROM project_held_back WHERE project = ? AND digest = ?"
+    if not recipe.approved and private(local).one(sql, (project.name, item["digest"])):
+        raise Withheld(ledger.HELD_BACK, reviewable=True)
+    if project.profile.exclude_heads and not recipe.approved and shows_head(local, item["study"], source):
+        raise Withheld(triage.HEAD, reviewable=True)
+    is_checked = item["found"] and item["checked"] == ledger.CHECKS_VERSION
+    copy = deidentify(source, replace(recipe, found=boxes_of(item["found"])) if is_checked else recipe)
+    passed = {"found": canonical.encode(copy.found).decode(), "checked": ledger.CHECKS_VERSION}
+    if project.policy.sign_off and not (item["signed"] or item["copy"]):
+        for _piece in copy.pieces:  # The pixel data is checked as it is written.
+            pass
+        return passed | {"state": State.UNSIGNED}
+    # Research must not take the space that is kept for clinical images.
+    local.archive.ensure_space()
+    into = ingest.Source("project", study=item["copy_study"])
+    with ingest.intake(local.archive_for(project.name), copy.syntax, into) as incoming:
+        for piece in copy.pieces:
+            incoming.write(piece)
+        return passed | {"state": State.RELEASED, "copy": incoming.finish().digest}
+
+
+def _due_day(project: Project, item: Row, source: Source, recipe: Recipe) -> str:
+    """Returns the day until which a recent scan must wait, or "". One dated in the future counts as today's."""
+    today = date.today()
+    taken = max(filter(None, (dates.read(text_at(source.tree, tag)) for tag in _TAKEN)), default=None)
+    if project.policy.at_once or "full-dates" in project.profile.options or not (taken and recipe.subject):
+        return ""
+    due = min(taken, today) + timedelta(pseudonyms.delay_days(project.key, recipe.subject))
+    day = min(due.isoformat(), item["due"] or "9")
+    return day if day > today.isoformat() else ""
+
+
+def shows_head(local: LocalNode, key: str, source: Source) -> bool:
+    """Whether an object, or any part of its series, may show the head. A face spans many slices."""
+    if not triage.is_volume(source.tree) or not (study := local.archive.study(key)):
+        return False
+    series = text_at(source.tree, tag_of("SeriesInstanceUID"))
+    return instance.may_show_head(source) or _series_shows_head(local, key, series, study.known, study.held)
+
+
+@lru_cache(maxsize=16)
+def _series_shows_head(local: LocalNode, key: str, series: str, *_counts: int) -> bool:
+    """Judges a series by its length and a sample of slices. The counts renew the cache as the study grows."""
+    members = [one for one in retrieve.of_study(local.archive, key) if one.series_uid == series]
+    headers = list(retrieve.headers(local.archive, members, original=True))
+    sample = {
+        max(heads.levels_of(header), default=0) // _HEAD_STEP_MM: one
+        for one, header in zip(members, headers, strict=True)
+        if one.held
+    }
+    for at, one in enumerate(sample.values()):
+        with suppress(BadDicom), opened(local, key, one.digest) as source:
+            if instance.may_show_head(source) or (not at and heads.by_length(source.tree, headers)):
+                return True
+    return False
 
 
 def _summary(source: Source) -> str:

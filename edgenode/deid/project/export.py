@@ -10,7 +10,8 @@ from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
-from edgenode.deid.project import projects
+from edgenode.deid.project import ledger, projects
+from edgenode.deid.project.tables import private
 from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
 from edgenode.model.documents import site_of
@@ -37,7 +38,7 @@ _ATTRIBUTES = {
     "Manufacturer": "00080070",
     "ManufacturerModelName": "00081090",
 }
-COLUMNS = ("file", *_ATTRIBUTES, "DeidentificationCodes", "digest")
+COLUMNS = ("file", *_ATTRIBUTES, "DeidentificationCodes", "digest", "ClinicalTrialSubjectID")
 _PROJECT_ORIGIN = re.compile(r"p-[0-9a-f]{16}")
 _FILE = re.compile(r"(P\d{18}|other)/([0-9.]+|other)/([0-9.]+|other)/[0-9a-f]{32}\.dcm")
 
@@ -63,6 +64,9 @@ def select(local: LocalNode, project: str = "", *, by: Actor) -> Selection:
     if not keys and not project and projects.names(local):
         raise NotFound("This node has received no copies. To export a project of its own, name the project.")
     instances = [instance for key in keys for instance in retrieve.of_study(archive, key)]
+    sql = f"SELECT copy FROM project_items WHERE project = ? AND {ledger.FLAGGED}"
+    flagged = {row[0] for row in private(local).rows(sql, (project,))}
+    instances = [instance for instance in instances if instance.digest not in flagged]
     held = [instance for instance in instances if instance.held]
     # Sites that share a key make the same copy of a study that they both hold.
     entries = {
@@ -71,6 +75,17 @@ def select(local: LocalNode, project: str = "", *, by: Actor) -> Selection:
     whose = f" of project {project}" if project else ""
     projects.audited(local, by, "export", f"{len(entries)} de-identified copies{whose}")
     return Selection(archive, [entries[path] for path in sorted(entries)], len(instances) - len(held))
+
+
+def received(local: LocalNode) -> tuple[int, ...]:
+    """Returns the studies, known instances and held instances that came from other nodes' projects."""
+    return local.archive.index.studies.totals("p-" + "[0-9a-f]" * 16)[:3]
+
+
+def awaited(local: LocalNode) -> int:
+    """Returns how many received copies are announced, and have not arrived."""
+    _, known, held = received(local)
+    return known - held
 
 
 def file_pieces(selection: Selection, entry: Entry) -> Iterator[bytes]:
@@ -119,7 +134,9 @@ def _entry(instance: retrieve.Instance, header: Any) -> Entry:
     )
     path = "/".join([*folders, f"{instance.digest[:32]}.dcm"])
     codes = " ".join(text_of(item, "00080100") for item in values_of(header, "00120064"))
-    return Entry(path, instance, [path, *values.values(), codes, instance.digest])
+    return Entry(
+        path, instance, [path, *values.values(), codes, instance.digest, text_of(header, "00120040")]
+    )
 
 
 def _part(text: str, pattern: str) -> str:

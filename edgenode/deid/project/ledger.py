@@ -5,6 +5,7 @@ Call `scan_changes`, `reconcile`, `requeue`, `prune` and `repair` under the proj
 """
 
 import hashlib
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -14,7 +15,7 @@ from edgenode.archive import removal, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.deid import pseudonyms
-from edgenode.deid.project import consent, projects
+from edgenode.deid.project import consent, projects, subjects
 from edgenode.deid.project.projects import Project
 from edgenode.deid.project.tables import locked, private
 from edgenode.index.studies import MIXED_PATIENTS, Study
@@ -24,10 +25,14 @@ from edgenode.model.message import N_, Message
 from edgenode.model.scope import StudyTest, compile_scope
 from edgenode.runtime import stored_messages
 
+CHECKS_VERSION = 1
+"""Raise this when the checks get stricter, and every released copy is checked again."""
 STUDIES_AT_ONCE = 200
 _DIGESTS_PER_RETRACTION = 2000
 ABSENT = N_("Its bytes are not on this node")
 TWO_PATIENTS = N_("The study has more than one Patient ID; correct it")
+HELD_BACK = N_("It was held back at sign-off")
+MODALITY = re.compile(r"[A-Z]{2,4}|RT[A-Z]{3,6}")
 
 
 class State(StrEnum):
@@ -36,6 +41,14 @@ class State(StrEnum):
     RELEASED = "released"
     WITHHELD = "withheld"
     REFUSED = "refused"
+    DELAYED = "delayed"
+    """A recent scan, whose arrival would tell its true date."""
+    UNSIGNED = "unsigned"
+    """It has passed every check, and waits for sign-off."""
+
+
+FLAGGED = f"state = '{State.RELEASED}' AND reviewable"
+"""In SQL, the released items that failed a later check."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,15 @@ class Counts:
     studies: int
     patients: int
     reasons: dict[str, int]
+    delayed: int = 0
+    unsigned: int = 0
+    flagged: int = 0
+    """Among the released, those that failed a later check and wait for review."""
+
+    @property
+    def on_their_way(self) -> int:
+        """How many more will be released with no review."""
+        return self.pending + self.delayed + self.unsigned
 
 
 def counts(local: LocalNode, name: str) -> Counts:
@@ -69,6 +91,9 @@ def counts(local: LocalNode, name: str) -> Counts:
         withheld=totals[State.WITHHELD],
         pending=totals[State.QUEUED] + totals[State.ABSENT],
         refused=totals[State.REFUSED],
+        delayed=totals[State.DELAYED],
+        unsigned=totals[State.UNSIGNED],
+        flagged=sum(n for state, text, n in rows if state == State.RELEASED and text),
         studies=studies,
         patients=patients,
         reasons={text: n for state, text, n in rows if state in (State.WITHHELD, State.ABSENT)},
@@ -101,9 +126,11 @@ def scan_changes(local: LocalNode, project: Project) -> bool:
     now = clinical.index.epoch
     if epoch != now:
         after = 0
+        _register_all(local, project)
         _drop_vanished(local, project)
     changed = clinical.changed_studies(after, STUDIES_AT_ONCE)
     concerned = [other for study in changed for other in consent.learn(local, study)]
+    concerned += subjects.related(local, project, [*concerned, *subjects.register(local, project, changed)])
     reconcile(local, project, {study.key: study for study in (*changed, *concerned)}.values())
     if changed or epoch != now:
         position = changed[-1].changed if changed else 0
@@ -120,21 +147,30 @@ def request_full_scan(local: LocalNode, name: str) -> None:
 
 def reconcile(local: LocalNode, project: Project, studies: Iterable[Study]) -> None:
     """Updates the items of these studies, and erases the copies that no longer belong."""
-    selects = compile_scope(project.selector)
+    selects, studies = compile_scope(project.selector), list(studies)
+    subjects.register(local, project, studies)
     for study in studies:
         if _list_instances(local, project, study, covers(local, project, selects, study)):
             prune(local, project.name, [copy_study(local, project, study)])
 
 
 def covers(local: LocalNode, project: Project, selects: StudyTest, study: Study) -> bool:
-    selected = study.known and study.described and not project.closed and selects(study.facts)
-    return bool(selected) and not consent.has_opted_out(local, project.name, study)
+    """Whether a study meets the filter and the cohort, and its subject takes part."""
+    if not (study.known and study.described) or project.closed:
+        return False
+    if not (project.policy.cohort.includes(study) and selects(study.facts)):
+        return False
+    subject = subjects.subject_of(local, project, study)
+    if project.policy.enrolled_only and subjects.trial_id_of(local, project, subject) is None:
+        return False
+    return not (
+        consent.has_opted_out(local, project.name, study) or subjects.has_opted_out(local, project, subject)
+    )
 
 
-def patient_of(project: Project, study: Study) -> pseudonyms.Patient:
-    issuer, patient_id = (study.attributes.get(keyword, "") for keyword in ("IssuerOfPatientID", "PatientID"))
-    shared = project.profile.shared_patient_ids
-    return pseudonyms.patient_of(study.site, issuer, patient_id, study.uid, shared_ids=shared)
+def modalities_of(study: Study) -> list[str]:
+    """Returns a study's modalities, without anything else that a device put there."""
+    return [modality for modality in study.modalities if MODALITY.fullmatch(modality)]
 
 
 def copy_uid(project: Project, study: Study) -> str:
@@ -150,11 +186,15 @@ def _list_instances(local: LocalNode, project: Project, study: Study, covered: b
     sql = "SELECT * FROM project_items WHERE project = ? AND study = ?"
     rows = {row["digest"]: row for row in private(local).rows(sql, (project.name, study.key))}
     instances = retrieve.of_study(local.archive, study.key) if covered else []
+    instances = [instance for instance in instances if not instance.replaced]
     if not rows and not instances:
         return False
-    pseudonym = pseudonyms.pseudonym(project.key, patient_of(project, study))
+    subject = subjects.subject_of(local, project, study)
+    pseudonym, trial_id = subject.pseudonym, subjects.trial_id_of(local, project, subject)
     mixed = MIXED_PATIENTS in study.flags
-    basis = hashlib.sha256(canonical.encode([study.corrections, mixed])).hexdigest()[:16]
+    basis = hashlib.sha256(
+        canonical.encode([study.corrections, mixed, *filter(None, [trial_id])])
+    ).hexdigest()[:16]
     key = copy_study(local, project, study)
     copies = _live_copies(local.archive_for(project.name), key, held=True)
     with private(local).write() as db:
@@ -172,7 +212,8 @@ def _list_instances(local: LocalNode, project: Project, study: Study, covered: b
                 """INSERT INTO project_items
                        (project, study, digest, pseudonym, basis, state, reason, copy_study, copy)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT DO UPDATE
-                   SET (pseudonym, basis, state, reason, copy, reviewable) = (?4, ?5, ?6, ?7, ?9, 0)""",
+                   SET (pseudonym, basis, state, reason, copy, reviewable, found)
+                       = (?4, ?5, ?6, ?7, ?9, 0, NULL)""",
                 (project.name, study.key, instance.digest, pseudonym, basis, state, reason, key, copy),
             )
         db.executemany("DELETE FROM project_items WHERE id = ?", [(row["id"],) for row in rows.values()])
@@ -183,11 +224,19 @@ def requeue(local: LocalNode, name: str, column: Literal["device", "digest"], va
     """Queues these items to be made again, and unlists their copies. Returns the studies to `prune`."""
     with private(local).write() as db:
         rows = db.execute(
-            f"""UPDATE project_items SET state = ?, reason = '', copy = NULL
+            f"""UPDATE project_items SET state = ?, reason = '', copy = NULL, found = NULL, signed = 0
                 WHERE project = ? AND {column} = ? AND reason != ? RETURNING copy_study""",
             (State.QUEUED, name, value, TWO_PATIENTS),
         )
         return sorted({row[0] for row in rows})
+
+
+def retry(local: LocalNode, name: str, state: State, condition: str = "1", *arguments: str) -> None:
+    """Queues the items in one state that meet an SQL condition. Their copies stay until they are replaced."""
+    where = f"project = ? AND state = ? AND {condition}"
+    if private(local).one(f"SELECT 1 FROM project_items WHERE {where}", (name, state, *arguments)):
+        sql = f"UPDATE project_items SET state = ?, reason = '', found = NULL WHERE {where}"
+        private(local).execute(sql, (State.QUEUED, name, state, *arguments))
 
 
 def prune(local: LocalNode, name: str, keys: Sequence[str]) -> None:
@@ -210,6 +259,17 @@ def prune(local: LocalNode, name: str, keys: Sequence[str]) -> None:
 def _live_copies(archive: Archive, key: str, *, held: bool = False) -> set[str]:
     archive.index.catch_up()
     return {copy.digest for copy in retrieve.of_study(archive, key) if copy.held or not held}
+
+
+def _register_all(local: LocalNode, project: Project) -> None:
+    """Gives every study its subject before any is judged. Released ones go first, since theirs are fixed."""
+    sql = "SELECT DISTINCT study FROM project_items WHERE project = ? AND copy IS NOT NULL"
+    released = [row[0] for row in private(local).rows(sql, (project.name,))]
+    for keys in (released, local.archive.index.studies.all_keys()):
+        for start in range(0, len(keys), STUDIES_AT_ONCE):
+            subjects.register(
+                local, project, local.archive.index.studies.with_keys(keys[start : start + STUDIES_AT_ONCE])
+            )
 
 
 def _drop_vanished(local: LocalNode, project: Project) -> None:

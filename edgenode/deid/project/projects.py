@@ -11,13 +11,14 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid import profile as profiles
 from edgenode.deid.profile import Profile
+from edgenode.deid.project.policy import Policy
 from edgenode.deid.project.tables import private
 from edgenode.deid.pseudonyms import KEY_BYTES
 from edgenode.model import canonical
 from edgenode.model.canonical import Json
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound
-from edgenode.model.message import message
+from edgenode.model.message import Message, message
 from edgenode.model.scope import compile_scope
 from edgenode.runtime import audit
 from edgenode.storage.sqlite import Row
@@ -33,6 +34,7 @@ class Project:
     profile: Profile
     closed: bool
     key: bytes = field(repr=False)
+    policy: Policy
 
     @property
     def fingerprint(self) -> str:
@@ -69,6 +71,7 @@ def create(
     profile: Profile | None = None,
     key: bytes | None = None,
     *,
+    policy: Policy | None = None,
     by: Actor,
 ) -> Project:
     """Creates a project. Its profile is copied, so that neither an edited file nor an upgrade changes it."""
@@ -87,17 +90,37 @@ def create(
                     name=other.name,
                 )
         db.execute(
-            "INSERT INTO projects (name, selector, profile, key) VALUES (?, ?, ?, ?)",
+            "INSERT INTO projects (name, selector, profile, key, policy) VALUES (?, ?, ?, ?, ?)",
             (
                 name,
                 canonical.encode(selector or {}),
                 canonical.encode(profile or profiles.load()),
                 key or secrets.token_bytes(KEY_BYTES),
+                msgspec.json.encode(policy or Policy()),
             ),
         )
     audited(local, by, "configure", f"created project {name}")
     local.wakeup.notify()
     return get(local, name)
+
+
+def cautions(project: Project) -> list[Message]:
+    """Returns what whoever starts or changes a project must know about what it will release."""
+    from edgenode.deid.pixels import models
+
+    found = []
+    if not models.available():
+        found.append(
+            message(
+                "This node lacks the ocr extra, so it cannot check pixels for text, and every image will wait "
+                'for review. Run `pip install ".[ocr]"` in edgenode\'s source folder.'
+            )
+        )
+    if not project.profile.exclude_heads:
+        found.append(message("This project releases CT and MR of the head, from which a face can be rebuilt."))
+    if project.policy.at_once and "full-dates" not in project.profile.options:
+        found.append(message("Recent scans are released at once, so a recipient can work out their true dates."))
+    return found
 
 
 def share_key(local: LocalNode, name: str, *, by: Actor) -> str:
@@ -130,4 +153,4 @@ def _project(row: Row) -> Project:
             profiles.PROFILE_VERSION,
         )
     selector, profile = msgspec.json.decode(row["selector"]), msgspec.convert(fields, Profile)
-    return Project(row["name"], selector, profile, bool(row["closed"]), bytes(row["key"]))
+    return Project(row["name"], selector, profile, bool(row["closed"]), bytes(row["key"]), msgspec.json.decode(row["policy"], type=Policy))

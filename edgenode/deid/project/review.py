@@ -13,7 +13,7 @@ from edgenode.deid.attributes.elements import text_at
 from edgenode.deid.attributes.rules import tag_of
 from edgenode.deid.pixels import writer
 from edgenode.deid.pixels.writer import Box
-from edgenode.deid.project import copier, ledger, projects
+from edgenode.deid.project import copier, ledger, projects, recheck
 from edgenode.deid.project.ledger import State
 from edgenode.deid.project.tables import locked, private
 from edgenode.dicom import render
@@ -54,9 +54,10 @@ class Mask:
 def queue(
     local: LocalNode, name: str, limit: int = 200, after: int = 0, state: State = State.WITHHELD
 ) -> list[Item]:
-    """Returns the items in one state, oldest first, with ids above `after`."""
+    """Returns the items in one state, oldest first, with ids above `after`. Flagged ones count as withheld."""
     ledger.catch_up(local, name)
-    sql = "SELECT * FROM project_items WHERE project = ? AND state = ? AND id > ? ORDER BY id LIMIT ?"
+    flagged = ledger.FLAGGED if state is State.WITHHELD else "0"
+    sql = f"SELECT * FROM project_items WHERE project = ? AND (state = ? OR {flagged}) AND id > ? ORDER BY id LIMIT ?"
     return [_item(local, row) for row in private(local).rows(sql, (name, state, after, limit))]
 
 
@@ -170,6 +171,7 @@ def _decide(local: LocalNode, name: str, item_id: int, boxes: str | None, verdic
             projects.audited(local, by, "review", f"{verdict} item {item_id} of project {name}", row["study"])
             stale = ledger.requeue(local, name, "digest", row["digest"])
         ledger.prune(local, name, stale)
+    recheck.update_alarms(local, name)
     local.wakeup.notify()
 
 

@@ -45,6 +45,38 @@ _MIGRATIONS = (
         turn INTEGER NOT NULL, opted_out INTEGER NOT NULL,
         PRIMARY KEY (patient, site, project, teller)) WITHOUT ROWID;
     """,
+    """
+    ALTER TABLE projects ADD COLUMN policy BLOB NOT NULL DEFAULT '{}';
+    UPDATE projects SET epoch = '';             -- a full scan fills project_studies
+
+    ALTER TABLE project_items ADD COLUMN found TEXT;    -- JSON: the automatic masks, once it has passed
+    ALTER TABLE project_items ADD COLUMN due TEXT;      -- the day on which a recent scan may be released
+    ALTER TABLE project_items ADD COLUMN signed INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE project_items ADD COLUMN checked INTEGER NOT NULL DEFAULT 0;    -- see ledger.CHECKS_VERSION
+    CREATE INDEX project_items_by_check ON project_items (project, state, checked);
+    CREATE INDEX project_items_in_review ON project_items (project, state) WHERE reviewable;
+
+    -- The subject of every study, covered or not. See subjects.Person for the columns in the middle.
+    CREATE TABLE project_studies (
+        project TEXT, study TEXT,
+        patient BLOB NOT NULL, site TEXT NOT NULL, issuer TEXT NOT NULL,
+        name BLOB NOT NULL, born BLOB NOT NULL, sex TEXT NOT NULL,
+        pseudonym TEXT NOT NULL, shift INTEGER NOT NULL,
+        fixed INTEGER NOT NULL,                 -- only a new Patient ID or issuer moves it
+        PRIMARY KEY (project, study)) WITHOUT ROWID;
+    CREATE INDEX project_studies_by_patient ON project_studies (project, patient, name);
+    CREATE INDEX project_studies_by_subject ON project_studies (project, pseudonym);
+
+    CREATE TABLE project_enrolment (
+        project TEXT, patient BLOB, site TEXT, trial_id TEXT NOT NULL,
+        PRIMARY KEY (project, patient, site)) WITHOUT ROWID;
+    CREATE INDEX project_enrolment_by_trial_id ON project_enrolment (project, trial_id);
+    CREATE TABLE project_held_back (project TEXT, digest TEXT, PRIMARY KEY (project, digest)) WITHOUT ROWID;
+    CREATE TABLE project_exports (
+        project TEXT,                           -- '' stands for the copies received
+        number INTEGER, day TEXT NOT NULL, copies INTEGER NOT NULL, pending INTEGER NOT NULL,
+        paths BLOB NOT NULL, sheet TEXT NOT NULL, PRIMARY KEY (project, number));
+    """,
 )
 
 

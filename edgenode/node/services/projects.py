@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.deid.project import consent, copier, ledger, projects
+from edgenode.deid.project import consent, copier, ledger, projects, recheck
 from edgenode.deid.project.tables import locked
 from edgenode.model.errors import EdgenodeError
 from edgenode.model.message import message
@@ -32,7 +32,7 @@ async def _keep_copying(node: Node) -> None:
                 repair_at = time.monotonic() + _REPAIR_SECONDS
             await asyncio.to_thread(consent.announce, local)
             outcomes = await asyncio.to_thread(_each, local, copier.step)
-            if not any(outcomes) and not any(await asyncio.to_thread(_each, local, copier.propose_next)):
+            if not any(outcomes) and not any(await asyncio.to_thread(_each, local, _background)):
                 await watch.wait(_RETRY_SECONDS if None in outcomes else _REPAIR_SECONDS)
 
 
@@ -40,6 +40,11 @@ def _repair(local: LocalNode, name: str) -> bool:
     with locked(local, name):
         ledger.repair(local, projects.get(local, name))
     return False
+
+
+def _background(local: LocalNode, name: str) -> bool:
+    """Does one piece of the work that can wait: checking an old copy again, or proposing masks."""
+    return recheck.step(local, name) or copier.propose_next(local, name)
 
 
 def _each(local: LocalNode, work: Callable[[LocalNode, str], bool]) -> list[bool | None]:

@@ -58,6 +58,7 @@ ROLE_LABELS = {
     "clerk": N_("Clerk"),
     "radiologist": N_("Radiologist"),
     "coordinator": N_("Research coordinator"),
+    "keyholder": N_("Research key holder"),
     "viewer": N_("Viewer"),
     "monitor": N_("Monitoring"),
     "clinic": N_("Clinic"),

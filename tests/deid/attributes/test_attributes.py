@@ -19,7 +19,7 @@ from tests.deid import markers
 from tests.deid.copies import KEY, copy_bytes, copy_of, errors_of, with_options
 from tests.support import samples
 
-pytestmark = [pytest.mark.usefixtures("without_ocr"), pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [pytest.mark.usefixtures("no_text_search"), pytest.mark.filterwarnings("ignore::UserWarning")]
 VARIED = """CT_small MR_small_bigendian MR_small_implicit MR-SIEMENS-DICOM-WithOverlays eCT_Supplemental
     emri_small_RLE liver_1frame rtdose rtplan rtstruct test-SR waveform_ecg US1_J2KR OBXXXX1A
     SC_rgb_jpeg_dcmtk JPEG-LL"""

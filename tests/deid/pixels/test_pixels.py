@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 import pydicom
 import pytest
-from PIL import Image, ImageCms, ImageDraw, ImageFont
+from PIL import Image, ImageCms
 from pydicom import uid
 from pydicom.data import get_testdata_file
 from pydicom.encaps import encapsulate
@@ -17,12 +17,11 @@ from pydicom.encaps import encapsulate
 from edgenode.deid import profile
 from edgenode.deid.instance import Recipe, Source, deidentify
 from edgenode.deid.pixels import triage
-from edgenode.deid.pixels.text_detection import has_lettering
 from edgenode.deid.withheld import Withheld
 from tests.deid.copies import KEY, copy_bytes, copy_of, source_of
-from tests.support import samples, shared
+from tests.support import samples
 
-pytestmark = pytest.mark.usefixtures("without_ocr")
+pytestmark = pytest.mark.usefixtures("no_text_search")
 
 
 def real(name):
@@ -32,13 +31,6 @@ def real(name):
 def decoded(file):
     image = source_of(file).image
     return np.stack([image.pixels(index) for index in range(image.layout.frames)])
-
-
-def lettered(pixels, font, text="QUISPE ROSA"):
-    ink = Image.new("L", pixels.shape[::-1])
-    ImageDraw.Draw(ink).text((6, 6), text, 255, font=font)
-    share = np.asarray(ink) / 255
-    return (pixels * (1 - share) + share * pixels.max()).astype(pixels.dtype)
 
 
 @pytest.mark.parametrize(
@@ -66,46 +58,6 @@ def test_doubtful_objects_are_withheld_with_the_reason(attributes, reason):
     with pytest.raises(Withheld) as raised:
         copy_bytes(samples.instance(**attributes))
     assert (raised.value.reason, raised.value.reviewable) == (reason, True)
-
-
-@pytest.mark.parametrize(
-    ("body_part", "description", "withheld"),
-    [
-        ("HEAD", "", True),
-        ("", "TAC de cráneo", True),
-        ("", "", True),
-        ("CHEST", "Neck and chest", True),
-        ("NECKCHESTABDPELV", "CT chest", True),
-        ("ABDOMEN", "PET WB", True),
-        ("KNEE", "", False),
-    ],
-)
-def test_a_project_can_exclude_whatever_may_show_the_head(body_part, description, withheld):
-    source = samples.instance(BodyPartExamined=body_part, StudyDescription=description)
-    chosen = profile.Profile(exclude_heads=True)
-    if withheld:
-        with pytest.raises(Withheld, match=triage.HEAD):
-            copy_bytes(source, chosen, mask=[(0, 0, 1, 1)])
-    assert copy_of(source, chosen, approved=withheld).PixelData == source.PixelData
-
-
-@pytest.mark.parametrize("flag", [None, "NO"])
-@pytest.mark.parametrize("size", [0, 9, 14, 32])
-def test_a_name_drawn_on_a_ct_is_withheld_whatever_the_header_says(flag, size):
-    source = pydicom.dcmread(real("693_UNCR.dcm"))
-    source.BurnedInAnnotation = flag
-    assert copy_of(source).PixelData == source.PixelData
-    font = ImageFont.load_default(size) if size else ImageFont.load_default_imagefont()
-    source.PixelData = lettered(source.pixel_array, font).tobytes()
-    with pytest.raises(Withheld, match=triage.TEXT):
-        copy_bytes(source)
-
-
-@pytest.mark.parametrize("name", ["ct-head", "ct-phantom", "mr-t1"])
-def test_ordinary_scans_do_not_look_like_text(name):
-    slices = [d.pixel_array for d in map(pydicom.dcmread, shared.files(name)) if "PixelData" in d]
-    assert len(slices) >= 28
-    assert not any(has_lettering(view, inverted=False) for one in slices for view in (one, one.T))
 
 
 @pytest.mark.parametrize(

@@ -2,64 +2,21 @@
 
 import io
 
-import pydicom
 import pytest
 from pydicom import uid
 
 from edgenode.archive import ingest, removal, retrieve
 from edgenode.archive.find import Query, find
-from edgenode.archive.local_node import LocalNode
-from edgenode.clinical.common import Actor
 from edgenode.deid import profile
-from edgenode.deid.pixels import ocr, triage
-from edgenode.deid.project import admin, consent, copier, export, ledger, projects, review
+from edgenode.deid.pixels import models, triage
+from edgenode.deid.project import admin, consent, copier, ledger, projects, review
 from edgenode.deid.project.preview import preview
 from edgenode.model.errors import BadCall, BadConfig, NewerFormat, NotFound, OutOfSpace
+from tests.deid.project.harness import ADMIN, copies, new_local_node, store, stored_copies, tally
 from tests.support import harm, samples
 
-pytestmark = pytest.mark.usefixtures("without_ocr")
-ADMIN = Actor("admin", "cli")
+pytestmark = pytest.mark.usefixtures("no_text_search")
 ULTRASOUND = {"SOPClassUID": uid.UltrasoundImageStorage, "Modality": "US", "ManufacturerModelName": "Sono 1"}
-
-
-def new_local_node(folder, name="clinic"):
-    return LocalNode.create(folder / name, {"node": {"name": name, "role": "clinic"}})
-
-
-@pytest.fixture
-def local(tmp_path):
-    with new_local_node(tmp_path) as local:
-        projects.create(local, "lung", by=ADMIN)
-        yield local
-
-
-def store(local, datasets):
-    """Returns the key of the last one's study."""
-    for dataset in datasets:
-        data = io.BytesIO(samples.dataset_bytes(dataset))
-        stored = ingest.store(
-            local.archive, data, dataset.file_meta.TransferSyntaxUID, ingest.Source("import")
-        )
-    return stored.study
-
-
-def stored_copies(local, name="lung"):
-    selection = export.select(local, name, by=ADMIN)
-    files = (b"".join(export.file_pieces(selection, entry)) for entry in selection.entries)
-    found = [pydicom.dcmread(io.BytesIO(file)) for file in files]
-    # What is withdrawn is off the disk too.
-    assert len(list(local.archive_for(name).stores.objects.names())) == len(found)
-    return found
-
-
-def copies(local, name="lung"):
-    copier.update(local, name)
-    return stored_copies(local, name)
-
-
-def tally(local, name="lung"):
-    counts = ledger.counts(local, name)
-    return counts.released, counts.withheld, counts.pending, counts.refused
 
 
 def test_a_project_covers_past_and_future_studies_that_match_and_stays_out_of_searches(local):
@@ -234,7 +191,7 @@ def test_a_damaged_image_does_not_hold_up_the_proposals_for_others(local, monkey
     store(local, [samples.instance(**ULTRASOUND)])
     copier.update(local, "lung")
     harm.flip_object(local.archive, review.queue(local, "lung")[0].digest)
-    monkeypatch.setattr(ocr, "available", lambda: True)
+    monkeypatch.setattr(models, "available", lambda: True)
     assert [copier.propose_next(local, "lung") for _ in range(2)] == [True, False]
 
 

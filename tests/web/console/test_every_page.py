@@ -72,8 +72,12 @@ def fill(console, admin, radiologist):
     radiologist.submit(f"{path}/draft", findings=MARKUP)
     order = dict.fromkeys(("PatientName", "PatientID", "RequestedProcedureDescription"), MARKUP)
     admin.submit("/orders", Modality="CT", **order)
-    admin.submit("/research", name="trial", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}')
+    admin.submit(
+        "/research", name="trial", sign_off="on", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}'
+    )
     copier.update(console.local, "trial")
+    admin.submit("/research/trial/policy", sign_off="on", markers=MARKUP)
+    admin.submit("/research-exports", project="trial")
 
     local = console.local
     peers.save(
@@ -168,6 +172,7 @@ def test_the_links_lead_to_every_page(pages):
         "{attachment}",
         "research-copies",
         "{handle}",
+        "{item}",
     }
 
 

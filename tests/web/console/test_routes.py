@@ -13,6 +13,7 @@ EVERYONE = {"nobody", *ROLES}
 CLINICAL = {"admin", "clerk", "radiologist", "viewer"}
 STORING = CLINICAL - {"viewer"}
 REVIEWING = {"admin", "radiologist"}
+RESEARCHING = {"coordinator", "keyholder", *REVIEWING}
 # The first pattern that matches says who is let in. A new kind of route must be given a line here.
 WHO_MAY = {
     r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
@@ -21,7 +22,11 @@ WHO_MAY = {
         "admin"
     },
     r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/(erase|assign))": {"admin"},
-    r"GET /(research|research-copies|research/x)": {"coordinator", *REVIEWING},
+    r"POST /research/x/policy": {"admin"},
+    r"GET /(research|research-copies|research/x)": RESEARCHING,
+    r"\w+ /research-exports.*": RESEARCHING,
+    r"\w+ /research/x/(cohort|subjects|enrol|opt-out|merge|split|sign-off.*)": {"admin", "coordinator"},
+    r"POST /research/x/key-table": {"admin", "keyholder"},
     r"\w+ /research/x/.+": REVIEWING,
     r"\w+ /(studies/x/(report|draft|confirm|claim|release|decline)|templates|account/reader)": {
         "radiologist"

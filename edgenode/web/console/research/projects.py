@@ -1,20 +1,22 @@
 """Pages for research projects: counts, exports, settings, consent and re-identification."""
 
 import asyncio
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 from aiohttp import web
 
-from edgenode.archive.local_node import LocalNode
 from edgenode.deid import profile
 from edgenode.deid.project import admin, export, ledger, preview, projects, review
+from edgenode.deid.project.policy import Policy
 from edgenode.model.errors import BadCall, NotHeld
 from edgenode.model.message import N_
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
 from edgenode.web.console.admin.links import selector_from, selector_text
-from edgenode.web.console.downloads import Member, download, zipped
+from edgenode.web.console.downloads import download, zipped
+from edgenode.web.console.research.release import members_of
 from edgenode.web.console.study.common import PAGE_ROWS, actor_of, in_archive, rows_of
 from edgenode.web.context import caller_of, local_node_of
 
@@ -23,9 +25,8 @@ def to_project(request: web.Request, notice: str) -> web.Response:
     return pages.redirect(request, pages.link("/research", request.match_info["project"]), notice)
 
 
-def _received(local: LocalNode) -> tuple[int, ...]:
-    """The studies, known instances and held instances that came from other nodes' projects."""
-    return local.archive.index.studies.totals("p-" + "[0-9a-f]" * 16)[:3]
+def _switches(fields: Mapping[str, str]) -> dict[str, Any]:
+    return {name: name in fields for name in ("auto_mask", "at_once", "sign_off", "enrolled_only")}
 
 
 async def listing(request: web.Request) -> web.Response:
@@ -37,7 +38,8 @@ async def listing(request: web.Request) -> web.Response:
                 (project, ledger.counts(local, project.name)) for project in projects.listing(local)
             ],
             "profiles": [profile.load(name) for name in profile.shipped()],
-            "received": _received(local),
+            "received": export.received(local),
+            "policy": Policy(),
         }
 
     return pages.render(request, "research.html", default=profile.DEFAULT, **await asyncio.to_thread(gather))
@@ -53,6 +55,7 @@ async def show(request: web.Request) -> web.Response:
         queue = review.queue(local, name, PAGE_ROWS + 1, after) if reviews else []
         return {
             "project": project,
+            "cautions": projects.cautions(project),
             "selector": selector_text(project.selector or None),
             "counts": counts,
             "reasons": [(ledger.reason_of(local, text), n) for text, n in counts.reasons.items()],
@@ -72,12 +75,7 @@ async def copies(request: web.Request) -> web.StreamResponse:
         return await download(request, export.MANIFEST, "text/csv; charset=utf-8", export.manifest(selection))
     if selection.awaited and "partial" not in request.query:
         raise NotHeld("Some copies have not arrived yet. Try again later, or export only what is here.")
-    files = (
-        Member(entry.path, entry.instance.size, export.file_pieces(selection, entry))
-        for entry in selection.entries
-    )
-    members = [Member(export.MANIFEST, 0, export.manifest(selection)), *files]
-    return await download(request, "research.zip", "application/zip", zipped(members))
+    return await download(request, "research.zip", "application/zip", zipped(members_of(selection)))
 
 
 async def create(request: web.Request) -> web.Response:
@@ -86,7 +84,13 @@ async def create(request: web.Request) -> web.Response:
     chosen = msgspec.structs.replace(chosen, exclude_heads="exclude_heads" in fields)
     name, selector = fields.get("name", "").strip(), selector_from(fields)
     await asyncio.to_thread(
-        projects.create, local_node_of(request), name, selector, chosen, by=actor_of(request)
+        projects.create,
+        local_node_of(request),
+        name,
+        selector,
+        chosen,
+        policy=Policy(**_switches(fields)),
+        by=actor_of(request),
     )
     return pages.redirect(request, pages.link("/research", name), N_("The project is started."))
 
@@ -97,6 +101,14 @@ async def change(request: web.Request) -> web.Response:
     await asyncio.to_thread(
         admin.change, local_node_of(request), name, selector=selector, closed=closed, by=actor_of(request)
     )
+    return to_project(request, N_("The project is changed."))
+
+
+async def set_policy(request: web.Request) -> web.Response:
+    fields, name = await pages.form_of(request), request.match_info["project"]
+    markers = frozenset(filter(None, map(str.strip, fields.get("markers", "").splitlines())))
+    policy = _switches(fields) | {"markers": markers}
+    await asyncio.to_thread(admin.change, local_node_of(request), name, policy=policy, by=actor_of(request))
     return to_project(request, N_("The project is changed."))
 
 

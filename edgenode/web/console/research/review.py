@@ -5,8 +5,8 @@ import re
 
 from aiohttp import web
 
-from edgenode.deid.pixels import ocr
-from edgenode.deid.project import copier, review
+from edgenode.deid.pixels import models
+from edgenode.deid.project import copier, projects, review
 from edgenode.model.errors import BadCall
 from edgenode.model.message import N_
 from edgenode.web.console import pages
@@ -37,7 +37,7 @@ async def show(request: web.Request) -> web.Response:
         else item.proposed
     )
     return pages.render(
-        request, "review.html", name=name, item=item, boxes=boxes, can_propose=ocr.available()
+        request, "review.html", name=name, item=item, boxes=boxes, can_propose=models.available()
     )
 
 
@@ -62,6 +62,8 @@ async def decide(request: web.Request) -> web.Response:
     await asyncio.to_thread(release, local, name, number, _boxes(fields.get("boxes", "")), by=by)
     if reason := await asyncio.to_thread(copier.make_now, local, name, number):
         raise BadCall("It is still withheld. {reason}", reason=reason)
+    if (await asyncio.to_thread(projects.get, local, name)).policy.sign_off:
+        return to_project(request, N_("It is approved, and waits for sign-off."))
     return to_project(request, N_("It is released to the project."))
 
 

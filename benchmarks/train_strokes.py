@@ -1,0 +1,229 @@
+"""Trains the small network that marks drawn text, and writes edgenode/deid/pixels/strokes.onnx.
+
+    pip install torch onnx && python -m benchmarks.train_strokes    # about 15 minutes of one core
+
+It draws random letters on real images. It uses no image or font of `drawn_names.HELD_OUT`, apart from the
+one Chinese font, and none of the scripts that only that set has.
+"""
+
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+
+from benchmarks.drawn_names import TUNING, background
+from edgenode.deid.pixels import models, views
+from tests.deid.drawing import font
+
+SIDE, BATCH, STEPS = 160, 12, 9000
+WHOLE = np.s_[:, :]
+# The parts of ultrasound pictures that hold no text.
+IMAGES = [
+    *((name, WHOLE) for name in TUNING["images"] if name != ("xray-ultrasound", "cr-hand")),
+    (("xray-ultrasound", "cr-hand"), np.s_[650:, :]),
+    *((("ct-head", number), WHOLE) for number in (0, 2, 6, 8, 17, 23)),
+    *((("mr-t1", number), WHOLE) for number in (10, 50, 130, 185)),
+    ("US1_UNCR.dcm", np.s_[110:335, 50:590]),
+    ("gdcm-US-ALOKA-16.dcm", np.s_[95:425, 30:640]),
+    ("JPGLosslessP14SV1_1s_1f_8b.dcm", np.s_[330:690, 130:740]),
+    ("color3d_jpeg_baseline.dcm", np.s_[50:430, 100:540]),
+    ("JPEG-LL.dcm", WHOLE),
+    ("eCT_Supplemental.dcm", WHOLE),
+    ("RG1_J2KI.dcm", WHOLE),
+    (("vendor-files", "CT1_J2KR"), np.s_[120:400, 60:450]),
+    (("vendor-files", "cine-test"), WHOLE),
+    (("vendor-files", "CT0012.fragmented_no_bot_jpeg_baseline"), WHOLE),
+]
+LATIN = "DejaVuSans DejaVuSans-Bold DejaVuSerif DejaVuSerif-Italic DejaVuSansMono DejaVuSansCondensed"
+LATIN += " DejaVuSans-ExtraLight DejaVuSansMono-Bold NotoSans-Regular NotoSans-BoldItalic wqy-microhei"
+# Fonts, the first and last letter, and a weight.
+SCRIPTS = [
+    (LATIN, "AZ", 6),
+    (LATIN, "az", 5),
+    (LATIN, "09", 2),
+    (LATIN, "Ая", 3),
+    ("DejaVuSans DejaVuSans-Bold DejaVuSansMono NotoSansArabic-Regular NotoSansArabic-Bold", "ابتغفي", 5),
+    ("NotoSansDevanagari-Regular NotoSerifDevanagari-Bold", "कह", 2),
+    ("NotoSansThai-Regular NotoSerifThai-Regular", "กฮ", 1),
+    ("NotoSansGeorgian-Regular", "აჰ", 1),
+    ("NotoSansMyanmar-Regular", "ကအ", 1),
+    ("NotoSansTelugu-Regular", "కన", 1),
+    ("NotoSansKhmer-Regular", "កអ", 1),
+    ("wqy-microhei", "一龥", 3),
+]
+random = np.random.default_rng(1)
+
+
+def pick(options):
+    return options[random.integers(len(options))]
+
+
+def chance(probability):
+    return random.random() < probability
+
+
+def between(low, high):
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def word():
+    faces, bounds, _ = pick([script for script in SCRIPTS for _ in range(script[2])])
+    pairs = zip(bounds[::2], bounds[1::2], strict=True)
+    letters = [chr(code) for first, last in pairs for code in range(ord(first), ord(last) + 1)]
+    words = [
+        "".join(pick(letters) for _ in range(pick((2, 2, 3, 3, 4, 5, 6, 7))))
+        for _ in range(pick((1, 1, 2, 2)))
+    ]
+    text = pick((" ", " ", "^", "/", ", ")).join(words)
+    text, face = text.title() if chance(0.3) else text, font(pick(faces.split()), int(between(8, 30)))
+    left, top, right, bottom = face.getbbox(text)
+    label = Image.new("L", (right - left + 2, bottom - top + 2))
+    pen = ImageDraw.Draw(label)
+    pen.fontmode = "1" if face.size > 10 and chance(0.2) else "L"
+    pen.text((1 - left, 1 - top), text, 255, face)
+    return np.asarray(label, np.float32) / 255
+
+
+def scene(pyramids):
+    """A piece of a real image, turned, resized and regraded, with some things that are thin but no text."""
+    grey = pick(pick(pyramids))
+    centre = random.uniform(0.05, 0.95, 2) * grey.shape[::-1]
+    exact = chance(0.5)
+    matrix = cv2.getRotationMatrix2D(centre, pick((0, 90, 180, 270)) if exact else between(1, 360), 1)
+    matrix *= 1 if exact else between(0.6, 1.6)
+    matrix[:, 2] = np.rint(SIDE / 2 - matrix[:, :2] @ centre)
+    piece = cv2.warpAffine(grey, matrix, (SIDE, SIDE), borderValue=float(grey[0, 0]))
+    if chance(0.25):
+        piece = np.clip(piece, *np.percentile(piece, (random.uniform(0, 50), random.uniform(60, 100))))
+    if chance(0.2):
+        piece = piece + between(0.5, 3) * (piece - cv2.blur(piece, (3, 3)))
+    if chance(0.3):
+        piece = (piece - piece.min()) * between(20, 255) / (np.ptp(piece) + 1)
+    if chance(0.15):
+        noise = cv2.GaussianBlur(random.standard_normal(piece.shape, np.float32), (0, 0), between(0.3, 1.5))
+        piece = piece + noise * (np.ptp(piece) + 10) * between(0.005, 0.2)
+    for _ in range(pick((0, 0, 1, 2))):
+        shape = clutter()
+        piece = piece + shape * (piece.mean() + pick((1, -1)) * (np.ptp(piece) + 9) * between(0.1, 2) - piece)
+    return piece.astype(np.float32)
+
+
+def clutter():
+    """Wires, tubes, rulers, holes, stents and outlines."""
+    page, kind, width = np.zeros((SIDE, SIDE), np.uint8), random.integers(5), pick((1, 1, 2, 3, 5))
+    start, step = (
+        random.uniform(0, SIDE, 2),
+        pick((np.array([1, 0]), np.array([0, 1]), random.normal(size=2))),
+    )
+    step = step / np.hypot(*step) * between(4, 24)
+    points = (start + np.arange(-10, random.integers(-5, 12))[:, None] * step).astype(np.int32)
+    if kind == 0:
+        turns = np.cumsum(random.normal(0, between(0.03, 0.4), 60)) + random.uniform(0, 7)
+        path = start + 3 * np.cumsum(np.stack([np.cos(turns), np.sin(turns)], 1), 0)
+        cv2.polylines(page, [path.astype(np.int32)], False, 255, width, cv2.LINE_AA)
+    elif kind == 1:
+        tick = (step[::-1] * (1, -1) * between(0.2, 1.5)).astype(np.int32)
+        cv2.polylines(page, [np.stack([point, point + tick]) for point in points], False, 255, pick((1, 2)))
+        cv2.polylines(page, [points], False, pick((0, 255)))
+    elif kind == 2:
+        radius, fill = int(np.hypot(*step) * between(0.1, 0.45)), pick((-1, -1, 1))
+        for point in points:
+            cv2.circle(page, point.tolist(), radius, 255, fill, cv2.LINE_AA)
+    elif kind == 3:
+        cv2.rectangle(page, points[-1].tolist(), random.integers(0, SIDE, 2).tolist(), 255, pick((-1, 1, 2)))
+    else:
+        axes = random.integers(3, 70, 2).tolist()
+        cv2.ellipse(page, points[-1].tolist(), axes, between(1, 180), 0, 360, 255, pick((-1, width)))
+    return cv2.GaussianBlur(page.astype(np.float32) / 255, (0, 0), between(0.2, 1.2))
+
+
+def example(pyramids, words):
+    grey, label = scene(pyramids), np.zeros((SIDE, SIDE), np.float32)
+    weight = np.ones_like(label)
+    for _ in range(pick((0, 1, 2, 2))):
+        drawn = pick(words)
+        centre = np.array(drawn.shape[::-1]) / 2
+        matrix = cv2.getRotationMatrix2D(centre, pick((0, 0, 0, 90, 180, 270, *random.uniform(0, 360, 2))), 1)
+        matrix[:, 2] = np.rint(matrix[:, 2] + random.uniform(8, SIDE - 8, 2) - centre)
+        ink, box = (cv2.warpAffine(one, matrix, (SIDE, SIDE)) for one in (drawn, np.ones_like(drawn)))
+        if (box * label).any() or not (under := grey[box > 0.5]).size:
+            continue
+        contrast = pick((1, -1)) * max(under.std() * between(2, 16), between(3, 40))
+        if chance(0.15):
+            ink = cv2.GaussianBlur(ink, (0, 0), between(0.4, 0.9)) * 1.2
+        if chance(0.12):
+            behind = pick((np.roll(ink, (1, 1), (0, 1)), cv2.dilate(box, np.ones((5, 5), np.uint8))))
+            grey = grey + behind * (under.mean() - contrast / 3 - grey)
+        grey = grey + ink * (contrast if chance(0.25) else under.mean() + contrast - grey)
+        label = np.maximum(label, box)
+        # A short name in small letters matters as much as a large one.
+        weight = np.maximum(weight, box * np.clip(2000 / drawn.size, 1.5, 8))
+    grey = np.rint(grey).astype(np.float32) * pick((1, -1))
+    if chance(0.12) and np.ptp(grey) < 255:
+        quality = [cv2.IMWRITE_JPEG_QUALITY, int(between(60, 95))]
+        if not label.any() or grey[label > 0.5].std() > 8:
+            coded = cv2.imencode(".jpg", (grey - grey.min()).astype(np.uint8), quality)[1]
+            grey = cv2.imdecode(coded, 0).astype(np.float32)
+    return views.stroke_input(grey), *(views.resized(one, 0.25)[None] for one in (label, weight))
+
+
+def network():
+    layers, before = [], 2
+    for after, size, stride, spread in (
+        (16, 4, 2, 1),
+        (32, 4, 2, 1),
+        (32, 3, 1, 1),
+        (32, 3, 1, 2),
+        (24, 3, 1, 4),
+        (16, 3, 1, 2),
+    ):
+        layers += [torch.nn.Conv2d(before, after, size, stride, spread, spread, bias=False)]
+        layers += [torch.nn.BatchNorm2d(after), torch.nn.ReLU()]
+        before = after
+    return torch.nn.Sequential(*layers, torch.nn.Conv2d(before, 1, 1))
+
+
+def main(target):
+    torch.manual_seed(1)
+    torch.set_num_threads(1)
+    cv2.setNumThreads(0)
+    greys = [background(name)[0][part] for name, part in IMAGES]
+    pyramids = [
+        [views.resized(g, s) for s in (1, 1, 0.5, 0.25, 0.125) if max(g.shape) * s > 110] for g in greys
+    ]
+    words = [word() for _ in range(6000)]
+    net = network().to(memory_format=torch.channels_last)
+    optimizer = torch.optim.AdamW(net.parameters(), weight_decay=0.02)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, total_steps=STEPS, pct_start=0.1)
+    losses = []
+    for step in range(1, STEPS + 1):
+        batch = [example(pyramids, words) for _ in range(BATCH)]
+        inputs, labels, weights = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))
+        logits = net(inputs.contiguous(memory_format=torch.channels_last))
+        errors = torch.nn.functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
+        # The worst mistakes on anatomy count again, since each would send an image to a person.
+        is_far = torch.nn.functional.max_pool2d(labels, 7, 1, 3) == 0
+        loss = (errors * weights).mean() + 0.03 * errors[is_far].topk(50).values.mean()
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+        losses.append(loss.item())
+        if step % 250 == 0:
+            print(step, round(float(np.mean(losses[-250:])), 4), flush=True)
+            export(net, target)
+
+
+def export(net, target):
+    whole = torch.nn.Sequential(net, torch.nn.Sigmoid()).eval()
+    shape = {"x": {2: "rows", 3: "columns"}}
+    sample = (torch.zeros(1, 2, 64, 64),)
+    torch.onnx.export(whole, sample, target, input_names=["x"], dynamic_axes=shape, dynamo=False)
+    net.train()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if sys.argv[1:] else models.STROKES_FILE)

@@ -1,0 +1,120 @@
+"""Finds lines of text in a frame without reading them, so that script and direction do not matter.
+
+Two networks look. The stroke network is small enough to see every pixel of every frame. PaddleOCR's detector
+knows more kinds of writing and draws tighter lines, but costs ten times as much and often takes anatomy for
+letters. Where only one of them sees text, it must be very sure.
+"""
+
+from collections.abc import Iterator
+
+from edgenode.deid.pixels import lines, models, views
+from edgenode.deid.pixels.lines import Line
+from edgenode.deid.pixels.models import Reading
+from edgenode.deid.pixels.views import Grey
+
+WORD_ASPECT = 1.4
+"""A line that is no longer than this, for its height, may be a single letter."""
+SMALLEST_FRAME = 24
+"""A frame with no side longer than this cannot show a name."""
+
+_SURE, _POSSIBLE = 0.75, 0.45
+_LOOK_HEIGHT = 24
+# The detector costs about half a second for a million pixels.
+_DETECTOR_PIXELS = 1_000_000
+_SMALL_PIXELS = 150_000
+
+
+def by_detector(grey: Grey) -> list[Line]:
+    """Returns the lines that the large detector finds in the whole frame, the surest first."""
+    scale = min(1.5, (_DETECTOR_PIXELS / grey.size) ** 0.5)
+    found = [line for one in (scale, scale / 3) for line in _detected(views.resized(grey, one), one)]
+    return [line for line in sorted(found, key=lambda line: -line.score) if _is_text(grey, line)]
+
+
+def by_strokes(grey: Grey) -> Iterator[tuple[Grey, Line]]:
+    """Yields the patches that the stroke network marks, each with the picture in which it shows.
+
+    A patch's score is its area in map cells, each weighted by how sure the network is.
+    """
+    passes = [(grey, 1.0)] + [(grey, 0.5**n) for n in range(1, 8) if max(grey.shape) * 0.5**n >= 100]
+    if (stretched := views.near_background(grey)) is not None:
+        # A small frame has small letters, and enlarging it costs little.
+        passes.append((stretched, 1.5 if grey.size < _SMALL_PIXELS else 1.0))
+    for picture, scale in passes:
+        for patch in lines.in_stroke_map(models.stroke_map(views.resized(picture, scale)), scale):
+            yield picture, patch
+
+
+def near(grey: Grey, line: Line) -> list[Line]:
+    """Returns the lines that the detector confirms within a patch, seen level and at a good size."""
+    scale = min(_LOOK_HEIGHT / min(line.height, 48), 2.5) if line.height < 96 else _LOOK_HEIGHT / line.height
+    length, height = line.length * scale + 96, line.height * scale + 96
+    window = line._replace(length=min(max(length, 224), 960) / scale, height=min(height, 480) / scale)
+    found = []
+    for seen in _detected(lines.cut_out(grey, window, scale), scale):
+        placed = window.moved(seen.x - window.length / 2, seen.y - window.height / 2)
+        along, across = map(abs, line.offset_of(placed))
+        if along < line.length / 2 + line.height and across < 0.7 * line.height:
+            found.append(seen._replace(x=placed.x, y=placed.y, angle=line.angle + seen.angle))
+    return [seen for seen in found if seen.score >= _SURE and _is_text(grey, seen)]
+
+
+def readings(grey: Grey, line: Line, *, mirrored: bool = False) -> Iterator[Reading]:
+    """Yields what the line says, in each direction that it may have been written."""
+    turned = line._replace(length=line.height, height=line.length, angle=line.angle + 90)
+    for turn in [line] if line.aspect >= WORD_ASPECT else sorted([line, turned], key=_slant):
+        level = lines.cut_out(grey, turn, models.LINE_HEIGHT / turn.height)
+        level = views.stretched(level, level)
+        ways = [level, level[::-1, ::-1]] + [level[:, ::-1], level[::-1]] * mirrored
+        yield from map(models.read, ways)
+
+
+def is_evident(grey: Grey, patch: Line) -> bool:
+    """Whether a patch that the detector did not confirm is text all the same."""
+    return _stands_alone(grey, patch) or any(map(_is_word, readings(grey, patch)))
+
+
+def enlarged_score(grey: Grey, patch: Line) -> float:
+    """Returns a small patch's score at twice its size. That of text grows, and that of noise does not."""
+    if patch.height > 24:
+        return 0
+    around = lines.cut_out(grey, patch._replace(length=patch.length + 32, height=patch.height + 32), 2)
+    return max((one.score for one in lines.in_stroke_map(models.stroke_map(around), 1)), default=0)
+
+
+def _stands_alone(grey: Grey, line: Line) -> bool:
+    """Whether the line is on a plain background, where a mask costs no anatomy."""
+    scale = min(1, 32 / line.height)
+    patch = lines.cut_out(grey, line._replace(height=2.4 * line.height), scale)
+    rim = max(1, len(patch) // 6)
+    calmest = sorted(float(side.std()) for side in (patch[:rim], patch[-rim:]))
+    return sum(calmest) / 2 < 0.25 * float(patch[2 * rim : -2 * rim].std())
+
+
+def _slant(line: Line) -> float:
+    return abs((line.angle + 90) % 180 - 90)
+
+
+def _detected(picture: Grey, scale: float) -> list[Line]:
+    found = lines.in_map(models.text_map(views.enhanced(picture)), scale)
+    return [line for line in found if line.score >= _POSSIBLE]
+
+
+def _is_text(grey: Grey, line: Line) -> bool:
+    """Whether the stroke network agrees with the detector, or the line reads as a word."""
+    if line.height > max(60, min(grey.shape) / 4):
+        return False
+    scale = _LOOK_HEIGHT / line.height
+    around = line._replace(length=line.length + 2 * line.height, height=3 * line.height)
+    strokes = models.stroke_map(lines.cut_out(grey, around, min(scale, 1.5)))
+    middle, end = len(strokes) // 2, len(strokes) // 3
+    if strokes[middle - 1 : middle + 1, end : strokes.shape[1] - end].mean() > (
+        0.3 if line.score >= _SURE else 0.7
+    ):
+        return True
+    return line.score >= _SURE and any(map(_is_word, readings(grey, line)))
+
+
+def _is_word(reading: Reading) -> bool:
+    letters = {letter for letter in reading.text if letter.isalnum()}
+    return len(letters) >= 2 and reading.confidence >= (0.9 if len(letters) == 2 else 0.7)
