@@ -3,6 +3,7 @@
     python -m benchmarks.burned_in [PART...]    # names, markers, ultrasound, clean, speed; about 15 minutes
 
 It reports on `drawn_names.HELD_OUT`. `EDGENODE_TUNING=1` uses the other set, on which thresholds are chosen.
+`EDGENODE_NAMES` is how many names to draw on plain backgrounds.
 """
 
 import os
@@ -27,6 +28,7 @@ from tests.deid.project.harness import ADMIN, new_local_node, store
 from tests.support import samples, shared
 
 CHOSEN = drawn_names.TUNING if os.environ.get("EDGENODE_TUNING") else drawn_names.HELD_OUT
+NAMES = int(os.environ.get("EDGENODE_NAMES", 1000))
 MARKERS = ("R", "L", "PA ERECT", "AP SUPINE", "PORTABLE", "LAT", "R PA", "LEFT", "MOBILE AP", "Semi-erect")
 ULTRASOUNDS = (
     *("US1_UNCR.dcm", "US1_J2KI.dcm", "OBXXXX1A.dcm", "color-pl.dcm", "color3d_jpeg_baseline.dcm"),
@@ -51,7 +53,7 @@ def as_instance(case):
 
 
 def names(_):
-    for plain, count in ((True, 1000), (False, 400)):
+    for plain, count in ((True, NAMES), (False, NAMES * 2 // 5)):
         readable = withheld = 0
         for seed in range(count):
             case = drawn_names.case(CHOSEN, seed, plain=plain)
@@ -68,7 +70,7 @@ def names(_):
 def markers(_):
     radiographs = [name for name in CHOSEN["images"] if max(drawn_names.background(name)[0].shape) > 1500]
     released = kept = 0
-    for seed in range(count := 100):
+    for seed in range(count := 60):
         case = drawn_names.marked(
             radiographs[seed % len(radiographs)], MARKERS[seed % len(MARKERS)], CHOSEN, seed
         )

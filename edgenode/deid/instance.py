@@ -18,7 +18,6 @@ from edgenode.deid.withheld import Withheld
 from edgenode.dicom import charsets, syntaxes
 from edgenode.dicom.header import CHARACTER_SET, read_header
 from edgenode.dicom.image import Image
-from edgenode.dicom.render import is_inverted
 from edgenode.dicom.scanner import Scanner
 from edgenode.dicom.values import implied_vr
 from edgenode.model.canonical import Json
@@ -161,7 +160,11 @@ def clean(source: Source, recipe: Recipe) -> tuple[Tree, identity_check.Identity
         shared_ids=recipe.profile.shared_patient_ids,
     )
     age = dates.age_at(text_at(corrected, _BIRTH_DATE), text_at(corrected, _STUDY_DATE))
-    if age and plan.keeps(_AGE) and ("PatientBirthDate" in recipe.corrections or not text_at(corrected, _AGE)):
+    if (
+        age
+        and plan.keeps(_AGE)
+        and ("PatientBirthDate" in recipe.corrections or not text_at(corrected, _AGE))
+    ):
         corrected[_AGE] = Value("AS", age)
 
     subject = recipe.subject or pseudonyms.subject_of(recipe.key, patient)
@@ -185,7 +188,9 @@ def _trial_subject(trial_id: str) -> Tree:
     """Returns the Clinical Trial Subject module, with only the subject's ID in it."""
     empty = ("ClinicalTrialProtocolName", "ClinicalTrialSiteID", "ClinicalTrialSiteName")
     required = ("ClinicalTrialSponsorName", "ClinicalTrialProtocolID")
-    return tree_of(dict.fromkeys(empty, "") | dict.fromkeys(required, DUMMY) | {"ClinicalTrialSubjectID": trial_id})
+    return tree_of(
+        dict.fromkeys(empty, "") | dict.fromkeys(required, DUMMY) | {"ClinicalTrialSubjectID": trial_id}
+    )
 
 
 def _searched(pieces: Iterator[bytes], identity: identity_check.Identity) -> Iterator[bytes]:

@@ -55,4 +55,4 @@ def is_harmless(reading: Reading, more: frozenset[str]) -> bool:
 
 def is_sign(reading: Reading) -> bool:
     """Whether a square patch reads as a caliper, an arrow, one digit or a side, which no name is."""
-    return reading.confidence >= 0.5 and re.fullmatch(r"[-+*x×X十<>←→↑↓®0-9RL]", reading.text) is not None
+    return reading.confidence >= 0.7 and re.fullmatch(r"[-+*x×X十<>←→↑↓®0-9RL]", reading.text) is not None

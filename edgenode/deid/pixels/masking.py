@@ -147,7 +147,12 @@ class Search:
         return len(self.findings.masks) > before
 
     def _is_harmless(self, grey: Grey, line: Line) -> bool:
-        if line.aspect > 20:
+        # A block of several lines can read as one letter. A marker is small, and has few strokes.
+        if (
+            line.aspect > 20
+            or line.height > max(40, min(grey.shape) / 7)
+            or line.score > _CERTAIN * line.aspect
+        ):
             return False
         # Lead markers are often seen from behind.
         for reading in detection.readings(grey, line, mirrored=line.aspect < 8):

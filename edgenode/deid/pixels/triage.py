@@ -4,9 +4,9 @@ import re
 
 from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
 
-from edgenode.deid.attributes.elements import Tree, number_at, text_at, walk
-from edgenode.deid.attributes.rules import tag_of, tags
-from edgenode.deid.attributes.words import vocabulary, words_of
+from edgenode.deid.attributes.elements import Tree, number_at, text_at
+from edgenode.deid.attributes.rules import tag_of
+from edgenode.deid.attributes.words import words_of
 from edgenode.model.message import N_
 
 SOP_CLASS, MODALITY = tag_of("SOPClassUID"), tag_of("Modality")

@@ -101,7 +101,7 @@ def _parse_statement(document: Document) -> tuple[int, bool]:
 
 
 def _issuer(study: Study) -> str:
-    """Returns what stands for the issuer in place of a site, so that an opt-out holds wherever the ID does."""
+    """Returns the issuer in the form of a site, so that an opt-out holds wherever the ID does."""
     issuer = study.attributes.get("IssuerOfPatientID", "")
     return issuer and f"issuer:{issuer}"
 

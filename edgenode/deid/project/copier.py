@@ -152,7 +152,7 @@ def device_of(study: Study, source: Source) -> str:
 
 
 def propose(local: LocalNode, item: Row) -> list[Box]:
-    """Returns boxes around all that may be unsafe text in an item's pixels, and keeps them for the reviewer."""
+    """Returns boxes around an item's unsafe and doubtful text, and keeps them for the reviewer."""
     if not models.available():
         raise Unavailable(
             'Finding text needs the ocr extra. Run `pip install ".[ocr]"` in edgenode\'s source folder, '
@@ -163,7 +163,9 @@ def propose(local: LocalNode, item: Row) -> list[Box]:
         if image := source.image:
             _, identity = instance.identity_in(source, Recipe(project.profile, project.key, ""))
             found = masking.search(image, source.tree, (), identity, project.policy.markers)
-            boxes = proposals.widened(writer.picture(image, 0), found.masks + found.doubts)[: writer.MAX_BOXES]
+            boxes = proposals.widened(writer.picture(image, 0), found.masks + found.doubts)[
+                : writer.MAX_BOXES
+            ]
     _save_proposal(local, item, boxes)
     return boxes
 
@@ -216,7 +218,8 @@ def _make_some(local: LocalNode, project: Project, items: list[Row]) -> None:
         if outcomes:
             with private(local).write() as db:
                 db.executemany(
-                    """UPDATE project_items SET (state, reason, reviewable, copy, device, looks, found, due, checked)
+                    """UPDATE project_items
+                       SET (state, reason, reviewable, copy, device, looks, found, due, checked)
                        = (:state, :reason, :reviewable, :copy, :device, :looks, :found, :due, :checked)
                        WHERE id = :id""",
                     outcomes,
@@ -226,7 +229,13 @@ def _make_some(local: LocalNode, project: Project, items: list[Row]) -> None:
 
 def _outcome(local: LocalNode, project: Project, item: Row) -> Json:
     """The item's new row."""
-    row = dict(item) | {"state": State.WITHHELD, "reason": "", "reviewable": False, "copy": None, "found": None}
+    row = dict(item) | {
+        "state": State.WITHHELD,
+        "reason": "",
+        "reviewable": False,
+        "copy": None,
+        "found": None,
+    }
     try:
         study = local.archive.study(item["study"])
         if study is None:
@@ -281,7 +290,7 @@ def _make(local: LocalNode, project: Project, item: Row, source: Source, recipe:
 
 
 def _due_day(project: Project, item: Row, source: Source, recipe: Recipe) -> str:
-    """Returns the day until which a recent scan must wait, or "". One dated in the future counts as today's."""
+    """Returns the day until which a recent scan must wait, or "". A future date counts as today."""
     today = date.today()
     taken = max(filter(None, (dates.read(text_at(source.tree, tag)) for tag in _TAKEN)), default=None)
     if project.policy.at_once or "full-dates" in project.profile.options or not (taken and recipe.subject):

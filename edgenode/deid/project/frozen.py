@@ -37,15 +37,16 @@ def freeze(local: LocalNode, project: str, *, by: Actor) -> Frozen:
     lines = _contents(selection, pending)
     if counts:
         lines += _source(projects.get(local, project), counts)
-    sheet, paths = "\n".join(lines), msgspec.json.encode([entry.path for entry in selection.entries])
+    sheet, digests = (
+        "\n".join(lines),
+        msgspec.json.encode([entry.instance.digest for entry in selection.entries]),
+    )
     with private(local).write() as db:
-        sql = (
-            "SELECT number, paths, sheet FROM project_exports WHERE project = ? ORDER BY number DESC LIMIT 1"
-        )
+        sql = "SELECT number, digests, sheet FROM project_exports WHERE project = ? ORDER BY 1 DESC LIMIT 1"
         number, *last = db.execute(sql, (project,)).fetchone() or (0,)
-        if last != [paths, sheet]:
+        if last != [digests, sheet]:
             day, size = f"{datetime.now(UTC):%Y-%m-%d}", len(selection.entries)
-            values = (project, number + 1, day, size, pending, paths, sheet)
+            values = (project, number + 1, day, size, pending, digests, sheet)
             db.execute("INSERT INTO project_exports VALUES (?, ?, ?, ?, ?, ?, ?)", values)
     return listing(local, project)[0]
 
@@ -63,9 +64,9 @@ def contents(local: LocalNode, project: str, number: int, *, by: Actor) -> tuple
         raise NotFound("There is no export {number}. See `edgenode project exports`.", number=number)
     if project:
         ledger.catch_up(local, project)
-    paths, present = set(msgspec.json.decode(row["paths"])), export.select(local, project, by=by)
-    entries = [entry for entry in present.entries if entry.path in paths]
-    gone = len(paths) - len(entries)
+    digests, present = set(msgspec.json.decode(row["digests"])), export.select(local, project, by=by)
+    entries = [entry for entry in present.entries if entry.instance.digest in digests]
+    gone = len(digests) - len(entries)
     title = f"Export {number} of {f'project {project}' if project else 'the copies received'}, {row['day']}"
     note = f"\n\nWARNING: {gone} of these copies have since been withdrawn, and are left out." if gone else ""
     return Selection(present.archive, entries, 0), f"{title}{note}\n\n{row['sheet']}\n", gone

@@ -186,7 +186,9 @@ def _list_instances(local: LocalNode, project: Project, study: Study, covered: b
     sql = "SELECT * FROM project_items WHERE project = ? AND study = ?"
     rows = {row["digest"]: row for row in private(local).rows(sql, (project.name, study.key))}
     instances = retrieve.of_study(local.archive, study.key) if covered else []
-    instances = [instance for instance in instances if not instance.replaced]
+    # Release 0.1.0 copied every version of an instance. Those copies stay until a person decides.
+    older = {digest for digest, row in rows.items() if row["copy"] and row["found"] is None}
+    instances = [instance for instance in instances if not instance.replaced or instance.digest in older]
     if not rows and not instances:
         return False
     subject = subjects.subject_of(local, project, study)

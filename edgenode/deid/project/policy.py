@@ -75,7 +75,9 @@ class Policy(msgspec.Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if len(self.markers) > MAX_MARKERS or any(len(marker) > 64 for marker in self.markers):
-            raise BadCall("A project may have {limit} markers, of up to 64 characters each.", limit=MAX_MARKERS)
+            raise BadCall(
+                "A project may have {limit} markers, of up to 64 characters each.", limit=MAX_MARKERS
+            )
 
 
 def _years(study: Study) -> int | None:

@@ -112,14 +112,18 @@ def cautions(project: Project) -> list[Message]:
     if not models.available():
         found.append(
             message(
-                "This node lacks the ocr extra, so it cannot check pixels for text, and every image will wait "
-                'for review. Run `pip install ".[ocr]"` in edgenode\'s source folder.'
+                "This node lacks the ocr extra, so it cannot check pixels for text, and every image will "
+                'wait for review. Run `pip install ".[ocr]"` in edgenode\'s source folder.'
             )
         )
     if not project.profile.exclude_heads:
-        found.append(message("This project releases CT and MR of the head, from which a face can be rebuilt."))
+        found.append(
+            message("This project releases CT and MR of the head, from which a face can be rebuilt.")
+        )
     if project.policy.at_once and "full-dates" not in project.profile.options:
-        found.append(message("Recent scans are released at once, so a recipient can work out their true dates."))
+        found.append(
+            message("Recent scans are released at once, so a recipient can work out their true dates.")
+        )
     return found
 
 
@@ -153,4 +157,11 @@ def _project(row: Row) -> Project:
             profiles.PROFILE_VERSION,
         )
     selector, profile = msgspec.json.decode(row["selector"]), msgspec.convert(fields, Profile)
-    return Project(row["name"], selector, profile, bool(row["closed"]), bytes(row["key"]), msgspec.json.decode(row["policy"], type=Policy))
+    return Project(
+        row["name"],
+        selector,
+        profile,
+        bool(row["closed"]),
+        bytes(row["key"]),
+        msgspec.json.decode(row["policy"], type=Policy),
+    )

@@ -54,10 +54,11 @@ class Mask:
 def queue(
     local: LocalNode, name: str, limit: int = 200, after: int = 0, state: State = State.WITHHELD
 ) -> list[Item]:
-    """Returns the items in one state, oldest first, with ids above `after`. Flagged ones count as withheld."""
+    """Returns the items in one state, with ids above `after`, in order. Flagged ones count as withheld."""
     ledger.catch_up(local, name)
     flagged = ledger.FLAGGED if state is State.WITHHELD else "0"
-    sql = f"SELECT * FROM project_items WHERE project = ? AND (state = ? OR {flagged}) AND id > ? ORDER BY id LIMIT ?"
+    sql = f"""SELECT * FROM project_items WHERE project = ? AND (state = ? OR {flagged}) AND id > ?
+              ORDER BY id LIMIT ?"""
     return [_item(local, row) for row in private(local).rows(sql, (name, state, after, limit))]
 
 

@@ -25,6 +25,7 @@ from edgenode.model.errors import BadCall, BadConfig, NotFound
 from edgenode.storage.sqlite import Connection, Row
 
 KEY_COLUMNS = ("pseudonym", "trial_id", "site", "IssuerOfPatientID", "PatientID", "shift_days")
+_MOVE = "UPDATE project_studies SET pseudonym = ?, shift = ?, fixed = 1 WHERE project = ?"
 # A delayed study is left out, since its appearance would tell the date of the scan.
 _SHOWN = f"""SELECT * FROM project_studies s WHERE project = ? AND EXISTS (
                  SELECT 1 FROM project_items WHERE project = s.project AND study = s.study
@@ -81,7 +82,9 @@ def enrol(local: LocalNode, name: str, listed: Sequence[Listed], *, by: Actor) -
             patient = consent.hashed(local, ids.pop() if len(ids) == 1 else one.patient_id)
             sql = "SELECT 1 FROM project_enrolment WHERE project = ? AND trial_id = ? AND patient != ?"
             if one.trial_id and db.execute(sql, (name, one.trial_id, patient)).fetchone():
-                raise BadConfig("Line {line}: another patient has this trial ID. Nobody was enrolled.", line=one.line)
+                raise BadConfig(
+                    "Line {line}: another patient has this trial ID. Nobody was enrolled.", line=one.line
+                )
             db.execute(
                 """INSERT INTO project_enrolment VALUES (?, ?, ?, ?)
                    ON CONFLICT DO UPDATE SET trial_id = excluded.trial_id WHERE excluded.trial_id != ''""",
@@ -107,8 +110,7 @@ def merge(local: LocalNode, name: str, pseudonym: str, into: str, *, by: Actor) 
     if source == target:
         raise BadCall("Name two different subjects.")
     with _changing(local, name, by, f"merged {source.pseudonym} into {target.pseudonym}") as db:
-        sql = "UPDATE project_studies SET pseudonym = ?, shift = ?, fixed = 1 WHERE project = ? AND pseudonym = ?"
-        db.execute(sql, (*target, name, source.pseudonym))
+        db.execute(f"{_MOVE} AND pseudonym = ?", (*target, name, source.pseudonym))
 
 
 def split(local: LocalNode, name: str, copy_uids: Sequence[str], *, by: Actor) -> str:
@@ -121,14 +123,13 @@ def split(local: LocalNode, name: str, copy_uids: Sequence[str], *, by: Actor) -
         if chosen and len(uids) <= len(chosen) < len(studies):
             new = pseudonyms.subject_of(project.key, ("split", f"{subject.pseudonym} {chosen[0]}"))
             with _changing(local, name, by, f"split {new.pseudonym} from {subject.pseudonym}") as db:
-                sql = "UPDATE project_studies SET pseudonym = ?, shift = ?, fixed = 1 WHERE project = ? AND study = ?"
-                db.executemany(sql, [(*new, name, key) for key in chosen])
+                db.executemany(f"{_MOVE} AND study = ?", [(*new, name, key) for key in chosen])
             return new.pseudonym
     raise BadCall("Choose some of one subject's studies, but not all.")
 
 
 def key_table(local: LocalNode, name: str, reason: str, *, by: Actor) -> list[tuple[str | int, ...]]:
-    """Returns `KEY_COLUMNS` for each Patient ID in the project. This re-identifies everyone, and is audited."""
+    """Returns `KEY_COLUMNS` for each Patient ID in the project. It re-identifies all, and is audited."""
     if not reason.strip():
         raise BadCall("Give the reason for re-identifying. It goes in the audit trail.")
     ledger.catch_up(local, name)

@@ -88,7 +88,9 @@ def hold_back(local: LocalNode, name: str, items: list[int], *, by: Actor) -> No
              WHERE project = ? AND state = ? AND id = ? RETURNING digest"""
     with locked(local, name), private(local).write() as db:
         for one in items:
-            for (digest,) in db.execute(sql, (State.WITHHELD, ledger.HELD_BACK, name, State.UNSIGNED, one)).fetchall():
+            for (digest,) in db.execute(
+                sql, (State.WITHHELD, ledger.HELD_BACK, name, State.UNSIGNED, one)
+            ).fetchall():
                 db.execute("INSERT OR IGNORE INTO project_held_back VALUES (?, ?)", (name, digest))
                 db.execute("DELETE FROM project_reviews WHERE project = ? AND digest = ?", (name, digest))
         projects.audited(local, by, "review", f"held back {len(items)} copies of project {name}")

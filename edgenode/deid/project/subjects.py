@@ -134,7 +134,9 @@ def _choose(local: LocalNode, project: Project, study: Study, person: Person) ->
     has_id, db = not _has_no_id(study), private(local)
     sql = """SELECT * FROM project_studies WHERE project = ? AND patient = ? AND study != ?
              AND (? OR name = ?) ORDER BY study"""
-    rows = db.rows(sql, (project.name, person.patient, study.key, has_id, person.name)) if person.patient else []
+    rows = (
+        db.rows(sql, (project.name, person.patient, study.key, has_id, person.name)) if person.patient else []
+    )
     others = [(Person(*(row[field] for field in Person._fields)), row) for row in rows]
     same = [pair for pair in others if _is_same(project, person, pair[0], has_id=has_id)]
     if same:

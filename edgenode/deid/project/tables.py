@@ -75,7 +75,8 @@ _MIGRATIONS = (
     CREATE TABLE project_exports (
         project TEXT,                           -- '' stands for the copies received
         number INTEGER, day TEXT NOT NULL, copies INTEGER NOT NULL, pending INTEGER NOT NULL,
-        paths BLOB NOT NULL, sheet TEXT NOT NULL, PRIMARY KEY (project, number));
+        digests BLOB NOT NULL,                  -- not paths, whose pseudonyms would outlive a withdrawal
+        sheet TEXT NOT NULL, PRIMARY KEY (project, number));
     """,
 )
 

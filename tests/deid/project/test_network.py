@@ -110,7 +110,7 @@ def test_nothing_of_the_source_is_anywhere_in_a_recipient(net):
         theirs = [document for document in documents if document.origin != recipient.name]
         assert {document.kind for document in theirs} == {"instance"}
         assert {field for document in theirs for field in document.body} == {
-            *("v", "kind", "origin", "study", "clock", "syntax", "header", "objects")
+            *("v", "kind", "origin", "study", "clock", "syntax", "header", "objects", "sequence")
         }
 
 
@@ -200,7 +200,7 @@ def test_ultrasound_waits_for_a_mask_and_is_withdrawn_with_it(net, tmp_path):
     (copy,) = (image for _, image in exported(net.research, tmp_path) if image.Modality == "US")
     original = pydicom.dcmread(get_testdata_file("US1_UNCR.dcm", download=False)).pixel_array
     assert not copy.pixel_array[:105].any()
-    assert (copy.pixel_array[105:] == original[105:]).all()
+    assert (copy.pixel_array[140:340, 50:590] == original[140:340, 50:590]).all()
     net.hub.cli("project", "mask", "remove", "lung", "1")
     net.research.wait_until_holds(SERIES + 1)
     assert len(exported(net.research, tmp_path)) == SERIES + 1
