@@ -52,7 +52,7 @@ class Selection:
 
     def sql(self) -> tuple[str, dict[str, Any]]:
         narrowed = {
-            "urgent": "c.urgent",
+            "urgent": "c.urgent = 1",
             "overdue": _OVERDUE,
             "late": f"{_OVERDUE} AND attention NOT IN ({Attention.UNASSIGNED}, {Attention.SENDING})",
             "unclaimed": "c.readers = '[]'",
