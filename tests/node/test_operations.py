@@ -145,7 +145,7 @@ def test_a_link_runs_through_an_http_proxy_whose_password_stays_secret(net, tmp_
 
 def test_a_shell_completes_commands(net):
     assert "complete " in net.hub.cli("completion", "bash").stdout
-    asked = {"_EDGENODE_COMPLETE": "bash_complete", "COMP_WORDS": "edgenode peer re", "COMP_CWORD": "2"}
+    asked = {"_EDGENODE_COMPLETE": "bash_complete", "COMP_WORDS": "edgenode peer rev", "COMP_CWORD": "2"}
     result = subprocess.run(
         net.hub.program, env=net.hub.environment() | asked, capture_output=True, text=True
     )
