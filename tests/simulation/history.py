@@ -20,23 +20,33 @@ from tests.simulation.link import Joining
 from tests.simulation.nodes import code
 from tests.simulation.world import LAYOUTS, Skipped, World
 
+# Actions that go wrong together are drawn together. Their arguments, and what comes between, are left to
+# chance.
 WEIGHTS = {
-    "store": 18,
+    "store": 10,
+    "store sync_all": 6,
+    "store sync_all evict": 5,
     "resend": 4,
-    "report": 6,
-    "correct": 4,
-    "retract": 6,
-    "erase": 7,
-    "change_scope": 2,
-    "evict": 14,
-    "sync": 16,
-    "sync_all": 14,
+    "report": 3,
+    "sync_all report correct": 4,
+    "report change_scope": 3,
+    "correct": 2,
+    "retract": 2,
+    "retract store sync erase": 4,
+    "sync_all report retract erase": 2,
+    "erase": 3,
+    "evict": 6,
+    "sync": 14,
+    "sync_all": 6,
     "jump_clock": 2,
-    "back_up": 4,
-    "restore": 4,
-    "replace": 4,
+    "back_up store sync_all restore evict": 4,
+    "back_up": 1,
+    "restore": 2,
+    "sync_all replace evict": 4,
+    "replace": 2,
     "relink": 1,
-    "move": 4,
+    "move": 2,
+    "move store sync_all": 4,
     "upgrade": 2,
 }
 _LAYOUT_WEIGHTS = (30, 22, 20, 14, 6, 8)
@@ -58,10 +68,8 @@ def generate(seed):
     has_old = chance.random() < _WITH_OLD_NODES
     old = tuple(name for name in LAYOUTS[layout] if has_old and chance.random() < 0.5)
     # Each history leaves some actions out, so that the others meet more often.
-    weights = [
-        weight * (name in ("store", "sync_all") or chance.random() < 0.7) for name, weight in WEIGHTS.items()
-    ]
-    actions = ["store", *chance.choices(list(WEIGHTS), weights, k=chance.randint(8, 24))]
+    weights = [weight * (name == "store" or chance.random() < 0.7) for name, weight in WEIGHTS.items()]
+    actions = " ".join(["store", *chance.choices(list(WEIGHTS), weights, k=chance.randint(5, 12))]).split()
     return History(
         seed, layout, old, tuple((action, *(chance.randrange(64) for _ in range(3))) for action in actions)
     )

@@ -111,7 +111,7 @@ class StudyQueries:
                WHERE this.study = ? AND s.known
                  AND (coalesce(other.date, ''), coalesce(other.time, ''), s.id)
                    < (coalesce(this.date, '9'), coalesce(this.time, ''), this.study)
-               GROUP BY s.id ORDER BY other.date DESC, other.time DESC LIMIT ?""",
+               GROUP BY s.id ORDER BY other.date DESC, other.time DESC, s.id DESC LIMIT ?""",
             (study.id, limit),
         )
         return [from_row(row) for row in rows]
