@@ -92,7 +92,7 @@ def states(local: LocalNode) -> list[Json]:
 
 
 def _supervise_one(local: LocalNode, mirror: Mirror) -> None:
-    with provision.connect(_admin(local)) as server:
+    with provision.connect_as_admin(local.folder, _spool(local).address) as server:
         found = {job.id: job for job in jobs.listed(server, mirror.job_prefix)}
         standing = _standing_jobs(mirror)
         for id_ in standing.keys() - found.keys():
@@ -169,7 +169,7 @@ def _set_alarms(local: LocalNode, mirror: Mirror, broken: list[jobs.Job]) -> Non
 
 def _state(local: LocalNode, mirror: Mirror) -> Json:
     try:
-        with provision.connect(_admin(local), _STATUS_SECONDS) as server:
+        with provision.connect_as_admin(local.folder, _spool(local).address, _STATUS_SECONDS) as server:
             found = jobs.listed(server, mirror.job_prefix)
         unwell = [job for job in found if job.state not in ("running", "completed")]
         worst = max(unwell, key=lambda job: job.state in jobs.BROKEN, default=None)

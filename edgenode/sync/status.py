@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -11,6 +12,7 @@ import msgspec
 from edgenode import __version__
 from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
+from edgenode.archive.cache.quota import DISK_ALARM
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.index import BATCH
 from edgenode.index.queries.feeds import Amount
@@ -19,9 +21,11 @@ from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.model.message import Message, message
 from edgenode.model.names import physician_keys
 from edgenode.model.scope import physicians_named
+from edgenode.runtime.alarms import Alarm
 from edgenode.runtime.run_lock import is_running
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.node import NodeSettings
+from edgenode.storage.durable import DISK_FULL
 from edgenode.sync import activity
 from edgenode.sync.activity import Notice
 from edgenode.sync.catalog import refusals
@@ -32,6 +36,7 @@ STATUS_VERSION = 1
 # Polls alone move a few hundred bytes a second, which says nothing of how fast images would go.
 _LEAST_RATE = 1000
 _MAX_SPELLINGS = 50
+_FULL_BELOW_BYTES = 4 << 20
 
 
 class Backlog(msgspec.Struct):
@@ -88,7 +93,7 @@ def status(local: LocalNode) -> Json:
             "since": _iso(one.since),
             **msgspec.to_builtins(one.message),
         }
-        for one in local.alarms.all()
+        for one in _alarms(local, disk.free)
     ]
     return {
         "version": STATUS_VERSION,
@@ -116,6 +121,14 @@ def status(local: LocalNode) -> Json:
 def links(local: LocalNode) -> list[LinkStatus]:
     notices, running = activity.notices(local), is_running(local.folder)
     return [_link(local, peer, notices.get(peer.name, Notice()), running) for peer in peers.all_peers(local)]
+
+
+def _alarms(local: LocalNode, free: int) -> list[Alarm]:
+    """The recorded alarms, and that of a disk which is too full to record it."""
+    alarms = local.alarms.all()
+    if free < _FULL_BELOW_BYTES and all(alarm.key != DISK_ALARM for alarm in alarms):
+        alarms.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
+    return alarms
 
 
 def unclaimed_physicians(local: LocalNode) -> dict[str, int]:

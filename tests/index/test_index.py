@@ -1,14 +1,20 @@
 """The index is a function of the catalog, whatever the order and however often documents come."""
 
+import dataclasses
 import tempfile
 from pathlib import Path
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from edgenode.archive.find import find
 from edgenode.archive.local_node import LocalNode
+from edgenode.index import index as index_module
 from edgenode.index.feeds import Rule
+from edgenode.index.search import tables
+from edgenode.index.search.query import Query
 from edgenode.model.documents import new_document
+from edgenode.verify import unindexed
 
 STUDY = "clinic:1.2"
 NODE = {"node": {"name": "hub", "role": "regional"}}
@@ -103,3 +109,23 @@ def test_a_feed_costs_the_same_behind_100_000_documents_of_others(tmp_path):
         archive.try_catch_up_index()
         count, steps = steps_to_read(archive)
         assert count == 2 and steps < 2 * alone
+
+
+def test_a_document_that_a_bug_keeps_out_of_the_index_is_replicated_shown_and_tried_again(
+    tmp_path, monkeypatch
+):
+    def fail(db, entries):
+        raise AttributeError("a bug")
+
+    with opened(tmp_path) as local:
+        archive, one = local.archive, instance(1, "A")
+        with monkeypatch.context() as patch:
+            patch.setattr(index_module, "PROJECTIONS", (dataclasses.replace(tables.PROJECTION, add=fail),))
+            archive.put([one])
+            archive.index.catch_up()
+            assert unindexed.retry(local, archive) == 1
+        assert feed(archive, "A") == {one.id} and not find(archive, Query("instance"))
+        assert [alarm.key for alarm in local.alarms.all()] == ["unindexed:hub"]
+
+        assert unindexed.retry(local, archive) == 0
+        assert len(find(archive, Query("instance"))) == 1 and not local.alarms.all()

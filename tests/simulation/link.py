@@ -71,10 +71,8 @@ class Session:
         theirs = parent.code.peers.with_credential(parent.local, ours.credential)
         hello = child.code.handshake.hello_for(child.local, ours)
         return (
-            id(child.local),
-            child.runs,
-            id(parent.local),
-            parent.runs,
+            child.run,
+            parent.run,
             ours,
             theirs,
             hello,
@@ -84,7 +82,7 @@ class Session:
     def _hello(self):
         child, parent = self.child, self.parent
         self._said = self.basis()
-        ours, theirs = self._said[4:6]
+        ours, theirs = self._said[2:4]
         if not theirs or theirs.revoked:
             self.is_refused = True
             if not child.is_old:
@@ -93,7 +91,7 @@ class Session:
         if child.is_old:
             hello = child.code.handshake.hello_for(child.local, ours)
         else:
-            hello = child.code.handshake.opening_hello(child.local, ours, f"{id(child)} {child.runs}")
+            hello = child.code.handshake.opening_hello(child.local, ours, child.run)
         heard, greeting = over_the_wire(hello, parent.code.messages.Hello), parent.code.handshake
         if getattr(heard, "copy", None):
             clones.check(parent.local, theirs, heard.copy, is_connected=False)
@@ -112,7 +110,7 @@ class Session:
 
     def _connect(self):
         child, parent = self.child, self.parent
-        self.ours, self.theirs = self.basis()[4:6]
+        self.ours, self.theirs = self.basis()[2:4]
         self._here = _End(
             child.code.endpoints.LocalCatalog(child.local, child.events, self.ours), child.is_old
         )

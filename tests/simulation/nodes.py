@@ -7,6 +7,7 @@ import functools
 import importlib
 import io
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -86,7 +87,6 @@ class Node:
     def __init__(self, folder, name, role, *, is_old):
         self.folder, self.name, self.role, self.is_old = folder, name, role, is_old
         self.clock_offset = 0
-        self.runs = 0
         self.local = self._class().create(folder, {"node": {"name": name, "role": role}})
         self._opened()
 
@@ -94,7 +94,7 @@ class Node:
         return self.code.local.Site if self.is_old else self.code.local.LocalNode
 
     def _opened(self):
-        self.runs += 1
+        self.run = secrets.token_hex(8)
         self.archive = self.local.archive
         self.events = self.code.events.Signals() if self.is_old else self.code.events.EventBus()
         self.actor = self.code.common.Actor("someone", "cli")

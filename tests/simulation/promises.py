@@ -104,7 +104,7 @@ def _check_reader(world, reader, hub):
     due = {
         s.key
         for s in hub.studies()
-        if s.known and s.attributes.get("ReferringPhysicianName") == world.physician
+        if s.known and s.described and s.attributes.get("ReferringPhysicianName") == world.physician
     }
     has = {study.key for study in reader.studies() if study.known}
     assert due <= has, f"not sent: the reader lacks {due - has}"

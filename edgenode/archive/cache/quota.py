@@ -1,6 +1,5 @@
 """Keeps a node within its size limit and above its free-space floor, or refuses to store more."""
 
-import shutil
 import threading
 import time
 from collections import Counter
@@ -9,13 +8,13 @@ from contextlib import suppress
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction
 from edgenode.archive.cache.eviction import AskParents, Obstacle
+from edgenode.archive.cache.free_space import FreeSpace
 from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.model.message import Message, message
 from edgenode.runtime import retirement
 from edgenode.runtime.alarms import Alarms
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.config import Config
-from edgenode.storage.backend import spool_of
 from edgenode.storage.sqlite import Database
 
 DISK_ALARM = "disk"
@@ -23,8 +22,6 @@ _GB = 10**9
 # A little more goes than must, so that the next store does not have to wait for another eviction.
 _MARGIN = 0.05
 _MEASURED_SECONDS = 1
-# CouchDB gives space back only once it has compacted. Until then the disk must not ask for more evictions.
-_COMPACTION_SECONDS = 300
 _RETIRING = message("This node is being retired, and takes no new images. Send them to another node.")
 
 
@@ -38,7 +35,7 @@ class DiskQuota:
         self._measured_at = float("-inf")
         self._base = 0
         """The stored bytes as last measured, less what this process had stored by then."""
-        self._awaiting_compaction: list[tuple[float, int]] = []
+        self._free = FreeSpace()
 
     def check(self, archive: Archive) -> None:
         """Raises `OutOfSpace` if a limit is reached and nothing is safe to evict."""
@@ -66,10 +63,7 @@ class DiskQuota:
 
     def _excess(self, archive: Archive, settings: CacheSettings) -> tuple[float, float]:
         now = time.monotonic()
-        self._awaiting_compaction = [
-            (at, size) for at, size in self._awaiting_compaction if now - at < _COMPACTION_SECONDS
-        ]
-        free = shutil.disk_usage(archive.folder).free + sum(size for _, size in self._awaiting_compaction)
+        free = self._free.usable(archive)
         if not settings.max_gb:
             return 0, settings.min_free_gb * _GB - free
         if now - self._measured_at > _MEASURED_SECONDS:
@@ -81,6 +75,7 @@ class DiskQuota:
     def _free_space(self, archive: Archive, settings: CacheSettings) -> Counter[Obstacle]:
         with suppress(OutOfSpace):
             self._measure(archive, exact=True)
+        self._free.refresh(archive)
         over_limit, under_floor = self._excess(archive, settings)
         needed = max(
             over_limit + _MARGIN * settings.max_gb * _GB if over_limit > 0 else 0,
@@ -88,8 +83,7 @@ class DiskQuota:
         )
         evicted = eviction.evict(archive, self._private, settings.receipts, int(needed), self._ask)
         self._base -= evicted.bytes
-        if spool_of(archive.stores):
-            self._awaiting_compaction.append((time.monotonic(), evicted.bytes))
+        self._free.record_eviction(archive, evicted.bytes)
         return evicted.obstacles
 
     def _measure(self, archive: Archive, *, exact: bool) -> None:

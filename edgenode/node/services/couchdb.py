@@ -12,6 +12,7 @@ from edgenode.storage.backend import spool_of
 
 ALARM = "couchdb"
 _POLL_SECONDS = 2
+_COMPACT_SECONDS = 10
 
 
 @asynccontextmanager
@@ -23,6 +24,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
         yield
         return
     from edgenode.admin import mirrors
+    from edgenode.admin.couchdb_compaction import compact_after_erasure
     from edgenode.admin.couchdb_reconcile import reconcile
 
     def check_couchdb() -> None:
@@ -42,11 +44,15 @@ async def serve(node: Node) -> AsyncIterator[None]:
     async with (
         supervised("Following CouchDB", partial(_repeat, check_couchdb)),
         supervised("Supervising the mirrors", partial(_repeat, partial(mirrors.supervise, local))),
+        supervised(
+            "Compacting CouchDB",
+            partial(_repeat, partial(compact_after_erasure, local, spool), _COMPACT_SECONDS),
+        ),
     ):
         yield
 
 
-async def _repeat(work: Callable[[], None]) -> None:
+async def _repeat(work: Callable[[], None], seconds: float = _POLL_SECONDS) -> None:
     while True:
         await asyncio.to_thread(work)
-        await asyncio.sleep(_POLL_SECONDS)
+        await asyncio.sleep(seconds)

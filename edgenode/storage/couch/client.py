@@ -16,6 +16,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.errors import OutOfSpace, Unavailable
 from edgenode.model.message import message
 from edgenode.storage.couch.address import Address
+from edgenode.storage.couch.lockout import LoginGate
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ SILENCE_SECONDS = 20
 REQUEST_SECONDS = 120
 MAX_REPLY_BYTES = 64 << 20
 TOO_LARGE = 413
+_UNAUTHORIZED = 401
 """Stands for a reply over that limit too, since the remedy is the same: ask for less."""
 _PROBE_SECONDS = 1
 _SENT_WHOLE_BYTES = 1 << 20  # aiohttp warns of more
@@ -51,8 +53,10 @@ class Reply:
 
 
 class Client:
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, logins: LoginGate | None = None) -> None:
         self.address = address
+        self._logins = logins
+        self._was_refused = True
         self.outages = 0
         """Grows with each failure to get an answer, after which the server may hold other data."""
         self._probe: asyncio.Task[None] | None = None
@@ -89,6 +93,8 @@ class Client:
         """Sends one request. Raises `Unavailable` unless the status means success, or is in `also`."""
         if self._probe:
             raise self._no_answer()
+        if self._logins and self._was_refused and not self._logins.may_try():
+            raise self._failure(Reply(_UNAUTHORIZED, b""))
         try:
             try:
                 reply = await self._send(method, path, body, query, headers, seconds)
@@ -103,6 +109,7 @@ class Client:
                 self._probe = asyncio.create_task(self._wait_for_life())
             # aiohttp's errors carry the request's headers, and so the login.
             raise self._no_answer(isinstance(error, aiohttp.ClientSSLError)) from None
+        self._record_login(reply)
         if reply.status in also and not _is_missing_database(reply):
             return reply
         if reply.status not in _ANSWERS:
@@ -248,6 +255,14 @@ class Client:
                 self._probe = None
             except (aiohttp.ClientError, TimeoutError):
                 await asyncio.sleep(_PROBE_SECONDS)
+
+    def _record_login(self, reply: Reply) -> None:
+        is_refused = reply.status in (_UNAUTHORIZED, 403) and (
+            b"password" in reply.data or b"locked" in reply.data
+        )
+        if self._logins and (is_refused or self._was_refused):
+            (self._logins.refused if is_refused else self._logins.accepted)()
+        self._was_refused = is_refused
 
     def _no_answer(self, untrusted: bool = False) -> Unavailable:
         if untrusted:

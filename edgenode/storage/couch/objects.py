@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, NamedTuple
 
 from edgenode.model.canonical import Json
 from edgenode.model.errors import NotFound, Unavailable
@@ -37,8 +37,19 @@ _CONTENT_TYPE = "application/octet-stream"
 _EMPTY = 416  # "range not satisfiable"
 
 
+class Usage(NamedTuple):
+    """The bytes that a database takes on the server's disk."""
+
+    file: int
+    active: int
+    """What is left after a compaction, which needs this much free space for its copy."""
+    is_compacting: bool
+
+
 class CouchObjects:
     is_remote = True
+    usage = Usage(0, 0, False)
+    """As of the last `reclaim`."""
 
     def __init__(self, client: Client, scratch: Path) -> None:
         self._client = client
@@ -98,9 +109,11 @@ class CouchObjects:
         """
         facts = self._client.run(self._client.json("GET", [self._database]))
         sizes = facts.get("sizes", {})
+        self.usage = Usage(sizes.get("file", 0), sizes.get("active", 0), bool(facts.get("compact_running")))
         waste = sizes.get("file", 0) - sizes.get("active", 0)
         if waste > max(MIN_WASTE_BYTES, sizes.get("file", 0) * WASTE_SHARE) and not facts["compact_running"]:
             self._client.run(self._client.json("POST", [self._database, "_compact"], {}))
+            self.usage = self.usage._replace(is_compacting=True)
 
     def close(self) -> None:
         self._client.close()

@@ -21,8 +21,10 @@ from edgenode.storage.couch.address import (
     Address,
     Login,
     parse_url,
+    read_login,
     write_login,
 )
+from edgenode.storage.couch.lockout import LoginGate
 from edgenode.storage.durable import make_folder
 
 TIMEOUT_SECONDS = 30
@@ -110,6 +112,27 @@ def connect(address: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]
         raise Unavailable(
             "{where} fails with {problem}. Check the address, and see its log.", where=where, problem=problem
         ) from None
+
+
+@contextmanager
+def connect_as_admin(folder: Path, node: Address, seconds: float = TIMEOUT_SECONDS) -> Iterator[Any]:
+    """Like `connect`, with the administrator's login that the node keeps, unless it was just refused."""
+    admin = replace(node, login=read_login(folder / ADMIN_LOGIN_FILE))
+    gate = LoginGate(folder / "spool", admin)
+    outdated = Refused(
+        "CouchDB at {server} refuses the administrator's login that this node has. Run `edgenode migrate "
+        "--couchdb URL` with the same server and the new password.",
+        server=node.server,
+    )
+    if not gate.may_try():
+        raise outdated
+    try:
+        with connect(admin, seconds) as server:
+            yield server
+    except Refused:
+        gate.refused()
+        raise outdated from None
+    gate.accepted()
 
 
 def _check_server(server: Any, admin: Address) -> None:

@@ -22,6 +22,7 @@ from edgenode.model.message import NO_MESSAGE, message, message_of
 from edgenode.storage.couch.address import Address
 from edgenode.storage.couch.catalog import DOCUMENTS_AT_ONCE, ID_TAKEN, CouchCatalog
 from edgenode.storage.couch.client import Client
+from edgenode.storage.couch.lockout import LoginGate
 from edgenode.storage.couch.objects import CouchObjects
 from edgenode.storage.couch.recent import Recent
 from edgenode.storage.durable import make_folder, write_file
@@ -53,7 +54,9 @@ class Spool:
         self.problem = NO_MESSAGE
         """Why the last attempt left something in the spool, or found no CouchDB."""
         self._folder = folder
-        self.client = Client(address)
+        self.erased_marker = folder / "erased"
+        """Exists while CouchDB still has the old revisions of erased documents."""
+        self.client = Client(address, LoginGate(folder, address))
         self.local_catalog = EmbeddedCatalog(folder / "catalog.sqlite")
         self.local_objects = EmbeddedObjects(folder / "objects")
         self.remote_catalog = CouchCatalog(self.client)
@@ -150,14 +153,16 @@ class Spool:
         reclaim_at = took = 0.0
         # What came during a long round has gathered already.
         while not self._closing.wait(RETRY_SECONDS if self.problem else max(0, GATHER_SECONDS - took)):
+            was_written = self._written.is_set()
             self._written.clear()
             began = time.monotonic()
             self._attempt()
             took = time.monotonic() - began
-            if self._is_resident and time.monotonic() > reclaim_at:
-                reclaim_at = time.monotonic() + RECLAIM_SECONDS
+            if time.monotonic() - reclaim_at > (1 if was_written else RECLAIM_SECONDS):
+                reclaim_at = time.monotonic()
                 with suppress(Unavailable, OutOfSpace, OSError):
-                    self.recent.trim()
+                    if self._is_resident:
+                        self.recent.trim()
                     self.remote_objects.reclaim()
             if not self.problem:
                 self._written.wait(RETRY_SECONDS)

@@ -70,6 +70,8 @@ class SpooledCatalog:
     def erase(self, ids: Sequence[str]) -> None:
         with self.spool.lock("moving"):
             self._remote.erase(ids)
+            if ids:
+                self.spool.erased_marker.touch()
             self._local.erase(ids)
 
     def close(self) -> None:

@@ -23,10 +23,11 @@ RUN = secrets.token_hex(8)
 _MIGRATIONS = (
     """CREATE TABLE copies (
            peer TEXT PRIMARY KEY, run TEXT NOT NULL, place TEXT NOT NULL,
-           clone_seen REAL NOT NULL DEFAULT 0);""",
+           earlier_runs TEXT NOT NULL DEFAULT '', clone_seen REAL NOT NULL DEFAULT 0);""",
 )
 # A clone that is stopped keeps calling, so this long a silence means that it was dealt with.
 _ALARM_SECONDS = 3600
+_RUNS_KEPT = 100
 
 
 def describe(local: LocalNode, parent: Peer, run: str = RUN) -> Copy:
@@ -51,14 +52,18 @@ def check(local: LocalNode, child: Peer, copy: Copy, *, is_connected: bool) -> N
     `is_connected` says whether the copy that was accepted last has a request open now.
     """
     database = _table(local)
-    known = database.one("SELECT run, place FROM copies WHERE peer = ?", (child.name,))
+    known = database.one("SELECT run, place, earlier_runs FROM copies WHERE peer = ?", (child.name,))
     if known and known["run"] == copy.run:
         return
     if known and not copy.takes_over:
-        is_displaced = copy.previous == copy.run
+        is_displaced = copy.run in known["earlier_runs"].split()
         # A folder that was put back to an older state is in the same place. One that was moved is up to date.
         is_up_to_date = copy.previous == known["run"] and _checkpoint(local, child) in ("", copy.checkpoint)
-        if is_displaced or not (copy.place == known["place"] or (is_up_to_date and not is_connected)):
+        # This node has accepted that very process and forgotten it, so it is our own record that is old.
+        was_accepted = copy.previous == copy.run
+        if is_displaced or not (
+            was_accepted or copy.place == known["place"] or (is_up_to_date and not is_connected)
+        ):
             database.execute("UPDATE copies SET clone_seen = ? WHERE peer = ?", (time.time(), child.name))
             local.alarms.set(f"clone:{child.name}", _two_copies(child.name))
             raise Cloned(
@@ -67,10 +72,11 @@ def check(local: LocalNode, child: Peer, copy: Copy, *, is_connected: bool) -> N
                 "run `edgenode node take-over`.",
                 name=child.name,
             )
+    earlier = [known["run"], *known["earlier_runs"].split()][:_RUNS_KEPT] if known else []
     database.execute(
-        "INSERT INTO copies (peer, run, place) VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET run = ?2, "
-        "place = ?3",
-        (child.name, copy.run, copy.place),
+        """INSERT INTO copies (peer, run, place, earlier_runs) VALUES (?1, ?2, ?3, ?4)
+           ON CONFLICT DO UPDATE SET run = ?2, place = ?3, earlier_runs = ?4""",
+        (child.name, copy.run, copy.place, " ".join(earlier)),
     )
 
 

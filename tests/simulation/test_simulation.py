@@ -1,0 +1,55 @@
+"""A few seeded histories. `benchmarks/simulation.py` runs many, and replays one by its seed."""
+
+import contextlib
+
+import pytest
+
+from tests.simulation import history
+from tests.support.flaws import FLAWS
+
+# For each flaw: the promise that it breaks, and a seed from which to look for a history that shows it.
+CAUGHT_BY = {
+    "forgetful": ("not served", 0),
+    "hasty": ("last copy", 0),
+    "credulous": ("last copy", 50),
+    "sweeping": ("last copy", 2),
+    "clinging": ("out of scope", 0),
+    "silent": ("silent loss", 0),
+    "stubborn": ("disagreement", 0),
+    "unordered": ("not served", 0),
+    "stranding": ("out of scope", 46),
+    "selfish": ("disagreement", 0),
+    "nostalgic": ("out of scope", 23),
+}
+
+
+@contextlib.contextmanager
+def flawed(name):
+    with contextlib.ExitStack() as stack:
+        for patch in FLAWS[name]():
+            stack.enter_context(patch)
+        yield
+
+
+@pytest.mark.parametrize("first", range(0, 60, 20))
+def test_no_history_breaks_a_promise(first):
+    for seed in range(first, first + 20):
+        assert not history.run(history.generate(seed)), (seed, history.shrink(history.generate(seed)))
+
+
+@pytest.mark.parametrize("name", CAUGHT_BY)
+def test_each_flaw_is_caught_alone_by_a_history_that_sound_code_passes(name):
+    promise, first = CAUGHT_BY[name]
+    with flawed(name):
+        histories = map(history.generate, range(first, first + 300))
+        caught = next(one for one in histories if history.run(one).startswith(promise))
+    assert not history.run(caught)
+
+
+def test_a_failure_replays_alike_and_shrinks_to_its_cause():
+    with flawed("hasty"):
+        long = next(one for one in map(history.generate, range(100)) if history.run(one))
+        assert history.run(long) == history.run(long)
+        short, broken = history.shrink(long)
+    assert broken.startswith("last copy")
+    assert [step[0] for step in short.steps] == ["store", "evict"]
