@@ -28,6 +28,7 @@ nav:
       - deployment.md
       - dicom.md
       - links.md
+      - network-changes.md
       - slow-links.md
       - operations.md
       - backup.md

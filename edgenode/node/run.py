@@ -32,9 +32,10 @@ from edgenode.node.services import (
     verification,
     watch,
 )
-from edgenode.runtime.events import EventBus
+from edgenode.runtime.events import SETTINGS_CHANGED, EventBus
 from edgenode.runtime.run_lock import hold_run_lock
 from edgenode.settings.log import LogSettings
+from edgenode.sync.lifecycle import cloned
 
 SERVICES = (
     couchdb,
@@ -87,11 +88,22 @@ async def run(local: LocalNode) -> None:
             await stack.enter_async_context(service.serve(node))
         gc.freeze()  # what start-up made stays for good, and need not be scanned again
         log.info("Node %s is ready.", local.name)
-        async with supervised("The watchdog", systemd.keep_watchdog_fed):
+        async with (
+            supervised("The watchdog", systemd.keep_watchdog_fed),
+            supervised("Watching for a new name", partial(_stop_for_new_name, node, stop)),
+        ):
             systemd.notify("READY=1")
             await stop.wait()
-        systemd.notify("STOPPING=1")
+        if not cloned.is_requested(local.folder):  # for that, the same process starts again
+            systemd.notify("STOPPING=1")
         log.info("Node %s is stopping.", local.name)
+
+
+async def _stop_for_new_name(node: Node, stop: asyncio.Event) -> None:
+    with node.events.subscribe(SETTINGS_CHANGED) as changes:
+        while not cloned.is_requested(node.local.folder):
+            await changes.wait()
+    stop.set()
 
 
 def _clear_scratch(local: LocalNode, seen: dict[Path, int]) -> None:

@@ -68,7 +68,7 @@ def test_a_replaced_hub_is_owed_everything_and_gets_its_predecessors_work_as_rel
     hub.store(report := report_on(kept))
     inside.wait_for(clinic, [report])
     assert evict(clinic)
-    clinic.cli("study", "unpin", kept[0].StudyInstanceUID)
+    clinic.cli("study", "pin", kept[0].StudyInstanceUID, "--off")
     hub.kill()
 
     clinic.stop()

@@ -12,6 +12,7 @@ from edgenode.clinical import cases, common, issuers, order_matching, priors, re
 from edgenode.model.case import State
 from edgenode.model.message import N_
 from edgenode.settings.ohif import OhifSettings
+from edgenode.sync.catalog import provenance
 from edgenode.web import readers
 from edgenode.web.access import Permission
 from edgenode.web.console import pages
@@ -92,6 +93,7 @@ async def show(request: web.Request) -> web.Response:
             "has_likely_order": any(order_matching.agreement(study, one) for one in orders),
             "able": readers.able_to_read(local, study, row.case) if may_assign else [],
             "pinned": study.key in eviction.pinned(local.private),
+            "relayed": provenance.relayed(local, study.key),
             "all_series": series_of(archive, study),
             "signed": reports.reports_of(archive, study),
         }
