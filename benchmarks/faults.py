@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import common
 from tests.campaign import campaign
-from tests.campaign.flawed import FLAWS
+from tests.support.flaws import FLAWS
 from tests.support.nodes import Network
 
 
@@ -42,7 +42,7 @@ def main(scratch):
     common.figure("corrections", outcome.corrections)
     common.figure("whole campaign", elapsed.seconds, "s")
     common.figure("  from the last fault until every promise held", outcome.settling_seconds, "s")
-    common.figure("lost with a clinic's folder, and sent again by the modality", outcome.sent_again)
+    common.figure("losses avoided only because the modality sent them again", outcome.sent_again)
     common.figure("  of those acknowledged", 100 * outcome.sent_again / max(outcome.acknowledged, 1), "%")
     common.figure("broken promises, after those were sent again", len(outcome.broken), at_most=0)
     for line in outcome.broken:

@@ -17,6 +17,7 @@ from tests.campaign.world import EVICTING_CLINIC, PARENTS, ROLES, World
 
 _LONGEST_FAULT_SECONDS = 2.5
 _CORRECTION_CHANCE = 0.2
+_RELINK_CHANCE = 0.3
 _DURING_RECOVERY = 0.3
 
 
@@ -62,6 +63,8 @@ def _strike(striker, count, gap, outcome, log):
         if chance.random() < _CORRECTION_CHANCE:
             striker.workload.correct(chance)
         _restart_crashed(world, lasting, log)
+        if chance.random() < _RELINK_CHANCE:
+            world.relink()
         starting = [name for name, node in world.nodes.items() if node.running and not node.is_ready()]
         # Some faults strike in the middle of a recovery, but nodes that never get up would test nothing.
         if starting and chance.random() > _DURING_RECOVERY / len(starting) ** 2:
@@ -109,6 +112,7 @@ def _settle(world, workload, patience):
             began = time.monotonic()
             waiting = [f"unacknowledged: {workload.waiting()}"] if workload.waiting() else []
             starting = [f"not ready: {name}" for name, node in world.nodes.items() if not node.is_ready()]
+            waiting += [f"not linked: {name}" for name in world.relink()]
             broken = starting or waiting + promises.broken(world, workload)
             if not broken or (broken == last and time.monotonic() > deadline):
                 return broken

@@ -4,13 +4,15 @@ No program can bring back what a fault destroys every copy of. So a fault at a h
 copy elsewhere, and after one at a clinic the modality sends again just those instances that had none.
 """
 
+import secrets
 import shutil
 import time
+import tomllib
 from collections import defaultdict
 
 from edgenode.clinical import corrections
 from edgenode.model.errors import EdgenodeError
-from tests.campaign.world import CLINICS, HUBS, READER
+from tests.campaign.world import CLINICS, HUBS, PARENTS, READER
 from tests.support import harm
 
 _DAY = 86400
@@ -24,7 +26,7 @@ class Faults:
     def __init__(self, world, workload, chance):
         self.world, self.workload, self.chance = world, workload, chance
         self.sent_again = 0
-        self._old_copies = {}
+        self._old_copies, self._backed_up = {}, set()
         self._harmed = defaultdict(set)
         """By node, the digests that a fault has ever destroyed there."""
 
@@ -79,6 +81,61 @@ class Faults:
         """Puts the folder back to what it was at an earlier kill."""
         if name not in self._old_copies:
             raise NotNow
+        return self._lose_folder(name, lambda node: shutil.copytree(self._old_copies[name], node.folder))
+
+    def restore(self, name):
+        """Restores the node from the backup that an earlier call made."""
+        backup = self.world.folder / f"{name}-backup"
+        if name not in self._backed_up:
+            if self.world.nodes[name].cli("backup", backup, check=False).returncode == 0:
+                self._backed_up.add(name)
+            raise NotNow
+
+        def restore(node):
+            if node.cli("restore", backup, *self._new_databases(node), check=False).returncode:
+                raise NotNow
+
+        return self._lose_folder(name, restore)
+
+    def replacement(self, name):
+        """Puts a new, empty machine in the node's place, under its name."""
+
+        def install(node):
+            settings = tomllib.loads(
+                node.folder.with_name(f"{name}-present").joinpath("edgenode.toml").read_text()
+            )
+            ports = (
+                "--dicom-port",
+                node.dicom_port,
+                "--http-port",
+                node.http_port,
+                "--sync-port",
+                node.sync_port,
+            )
+            command = "init", "--name", name, "--role", node.role, "--aet", node.aet, *ports
+            if node.cli(*command, *self._new_databases(node), check=False).returncode:
+                raise NotNow
+            for table in ("scrub", "packing", "cache"):
+                node.configure(table, **settings[table])
+
+        end = self._lose_folder(name, install)
+        self._old_copies.pop(name, None)
+        self._backed_up.discard(name)
+        shutil.rmtree(self.world.folder / f"{name}-backup", ignore_errors=True)
+        return end
+
+    def move(self, link):
+        """Moves a clinic to the national hub, and then back."""
+        if link not in CLINICS:
+            raise NotNow
+        self.world.parents[link], self.world.may_be_unlinked = "national", True
+        self.world.relink()
+        return lambda: self.world.parents.update({link: PARENTS[link]})
+
+    def _new_databases(self, node):
+        return ("--couchdb", node.couchdb + secrets.token_hex(2)) if node.couchdb else ()
+
+    def _lose_folder(self, name, refill):
         node = self.world.nodes[name]
         self.world.power_off(name)
         present = node.folder.with_name(f"{name}-present")
@@ -86,7 +143,7 @@ class Faults:
             with self.world.local(name) as local:
                 had = self._held(local)
             node.folder.rename(present)
-            shutil.copytree(self._old_copies[name], node.folder)
+            refill(node)
             with self.world.local(name) as local:
                 lost = had - {d for d in self._held(local) if self._is_intact(local, name, d)}
                 kept = {change.id for change in corrections.history(local.archive)}
@@ -95,7 +152,7 @@ class Faults:
                 raise NotNow
         except (NotNow, EdgenodeError):
             if present.exists():
-                shutil.rmtree(node.folder)
+                shutil.rmtree(node.folder, ignore_errors=True)
                 present.rename(node.folder)
             node.start(ready=False)
             raise NotNow from None
@@ -104,6 +161,7 @@ class Faults:
         self.sent_again += len(doomed)
         self.workload.send_again(doomed)
         self._forget_corrections(name, kept)
+        self.world.may_be_unlinked = True
         return lambda: node.start(ready=False)
 
     def _keep_old_copy(self, name):
@@ -160,5 +218,8 @@ KINDS = {
     "clock_jump": (8, "node"),
     "flipped_bit": (12, "node"),
     "damaged_index": (2, "node"),
-    "old_copy": (6, "node"),
+    "old_copy": (4, "node"),
+    "restore": (4, "node"),
+    "replacement": (2, "node"),
+    "move": (3, "link"),
 }

@@ -1,5 +1,6 @@
 """The five nodes of a campaign, the links between them, and the machines that they run on."""
 
+import asyncio
 import contextlib
 import struct
 import subprocess
@@ -10,6 +11,9 @@ from pathlib import Path
 import psutil
 
 from edgenode.archive.local_node import LocalNode
+from edgenode.model.errors import EdgenodeError
+from edgenode.sync.lifecycle import links
+from edgenode.sync.trust import invitations, join, peers
 from tests.support import needs, wait
 
 CLINICS = ("clinic-a", "clinic-b")
@@ -27,6 +31,9 @@ class World:
 
     def __init__(self, network, *, couchdb, scrub_seconds, flaws=()):
         self.folder = network.folder
+        self.parents = dict(PARENTS)
+        """As they are meant to be now."""
+        self.may_be_unlinked = False
         self._machines = {name: {"full": False, "offset": 0} for name in ROLES}
         library = self.folder / "machine.so"
         source = Path(__file__).with_name("machine.c")
@@ -53,7 +60,7 @@ class World:
                 node.program = [sys.executable, "-m", "tests.campaign.flawed", ",".join(flaws)]
             return node.start()
 
-        def join(child):
+        def link(child):
             scope = ("--physician", READ_PHYSICIAN) if child == READER else ()
             self.nodes[child].join(self.nodes[PARENTS[child]], *scope, via=self.links[child])
 
@@ -63,11 +70,41 @@ class World:
                 child: network.link(self.nodes[parent], rate=2e6, rtt=0.02)
                 for child, parent in PARENTS.items()
             }
-            list(pool.map(join, PARENTS))
+            list(pool.map(link, PARENTS))
 
     def local(self, name):
         """Opens the node's folder as any command does."""
         return LocalNode(self.nodes[name].folder)
+
+    def relink(self):
+        """Does what administrators do after a replacement, a restore or a move.
+
+        Returns what is still unlinked.
+        """
+        return [child for child in PARENTS if not self._is_linked(child)] if self.may_be_unlinked else []
+
+    def _is_linked(self, child):
+        parent = self.parents[child]
+        via = self.links[child].address if parent == PARENTS[child] else ""
+        with (
+            contextlib.suppress(EdgenodeError, TimeoutError),
+            self.local(child) as ours,
+            self.local(parent) as theirs,
+        ):
+            current = {peer.name: peer for peer in peers.parents(ours) if not peer.leaving}
+            known = parent in current and peers.with_credential(theirs, current[parent].credential)
+            if known and not known.revoked:
+                return True
+            if self.nodes[parent].is_ready():
+                invitation = invitations.invite(
+                    theirs, child, peers.Scope([READ_PHYSICIAN] * (child == READER))
+                )
+                if former := current.keys() - {parent}:
+                    linking = links.move(ours, former.pop(), invitation, via)
+                else:
+                    linking = join.join(ours, invitation, peers.Scope(), via)
+                asyncio.run(asyncio.wait_for(linking, 2))
+        return False
 
     def set_machine(self, name, **changes):
         machine = self._machines[name] = self._machines[name] | changes
