@@ -39,6 +39,8 @@ class LocalNode:
         self.status_store = StatusStore(folder)
         self.wakeup = WakeupSocket(folder, "site")
         """Notify it after a change to private data that a running node should act on."""
+        self.run = secrets.token_hex(8)
+        """Names this opening of the folder, and so the running node's process."""
         self.incarnations = Incarnations(self.private)
         self.parent_questions = ParentQuestions(self.status_store, self.wakeup.notify)
         self._archives: dict[str, Archive] = {}

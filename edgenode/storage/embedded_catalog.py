@@ -89,7 +89,7 @@ class EmbeddedCatalog:
             with self._db.read() as db:
                 return str(self._newest(db)) != (since or "0")
 
-        # A ring left over from changes already read, or a bell just hung, is no news.
+        # A notification may be for changes that were read already, and the first wait returns at once.
         self._wakeup.wait(0)
         return is_behind() or self._wakeup.wait(timeout)
 

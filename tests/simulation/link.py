@@ -91,7 +91,7 @@ class Session:
         if child.is_old:
             hello = child.code.handshake.hello_for(child.local, ours)
         else:
-            hello = child.code.handshake.opening_hello(child.local, ours, child.run)
+            hello = child.code.handshake.opening_hello(child.local, ours)
         heard, greeting = over_the_wire(hello, parent.code.messages.Hello), parent.code.handshake
         if getattr(heard, "copy", None):
             clones.check(parent.local, theirs, heard.copy, is_connected=False)

@@ -1,4 +1,4 @@
-"""Finds and mends any gap between two catalogs within a link's scope, whatever the checkpoints say.
+"""Finds and fills any gap between two catalogs within a link's scope, whatever the checkpoints say.
 
 Each study has a digest of its documents' ids, and each of up to 256 buckets a digest of its studies. The
 child sends its buckets; the parent lists its studies in those that differ, and then those studies' documents.

@@ -4,7 +4,6 @@ Both have one name and one credential, so their parent would mix two sites' pati
 other's.
 """
 
-import secrets
 import time
 
 import msgspec
@@ -17,9 +16,6 @@ from edgenode.storage.sqlite import Database
 from edgenode.sync.messages import Copy
 from edgenode.sync.trust.peers import Peer
 
-RUN = secrets.token_hex(8)
-"""Names this process."""
-
 _MIGRATIONS = (
     """CREATE TABLE copies (
            peer TEXT PRIMARY KEY, run TEXT NOT NULL, place TEXT NOT NULL,
@@ -30,11 +26,11 @@ _ALARM_SECONDS = 3600
 _RUNS_KEPT = 100
 
 
-def describe(local: LocalNode, parent: Peer, run: str = RUN) -> Copy:
+def describe(local: LocalNode, parent: Peer) -> Copy:
     """What this copy of the folder says of itself to a parent."""
     previous, takes_over = runs.previous(local.private, parent.name)
     place = runs.place(local.folder, local.secret(f"place:{parent.name}"))
-    return Copy(run, previous, place, _checkpoint(local, parent), takes_over)
+    return Copy(local.run, previous, place, _checkpoint(local, parent), takes_over)
 
 
 def accepted(local: LocalNode, parent: Peer, copy: Copy) -> None:

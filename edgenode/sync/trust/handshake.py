@@ -32,10 +32,10 @@ def hello_for(local: LocalNode, parent: Peer) -> Hello:
     return hello
 
 
-def opening_hello(local: LocalNode, parent: Peer, run: str = clones.RUN) -> Hello:
+def opening_hello(local: LocalNode, parent: Peer) -> Hello:
     """The hello for a live link: it adds what holds only at this moment, and for this process."""
     hello, index = hello_for(local, parent), local.archive_for(parent.scope.project).index
-    hello.copy = clones.describe(local, parent, run)
+    hello.copy = clones.describe(local, parent)
     with suppress(Unavailable):
         hello.witness = rollback.witness_for(local, parent)
     if parent.node in parent.retiring:

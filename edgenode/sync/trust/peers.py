@@ -46,7 +46,7 @@ class Scope(msgspec.Struct, frozen=True):
     filter: Json | None = None
     project: str = ""
     own_studies: bool | None = None
-    """Whether a child may send up studies that began at it or below. None: settled when it joins."""
+    """Whether a child may send up studies that began at it or below. None: decided when it joins."""
 
     @property
     def selector(self) -> Json | None:
