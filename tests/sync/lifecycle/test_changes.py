@@ -283,11 +283,6 @@ def test_what_a_full_clinic_refuses_shows_at_its_hub_too(pair):
     hub, clinic = pair
     study = delivered(clinic, hub, samples.study(1))
     clinic.configure("cache", min_free_gb=10**6)
+    wait.until(lambda: "disk" in alarms(clinic), interval=0.3)
     hub.store(samples.instance(StudyInstanceUID=study[0].StudyInstanceUID))
-
-    def shown():
-        assert "is full" in str(inside.link(hub, "clinic")["problems"]), inside.report(clinic)["links"]
-        return True
-
-    wait.until(shown, interval=0.3)
-    assert "disk" in alarms(clinic)
+    wait.until(lambda: "is full" in str(inside.link(hub, "clinic")["problems"]), interval=0.3)
