@@ -41,8 +41,15 @@ def studies_with_drafts(local: LocalNode, user: str) -> set[str]:
 
 
 def forget_orphans(local: LocalNode) -> None:
-    """Deletes the drafts of erased studies, and old drafts of studies that have left this node."""
+    """Deletes the drafts of studies that were erased or withdrawn, and old ones of studies that are not here.
+
+    A reader is not told whether a withdrawn study was erased, and a draft may name its patient.
+    """
     for user, key, saved in _table(local).rows("SELECT user, study, saved FROM drafts"):
-        study = local.archive.study(key)
-        if (study.erased_below and not study.known) if study else time.time() - saved > KEPT_DAYS * 86400:
+        if study := local.archive.study(key):
+            is_orphan = bool(study.erased_below and not study.known)
+        else:
+            is_orphan = bool(local.archive.index.feeds.withdrawn_on(key)) or time.time() - saved > KEPT_DAYS * 86400
+        if is_orphan:
             discard(local, user, key)
+            local.private.compact()
