@@ -7,7 +7,7 @@ from aiohttp.web import RouteDef, get, post
 from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, inbox, sign_in
-from edgenode.web.console.admin import accounts, alerts, audit, devices, links, verification
+from edgenode.web.console.admin import accounts, alerts, audit, devices, lifecycle, links, verification
 from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, templates, viewer, worklist
 from edgenode.web.console.research import cohort, projects, release, review, subjects
@@ -156,6 +156,9 @@ ROUTES: Table = {
         post("/research-consent", projects.set_consent),
         post(_PROJECT, projects.change),
         post(_PROJECT + "/reidentify", projects.reidentify),
+        get("/changes", lifecycle.show),
+        post("/changes", lifecycle.carry_out),
+        get("/lost", lifecycle.lost),
         get("/links", links.form),
         post("/invitations", links.invite),
         post("/links", links.join_parent),

@@ -49,7 +49,9 @@ def forget_orphans(local: LocalNode) -> None:
         if study := local.archive.study(key):
             is_orphan = bool(study.erased_below and not study.known)
         else:
-            is_orphan = bool(local.archive.index.feeds.withdrawn_on(key)) or time.time() - saved > KEPT_DAYS * 86400
+            is_orphan = (
+                bool(local.archive.index.feeds.withdrawn_on(key)) or time.time() - saved > KEPT_DAYS * 86400
+            )
         if is_orphan:
             discard(local, user, key)
             local.private.compact()
