@@ -18,10 +18,11 @@ RESEARCHING = {"coordinator", "keyholder", *REVIEWING}
 WHO_MAY = {
     r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
     r"GET /(account|metrics|status|)|POST /account/password": set(ROLES),
-    r"\w+ /(accounts|pools|alerts|tokens|links|changes|lost|invitations|audit|devices|verification|api/sql)\b.*": {
+    r"\w+ /(accounts|pools|alerts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {
         "admin"
     },
     r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/(erase|assign))": {"admin"},
+    r"\w+ /(changes|lost)": {"admin"},
     r"POST /research/x/policy": {"admin"},
     r"GET /(research|research-copies|research/x)": RESEARCHING,
     r"\w+ /research-exports.*": RESEARCHING,
