@@ -143,10 +143,18 @@ def without_additions(new, old):
     return new
 
 
+def as_content(rows):
+    """A view's rows, without what a rebuilt index may change: their order, and the ids of their headers."""
+    return sorted((row | {"header": None} if "header" in row else row for row in rows), key=repr)
+
+
 def assert_same_values(new, old):
     stored = [name for name, (_, must_stay) in json_commands(old).items() if must_stay]
     expected = {name: old.values[name] for name in stored}
-    assert without_additions(new, expected) == expected
+    found = without_additions(new, expected)
+    for view in VIEWS:
+        assert as_content(found.pop(view)) == as_content(expected.pop(view)), view
+    assert found == expected
 
 
 @pytest.fixture(
