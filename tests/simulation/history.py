@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import functools
+import json
 import logging
 import os
 import random
@@ -15,6 +17,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
+from edgenode.settings import config
 from tests.simulation import promises
 from tests.simulation.link import Joining
 from tests.simulation.nodes import code
@@ -52,6 +55,9 @@ WEIGHTS = {
 _LAYOUT_WEIGHTS = (30, 22, 20, 14, 6, 8)
 _WITH_OLD_NODES = 0.2
 _MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+
+_rendered = functools.cache(lambda values, render=config.render: render(json.loads(values)))
+_parsed = functools.cache(lambda text, parse=config.parse: parse(text, "The simulation"))
 
 
 class History(NamedTuple):
@@ -127,6 +133,10 @@ def _isolated(history):
 
     patches = [
         mock.patch.object(secrets, "token_bytes", chance.randbytes),
+        # Writing and reading the same few settings files would take a fifth of the time.
+        mock.patch.object(code(False).local, "render", lambda values: _rendered(json.dumps(values))),
+        mock.patch.object(code(False).local, "parse", lambda text, source: _parsed(text)),
+        mock.patch.object(config, "parse", lambda text, source: _parsed(text)),
         mock.patch.object(asyncio, "to_thread", inline),
         mock.patch.object(code(False).archive, "time", SimpleNamespace(time=now)),
     ]
