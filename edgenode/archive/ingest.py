@@ -86,8 +86,9 @@ class Intake:
 
         versions = archive.index.instances.versions(study, sop_uid)
         known = next((one for one in versions if one.digest == digest), None)
-        # A site that sends an earlier version once more makes it the latest.
-        is_new = not known or (known.replaced and site_of(study) == archive.origin)
+        # A site that sends an earlier version once more makes it the latest. Importing old files does not.
+        is_resend = site_of(study) == archive.origin and source.via != "import"
+        is_new = not known or (known.replaced and is_resend)
         document = self._document(study, reference, header, problems) if is_new else None
         if not (known and _is_intact(archive, digest)):
             archive.blobs.put({digest: self.upload.path})

@@ -80,6 +80,7 @@ def _strike(striker, count, gap, outcome, log):
         except (NotNow, EdgenodeError):
             continue
         outcome.faults[kind] += 1
+        striker.workload.keep_making()
         print(f"{time.strftime('%T')} {outcome.faults.total()} {kind} {name}", file=log)
         if end:
             lasting[where, name] = time.monotonic() + chance.uniform(0, _LONGEST_FAULT_SECONDS), end

@@ -2,6 +2,7 @@
 
 import random
 import threading
+import time
 from collections import deque
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from tests.support import samples
 
 PHYSICIANS = (READ_PHYSICIAN, OTHER_PHYSICIAN)
 _RETRY_SECONDS = 0.3
+_MAKING_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Workload:
         """The node, study and id of each correction that no fault has destroyed."""
         self._world, self._seed, self._pause = world, seed, pause
         self._queues = {clinic: deque() for clinic in CLINICS}
-        self._no_more, self._ended = threading.Event(), threading.Event()
+        self._ended = threading.Event()
+        self.keep_making()
         self._threads = [threading.Thread(target=self._modality, args=(c,), daemon=True) for c in CLINICS]
         for thread in self._threads:
             thread.start()
@@ -61,8 +64,12 @@ class Workload:
             return
         self.corrections.append((name, sent.study, id_))
 
+    def keep_making(self):
+        """New studies come for a few seconds more: without an end, each slow backup makes the next slower."""
+        self._making_until = time.monotonic() + _MAKING_SECONDS
+
     def stop_making(self):
-        self._no_more.set()
+        self._making_until = 0
 
     def waiting(self):
         return sum(map(len, self._queues.values()))
@@ -80,7 +87,7 @@ class Workload:
             self._world.nodes[clinic],
         )
         while not self._ended.is_set():
-            if not queue and not self._no_more.is_set():
+            if not queue and time.monotonic() < self._making_until:
                 queue.extend(self._new_study(clinic, chance))
             batch = [queue[at] for at in range(min(len(queue), 20))]
             datasets = [self.sent[digest].dataset for digest in batch]

@@ -47,9 +47,9 @@ def _selectors():
     examples = [path.read_bytes() for path in sorted((FILTERS / "selectors").glob("*.json"))]
     intricate = {
         "$or": [{"PatientName": {"$regex": "^(a+)+$"}}, {"ModalitiesInStudy": {"$size": 2, "$all": ["CT"]}}],
-        "$not": {"ModalitiesInStudy": {"$elemMatch": {"$in": ["MR", None, 1.5]}}},
-        "StudyDate": {"$gte": "2024", "$type": "string", "$exists": True},
-        "$nor": [{"urgent": {"$mod": [2, 1]}}],
+        "$not": {"ModalitiesInStudy": {"$elemMatch": {"$in": ["MR", None]}}},
+        "StudyDate": {"$gte": "20240101", "$type": "string", "$exists": True},
+        "$nor": [{"urgent": {"$in": [True]}}],
     }
     too_much = [
         b'{"$not":' * 200_000,

@@ -17,6 +17,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
 
+from edgenode.index import feeds
 from edgenode.settings import config
 from tests.simulation import promises
 from tests.simulation.link import Joining
@@ -124,6 +125,7 @@ def shrink(history):
 def _isolated(history):
     """Replaces chance, clocks, threads and the HTTPS client, so that a history always runs the same way."""
     chance, context = random.Random(history.seed), SimpleNamespace(world=None)
+    feeds._load.cache_clear()  # Its keys are random, and so repeat when a seed is run again.
 
     def now():
         return context.world.time + context.world.active.clock_offset if context.world else 0

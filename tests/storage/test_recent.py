@@ -25,7 +25,7 @@ def stores(tmp_path):
 
 
 def read(stores):
-    with Blobs(stores.objects).open(DIGEST) as stream:
+    with Blobs(stores.objects, on_damage=lambda: None).open(DIGEST) as stream:
         return stream.read()
 
 
