@@ -14,8 +14,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.demo
 	$(BIN)/edgenode demo $(ARGS)
 
+# Reordering would leave the files with few tests, which are the slow ones, to the end.
 test: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS)
-	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The layers below the network, and one study's way from a clinic to a reader. It needs no system program.
 QUICK := tests/model tests/settings tests/runtime tests/archive/test_find.py \

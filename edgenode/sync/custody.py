@@ -38,6 +38,7 @@ class Custody:
         parent: Peer,
         client: Caller,
         push: Callable[[dict[str, str]], Awaitable[int]],
+        pull_study: Callable[[str], Awaitable[None]],
     ) -> None:
         """`push` sends documents, given as revisions by id, and returns how many were refused."""
         self._local = local
@@ -45,6 +46,7 @@ class Custody:
         self._parent = parent
         self._client = client
         self._push = push
+        self._pull_study = pull_study
         self._archive = local.archive_for(parent.scope.project)
         self._tries = 0
         self._reported: list[tuple[Message, int]] = []
@@ -86,6 +88,9 @@ class Custody:
             digests = [digest for document in work for digest, _ in document.objects]
             if not (await self._ask({key: [d for d in digests if archive.is_held(key, d)]})).wanted:
                 await asyncio.to_thread(withdrawal.drop_handed_in, local, parent, key, {d.id for d in work})
+                if not parent.erase:
+                    # If the study came back meanwhile, replication has skipped what was still here.
+                    await self._pull_study(key)
         if archive.index.feeds.leftovers(parent.name):
             return False
         if parent.erase:

@@ -109,7 +109,7 @@ class Link:
         up = Replicator(local, peer.name, "push", (here, there), on_both)
         down = Replicator(local, peer.name, "pull", (there, here), on_both, self._drop, reconcile)
         comparer = summaries.Comparer(local, self._events, peer, client, up.copy, down.copy, reconcile)
-        custody = Custody(local, self._events, peer, client, up.copy)
+        custody = Custody(local, self._events, peer, client, up.copy, comparer.pull_study)
         steps: dict[str, Step] = {
             "catalog up": up.step,
             "catalog down": down.step,

@@ -120,9 +120,8 @@ class Session:
         replicator, on_both = partial(child.code.replicator.Replicator, child.local, parent.name), set()
         self._up = replicator("push", (self._here, self._there), on_both)
         self._down = replicator("pull", (self._there, self._here), on_both, self._drop, self._reconcile)
-        self.custody = (
-            None if child.is_old else Custody(child.local, child.events, self.ours, self, self._up.copy)
-        )
+        copying = self._up.copy, self._pull_study
+        self.custody = None if child.is_old else Custody(child.local, child.events, self.ours, self, *copying)
 
     def documents_up(self, batch=500):
         return self._replicate(self._up, self._here, batch)
@@ -168,6 +167,11 @@ class Session:
         source.batch, before = batch, source.moved
         self._run(replicator.step())
         return source.moved != before
+
+    async def _pull_study(self, study):
+        await self._down.copy(
+            self.parent.archive.index.feeds.revisions_of_study(self.theirs.name, study, "", 500)
+        )
 
     async def _drop(self, studies, trusting=True):
         trusting = trusting and not getattr(self.ours, "upgraded", False)

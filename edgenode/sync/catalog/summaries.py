@@ -121,6 +121,10 @@ class Comparer:
         while page := await asyncio.to_thread(documents_of, archive, self.peer.name, asked):
             await self.push(page)
             asked = Asked(study, max(page))
+        await self.pull_study(study)
+
+    async def pull_study(self, study: str) -> None:
+        """Fetches the documents of a study that this node lacks, if the parent shares it."""
         asked = Asked(study)
         while page := await self.client.call("POST", "/v1/summary/documents", dict[str, str], asked):
             await self.pull(page)

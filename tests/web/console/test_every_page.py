@@ -72,9 +72,8 @@ def fill(console, admin, radiologist):
     radiologist.submit(f"{path}/draft", findings=MARKUP)
     order = dict.fromkeys(("PatientName", "PatientID", "RequestedProcedureDescription"), MARKUP)
     admin.submit("/orders", Modality="CT", **order)
-    admin.submit(
-        "/research", name="trial", sign_off="on", filter='{"PatientID": {"$ne": "</textarea><x-evil>"}}'
-    )
+    wanted = '{"PatientID": {"$ne": "</textarea><x-evil>"}}'
+    admin.submit("/research", name="trial", sign_off="on", at_once="on", filter=wanted)
     copier.update(console.local, "trial")
     admin.submit("/research/trial/policy", sign_off="on", markers=MARKUP)
     admin.submit("/research-exports", project="trial")
