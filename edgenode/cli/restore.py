@@ -37,8 +37,8 @@ def command(
     with backup.locked(writing=False):
         if damaged:
             with LocalNode(folder) as local:
-                mended, left = restoring.restore_damaged(local, all_archives(local), backup)
-            click.echo(f"Taken from the backup: {mended}. Still missing: {left}.")
+                repaired, left = restoring.restore_damaged(local, all_archives(local), backup)
+            click.echo(f"Taken from the backup: {repaired}. Still missing: {left}.")
             sys.exit(1 if left else 0)
         restored = restoring.restore(backup, snapshot or backup.snapshots()[-1], folder, couchdb, tracked)
     with LocalNode(folder) as local:

@@ -37,7 +37,7 @@ _MIGRATIONS = (
 )
 # With the back-off, that is about a day.
 MAX_REFUSALS = 100
-# By these the device says that it no longer knows the transaction, which no retry mends.
+# By these the device says that it no longer knows the transaction, which no retry changes.
 _FINAL_STATUSES = (0x0112, 0x0113, 0x0114, 0x0115, 0x0117, 0x0118, 0x0119, 0x0211)
 _DETACHED = "SELECT id, refusals FROM commitments WHERE aet = ? AND NOT attached ORDER BY id"
 

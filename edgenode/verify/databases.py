@@ -75,7 +75,8 @@ def repair(folder: Path, *, exclusive: bool, force_index: bool = False) -> list[
         if not exclusive:
             damage_marker(folder / CATALOG).touch()
             raise Corrupt(
-                "{folder} is damaged. Restart the node, which mends it as it starts.", folder=folder / CATALOG
+                "{folder} is damaged. Restart the node, which repairs it as it starts.",
+                folder=folder / CATALOG,
             )
         _rewrite_catalog(folder)
         done.append(f"{folder / CATALOG} was damaged, and was written anew from what could be read.")
@@ -128,5 +129,5 @@ def _empty_index(folder: Path, exclusive: bool) -> None:
         if not salvage.copy(draft, folder / INDEX):
             damage_marker(folder / INDEX).touch()
             raise Corrupt(
-                "{folder} is damaged. Restart the node, which mends it as it starts.", folder=folder / INDEX
+                "{folder} is damaged. Restart the node, which repairs it as it starts.", folder=folder / INDEX
             )

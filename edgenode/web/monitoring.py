@@ -76,7 +76,7 @@ class _Status(Collector):
         yield _gauge("spool_documents", "Documents that wait for CouchDB.", (), {(): spooled})
         kinds = Counter((alarm["key"].partition(":")[0],) for alarm in report["alarms"])
         yield _gauge("alarms", "Alarms that are up.", ("kind",), dict(kinds))
-        # A stock replication client calls when it likes, so its silence means nothing.
+        # A standard replication client calls when it likes, so its silence means nothing.
         yield from _links(
             [link for link in report["links"] if not link["revoked"] and link["role"] != COUCHDB_CLIENT]
         )

@@ -32,7 +32,7 @@ def read(stores):
 def test_a_copy_serves_readers_but_never_vouches_for_couchdb(stores):
     stores.catalog.spool.remote_objects.delete([DIGEST])
     assert read(stores) == DATA
-    blobs = Blobs(stores.objects)
+    blobs = Blobs(stores.objects, on_damage=lambda: None)
     assert not blobs.is_intact(DIGEST) and not blobs.present([DIGEST])
 
 

@@ -122,7 +122,7 @@ def _claim(folder: Path, source: str) -> None:
     is_resumed = marker.exists() and marker.read_text() == source
     if not is_resumed and folder.exists() and any(path.name != "lost+found" for path in folder.iterdir()):
         raise BadCall(
-            "{folder} is not empty. Restore into a new --dir, or pass --damaged to mend a node.",
+            "{folder} is not empty. Restore into a new --dir, or pass --damaged to repair a node.",
             folder=folder,
         )
     make_folder(folder)

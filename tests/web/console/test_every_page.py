@@ -177,7 +177,7 @@ def test_the_links_lead_to_every_page(pages):
 
 def test_markup_stays_text_on_every_page(marked, pages):
     admin = marked.client("admin")
-    pseudonym = re.search(r"P\d{18}", admin.get("/research-copies?project=trial&manifest=1").text)[0]
+    pseudonym = re.search(r"P\d{18}", "".join(text for _, text in pages.values()))[0]
     answers = [
         admin.submit("/research/trial/reidentify", 200, pseudonym=pseudonym, reason=MARKUP).text,
         admin.submit("/accounts", 200, name="new", role="viewer").text,
