@@ -84,7 +84,7 @@ def generate(seed):
 
 def run(history, counts=None):
     """Returns the first promise that the history breaks, or "". `counts` gets the number of each action."""
-    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder, _isolated(history) as (loop, context):
+    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder, isolated(history) as (loop, context):
         world = context.world = World(Path(folder), LAYOUTS[history.layout], history.old, loop)
         try:
             before = promises.stored(world)
@@ -122,7 +122,7 @@ def shrink(history):
 
 
 @contextlib.contextmanager
-def _isolated(history):
+def isolated(history):
     """Replaces chance, clocks, threads and the HTTPS client, so that a history always runs the same way."""
     chance, context = random.Random(history.seed), SimpleNamespace(world=None)
     feeds._load.cache_clear()  # Its keys are random, and so repeat when a seed is run again.

@@ -5,6 +5,7 @@ import contextlib
 import pytest
 
 from tests.simulation import history
+from tests.simulation.world import LAYOUTS, World
 from tests.support.flaws import FLAWS
 
 # For each flaw: the promise that it breaks, and a seed from which to look for a history that shows it.
@@ -53,3 +54,32 @@ def test_a_failure_replays_alike_and_shrinks_to_its_cause():
         short, broken = history.shrink(long)
     assert broken.startswith("last copy")
     assert [step[0] for step in short.steps] == ["store", "evict"]
+
+
+def test_a_study_that_comes_back_while_its_last_report_is_dropped_comes_back_whole(tmp_path):
+    with (
+        history.isolated(history.History(0, 1, (), ())) as (run, context),
+        contextlib.closing(World(tmp_path, LAYOUTS[1], (), run)) as world,
+    ):
+        context.world, hub, reader = world, world.nodes["north"], world.nodes["reader"]
+        world.store(0, 0, 0)
+        world.settle()
+        world.report(1, 0, 0)
+        world.change_scope(0, 0, 1)
+        link = world.session(reader, hub)
+        for step in (link.documents_down, link.hand_in, link.objects_up):
+            step()
+        world.change_scope(0, 0, 0)
+        link = world.session(reader, hub)
+        missing = link._here.missing
+
+        async def drop_after_asking(revisions):
+            link._here.missing, answer = missing, await missing(revisions)
+            assert await link.custody.hand_in()
+            return answer
+
+        link._here.missing = drop_after_asking
+        link.documents_down()
+        link.objects_down()
+        assert link._here.missing is missing
+        assert reader.stored_digests() == set(world.images) and len(world.images) == 2
