@@ -19,6 +19,7 @@ _LONGEST_FAULT_SECONDS = 2.5
 _CORRECTION_CHANCE = 0.2
 _RELINK_CHANCE = 0.3
 _DURING_RECOVERY = 0.3
+_STARTING_SECONDS = 600
 
 
 @dataclass
@@ -119,6 +120,6 @@ def _settle(world, workload, patience):
                 return broken
             if broken != last:
                 print(time.strftime("%T"), *broken, sep="\n  ", file=log)
-                last, deadline = broken, time.monotonic() + patience * (5 if starting else 1)
+                last, deadline = broken, time.monotonic() + (_STARTING_SECONDS if starting else patience)
             # Looking must leave the nodes most of the machine.
             time.sleep(max(0.5, time.monotonic() - began))
