@@ -33,11 +33,14 @@ class Outcome:
     broken: list = field(default_factory=list)
 
 
-def run(network, *, faults, seed, couchdb=False, flaws=(), gap=0.4, patience=180, scrub_seconds=3):
-    """`gap` is the mean time between faults. `patience` is how long the calm may pass with no progress."""
+def run(network, *, faults, seed, couchdb=False, flaws=(), gap=0.4, pause=0, patience=180, scrub_seconds=3):
+    """`gap` is the mean time between faults, and `pause` that between a clinic's studies.
+
+    `patience` is how long the calm may pass with no progress.
+    """
     world = World(network, couchdb=couchdb, scrub_seconds=scrub_seconds, flaws=flaws)
     outcome, chance = Outcome(), random.Random(seed)
-    with contextlib.closing(Workload(world, seed, pause=2.5 * gap)) as workload:
+    with contextlib.closing(Workload(world, seed, pause=pause or 2.5 * gap)) as workload:
         striker = Faults(world, workload, chance)
         with (world.folder / "faults.log").open("w", buffering=1) as log:
             _strike(striker, faults, gap, outcome, log)

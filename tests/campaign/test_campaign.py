@@ -9,7 +9,7 @@ pytestmark = pytest.mark.timeout(900)
 
 @pytest.mark.parametrize("couchdb", [False, True], ids=["embedded", "couchdb"])
 def test_every_promise_holds_after_faults(network, couchdb):
-    outcome = campaign.run(network, faults=24, seed=1, couchdb=couchdb, gap=0.15)
+    outcome = campaign.run(network, faults=24, seed=1, couchdb=couchdb, gap=0.15, pause=2 if couchdb else 0.8)
     assert outcome.broken == []
     assert outcome.acknowledged
 

@@ -47,6 +47,7 @@ def judge(trace):
     """The faults of order, and how often each rule was put to the test."""
     unsynced = {}  # A file's bytes, or a folder's names: who changed them last.
     needed = defaultdict(set)  # By thread, what it has stored since it last acknowledged.
+    new_names = defaultdict(set)  # By folder, the objects that any thread has named since it was synced.
     faults, seen = [], Counter()
 
     def require(rule, paths):
@@ -62,14 +63,17 @@ def judge(trace):
             unsynced[file] = thread
         elif call in ("fsync", "fdatasync"):
             unsynced.pop(file, None)
+            new_names.pop(file, None)
         elif call in ("link", "rename") and OBJECT.fullmatch(paths[1]):
             require("an object gets its name", unsynced.keys() & {paths[0]})
             unsynced[os.path.dirname(paths[1])] = thread
+            new_names[os.path.dirname(paths[1])].add(paths[1])
             needed[thread].add("object")
         elif call == "mkdir" and "/objects/" in paths[0]:
             unsynced[os.path.dirname(paths[0])] = thread
         elif call == "unlink" and paths and OBJECT.fullmatch(paths[0]):
-            require("a raw copy is deleted", [path for path in own if "/objects" in path])
+            packed = new_names[os.path.dirname(paths[0])] & {f"{paths[0]}.pack"}
+            require("a raw copy is deleted", [*packed, *(path for path in own if "/objects" in path)])
         elif call.startswith("send") and STORE_RESPONSE in text:
             require(
                 "a store is acknowledged", [p for p in own if "/objects" in p or "/catalog.sqlite-wal" in p]
