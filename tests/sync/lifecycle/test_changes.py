@@ -180,8 +180,15 @@ def test_a_hub_retires_only_once_its_successor_has_what_was_only_there(network, 
     hub, clinic = pair
     study = delivered(clinic, hub, samples.study(2))
     assert evict(clinic)
-    stuck = hub.cli("node", "retire", "--yes", "--wait", "0", check=False)
-    assert stuck.returncode == 1 and study[0].StudyInstanceUID in stuck.stderr
+
+    def names_the_study():
+        """It refuses from the start, and names the study once the clinic's eviction is known."""
+        stuck = hub.cli("node", "retire", "--yes", "--wait", "0", check=False)
+        if stuck.returncode != 1:
+            pytest.fail("The hub retired with the last copy.")
+        return study[0].StudyInstanceUID in stuck.stderr
+
+    wait.until(names_the_study)
     assert hub.store(samples.study(1), check=False) == [0xA700]
     wait.until(lambda: "being retired" in str(inside.link(clinic, "hub")["problems"]))
     hub.cli("node", "retire", "--cancel")
