@@ -198,7 +198,10 @@ class Network:
             couchdb = os.environ.get("EDGENODE_TEST_BACKEND") == "couchdb"
         taken = sum(node.name == name for node in self.nodes)
         folder = self.folder / (f"{name}-{taken}" if taken else name)
-        node = Node(folder, name, role, couchdb=self.couchdb_url() if couchdb is True else couchdb, **options)
+        if couchdb is True:
+            # The URL ends in the databases' prefix. A namesake is a new machine, so it gets empty ones.
+            couchdb = f"{self.couchdb_url()}{taken or ''}"
+        node = Node(folder, name, role, couchdb=couchdb, **options)
         self.nodes.append(node)
         self._stack.callback(node.kill)
         node.init(*init)
