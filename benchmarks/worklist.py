@@ -18,7 +18,13 @@ from tests.support.nodes import Network
 from tests.web.console.harness import Client
 
 TARGET_MS, ROUNDS, BATCH = 200, 15, 3000
-PAGES = ("/reading", "/reading?show=newest", "/reading?only=overdue&modality=CT&site=clinic-7", "/")
+PAGES = (
+    "/reading",
+    "/reading?show=newest",
+    "/reading?only=overdue&modality=CT&site=clinic-7",
+    "/reading?modality=MR",  # Nothing matches, so every case is looked at.
+    "/",
+)
 
 
 def main(scratch):

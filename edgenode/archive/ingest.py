@@ -15,7 +15,7 @@ from edgenode.dicom.header import Header, read_header
 from edgenode.model import canonical
 from edgenode.model.attributes import PATIENT_ID, SERIES_UID, SOP_CLASS_UID, SOP_UID, STUDY_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.model.documents import MAX_STUDY_UID_CHARS, Document, ObjectRef, site_of, study_key
+from edgenode.model.documents import MAX_STUDY_UID_CHARS, VIA_IMPORT, Document, ObjectRef, site_of, study_key
 from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace, Unavailable
 from edgenode.model.retraction import REPORT_CLASSES
 from edgenode.storage.durable import fsync, make_folder, needing_space, start_writing, write_file
@@ -87,7 +87,7 @@ class Intake:
         versions = archive.index.instances.versions(study, sop_uid)
         known = next((one for one in versions if one.digest == digest), None)
         # A site that sends an earlier version once more makes it the latest. Importing old files does not.
-        is_resend = site_of(study) == archive.origin and source.via != "import"
+        is_resend = site_of(study) == archive.origin and source.via != VIA_IMPORT
         is_new = not known or (known.replaced and is_resend)
         document = self._document(study, reference, header, problems) if is_new else None
         if not (known and _is_intact(archive, digest)):

@@ -23,9 +23,10 @@ from edgenode.model.case_statements import (
     Statement,
     UrgentMark,
 )
-from edgenode.model.documents import DOCUMENT_VERSION, Document
+from edgenode.model.documents import DOCUMENT_VERSION, VIA_IMPORT, Document
 from edgenode.model.errors import BadDocument
 from edgenode.model.kinds import fields_of
+from edgenode.storage.batches import listed
 from edgenode.storage.sqlite import Connection
 
 HISTORY_DAYS = 30
@@ -38,6 +39,8 @@ _SCHEMA = f"""
 CREATE TABLE cases (
     study INTEGER PRIMARY KEY,
     handle TEXT NOT NULL,
+    site TEXT NOT NULL DEFAULT '',
+    modalities TEXT NOT NULL DEFAULT '[]',
     is_history INTEGER NOT NULL DEFAULT 1,
     last_change TEXT NOT NULL DEFAULT '',
     state TEXT,                                 -- null while the study has no instance
@@ -54,10 +57,14 @@ CREATE TABLE cases (
     body BLOB);
 CREATE INDEX cases_by_handle ON cases (handle);
 CREATE INDEX cases_by_state ON cases (state, needed);
-CREATE INDEX cases_to_read ON cases (asking, urgent DESC, since, study, readers, declined, attention)
+-- These three hold every column that a list is filtered by, so that counting and filtering read no row.
+CREATE INDEX cases_to_read ON cases (
+    asking, urgent DESC, since, study, readers, declined, attention, reported_at, site, modalities)
     WHERE to_read;
-CREATE INDEX cases_reported ON cases (reported_at) WHERE reported_at NOT NULL;
-CREATE INDEX cases_by_attention ON cases (attention) WHERE attention < {Attention.NONE};
+CREATE INDEX cases_reported ON cases (reported_at, study, urgent, since, readers, site, modalities)
+    WHERE reported_at NOT NULL;
+CREATE INDEX cases_by_attention ON cases (attention, urgent, study, site, reported_at)
+    WHERE attention < {Attention.NONE};
 CREATE INDEX cases_by_order ON cases (linked_order) WHERE linked_order NOT NULL;
 CREATE TABLE case_statements (study INTEGER, id TEXT, body BLOB NOT NULL, PRIMARY KEY (study, id));
 CREATE TABLE referrals (study INTEGER, site TEXT, PRIMARY KEY (study, site)) WITHOUT ROWID;
@@ -153,7 +160,7 @@ def _is_history(document: Document) -> bool:
     if document.kind != "instance" or _RESEARCH_STUDY.match(document.study):
         return True
     source = document.body.get("source")
-    if not (isinstance(source, dict) and source.get("via") == "import"):
+    if not (isinstance(source, dict) and source.get("via") == VIA_IMPORT):
         return False
     try:
         made = date.fromisoformat(re.sub(r"\D", "", text_of(document.body["header"], "00080020")))
@@ -203,6 +210,8 @@ def _changed(db: Connection, ids: Sequence[int]) -> None:
         statements = statements_of(db, study.id)
         case = fold_case(_facts(db, study, statements), statements)
         values = {
+            "site": study.site,
+            "modalities": listed(study.modalities),
             "state": case.state.value,
             "needed": case.needed,
             "to_read": case.to_read,

@@ -22,6 +22,8 @@ MAX_OBJECT_BYTES = 1 << 40
 MAX_INCARNATION_CHARS = 32
 NODE_NAME = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
 DIGEST = r"[0-9a-f]{64}"
+VIA_IMPORT = "import"
+"""The `source.via` of an instance that was imported. It may be old, unlike what a device has just sent."""
 
 _ID = re.compile(rf"([a-z][a-z0-9-]{{0,31}}):({NODE_NAME}):([A-Za-z0-9._~-]{{1,128}})")
 _REVISION = re.compile(r"1-[0-9a-f]{32}")

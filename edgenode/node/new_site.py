@@ -12,7 +12,7 @@ from edgenode.admin.backend_migration import with_storage
 from edgenode.archive import ingest
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.model.documents import Document, study_key, uid_of
+from edgenode.model.documents import VIA_IMPORT, Document, study_key, uid_of
 from edgenode.model.kinds import BOOKKEEPING
 from edgenode.model.retraction import fold_retractions
 from edgenode.model.study import sequence_of
@@ -89,7 +89,7 @@ def _copy_study(old: Archive, new: Archive, key: str) -> None:
         elif old.is_held(key, document.objects[0].digest):
             with old.open_object(key, document.objects[0].digest) as stream:
                 if document.kind == "instance":
-                    source = ingest.Source(**document.body.get("source", {"via": "import"}), study=target)
+                    source = ingest.Source(**document.body.get("source", {"via": VIA_IMPORT}), study=target)
                     ingest.store(new, stream, document.body["syntax"], source)
                 else:
                     ingest.attach(new, document.kind, target, _fields(document), stream)

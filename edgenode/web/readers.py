@@ -219,21 +219,27 @@ class _Follower:
             if self._epoch != archive.index.epoch:
                 self._epoch, self._cursor = archive.index.epoch, 0
                 self._view, self._priors = View({}, frozenset()), {}
-            while changed := archive.index.cases.changed(self._cursor, _STUDIES_AT_ONCE):
+            changed = archive.index.cases.changed(self._cursor, _STUDIES_AT_ONCE)
+            if changed:
                 self._take(archive, changed)
-                self._cursor = changed[-1][0].changed
             return self._view
 
     def _take(self, archive: Archive, changed: list[tuple[Study, Case | None]]) -> None:
+        """Makes a new view from these changes and all later ones. Requests may still be using the old one."""
         ids, priors = dict(self._view.cases), dict(self._priors)
-        for study, case in changed:
-            ids.pop(study.key, None)
-            priors.pop(study.key, None)
-            if case and covers(self._scope, archive.origin, study, case):
-                ids[study.key] = study.id
-                if handles := [h for one in case.priors if one.origin == archive.origin for h in one.studies]:
-                    priors[study.key] = [row.study.key for row in archive.index.cases.with_handles(handles)]
+        while changed:
+            for study, case in changed:
+                ids.pop(study.key, None)
+                priors.pop(study.key, None)
+                if case and covers(self._scope, archive.origin, study, case):
+                    ids[study.key] = study.id
+                    shared = [h for one in case.priors if one.origin == archive.origin for h in one.studies]
+                    if shared:
+                        priors[study.key] = [one.key for one, _ in archive.index.cases.with_handles(shared)]
+            cursor = changed[-1][0].changed
+            changed = archive.index.cases.changed(cursor, _STUDIES_AT_ONCE)
         self._view, self._priors = View(ids, frozenset(ids).union(*priors.values())), priors
+        self._cursor = cursor
 
 
 _followers: WeakKeyDictionary[Archive, Callable[[bytes], _Follower]] = WeakKeyDictionary()

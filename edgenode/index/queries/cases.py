@@ -62,9 +62,9 @@ class Selection:
         if self.studies is not None:
             tests.append("+c.study IN (SELECT value FROM json_each(:studies))")
         if self.site:
-            tests.append("c.study IN (SELECT id FROM studies WHERE site = :site)")
+            tests.append("c.site = :site")
         if self.modality:
-            tests.append("instr((SELECT modalities FROM studies WHERE id = c.study), :modality)")
+            tests.append("instr(c.modalities, :modality)")
         quoted = {name: msgspec.json.encode(getattr(self, name)).decode() for name in ("reader", "modality")}
         return " AND ".join(tests), vars(self) | quoted | {"studies": listed(self.studies or ())}
 
@@ -141,12 +141,14 @@ class CaseQueries:
         self, attention: Attention, site: str, limit: int, offset: int = 0, reported_after: str = ""
     ) -> tuple[list[CaseRow], int]:
         """A page of the cases of one site, or with "" of all, that need this attention; and their number."""
-        where = f"""attention = :attention AND attention < {Attention.NONE} AND :site IN ('', site)
+        where = f"""attention = :attention AND attention < {Attention.NONE} AND :site IN ('', c.site)
                     AND ifnull(reported_at, '') >= :after"""
         arguments = {"attention": attention.value, "site": site, "after": reported_after}
-        order = "ORDER BY c.urgent DESC, c.study DESC LIMIT :limit OFFSET :offset"
-        found = self._select(f"{where} {order}", arguments | {"limit": limit, "offset": offset})
-        return found, self._db.rows(f"SELECT count(*) {_JOINED} WHERE {where}", arguments)[0][0]
+        order = "ORDER BY c.urgent DESC, c.study DESC"
+        total = self._db.rows(f"SELECT count(*) FROM cases c WHERE {where}", arguments)[0][0]
+        page = f"SELECT study FROM cases c WHERE {where} {order} LIMIT :limit OFFSET :offset"
+        arguments |= {"limit": limit, "offset": offset}
+        return self._select(f"c.study IN ({page}) {order}", arguments) if total else [], total
 
     def referred_to(self, site: str) -> list[CaseRow]:
         return self._select(

@@ -17,6 +17,7 @@ from edgenode.files.importer import Outcome
 from edgenode.files.sources import MAX_MEMBER_BYTES
 from edgenode.insight.extras import library
 from edgenode.insight.hdf5 import FORMAT_ATTRIBUTE, FORMAT_VERSION, PIXELS, REST
+from edgenode.model.documents import VIA_IMPORT
 from edgenode.model.errors import BadCall, BadDicom, Corrupt, NewerFormat
 from edgenode.model.message import NO_MESSAGE, message, message_of
 from edgenode.runtime import devices
@@ -66,7 +67,7 @@ def store(archive: Archive, group: Any) -> Outcome:
     try:
         digest, syntax, charset = _facts(group)
         hasher = hashlib.sha256()
-        with ingest.intake(archive, syntax, ingest.Source(via="import", charset=charset)) as incoming:
+        with ingest.intake(archive, syntax, ingest.Source(via=VIA_IMPORT, charset=charset)) as incoming:
             for piece in _data_set(group):
                 hasher.update(piece)
                 incoming.write(piece)
