@@ -12,10 +12,11 @@ from edgenode.index import reports, studies
 from edgenode.index.holdings import LIVE, Claim
 from edgenode.index.projection import Entry, Projection
 from edgenode.model.attributes import PATIENT_ID, SOP_UID, text_of
-from edgenode.model.case import Attention, Facts, Image, fold_case, handle_of, open_referrals
+from edgenode.model.case import Attention, Facts, Image, fold_case, handle_of, open_referrals, standing
 from edgenode.model.case_statements import (
     KIND_OF,
     AnyStatement,
+    Loan,
     Need,
     Note,
     Referral,
@@ -35,7 +36,7 @@ HISTORY_DAYS = 30
 NOT_IMAGES = tuple(f"1.2.840.10008.5.1.4.1.1.{family}." for family in (88, 11, 104))
 
 _SCHEMA = f"""
--- Case format 2. Raise it with any change to the fold, so that indexes are rebuilt.
+-- Case format 3. Raise it with any change to the fold, so that indexes are rebuilt.
 CREATE TABLE cases (
     study INTEGER PRIMARY KEY,
     handle TEXT NOT NULL,
@@ -195,7 +196,18 @@ def _facts(db: Connection, study: studies.Study, statements: list[Statement]) ->
         images=images,
         live={row[0] for row in db.execute(live, (study.id,))} if topics & {Report, Note} else (),
         holders={row[0] for row in db.execute(holders, (study.id,))} if Referral in topics else (),
+        only_prior=Loan in topics and _is_only_prior(db, study, statements),
     )
+
+
+def _is_only_prior(db: Connection, study: studies.Study, statements: list[Statement]) -> bool:
+    """Whether every parent that shares the study with this node says that it does so only as a prior."""
+    (node,) = db.execute("SELECT value FROM meta WHERE key = 'node'").fetchone()
+    lenders = {
+        loan.origin for loan in standing(statements, Loan, lambda one: one.origin) if node in loan.nodes
+    }
+    sharing = {row[0] for row in db.execute("SELECT feed FROM offers WHERE study = ?", (study.key,))}
+    return bool(sharing) and sharing <= lenders
 
 
 def _changed(db: Connection, ids: Sequence[int]) -> None:

@@ -242,6 +242,7 @@ class Index:
             run_script(db, schema.KEPT + _SCHEMA)
             meta = {
                 "schema": _FINGERPRINT,
+                "node": self._node,
                 "epoch": secrets.token_hex(4),
                 "catalog": self._catalog_identity(),
             }

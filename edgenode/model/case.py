@@ -16,6 +16,7 @@ from edgenode.model.case_statements import (
     Acknowledgement,
     Claim,
     Decline,
+    Loan,
     Need,
     Note,
     OrderLink,
@@ -84,6 +85,8 @@ class Facts:
     live: Collection[str] = ()
     """The digests of the reports and notes that are not retracted."""
     holders: Collection[str] = ()
+    only_prior: bool = False
+    """This node has the study only as a prior of another."""
 
 
 class Case(msgspec.Struct, omit_defaults=True):
@@ -117,6 +120,8 @@ class Case(msgspec.Struct, omit_defaults=True):
     undelivered_referrals: list[str] = []
     unseen_referrals: list[str] = []
     priors: list[Priors] = []
+    loans: list[Loan] = []
+    only_prior: bool = False
 
     @property
     def to_read(self) -> bool:
@@ -192,6 +197,8 @@ def fold_case(facts: Facts, statements: Iterable[Statement]) -> Case:
     _fold_claims(case, known, reviews)
     _fold_sharing(case, facts, known)
     case.state = next(state for state, holds in TRANSITIONS if holds(case))
+    if facts.only_prior:  # After the state, which is the same on every node.
+        case.only_prior, case.needed = True, False
     return case
 
 
@@ -335,6 +342,7 @@ def _fold_sharing(case: Case, facts: Facts, known: Sequence[Statement]) -> None:
     links = standing(known, OrderLink)
     case.order = next((link for link in links if link.order), links[0] if links else None)
     case.priors = standing(known, Priors, lambda priors: priors.origin)
+    case.loans = standing(known, Loan, lambda loan: loan.origin)
     case.referrals = open_referrals(known)
     seen = {(one.origin, id_) for one in _of(known, Acknowledgement) for id_ in one.referrals}
     case.undelivered_referrals = [one.site for one in case.referrals if one.site not in facts.holders]

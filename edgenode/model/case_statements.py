@@ -99,6 +99,12 @@ class Priors(Statement, frozen=True, tag="priors"):
     studies: list[str] = []
 
 
+class Loan(Statement, frozen=True, tag="loan"):
+    """The nodes that a hub gives this study to only as a prior. It is not theirs to read."""
+
+    nodes: list[_Name] = []
+
+
 class Note(Statement, frozen=True, tag="note"):
     """What a case needs of an `attachment` document."""
 
@@ -129,11 +135,11 @@ class Report(Statement, frozen=True, tag="report"):
 
 
 AnyStatement = (
-    Claim | Decline | Review | Acknowledgement | Routing | Need | OrderLink | Referral | Priors
+    Claim | Decline | Review | Acknowledgement | Routing | Need | OrderLink | Referral | Priors | Loan
 ) | (Note | UrgentMark | Report)
 
 KIND_OF: dict[type[Statement], str] = {
     **dict.fromkeys((Claim, Decline, Review, Acknowledgement), READING),
-    **dict.fromkeys((Routing, Need, OrderLink, Referral, Priors), CASE),
+    **dict.fromkeys((Routing, Need, OrderLink, Referral, Priors, Loan), CASE),
 }
 """The kind of document that carries each statement. In any other kind it counts for nothing."""

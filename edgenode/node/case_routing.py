@@ -1,7 +1,7 @@
 """States, for each case, whether a reader here covers it, and shares its priors with those readers."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
 
 import msgspec
@@ -11,7 +11,7 @@ from edgenode.clinical import cases, priors
 from edgenode.index.queries.cases import CaseRow
 from edgenode.index.studies import Study
 from edgenode.model.case import Case, handle_of
-from edgenode.model.case_statements import CASE, Priors, Routing
+from edgenode.model.case_statements import CASE, Loan, Priors, Routing
 from edgenode.runtime import audit
 from edgenode.settings.cases import CaseSettings
 from edgenode.settings.node import NodeSettings
@@ -78,6 +78,8 @@ class Coverage:
         found = priors.to_share(local, study, self._priors) if is_open else []
         feeds = self._feeds_of(study) if found else []
         wanted = {(one.id, feed) for one in found for feed in feeds}
+        for prior in found:  # First, so that a reader never takes it for a new case.
+            self.update_loan(prior, index.cases.get(prior), feeds)
         if index.cases.share_priors(study, wanted):
             local.wakeup.notify()
         handles = sorted(handle_of(one.key) for one in found)
@@ -92,6 +94,22 @@ class Coverage:
                     audit.record(local.private, "node", "share", "sync", studies=keys, detail=detail)
             cases.overrule(
                 local.archive, study, Priors(studies=handles), lambda one: one.origin == local.name
+            )
+
+    def update_loan(self, study: Study, case: Case | None, feeds: Collection[str] = ()) -> None:
+        """States which readers get a study only as a prior: those of `feeds` and earlier ones,
+        unless in scope.
+        """
+        if not (case and (feeds or case.loans)):
+            return
+        name = self._local.name
+        before = {node for loan in case.loans if loan.origin == name for node in loan.nodes}
+        out_of_scope = {self._nodes[feed] for feed in self._feeds.keys() - self._feeds_of(study)}
+        now = (before | {self._nodes[feed] for feed in feeds}) & out_of_scope
+        now -= {referral.site for referral in case.referrals}
+        if now != before:
+            cases.overrule(
+                self._local.archive, study, Loan(nodes=sorted(now)), lambda one: one.origin == name
             )
 
     def _feeds_of(self, study: Study) -> list[str]:

@@ -2,7 +2,10 @@
 
 import email
 import email.policy
+import http.server
+import io
 import json
+import zipfile
 from types import SimpleNamespace
 
 import pydicom
@@ -11,7 +14,7 @@ import pytest
 from edgenode.clinical import cases, inbox
 from tests.support import inside, needs, samples, wait
 from tests.support.ports import free_port
-from tests.web.console.harness import Client
+from tests.web.console.harness import Client, Console
 
 REFERRER = "Okafor^Ben"
 PATIENT = {"PatientName": "Secretname^Rosa", "PatientID": "SECRET-7", "ReferringPhysicianName": REFERRER}
@@ -150,9 +153,7 @@ def test_a_referral_shares_a_study_and_its_additions_both_ways_until_it_is_withd
     assert len(shares(net.clinic)) == 2
 
 
-def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_case_is_open(
-    net, network, tmp_path
-):
+def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_case_is_open(net, network):
     inside.connect(other := network.node("other"), net.hub)
     inside.connect(reader := network.node("reader", "reader"), net.hub, physicians=[REFERRER])
     earlier = {"StudyDate": "20200101", "ReferringPhysicianName": "Else^Where"}
@@ -164,9 +165,18 @@ def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_ca
     inside.wait_for(reader, study, exactly=True)
 
     net.hub.stop()
-    net.hub.configure("cases", share_priors=3, add_issuer=True)
+    net.hub.configure("cases", share_priors=3)
     net.hub.start()
     inside.wait_for(reader, study + by_issuer, exactly=True)
+
+    def worklist():
+        return {one["StudyInstanceUID"] for one in json.loads(reader.cli("case", "list", "--json").stdout)}
+
+    wait.until(lambda: worklist() == {study[0].StudyInstanceUID}, "a prior is not the reader's to read")
+    wait_for_state("unassigned", by_issuer, reader, net.hub)
+    net.hub.cli("case", "refer", by_issuer[0].StudyInstanceUID, "reader", "--reason", "Read this one too")
+    wait.until(lambda: by_issuer[0].StudyInstanceUID in worklist(), "now it is")
+    net.hub.cli("case", "refer", by_issuer[0].StudyInstanceUID, "reader", "--withdraw")
     pair = (study[0].StudyInstanceUID, by_link[0].StudyInstanceUID)
     net.hub.cli("case", "same-patient", *pair)
     inside.wait_for(reader, study + by_issuer + by_link, exactly=True)
@@ -176,15 +186,70 @@ def test_a_reader_gets_priors_only_where_the_hub_allows_it_and_only_while_the_ca
     wait.until(lambda: not inside.instances(reader) & samples.digests(by_issuer), interval=0.2)
     assert len(shares(net.hub)) >= 4
 
-    uids = "\\".join(one[0].StudyInstanceUID for one in (namesake, by_issuer))
-    net.hub.cli("device", "add", "GETSCU", f"127.0.0.1:{free_port()}")
-    needs.run_dcmtk(
-        *("getscu", "-S", "-aec", net.hub.aet, "-od", tmp_path, "127.0.0.1", net.hub.dicom_port),
-        *("-k", "QueryRetrieveLevel=STUDY", "-k", f"StudyInstanceUID={uids}"),
+
+@pytest.mark.parametrize("always", [False, True])
+def test_files_from_a_hub_name_an_issuer_on_request_by_every_route(network, tmp_path, always):
+    hub = network.node("hub", "regional", settings={"cases": {"add_issuer": always}})
+    inside.connect(clinic := network.node("clinic"), hub)
+    studies = sent(clinic) + sent(clinic, IssuerOfPatientID="MOH")
+    inside.wait_for(hub, studies)
+    uids, port = [one.StudyInstanceUID for one in studies], free_port()
+    hub.cli("device", "add", "VIEWER", f"127.0.0.1:{port}")
+
+    def issuers(files):
+        found = {one.StudyInstanceUID: one.get("IssuerOfPatientID") for one in map(pydicom.dcmread, files)}
+        return [found[uid] for uid in uids]
+
+    named, plain = ["clinic", "MOH"], [None, "MOH"]
+    for tool, options in (("getscu", ()), ("movescu", ("+P", port))):
+        (folder := tmp_path / tool).mkdir()
+        needs.run_dcmtk(
+            *(tool, "-S", "-aet", "VIEWER", "-aec", hub.aet, "-od", folder, *options),
+            *("-k", "QueryRetrieveLevel=STUDY", "-k", "StudyInstanceUID=" + "\\".join(uids)),
+            *("127.0.0.1", hub.dicom_port),
+        )
+        assert issuers(folder.iterdir()) == (named if always else plain)
+    hub.cli("export", tmp_path / "export", "--issuer")
+    assert issuers((tmp_path / "export").rglob("*.dcm")) == named
+
+    with inside.opened(hub) as local:
+        client = Console(local, hub.url).client("radiologist")
+    for query, expected in (("", named if always else plain), ("?issuer=true", named)):
+        replies = [client.get(f"/dicom-web/studies/{uid}{query}").content for uid in uids]
+        parts = [reply.partition(b"\r\n\r\n")[2].rpartition(b"\r\n--")[0] for reply in replies]
+        assert issuers(map(io.BytesIO, parts)) == expected
+    zips = [
+        zipfile.ZipFile(io.BytesIO(client.get(f"/studies/clinic:{uid}/zip?issuer=1").content)) for uid in uids
+    ]
+    assert (
+        issuers(one.open(name) for one in zips for name in one.namelist() if name.endswith(".dcm")) == named
     )
-    files = map(pydicom.dcmread, tmp_path.iterdir())
-    issuers = {one.StudyInstanceUID: one.IssuerOfPatientID for one in files}
-    assert [issuers[one[0].StudyInstanceUID] for one in (namesake, by_issuer)] == ["other", "MOH"]
+
+
+def test_a_webhook_gets_an_alert_again_until_it_takes_it(net):
+    pytest.importorskip("apprise")
+    bodies = []
+
+    class Hook(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            bodies.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(200 if len(bodies) > 1 else 503)
+            self.end_headers()
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Hook) as server:
+        server.timeout = wait.DEFAULT_TIMEOUT
+        net.hub.cli(
+            "alert", "add", "chat", f"json://127.0.0.1:{server.server_port}/hook", "--event", "urgent"
+        )
+        with inside.opened(net.hub) as local:
+            wait.until(lambda: inbox.started(local))
+        net.clinic.cli("study", "urgent", sent(net.clinic)[0].StudyInstanceUID)
+        for _ in range(2):
+            server.handle_request()
+    refused, taken = bodies
+    assert refused == taken and taken["title"] == "hub: New urgent case" and "/cases/" in taken["message"]
+    assert "secret" not in json.dumps(taken).lower()
+    wait.until(lambda: not inside.report(net.hub)["alarms"], interval=0.2)
 
 
 def test_alerts_wait_out_a_dead_server_and_a_restart_and_hold_no_patient_data(net, mail):

@@ -83,6 +83,7 @@ def follow(local: LocalNode, coverage: Coverage) -> bool:
 def _route(local: LocalNode, coverage: Coverage, changed: Sequence[tuple[Study, Case | None]]) -> None:
     coverage.route([CaseRow(study, case) for study, case in changed if case])
     for study, case in changed:
+        coverage.update_loan(study, case)
         if coverage.shares_priors or not case or case.priors:
             coverage.share_priors(study, case)
         # A study that came late, or was corrected, may be or cease to be a prior of an open case.

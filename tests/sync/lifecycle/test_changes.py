@@ -8,7 +8,7 @@ import pytest
 from edgenode.archive.cache import eviction
 from edgenode.archive.local_node import LocalNode
 from edgenode.sync.catalog import provenance
-from tests.support import inside, samples, wait
+from tests.support import couch, inside, samples, wait
 from tests.support.nodes import Node
 
 LEMA = "Lema^Ruth"
@@ -215,12 +215,21 @@ def test_replacing_a_child_shuts_the_old_machine_out_and_refills_the_new_one(net
     wait.until(lambda: not inside.link(hub, "clinic")["send"]["objects"] and not alarms(new), interval=0.3)
 
 
-def clone_of(network, node):
+def clone_of(network, node, server=None):
+    """A copy of a node's disk, with the CouchDB `server` if that is on it."""
     node.stop()
     clone = Node(network.folder / "clone", node.name)
     shutil.copytree(node.folder, clone.folder, ignore=shutil.ignore_patterns("*.sock"))
     for table, port in (("dicom", clone.dicom_port), ("http", clone.http_port), ("sync", clone.sync_port)):
         clone.configure(table, port=port)
+    if server:
+        server.kill()
+        shutil.copytree(
+            server.folder, copy := network.folder / "cloned-couchdb", ignore=shutil.ignore_patterns("*.ini")
+        )
+        copied = network._stack.enter_context(couch.killable(copy))
+        clone.configure("storage", couchdb=f"http://127.0.0.1:{copied.port}")
+        server.start()
     network.nodes.append(clone)
     network._stack.callback(clone.kill)
     node.start()
@@ -228,18 +237,14 @@ def clone_of(network, node):
     return clone.start()
 
 
-@pytest.fixture
-def embedded_pair(network):
-    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=False)
+@pytest.mark.parametrize("on_couchdb", [False, True])
+def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(network, on_couchdb):
+    server = on_couchdb and network._stack.enter_context(couch.killable(network.folder / "couchdb"))
+    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=server and server.url)
     inside.connect(clinic, hub)
-    return hub, clinic
-
-
-def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(network, embedded_pair):
-    hub, clinic = embedded_pair
     before = delivered(clinic, hub, samples.study(1, PatientName="Zzyzx^Quentin"))
     clinic.cli("user", "add", "ana", "--role", "admin", "--password-stdin", input="a long password")
-    clone = clone_of(network, clinic)
+    clone = clone_of(network, clinic, server)
     ours = delivered(clinic, hub, samples.study(1))
     clone.store(theirs := samples.study(2))
     clone.cli("study", "urgent", theirs[0].StudyInstanceUID)
@@ -258,8 +263,9 @@ def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(ne
     assert inside.instances(clinic) == samples.digests(before + ours)
 
 
-def test_a_copy_that_takes_over_stops_the_other(network, embedded_pair):
-    hub, clinic = embedded_pair
+def test_a_copy_that_takes_over_stops_the_other(network):
+    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=False)
+    inside.connect(clinic, hub)
     delivered(clinic, hub, samples.study(1))
     clone = clone_of(network, clinic)
     wait.until(lambda: "clone:hub" in alarms(clone))

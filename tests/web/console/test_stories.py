@@ -16,6 +16,11 @@ from tests.support import inside, nodes, samples, wait
 from tests.web.console.harness import Console, chromium
 
 REFERRER = "Okafor^Ben"
+COUNT_TONES = """
+window.tones = 0;
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function (when) { this.onended = () => tones++; start.call(this, when); };
+"""
 
 
 @pytest.fixture(scope="module")
@@ -248,13 +253,17 @@ def test_two_radiologists_learn_of_each_other_and_neither_replaces_a_report_unse
 
 def test_the_worklist_refreshes_around_the_focus_and_says_when_it_cannot(net, people):
     (_, ana), first, second = people, Patient(net, "Focused").scan_and_deliver(), Patient(net, "Hurried")
+    ana.add_init_script(COUNT_TONES)
     ana.goto("/reading")
+    ana.get_by_role("heading", name="Reading", exact=True).click()  # Browsers are silent until touched.
     first.row(ana).get_by_role("link", name="Open").focus()
+    assert ana.evaluate("tones") == 0
     second.scan_and_deliver()
     net.consoles["clinic"].client("clerk").submit(f"{second.path}/urgent", urgent=1)
     expect(second.row(ana)).to_contain_text("Urgent")
     expect(first.row(ana).get_by_role("link", name="Open")).to_be_focused()
     assert ana.title().startswith("(")
+    wait.until(lambda: ana.evaluate("tones"), "a sound has played to its end")
     ana.context.set_offline(True)
     expect(ana.get_by_text("this page may be out of date")).to_be_visible()
 
