@@ -25,6 +25,10 @@ class BadConfig(EdgenodeError):
     """A settings, selector or profile file that cannot be used."""
 
 
+class BadSetting(BadConfig, ValueError):
+    """A value that a table of settings refuses. msgspec makes it the cause of its own error."""
+
+
 class BadDicom(EdgenodeError):
     """Bytes that cannot be stored as a DICOM instance."""
 

@@ -17,7 +17,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import msgspec
 
-from edgenode.model.errors import BadConfig, NewerFormat, NotFound
+from edgenode.model.errors import BadConfig, BadSetting, NewerFormat, NotFound
 from edgenode.model.message import message
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
@@ -144,7 +144,12 @@ def _section(section: type[Section], values: Any, source: str) -> Section:
         problem, _, place = str(error).partition(" - at `$")
         place = place.rstrip("`")
         field = fields.get(re.split(r"[.\[]", place + ".")[1])
-        why = message("This value is not allowed") if "matching regex" in problem else problem.rstrip(".")
+        if isinstance(error.__cause__, BadSetting):
+            why = error.__cause__.message
+        elif "matching regex" in problem:
+            why = message("This value is not allowed")
+        else:
+            why = message("This value is not allowed ({detail})", detail=problem.rstrip("."))
         remedy = f" {_description(field)}" if field else ""
         raise BadConfig(
             "{source}: {table}{place}: {value}.{remedy}",

@@ -2,6 +2,7 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from edgenode.model.errors import BadSetting
 from edgenode.settings.section import Port, Section
 
 # PS3.5 6.2: up to 16 printable ASCII characters without a backslash. Outer spaces mean nothing.
@@ -49,7 +50,7 @@ class DicomSettings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if self.tls_port == self.port:
-            raise ValueError("`tls_port` must differ from `port`")
+            raise BadSetting("`tls_port` must differ from `port`")
         for key in ("tls_certificate", "tls_key", "tls_trusted"):
             if self.tls_port and not getattr(self, key):
-                raise ValueError(f"`{key}` must name a file when `tls_port` is set")
+                raise BadSetting("`{key}` must name a file when `tls_port` is set", key=key)

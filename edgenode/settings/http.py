@@ -3,6 +3,7 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from edgenode.model.errors import BadSetting
 from edgenode.settings.section import Port, Section
 
 _ORIGIN = r"https?://[A-Za-z0-9.:\[\]_-]+"
@@ -38,9 +39,11 @@ class HttpSettings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if bool(self.certificate) != bool(self.key):
-            raise ValueError("`certificate` and `key` go together: set both or neither")
+            raise BadSetting("`certificate` and `key` go together: set both or neither")
         for network in self.trusted_proxies:
             try:
                 ipaddress.ip_network(network, strict=False)
             except ValueError:
-                raise ValueError(f"`trusted_proxies` holds {network!r}, not an address or network") from None
+                raise BadSetting(
+                    "`trusted_proxies` holds {value}, not an address or network", value=repr(network)
+                ) from None

@@ -2,6 +2,7 @@ from typing import Annotated, ClassVar
 
 from msgspec import Meta
 
+from edgenode.model.errors import BadSetting
 from edgenode.settings.section import Section
 
 DATABASE_NAME = r"[a-z][a-z0-9_-]{0,150}"
@@ -29,4 +30,4 @@ class StorageSettings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         if self.couchdb and not self.databases:
-            raise ValueError("databases must be set with couchdb. `edgenode migrate --couchdb` sets both")
+            raise BadSetting("databases must be set with couchdb. `edgenode migrate --couchdb` sets both")

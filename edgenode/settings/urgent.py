@@ -2,7 +2,7 @@ from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
-from edgenode.model.errors import BadConfig
+from edgenode.model.errors import BadConfig, BadSetting
 from edgenode.settings.section import Section
 
 
@@ -26,4 +26,4 @@ class UrgentSettings(Section, frozen=True):
             try:
                 compile_scope(self.selector)
             except BadConfig as error:
-                raise ValueError(f"`selector` cannot be used: {error}") from None
+                raise BadSetting("`selector` cannot be used: {error}", error=error) from None
