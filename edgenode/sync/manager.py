@@ -17,7 +17,7 @@ from edgenode.sync.link import Link
 from edgenode.sync.objects import partials
 from edgenode.sync.policy import Policy, window_times
 from edgenode.sync.request_context import ServerState
-from edgenode.sync.trust import clones, peers, rotation
+from edgenode.sync.trust import clones, lineage, peers, rotation
 from edgenode.sync.trust.handshake import hello_for, network_above
 from edgenode.sync.trust.peers import Peer
 
@@ -108,9 +108,11 @@ class Manager:
             work = Link(local, self._server.events, parents[name], self._policy, state).run()
             self._links[name] = _Running(bases[name], asyncio.create_task(work, name=f"link to {name}"))
 
-    def _news_for_children(self) -> tuple[object, set[str]]:
+    def _news_for_children(self) -> tuple[object, set[object]]:
+        """What a welcome tells every child, and what some of them must say hello again for."""
         local = self._local
-        return (network_above(local), rotation.pins(local)), set(rotation.awaiting_credentials(local))
+        asked = {*rotation.awaiting_credentials(local), *lineage.settled_claims(local)}
+        return (network_above(local), rotation.pins(local)), asked
 
     def _update_trust(self) -> None:
         """Switches to an announced certificate, and starts a new session if children must be told news."""

@@ -6,7 +6,7 @@ from functools import partial
 from edgenode.model.message import Message
 from edgenode.sync.custody import Custody
 from edgenode.sync.objects import inventory
-from edgenode.sync.trust import clones
+from edgenode.sync.trust import clones, lineage
 from tests.simulation.nodes import over_the_wire
 
 
@@ -77,6 +77,7 @@ class Session:
             theirs,
             hello,
             above(parent.local),
+            parent.is_old or lineage.settled_claims(parent.local),
         )
 
     def _hello(self):

@@ -38,6 +38,11 @@ def test_no_history_breaks_a_promise(first):
         assert not history.run(history.generate(seed)), (seed, history.shrink(history.generate(seed)))
 
 
+@pytest.mark.parametrize("seed", [1974])
+def test_histories_that_found_a_fault_hold(seed):
+    assert not history.run(history.generate(seed))
+
+
 @pytest.mark.parametrize("name", CAUGHT_BY)
 def test_each_flaw_is_caught_alone_by_a_history_that_sound_code_passes(name):
     promise, first = CAUGHT_BY[name]

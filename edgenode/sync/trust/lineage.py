@@ -93,16 +93,18 @@ def accept_descents(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> 
     sql = "SELECT node, parent, key, signature FROM below WHERE peer = ?"
     recorded = {Descent(*row) for row in database.rows(sql, (peer.name,))}
     waiting = [claim for claim in claims if claim not in recorded]
-    if not waiting:
+    if not (waiting or database.one("SELECT 1 FROM contested WHERE peer = ?", (peer.name,))):
         return {}
     refused, changed = {}, False
-    with database.write():
+    with database.write() as db:
+        db.execute("DELETE FROM contested WHERE peer = ?", (peer.name,))
         accepted = peers.nodes_below(local, peer.name)
         while reachable := [claim for claim in waiting if claim.parent in accepted]:
             waiting = [claim for claim in waiting if claim.parent not in accepted]
             for claim in reachable:
                 if reason := refusal_reason(local, peer.name, claim):
                     refused[claim.node] = reason
+                    db.execute("REPLACE INTO contested VALUES (?, ?, ?)", (peer.name, claim.node, claim.key))
                 else:
                     record(local, peer.name, claim)
                     accepted.add(claim.node)
@@ -113,6 +115,16 @@ def accept_descents(local: LocalNode, peer: Peer, claims: Sequence[Descent]) -> 
         claim.node: message("{name} is not below {peer}.", name=claim.parent, peer=peer.node)
         for claim in waiting
     }
+
+
+def settled_claims(local: LocalNode) -> set[tuple[str, str]]:
+    """Child and node of each refused claim that would hold now. That child must say hello again.
+
+    A clinic with a new computer may be heard of through its new hub before the old one vouches for its key.
+    """
+    sql = """SELECT peer, node FROM contested c
+             WHERE EXISTS (SELECT 1 FROM below WHERE node = c.node AND (key = c.key OR peer = c.peer))"""
+    return {(row[0], row[1]) for row in peers.private(local).rows(sql)}
 
 
 def disown(local: LocalNode, nodes: Collection[str]) -> None:

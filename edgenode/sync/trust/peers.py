@@ -35,6 +35,7 @@ _MOVES = (
                               PRIMARY KEY (node, parent, key));
     CREATE TABLE revoked_below (peer TEXT, node TEXT, PRIMARY KEY (peer, node));
     """,
+    "CREATE TABLE contested (peer TEXT, node TEXT, key TEXT NOT NULL, PRIMARY KEY (peer, node));",
 )
 _NO_NEW_STUDY: Json = {"site": {"$in": []}}
 

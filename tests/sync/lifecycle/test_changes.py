@@ -8,6 +8,7 @@ import pytest
 from edgenode.archive.cache import eviction
 from edgenode.archive.local_node import LocalNode
 from edgenode.sync.catalog import provenance
+from edgenode.sync.trust import peers
 from tests.support import couch, inside, samples, wait
 from tests.support.nodes import Node
 
@@ -174,6 +175,30 @@ def test_a_moved_clinic_first_fetches_back_what_only_its_old_hub_has(network, pa
     inside.wait_for(new, evicted + later)
     wait.until(lambda: inside.link(clinic, "hub")["revoked"] and inside.link(old, "clinic")["revoked"])
     inside.wait_for(old, evicted, exactly=True)
+
+
+def test_a_clinic_with_a_new_computer_and_a_new_hub_is_believed_once_its_old_hub_vouches(network):
+    top, north, south = (
+        network.node(*one) for one in (("top", "national"), ("north", "regional"), ("south", "regional"))
+    )
+    link, old = network.link(top), network.node("clinic", start=False)
+    inside.connect(north, top, via=link)
+    inside.connect(south, top)
+    inside.connect(old, north)
+    with LocalNode(top.folder) as local:
+        wait.until(lambda: "clinic" in peers.nodes_below(local))
+    link.down()
+    clinic = network.node("clinic")
+    for hub in (north, south):
+        inside.connect(clinic, hub)
+    wait.until(lambda: "belongs to another node" in str(inside.link(south, "top")["problems"]))
+    north.stop()
+    study = delivered(clinic, south, samples.study(1))
+    clinic.cli("peer", "revoke", "north", "--yes")
+    link.up()
+    north.start()
+    inside.wait_for(top, study)
+    wait.until(lambda: not inside.link(south, "top")["problems"])
 
 
 def test_a_hub_retires_only_once_its_successor_has_what_was_only_there(network, pair):
