@@ -62,7 +62,8 @@ def sections(local: LocalNode, limit: int, offset: int = 0) -> list[Section]:
     for name, rows in (("referred", referred), ("unmatched", _unmatched(local))):
         found[name] = rows[offset : offset + limit], len(rows)
     overdue = with_targets(local, Selection(only="late"))
-    found["overdue"] = cases.worklist(overdue, limit, offset), cases.count(overdue).cases
+    late = cases.count(overdue).cases
+    found["overdue"] = cases.worklist(overdue, limit, offset) if late else [], late
     return [Section(name, *found[name]) for name in _ORDER if found[name][1]]
 
 

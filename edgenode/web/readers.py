@@ -13,7 +13,7 @@ import msgspec
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import cases, reports
-from edgenode.index.queries.cases import Selection
+from edgenode.index.queries.cases import Selection, mask_of
 from edgenode.index.studies import Study
 from edgenode.model.canonical import Json
 from edgenode.model.case import Case
@@ -201,6 +201,11 @@ class View:
     """The studies in its scope: their ids by their keys."""
     keys: frozenset[str]
     """Those, and the priors that are shared for them, which it may only look at."""
+    mask: bytes
+    """The ids of `cases`, as a `Selection` takes them."""
+
+
+_NOTHING = View({}, frozenset(), mask_of(()))
 
 
 class _Follower:
@@ -211,14 +216,14 @@ class _Follower:
         self._lock = threading.Lock()
         self._epoch, self._cursor = "", 0
         self._priors: dict[str, list[str]] = {}
-        self._view = View({}, frozenset())
+        self._view = _NOTHING
 
     def view(self, archive: Archive) -> View:
         archive.try_catch_up_index()
         with self._lock:
             if self._epoch != archive.index.epoch:
                 self._epoch, self._cursor = archive.index.epoch, 0
-                self._view, self._priors = View({}, frozenset()), {}
+                self._view, self._priors = _NOTHING, {}
             changed = archive.index.cases.changed(self._cursor, _STUDIES_AT_ONCE)
             if changed:
                 self._take(archive, changed)
@@ -238,8 +243,8 @@ class _Follower:
                         priors[study.key] = [one.key for one, _ in archive.index.cases.with_handles(shared)]
             cursor = changed[-1][0].changed
             changed = archive.index.cases.changed(cursor, _STUDIES_AT_ONCE)
-        self._view, self._priors = View(ids, frozenset(ids).union(*priors.values())), priors
-        self._cursor = cursor
+        self._view = View(ids, frozenset(ids).union(*priors.values()), mask_of(ids.values()))
+        self._priors, self._cursor = priors, cursor
 
 
 _followers: WeakKeyDictionary[Archive, Callable[[bytes], _Follower]] = WeakKeyDictionary()

@@ -34,14 +34,22 @@ class CaseRow(NamedTuple):
     case: Case
 
 
+def mask_of(ids: Collection[int]) -> bytes:
+    """A byte for each study id, which is 1 for these. A query tests it far faster than a list of ids."""
+    mask = bytearray(max(ids, default=0) + 1)
+    for id_ in ids:
+        mask[id_] = 1
+    return bytes(mask)
+
+
 @dataclass(frozen=True)
 class Selection:
     """Which cases a worklist shows."""
 
     shelf: Shelf = "waiting"
     reader: str = ""
-    studies: Collection[int] | None = None
-    """The ids of the only studies that the reader may see."""
+    studies: bytes | None = None
+    """Which studies the reader may see, from `mask_of`."""
     site: str = ""
     modality: str = ""
     only: str = ""
@@ -60,13 +68,13 @@ class Selection:
         }
         tests = [_SHELVES[self.shelf][0], narrowed.get(self.only, "1")]
         if self.studies is not None:
-            tests.append("+c.study IN (SELECT value FROM json_each(:studies))")
+            tests.append("substr(:studies, c.study + 1, 1) = x'01'")
         if self.site:
             tests.append("c.site = :site")
         if self.modality:
             tests.append("instr(c.modalities, :modality)")
         quoted = {name: msgspec.json.encode(getattr(self, name)).decode() for name in ("reader", "modality")}
-        return " AND ".join(tests), vars(self) | quoted | {"studies": listed(self.studies or ())}
+        return " AND ".join(tests), vars(self) | quoted
 
 
 class Counts(NamedTuple):

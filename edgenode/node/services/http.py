@@ -1,21 +1,26 @@
 """The HTTP port: the console, DICOMweb and the API."""
 
+import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 from aiohttp import web
 
+from edgenode.archive.local_node import LocalNode
 from edgenode.model import sockets
-from edgenode.node.node import Node
+from edgenode.node.node import Node, supervised
 from edgenode.settings.http import HttpSettings
 from edgenode.settings.node import NodeSettings
-from edgenode.web import tls
+from edgenode.web import readers, tls
 from edgenode.web.app import build_runner
 from edgenode.web.console.reading import drafts
 
 # A draft may name its patient, so it must not outlive an erasure for long.
 _DRAFTS_SECONDS = 10
+_REST_FACTOR = 3
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +36,18 @@ async def serve(node: Node) -> AsyncIterator[None]:
         listener = web.SockSite(runner, sockets.listener(listen, port, "http.port"), ssl_context=context)
         await listener.start()
         log.info("The console is at %s/", listener.name)
-        yield
+        async with supervised("Preparing readers' lists", partial(_prepare_views, node.local)):
+            yield
     finally:
         await runner.cleanup()
+
+
+async def _prepare_views(local: LocalNode) -> None:
+    """Works out what each reader's scope covers, which at a large hub would delay their first page
+    by seconds.
+    """
+    for reader in await asyncio.to_thread(readers.all_readers, local):
+        if reader.profile.scope:
+            began = time.monotonic()
+            await asyncio.to_thread(readers.view_of, local.archive, reader.profile.scope)
+            await asyncio.sleep(_REST_FACTOR * (time.monotonic() - began))

@@ -41,7 +41,7 @@ def selection_for(request: web.Request) -> Selection:
     """The cases that wait for the caller."""
     local, view = local_node_of(request), view_of(request)
     reader = readers.reader_id(local, caller_of(request).name)
-    return inbox.with_targets(local, Selection(reader=reader, studies=view.cases.values() if view else None))
+    return inbox.with_targets(local, Selection(reader=reader, studies=view.mask if view else None))
 
 
 def urgent_cases(request: web.Request) -> list[int] | None:
