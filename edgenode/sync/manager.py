@@ -111,7 +111,7 @@ class Manager:
     def _news_for_children(self) -> tuple[object, set[object]]:
         """What a welcome tells every child, and what some of them must say hello again for."""
         local = self._local
-        asked = {*rotation.awaiting_credentials(local), *lineage.settled_claims(local)}
+        asked: set[object] = {*rotation.awaiting_credentials(local), *lineage.settled_claims(local)}
         return (network_above(local), rotation.pins(local)), asked
 
     def _update_trust(self) -> None:
