@@ -247,9 +247,11 @@ def _lut(image: Image, item: Json, signed: bool) -> tuple[_Transform, int] | Non
         positions = np.nan_to_num(values.astype(np.float64) - first)
         return np.asarray(table[np.clip(positions, 0, len(table) - 1).astype(np.intp)])
 
-    # Many tables declare 16 bits and hold 12, and some the reverse. One bit to spare may be meant.
+    # Many tables declare 16 bits and hold 12, and some the reverse. One bit to spare may be meant, unless
+    # the table ends exactly at the top of the smaller depth.
     bits, used = min(max(bits, 1), 16), max(int(table.max()).bit_length(), 1)
-    return lookup, (1 << (bits if bits - 1 <= used <= bits else max(used, min(bits, 8)))) - 1
+    is_meant = used == bits or (used == bits - 1 and table.max() < (1 << used) - 1)
+    return lookup, (1 << (bits if is_meant else max(used, min(bits, 8)))) - 1
 
 
 def full_range(image: Image, modality: _Transform, pixels: Pixels) -> Window:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.dicom.part10 import file_meta
-from edgenode.dimse import commands, datasets, negotiation, qr_scu, tls
+from edgenode.dimse import commands, datasets, negotiation, pull, qr_scu, tls
 from edgenode.dimse.associate_pdu import AssociatePdu
 from edgenode.dimse.association import Association
 from edgenode.dimse.commands import Command, Operation, Status
@@ -25,6 +25,12 @@ from edgenode.verify.compare.sides import Listed
 # The standard's status for an unknown destination, and Orthanc's.
 _CANNOT_REACH_US = (Status.UNKNOWN_DESTINATION, Status.CANNOT_UNDERSTAND)
 _RELEASE_SECONDS = 2
+# For each level: the one above, the count that it gives of this one, and the key that numbers this one.
+_NUMBERED = {
+    "SERIES": ("STUDY", "NumberOfStudyRelatedSeries", "SeriesNumber"),
+    "IMAGE": ("SERIES", "NumberOfSeriesRelatedInstances", "InstanceNumber"),
+}
+_SPARE_NUMBERS = 1000
 
 
 class RemoteArchive:
@@ -41,16 +47,26 @@ class RemoteArchive:
 
     def studies(self, query: Mapping[str, str]) -> set[str]:
         with negotiation.associate(self._local, self._device, qr_scu.FINDING) as association:
-            found = _find(association, "STUDY", {"StudyInstanceUID": "", **query}, "StudyInstanceUID")
-        return {uid for (uid,) in found if uid}
+            try:
+                found = _find(association, "STUDY", query, "StudyInstanceUID")
+                return {uid for (uid,) in found if uid}
+            except Unavailable as error:
+                cut_short = error
+        try:
+            by_date, doubts = pull.list_studies(self._local, self._device, query)
+        except Refused:
+            raise cut_short from None
+        if doubts:
+            raise cut_short
+        return set(by_date)
 
     def instances(self, study: str) -> list[Listed]:
         listed = []
         with negotiation.associate(self._local, self._device, qr_scu.FINDING) as association:
             keys = {"StudyInstanceUID": study}
-            for (series,) in sorted(set(_find(association, "SERIES", keys, "SeriesInstanceUID"))):
+            for (series,) in sorted(set(_find_all(association, "SERIES", keys, "SeriesInstanceUID"))):
                 keys["SeriesInstanceUID"] = series
-                images = _find(association, "IMAGE", keys, "SOPInstanceUID", "SOPClassUID")
+                images = _find_all(association, "IMAGE", keys, "SOPInstanceUID", "SOPClassUID")
                 listed += [Listed(study, series, uid, sop_class) for uid, sop_class in images]
         return listed
 
@@ -137,6 +153,23 @@ class _Inbox:
 
 def _least_changed(sop_class: str, offered: Sequence[str], caller_receives: bool) -> str:
     return next((syntax for syntax in qr_scu.SYNTAXES if syntax in offered), offered[0])
+
+
+def _find_all(
+    association: Association, level: str, keys: Mapping[str, str], *wanted: str
+) -> list[tuple[str, ...]]:
+    """Lists a study's series, or a series' instances. If the archive cuts that short, it asks by number."""
+    try:
+        return _find(association, level, keys, *wanted)
+    except Unavailable:
+        above, count_key, number_key = _NUMBERED[level]
+        count = sum(int(one) for (one,) in _find(association, above, keys, count_key) if one.isdecimal())
+        found: set[tuple[str, ...]] = set()
+        for number in range(count and count + _SPARE_NUMBERS):
+            found.update(_find(association, level, {**keys, number_key: str(number)}, *wanted))
+            if len(found) >= count:
+                return sorted(found)
+        raise
 
 
 def _find(

@@ -42,7 +42,7 @@ def move(session: Session, request: DimseMessage) -> None:
     if device is None:
         raise Failure(
             Status.UNKNOWN_DESTINATION,
-            message("{aet} is not registered. Run `edgenode device add`.", aet=ascii(aet[:16])),
+            message("{aet} is not registered. Register it under Devices.", aet=ascii(aet[:16])),
         )
     instances = _select(session, request, f"C-MOVE to {aet}")
     _report(session, request, instances, _moved(session, request, device, instances))
@@ -78,6 +78,10 @@ def _select(session: Session, request: DimseMessage, purpose: str) -> list[Insta
     if level == "PATIENT" and count(archive, Query(level="patient", match=keys)) > 1:
         raise BadCall("Several patients have this ID. Retrieve by study.")
     instances = retrieve.select(archive, {tag: value for tag, value in keys.items() if value})
+    if not instances:  # The standard's answer is Success, which tells a person nothing.
+        session.record_problem(
+            message("It asked for images that are not here. Check its Patient ID and UIDs.")
+        )
     session.audit("retrieve", (instance.study for instance in instances), purpose)
     if session.local.config.get(CaseSettings).add_issuer:
         return issuers.with_issuer(archive, instances)

@@ -150,7 +150,7 @@ def serve(session: Session, request: DimseMessage) -> None:
         why = message_of(error) if expected else message("An internal error. See the node's log.")
         name = commands.operation_name(operation)
         log.warning("%s from %s failed. %s", name, association.aet, why, exc_info=not expected)
-        session.record_problem(message("{operation} failed. {why}", operation=name, why=why))
+        session.record_problem(message("{why} Its request ({operation}) failed.", operation=name, why=why))
         status = next(status for kind, status in service.failures.items() if isinstance(error, kind))
         association.respond(request, error.status if isinstance(error, Failure) else status, ErrorComment=why)
 

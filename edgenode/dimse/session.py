@@ -59,7 +59,7 @@ def rejection_reason(local: LocalNode, aet: str, address: str, connection: socke
     """
     device = devices.find(local.private, aet)
     if device is None:
-        return message("{aet} is not registered. Run `edgenode device add`.", aet=aet)
+        return message("{aet} is not registered. Register it under Devices.", aet=aet)
     if device.tls and not isinstance(connection, ssl.SSLSocket):
         return message("{aet} is registered for TLS. Call the TLS port.", aet=aet)
     if not (device.any_address or _is_at(device.host, address)):

@@ -101,6 +101,10 @@ def _entry(order: Order, station: str) -> Json:
     step[STATION] = step[STATION] or station
     item = build(
         **step,
+        # A device that asks for the whole step is owed these too, even empty (type 2 in PS3.4 table K.6-1).
+        ScheduledPerformingPhysicianName="",
+        ScheduledStationName="",
+        ScheduledProcedureStepLocation="",
         ScheduledProcedureStepID=given["AccessionNumber"],
         ScheduledProcedureStepDescription=given[DESCRIPTION],
         ScheduledProcedureStepStatus="STARTED" if order.state == "in-progress" else "SCHEDULED",

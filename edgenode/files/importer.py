@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
@@ -31,7 +31,8 @@ from edgenode.files import sources, unpacking
 from edgenode.files.sources import Entry
 from edgenode.model.attributes import SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.canonical import Json
-from edgenode.model.errors import BadDicom, Corrupt, Refused, Unavailable
+from edgenode.model.documents import VIA_IMPORT
+from edgenode.model.errors import BadDicom, Corrupt, NotHeld, Refused, Unavailable
 from edgenode.model.message import NO_MESSAGE, Message, message
 from edgenode.storage.durable import needing_space
 
@@ -40,6 +41,7 @@ _MIGRATIONS = (
 )
 _PIXEL_KEYS = frozenset({"7FE00008", "7FE00009", "7FE00010", "00287FE0"})
 _MAX_PADDING_BYTES = 8
+_BLANK_END_BYTES = 64
 _MAX_DEPTH = 4
 _BATCH = 32
 # A worker takes about as long to start as this many files take to store.
@@ -118,8 +120,11 @@ def _check_pixels(archive: Archive, data_set: BinaryIO, located: Located) -> Mes
     try:
         scanner = Scanner(data_set, located.syntax)
         header = {} if scanner.find(*PIXEL_TAGS) else read_header(data_set, located.syntax).json
+        is_unfilled = not header and _is_unfilled_copy(archive, data_set, scanner)
     except BadDicom:
         return NO_MESSAGE  # ingest says what is wrong, and keeps the bytes aside
+    if is_unfilled:
+        raise BadDicom("The image was only half copied: it ends in zeros. The whole one is here already.")
     if not (header and lacks_pixels(header, located.sop_class)):
         return NO_MESSAGE
     archive.try_catch_up_index()
@@ -128,6 +133,37 @@ def _check_pixels(archive: Archive, data_set: BinaryIO, located: Located) -> Mes
     if scanner.junk > _MAX_PADDING_BYTES or any(one.size > scanner.size for one in versions):
         raise BadDicom("The image was only half copied: it ends before its pixel data. Copy it again.")
     return message("The image has no pixel data. If its copy was cut short, copy and import it again.")
+
+
+def _is_unfilled_copy(archive: Archive, data_set: BinaryIO, scanner: Scanner) -> bool:
+    """Whether this is an image that the node holds, with zeros in place of its end.
+
+    As the later version, it would otherwise replace the whole one.
+    """
+    size = data_set.seek(0, os.SEEK_END)
+    is_blank = not any(streams.read_up_to(data_set, max(size - _BLANK_END_BYTES, 0), _BLANK_END_BYTES))
+    if not (is_blank and (element := scanner.find(int(SOP_UID, 16)))):
+        return False
+    sop_uid = scanner.read(element.offset, min(element.length, 256)).decode("latin-1").strip(" \0")
+    if sop_uid in archive.just_stored:
+        archive.try_catch_up_index()
+    for version in archive.index.instances.stored_here(sop_uid):
+        if version.held and version.size == size:
+            with suppress(NotHeld, Corrupt), archive.open_object(version.study, version.digest) as whole:
+                if _is_blanked(data_set, whole, size):
+                    return True
+    return False
+
+
+def _is_blanked(copy: BinaryIO, whole: BinaryIO, size: int) -> bool:
+    """Whether the two differ, and the copy has only zeros from the first difference on."""
+    differs = False
+    for start in range(0, size, streams.CHUNK_BYTES):
+        ours, theirs = (streams.read_up_to(one, start, streams.CHUNK_BYTES) for one in (copy, whole))
+        if not (b"" if differs else theirs).startswith(ours.rstrip(b"\0")):
+            return False
+        differs |= ours != theirs
+    return differs
 
 
 def store_entries(
@@ -248,7 +284,7 @@ def _work(folder: Path, charset: str, batch: list[Entry]) -> list[tuple[Entry, O
 
 
 def _store_batch(local: LocalNode, charset: str, batch: list[Entry]) -> list[tuple[Entry, Outcome]]:
-    outcomes = list(store_entries(local.archive, batch, "import", charset))
+    outcomes = list(store_entries(local.archive, batch, VIA_IMPORT, charset))
     with local.private.write() as db:
         rows = [
             (_key(entry), outcome.study, outcome.digest)

@@ -100,7 +100,7 @@ def test_fitting_keeps_the_proportions_within_a_limit():
         render.fit(picture, 100_000, 1)
 
 
-@pytest.mark.parametrize(("declared", "held"), [(16, 12), (12, 16), (16, 16), (12, 12), (8, 8)])
+@pytest.mark.parametrize(("declared", "held"), [(16, 12), (16, 15), (12, 16), (16, 16), (12, 12), (8, 8)])
 def test_a_voi_lut_fills_the_grey_scale_whatever_depth_it_declares(declared, held):
     table = (np.arange(2001) * ((1 << held) - 1) // 2000).astype("<u2")
     (lut,) = items({})

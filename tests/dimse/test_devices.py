@@ -235,3 +235,13 @@ def test_the_log_of_devices_keeps_a_failure_among_many_successes_and_no_patients
 
     assert wait.until(kept)[-1]["refused"] == [classes.WORKLIST]
     assert not any(b"Unloggable" in path.read_bytes() for path in node.folder.glob("*.sqlite*"))
+
+
+def test_a_retrieval_that_matches_nothing_succeeds_and_is_explained(node):
+    node.store(image := samples.instance())
+    model = "1.2.840.10008.5.1.4.1.2.2.2"
+    wrong = data_set(QueryRetrieveLevel="STUDY", StudyInstanceUID=image.StudyInstanceUID, PatientID="OTHER")
+    with peers.calling(node, model) as association:
+        ((status, _),) = association.send_c_move(wrong, "VIEWER", model)
+    assert (status.Status, status.NumberOfCompletedSuboperations) == (0, 0)
+    assert "not here" in wait.until(lambda: problems(node))[0]

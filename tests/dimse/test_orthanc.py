@@ -71,3 +71,15 @@ def test_pull_works_while_the_node_is_stopped_by_move_and_by_get(node, orthanc):
     assert samples.digests(orthanc.files()) <= node.digests()
     result = node.cli("pull", orthanc.aet, "--study", "1.2.3", check=False)
     assert (result.returncode, "no such study" in result.stdout) == (1, True)
+
+
+def test_verify_gets_past_cut_lists_of_studies_series_and_instances(node, tmp_path):
+    datasets = samples.study(3, series=3) + [samples.instance(StudyDate=f"2019010{day}") for day in (1, 2, 3)]
+    with Orthanc(tmp_path / "orthanc", LimitFindResults=2, LimitFindInstances=2) as orthanc:
+        orthanc.allow(node.aet, node.dicom_port)
+        peers.register(node, orthanc.aet, orthanc.dicom_port)
+        orthanc.store(datasets)
+        node.store(datasets[:8] + datasets[9:])
+        result = node.cli("verify", orthanc.aet, "--json", check=False)
+    named = [one.SOPInstanceUID in result.stdout for one in datasets]
+    assert (result.returncode, named) == (1, [index == 8 for index in range(12)]), result.stderr

@@ -168,3 +168,25 @@ def test_an_order_posted_at_a_hub_reaches_its_clinic_and_its_outcome_comes_back(
     wait.until(
         lambda: {o["StudyInstanceUID"]: o["state"] for o in call("GET", "?all=true")}[wanted] == "completed"
     )
+
+
+def test_the_worklist_answers_as_dcmtks_does(archive, worklist):
+    """The expected values are those of DCMTK 3.6's wlmscpfs for the same four entries."""
+    moments = {"a": "20310506 0830", "b": "20310506 1430", "c": "20310507 0900", "d": "20310508 2359"}
+    names = {
+        new_order(archive, **dict(zip((orders.DATE, orders.TIME), moment.split(), strict=True))): name
+        for name, moment in moments.items()
+    }
+    for dates, times, expected in (
+        ("", "0830", "a"),
+        ("", "08-09", "ac"),
+        ("20310506", "1200-1800", "b"),
+        ("20310506-20310507", "1200-1000", "bc"),
+        ("20310506-20310508", "0900-1000", "bc"),
+        ("20310506-", "1200-", "bcd"),
+        ("-20310507", "-0800", "ab"),
+    ):
+        found = worklist(f"{STEP}{orders.DATE}={dates}", f"{STEP}{orders.TIME}={times}")
+        assert "".join(sorted(map(names.get, found))) == expected, (dates, times)
+    (step,) = next(iter(worklist("ScheduledProcedureStepSequence").values())).ScheduledProcedureStepSequence
+    assert (step.ScheduledPerformingPhysicianName, step.ScheduledStationName) == ("", "")

@@ -180,3 +180,16 @@ def test_the_whole_file_is_listed_after_a_half_copied_one(local, tmp_path, cut):
     run(local, tmp_path / "half")
     (listed,) = retrieve.by_uid(local.archive, dataset.StudyInstanceUID)
     assert listed.digest == samples.digest(dataset)
+
+
+def test_a_copy_that_ends_in_zeros_does_not_replace_the_whole_image(local, tmp_path):
+    dataset = samples.instance(noise=True)
+    whole = samples.part10(dataset)
+    outcomes_of(local, tmp_path / "whole", whole)
+    half = outcomes_of(local, tmp_path / "half", whole[:-100] + bytes(100))["half"]
+    assert (half.state, "half copied" in str(half.reason)) == ("refused", True)
+    (listed,) = retrieve.by_uid(local.archive, dataset.StudyInstanceUID)
+    assert listed.digest == samples.digest(dataset)
+    other = whole[:-100].replace(b"Quispe", b"Quispa") + bytes(100)
+    assert outcomes_of(local, tmp_path / "other", other)["other"].state == "stored"
+    assert outcomes_of(local, tmp_path / "again", other)["again"].state == "duplicate"

@@ -12,7 +12,8 @@ _INSTANCE = _SERIES + "/instances/{instance:[^/]+}"
 _FRAMES = _INSTANCE + "/frames/{frames}"
 
 VIEW_ROUTES = [
-    get(ROOT + "/studies", search.studies),
+    # Clients that join paths leave a slash at the end, and Orthanc takes that.
+    *(get(ROOT + path, search.studies) for path in ("/studies", "/studies/")),
     *(get(path + "/series", search.series) for path in (ROOT, _STUDY)),
     *(get(path + "/instances", search.instances) for path in (ROOT, _STUDY, _SERIES)),
     *(get(path, instances.get_instances) for path in (_STUDY, _SERIES, _INSTANCE)),
@@ -23,4 +24,4 @@ VIEW_ROUTES = [
     get(_INSTANCE + "/bulk/{path:.+}", frames.get_bulk),
     get("/wado", wado_uri.get),
 ]
-STORE_ROUTES = [post(ROOT + "/studies", store.post), post(_STUDY, store.post)]
+STORE_ROUTES = [post(path, store.post) for path in (ROOT + "/studies", ROOT + "/studies/", _STUDY)]

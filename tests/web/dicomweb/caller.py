@@ -46,7 +46,7 @@ def parts(reply):
     assert reply.status_code == 200, reply.text
     boundary = reply.headers["Content-Type"].rpartition("boundary=")[2].encode()
     first, *pieces, last = (b"\r\n" + reply.content).split(b"\r\n--" + boundary)
-    assert (first, last) == (b"", b"--")
+    assert (first, last.rstrip()) == (b"", b"--")
     split = [piece[2:].split(b"\r\n\r\n", 1) for piece in pieces]
     return [(email.parser.BytesParser().parsebytes(head)["Content-Type"], body) for head, body in split]
 

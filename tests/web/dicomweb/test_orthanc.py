@@ -5,9 +5,10 @@ from pydicom.uid import RLELossless
 
 from tests.support import samples
 from tests.support.orthanc import Orthanc
-from tests.web.dicomweb.caller import parts
+from tests.web.dicomweb.caller import Caller, parts, path_of, related
 
 SERVER = "/dicom-web/servers/node"
+OCTETS = 'multipart/related; type="application/octet-stream"'
 
 
 @pytest.fixture
@@ -35,3 +36,28 @@ def test_orthanc_finds_and_retrieves_a_study_from_here(web, peer):
     )
     peer.request("POST", f"{SERVER}/retrieve", {"Resources": [{"Study": found["0020000D"]["Value"]}]})
     assert samples.digests(peer.files()) == samples.digests(study)
+
+
+def test_answers_agree_with_orthancs(web, peer):
+    study = samples.study(2, series=2, frames=2, PatientName="Peña^Inés")
+    study[0].compress(RLELossless)
+    theirs = Caller(web.node, "")
+    theirs.root = peer.dicomweb_url
+    for server in (web, theirs):
+        assert server.post(related(*study), "/studies/").status_code == 200
+
+    def answers(server):
+        for query in (
+            "/studies/",
+            "/series?SeriesNumber=2",
+            "/instances?InstanceNumber=1&StudyDate=20240101-",
+        ):
+            found = server.get(query, "application/dicom+json").json()
+            tags = ("00080018", "00100010", "0020000D", "0020000E")
+            yield sorted(str([one.get(tag, {}).get("Value") for tag in tags]) for one in found)
+        for dataset in study[:2]:
+            (header,) = server.get(path_of(dataset) + "/metadata").json()
+            yield {tag: value for tag, value in header.items() if "00100000" < tag < "7FE00000"}
+            yield [body for _, body in parts(server.get(path_of(dataset) + "/frames/2,1", OCTETS))]
+
+    assert list(answers(web)) == list(answers(theirs))
