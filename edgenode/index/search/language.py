@@ -31,7 +31,10 @@ _AND, _OR = {"and", "&", "&&", "+"}, {"or", "|", "||"}
 # Spanish, French and Portuguese. They may also be part of a name, so they count only beside a condition.
 _AND_ABROAD, _OR_ABROAD = {"y", "et", "e"}, {"o", "ou"}
 _SQL_WORDS = {"in", "is", "like", "between", "contains", "equals"}
-_SMART_QUOTES = str.maketrans("“”„«»\u00a0\u3000", '"""""  ')
+_PLAIN_SIGNS = str.maketrans("“”„«»\u00a0\u3000＝＜＞", '"""""  =<>') | str.maketrans(
+    {"≥": ">=", "≤": "<=", "≠": "!="}
+)
+_TWO_CODES = re.compile(r"(?<![^\s,;/])(\w+) *[,;/] *(?=(\w+)(?![^\s,;/]))")
 
 
 class _Term(NamedTuple):
@@ -98,7 +101,7 @@ def split_search(text: str) -> list[str]:
 
 def _terms(text: str) -> list[_Term]:
     terms: list[_Term] = []
-    for found in _TERM.finditer(text.translate(_SMART_QUOTES)):
+    for found in _TERM.finditer(_TWO_CODES.sub(_without_spaces, text.translate(_PLAIN_SIGNS))):
         word, operator = found["words"], found["operator"]
         if found["key"]:
             terms.append(_Term(found["value"].rstrip(",;"), found["key"], _OPERATORS.get(operator, operator)))
@@ -107,6 +110,12 @@ def _terms(text: str) -> list[_Term]:
         else:
             terms.append(_bare_word(word, terms[-1] if terms else _Term("")))
     return terms
+
+
+def _without_spaces(found: re.Match[str]) -> str:
+    """Makes one list of `CT, MR`, which as two words would find only the studies that have both."""
+    are_modalities = {found[1].upper(), found[2].upper()} <= typed.MODALITIES
+    return found[0].replace(" ", "") if are_modalities else found[0]
 
 
 def _bare_word(word: str, before: _Term) -> _Term:
