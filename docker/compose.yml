@@ -1,6 +1,10 @@
 # One site, with its data in Apache CouchDB. docs/deployment.md says how to fill in site.env and secrets/.
 name: edgenode
 
+x-logging: &logging
+  driver: local
+  options: {max-size: 10m, max-file: "5"}
+
 services:
   edgenode:
     build: {context: .., dockerfile: docker/Dockerfile}
@@ -17,6 +21,7 @@ services:
     volumes: ["node:/data"]
     depends_on: [couchdb]
     restart: unless-stopped
+    logging: *logging
     stop_grace_period: 1m
     init: true
     read_only: true
@@ -36,8 +41,10 @@ services:
         exec tini -- /docker-entrypoint.sh /opt/couchdb/bin/couchdb
     secrets: [couchdb-password]
     networks: [store]
-    volumes: ["couchdb:/opt/couchdb/data"]
+    # local.d has the server's UUID and its cookie secret. Without it, each new container would be another server.
+    volumes: ["couchdb:/opt/couchdb/data", "couchdb-settings:/opt/couchdb/etc/local.d"]
     restart: unless-stopped
+    logging: *logging
 
 networks:
   store: {}
@@ -45,6 +52,7 @@ networks:
 volumes:
   node: {}
   couchdb: {}
+  couchdb-settings: {}
 
 secrets:
   couchdb-password: {file: secrets/couchdb-password}

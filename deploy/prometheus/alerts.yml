@@ -31,6 +31,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is full, and refuses images."
+      - alert: EdgenodeSiteAlarm
+        expr: edgenode_site_alarms > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }} has the alarm {{ $labels.kind }}. See `edgenode fleet`."
       - alert: EdgenodeCorruption
         expr: edgenode_alarms{kind=~"lost.*|damaged.*|database"} > 0
         for: 15m

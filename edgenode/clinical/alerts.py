@@ -23,6 +23,8 @@ EVENTS = {
     "overdue": N_("Overdue case"),
     "unassigned": N_("Case with no radiologist"),
     "unacknowledged": N_("Critical result not acknowledged"),
+    "site-silent": N_("A site has gone silent"),
+    "site-alarm": N_("A site needs attention"),
 }
 MAX_URL_CHARS = 2000
 
@@ -52,11 +54,15 @@ class Recipient(msgspec.Struct, frozen=True):
     def service(self) -> str:
         return self.url.partition("://")[0]
 
+    def wants(self, event: str, site: str) -> bool:
+        return event in (self.events or EVENTS) and self.site in ("", site)
+
 
 class Waiting(NamedTuple):
     id: int
     event: str
     handle: str
+    """Of a case, or the name of a site."""
 
 
 def add(local: LocalNode, recipient: Recipient) -> None:

@@ -14,11 +14,10 @@ from edgenode.model.case import Case, handle_of
 from edgenode.model.case_statements import CASE, Loan, Priors, Routing
 from edgenode.runtime import audit
 from edgenode.settings.cases import CaseSettings
-from edgenode.settings.node import NodeSettings
+from edgenode.settings.node import HUB_ROLES, NodeSettings
 from edgenode.sync.trust import peers
 from edgenode.web import readers
 
-HUB_ROLES = ("regional", "national")
 # An older study that has a reader, or needs none, gets no statement. An upgrade then sends little.
 _RECENT = timedelta(days=30)
 

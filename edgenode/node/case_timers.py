@@ -118,7 +118,7 @@ def _fire(local: LocalNode, due: list[Row], now: float) -> None:
         queued += [
             (one.name, event, handle_of(study.key))
             for one in recipients
-            if event in (one.events or alerts.EVENTS) and one.site in ("", study.site)
+            if one.wants(event, study.site)
             if not one.account or one.account in able
         ]
     with local.private.write() as db:

@@ -11,6 +11,7 @@ from edgenode.model.errors import Corrupt, OutOfSpace
 from edgenode.storage.sqlite import Database
 
 LINKS = "links"
+HEALTH = "health"
 _MIGRATIONS = (
     "CREATE TABLE notices (topic TEXT, name TEXT, body BLOB NOT NULL, PRIMARY KEY (topic, name));",
 )

@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast, get_args
 import msgspec
 
 from edgenode.model.errors import BadConfig, BadSetting, NewerFormat, NotFound
-from edgenode.model.message import message
+from edgenode.model.message import NO_MESSAGE, message
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
 
@@ -39,7 +39,7 @@ class Config:
             raise NotFound(
                 "There is no node in {folder}. Create one with `edgenode init`, or pass --dir.", folder=folder
             )
-        self.problem = ""
+        self.problem = NO_MESSAGE
         """Why the file as last edited is not in use."""
         self._stamp = self._announced = self._read_stamp()
         self._checked = time.monotonic()
@@ -69,9 +69,9 @@ class Config:
         self._stamp = stamp
         try:
             self._tables = parse(read_text(self.path), str(self.path))
-            self.problem = ""
+            self.problem = NO_MESSAGE
         except (BadConfig, NewerFormat) as error:
-            self.problem = str(error)
+            self.problem = error.message
             log.error("Keeping the previous settings. %s", error)
 
     def _read_stamp(self) -> tuple[int, int]:

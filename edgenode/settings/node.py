@@ -6,6 +6,7 @@ from edgenode.model.documents import NODE_NAME
 from edgenode.settings.section import Section
 
 Role = Literal["clinic", "regional", "national", "reader", "research"]
+HUB_ROLES = ("regional", "national")
 
 
 class NodeSettings(Section, frozen=True):

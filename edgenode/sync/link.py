@@ -19,6 +19,7 @@ from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
 from edgenode.sync.courier import trips
 from edgenode.sync.custody import Custody
+from edgenode.sync.fleet.sending import Reporter
 from edgenode.sync.lifecycle.links import finish_move
 from edgenode.sync.messages import MAX_BATCH, Studies, Welcome, as_reasons
 from edgenode.sync.objects import partials, transfer
@@ -121,6 +122,8 @@ class Link:
         if peer.upgraded:
             steps["leftovers"] = custody.keep_handing_in
             steps["refusals"] = partial(custody.report_refusals, activity)
+        if peer.upgraded and not peer.scope.project:
+            steps["health"] = partial(Reporter(local, peer.name).step, client)
         if peer.leaving:
             steps["leaving"] = partial(self._keep_leaving, client, comparer)
         return steps

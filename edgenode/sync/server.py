@@ -18,6 +18,7 @@ from edgenode.settings.sync import SyncSettings
 from edgenode.sync.catalog import routes as catalog_routes
 from edgenode.sync.catalog import summary_routes
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
+from edgenode.sync.fleet import routes as fleet_routes
 from edgenode.sync.messages import SESSION_HEADER, error_body
 from edgenode.sync.objects import routes as object_routes
 from edgenode.sync.request_context import CHILD, STATE, ServerState, child_of, credential_of, reply, state_of
@@ -37,7 +38,13 @@ _OPEN_ROUTES = (
     web.post("/_session", catalog_routes.open_session),
     web.post("/v1/join", trust_routes.join),
 )
-_PEER_ROUTES = (*trust_routes.ROUTES, *catalog_routes.ROUTES, *summary_routes.ROUTES, *object_routes.ROUTES)
+_PEER_ROUTES = (
+    *trust_routes.ROUTES,
+    *catalog_routes.ROUTES,
+    *summary_routes.ROUTES,
+    *object_routes.ROUTES,
+    *fleet_routes.ROUTES,
+)
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
 # In CouchDB's words, so that third-party clients understand them.
 _STATUSES: dict[type[Exception], tuple[int, str]] = {

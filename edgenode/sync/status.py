@@ -86,14 +86,14 @@ def status(local: LocalNode) -> Json:
             archive.index.step()  # more than that, such as a rebuild, is not ours to wait for
     studies, known, held, size, flagged = archive.index.studies.totals()
     disk = shutil.disk_usage(local.folder)
-    alarms = [
+    raised = [
         {
             "key": one.key,
             "message": str(one.message),
             "since": _iso(one.since),
             **msgspec.to_builtins(one.message),
         }
-        for one in _alarms(local, disk.free)
+        for one in alarms(local)
     ]
     return {
         "version": STATUS_VERSION,
@@ -114,7 +114,7 @@ def status(local: LocalNode) -> Json:
         "links": msgspec.to_builtins(links(local)),
         "storage": storage_status(local),
         "unclaimed_physicians": unclaimed_physicians(local),
-        "alarms": alarms,
+        "alarms": raised,
     }
 
 
@@ -123,12 +123,25 @@ def links(local: LocalNode) -> list[LinkStatus]:
     return [_link(local, peer, notices.get(peer.name, Notice()), running) for peer in peers.all_peers(local)]
 
 
-def _alarms(local: LocalNode, free: int) -> list[Alarm]:
-    """The recorded alarms, and that of a disk which is too full to record it."""
-    alarms = local.alarms.all()
-    if free < _FULL_BELOW_BYTES and all(alarm.key != DISK_ALARM for alarm in alarms):
-        alarms.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
-    return alarms
+def link(local: LocalNode, peer: Peer) -> LinkStatus:
+    return _link(local, peer, activity.notices(local).get(peer.name, Notice()), is_running(local.folder))
+
+
+def alarms(local: LocalNode) -> list[Alarm]:
+    """The recorded alarms, that of a disk which is too full to record it, and that of a bad settings file."""
+    found = local.alarms.all()
+    is_full = shutil.disk_usage(local.folder).free < _FULL_BELOW_BYTES
+    if is_full and all(alarm.key != DISK_ALARM for alarm in found):
+        found.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
+    if problem := local.config.problem:
+        found.append(
+            Alarm(
+                "settings",
+                message("The last good settings are still in use. {error}", error=problem),
+                time.time(),
+            )
+        )
+    return found
 
 
 def unclaimed_physicians(local: LocalNode) -> dict[str, int]:

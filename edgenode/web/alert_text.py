@@ -16,6 +16,7 @@ from edgenode.web.console.language import translated
 from edgenode.web.tls import is_loopback
 
 _ON_THE_WORKLIST = ("urgent", "overdue")
+_SITES_NAMED = 5
 
 
 def console_url(local: LocalNode) -> str:
@@ -41,7 +42,11 @@ def add_recipient(local: LocalNode, recipient: Recipient) -> None:
 def send_event(local: LocalNode, recipient: Recipient, event: str, handles: Sequence[str]) -> None:
     """Sends one message for all the cases that have had this event, so that a backlog is no flood."""
     title = Message(alerts.EVENTS[event])
-    if len(handles) == 1:
+    if event.startswith("site-"):
+        names = ", ".join(handles[:_SITES_NAMED]) + ", …" * (len(handles) > _SITES_NAMED)
+        path = f"/fleet/{handles[0]}" if len(handles) == 1 else "/fleet"
+        _send(local, recipient, message("{name}: {reason}", name=title, reason=names), path)
+    elif len(handles) == 1:
         _send(local, recipient, title, f"/cases/{handles[0]}")
     else:
         path = "/reading" if event in _ON_THE_WORKLIST else "/"

@@ -16,6 +16,7 @@ from edgenode.clinical import inbox
 from edgenode.index.queries.cases import Selection
 from edgenode.model.canonical import Json
 from edgenode.model.case import State
+from edgenode.sync.fleet import facts
 from edgenode.sync.status import status
 from edgenode.sync.trust.peers import COUCHDB_CLIENT
 from edgenode.web.context import local_node_of
@@ -30,6 +31,18 @@ _BACKLOG = {
     "studies": ("backlog_studies", "Studies that have yet to cross the link."),
     "bytes": ("backlog_bytes", "Bytes, before packing, that have yet to cross the link."),
     "rate": ("rate_bytes_per_second", "The link's recent rate."),
+}
+_SITES = {
+    "connected": ("connected", "1 while a site below is connected, with every hub between."),
+    "disk_free": ("disk_free_bytes", "As it last reported."),
+    "days_until_full": ("days_until_full", "At the rate of the last two weeks."),
+    "backlog_bytes": ("backlog_bytes", "What it has yet to send up, before packing."),
+    "overdue_cases": ("cases_overdue", "Its cases that have waited too long for a reader."),
+    "restarts": ("restarts", "In the last week."),
+    "clock_error": ("clock_error_seconds", "How far its clock is ahead of this node's."),
+    "reported_at": ("report_timestamp_seconds", "It measured these."),
+    "oldest_unsent": ("oldest_unsent_timestamp_seconds", "Its oldest unsent study came."),
+    "last_backup": ("backup_timestamp_seconds", "Its last backup ended."),
 }
 
 
@@ -55,6 +68,7 @@ class _Status(Collector):
         self._report, cases = status(local), local.archive.index.cases
         self._states = cases.counts_by_state()
         self._overdue = cases.count(inbox.with_targets(local, Selection())).overdue
+        self._sites = [facts.of(row) for row in facts.rows(local)]
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         report = self._report
@@ -76,6 +90,7 @@ class _Status(Collector):
         yield _gauge("spool_documents", "Documents that wait for CouchDB.", (), {(): spooled})
         kinds = Counter((alarm["key"].partition(":")[0],) for alarm in report["alarms"])
         yield _gauge("alarms", "Alarms that are up.", ("kind",), dict(kinds))
+        yield from _sites(self._sites)
         # A standard replication client calls when it likes, so its silence means nothing.
         yield from _links(
             [link for link in report["links"] if not link["revoked"] and link["role"] != COUCHDB_CLIENT]
@@ -99,6 +114,17 @@ def _links(links: list[Json]) -> Iterator[GaugeMetricFamily]:
             (*key, way): link[way][field] for key, link in by_peer.items() for way in ("send", "receive")
         }
         yield _gauge(f"link_{name}", words, (*labels, "direction"), values)
+
+
+def _sites(sites: list[Json]) -> Iterator[GaugeMetricFamily]:
+    about = {(one["name"], one["parent"], one["version"] or "", one["state"]): 1 for one in sites}
+    yield _gauge("site_info", "Each site below, on any tier.", ("site", "parent", "version", "state"), about)
+    alarms = {(one["name"], alarm["key"]): 1 for one in sites for alarm in one["alarms"]}
+    yield _gauge("site_alarms", "Its alarms that are up.", ("site", "kind"), alarms)
+    for field, (name, words) in _SITES.items():
+        known = {(one["name"],): one[field] for one in sites if one[field] is not None}
+        values = {key: _seconds(value) if isinstance(value, str) else value for key, value in known.items()}
+        yield _gauge(f"site_{name}", words, ("site",), values)
 
 
 def _gauge(name: str, words: str, labels: Sequence[str], values: Mapping[Any, float]) -> GaugeMetricFamily:

@@ -7,7 +7,7 @@ from aiohttp.web import RouteDef, get, post
 from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, inbox, sign_in
-from edgenode.web.console.admin import accounts, alerts, audit, devices, lifecycle, links, verification
+from edgenode.web.console.admin import accounts, alerts, audit, devices, fleet, lifecycle, links, verification
 from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, templates, viewer, worklist
 from edgenode.web.console.research import cohort, projects, release, review, subjects
@@ -43,6 +43,8 @@ ROUTES: Table = {
         *monitoring.STATUS_ROUTES,
         get("/", inbox.page),
         get("/status", home.page),
+        get("/fleet", fleet.listing),
+        get("/fleet/{name}", fleet.show),
         get("/account", accounts.own_account),
         post("/account/password", accounts.change_own_password),
     ],

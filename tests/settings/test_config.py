@@ -56,7 +56,7 @@ def test_an_edit_is_taken_up_and_a_broken_one_is_not(tmp_path):
     path.write_text(BARE + "[sync]\nport = 9")
     assert config.was_edited() and config.get(SyncSettings).port == 9
     path.write_text(BARE + "[sync]\nport = -100")
-    assert config.was_edited() and config.get(SyncSettings).port == 9 and "sync.port" in config.problem
+    assert config.was_edited() and config.get(SyncSettings).port == 9 and "sync.port" in str(config.problem)
 
 
 def test_a_nodes_name_cannot_change(tmp_path):

@@ -23,6 +23,12 @@ def program(name, package=None):
     return missing(f"{name} is not installed: install {package or name}")
 
 
+def faketime(clock):
+    """The environment of a process whose clock is wrong, such as `-3d` or `@1970-01-02 00:00:00`."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or missing("libfaketime")
+    return {"LD_PRELOAD": str(library), "FAKETIME": clock, "DONT_FAKE_MONOTONIC": "1"}
+
+
 def dcmtk(name):
     """The path of DCMTK's tool. pynetdicom installs scripts under the same names."""
     for path in _candidates(name):

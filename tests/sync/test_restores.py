@@ -1,7 +1,6 @@
 """A node that is put back to an old copy of its folder, or lost altogether, fills up again."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -100,11 +99,7 @@ def test_a_new_pc_gets_the_clinics_studies_back_with_an_invitation_alone(nodes, 
 
 def test_a_clock_that_reads_1970_changes_nothing(nodes, network):
     hub, _, reader = nodes
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or needs.missing(
-        "libfaketime"
-    )
-    clock = {"LD_PRELOAD": str(library), "FAKETIME": "@1970-01-02 00:00:00", "DONT_FAKE_MONOTONIC": "1"}
-    clinic = network.node("timeless", start=False, env=clock)
+    clinic = network.node("timeless", start=False, env=needs.faketime("@1970-01-02 00:00:00"))
     clinic.join(hub)
     clinic.start().store(study := referred())
     inside.wait_for(reader, study)

@@ -6,6 +6,7 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import Digest, StudyKey
 from edgenode.sync.catalog.endpoints import LocalCatalog
 from edgenode.sync.courier.bundle import Channel
+from edgenode.sync.fleet.reports import Report
 from edgenode.sync.messages import Hello, Welcome
 from edgenode.sync.objects.frames import Size
 from edgenode.sync.trust import peers
@@ -22,6 +23,7 @@ class Manifest(msgspec.Struct):
     seen: int
     hello: Hello | None = None
     welcome: Welcome | None = None
+    health: Report | None = None
 
 
 class Documents(msgspec.Struct):

@@ -22,6 +22,7 @@ from edgenode.sync.catalog.endpoints import START, LocalCatalog
 from edgenode.sync.courier import contents, trips
 from edgenode.sync.courier.bundle import Record, Writer
 from edgenode.sync.courier.contents import Documents, Manifest, Object
+from edgenode.sync.fleet.sending import whole_report
 from edgenode.sync.messages import MAX_BATCH, PACKED_JSON
 from edgenode.sync.objects.outgoing import may_send
 from edgenode.sync.trust import peers
@@ -86,6 +87,7 @@ async def _pack_catalog(writer: Writer, catalog: LocalCatalog, state: trips.Trip
     manifest = Manifest(state.packed, since, await contents.reached(catalog), state.seen)
     if peer.side == "parent":
         manifest.hello = hello_for(local, peer)
+        manifest.health = None if peer.scope.project else whole_report(local)
     else:
         # A new credential changes the bundles' keys, so it is agreed only over a link.
         manifest.welcome = msgspec.structs.replace(welcome_for(local, peer, {}), renew=None)

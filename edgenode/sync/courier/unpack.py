@@ -21,6 +21,7 @@ from edgenode.sync.catalog.endpoints import START, LocalCatalog
 from edgenode.sync.courier import bundle, contents, trips
 from edgenode.sync.courier.bundle import Record
 from edgenode.sync.courier.contents import Documents, Manifest, Object
+from edgenode.sync.fleet import sites
 from edgenode.sync.messages import JSON, PACKED_JSON, Join
 from edgenode.sync.objects.partials import Arrival, Partials
 from edgenode.sync.trust import invitations, peers
@@ -101,6 +102,8 @@ class _Unpacking:
         local, peer = self._local, self._catalog.peer
         if peer.side == "child" and manifest.hello:
             self._result.refused.update(map(str, handle_hello(local, peer, manifest.hello).values()))
+            if manifest.health:
+                sites.record(local, peer, manifest.health, by_courier=True)
         elif peer.side == "parent" and manifest.welcome:
             handle_welcome(local, peer.name, manifest.welcome)
         state = trips.load(local, peer.name)

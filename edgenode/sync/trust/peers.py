@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Literal
 
 import msgspec
@@ -178,6 +179,19 @@ def nodes_below(local: LocalNode, peer: str | None = None) -> set[str]:
 
 def linked_below(local: LocalNode) -> dict[str, set[str]]:
     """For each child that is not revoked: it, and the nodes that are linked through it now."""
+    linked: dict[str, set[str]] = {
+        p.name: set() for p in all_peers(local) if p.side == "child" and not p.revoked
+    }
+    for child, node, _ in links_below(local):
+        if child in linked:
+            linked[child].add(node)
+    return linked
+
+
+def links_below(local: LocalNode) -> Iterator[tuple[str, str, str]]:
+    """Each node that is linked through a child, as that child's name, the node and its parent, from
+    the top.
+    """
     rows = private(local).rows(
         """SELECT peer, node, parent FROM below b WHERE parent IN ('', ?) OR NOT (
                EXISTS (SELECT 1 FROM revoked_below WHERE peer = b.peer AND node = b.node) OR EXISTS (
@@ -188,16 +202,12 @@ def linked_below(local: LocalNode) -> dict[str, set[str]]:
     children = defaultdict(list)
     for peer, node, parent in rows:
         children[peer, parent or local.name].append(node)
-    linked: dict[str, set[str]] = {
-        p.name: set() for p in all_peers(local) if p.side == "child" and not p.revoked
-    }
-    for name, nodes in linked.items():
+    for peer in {row[0] for row in rows}:
         waiting = [local.name]
-        while waiting:
-            found = set(children[name, waiting.pop()]) - nodes
-            nodes |= found
-            waiting += found
-    return linked
+        for parent in waiting:
+            for node in children.pop((peer, parent), ()):
+                yield peer, node, parent
+                waiting.append(node)
 
 
 def own_sites(local: LocalNode, project: str = "") -> set[str]:

@@ -5,6 +5,7 @@ Every document is about one study, so a snapshot is consistent when each of its 
 
 import hashlib
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.documents import parse_document
 from edgenode.model.errors import BadDocument, Corrupt, NotFound
+from edgenode.runtime.status_store import HEALTH
 from edgenode.storage import salvage
 from edgenode.storage.copying import Track
 from edgenode.verify import damage, databases
@@ -73,6 +75,7 @@ def save(local: LocalNode, archives: Sequence[Archive], backup: BackupStore, tra
             saved.objects += len(record.objects)
     snapshot = Snapshot(listed, files, f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", saved.objects)
     saved.snapshot = backup.add_snapshot(backup.put_json(snapshot))
+    local.status_store.publish(HEALTH, {"backup": time.time()})
     return saved
 
 

@@ -9,6 +9,7 @@ from aiohttp import web
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.canonical import Json
+from edgenode.runtime.status_store import HEALTH
 from edgenode.sync import activity
 from edgenode.sync.status import status
 from edgenode.sync.trust import invitations
@@ -36,6 +37,11 @@ def link_state(link: Json, now: float) -> str:
     return "sending" if link["send"]["objects"] else "receiving" if link["receive"]["objects"] else "idle"
 
 
+def fleet_counts(local: LocalNode) -> dict[str, int]:
+    """How many sites are below this node, how many are connected, and how many have an alarm."""
+    return dict(local.status_store.read(HEALTH).get("fleet", {}))
+
+
 def _traffic(local: LocalNode, span: str, now: float) -> tuple[list[str], list[int], list[int]]:
     step, count, label = TRAFFIC_SPANS[span]
     starts = [(int(now) // step - back) * step for back in reversed(range(count))]
@@ -53,6 +59,7 @@ async def page(request: web.Request) -> web.Response:
         links = [link | {"state": link_state(link, now)} for link in report["links"]]
         return {
             "report": report,
+            "fleet": fleet_counts(local),
             "links": sorted(links, key=lambda link: (_STATES.index(link["state"]), link["name"])),
             "invited": list(invitations.invited(local)) if caller.may(Permission.MANAGE) else [],
             "traffic": _traffic(local, span, now),

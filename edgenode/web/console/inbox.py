@@ -38,7 +38,8 @@ async def page(request: web.Request) -> web.Response:
                 for name, rows, total in found
                 if only in ("", name)
             ],
-            "alarms": local.alarms.all(),
+            "alarms": status.alarms(local),
+            "fleet": home.fleet_counts(local),
             "parents": [link for link in status.links(local) if link.side == "parent" and not link.revoked],
             "to_read": archive.index.cases.count(worklist.selection_for(request)),
             "urgent_cases": worklist.urgent_cases(request),

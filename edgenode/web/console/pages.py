@@ -11,9 +11,10 @@ from aiohttp import web
 from multidict import MultiDict
 
 from edgenode import __version__
+from edgenode.model.alarm_kinds import headline
 from edgenode.model.errors import BadCall
 from edgenode.model.message import N_, Message
-from edgenode.settings.node import NodeSettings
+from edgenode.settings.node import HUB_ROLES, NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
 from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
@@ -35,6 +36,7 @@ class MenuItem(NamedTuple):
     permission: Permission
     for_scoped: bool = False
     """Whether an account with a scope has it."""
+    only_at_hubs: bool = False
 
 
 MENU = (
@@ -48,6 +50,7 @@ MENU = (
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
     MenuItem("/devices", N_("Devices"), "scroll", Permission.MANAGE),
     MenuItem("/status", N_("Connections"), "sync", Permission.STATUS),
+    MenuItem("/fleet", N_("Sites"), "pin", Permission.MANAGE, only_at_hubs=True),
     MenuItem("/alerts", N_("Alerts"), "alert", Permission.MANAGE),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
@@ -96,6 +99,7 @@ def _environment(language: str) -> jinja2.Environment:
     # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
     environment.filters |= {
         "zip": zip,
+        "headline": headline,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
         "t": lambda text: translated(language, text),
@@ -143,9 +147,7 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
             asset=lambda name: prefix + assets.path_of(name),
             user=caller,
             node=local_node_of(request).config.get(NodeSettings),
-            menu=[
-                item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped
-            ],
+            menu=_menu(request),
             path=own_path(request),
             query=request.query,
             here=own_path(request) + "?" + request.rel_url.raw_query_string
@@ -167,6 +169,12 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
     if notice:
         set_cookie(request, response, "notice", "", max_age=0)
     return response
+
+
+def _menu(request: web.Request) -> list[MenuItem]:
+    caller, is_hub = caller_of(request), local_node_of(request).config.get(NodeSettings).role in HUB_ROLES
+    allowed = (item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped)
+    return [item for item in allowed if is_hub or not item.only_at_hubs]
 
 
 def from_script(request: web.Request) -> bool:

@@ -17,7 +17,7 @@ RESEARCHING = {"coordinator", "keyholder", *REVIEWING}
 # The first pattern that matches says who is let in. A new kind of route must be given a line here.
 WHO_MAY = {
     r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
-    r"GET /(account|metrics|status|)|POST /account/password": set(ROLES),
+    r"GET /(account|metrics|status|fleet.*|)|POST /account/password": set(ROLES),
     r"\w+ /(accounts|pools|alerts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {
         "admin"
     },

@@ -1,0 +1,1 @@
+"""Each site's health, on its way up to the hubs."""
