@@ -1,4 +1,4 @@
-"""Replaces a node's settings, for the tools that keep them elsewhere: an inventory, or an environment."""
+"""Writes a node's settings: all of them from an inventory or an environment, or a few from the console."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,10 @@ from msgspec.structs import asdict
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadConfig
+from edgenode.model.text import read_text
 from edgenode.runtime import audit
 from edgenode.settings.config import check_tables, parse, render
+from edgenode.settings.editing import with_values
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage.durable import write_file
 
@@ -44,3 +46,13 @@ def configure(local: LocalNode, given: Mapping[str, Mapping[str, Any]], source: 
         local.config.reload()
         audit.record(local.private, audit.local_user(), "configure", "cli", detail=", ".join(changed))
     return changed
+
+
+def change(local: LocalNode, tables: Mapping[str, Mapping[str, Any]]) -> None:
+    """Sets these keys, and keeps the rest of the file."""
+    text = read_text(local.config.path)
+    for table, values in tables.items():
+        text = with_values(text, table, values, local.config.path)
+    write_file(local.config.path, text.encode())
+    local.config.reload()
+    local.wakeup.notify()

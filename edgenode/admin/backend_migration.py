@@ -1,6 +1,5 @@
 """Moves a node to another back end. It stays on the old one until the settings change, at the very end."""
 
-import re
 import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -9,11 +8,11 @@ import msgspec
 
 from edgenode.admin import mirrors
 from edgenode.archive.local_node import LocalNode
-from edgenode.model.errors import BadCall, BadConfig, Unavailable
+from edgenode.model.errors import BadCall, Unavailable
 from edgenode.model.message import message
 from edgenode.model.text import read_text
 from edgenode.runtime.run_lock import hold_run_lock
-from edgenode.settings.config import parse
+from edgenode.settings.editing import with_values
 from edgenode.settings.storage import StorageSettings
 from edgenode.storage import backend
 from edgenode.storage.copying import Copy, Track
@@ -165,23 +164,7 @@ def _edited_config(local: LocalNode, settings: StorageSettings) -> str:
 
 
 def with_storage(before: str, settings: StorageSettings, source: Path) -> str:
-    """The text of a settings file with [storage] changed, and every comment where it was."""
-    table = re.search(r"(?ms)^[ \t]*\[[ \t]*storage[ \t]*\].*?(?=^[ \t]*\[|\Z)", before)
-    start, end = table.span() if table else (len(before), len(before))
-    text = before[start:end] or "\n[storage]\n"
-    for key, value in msgspec.structs.asdict(settings).items():
-        line = f'{key} = "{value}"'
-        found = re.search(rf"(?m)^[ \t]*{key}[ \t]*=.*", text) or re.search(rf"(?m)^# {key} =.*", text)
-        text = text[: found.start()] + line + text[found.end() :] if found else f"{text.rstrip()}\n{line}\n"
-    after = before[:start] + text + before[end:]
-    try:
-        if parse(after, "") == parse(before, "") | {StorageSettings.table: settings}:
-            return after
-    except BadConfig:
-        pass
-    raise BadConfig(
-        "{source}: write the storage settings as plain keys under a [storage] line.", source=source
-    )
+    return with_values(before, settings.table, msgspec.structs.asdict(settings), source)
 
 
 def _saved_plan(record: Database) -> _Plan | None:

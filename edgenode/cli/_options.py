@@ -1,6 +1,6 @@
 """The options that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -55,3 +55,27 @@ scope_options = together(
 shared_project_option = click.option(
     "--project", metavar="P", default="", help="Share this research project's copies, and nothing else."
 )
+
+
+_PORT = click.IntRange(1, 65535)
+listening_options = together(
+    click.option(
+        "--listen",
+        default="127.0.0.1",
+        show_default=True,
+        help="The address to listen on; 0.0.0.0 lets other machines in.",
+    ),
+    click.option("--dicom-port", type=_PORT, default=11112, show_default=True, help="For DICOM devices."),
+    click.option(
+        "--http-port", type=_PORT, default=8080, show_default=True, help="For the console and DICOMweb."
+    ),
+    click.option(
+        "--sync-port", type=_PORT, default=8443, show_default=True, help="For the nodes below this one."
+    ),
+)
+
+
+def listening_settings(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The tables of settings that `listening_options` give."""
+    ports = {table: {"port": given[f"{table}_port"]} for table in ("dicom", "http", "sync")}
+    return {"node": {"listen": given["listen"]}, **ports}

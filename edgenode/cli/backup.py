@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import click
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.cli._archives import all_archives
 from edgenode.cli._audit import record
 from edgenode.cli._output import format_option, print_rows
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
@@ -53,6 +52,7 @@ def command(
 
 
 def _save(folder: Path, destination: Path, passphrase: str, keep: int | None) -> None:
+    from edgenode.deid.project.projects import all_archives
     from edgenode.verify.backup import saving, snapshots
     from edgenode.verify.backup.store import BackupStore
 

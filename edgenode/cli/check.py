@@ -9,7 +9,6 @@ import click
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
-from edgenode.cli._archives import all_archives
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import Corrupt
 
@@ -25,6 +24,7 @@ def command(folder: Path, rebuild_index: bool, dismiss: bool, as_json: bool) -> 
     A damaged index is rebuilt. A damaged image is set aside, and the running node fetches it again from a
     peer. Exits 1 if anything was damaged, or is still missing.
     """
+    from edgenode.deid.project.projects import all_archives
     from edgenode.settings.config import Config
     from edgenode.sync.catalog import summaries
     from edgenode.verify import databases, losses, unreachable

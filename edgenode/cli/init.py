@@ -3,28 +3,15 @@ from typing import Any, get_args
 
 import click
 
+from edgenode.cli._options import listening_options, listening_settings
 from edgenode.settings.node import Role
-
-_PORT = click.IntRange(1, 65535)
 
 
 @click.command("init")
 @click.option("--name", required=True, help="The node's name: unique in the network, and never changed.")
 @click.option("--role", required=True, type=click.Choice(get_args(Role)), help="Its place in the network.")
 @click.option("--aet", help="Its DICOM AE title. Default: EDGENODE.")
-@click.option(
-    "--listen",
-    default="127.0.0.1",
-    show_default=True,
-    help="The address to listen on; 0.0.0.0 lets other machines in.",
-)
-@click.option("--dicom-port", type=_PORT, default=11112, show_default=True, help="For DICOM devices.")
-@click.option(
-    "--http-port", type=_PORT, default=8080, show_default=True, help="For the console and DICOMweb."
-)
-@click.option(
-    "--sync-port", type=_PORT, default=8443, show_default=True, help="For the nodes below this one."
-)
+@listening_options
 @click.option("--address", metavar="HOST:PORT", help="Where other nodes reach this one, for invitations.")
 @click.option(
     "--couchdb",
@@ -39,12 +26,9 @@ def command(folder: Path, /, **given: Any) -> None:
     from edgenode.archive.local_node import LocalNode, check_new
     from edgenode.settings.config import render
 
-    tables = {
-        "node": {"name": given["name"], "role": given["role"], "listen": given["listen"]},
-        "dicom": {"aet": given["aet"], "port": given["dicom_port"]},
-        "http": {"port": given["http_port"]},
-        "sync": {"port": given["sync_port"], "address": given["address"]},
-    }
+    tables = listening_settings(given)
+    tables["node"] |= {"name": given["name"], "role": given["role"]}
+    tables["dicom"]["aet"], tables["sync"]["address"] = given["aet"], given["address"]
     values = {table: {k: v for k, v in keys.items() if v is not None} for table, keys in tables.items()}
     if given["couchdb"] is not None:
         from edgenode.storage.couch.provision import provision

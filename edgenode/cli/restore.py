@@ -4,7 +4,6 @@ from pathlib import Path
 import click
 
 from edgenode.archive.local_node import LocalNode
-from edgenode.cli._archives import all_archives
 from edgenode.cli._passphrase import passphrase_option, read_passphrase
 from edgenode.cli._progress import tracked
 from edgenode.model.errors import BadCall, NotFound
@@ -26,6 +25,7 @@ def command(
     damaged: bool,
 ) -> None:
     """Restore a node from the backup folder SOURCE, into a new or empty --dir."""
+    from edgenode.deid.project.projects import all_archives
     from edgenode.verify.backup import restoring
     from edgenode.verify.backup.store import BackupStore
 

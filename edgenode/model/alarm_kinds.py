@@ -14,6 +14,7 @@ _HEADLINES = {
     "damaged": _DAMAGED,
     "database": N_("A database needs repair"),
     "couchdb": N_("CouchDB is not answering"),
+    "joining": N_("This site is not linked to its hub yet"),
     "refused": N_("Not everything is getting through"),
     "backlog": N_("Studies have waited over a day to be sent"),
     "overdue": N_("Waiting too long for a report"),

@@ -26,7 +26,7 @@ from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import COUCHDB_CLIENT, Peer
-from edgenode.web.tls import is_loopback
+from edgenode.web.local_name import is_loopback
 
 _EARLIEST_YEAR = 2026
 _CLOCK_SLACK_SECONDS = 300

@@ -17,9 +17,11 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
 from edgenode.node.services import (
+    announcing,
     cases,
     couchdb,
     dicom,
+    drives,
     filters,
     fleet,
     housekeeping,
@@ -54,6 +56,8 @@ SERVICES = (
     cases,
     verification,
     watch,
+    drives,
+    announcing,
 )
 """Started in this order, and stopped in the reverse."""
 

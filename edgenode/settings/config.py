@@ -128,9 +128,9 @@ def render(values: Mapping[str, Mapping[str, Any]]) -> str:
         for field in msgspec.structs.fields(section):
             lines += ["", *_comment(_description(field))]
             if field.encode_name in values.get(table, {}):
-                lines.append(f"{field.encode_name} = {_toml(values[table][field.encode_name])}")
+                lines.append(f"{field.encode_name} = {as_toml(values[table][field.encode_name])}")
             else:
-                lines.append(f"# {field.encode_name} = {_toml(_default(field))}")
+                lines.append(f"# {field.encode_name} = {as_toml(_default(field))}")
     return "\n".join(lines) + "\n"
 
 
@@ -194,10 +194,10 @@ def _comment(text: str) -> list[str]:
     return [f"# {line}" for paragraph in text.splitlines() for line in textwrap.wrap(paragraph, 100)]
 
 
-def _toml(value: Any) -> str:
+def as_toml(value: Any) -> str:
     value = msgspec.to_builtins(value)
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
+        return "[" + ", ".join(map(as_toml, value)) + "]"
     return json.dumps("" if value is None else value, ensure_ascii=False)

@@ -25,3 +25,13 @@ class NodeSettings(Section, frozen=True):
     listen: Annotated[
         str, Meta(min_length=1, description="The address that every port listens on; 0.0.0.0 is all of them.")
     ] = "127.0.0.1"
+    announce: Annotated[
+        bool,
+        Meta(
+            description="At a clinic or reading site that listens on the network: answer to NAME.local there."
+        ),
+    ] = True
+    drives: Annotated[
+        tuple[str, ...],
+        Meta(description="The folders under which USB drives appear, for backups and couriers."),
+    ] = ("/media", "/run/media", "/mnt")

@@ -13,7 +13,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.sync.trust import peers
 from edgenode.web import readers
 from edgenode.web.console.language import translated
-from edgenode.web.tls import is_loopback
+from edgenode.web.local_name import is_loopback
 
 _ON_THE_WORKLIST = ("urgent", "overdue")
 _SITES_NAMED = 5

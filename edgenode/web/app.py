@@ -21,10 +21,13 @@ _IDLE_SECONDS = 120
 log = logging.getLogger(__name__)
 
 
-def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
+def build_app(local: LocalNode, table: Table = ROUTES, *, is_tls: bool = False) -> web.Application:
     """Returns the application with the table's routes, behind the guard."""
-    app = web.Application(middlewares=[guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES)
+    app = web.Application(
+        middlewares=[guard.require_tls, guard.report_errors, guard.admit], client_max_size=MAX_FORM_BYTES
+    )
     app[LOCAL_NODE] = local
+    app[guard.IS_TLS_PORT] = is_tls
     app[guard.SCOPED_HANDLERS] = SCOPED
     app[THROTTLE] = Throttle()
     app.on_response_prepare.append(guard.add_headers)
@@ -42,11 +45,15 @@ def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
     return app
 
 
-def build_runner(local: LocalNode) -> web.AppRunner:
+def build_runner(local: LocalNode, *, is_tls: bool = False) -> web.AppRunner:
+    return runner_for(build_app(local, is_tls=is_tls))
+
+
+def runner_for(app: web.Application) -> web.AppRunner:
     """Returns a runner for the application, whose logs hold no request text."""
     log.addFilter(_without_request_text)
     return web.AppRunner(
-        build_app(local),
+        app,
         logger=log,
         access_log=log,
         access_log_class=_AccessLog,

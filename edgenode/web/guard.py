@@ -22,6 +22,7 @@ from edgenode.web.context import (
     NO_SUCH_STUDY,
     VIEW,
     audited,
+    base_url,
     caller_of,
     cookie_name,
     local_node_of,
@@ -30,11 +31,13 @@ from edgenode.web.context import (
     protocol_of,
     settings_of,
 )
+from edgenode.web.listening import is_from_this_computer
 
 log = logging.getLogger(__name__)
 
 PERMISSIONS = web.AppKey("permissions", Mapping[web.AbstractRoute, Permission])
 SCOPED_HANDLERS = web.AppKey("scoped handlers", frozenset[object])
+IS_TLS_PORT = web.AppKey("is a TLS port", bool)
 _STARTED = web.RequestKey("started", bool)
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
@@ -63,6 +66,25 @@ _EXPLAINED = {
     405: message("This address does not take that kind of request."),
     413: message("That is more than this address takes at once."),
 }
+
+
+@web.middleware
+async def require_tls(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """On a TLS port, sends plain HTTP to HTTPS.
+
+    With the node's own certificate there are two exceptions, which would otherwise meet a warning: a browser
+    on this computer, and the page that hands the certificate out.
+    """
+    if request.secure or not request.app[IS_TLS_PORT]:
+        return await handler(request)
+    is_for_certificate = request.method == "GET" and request.path.startswith(("/certificate", "/static/"))
+    if not settings_of(request).certificate and (is_for_certificate or is_from_this_computer(request)):
+        return await handler(request)
+    target = "https:" + base_url(request).partition(":")[2]
+    query = request.rel_url.raw_query_string
+    return web.Response(
+        status=308, headers={"Location": f"{target}{own_path(request)}{query and '?' + query}"}
+    )
 
 
 @web.middleware

@@ -7,7 +7,19 @@ from aiohttp.web import RouteDef, get, post
 from edgenode.web import monitoring, ohif, orders_api, search_api
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, inbox, sign_in
-from edgenode.web.console.admin import accounts, alerts, audit, devices, fleet, lifecycle, links, verification
+from edgenode.web.console.admin import (
+    accounts,
+    alerts,
+    audit,
+    devices,
+    drives,
+    fleet,
+    lifecycle,
+    links,
+    settings,
+    setup,
+    verification,
+)
 from edgenode.web.console.insight import statistics
 from edgenode.web.console.reading import reports, templates, viewer, worklist
 from edgenode.web.console.research import cohort, projects, release, review, subjects
@@ -34,6 +46,8 @@ ROUTES: Table = {
     Permission.PUBLIC: [
         *monitoring.PUBLIC_ROUTES,
         get("/static/{name}", assets.serve),
+        get("/certificate", setup.certificate_page),
+        get("/certificate.crt", setup.certificate_file),
         get("/sign-in", sign_in.form),
         post("/sign-in", sign_in.submit),
         post("/sign-out", sign_in.sign_out),
@@ -167,6 +181,14 @@ ROUTES: Table = {
         get("/links/{name}", links.show),
         post("/links/{name}/scope", links.set_scope),
         post("/links/{name}/revoke", links.revoke),
+        get("/setup", setup.page),
+        post("/setup", setup.give_invitation),
+        get("/settings", settings.page),
+        post("/settings", settings.save),
+        get("/drives", drives.page),
+        post("/drives/backup", drives.back_up),
+        post("/drives/stop", drives.stop_backups),
+        post("/drives/courier", drives.carry),
         get("/devices", devices.listing),
         post("/devices", devices.register),
         get("/devices/calls", devices.show),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid import profile as profiles
@@ -52,6 +53,11 @@ def exists(local: LocalNode, name: str) -> bool:
 
 def names(local: LocalNode) -> list[str]:
     return [row[0] for row in private(local).rows("SELECT name FROM projects ORDER BY name")]
+
+
+def all_archives(local: LocalNode) -> list[Archive]:
+    """The clinical archive, and that of each research project."""
+    return [local.archive, *map(local.archive_for, names(local))]
 
 
 def listing(local: LocalNode) -> list[Project]:

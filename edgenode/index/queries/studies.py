@@ -76,6 +76,9 @@ class StudyQueries:
     def has_any_of_site(self, site: str) -> bool:
         return bool(self._keys("site = ? AND known LIMIT 1", (site,)))
 
+    def first_of_site(self, site: str) -> Study | None:
+        return next(iter(self._select("site = ? AND known ORDER BY id LIMIT 1", (site,))), None)
+
     def mentions_node(self, name: str) -> bool:
         """Whether a node of this name wrote any document, or is the site of any study."""
         sql = "SELECT 1 FROM origins WHERE name = ?1 UNION ALL SELECT 1 FROM studies WHERE site = ?1 LIMIT 1"

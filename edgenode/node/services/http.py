@@ -7,8 +7,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from aiohttp import web
-
 from edgenode.archive.local_node import LocalNode
 from edgenode.model import sockets
 from edgenode.node.node import Node, supervised
@@ -17,6 +15,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.web import readers, tls
 from edgenode.web.app import build_runner
 from edgenode.web.console.reading import drafts
+from edgenode.web.listening import listening
 
 # A draft may name its patient, so it must not outlive an erasure for long.
 _DRAFTS_SECONDS = 10
@@ -30,16 +29,16 @@ async def serve(node: Node) -> AsyncIterator[None]:
     listen, port = node.local.config.get(NodeSettings).listen, node.local.config.get(HttpSettings).port
     context = tls.server_context(node.local)
     node.scheduler.add_job(drafts.forget_orphans, "interval", [node.local], seconds=_DRAFTS_SECONDS)
-    runner = build_runner(node.local)
-    await runner.setup()
-    try:
-        listener = web.SockSite(runner, sockets.listener(listen, port, "http.port"), ssl_context=context)
-        await listener.start()
-        log.info("The console is at %s/", listener.name)
-        async with supervised("Preparing readers' lists", partial(_prepare_views, node.local)):
-            yield
-    finally:
-        await runner.cleanup()
+    if context and not node.local.config.get(HttpSettings).certificate:
+        node.scheduler.add_job(tls.renew, "interval", [node.local, context], days=1)
+    runner = build_runner(node.local, is_tls=bool(context))
+    async with (
+        listening(runner, sockets.listener(listen, port, "http.port"), context),
+        supervised("Preparing readers' lists", partial(_prepare_views, node.local)),
+    ):
+        host = f"[{listen}]" if ":" in listen else listen
+        log.info("The console is at %s://%s:%d/", "https" if context else "http", host, port)
+        yield
 
 
 async def _prepare_views(local: LocalNode) -> None:

@@ -55,6 +55,8 @@ MENU = (
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
     MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),
+    MenuItem("/drives", N_("USB drives"), "download", Permission.MANAGE),
+    MenuItem("/settings", N_("Settings"), "window", Permission.MANAGE),
 )
 ROLE_LABELS = {
     "admin": N_("Administrator"),
@@ -99,6 +101,7 @@ def _environment(language: str) -> jinja2.Environment:
     # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
     environment.filters |= {
         "zip": zip,
+        "role_label": ROLE_LABELS.get,
         "headline": headline,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
@@ -138,36 +141,38 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
     """Renders a template in the caller's language, with the values that every page needs."""
     prefix, caller = prefix_of(request), caller_of(request)
     notice = "" if from_script(request) else request.cookies.get(cookie_name(request, "notice"), "")
-    text = (
-        _environment(language_of(request))
-        .get_template(template)
-        .render(
-            url=lambda *parts, **query: prefix + link(*parts, **query),
-            again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
-            asset=lambda name: prefix + assets.path_of(name),
-            user=caller,
-            node=local_node_of(request).config.get(NodeSettings),
-            menu=_menu(request),
-            path=own_path(request),
-            query=request.query,
-            here=own_path(request) + "?" + request.rel_url.raw_query_string
-            if request.method == "GET"
-            else "/",
-            notice=unquote(notice),
-            **values,
-        )
+    response = respond(
+        template,
+        language_of(request),
+        status,
+        url=lambda *parts, **query: prefix + link(*parts, **query),
+        again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
+        asset=lambda name: prefix + assets.path_of(name),
+        user=caller,
+        node=local_node_of(request).config.get(NodeSettings),
+        menu=_menu(request),
+        path=own_path(request),
+        query=request.query,
+        here=own_path(request) + "?" + request.rel_url.raw_query_string if request.method == "GET" else "/",
+        notice=unquote(notice),
+        **values,
     )
-    headers = {"Content-Security-Policy": PAGE_POLICY}
+    if notice:
+        set_cookie(request, response, "notice", "", max_age=0)
+    return response
+
+
+def respond(template: str, language: str, status: int = 200, /, **values: Any) -> web.Response:
+    """Renders a template with these values alone, as before there is a node."""
+    text = _environment(language).get_template(template).render(**values)
     response = web.Response(
         body=text.encode("utf-8", "replace"),
         status=status,
         content_type="text/html",
         charset="utf-8",
-        headers=headers,
+        headers={"Content-Security-Policy": PAGE_POLICY},
     )
     response.enable_compression()
-    if notice:
-        set_cookie(request, response, "notice", "", max_age=0)
     return response
 
 

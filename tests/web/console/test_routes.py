@@ -16,13 +16,13 @@ REVIEWING = {"admin", "radiologist"}
 RESEARCHING = {"coordinator", "keyholder", *REVIEWING}
 # The first pattern that matches says who is let in. A new kind of route must be given a line here.
 WHO_MAY = {
-    r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
+    r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz|certificate.*)": EVERYONE,
     r"GET /(account|metrics|status|fleet.*|)|POST /account/password": set(ROLES),
     r"\w+ /(accounts|pools|alerts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {
         "admin"
     },
     r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/(erase|assign))": {"admin"},
-    r"\w+ /(changes|lost)": {"admin"},
+    r"\w+ /(changes|lost|setup|settings|drives.*)": {"admin"},
     r"POST /research/x/policy": {"admin"},
     r"GET /(research|research-copies|research/x)": RESEARCHING,
     r"\w+ /research-exports.*": RESEARCHING,

@@ -74,7 +74,9 @@ async def register(request: web.Request) -> web.Response:
         return device
 
     await audited(request, "configure", detail=f"device add {aet} {(await asyncio.to_thread(save)).address}")
-    return pages.redirect(request, "/devices", N_("The device is registered."))
+    return pages.redirect(
+        request, "/setup" if "next" in fields else "/devices", N_("The device is registered.")
+    )
 
 
 async def remove(request: web.Request) -> web.Response:
