@@ -1,7 +1,9 @@
 """Deletes documents and bytes from this node, for a study that was withdrawn from it or erased."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
+from edgenode.archive import legal_holds
 from edgenode.archive.archive import Archive
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadDocument
@@ -36,7 +38,19 @@ def release_blobs(archive: Archive, study: str, digests: Collection[str]) -> Non
 def sweep(archive: Archive) -> None:
     """Carries out the erasures that retractions ask for."""
     for study in archive.index.studies.keys_to_sweep():
-        remove(archive, study, unerased)
+        remove(archive, study, partial(_after_keeping, archive, study))
+
+
+def _after_keeping(archive: Archive, study: str, documents: list[Document]) -> list[Document]:
+    """As `unerased`.
+
+    If the erasure's author had not heard of a legal hold, the files are kept aside first.
+    """
+    staying = unerased(documents)
+    if legal_holds.standing(documents):
+        ids = {document.id for document in staying}
+        legal_holds.keep_files(archive, study, [one for one in documents if one.id not in ids])
+    return staying
 
 
 def unerased(documents: Sequence[Document]) -> list[Document]:

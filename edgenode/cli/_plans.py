@@ -10,7 +10,7 @@ from edgenode.cli._output import print_rows
 from edgenode.model.documents import site_of, uid_of
 
 if TYPE_CHECKING:
-    from edgenode.sync.lifecycle.plan import Plan
+    from edgenode.model.plan import Plan
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edgenode.archive import removal
+from edgenode.archive import legal_holds, removal
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor, checked_reason, edits_of, get_editable_study
 from edgenode.index.holdings import ObjectState
 from edgenode.model.canonical import Json
 from edgenode.model.documents import Document
-from edgenode.model.errors import BadCall
+from edgenode.model.errors import BadCall, Refused
 from edgenode.model.kinds import Retraction, fields_of
 from edgenode.model.retraction import fold_retractions
 from edgenode.runtime import audit
@@ -20,7 +20,7 @@ _MIGRATIONS = ("CREATE TABLE graces (retraction TEXT PRIMARY KEY, seconds REAL N
 _DAY_SECONDS = 86400
 # A document has a limited size.
 _MAX_DIGESTS = 50_000
-_THIS_NODE = Actor("edgenode", "schedule")
+THIS_NODE = Actor("edgenode", "schedule")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ def retract(local: LocalNode, key: str, by: Actor, reason: str, digests: Sequenc
     """Hides a study as this node knows it, or some of its instances. Images that it has not seen stay."""
     if not get_editable_study(local.archive, key).known:
         raise BadCall("This study has no images, or is retracted already.")
+    _check_no_hold(local, key)
     objects = [] if digests else local.archive.index.objects.of_study(key)
     seen = [one.digest for one in objects if one.author and one.state == ObjectState.LIVE]
     if len(digests or seen) > _MAX_DIGESTS:
@@ -67,8 +68,43 @@ def restore(local: LocalNode, key: str, by: Actor, reason: str = "Restored") -> 
 
 def erase(local: LocalNode, key: str, by: Actor) -> None:
     """Ends the grace period of what is retracted in a study, now."""
+    _check_no_hold(local, key)
     for one in _restorable(local, key):
         _erase(local, one, by)
+
+
+def erase_whole(local: LocalNode, key: str, by: Actor, reason: str) -> None:
+    """Erases all of a study at once, be it in use, retracted, or only an order."""
+    if get_editable_study(local.archive, key).known:
+        retract(local, key, by, reason)
+    if retracted(local, key):
+        erase(local, key, by)
+    elif not local.archive.index.objects.of_study(key) or local.archive.documents(key, "order"):
+        _check_no_hold(local, key)
+        _write(local, key, Retraction("erase", whole=True), by, checked_reason(reason))
+        removal.sweep(local.archive)
+
+
+def place_hold(local: LocalNode, key: str, by: Actor, reason: str) -> None:
+    """Keeps a study from being retracted or erased, at every node, until the hold is released."""
+    get_editable_study(local.archive, key)
+    local.archive.write(legal_holds.KIND, key, {"author": by.name, "reason": checked_reason(reason)})
+    audit.record(local.private, by.name, "configure", by.protocol, studies=[key], detail="legal hold placed")
+
+
+def release_hold(local: LocalNode, key: str, by: Actor) -> None:
+    get_editable_study(local.archive, key)
+    if not (holds := legal_holds.of_study(local.archive, key)):
+        raise BadCall("This study is under no legal hold.")
+    local.archive.write(legal_holds.KIND, key, {"author": by.name, "ends": sorted(holds)})
+    audit.record(
+        local.private, by.name, "configure", by.protocol, studies=[key], detail="legal hold released"
+    )
+
+
+def _check_no_hold(local: LocalNode, key: str) -> None:
+    if legal_holds.of_study(local.archive, key):
+        raise Refused("This study is under a legal hold. An administrator must release that first.")
 
 
 def retracted(local: LocalNode, key: str | None = None) -> list[Retracted]:
@@ -101,12 +137,12 @@ def retracted(local: LocalNode, key: str | None = None) -> list[Retracted]:
 def pass_time(local: LocalNode, seconds: float) -> None:
     """Counts running time against this node's retractions, and erases those whose grace has run out."""
     own = [one for one in retracted(local) if one.days_left is not None]
-    for one in own:
+    for one in (one for one in own if not legal_holds.of_study(local.archive, one.study)):
         if one.days_left:
             sql = "INSERT INTO graces VALUES (?1, ?2) ON CONFLICT DO UPDATE SET seconds = seconds + ?2"
             _graces(local).execute(sql, (one.id, seconds))
         else:
-            _erase(local, one, _THIS_NODE)
+            _erase(local, one, THIS_NODE)
 
 
 def _in_effect(documents: Sequence[Document]) -> list[tuple[Document, list[str], bool]]:

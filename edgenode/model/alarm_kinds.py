@@ -23,6 +23,8 @@ _HEADLINES = {
     "alerts": N_("Alerts are not getting through"),
     "backup": N_("The backup needs attention"),
     "settings": N_("The settings file has a mistake"),
+    "legal-hold": N_("A study under legal hold was erased"),
+    "retention": N_("Retention has paused"),
     "verify": N_("A comparison of archives needs attention"),
     "clock": N_("The clock is wrong"),
 }

@@ -13,7 +13,7 @@ EDITS = ("correction", "retraction", "mark")
 """Kinds that change a study. They are folded in the order (clock, origin, id)."""
 ORDERED = (*EDITS, "receipt", "request")
 """Kinds whose clock is above that of every document of the study that their writer knew."""
-OWNERS_ONLY = ("correction", "retraction", "order", "mpps", "case")
+OWNERS_ONLY = ("correction", "retraction", "order", "mpps", "case", "hold")
 """Kinds that a peer may not write for a study that it merely reads."""
 
 BOOKKEEPING = ("receipt", "request", "preview")

@@ -59,7 +59,7 @@ def chosen(folders: Iterable[str], own: Path, path: str) -> Drive:
 
 
 def last_job(store: StatusStore) -> Job | None:
-    return msgspec.convert(store.read(_TOPIC).get("job"), Job | None)  # type: ignore[no-any-return]
+    return msgspec.convert(store.read(_TOPIC).get("job"), Job | None)
 
 
 def ask(store: StatusStore, job: Job) -> None:

@@ -13,6 +13,7 @@ from edgenode import __version__
 from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.cache.quota import DISK_ALARM
+from edgenode.archive.legal_holds import KEPT_FOLDER
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.index import BATCH
 from edgenode.index.queries.feeds import Amount
@@ -128,11 +129,18 @@ def link(local: LocalNode, peer: Peer) -> LinkStatus:
 
 
 def alarms(local: LocalNode) -> list[Alarm]:
-    """The recorded alarms, that of a disk which is too full to record it, and that of a bad settings file."""
+    """The recorded alarms, and those that follow from the folder itself: a full disk can record none."""
     found = local.alarms.all()
     is_full = shutil.disk_usage(local.folder).free < _FULL_BELOW_BYTES
     if is_full and all(alarm.key != DISK_ALARM for alarm in found):
         found.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
+    if (kept := local.folder / KEPT_FOLDER).is_dir():
+        words = message(
+            "A study under legal hold was erased at another site. Its files are in {folder}. Move that "
+            "folder somewhere safe.",
+            folder=kept,
+        )
+        found.append(Alarm("legal-hold", words, kept.stat().st_mtime))
     if problem := local.config.problem:
         found.append(
             Alarm(

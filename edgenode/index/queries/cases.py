@@ -100,6 +100,10 @@ class CaseQueries:
         with self._db.read() as db:
             return cases.images_of(db, study.id)
 
+    def is_history(self, study: Study) -> bool:
+        """Whether all of the study was imported long after it was made."""
+        return self._db.one("SELECT 1 FROM cases WHERE study = ? AND is_history", (study.id,)) is not None
+
     def with_handles(self, handles: Iterable[str]) -> list[CaseRow]:
         return self._select(f"handle IN {LISTED}", (listed(handles),))
 

@@ -21,6 +21,14 @@ class DocumentQueries:
         sql = f"SELECT d.id {_WITH_STUDY} WHERE s.key = ?1 AND (?2 IS NULL OR d.kind = ?2) ORDER BY d.row"
         return [row[0] for row in self._db.rows(sql, (study, kind))]
 
+    def studies_with(self, kind: str) -> list[str]:
+        """The keys of the studies that have a document of this kind, which is neither an instance
+        nor a receipt.
+        """
+        sql = f"""SELECT DISTINCT s.key {_WITH_STUDY}
+                  WHERE kind = ? AND kind NOT IN ('instance', 'receipt') ORDER BY s.id"""
+        return [row[0] for row in self._db.rows(sql, (kind,))]
+
     def ids_after(self, id_: str, limit: int) -> list[str]:
         sql = "SELECT id FROM documents WHERE id > ? ORDER BY id LIMIT ?"
         return [row[0] for row in self._db.rows(sql, (id_, limit))]

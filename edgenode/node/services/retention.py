@@ -4,14 +4,15 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from datetime import date
 from functools import partial
 
 from edgenode.archive.cache import recall
 from edgenode.archive.local_node import LocalNode
-from edgenode.clinical import retractions, twins
+from edgenode.clinical import retention, retractions, twins
 from edgenode.model.errors import OutOfSpace
 from edgenode.node.node import Node, supervised
-from edgenode.runtime.events import ARCHIVE
+from edgenode.runtime.events import ARCHIVE, SETTINGS_CHANGED
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.retraction import RetractionSettings
 
@@ -19,6 +20,7 @@ from edgenode.settings.retraction import RetractionSettings
 _POLL_SECONDS = 30
 _GATHER_SECONDS = 0.25
 _GRACE_STEP_SECONDS = 600
+_PERIODS_SECONDS = 3600
 
 
 @asynccontextmanager
@@ -26,6 +28,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
     async with (
         supervised("The cache", partial(_keep_cache, node)),
         supervised("Erasing retracted studies", partial(_count_graces, node.local)),
+        supervised("Retention periods", partial(_apply_periods, node)),
     ):
         yield
 
@@ -55,3 +58,15 @@ async def _count_graces(local: LocalNode) -> None:
         now = time.monotonic()
         await asyncio.to_thread(retractions.pass_time, local, now - counted)
         counted = now
+
+
+async def _apply_periods(node: Node) -> None:
+    """Looks for what is due when retention is started, and then once a day."""
+    done_for = None
+    with node.events.subscribe(SETTINGS_CHANGED) as changes:
+        while True:
+            state = date.today(), await asyncio.to_thread(retention.in_force, node.local)
+            while state != done_for:
+                retracted = await asyncio.to_thread(retention.apply, node.local, date.today())
+                done_for = None if retracted else state
+            await changes.wait(_PERIODS_SECONDS)

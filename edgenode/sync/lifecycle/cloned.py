@@ -10,9 +10,9 @@ from edgenode.index.holdings import Claim, ObjectClass, ObjectState
 from edgenode.model.documents import NODE_NAME
 from edgenode.model.errors import BadCall
 from edgenode.model.message import message
+from edgenode.model.plan import Plan
 from edgenode.runtime import runs
 from edgenode.storage.durable import write_file
-from edgenode.sync.lifecycle.plan import Plan
 from edgenode.sync.trust import peers
 
 REQUEST_FILE = "new-site-name"

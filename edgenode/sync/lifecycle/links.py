@@ -10,8 +10,8 @@ from edgenode.archive.cache import recall
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall
 from edgenode.model.message import message
+from edgenode.model.plan import Plan
 from edgenode.sync.custody import Caller
-from edgenode.sync.lifecycle.plan import Plan
 from edgenode.sync.trust import invitations, join, lineage, peers
 from edgenode.sync.trust.peers import Peer
 

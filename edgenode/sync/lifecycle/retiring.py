@@ -6,13 +6,13 @@ from contextlib import suppress
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import EdgenodeError
 from edgenode.model.message import Message, message
+from edgenode.model.plan import Plan
 from edgenode.runtime import retirement
 from edgenode.runtime.events import EventBus
 from edgenode.sync.catalog import summaries
 from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
 from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client
-from edgenode.sync.lifecycle.plan import Plan
 from edgenode.sync.trust import invitations, peers
 from edgenode.sync.trust.peers import Peer
 

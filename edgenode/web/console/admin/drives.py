@@ -29,7 +29,7 @@ async def page(request: web.Request) -> web.Response:
             "job": drives.last_job(local.status_store),
             "has_plan": bool(plan.passphrase(local)),
             "last_backup": local.status_store.read(HEALTH).get("backup"),
-            "peers": [invitations.read_invitation(waiting).node] * bool(waiting) + names,
+            "peers": [invitations.read_invitation(waiting).node, *names] if waiting else names,
             "has_parent": bool(waiting or peers.parents(local)),
         }
 

@@ -9,9 +9,9 @@ from aiohttp import web
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import NotFound
 from edgenode.model.message import N_, message
+from edgenode.model.plan import Plan
 from edgenode.runtime import retirement
 from edgenode.sync.lifecycle import cloned, links, retiring
-from edgenode.sync.lifecycle.plan import Plan
 from edgenode.sync.trust import peers
 from edgenode.verify import unreachable
 from edgenode.web.console import pages

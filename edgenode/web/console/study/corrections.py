@@ -8,6 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
+from edgenode.archive import legal_holds
 from edgenode.archive.archive import Archive
 from edgenode.archive.find import Query, find
 from edgenode.clinical import common, corrections, priors, retractions
@@ -72,6 +73,7 @@ async def form(request: web.Request) -> web.Response:
             "changeable": common.can_change(archive, study),
             "changes": corrections.history(archive, study.key),
             "study_count": len(same),
+            "is_under_hold": bool(legal_holds.of_study(archive, study.key)),
             "linked": priors.linked_to(local_node_of(request), study),
             "candidates": rows_of(archive, (hit.study for hit in hits if hit.study not in same)),
         }

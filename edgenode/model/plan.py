@@ -1,4 +1,4 @@
-"""What a change to the network will do, to be shown to a person beforehand."""
+"""What a change will do, to be shown to a person beforehand."""
 
 from dataclasses import dataclass, field
 
