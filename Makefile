@@ -9,7 +9,7 @@ NPM_PEERS := tests/pouch/node_modules tests/ohif/dist
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs lock wheelhouse rehearsal clean
+.PHONY: demo test quick lint docs lock wheelhouse deb rehearsal clean
 
 demo: $(VENV)/.demo
 	$(BIN)/edgenode demo $(ARGS)
@@ -47,9 +47,14 @@ wheelhouse:
 	$(PYTHON) -m pip wheel --quiet --disable-pip-version-check --constraint $(LOCK) \
 		--wheel-dir dist/wheelhouse ".$(EXTRAS)" pip
 
-# As root: deploys a small country under a real systemd, in namespaces that vanish afterwards.
+# For this machine's processor and Python. RELEASE_KEYS names a file of the public keys that sites pin.
+deb: EXTRAS ?= [alerts]
+deb: wheelhouse $(VENV)/.demo
+	$(BIN)/python -m tools.debian_package dist/wheelhouse dist $(if $(RELEASE_KEYS),--release-keys $(RELEASE_KEYS))
+
+# As root: deploys a small country, and installs the package, under a real systemd in namespaces that vanish.
 rehearsal: $(VENV)/.dev $(TOOLS)/.ready $(NPM_PEERS) wheelhouse
-	$(BIN)/pytest -x tests/deploy/rehearsal.py $(ARGS)
+	$(BIN)/pytest -x tests/deploy/rehearsal.py tests/deploy/package_rehearsal.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) $(TOOLS) $(NPM_PEERS) dist

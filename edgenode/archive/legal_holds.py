@@ -8,7 +8,6 @@ from contextlib import suppress
 import msgspec
 
 from edgenode.archive.archive import Archive
-from edgenode.dicom.part10 import file_meta
 from edgenode.model.attributes import SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.documents import Document
 from edgenode.model.errors import BadDocument, Corrupt, NotFound
@@ -53,6 +52,8 @@ def everywhere(archive: Archive) -> dict[str, list[Hold]]:
 
 def keep_files(archive: Archive, key: str, documents: Sequence[Document]) -> None:
     """Copies these documents' objects to a folder that no erasure reaches. An alarm tells of that folder."""
+    from edgenode.dicom.part10 import file_meta
+
     folder = archive.folder / KEPT_FOLDER / hashlib.sha256(key.encode(errors="replace")).hexdigest()[:20]
     for document in (one for one in documents if one.kind in ("instance", "attachment") and one.objects):
         digest, header, start = document.objects[0].digest, document.body.get("header"), b""

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from pydicom.datadict import dictionary_VR, keyword_dict
-
 from edgenode import __version__
 from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
@@ -146,6 +144,8 @@ def _new_uid() -> str:
 
 def _item(**values: Any) -> Json:
     """A data set from keywords. None leaves an attribute out, and "" or [] leaves it empty."""
+    from pydicom.datadict import dictionary_VR
+
     return {
         _tag(keyword): {
             "vr": dictionary_VR(keyword),
@@ -157,6 +157,8 @@ def _item(**values: Any) -> Json:
 
 
 def _tag(keyword: str) -> str:
+    from pydicom.datadict import keyword_dict  # The index imports this module, and `status` must be quick.
+
     return f"{keyword_dict[keyword]:08X}"
 
 

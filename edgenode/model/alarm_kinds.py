@@ -22,6 +22,7 @@ _HEADLINES = {
     "budget": N_("The month's data allowance is used up"),
     "alerts": N_("Alerts are not getting through"),
     "backup": N_("The backup needs attention"),
+    "upgrade": N_("A new release could not be installed"),
     "settings": N_("The settings file has a mistake"),
     "legal-hold": N_("A study under legal hold was erased"),
     "retention": N_("Retention has paused"),

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 
 from edgenode.model.errors import loggable
 from edgenode.settings.log import LogSettings
+from edgenode.sync.fleet.diagnostics import RECENT_WARNINGS
 
 # These print data sets, values or request lines at their own levels.
 _QUIET = {
@@ -41,9 +42,16 @@ class _Json(logging.Formatter):
         return json.dumps(entry | ({"trace": trace} if (trace := _trace(record)) else {}))
 
 
+class _Recent(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith("edgenode"):
+            RECENT_WARNINGS.append(_Text().format(record))
+
+
 def start_logging() -> None:
     logging.basicConfig(level=logging.INFO)
     logging.root.handlers[0].setFormatter(_Text())
+    logging.root.addHandler(_Recent(logging.WARNING))
     logging.captureWarnings(True)
     for name, level in _QUIET.items():
         logging.getLogger(name).setLevel(level)

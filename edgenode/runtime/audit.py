@@ -210,6 +210,14 @@ def viewed(db: Database, actor: str, studies: Sequence[str]) -> set[str]:
     }
 
 
+def last_work(db: Database) -> int:
+    """A number that changes whenever a study is stored, opened, fetched or reported here."""
+    db.ensure("audit", _SCHEMA)
+    actions = listed(("store", "view", "retrieve", "report", "correct"))
+    row = db.one(f"SELECT rowid FROM audit WHERE +action IN {LISTED} ORDER BY rowid DESC LIMIT 1", (actions,))
+    return row[0] if row else 0
+
+
 def _conditions(wanted: Filter) -> tuple[str, list[str]]:
     studies = "" if wanted.studies is None else listed(wanted.studies)
     tests = {

@@ -12,6 +12,7 @@ from edgenode.model.backoff import Backoff
 from edgenode.model.errors import Cloned, EdgenodeError, Refused
 from edgenode.model.message import Message, message
 from edgenode.runtime.events import EventBus
+from edgenode.sync import releases
 from edgenode.sync.activity import Activity
 from edgenode.sync.catalog import summaries, withdrawal
 from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
@@ -19,6 +20,7 @@ from edgenode.sync.catalog.replicator import Replicator
 from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
 from edgenode.sync.courier import trips
 from edgenode.sync.custody import Custody
+from edgenode.sync.fleet import diagnostics
 from edgenode.sync.fleet.sending import Reporter
 from edgenode.sync.lifecycle.links import finish_move
 from edgenode.sync.messages import MAX_BATCH, Studies, Welcome, as_reasons
@@ -124,6 +126,8 @@ class Link:
             steps["refusals"] = partial(custody.report_refusals, activity)
         if peer.upgraded and not peer.scope.project:
             steps["health"] = partial(Reporter(local, peer.name).step, client)
+            steps["diagnostics"] = partial(diagnostics.send, local, self._events, peer.name, client)
+            steps["release"] = partial(releases.fetch, local, peer.name, client, policy)
         if peer.leaving:
             steps["leaving"] = partial(self._keep_leaving, client, comparer)
         return steps

@@ -20,6 +20,7 @@ from edgenode.sync.request_context import ServerState
 from edgenode.sync.trust import clones, lineage, peers, rotation
 from edgenode.sync.trust.handshake import hello_for, network_above
 from edgenode.sync.trust.peers import Peer
+from edgenode.upgrade.store import ReleaseStore
 
 _PUBLISH_SECONDS = 1
 _CLEAR_PARTIALS_MINUTES = 10
@@ -112,7 +113,7 @@ class Manager:
         """What a welcome tells every child, and what some of them must say hello again for."""
         local = self._local
         asked: set[object] = {*rotation.awaiting_credentials(local), *lineage.settled_claims(local)}
-        return (network_above(local), rotation.pins(local)), asked
+        return (network_above(local), rotation.pins(local), ReleaseStore(local).offered()), asked
 
     def _update_trust(self) -> None:
         """Switches to an announced certificate, and starts a new session if children must be told news."""

@@ -15,6 +15,7 @@ from edgenode.model.message import Message, message, message_of
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
+from edgenode.sync import releases
 from edgenode.sync.catalog import routes as catalog_routes
 from edgenode.sync.catalog import summary_routes
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
@@ -44,6 +45,7 @@ _PEER_ROUTES = (
     *summary_routes.ROUTES,
     *object_routes.ROUTES,
     *fleet_routes.ROUTES,
+    *releases.ROUTES,
 )
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
 # In CouchDB's words, so that third-party clients understand them.

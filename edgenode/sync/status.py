@@ -32,6 +32,7 @@ from edgenode.sync.activity import Notice
 from edgenode.sync.catalog import refusals
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
+from edgenode.upgrade.home import Home
 
 STATUS_VERSION = 1
 # Polls alone move a few hundred bytes a second, which says nothing of how fast images would go.
@@ -141,6 +142,11 @@ def alarms(local: LocalNode) -> list[Alarm]:
             folder=kept,
         )
         found.append(Alarm("legal-hold", words, kept.stat().st_mtime))
+    if version := Home.of_this_program().failure().get("version"):
+        words = message(
+            "Release {version} did not work here, so the site went back to the one before.", version=version
+        )
+        found.append(Alarm("upgrade:failed", words, time.time()))
     if problem := local.config.problem:
         found.append(
             Alarm(

@@ -193,6 +193,8 @@ ROUTES: Table = {
         post(_STUDY + "/hold", retention.hold),
         get(_STUDY + "/erase-patient", retention.patient),
         post(_STUDY + "/erase-patient", retention.erase_patient),
+        get("/diagnostics", fleet.own_diagnostics),
+        post("/diagnostics", fleet.send_diagnostics),
         get("/drives", drives.page),
         post("/drives/backup", drives.back_up),
         post("/drives/stop", drives.stop_backups),

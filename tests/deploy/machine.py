@@ -13,8 +13,12 @@ _SPACES = ("--pid", "--mount", "--uts", "--ipc", "--cgroup")
 
 
 @contextmanager
-def booted():
-    """Yields the words that run a command on it. Its users, files and processes all end with it."""
+def booted(debian=()):
+    """Yields the words that run a command on it. Its users, files and processes all end with it.
+
+    It is this machine's own system, unless `debian` gives a Debian root and an empty folder for the changes.
+    """
+    spaces, script = ((*_SPACES, "--net"), "boot_debian.sh") if debian else (_SPACES, "boot.sh")
     if os.geteuid() != 0:
         needs.missing("only root can make namespaces")
     needs.program("systemctl", "systemd")
@@ -22,11 +26,19 @@ def booted():
     own = Path("/proc/self/cgroup").read_text().rpartition("0::")[2].strip()
     group = Path(top + own, f"edgenode-rehearsal-{os.getpid()}")
     group.mkdir()
-    unshare = ["unshare", *_SPACES, "--mount-proc", "--kill-child", "sh", Path(__file__).with_name("boot.sh")]
+    unshare = [
+        "unshare",
+        *spaces,
+        "--mount-proc",
+        "--kill-child",
+        "sh",
+        Path(__file__).with_name(script),
+        *debian,
+    ]
     process = subprocess.Popen(["sh", "-c", 'echo $$ > "$0/cgroup.procs" && exec "$@"', group, *unshare])
     try:
         first = wait.until(psutil.Process(process.pid).children, "it has a first process")[0]
-        enter = ["nsenter", f"--target={first.pid}", *_SPACES]
+        enter = ["nsenter", f"--target={first.pid}", *spaces]
 
         def is_up():
             assert process.poll() is None

@@ -136,7 +136,7 @@ def test_a_site_starts_on_couchdb_without_its_parent_and_follows_its_environment
     [
         ({"NODE_NAME": ""}, "Set EDGENODE_NODE_NAME"),
         ({"CACHE_MAXGB": "1"}, "Did you mean cache.max_gb?"),
-        ({"CACHE_MAX_GB": "lots"}, "cache.max_gb: Expected `float`"),
+        ({"CACHE_MAX_GB": "lots"}, "cache.max_gb: This value is not allowed (Expected `float`"),
         ({"SYNC_PROXY_FILE": os.devnull}, "is empty"),
         ({"SYNC_PROXY": "http://a:1", "SYNC_PROXY_FILE": os.devnull}, "Remove one"),
     ],

@@ -82,7 +82,7 @@ def test_prometheus_accepts_the_alert_rules():
     result = subprocess.run(
         [needs.program("promtool"), "check", "rules", ALERTS], capture_output=True, text=True
     )
-    assert result.returncode == 0 and "6 rules" in result.stdout
+    assert result.returncode == 0 and "7 rules" in result.stdout
 
 
 def test_doctor_passes_a_sound_node_and_says_what_to_do_about_a_broken_one(net, network):

@@ -70,6 +70,14 @@ def test_a_full_clinic_and_a_silent_one_show_two_tiers_up(network, tmp_path):
         assert "quiet" not in client.text("/fleet", q="full")
         assert 'edgenode_site_alarms{kind="disk",site="full"} 1' in client.get("/metrics").text
 
+    with inside.opened(full) as there, inside.opened(hub) as here:
+        at_hub = Console(here, hub.url).client("admin")
+        assert "technical help" not in at_hub.text("/fleet/full")
+        Console(there, full.url).client("admin").submit("/diagnostics")
+        wait.until(lambda: "Alarm: The node is full" in at_hub.text("/fleet/full"), interval=0.2)
+        shown = at_hub.text("/fleet/full")
+        assert "Secretname" not in shown and peers.named(there, "hub").credential not in shown
+
     hub.stop()
     wait_for(top, hub=("offline",), full=("alarm", "disk"), quiet=("silent", "silent"))
     assert fleet(top)["full"]["cut_off_by"] == "hub" and not fleet(top)["full"]["connected"]

@@ -2,11 +2,14 @@
 
 import shutil
 import time
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from edgenode.archive.archive import Archive
 from edgenode.storage.backend import spool_of
-from edgenode.storage.couch.objects import Usage
+
+if TYPE_CHECKING:  # It imports aiohttp, which `status` should not wait for.
+    from edgenode.storage.couch.objects import Usage
 
 # A CouchDB elsewhere may still share the disk, and gives space back only once it has compacted.
 _COMPACTION_SECONDS = 300
@@ -47,7 +50,7 @@ class FreeSpace:
             self._before_compaction += size
 
 
-def _usage_here(archive: Archive, used: int) -> Usage | None:
+def _usage_here(archive: Archive, used: int) -> "Usage | None":
     """What the objects' database takes, if it can be on this disk."""
     spool = spool_of(archive.stores)
     if not spool or urlsplit(spool.address.server).hostname not in _THIS_MACHINE:

@@ -19,7 +19,7 @@ from edgenode.storage.durable import needing_space
 from edgenode.sync import messages
 from edgenode.sync.catalog import refusals
 from edgenode.sync.catalog.endpoints import START, LocalCatalog
-from edgenode.sync.courier import contents, trips
+from edgenode.sync.courier import contents, release, trips
 from edgenode.sync.courier.bundle import Record, Writer
 from edgenode.sync.courier.contents import Documents, Manifest, Object
 from edgenode.sync.fleet.sending import whole_report
@@ -63,6 +63,7 @@ async def pack(
             result = Packed(await _pack_catalog(writer, catalog, state, everything))
             _pack_objects(writer, catalog, result, progress, everything)
             writer.close()
+        release.put(local, peer, drive)
     except OutOfSpace:
         raise OutOfSpace(
             "There is no room on {drive}. Free some, or use a larger drive.", drive=drive

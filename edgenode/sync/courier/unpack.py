@@ -18,7 +18,7 @@ from edgenode.storage.durable import needing_space
 from edgenode.sync import messages
 from edgenode.sync.catalog import withdrawal
 from edgenode.sync.catalog.endpoints import START, LocalCatalog
-from edgenode.sync.courier import bundle, contents, trips
+from edgenode.sync.courier import bundle, contents, release, trips
 from edgenode.sync.courier.bundle import Record
 from edgenode.sync.courier.contents import Documents, Manifest, Object
 from edgenode.sync.fleet import sites
@@ -57,6 +57,8 @@ async def unpack(local: LocalNode, drive: Path) -> list[Unpacked]:
             _, inward = contents.channels(local, peer)
             for folder in inward.bundles(drive):
                 results.append(await _Unpacking(local, peer).run(bundle.read(folder, inward)))
+    if results and (problem := release.take(local, drive)):
+        results[-1].refused[str(problem)] += 1
     return results
 
 

@@ -36,6 +36,8 @@ _LEFT_OUT = (
     "verifying",
     "damaged",
     "migration",
+    "release",
+    "private-before-upgrade*",
     "board.sqlite",
     "guard",
     "running",

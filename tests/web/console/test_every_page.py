@@ -67,6 +67,8 @@ def fill(console, admin, radiologist):
     for media_type in ("image/png", "audio/ogg", "text/html"):
         assert admin.upload(f"{path}/attachments", MARKUP.encode(), media_type, file=MARKUP).ok
     admin.submit(f"{path}/corrections", PatientName=MARKUP + "!", reason=MARKUP)
+    admin.submit(f"{other}/hold", reason=MARKUP)
+    admin.submit("/retention", years=1)
     admin.submit(f"{wrong}/retract", reason=MARKUP)
     radiologist.submit(f"{other}/report", impression=MARKUP, findings=MARKUP)
     radiologist.submit(f"{path}/draft", findings=MARKUP)
@@ -172,6 +174,9 @@ def test_the_links_lead_to_every_page(pages):
         "research-copies",
         "{handle}",
         "{item}",
+        # Only a node that is open to its network has these.
+        "certificate",
+        "certificate.crt",
     }
 
 

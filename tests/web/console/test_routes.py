@@ -22,7 +22,9 @@ WHO_MAY = {
         "admin"
     },
     r"POST /(research|research-consent|research/x|research/x/reidentify|studies/x/(erase|assign))": {"admin"},
-    r"\w+ /(changes|lost|setup|settings|drives.*|retention.*|studies/x/(hold|erase-patient))": {"admin"},
+    r"\w+ /(changes|lost|setup|settings|diagnostics|drives.*|retention.*|studies/x/(hold|erase-patient))": {
+        "admin"
+    },
     r"POST /research/x/policy": {"admin"},
     r"GET /(research|research-copies|research/x)": RESEARCHING,
     r"\w+ /research-exports.*": RESEARCHING,

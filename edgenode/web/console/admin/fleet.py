@@ -6,9 +6,11 @@ from collections import Counter
 from aiohttp import web
 
 from edgenode.model.errors import NotFound
-from edgenode.sync.fleet import facts
+from edgenode.model.message import N_
+from edgenode.sync.fleet import diagnostics, facts
+from edgenode.sync.trust import peers
 from edgenode.web.console import pages
-from edgenode.web.context import local_node_of
+from edgenode.web.context import audited, local_node_of
 
 _PAGE_ROWS = 50
 
@@ -34,5 +36,29 @@ async def show(request: web.Request) -> web.Response:
             "No site named {site} is linked below this node. See `edgenode peer list`.", site=name[:64]
         )
     return pages.render(
-        request, "site.html", site=facts.of(row), below=sum(one.parent == name for one in rows)
+        request,
+        "site.html",
+        site=facts.of(row),
+        below=sum(one.parent == name for one in rows),
+        diagnosed=await asyncio.to_thread(diagnostics.received, local_node_of(request), name),
     )
+
+
+async def own_diagnostics(request: web.Request) -> web.Response:
+    local = local_node_of(request)
+    text = await asyncio.to_thread(diagnostics.compose, local)
+    return pages.render(
+        request, "diagnostics.html", text=text, parents=_hubs(request), is_queued=diagnostics.is_queued(local)
+    )
+
+
+async def send_diagnostics(request: web.Request) -> web.Response:
+    await asyncio.to_thread(diagnostics.queue, local_node_of(request), _hubs(request))
+    await audited(request, "export", detail="diagnostic report for the hub")
+    return pages.redirect(request, "/diagnostics", N_("The report goes as soon as there is a connection."))
+
+
+def _hubs(request: web.Request) -> list[str]:
+    return [
+        one.name for one in peers.parents(local_node_of(request)) if one.upgraded and not one.scope.project
+    ]

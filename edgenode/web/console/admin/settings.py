@@ -4,6 +4,7 @@ import asyncio
 import re
 from collections.abc import Mapping
 from datetime import datetime
+from typing import Any
 
 from aiohttp import web
 
@@ -13,6 +14,7 @@ from edgenode.model.message import N_, Message
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.link import LinkSettings
 from edgenode.sync import policy
+from edgenode.upgrade import readiness
 from edgenode.web.console import pages
 from edgenode.web.context import audited, local_node_of
 
@@ -36,6 +38,7 @@ async def page(request: web.Request) -> web.Response:
         labels=LABELS,
         cache=local.config.get(CacheSettings),
         link=link,
+        release=await asyncio.to_thread(readiness.progress, local),
         hours=[[f"{edge:%H:%M}" for edge in policy.window_times(one)] for one in link.bulk_windows]
         or [["", ""]],
         used=await asyncio.to_thread(policy.used_this_month, local, datetime.now()),
@@ -50,7 +53,10 @@ async def save(request: web.Request) -> web.Response:
         "budget_day": int(_number(fields, "budget_day", 1, _LAST_BUDGET_DAY)),
         "bulk_windows": _hours(fields.getall("from", []), fields.getall("until", [])),
     }
-    tables = {"cache": {"max_gb": _number(fields, "max_gb", 0, _MOST, whole=False)}, "link": link}
+    tables: dict[str, dict[str, Any]] = {
+        "cache": {"max_gb": _number(fields, "max_gb", 0, _MOST, whole=False)},
+        "link": link,
+    }
     await asyncio.to_thread(apply_config.change, local_node_of(request), tables)
     await audited(request, "configure", detail=f"settings {tables}")
     return pages.redirect(request, "/settings", N_("The settings are saved."))

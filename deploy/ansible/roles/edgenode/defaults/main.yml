@@ -14,6 +14,7 @@ edgenode_couchdb_key: https://couchdb.apache.org/repo/keys.asc
 edgenode_wheelhouse: "{{ playbook_dir }}/../../dist/wheelhouse"
 edgenode_offline: false
 edgenode_extras: []
+edgenode_release_keys: []
 edgenode_python: /usr/bin/python3
 
 edgenode_instance: edgenode

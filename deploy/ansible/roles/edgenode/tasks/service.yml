@@ -27,3 +27,23 @@
     name: "{{ edgenode_instance }}"
     enabled: true
     state: started
+
+- name: Pin the keys that may sign a release
+  ansible.builtin.copy:
+    content: "{{ edgenode_release_keys | join('\n') }}\n"
+    dest: "{{ edgenode_home }}/release-keys"
+    mode: "0644"
+
+- name: Install the units that install a signed release
+  ansible.builtin.template:
+    src: edgenode-upgrade.{{ item }}.j2
+    dest: /etc/systemd/system/{{ edgenode_instance }}-upgrade.{{ item }}
+    mode: "0644"
+  loop: [service, timer]
+
+- name: Look for signed releases, if a key is pinned
+  ansible.builtin.systemd_service:
+    name: "{{ edgenode_instance }}-upgrade.timer"
+    enabled: "{{ edgenode_release_keys | length > 0 }}"
+    state: "{{ 'started' if edgenode_release_keys else 'stopped' }}"
+    daemon_reload: true

@@ -1,0 +1,1 @@
+"""Signed releases: making one, keeping it for the sites below, and installing it."""
