@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from edgenode.cli._options import listening_options, listening_settings
-from edgenode.model.errors import BadCall
+from edgenode.model.errors import BadCall, NotFound
 from edgenode.settings.config import CONFIG_FILE
 
 
@@ -31,7 +31,11 @@ def command(folder: Path, /, first_run: bool, **given: Any) -> None:
     from edgenode.verify.databases import repair_suspects
 
     start_logging()
-    if first_run and not (folder / CONFIG_FILE).exists():
+    if not (folder / CONFIG_FILE).exists():
+        if not first_run:
+            raise NotFound(
+                f"There is no node in {folder}. Run `edgenode init`, add --first-run, or pass --dir."
+            )
         from edgenode.node.first_run import offer
 
         if not asyncio.run(offer(folder, listening_settings(given))):

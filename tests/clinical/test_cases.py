@@ -252,6 +252,15 @@ def test_a_webhook_gets_an_alert_again_until_it_takes_it(net):
     wait.until(lambda: not inside.report(net.hub)["alarms"], interval=0.2)
 
 
+def test_a_sites_new_alarm_sends_an_alert_from_its_hub(net, mail):
+    mail.start()
+    net.hub.cli("alert", "add", "duty", mail.url, "--event", "site-alarm")
+    net.clinic.configure("cache", min_free_gb=10**6)
+    wait.until(lambda: set(net.clinic.store(samples.study(1), check=False)) != {0})
+    mail.wait_for("A site needs attention: clinic")
+    assert "/fleet/clinic" in mail.received[0].get_body().get_content()
+
+
 def test_alerts_wait_out_a_dead_server_and_a_restart_and_hold_no_patient_data(net, mail):
     net.hub.cli("user", "add", "ana", "--role", "radiologist")
     net.hub.cli("alert", "add", "duty", mail.url)

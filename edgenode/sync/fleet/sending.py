@@ -19,11 +19,13 @@ from edgenode.sync.fleet.sites import Row
 
 MONTHLY_BYTES = 4_000_000
 """For a link with a budget. A hub with none may send this for itself, and a quarter of it for each site."""
-REQUEST_BYTES = 1500
-"""What a request and its answer take beside the body: HTTP headers, TLS records, and TCP with its ACKs."""
-HEARTBEAT_SECONDS = 3600
+REQUEST_BYTES = 3000
+"""What a report takes beside its body, on a new connection: 1,850 bytes of TLS and HTTP, and their
+packets.
+"""
+HEARTBEAT_SECONDS = 2 * 3600
 _MONTH_SECONDS = 31 * 86400
-# The allowance can be saved up to this share. Half of that is kept for new alarms and the hourly report.
+# The allowance can be saved up to this share. Half of that is kept for new alarms and the regular report.
 _SAVED_SHARE = 1 / 16
 _SITE_BYTES = 250
 _LEAST_SPARE_BYTES = 10_000
@@ -39,7 +41,7 @@ def whole_report(local: LocalNode) -> Report:
 
 @dataclass
 class Reporter:
-    """Decides what one parent is told, and when. A new alarm goes at once, and figures hourly."""
+    """Decides what one parent is told, and when. A new alarm goes at once, and figures every two hours."""
 
     local: LocalNode
     parent: str
@@ -72,12 +74,12 @@ class Reporter:
         spare = credit - monthly * _SAVED_SHARE / 2 - REQUEST_BYTES
         alarms, (told, told_at) = set(measuring.alarms(self.local)), self._own
         is_due = now - told_at >= HEARTBEAT_SECONDS
-        urgent, soon, hourly = self._news(rows, now)
+        urgent, soon, regular = self._news(rows, now)
         may_hurry = spare > _LEAST_SPARE_BYTES and (soon or told - alarms)
         if credit < REQUEST_BYTES or not (is_due or urgent or alarms - told or may_hurry):
             return None, []
         chosen = urgent[: int(credit - REQUEST_BYTES) // _SITE_BYTES]
-        chosen = (chosen + (soon + hourly)[: max(0, int(spare) // _SITE_BYTES - len(chosen))])[:MAX_SITES]
+        chosen = (chosen + (soon + regular)[: max(0, int(spare) // _SITE_BYTES - len(chosen))])[:MAX_SITES]
         if not (chosen or is_due or alarms != told):
             return None, []
         health = measuring.measure(self.local) if is_due or alarms != told else None
@@ -96,7 +98,7 @@ class Reporter:
         """The sites with a new alarm; those that changed in a way that people wait for; and the
         rest that are due.
         """
-        urgent, soon, hourly = [], [], []
+        urgent, soon, regular = [], [], []
         for row in rows:
             before, at = self._sent.get(row.site.name) or (Row(Site(row.site.name), "", "", []), -math.inf)
             if set(row.alarms) - set(before.alarms):
@@ -104,9 +106,9 @@ class Reporter:
             elif _outline(row) != _outline(before):
                 soon.append((at, row))
             elif row.site != before.site and now - at >= HEARTBEAT_SECONDS:
-                hourly.append((at, row))
+                regular.append((at, row))
         longest_waiting = (
-            [row for _, row in sorted(some, key=lambda one: one[0])] for some in (soon, hourly)
+            [row for _, row in sorted(some, key=lambda one: one[0])] for some in (soon, regular)
         )
         return urgent, next(longest_waiting), next(longest_waiting)
 
