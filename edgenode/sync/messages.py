@@ -83,6 +83,8 @@ class Hello(msgspec.Struct):
     """Set once the child knows that this parent is retiring: the id of its own last receipt, or ""."""
     witness: Witness | None = None
     copy: Copy | None = None
+    rejoining: bool | None = None
+    """As in `Join`, for a parent that was on release 0.1.0 then."""
 
 
 class Welcome(msgspec.Struct):

@@ -38,7 +38,7 @@ def test_no_history_breaks_a_promise(first):
         assert not history.run(history.generate(seed)), (seed, history.shrink(history.generate(seed)))
 
 
-@pytest.mark.parametrize("seed", [1974])
+@pytest.mark.parametrize("seed", [1974, 3229, 9516, 9601])
 def test_histories_that_found_a_fault_hold(seed):
     assert not history.run(history.generate(seed))
 

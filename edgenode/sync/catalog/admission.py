@@ -187,10 +187,19 @@ class _Rules:
             # That node's own link brings whatever it really wrote.
             if document.kind in BOOKKEEPING:
                 return False
-            raise Refused(_AS_ANOTHER)
+            if not self._is_of_a_predecessor(document):
+                raise Refused(_AS_ANOTHER)
         if document.kind not in BOOKKEEPING:
             self.relayed.append(document)
         return True
+
+    def _is_of_a_predecessor(self, document: Document) -> bool:
+        """Whether a linked node's earlier computer may have written it, for an earlier parent of this name.
+
+        Neither of today's computers has it then. Its incarnation has ended, so it counts as no copy.
+        """
+        living = self._archive.index.feeds.incarnations().get(document.origin)
+        return bool(self._peer.rejoined and living and document.incarnation not in living)
 
     def _check_predecessor(self, document: Document) -> None:
         """Refuses a document in this node's name, unless an earlier node of that name may have written it."""

@@ -24,7 +24,7 @@ def is_lazy(local: LocalNode) -> bool:
 
 def hello_for(local: LocalNode, parent: Peer) -> Hello:
     offer = peers.hashed(parent.next_credential) if parent.next_credential else None
-    hello = Hello(PROTOCOL_VERSION, pins=parent.pins, next_credential=offer)
+    hello = Hello(PROTOCOL_VERSION, pins=parent.pins, next_credential=offer, rejoining=parent.rejoined)
     if not parent.scope.project:
         hello.below, hello.lazy = lineage.descents(local), is_lazy(local)
         hello.revoked = sorted(peers.nodes_below(local).difference(*peers.linked_below(local).values()))
@@ -50,6 +50,8 @@ def handle_hello(local: LocalNode, child: Peer, hello: Hello) -> dict[str, Messa
     incarnations = {} if hello.incarnations is None else {child.node: hello.incarnations}
     if (hello.lazy, hello.pins, incarnations) != (child.lazy, child.pins, child.incarnations):
         peers.update(local, child.name, lazy=hello.lazy, pins=hello.pins, incarnations=incarnations)
+    if child.rejoined is None and hello.rejoining is not None:
+        peers.update(local, child.name, rejoined=hello.rejoining)
     if hello.next_credential:
         rotation.record_offer(local, child, hello.next_credential)
     # Whether a name is taken is something that a project's reader must not learn.

@@ -44,6 +44,7 @@ async def join(local: LocalNode, text: str, scope: Scope, via: str = "", *, by_c
         pins=[invitation.pin],
         # Until it has answered, it may be a new machine that holds nothing of what its name once confirmed.
         incarnations={invitation.node: []},
+        rejoined=earlier is not None,
     )
     origin = local.archive_for(scope.project).origin
     descent = lineage.sign(local.secret(f"signing:{scope.project}"), origin, invitation.node)

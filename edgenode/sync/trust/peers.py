@@ -79,8 +79,8 @@ class Peer(msgspec.Struct, frozen=True):
     """For the peer and the nodes above it, those whose receipts count, as it last said."""
     erase: Literal["", "asked", "done"] = ""
     """Whether the child is to erase all that the parent gave it."""
-    rejoined: bool = False
-    """A child that had an earlier parent of this node's name."""
+    rejoined: bool | None = None
+    """Whether the child had an earlier parent of this parent's name. Release 0.1.0 did not record it."""
     # The rest is about a parent.
     upgraded: bool = False
     """It runs a release after 0.1.0, so it takes carried documents and says what it lacks."""
