@@ -1,16 +1,19 @@
 """Text in the pixels: how many drawn names are released, and how many harmless images wait for a person.
 
-    python -m benchmarks.burned_in [PART...]    # names, markers, ultrasound, clean, speed; about 15 minutes
+    python -m benchmarks.burned_in [PART...]    # speed, clean, ultrasound, markers, names; about 15 minutes
 
 It reports on `drawn_names.HELD_OUT`. `EDGENODE_TUNING=1` uses the other set, on which thresholds are chosen.
 `EDGENODE_NAMES` is how many names to draw on plain backgrounds.
 """
 
+import itertools
 import os
 import sys
 import time
 import warnings
+from collections import Counter
 
+import cv2
 import numpy as np
 import pydicom
 from pydicom import uid
@@ -53,18 +56,23 @@ def as_instance(case):
 
 
 def names(_):
-    for plain, count in ((True, NAMES), (False, NAMES * 2 // 5)):
-        readable = withheld = 0
-        for seed in range(count):
-            case = drawn_names.case(CHOSEN, seed, plain=plain)
-            masks = masks_of(as_instance(case))
-            withheld += masks is None
+    for plain, count in ((True, NAMES), (False, NAMES * 3 // 10)):
+        tally, seeds = Counter(), itertools.count()
+        while tally["distinct"] < count:
+            case = drawn_names.case(CHOSEN, seed := next(seeds), plain=plain)
+            masks, kind = masks_of(as_instance(case)), "distinct" if case.is_distinct else "fainter"
+            tally[kind] += 1
+            tally["withheld"] += masks is None
             if masks is not None and drawn_names.is_readable(case.ink, masks):
-                readable += 1
-                print(f"  released: {seed} {case.label}", flush=True)
-        place = f"{count} names {'on a plain background' if plain else 'over anatomy'}"
-        figure(f"{place}: released readable", readable, at_most=0 if plain else count // 20)
-        figure(f"{place}: sent to a person", withheld)
+                tally[f"{kind} released"] += 1
+                print(f"  released, {kind}: {seed} {case.label}", flush=True)
+            if seed % 100 == 99:
+                print(f"  {seed + 1} drawn", file=sys.stderr, flush=True)
+        place = "on a plain background" if plain else "over anatomy"
+        limit = 0 if plain else count // 20
+        figure(f"{count} names {place}: released readable", tally["distinct released"], at_most=limit)
+        figure(f"{tally['fainter']} more, with fainter strokes: released", tally["fainter released"])
+        figure("of all these, sent to a person", tally["withheld"])
 
 
 def markers(_):
@@ -99,8 +107,13 @@ def ultrasound(_):
 
 
 def clean(_):
-    for name in ("ct-phantom", "ct-head", "mr-t1"):
-        outcomes = [masks_of(path) for path in images_of(name)]
+    scans = {name: images_of(name) for name in ("ct-phantom", "ct-head", "mr-t1")}
+    unseen = (drawn_names.background(name) for name in CHOSEN["images"])
+    scans["other scanners"] = [
+        as_instance(drawn_names.Case(g, None, True, "")) for g, is_slice in unseen if is_slice
+    ]
+    for name, images in scans.items():
+        outcomes = [masks_of(image) for image in images]
         figure(
             f"{name}, {len(outcomes)} clean slices: masked or withheld",
             sum(one != [] for one in outcomes),
@@ -118,9 +131,12 @@ def speed(scratch):
         scan.append(one)
     chest = pydicom.dcmread(get_testdata_file("RG1_UNCR.dcm", download=False))
     named = as_instance(drawn_names.marked("RG1_UNCR.dcm", "Somebody Else", CHOSEN, 0, step=1))
+    case = drawn_names.marked(("xray-ultrasound", "cr-hip"), "Somebody Else", CHOSEN, 0, step=1)
+    large = as_instance(case._replace(grey=cv2.resize(case.grey, (3000, 3000))))
     jobs = {
         "a chest radiograph": ([chest], 3),
         "the same with a name": ([named], 3),
+        "a radiograph of 3,000 by 3,000, with a name": ([large], 3),
         "a 300-slice CT": (scan, 30),
     }
     masks_of(samples.instance(rows=64, Modality="CR"))  # Loads the networks.
@@ -137,7 +153,7 @@ def speed(scratch):
 def main(scratch):
     warnings.simplefilter("ignore")
     np.seterr(all="ignore")
-    for part in (names, markers, ultrasound, clean, speed):
+    for part in (speed, clean, ultrasound, markers, names):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(scratch)
 

@@ -1,6 +1,7 @@
 """Real images with invented names drawn on them, in two sets that share no image or name, and one font.
 
-It needs Debian's fonts-dejavu-core, fonts-liberation, fonts-noto-core and fonts-wqy-microhei.
+It needs Debian's fonts-dejavu-core, fonts-liberation, fonts-freefont-ttf, fonts-noto-core, fonts-wqy-microhei
+and, for fonts that imitate handwriting, fonts-breip, fonts-kristi, fonts-dkg-handwriting and fonts-rufscript.
 """
 
 from functools import cache
@@ -16,23 +17,37 @@ from tests.deid.drawing import font, ink_of
 from tests.support import shared
 
 # An image is a file of pydicom-data, or a public data set and part of a file's name or a slice's number.
+TRAINED_ON = [
+    "RG1_UNCR.dcm",
+    ("xray-ultrasound", "cr-hand"),
+    ("ct-head", 4),
+    ("ct-head", 12),
+    ("vendor-files", "CT1_J2KR"),
+    "MR2_UNCR.dcm",
+    ("mr-t1", 90),
+    ("xray-ultrasound", "us-echo"),
+]
 TUNING = {
     "images": [
-        "RG1_UNCR.dcm",
-        ("xray-ultrasound", "cr-hand"),
-        ("ct-head", 4),
-        ("ct-head", 12),
-        ("vendor-files", "CT1_J2KR"),
-        "MR2_UNCR.dcm",
-        ("mr-t1", 90),
-        ("xray-ultrasound", "us-echo"),
+        *TRAINED_ON,
+        ("ct-phantom", 40),
+        "693_UNCR.dcm",
+        "MR-SIEMENS-DICOM-WithOverlays.dcm",
+        ("vendor-files", "IM-0001-0001"),
     ],
     "names": {
+        "LiberationSans-Regular LiberationSerif-Italic LiberationMono-Regular": "OKWARO^BEATRICE|Li Wei|Eze",
         "DejaVuSans DejaVuSerif DejaVuSansMono-Bold": "QUISPE ROSA|Jane Doe|WANG|Ковальчук Оксана|Ана Попа",
-        "DejaVuSans NotoSansArabic-Regular": "فاطمة الحسيني|علي حسن",
-        "NotoSansDevanagari-Regular": "सुनीता शर्मा",
+        "NotoSerif-Bold LiberationSansNarrow-Regular": "Nguyễn Thị Hoa|ИВАНОВ ПЁТР|Ελένη Παππά|j. mbeki 441",
+        "Breip Kristi": "Amina Diallo|Ali|R. Gill|Paul Otieno",
+        "DejaVuSans NotoSansArabic-Regular NotoNaskhArabic-Regular": "فاطمة الحسيني|علي حسن|مريم يوسف",
+        "NotoSansDevanagari-Regular": "सुनीता शर्मा|राम",
         "NotoSansThai-Regular": "สมชาย ใจดี",
-        "wqy-microhei": "王秀英|李娜",
+        "NotoSansBengali-Regular": "রহিমা খাতুন",
+        "NotoSansEthiopic-Regular": "አበበ ከበደ",
+        "NotoSansHebrew-Regular": "שרה כהן",
+        "NotoSansTamil-Regular": "முருகன்",
+        "wqy-microhei": "王秀英|李娜|김민준|佐藤 さくら",
     },
 }
 HELD_OUT = {
@@ -40,24 +55,29 @@ HELD_OUT = {
         "RG3_UNCR.dcm",
         ("xray-ultrasound", "cr-hip"),
         ("xray-ultrasound", "mg-rle"),
-        ("ct-phantom", 40),
-        "693_UNCR.dcm",
-        "MR-SIEMENS-DICOM-WithOverlays.dcm",
-        ("vendor-files", "IM-0001-0001"),
+        ("vendor-files", "CT2_J2KR"),
+        ("vendor-files", "CTImage.dcm"),
+        ("vendor-files", "sample-dicom"),
+        "bad_sequence.dcm",
+        "explicit_VR-UN.dcm",
+        "J2K_pixelrep_mismatch.dcm",
         "color-px.dcm",
     ],
     "names": {
-        "LiberationSans-Regular LiberationSerif-Italic LiberationMono-Regular": "OKWARO^BEATRICE|Li Wei|Eze",
-        "NotoSerif-Bold LiberationSansNarrow-Regular": "Nguyễn Thị Hoa|ИВАНОВ ПЁТР|Ελένη Παππά|j. mbeki 441",
-        "NotoNaskhArabic-Regular NotoKufiArabic-Bold": "محمد عبد الله|مريم يوسف",
-        "NotoSansBengali-Regular": "রহিমা খাতুন",
-        "NotoSansEthiopic-Regular": "አበበ ከበደ",
-        "NotoSansHebrew-Regular": "שרה כהן",
-        "NotoSansTamil-Regular": "முருகன்",
-        "wqy-microhei": "김민준|佐藤 さくら",
+        "FreeSans FreeSerifItalic FreeMonoBold": "MUTASA^TENDAI|Ito Ken|Obi|Lê Văn Tùng|s. okello 207",
+        "FreeSerif FreeSansBoldOblique FreeMono": "СИДОРОВА АННА|Олег Ким|Νίκος Λάμπρου|José Peña",
+        "dkg Rufscript010": "Grace Banda|Musa|T. Moyo",
+        "NotoKufiArabic-Regular NotoNastaliqUrdu-Regular FreeSerif": "خالد إبراهيم|زينب أحمد",
+        "NotoSansGujarati-Regular NotoSerifGujarati-Bold": "મીના પટેલ",
+        "NotoSansSinhala-Regular NotoSerifSinhala-Regular": "නිමල් පෙරේරා",
+        "NotoSansArmenian-Regular NotoSerifArmenian-Bold": "Անի Սարգսյան",
+        "NotoSansLao-Regular NotoSerifLao-Regular": "ສົມພອນ",
+        "NotoSansMalayalam-Regular": "ലീല നായർ",
+        "NotoSerifEthiopic-Regular": "ትዕግስት ኃይሌ",
+        "wqy-microhei": "陈建国|박서연|田中 ゆき",
     },
 }
-SIZES = (10, 12, 14, 18, 24, 32, 48)
+SIZES = (10, 12, 14, 18, 24, 32, 48, 72)
 CONTRASTS = (1, 0.5, 0.2, 0.08, 0.03)
 """Of the image's range. A name is drawn only where that is 4 standard deviations of what lies under it."""
 
@@ -67,6 +87,8 @@ class Case(NamedTuple):
     ink: np.ndarray
     is_slice: bool
     label: str
+    is_distinct: bool = True
+    """Whether its strokes reach those 4 deviations. Thin ones cover only part of a pixel, and may not."""
 
 
 @cache
@@ -101,7 +123,7 @@ def case(chosen, seed, *, plain):
         ink = ink_of(text, font(face, size), angle)
         if drawn := _drawn(grey, ink, contrast, plain, random):
             label = f"{name} 1/{step} {text} {face} {size}px {angle}° {contrast}"
-            return Case(*drawn, is_slice, label)
+            return Case(*drawn[:2], is_slice, label, drawn[2])
         if random.random() < 0.02:
             name = pick(chosen["images"])
 
@@ -120,7 +142,8 @@ def _drawn(grey, ink, contrast, plain, random):
         result, whole = grey.copy(), np.zeros(grey.shape, np.float32)
         value = np.clip(under.mean() + sign * contrast * (high - low), low, high)
         result[place], whole[place] = np.rint(under * (1 - ink) + ink * value), ink
-        return result, whole
+        reached = np.percentile(ink[ink > 0.1], 75) * abs(value - under.mean())
+        return result, whole, reached >= 4 * under.std()
     return None
 
 

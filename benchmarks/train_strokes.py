@@ -1,28 +1,33 @@
-"""Trains the small network that marks drawn text, and writes edgenode/deid/pixels/strokes.onnx.
+"""Trains the small network that marks drawn text, edgenode/deid/pixels/strokes.onnx.
 
-    pip install torch onnx && python -m benchmarks.train_strokes    # about 15 minutes of one core
+    pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 5 minutes of one core
 
-It draws random letters on real images. It uses no image or font of `drawn_names.HELD_OUT`, apart from the
-one Chinese font, and none of the scripts that only that set has.
+It continues from the network in the file, if there is one. The one that ships has had about 15,000 steps.
+It draws random letters on real images, and uses no image or font of `drawn_names.HELD_OUT` but the Chinese
+font. It needs the fonts of `drawn_names`, and fonts-comic-neue.
 """
 
+import itertools
 import sys
 from pathlib import Path
 
 import cv2
 import numpy as np
+import onnx
 import torch
 from PIL import Image, ImageDraw
 
-from benchmarks.drawn_names import TUNING, background
+from benchmarks.deid import images_of
+from benchmarks.drawn_names import TRAINED_ON, background
 from edgenode.deid.pixels import models, views
+from tests.deid.copies import source_of
 from tests.deid.drawing import font
 
-SIDE, BATCH, STEPS = 160, 12, 9000
+SIDE, BATCH, STEPS = 128, 16, 2000
 WHOLE = np.s_[:, :]
 # The parts of ultrasound pictures that hold no text.
 IMAGES = [
-    *((name, WHOLE) for name in TUNING["images"] if name != ("xray-ultrasound", "cr-hand")),
+    *((name, WHOLE) for name in TRAINED_ON if name != ("xray-ultrasound", "cr-hand")),
     (("xray-ultrasound", "cr-hand"), np.s_[650:, :]),
     *((("ct-head", number), WHOLE) for number in (0, 2, 6, 8, 17, 23)),
     *((("mr-t1", number), WHOLE) for number in (10, 50, 130, 185)),
@@ -31,6 +36,10 @@ IMAGES = [
     ("JPGLosslessP14SV1_1s_1f_8b.dcm", np.s_[330:690, 130:740]),
     ("color3d_jpeg_baseline.dcm", np.s_[50:430, 100:540]),
     ("JPEG-LL.dcm", WHOLE),
+    ("693_UNCR.dcm", WHOLE),
+    ("MR-SIEMENS-DICOM-WithOverlays.dcm", WHOLE),
+    (("vendor-files", "IM-0001-0001"), WHOLE),
+    ("RG1_UNCR.dcm", WHOLE),
     ("eCT_Supplemental.dcm", WHOLE),
     ("RG1_J2KI.dcm", WHOLE),
     (("vendor-files", "CT1_J2KR"), np.s_[120:400, 60:450]),
@@ -39,11 +48,24 @@ IMAGES = [
 ]
 LATIN = "DejaVuSans DejaVuSans-Bold DejaVuSerif DejaVuSerif-Italic DejaVuSansMono DejaVuSansCondensed"
 LATIN += " DejaVuSans-ExtraLight DejaVuSansMono-Bold NotoSans-Regular NotoSans-BoldItalic wqy-microhei"
+LATIN += " LiberationSerif-Italic LiberationMono-Regular LiberationSansNarrow-Regular NotoSerif-Bold"
+HANDWRITTEN = "Breip Kristi ComicNeue-LightItalic ComicNeue-Bold"
 # Fonts, the first and last letter, and a weight.
 SCRIPTS = [
     (LATIN, "AZ", 6),
     (LATIN, "az", 5),
     (LATIN, "09", 2),
+    (HANDWRITTEN, "az", 5),
+    (HANDWRITTEN, "AZ", 1),
+    ("NotoNaskhArabic-Regular", "ابتغفي", 1),
+    ("NotoSansBengali-Regular", "কন", 1),
+    ("NotoSansEthiopic-Regular NotoSansEthiopic-Bold", "ሀቆበኆ", 1),
+    ("NotoSansHebrew-Regular NotoRashiHebrew-Regular", "את", 1),
+    ("NotoSansTamil-Regular NotoSerifTamil-Regular", "நபமஹ", 1),
+    ("NotoSansKannada-Regular", "ಕನ", 1),
+    ("NotoSansTifinagh-Regular", "ⴰⵥ", 1),
+    ("NotoSansThaana-Regular", "ހޥ", 1),
+    ("wqy-microhei", "가힣ぁん", 1),
     (LATIN, "Ая", 3),
     ("DejaVuSans DejaVuSans-Bold DejaVuSansMono NotoSansArabic-Regular NotoSansArabic-Bold", "ابتغفي", 5),
     ("NotoSansDevanagari-Regular NotoSerifDevanagari-Bold", "कह", 2),
@@ -54,7 +76,7 @@ SCRIPTS = [
     ("NotoSansKhmer-Regular", "កអ", 1),
     ("wqy-microhei", "一龥", 3),
 ]
-random = np.random.default_rng(1)
+random = np.random.default_rng(3)
 
 
 def pick(options):
@@ -78,13 +100,24 @@ def word():
         for _ in range(pick((1, 1, 2, 2)))
     ]
     text = pick((" ", " ", "^", "/", ", ")).join(words)
-    text, face = text.title() if chance(0.3) else text, font(pick(faces.split()), int(between(8, 30)))
+    text, face = text.title() if chance(0.3) else text, font(pick(faces.split()), int(between(8, 32)))
     left, top, right, bottom = face.getbbox(text)
     label = Image.new("L", (right - left + 2, bottom - top + 2))
     pen = ImageDraw.Draw(label)
     pen.fontmode = "1" if face.size > 10 and chance(0.2) else "L"
     pen.text((1 - left, 1 - top), text, 255, face)
-    return np.asarray(label, np.float32) / 255
+    ink = np.asarray(label, np.float32) / 255
+    return unsteady(ink) if face.size > 14 and chance(0.15) else ink
+
+
+def unsteady(ink):
+    """The letters as a hand would bend them."""
+    ink = np.pad(ink, 1)
+    grid = np.indices(ink.shape, np.float32)
+    knots = (2, 2 + 2 * ink.shape[1] // len(ink))
+    for axis in grid:
+        axis += cv2.resize(random.normal(0, len(ink) / 14, knots), ink.shape[::-1])
+    return cv2.remap(ink, grid[1], grid[0], cv2.INTER_LINEAR)
 
 
 def scene(pyramids):
@@ -105,6 +138,11 @@ def scene(pyramids):
     if chance(0.15):
         noise = cv2.GaussianBlur(random.standard_normal(piece.shape, np.float32), (0, 0), between(0.3, 1.5))
         piece = piece + noise * (np.ptp(piece) + 10) * between(0.005, 0.2)
+    if chance(0.15):
+        # Air in a scan is a few counts of noise, cut off at zero.
+        noise = cv2.GaussianBlur(random.standard_normal(piece.shape, np.float32), (0, 0), between(0.3, 1.5))
+        floor = np.percentile(piece, random.uniform(5, 60))
+        piece = np.maximum(piece + (noise / noise.std() - random.uniform(0, 2)) * between(0.5, 6), floor)
     for _ in range(pick((0, 0, 1, 2))):
         shape = clutter()
         piece = piece + shape * (piece.mean() + pick((1, -1)) * (np.ptp(piece) + 9) * between(0.1, 2) - piece)
@@ -140,10 +178,45 @@ def clutter():
     return cv2.GaussianBlur(page.astype(np.float32) / 255, (0, 0), between(0.2, 1.2))
 
 
-def example(pyramids, words):
-    grey, label = scene(pyramids), np.zeros((SIDE, SIDE), np.float32)
+def beside_an_edge(grey, label):
+    """Adds a strong edge just clear of any text, as of skin, a collimator or the frame."""
+    turn = pick((0, np.pi / 2, np.pi, -np.pi / 2, *random.uniform(0, 7, 3)))
+    rows, columns = np.indices(grey.shape, np.float32) - SIDE / 2
+    depth = rows * np.cos(turn) + columns * np.sin(turn)
+    depth -= depth[label > 0.3].max() + between(1, 12) - 1 if (label > 0.3).any() else 0
+    if chance(0.3):
+        return np.where(depth > 0, np.median(grey[(depth <= 0) & (depth > -3)].tolist() or 0), grey)
+    ramp = np.clip(depth / between(0.5, 10), 0, 1)
+    rough = 1 + (ramp < 1) * random.normal(0, between(0.01, 0.3), grey.shape)
+    step = pick((1, -1)) * (np.ptp(grey) + 9) * between(1, 30)
+    return grey + ramp * (step * rough + pick((0, 1)) * (grey.mean() - grey))
+
+
+def mistakes(net, greys):
+    """Pieces of the images, as they are, in which the network sees text that is not there."""
+    found = []
+    for grey, scale in itertools.product(greys, (1.5, 1, 0.5, 0.25)):
+        if 64 <= len(grey) * scale <= 600:
+            picture = views.framed(views.resized(grey, scale), *[(SIDE // 2, SIDE // 2)] * 2)
+            with torch.no_grad():
+                seen = cv2.blur(
+                    net(torch.from_numpy(views.stroke_input(picture))[None]).sigmoid()[0, 0].numpy(), (3, 3)
+                )
+            row, column = np.unravel_index(seen.argmax(), seen.shape)
+            top, left = np.clip(np.array([row, column]) * 4 - SIDE // 2, 0, np.array(picture.shape) - SIDE)
+            if seen.max() > 0.4:
+                found.append(picture[top : top + SIDE, left : left + SIDE])
+    return found
+
+
+def example(pyramids, hard, words):
+    if hard and chance(0.25):
+        grey = np.ascontiguousarray(np.rot90(pick(hard), random.integers(4))[:: pick((1, -1))])
+    else:
+        grey = scene(pyramids)
+    label = np.zeros((SIDE, SIDE), np.float32)
     weight = np.ones_like(label)
-    for _ in range(pick((0, 1, 2, 2))):
+    for _ in range(pick((0, 1, 1, 2, 2))):
         drawn = pick(words)
         centre = np.array(drawn.shape[::-1]) / 2
         matrix = cv2.getRotationMatrix2D(centre, pick((0, 0, 0, 90, 180, 270, *random.uniform(0, 360, 2))), 1)
@@ -151,7 +224,7 @@ def example(pyramids, words):
         ink, box = (cv2.warpAffine(one, matrix, (SIDE, SIDE)) for one in (drawn, np.ones_like(drawn)))
         if (box * label).any() or not (under := grey[box > 0.5]).size:
             continue
-        contrast = pick((1, -1)) * max(under.std() * between(2, 16), between(3, 40))
+        contrast = pick((1, -1)) * max(under.std() * between(2.5, 14), between(3, 30))
         if chance(0.15):
             ink = cv2.GaussianBlur(ink, (0, 0), between(0.4, 0.9)) * 1.2
         if chance(0.12):
@@ -160,7 +233,9 @@ def example(pyramids, words):
         grey = grey + ink * (contrast if chance(0.25) else under.mean() + contrast - grey)
         label = np.maximum(label, box)
         # A short name in small letters matters as much as a large one.
-        weight = np.maximum(weight, box * np.clip(2000 / drawn.size, 1.5, 8))
+        weight = np.maximum(weight, box * np.clip(2500 / drawn.size, 1.5, 14))
+    if chance(0.25):
+        grey = beside_an_edge(grey, label)
     grey = np.rint(grey).astype(np.float32) * pick((1, -1))
     if chance(0.12) and np.ptp(grey) < 255:
         quality = [cv2.IMWRITE_JPEG_QUALITY, int(between(60, 95))]
@@ -171,7 +246,7 @@ def example(pyramids, words):
 
 
 def network():
-    layers, before = [], 2
+    layers, before = [], 3
     for after, size, stride, spread in (
         (16, 4, 2, 1),
         (32, 4, 2, 1),
@@ -180,10 +255,19 @@ def network():
         (24, 3, 1, 4),
         (16, 3, 1, 2),
     ):
-        layers += [torch.nn.Conv2d(before, after, size, stride, spread, spread, bias=False)]
-        layers += [torch.nn.BatchNorm2d(after), torch.nn.ReLU()]
+        layers += [torch.nn.Conv2d(before, after, size, stride, spread, spread), torch.nn.ReLU()]
         before = after
     return torch.nn.Sequential(*layers, torch.nn.Conv2d(before, 1, 1))
+
+
+def load(net, path):
+    """Takes over a saved network's weights. Those of a new input channel start at zero."""
+    graph = onnx.load(path).graph
+    saved = {one.name: torch.tensor(onnx.numpy_helper.to_array(one)) for one in graph.initializer}
+    for layer, node in zip(net[::2], (node for node in graph.node if node.op_type == "Conv"), strict=True):
+        weight, bias = (saved[name] for name in node.input[1:])
+        layer.weight.data.zero_()[:, : weight.shape[1]] = weight
+        layer.bias.data[:] = bias
 
 
 def main(target):
@@ -196,19 +280,29 @@ def main(target):
     ]
     words = [word() for _ in range(6000)]
     net = network().to(memory_format=torch.channels_last)
+    hard = []
+    if target.exists():
+        load(net, target)
+        scans = [path for name in ("ct-head", "mr-t1") for path in images_of(name)[::2]]
+        hard = mistakes(net, greys + [views.grey_of(source_of(path).image, 0) for path in scans])
     optimizer = torch.optim.AdamW(net.parameters(), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, total_steps=STEPS, pct_start=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=STEPS, pct_start=0.03)
     losses = []
     for step in range(1, STEPS + 1):
-        batch = [example(pyramids, words) for _ in range(BATCH)]
+        batch = [example(pyramids, hard, words) for _ in range(BATCH)]
         inputs, labels, weights = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))
         logits = net(inputs.contiguous(memory_format=torch.channels_last))
         errors = torch.nn.functional.binary_cross_entropy_with_logits(logits, labels, reduction="none")
         # The worst mistakes on anatomy count again, since each would send an image to a person.
         is_far = torch.nn.functional.max_pool2d(labels, 7, 1, 3) == 0
-        loss = (errors * weights).mean() + 0.03 * errors[is_far].topk(50).values.mean()
+        loss = (errors * weights).mean() + 0.1 * errors[is_far].topk(50).values.mean()
+        # So does the name that was seen least, since it would be released.
+        seen = logits.masked_fill(labels < 0.5, -20).flatten(1).topk(4).values.mean(1)
+        has_name = (labels >= 0.5).flatten(1).sum(1) >= 4
+        loss = loss + 0.05 * (torch.nn.functional.softplus(2 - seen) * has_name).mean()
         optimizer.zero_grad()
         loss.backward()
+        torch.nn.utils.clip_grad_norm_(net.parameters(), 1)
         optimizer.step()
         schedule.step()
         losses.append(loss.item())
@@ -220,7 +314,7 @@ def main(target):
 def export(net, target):
     whole = torch.nn.Sequential(net, torch.nn.Sigmoid()).eval()
     shape = {"x": {2: "rows", 3: "columns"}}
-    sample = (torch.zeros(1, 2, 64, 64),)
+    sample = (torch.zeros(1, 3, 64, 64),)
     torch.onnx.export(whole, sample, target, input_names=["x"], dynamic_axes=shape, dynamo=False)
     net.train()
 

@@ -13,7 +13,7 @@ from tests.support import needs, samples
 
 @cache
 def font(name, size):
-    path = next(Path("/usr/share/fonts").rglob(f"{name}.tt[fc]"), None)
+    path = next(Path("/usr/share/fonts").rglob(f"{name}.[ot]t[fc]"), None)
     return ImageFont.truetype(path or needs.missing(f"the font {name} is not installed"), size)
 
 

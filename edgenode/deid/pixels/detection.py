@@ -6,6 +6,9 @@ letters. Where only one of them sees text, it must be very sure.
 """
 
 from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
 
 from edgenode.deid.pixels import lines, models, views
 from edgenode.deid.pixels.lines import Line
@@ -17,11 +20,12 @@ WORD_ASPECT = 1.4
 SMALLEST_FRAME = 24
 """A frame with no side longer than this cannot show a name."""
 
-_SURE, _POSSIBLE = 0.75, 0.45
+_VERY_SURE, _SURE, _POSSIBLE = 0.85, 0.75, 0.45
+_SMALL_PATCH, _CLEAR_PATCH = 2, 5
 _LOOK_HEIGHT = 24
 # The detector costs about half a second for a million pixels.
 _DETECTOR_PIXELS = 1_000_000
-_SMALL_PIXELS = 150_000
+_SMALL_PIXELS, _SCREEN_PIXELS = 150_000, 1_400_000
 
 
 def by_detector(grey: Grey) -> list[Line]:
@@ -31,17 +35,21 @@ def by_detector(grey: Grey) -> list[Line]:
     return [line for line in sorted(found, key=lambda line: -line.score) if _is_text(grey, line)]
 
 
-def by_strokes(grey: Grey) -> Iterator[tuple[Grey, Line]]:
+def by_strokes(grey: Grey, seen: dict[bytes, Grey]) -> Iterator[tuple[Grey, Line]]:
     """Yields the patches that the stroke network marks, each with the picture in which it shows.
 
-    A patch's score is its area in map cells, each weighted by how sure the network is.
+    A patch's score is its area in map cells, each weighted by how sure the network is. `seen` is as
+    for `models.stroke_map`.
     """
     passes = [(grey, 1.0)] + [(grey, 0.5**n) for n in range(1, 8) if max(grey.shape) * 0.5**n >= 100]
-    if (stretched := views.near_background(grey)) is not None:
-        # A small frame has small letters, and enlarging it costs little.
-        passes.append((stretched, 1.5 if grey.size < _SMALL_PIXELS else 1.0))
+    # A small frame has small letters, and enlarging it costs little.
+    if grey.size < _SMALL_PIXELS:
+        passes.append((grey, 1.5))
+    # On a screen, faint text may lie right beside a bright scale or frame.
+    if grey.size < _SCREEN_PIXELS and (stretched := views.near_background(grey)) is not None:
+        passes.append((stretched, 1.0))
     for picture, scale in passes:
-        for patch in lines.in_stroke_map(models.stroke_map(views.resized(picture, scale)), scale):
+        for patch in lines.in_stroke_map(models.stroke_map(views.resized(picture, scale), seen), scale):
             yield picture, patch
 
 
@@ -71,7 +79,10 @@ def readings(grey: Grey, line: Line, *, mirrored: bool = False) -> Iterator[Read
 
 def is_evident(grey: Grey, patch: Line) -> bool:
     """Whether a patch that the detector did not confirm is text all the same."""
-    return _stands_alone(grey, patch) or any(map(_is_word, readings(grey, patch)))
+    if patch.score >= _SMALL_PATCH and _stands_alone(grey, patch):
+        return True
+    least = 0.5 if patch.score >= _CLEAR_PATCH else 0.7
+    return any(_is_word(reading, least) for reading in readings(grey, patch))
 
 
 def enlarged_score(grey: Grey, patch: Line) -> float:
@@ -87,8 +98,16 @@ def _stands_alone(grey: Grey, line: Line) -> bool:
     scale = min(1, 32 / line.height)
     patch = lines.cut_out(grey, line._replace(height=2.4 * line.height), scale)
     rim = max(1, len(patch) // 6)
-    calmest = sorted(float(side.std()) for side in (patch[:rim], patch[-rim:]))
-    return sum(calmest) / 2 < 0.25 * float(patch[2 * rim : -2 * rim].std())
+    above, below, middle = patch[:rim], patch[-rim:], patch[2 * rim : -2 * rim]
+    # A ragged edge lies between two plain areas too, but they differ.
+    spread = float(np.sqrt(middle.var(axis=1).mean()))
+    is_edge = abs(float(above.mean() - below.mean())) > 2 * spread
+    calm = 0.25 if line.score >= _CLEAR_PATCH else 0.15
+    # What lies beyond the frame is filled in, and so always plain.
+    places = (line.moved(0, side * line.height) for side in (-1, 1))
+    is_real = [0 <= place.x < grey.shape[1] and 0 <= place.y < grey.shape[0] for place in places]
+    noise = [float(side.std()) for side in compress((above, below), is_real)] or [0.0]
+    return not is_edge and sum(noise) / len(noise) < calm * float(middle.std())
 
 
 def _slant(line: Line) -> float:
@@ -101,7 +120,7 @@ def _detected(picture: Grey, scale: float) -> list[Line]:
 
 
 def _is_text(grey: Grey, line: Line) -> bool:
-    """Whether the stroke network agrees with the detector, or the line reads as a word."""
+    """Whether the stroke network agrees with the detector, or the line stands alone or reads as a word."""
     if line.height > max(60, min(grey.shape) / 4):
         return False
     scale = _LOOK_HEIGHT / line.height
@@ -112,9 +131,12 @@ def _is_text(grey: Grey, line: Line) -> bool:
         0.3 if line.score >= _SURE else 0.7
     ):
         return True
-    return line.score >= _SURE and any(map(_is_word, readings(grey, line)))
+    if line.score < _SURE:
+        return False
+    is_alone = line.score >= _VERY_SURE and line.aspect >= WORD_ASPECT and _stands_alone(grey, line)
+    return is_alone or any(map(_is_word, readings(grey, line)))
 
 
-def _is_word(reading: Reading) -> bool:
+def _is_word(reading: Reading, least: float = 0.7) -> bool:
     letters = {letter for letter in reading.text if letter.isalnum()}
-    return len(letters) >= 2 and reading.confidence >= (0.9 if len(letters) == 2 else 0.7)
+    return len(letters) >= 2 and reading.confidence >= least + 0.2 * (len(letters) == 2)

@@ -102,7 +102,27 @@ def cut_out(grey: Grey, line: Line, scale: float) -> Grey:
         x, y, scale = (x - left + 0.5) * scale - 0.5, (y - top + 0.5) * scale - 0.5, 1
     matrix = cv2.getRotationMatrix2D((x, y), line.angle, scale)
     matrix[:, 2] += np.array([size[0] / 2 - x, size[1] / 2 - y])
-    return np.asarray(cv2.warpAffine(grey, matrix, size, borderMode=cv2.BORDER_REPLICATE), np.float32)
+    level = np.asarray(cv2.warpAffine(grey, matrix, size, borderMode=cv2.BORDER_REPLICATE), np.float32)
+    # Beyond the frame, a letter that touches its edge would go on as a long bar.
+    outside = np.isnan(cv2.warpAffine(grey, matrix, size, flags=cv2.INTER_NEAREST, borderValue=(np.nan,)))
+    if outside.any() and not outside.all():
+        level[outside] = np.median(level[outside])
+    return level
+
+
+def without(box: Box, hole: Box) -> list[Box]:
+    """Returns what is left of a box when another is cut out of it."""
+    left, right = max(box.x, hole.x), min(box.x + box.width, hole.x + hole.width)
+    top, bottom = max(box.y, hole.y), min(box.y + box.height, hole.y + hole.height)
+    if left >= right or top >= bottom:
+        return [box]
+    parts = (
+        box._replace(height=top - box.y),
+        box._replace(y=bottom, height=box.y + box.height - bottom),
+        Box(box.x, top, left - box.x, bottom - top),
+        Box(right, top, box.x + box.width - right, bottom - top),
+    )
+    return [part for part in parts if part.width and part.height]
 
 
 def boxes_over(line: Line, shape: tuple[int, ...]) -> list[Box]:

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from functools import cache
+from typing import NamedTuple
 
 from edgenode.deid.attributes.rules import TABLES
 from edgenode.deid.attributes.words import vocabulary
@@ -15,6 +16,15 @@ _TOKEN = re.compile(r"[^\W\d_]+|\d+(?:[.,]\d+)*|[^\s.,:;=+*()<>_'\"|-]")
 _NUMBER = re.compile(r"\d{1,3}([.,]\d{1,2})?", re.ASCII)
 
 
+class Allowed(NamedTuple):
+    """What may stay in an image, beside the listed markers."""
+
+    own: frozenset[str] = frozenset()
+    """The project's own markers."""
+    is_ultrasound: bool = False
+    """Only there may short settings and the numbers of a scale stay. Scraps of names read as such."""
+
+
 @cache
 def _table(name: str) -> frozenset[str]:
     return frozenset(tomllib.loads(read_text(TABLES / "markers.toml"))[name].split())
@@ -25,19 +35,26 @@ def tokens(text: str) -> list[str]:
     return _TOKEN.findall(re.sub(r"(?<=[a-z])/(?=[a-z])", " ", fold(text)))
 
 
-def is_harmless(reading: Reading, more: frozenset[str]) -> bool:
+def is_harmless(reading: Reading, allowed: Allowed) -> bool:
     """Whether all of a line was read, and it holds only listed words and small measurements.
 
-    `more` is a project's own markers. The caller also checks the line against the patient's identity.
+    The caller also checks the line against the patient's identity.
     """
-    if reading.confidence < _LEAST_CONFIDENCE or reading.gap > _WIDEST_GAP:
+    # A name is hardly misread as several long words of the list.
+    is_long = len(reading.text) > 6 and reading.text.replace(" ", "").isalpha()
+    if reading.confidence < (0.6 if is_long else _LEAST_CONFIDENCE) or reading.gap > _WIDEST_GAP:
         return False
     # A word of a script that the reader lacks can come out as a letter or two.
     if len(reading.text) < 3 and (reading.confidence < 0.9 or reading.gap > 1):
         return False
+    # A short name in joined letters can come out as its capital.
+    if len(reading.text) == 1 and reading.text not in "RL" and reading.confidence < 0.98:
+        return False
     parts = tokens(reading.text)
-    units, own = _table("units"), {token for marker in more for token in tokens(marker)}
+    units, own = _table("units"), {token for marker in allowed.own for token in tokens(marker)}
     known = _table("markers") | units | vocabulary("body") | own
+    if allowed.is_ultrasound:
+        known |= _table("ultrasound")
     numbers = [at for at, part in enumerate(parts) if _NUMBER.fullmatch(part)]
     others = [part for at, part in enumerate(parts) if at not in numbers and part not in known]
     # One letter says the side or a setting. More could be initials, or a name in spaced letters.
@@ -50,9 +67,10 @@ def is_harmless(reading: Reading, more: frozenset[str]) -> bool:
     ):
         return False
     labelled = [at for at in bare if at and at - 1 not in numbers]
-    return bool(parts) and (len(parts) == 1 or bare == labelled)
+    return bool(parts) and (bare == labelled or (len(parts) == 1 and allowed.is_ultrasound))
 
 
-def is_sign(reading: Reading) -> bool:
-    """Whether a square patch reads as a caliper, an arrow, one digit or a side, which no name is."""
-    return reading.confidence >= 0.7 and re.fullmatch(r"[-+*x×X十<>←→↑↓®0-9RL]", reading.text) is not None
+def is_sign(reading: Reading, allowed: Allowed) -> bool:
+    """Whether a square patch reads as an arrow or a side, or in ultrasound as a caliper or one digit."""
+    signs = r"[-+*x×X十<>←→↑↓®0-9RL]" if allowed.is_ultrasound else "[←→↑↓®]"
+    return reading.confidence >= 0.7 and re.fullmatch(signs, reading.text) is not None

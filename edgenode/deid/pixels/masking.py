@@ -6,6 +6,8 @@ is searched again until nothing is left, so that no part of a name survives besi
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +22,8 @@ from edgenode.dicom.image import Image
 
 _ROUNDS = 4
 _MOST_MASKED = 0.4
-# Scores of the stroke network: worth a look; a doubt if the detector disagrees; text even then.
-_WORTH_A_LOOK, _DOUBTFUL, _CERTAIN = 3, 14, 45
+# Scores of the stroke network: text if beside text; worth a look; a doubt; text whatever the detector says.
+_TRACE, _WORTH_A_LOOK, _DOUBTFUL, _CERTAIN = 0.7, 1.5, 12, 45
 _REGIONS = tag_of("SequenceOfUltrasoundRegions")
 _REGION_ROWS = tag_of("RegionLocationMinY0"), tag_of("RegionLocationMaxY1")
 
@@ -34,6 +36,14 @@ class Findings:
     """These cover the unsafe text."""
     doubts: list[Box] = field(default_factory=list)
     """These cover what may be text or anatomy, and what masking did not remove. A person must look."""
+
+
+class _Marker(NamedTuple):
+    """A line that is kept, with one of its boxes and what that held."""
+
+    line: Line
+    box: Box
+    pixels: Grey
 
 
 def can_show_text(image: Image) -> bool:
@@ -52,7 +62,7 @@ def search(
     """Searches every frame for unsafe text outside the `given` masks. `own` is the project's markers."""
     frames = image.layout.frames
     bands = _outside_regions(tree, image.layout.rows, image.layout.columns) if banners else []
-    job = Search(identity, own, [*given, *bands])
+    job = Search(identity, markers.Allowed(own, triage.is_ultrasound(tree)), [*given, *bands])
     for index in range(frames):
         is_thorough = not triage.is_slice(tree) and index in (0, frames - 1)
         job.frame(views.grey_of(image, index), thorough=is_thorough)
@@ -74,18 +84,20 @@ def shows_identity(image: Image, given: Sequence[Box], identity: Identity) -> bo
 class Search:
     """The search of one image's frames. Masks found in one frame hold for all."""
 
-    def __init__(self, identity: Identity, own: frozenset[str], given: Sequence[Box] = ()) -> None:
+    def __init__(self, identity: Identity, allowed: markers.Allowed, given: Sequence[Box] = ()) -> None:
         self.findings = Findings()
-        self._identity, self._own, self._given = identity, own, given
-        self._kept: list[tuple[Box, Grey]] = []
+        self._identity, self._allowed, self._given = identity, allowed, given
+        self._kept: list[_Marker] = []
+        self._masked: list[Line] = []
         self._last: Grey | None = None
+        self._seen: dict[bytes, Grey] = {}
 
     def frame(self, grey: Grey, *, thorough: bool) -> None:
         if not np.ptp(grey) or (self._last is not None and np.array_equal(grey, self._last)):
             return
-        self._last = grey
+        self._last, self._seen, self._masked = grey, {}, []
         # A marker is read once, and again only in a frame where it looks different.
-        self._kept = [(box, seen) for box, seen in self._kept if _is_alike(_inside(grey, box), seen)]
+        self._kept = [one for one in self._kept if _is_alike(_inside(grey, one.box), one.pixels)]
         if thorough:
             self._judge(grey, detection.by_detector(self._remainder(grey)))
         for rounds_left in reversed(range(_ROUNDS)):
@@ -97,7 +109,8 @@ class Search:
             for patch, confirmed in found:
                 # The detector may mark only part of a name, and what is left may be too short to notice.
                 if self._judge(grey, confirmed or [patch]) and confirmed:
-                    self.findings.masks += _masks_for(patch, grey)
+                    self._mask(grey, patch)
+        self._mask_initials(grey)
         covered = np.zeros(grey.shape, bool)
         for box in self.findings.masks:
             _inside(covered, box)[:] = True
@@ -105,48 +118,83 @@ class Search:
             self.findings.doubts += self.findings.masks
 
     def _remainder(self, grey: Grey) -> Grey:
-        kept = [box for box, _ in self._kept]
+        kept = [one.box for one in self._kept]
         return _painted_out(grey, [*self._given, *self.findings.masks, *self.findings.doubts, *kept])
 
     def _by_strokes(self, grey: Grey) -> tuple[list[tuple[Line, list[Line]]], list[Line]]:
         """Returns the patches that are text, each with the detector's lines, and those in doubt."""
         found: list[tuple[Line, list[Line]]] = []
         doubts = []
-        for picture, patch in detection.by_strokes(grey):
+        for picture, patch in detection.by_strokes(grey, self._seen):
+            parts = [other for other, _ in found if patch.holds(other)]
+            is_whole = bool(parts) and all(2.5 * one.length < patch.length for one in parts)
+            is_rest = patch.score >= _TRACE and self._may_be_rest_of_name(patch, grey)
+            # A letter that is judged alone may be kept, and the word around it is then harder to see.
+            is_rest |= is_whole and patch.score >= _DOUBTFUL / 2 and len(parts) == 1 and parts[0].aspect < 2
             # Another look at text that was just found shows nothing new. If it does, the next round tells.
-            if patch.score < _WORTH_A_LOOK or any(
-                patch.holds(other) or other.holds(patch) for other, _ in found
-            ):
+            is_seen = (parts and not is_whole) or any(other.holds(patch) for other, _ in found)
+            if is_seen or not (is_rest or patch.score >= _WORTH_A_LOOK):
                 continue
             if confirmed := detection.near(picture, patch):
                 found.append((patch, confirmed))
-            elif (
-                patch.score >= _CERTAIN
-                or self._adjoins_mask(patch, grey)
-                or detection.is_evident(picture, patch)
-            ):
+            elif patch.score >= _CERTAIN or is_rest or detection.is_evident(picture, patch):
                 found.append((patch, []))
             elif patch.score >= _DOUBTFUL or detection.enlarged_score(picture, patch) >= _CERTAIN:
                 doubts.append(patch)
         return found, doubts
 
-    def _adjoins_mask(self, patch: Line, grey: Grey) -> bool:
-        return any(_overlap(box, mask) for box in _masks_for(patch, grey) for mask in self.findings.masks)
+    def _may_be_rest_of_name(self, patch: Line, grey: Grey) -> bool:
+        """Whether a patch touches a mask, or a kept letter that could be an initial.
+
+        A weak one must go on from a line of this frame, or masks would creep over a clip's anatomy.
+        """
+        letters = [one.line for one in self._kept if one.line.aspect < 2 and not self._allowed.is_ultrasound]
+        row = [
+            one
+            for one in (*self._masked, *letters)
+            if _is_in_row(one, patch) and patch.height < 2 * one.height
+        ]
+        others = [box for line in row for box in _masks_for(line, grey)]
+        if patch.score >= 2 * _WORTH_A_LOOK:
+            others += self.findings.masks
+        return any(_overlap(box, other) for box in _masks_for(patch, grey) for other in others)
 
     def _judge(self, grey: Grey, found: list[Line]) -> bool:
         """Keeps or masks each line, and returns whether it masked any."""
-        done, before = list[Line](), len(self.findings.masks)
+        done, unsafe = list[Line](), list[Line]()
         for line in found:
             if any(other.holds(line) for other in done):
                 continue
             done.append(line)
             if self._is_harmless(grey, line):
-                self._kept += [(box, _inside(grey, box)) for box in lines.boxes_over(line, grey.shape)]
+                boxes = lines.boxes_over(line, grey.shape)
+                self._kept += [_Marker(line, box, _inside(grey, box)) for box in boxes]
             else:
-                self.findings.masks += _masks_for(line, grey)
-        return len(self.findings.masks) > before
+                unsafe.append(line)
+        for line in unsafe:
+            self._mask(grey, line)
+        return bool(unsafe)
+
+    def _mask(self, grey: Grey, line: Line) -> None:
+        """Masks a line, and spares markers above and below it. One in the same row may be part of a name."""
+        boxes = _masks_for(line, grey)
+        for marker in self._kept:
+            if not (_is_in_row(marker.line, line) or line.holds(marker.line)):
+                boxes = [part for box in boxes for part in lines.without(box, marker.box)]
+        self.findings.masks += boxes
+        self._masked.append(line)
+
+    def _mask_initials(self, grey: Grey) -> None:
+        """Masks the letter or two that were kept just before or after a masked line."""
+        for line, marker in product(self._masked, self._kept):
+            gap = abs(line.offset_of(marker.line)[0]) - (line.length + marker.line.length) / 2
+            if marker.line.aspect < 2 and _is_in_row(marker.line, line) and gap < 1.2 * line.height:
+                self.findings.masks += [
+                    box for box in _masks_for(marker.line, grey) if box not in self.findings.masks
+                ]
 
     def _is_harmless(self, grey: Grey, line: Line) -> bool:
+        """Whether the line's surest reading is harmless. Upside down, many a name reads as a number."""
         # A block of several lines can read as one letter. A marker is small, and has few strokes.
         if (
             line.aspect > 20
@@ -154,15 +202,25 @@ class Search:
             or line.score > _CERTAIN * line.aspect
         ):
             return False
+        verdicts = [(0.0, False)]
         # Lead markers are often seen from behind.
         for reading in detection.readings(grey, line, mirrored=line.aspect < 8):
             if self._identity.in_text(reading.text):
                 return False
-            if markers.is_harmless(reading, self._own) or (line.aspect < 1.3 and markers.is_sign(reading)):
-                return True
-            if reading.confidence > 0.95 and len(reading.text) > 3:
-                return False
-        return False
+            is_sign = line.aspect < 1.3 and markers.is_sign(reading, self._allowed)
+            is_harmless = is_sign or markers.is_harmless(reading, self._allowed)
+            if reading.confidence > 0.95 and len(reading.text) > 2:
+                return is_harmless
+            # A turned L is a fine 7, which says nothing. Several letters are seldom read into one.
+            if is_harmless or len(reading.text) > 1:
+                verdicts.append((reading.confidence + 0.15 * min(len(reading.text), 3), is_harmless))
+        return max(verdicts)[1]
+
+
+def _is_in_row(marker: Line, line: Line) -> bool:
+    # A letter or two are too square to tell which way they run.
+    across = (marker.offset_of(line) if marker.aspect >= 2 else line.offset_of(marker))[1]
+    return abs(across) < 0.8 * max(marker.height, line.height)
 
 
 def _masks_for(line: Line, grey: Grey) -> list[Box]:

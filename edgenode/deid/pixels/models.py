@@ -4,6 +4,7 @@ The last two are files in the rapidocr package. Its own pipeline is not used, si
 read and may download models. `benchmarks/train_strokes.py` makes the first.
 """
 
+import hashlib
 import importlib.util
 import os
 import threading
@@ -38,17 +39,22 @@ def available() -> bool:
     return bool(_paths())
 
 
-def stroke_map(grey: Grey) -> Grey:
-    """Returns, for each cell of four by four pixels, the probability that it lies in drawn text."""
+def stroke_map(grey: Grey, seen: dict[bytes, Grey] | None = None) -> Grey:
+    """Returns, for each cell of four by four pixels, the probability that it lies in drawn text.
+
+    `seen` keeps the maps of strips, so that a second search of a frame costs only what was painted out.
+    """
     # The network sees a word badly unless there is some background on every side of it.
-    padded = np.pad(grey, [(_MARGIN, _MARGIN + -side % 4) for side in grey.shape], "edge")
-    parts = []
+    padded = views.framed(grey, *[(_MARGIN, _MARGIN + -side % 4) for side in grey.shape])
+    parts, seen = [], {} if seen is None else seen
     # Strips bound the memory. They overlap by more than the network sees around a cell.
     for top in range(0, len(padded), _STRIP):
         start = max(top - _OVERLAP, 0)
-        strip = views.stroke_input(padded[start : top + _STRIP + _OVERLAP])
-        cells = _run("strokes", strip)[0]
-        parts.append(cells[(top - start) // 4 :][: _STRIP // 4])
+        strip = np.ascontiguousarray(padded[start : top + _STRIP + _OVERLAP])
+        key = hashlib.sha256(strip.data).digest()
+        if key not in seen:
+            seen[key] = _run("strokes", views.stroke_input(strip))[0]
+        parts.append(seen[key][(top - start) // 4 :][: _STRIP // 4])
     return np.concatenate(parts)[_MARGIN // 4 : -_MARGIN // 4, _MARGIN // 4 : -_MARGIN // 4]
 
 
@@ -78,7 +84,7 @@ def _run(model: str, picture: Grey) -> Any:
     """Runs a network on one picture. A single channel is given as grey RGB."""
     channels = np.stack([picture] * 3) if picture.ndim == 2 else picture
     with _lock:
-        return _session(model).run(None, {"x": channels[None].astype(np.float32)})[0][0]
+        return _session(model).run(None, {"x": np.asarray(channels[None], np.float32)})[0][0]
 
 
 @cache

@@ -84,6 +84,10 @@ def review_reason(source: Tree, *, auto_mask: bool = False) -> str:
     return next((doubt for doubt in doubts if doubt and doubt not in waived), "")
 
 
+def is_ultrasound(source: Tree) -> bool:
+    return _MODALITIES.get(text_at(source, MODALITY).upper()) == ULTRASOUND
+
+
 def is_computed(source: Tree) -> bool:
     return _COMPUTED.fullmatch(text_at(source, SOP_CLASS).removeprefix(_STORAGE)) is not None
 

@@ -58,16 +58,41 @@ def near_background(grey: Grey) -> Grey | None:
 
 
 def stroke_input(grey: Grey) -> Grey:
-    """Returns the stroke network's two channels: coarse and fine detail, each at its local contrast.
+    """Returns the stroke network's channels: coarse detail, fine detail and thin lines, at local contrast.
 
-    The network was trained on exactly this, so a change here needs a new one.
+    A bright edge outshines faint text beside it in the first two, but is no thin line. The network was
+    trained on exactly this, so a change here needs a new one.
     """
     import cv2
 
     coarse, fine = grey - cv2.blur(grey, (15, 15)), grey - cv2.blur(grey, (5, 5))
     peak = cv2.blur(cv2.dilate(np.abs(coarse), np.ones((13, 13), np.uint8)), (13, 13))
     usual = cv2.blur(np.abs(fine), (25, 25))
-    return np.stack([np.clip(coarse / (peak + 0.5), -1.5, 1.5), np.clip(fine / (5 * usual + 0.5), -2, 2)])
+    square = np.ones((5, 5), np.uint8)
+    thin = cv2.morphologyEx(grey, cv2.MORPH_TOPHAT, square) - cv2.morphologyEx(
+        grey, cv2.MORPH_BLACKHAT, square
+    )
+    nearby = cv2.blur(cv2.dilate(np.abs(thin), square), (7, 7))
+    channels = np.stack([coarse / (peak + 0.5), fine / (5 * usual + 0.5), thin / (nearby + 1)])
+    limits = np.array([1.5, 2, 1.5], np.float32)[:, None, None]
+    return np.asarray(np.clip(channels, -limits, limits, out=channels), np.float32)
+
+
+def framed(grey: Grey, rows: tuple[int, int], columns: tuple[int, int]) -> Grey:
+    """Adds margins that continue the background at each edge.
+
+    Repeating the edge itself would turn the letters that touch it into long bars.
+    """
+    result = np.pad(grey, (rows, columns), "edge")
+    for turned, (before, after) in ((result, rows), (result.T, columns)):
+        turned[:before] = _running_median(turned[before])
+        turned[len(turned) - after :] = _running_median(turned[-after - 1])
+    return result
+
+
+def _running_median(row: Grey) -> Grey:
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(row, 30, "reflect"), 61)[:, ::3]
+    return np.asarray(np.sort(windows)[:, 10], np.float32)
 
 
 def _levelled(detail: Grey, grey: Grey) -> Grey:

@@ -25,7 +25,7 @@ from edgenode.model.message import N_, Message
 from edgenode.model.scope import StudyTest, compile_scope
 from edgenode.runtime import stored_messages
 
-CHECKS_VERSION = 1
+CHECKS_VERSION = 2
 """Raise this when the checks get stricter, and every released copy is checked again."""
 STUDIES_AT_ONCE = 200
 _DIGESTS_PER_RETRACTION = 2000

@@ -88,9 +88,38 @@ def test_a_project_adds_markers_but_not_the_patients_name():
     ],
 )
 def test_only_listed_words_and_small_measurements_are_harmless(text, is_harmless):
-    assert markers.is_harmless(Reading(text, 0.99, 0.5), frozenset()) == is_harmless
-    assert not markers.is_harmless(Reading(text, 0.4, 0.5), frozenset())
-    assert not markers.is_harmless(Reading(text, 0.99, 3), frozenset())
+    allowed = markers.Allowed(is_ultrasound=True)
+    assert markers.is_harmless(Reading(text, 0.99, 0.5), allowed) == is_harmless
+    assert not markers.is_harmless(Reading(text, 0.4, 0.5), allowed)
+    assert not markers.is_harmless(Reading(text, 0.99, 3), allowed)
+
+
+@pytest.mark.parametrize("text", ["953", "Thi Long"])
+def test_what_may_stay_in_ultrasound_is_masked_elsewhere(text):
+    assert markers.is_harmless(Reading(text, 0.99, 0.5), markers.Allowed(is_ultrasound=True))
+    assert not markers.is_harmless(Reading(text, 0.99, 0.5), markers.Allowed())
+
+
+@pytest.mark.parametrize(
+    ("text", "at", "style"),
+    [
+        ("Eze", (30, 30), {"size": 10}),
+        ("Ali", (20, 20), {"size": 24, "angle": 180}),
+        ("ПУШНЫХ", (0, 0), {"size": 48, "contrast": 0.08}),
+    ],
+)
+def test_a_short_name_is_no_marker_and_one_at_the_edge_is_seen(text, at, style):
+    source = real("693_UNCR.dcm")
+    ink = draw(source, text, at, **style)
+    assert is_masked(copy_of(source), ink)
+
+
+def test_a_marker_stays_beside_a_mask_and_a_collimators_edge_is_no_text():
+    source = real("RG3_UNCR.dcm")
+    marker, name = draw(source, "LEFT", (40, 60), 40), draw(source, "Somebody Else", (40, 106), 40)
+    copy = copy_of(source)
+    assert is_masked(copy, name) and is_kept(copy, source, marker)
+    assert is_kept(copy, source, np.s_[200:])
 
 
 @pytest.mark.parametrize(("at", "size"), [((0, 0), 10), ((200, 250), 14), ((100, 470), 32)])
