@@ -265,7 +265,7 @@ def opt_out(folder: Path, patient_id: str, project: str, at: str, undo: bool) ->
     if not result.studies:
         click.echo("No study here has that ID, so check it. It is noted for future studies.", err=True)
     if result.still_out:
-        click.echo("A wider opt-out, or one made at the patient's own site, still holds.", err=True)
+        click.echo("A wider opt-out, or one made at another site, still holds.", err=True)
     if not result.studies or result.still_out:
         sys.exit(1)
 

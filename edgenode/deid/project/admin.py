@@ -23,7 +23,7 @@ class Consent(NamedTuple):
     studies: int
     """How many of the patient's studies this node knows."""
     still_out: bool
-    """After opting in: a wider opt-out, or one made at the patient's own site, still holds."""
+    """After opting in: a wider opt-out, or one made at another site, still holds."""
 
 
 def change(

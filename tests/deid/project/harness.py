@@ -13,8 +13,8 @@ from tests.support import samples
 ADMIN = Actor("admin", "cli")
 
 
-def new_local_node(folder, name="clinic"):
-    return LocalNode.create(folder / name, {"node": {"name": name, "role": "clinic"}})
+def new_local_node(folder, name="clinic", role="clinic"):
+    return LocalNode.create(folder / name, {"node": {"name": name, "role": role}})
 
 
 def store(local, datasets):

@@ -226,3 +226,23 @@ def test_an_opt_out_at_the_clinic_erases_the_copies_of_every_project_above_it(ne
     assert (counts["released"], counts["pending"]) == (2, 0)
     net.clinic.cli("project", "opt-out", "CT-40417722", "--undo")
     net.research.wait_until_holds(SERIES + 3)
+
+
+def test_a_hub_relays_an_opt_out_to_the_project_of_the_patients_other_clinic(network):
+    hub = network.node("hub", "regional")
+    north, south = (network.node(name) for name in ("north", "south"))
+    south.cli("project", "create", "own")
+    for clinic in (north, south):
+        clinic.join(hub)
+        clinic.store(samples.instance(IssuerOfPatientID="MOH"))
+    south.store(samples.instance(IssuerOfPatientID="ARMY", PatientName="Abdi^Yusuf", PatientSex="M"))
+
+    def wait_for(released):
+        wait.until(lambda: status(south, "own")["released"] == released, f"{released} copies are released")
+
+    wait_for(2)
+    north.cli("project", "opt-out", "P1001")
+    wait_for(1)
+    assert "still holds" in south.cli("project", "opt-out", "P1001", "--undo", check=False).stderr
+    north.cli("project", "opt-out", "P1001", "--undo")
+    wait_for(2)

@@ -6,7 +6,7 @@ from datetime import datetime
 import openpyxl
 import pytest
 
-from edgenode.deid.project import admin, id_lists, projects, roster
+from edgenode.deid.project import admin, consent, id_lists, projects, roster
 from edgenode.model.errors import BadCall, BadConfig, NotFound
 from edgenode.runtime import audit
 from tests.deid.copies import errors_of
@@ -89,6 +89,44 @@ def test_an_opt_out_at_one_clinic_holds_for_the_same_person_at_another(hub, tmp_
         admin.set_consent(north, "P1001", opted_out=False, by=ADMIN)
         sync(north, hub)
         assert tally(hub)[2] == everyone
+
+
+def test_a_relayed_opt_out_covers_later_studies_and_ends_where_it_began(tmp_path):
+    with (
+        new_local_node(tmp_path, "hub", "regional") as hub,
+        new_local_node(tmp_path, "north") as north,
+        new_local_node(tmp_path, "south") as south,
+    ):
+
+        def covered_at_south():
+            for _ in range(2):
+                for clinic in (north, south):
+                    clinic.archive.index.catch_up()
+                    consent.announce(clinic)
+                    sync(clinic, hub)
+                hub.archive.index.catch_up()
+                consent.announce(hub)
+                for clinic in (north, south):
+                    for study in clinic.archive.index.studies.all_keys():
+                        clinic.archive.put(hub.archive.documents(study))
+            return tally(south)[2]
+
+        projects.create(south, "lung", by=ADMIN)
+        visit(north, 1, **MINISTRY)
+        admin.set_consent(north, "P1001", opted_out=True, by=ADMIN)
+        assert covered_at_south() == 0
+        visit(south, 2, **MINISTRY)
+        visit(south, 3, PatientID="OTHER", **MINISTRY)
+        assert covered_at_south() == 1
+        for node, opted_out, covered in (
+            (south, True, 1),
+            (north, False, 1),
+            (south, False, 2),
+            (hub, True, 1),
+            (hub, False, 2),
+        ):
+            admin.set_consent(node, "P1001", opted_out=opted_out, by=ADMIN)
+            assert covered_at_south() == covered
 
 
 def test_merged_subjects_share_dates_and_an_opt_out_and_can_be_split_again(local):
