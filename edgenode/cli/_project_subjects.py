@@ -64,7 +64,7 @@ def enrol(folder: Path, name: str, path: Path) -> None:
 @_list_argument
 @click.pass_obj
 def opt_out_list(folder: Path, name: str, path: Path) -> None:
-    """Keep the patients in FILE out of this project. The file is like that of `enrol`."""
+    """Keep the patients in FILE out of this project. It is as for `enrol`, or has trial IDs or pseudonyms."""
     from edgenode.deid.project import roster
 
     with LocalNode(folder) as local:

@@ -16,7 +16,7 @@ class Permission(StrEnum):
     REPORT = "report"  # Write and sign reports.
     CORRECT = "correct"  # Correct, merge, undo, retract and restore.
     RESEARCH = "research"  # See projects and export their de-identified copies.
-    COORDINATE = "coordinate"  # Choose a project's cohort, enrol, merge and split subjects, and sign off.
+    COORDINATE = "coordinate"  # Propose a project, choose its cohort and subjects, and sign off.
     KEYS = "keys"  # Take a project's key table, which leads from pseudonyms to Patient IDs.
     REVIEW = "review"  # Look at withheld images, which may show a name, and release or refuse them.
     MANAGE = "manage"  # Peers, accounts, projects, verification, SQL and the audit trail.

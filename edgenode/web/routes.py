@@ -122,6 +122,8 @@ ROUTES: Table = {
         get(_PROJECT, projects.show),
     ],
     Permission.COORDINATE: [
+        post("/research-proposals", projects.propose),
+        post(_PROJECT + "/require/{rule}", projects.require),
         get(_PROJECT + "/cohort", cohort.show),
         post(_PROJECT + "/cohort", cohort.save),
         get(_PROJECT + "/subjects", subjects.show),
@@ -152,6 +154,7 @@ ROUTES: Table = {
         post("/pools/{name}/remove", accounts.remove_pool),
         post("/accounts/{name}/scope", accounts.set_scope),
         post("/research", projects.create),
+        post(_PROJECT + "/open", projects.open_),
         post(_PROJECT + "/policy", projects.set_policy),
         post("/research-consent", projects.set_consent),
         post(_PROJECT, projects.change),

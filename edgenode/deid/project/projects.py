@@ -72,6 +72,7 @@ def create(
     key: bytes | None = None,
     *,
     policy: Policy | None = None,
+    closed: bool = False,
     by: Actor,
 ) -> Project:
     """Creates a project. Its profile is copied, so that neither an edited file nor an upgrade changes it."""
@@ -90,16 +91,17 @@ def create(
                     name=other.name,
                 )
         db.execute(
-            "INSERT INTO projects (name, selector, profile, key, policy) VALUES (?, ?, ?, ?, ?)",
+            "INSERT INTO projects (name, selector, profile, key, policy, closed) VALUES (?, ?, ?, ?, ?, ?)",
             (
                 name,
                 canonical.encode(selector or {}),
                 canonical.encode(profile or profiles.load()),
                 key or secrets.token_bytes(KEY_BYTES),
                 msgspec.json.encode(policy or Policy()),
+                closed,
             ),
         )
-    audited(local, by, "configure", f"created project {name}")
+    audited(local, by, "configure", f"{'proposed' if closed else 'created'} project {name}")
     local.wakeup.notify()
     return get(local, name)
 

@@ -94,13 +94,20 @@ def enrol(local: LocalNode, name: str, listed: Sequence[Listed], *, by: Actor) -
 
 
 def opt_out(local: LocalNode, name: str, listed: Sequence[Listed], *, by: Actor) -> Outcome:
-    """Keeps the listed patients out of this project, and withdraws their copies."""
-    matches = _matches(local, name, listed)
+    """Keeps the listed patients out of this project, and withdraws their copies.
+
+    A line that is no known Patient ID may be a trial ID or a pseudonym, which is all that a coordinator sees.
+    """
+    matches, project = _matches(local, name, listed), projects.get(local, name)
+    by_alias = _studies_by_alias(local, project) if any(not studies for _, studies in matches) else {}
+    aliased = {one.line: by_alias.get(one.patient_id.upper(), []) for one, studies in matches if not studies}
     with _changing(local, name, by, f"opted out a list of {len(listed)}"):
         for one, studies in matches:
             for patient_id in {one.patient_id, *(study.attributes["PatientID"] for study in studies)}:
                 consent.record(local, patient_id, one.site, name, opted_out=True)
-    return _outcome(local, name, matches)
+            for study in aliased.get(one.line, ()):
+                consent.record(local, study.attributes["PatientID"], study.site, name, opted_out=True)
+    return _outcome(local, name, [(one, studies or aliased[one.line]) for one, studies in matches])
 
 
 def merge(local: LocalNode, name: str, pseudonym: str, into: str, *, by: Actor) -> None:
@@ -170,6 +177,17 @@ def _named(local: LocalNode, project: Project, text: str) -> Subject:
         if wanted in (subject.pseudonym, (subjects.trial_id_of(local, project, subject) or "").upper()):
             return subject
     raise NotFound("No subject of this project has that pseudonym or trial ID.")
+
+
+def _studies_by_alias(local: LocalNode, project: Project) -> dict[str, list[Study]]:
+    """Returns the studies that have a real Patient ID, by their subject's pseudonym and trial ID."""
+    found = defaultdict(list)
+    for study in local.archive.index.studies.scan():
+        if not subjects.has_no_id(study):
+            subject = subjects.subject_of(local, project, study)
+            for alias in (subject.pseudonym, subjects.trial_id_of(local, project, subject) or ""):
+                found[alias.upper()].append(study)
+    return found
 
 
 def _entry(local: LocalNode, project: Project, subject: Subject, rows: list[Row]) -> Entry:

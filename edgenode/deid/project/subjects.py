@@ -89,7 +89,7 @@ def related(local: LocalNode, project: Project, studies: Iterable[Study]) -> lis
     sql = """SELECT study FROM project_studies WHERE project = ?1 AND pseudonym IN (
                  SELECT ?2 UNION SELECT pseudonym FROM project_studies WHERE project = ?1 AND patient = ?3)"""
     asked = {
-        (subject_of(local, project, one).pseudonym, None if _has_no_id(one) else _person(local, one).patient)
+        (subject_of(local, project, one).pseudonym, None if has_no_id(one) else _person(local, one).patient)
         for one in studies
     }
     keys = {row[0] for pair in asked for row in private(local).rows(sql, (project.name, *pair))}
@@ -131,7 +131,7 @@ def _released_as(local: LocalNode, project: Project, study: Study) -> tuple[Subj
 
 def _choose(local: LocalNode, project: Project, study: Study, person: Person) -> tuple[Subject, bool]:
     """Returns a study's subject, and whether that holds when its name, birth date or sex is corrected."""
-    has_id, db = not _has_no_id(study), private(local)
+    has_id, db = not has_no_id(study), private(local)
     sql = """SELECT * FROM project_studies WHERE project = ? AND patient = ? AND study != ?
              AND (? OR name = ?) ORDER BY study"""
     rows = (
@@ -178,7 +178,8 @@ def _person(local: LocalNode, study: Study) -> Person:
     )
 
 
-def _has_no_id(study: Study) -> bool:
+def has_no_id(study: Study) -> bool:
+    """Whether the Patient ID is empty, or a placeholder."""
     letters = "".join(words_of(study.attributes.get("PatientID", "")))
     # A small clinic's patients really are 7, 11 and 123. If two people share such an ID, their details tell.
     is_small_number = letters.isdecimal() and len(letters) < 5 and letters.strip("0")

@@ -25,8 +25,10 @@ def to_project(request: web.Request, notice: str) -> web.Response:
     return pages.redirect(request, pages.link("/research", request.match_info["project"]), notice)
 
 
-def _switches(fields: Mapping[str, str]) -> dict[str, Any]:
-    return {name: name in fields for name in ("auto_mask", "at_once", "sign_off", "enrolled_only")}
+def _rules(fields: Mapping[str, str]) -> dict[str, Any]:
+    markers = frozenset(filter(None, map(str.strip, fields.get("markers", "").splitlines())))
+    switches = {name: name in fields for name in ("auto_mask", "at_once", "sign_off", "enrolled_only")}
+    return switches | {"markers": markers}
 
 
 async def listing(request: web.Request) -> web.Response:
@@ -79,20 +81,47 @@ async def copies(request: web.Request) -> web.StreamResponse:
 
 
 async def create(request: web.Request) -> web.Response:
+    return await _create(request, closed=False)
+
+
+async def propose(request: web.Request) -> web.Response:
+    """Creates a closed project, which a coordinator prepares and an administrator opens."""
+    return await _create(request, closed=True)
+
+
+async def _create(request: web.Request, *, closed: bool) -> web.Response:
     fields = await pages.form_of(request)
     chosen = profile.load(fields.get("profile", profile.DEFAULT))
     chosen = msgspec.structs.replace(chosen, exclude_heads="exclude_heads" in fields)
-    name, selector = fields.get("name", "").strip(), selector_from(fields)
+    # A filter can name a patient, so only an administrator writes one.
+    name, selector = fields.get("name", "").strip(), None if closed else selector_from(fields)
     await asyncio.to_thread(
         projects.create,
         local_node_of(request),
         name,
         selector,
         chosen,
-        policy=Policy(**_switches(fields)),
+        policy=Policy(**_rules(fields)),
+        closed=closed,
         by=actor_of(request),
     )
-    return pages.redirect(request, pages.link("/research", name), N_("The project is started."))
+    notice = N_("The project is proposed.") if closed else N_("The project is started.")
+    return pages.redirect(request, pages.link("/research", name), notice)
+
+
+async def open_(request: web.Request) -> web.Response:
+    name = request.match_info["project"]
+    await asyncio.to_thread(admin.change, local_node_of(request), name, closed=False, by=actor_of(request))
+    return to_project(request, N_("The project is started."))
+
+
+async def require(request: web.Request) -> web.Response:
+    """Turns on sign-off or enrolment. Either only releases less, so it needs no administrator."""
+    name, policy = request.match_info["project"], {request.match_info["rule"]: True}
+    if not policy.keys() <= {"sign_off", "enrolled_only"}:
+        raise web.HTTPNotFound
+    await asyncio.to_thread(admin.change, local_node_of(request), name, policy=policy, by=actor_of(request))
+    return to_project(request, N_("The project is changed."))
 
 
 async def change(request: web.Request) -> web.Response:
@@ -105,9 +134,7 @@ async def change(request: web.Request) -> web.Response:
 
 
 async def set_policy(request: web.Request) -> web.Response:
-    fields, name = await pages.form_of(request), request.match_info["project"]
-    markers = frozenset(filter(None, map(str.strip, fields.get("markers", "").splitlines())))
-    policy = _switches(fields) | {"markers": markers}
+    policy, name = _rules(await pages.form_of(request)), request.match_info["project"]
     await asyncio.to_thread(admin.change, local_node_of(request), name, policy=policy, by=actor_of(request))
     return to_project(request, N_("The project is changed."))
 

@@ -6,7 +6,8 @@ import zipfile
 import pytest
 from playwright.sync_api import expect
 
-from edgenode.deid.project import copier, ledger
+from edgenode.deid.project import copier, ledger, projects
+from edgenode.deid.project.policy import Policy
 from edgenode.runtime import audit
 from tests.support import samples
 from tests.web.console.harness import serving, words
@@ -41,7 +42,7 @@ def test_from_the_cohort_to_a_frozen_export(source, browser):
     page.locator("#enrol input[type=file]").set_input_files(
         {"name": "a.csv", "mimeType": "text/csv", "buffer": listed}
     )
-    page.locator("#enrol button").first.click()
+    page.locator("#enrol form:has(input[type=file]) button").click()
     expect(page.get_by_text("so check them: 3")).to_be_visible()
     page.locator("#opt-out summary").click()
     page.locator("#opt-out textarea").fill("MRN-2")
@@ -93,3 +94,19 @@ def test_subjects_are_merged_and_split_and_only_the_key_holder_learns_who_they_a
     source.client("keyholder").submit(f"{path}/key-table", 400, reason=" ")
     assert "MRN-5" in source.client("keyholder").submit(f"{path}/key-table", 200, reason="Cultures").text
     assert audit.search(source.local.private, audit.Filter("user:keyholder", "reidentify"), limit=1)
+
+
+def test_a_coordinator_proposes_a_project_and_can_only_make_its_rules_stricter(source):
+    coordinator, path = source.client("coordinator"), "/research/tb"
+    assert "Propose a project" in words(coordinator.get("/research"))
+    coordinator.submit("/research-proposals", name="tb", markers="WIMA", filter='{"PatientID": "MRN-1"}')
+    copier.update(source.local, "tb")
+    assert "until an administrator opens it" in words(coordinator.get(path))
+    assert "7 studies" in words(coordinator.get(f"{path}/cohort"))
+    assert ledger.counts(source.local, "tb").released == 0
+    coordinator.submit(f"{path}/require/sign_off")
+    coordinator.submit(f"{path}/require/at_once", 404)
+    source.client("admin").submit(f"{path}/open")
+    copier.update(source.local, "tb")
+    assert ledger.counts(source.local, "tb").unsigned == 7
+    assert projects.get(source.local, "tb").policy == Policy(sign_off=True, markers=frozenset({"WIMA"}))
