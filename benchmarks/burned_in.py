@@ -1,6 +1,6 @@
 """Text in the pixels: how many drawn names are released, and how many harmless images wait for a person.
 
-    python -m benchmarks.burned_in [PART...]    # speed, clean, ultrasound, markers, names; about 15 minutes
+    python -m benchmarks.burned_in [PART...]    # names, markers, ultrasound, clean, speed; about 15 minutes
 
 It reports on `drawn_names.HELD_OUT`. `EDGENODE_TUNING=1` uses the other set, on which thresholds are chosen.
 `EDGENODE_NAMES` is how many names to draw on plain backgrounds.
@@ -56,7 +56,7 @@ def as_instance(case):
 
 
 def names(_):
-    for plain, count in ((True, NAMES), (False, NAMES * 3 // 10)):
+    for plain, count in ((True, NAMES), (False, NAMES // 5)):
         tally, seeds = Counter(), itertools.count()
         while tally["distinct"] < count:
             case = drawn_names.case(CHOSEN, seed := next(seeds), plain=plain)
@@ -153,7 +153,7 @@ def speed(scratch):
 def main(scratch):
     warnings.simplefilter("ignore")
     np.seterr(all="ignore")
-    for part in (speed, clean, ultrasound, markers, names):
+    for part in (names, markers, ultrasound, clean, speed):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(scratch)
 

@@ -114,8 +114,8 @@ def case(chosen, seed, *, plain):
     name = chosen["images"][seed % len(chosen["images"])]
     while True:
         grey, is_slice = background(name)
-        # Radiographs come at their own size, and smaller.
-        step = pick((1, 2, 3, 3)) if max(grey.shape) > 1500 else 1
+        # Radiographs come at their own size, and smaller. The scanned mammogram is too slow for its own.
+        step = pick((1, 2, 3, 3)) + (max(grey.shape) > 4000) if max(grey.shape) > 1500 else 1
         grey = grey[::step, ::step]
         faces, texts = pick(list(chosen["names"].items()))
         face, text, size = pick(faces.split()), pick(texts.split("|")), pick(SIZES)

@@ -165,6 +165,9 @@ class Search:
         for line in found:
             if any(other.holds(line) for other in done):
                 continue
+            # A second, looser box around a marker reads as nothing. The next round searches the rest of it.
+            if line.aspect < detection.WORD_ASPECT and any(line.holds(one.line) for one in self._kept):
+                continue
             done.append(line)
             if self._is_harmless(grey, line):
                 boxes = lines.boxes_over(line, grey.shape)

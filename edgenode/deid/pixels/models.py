@@ -77,7 +77,10 @@ def read(line: Grey) -> Reading:
     if not inked:
         return Reading("", 0, line.shape[1] / LINE_HEIGHT)
     gap = np.diff([0, *inked, len(best)]).max() / len(best) * line.shape[1] / LINE_HEIGHT
-    return Reading("".join(letters.values()).strip(), float(scores[inked].max(axis=1).min()), float(gap))
+    # A letter can span several steps, and the first may see only its edge.
+    starts = np.flatnonzero(np.diff(best, prepend=-1))
+    surest = np.maximum.reduceat(scores.max(axis=1), starts)[np.isin(starts, inked)]
+    return Reading("".join(letters.values()).strip(), float(surest.min()), float(gap))
 
 
 def _run(model: str, picture: Grey) -> Any:
