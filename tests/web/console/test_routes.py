@@ -25,7 +25,8 @@ WHO_MAY = {
     r"\w+ /(changes|lost|setup|settings|diagnostics|drives.*|retention.*|studies/x/(hold|erase-patient))": {
         "admin"
     },
-    r"POST /research/x/policy": {"admin"},
+    r"POST /research/x/(policy|open)": {"admin"},
+    r"POST /(research-proposals|research/x/require/x)": {"admin", "coordinator"},
     r"GET /(research|research-copies|research/x)": RESEARCHING,
     r"\w+ /research-exports.*": RESEARCHING,
     r"\w+ /research/x/(cohort|subjects|enrol|opt-out|merge|split|sign-off.*)": {"admin", "coordinator"},
