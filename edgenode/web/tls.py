@@ -56,7 +56,7 @@ def renew(local: LocalNode, context: ssl.SSLContext) -> None:
         if (asked or "").lower() == name:
             connection.context = named
 
-    context.sni_callback = choose  # type: ignore[assignment]
+    context.sni_callback = choose
 
 
 def load(certificate: Path, key: Path) -> ssl.SSLContext:
