@@ -27,6 +27,7 @@ nav:
   - Operations:
       - deployment.md
       - dicom.md
+      - record-systems.md
       - links.md
       - network-changes.md
       - slow-links.md

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from edgenode.archive import resends
+from edgenode.archive import resends, screening
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.staging import StagedFile, staged_file
 from edgenode.dicom.header import Header, read_header
@@ -18,6 +18,7 @@ from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, VIA_IMPORT, Document, ObjectRef, site_of, study_key
 from edgenode.model.errors import BadDicom, BadDocument, OutOfSpace, Unavailable
 from edgenode.model.retraction import REPORT_CLASSES
+from edgenode.settings.screening import ScreeningSettings
 from edgenode.storage.durable import fsync, make_folder, needing_space, start_writing, write_file
 
 _REQUIRED = {STUDY_UID: "Study Instance UID", SERIES_UID: "Series Instance UID", SOP_UID: "SOP Instance UID"}
@@ -39,6 +40,8 @@ class Source:
     """For a data set that declares none."""
     study: str = ""
     """The key of the study that this joins, if the caller knows it."""
+    screening: ScreeningSettings | None = None
+    """How to read its score, if it comes from screening software."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +97,7 @@ class Intake:
             archive.blobs.put({digest: self.upload.path})
         if document:
             corrections = resends.corrections(archive, document, versions)
-            archive.put([document, *corrections])
+            archive.put([document, *corrections, *screening.marks(archive, document)])
             if corrections:
                 archive.try_catch_up_index()
         if known and not known.held:
@@ -114,6 +117,10 @@ class Intake:
             fields["source"] = {name: value for name, value in source.items() if value}
             if problems:
                 fields["problems"] = problems
+            if self._source.screening and (
+                result := screening.result_in(header.json, self._source.screening)
+            ):
+                fields["screening"] = result
         return self._archive.compose("instance", study, canonical.clean(fields) | {"header": header.json})
 
     def _keep_aside(self, digest: str, reason: str) -> None:

@@ -12,6 +12,9 @@ from edgenode.settings.node import Role
 @click.option("--role", required=True, type=click.Choice(get_args(Role)), help="Its place in the network.")
 @click.option("--aet", help="Its DICOM AE title. Default: EDGENODE.")
 @listening_options
+@click.option(
+    "--hl7-port", type=click.IntRange(1, 65535), help="For orders from a record system. Default: none."
+)
 @click.option("--address", metavar="HOST:PORT", help="Where other nodes reach this one, for invitations.")
 @click.option(
     "--couchdb",
@@ -29,6 +32,7 @@ def command(folder: Path, /, **given: Any) -> None:
     tables = listening_settings(given)
     tables["node"] |= {"name": given["name"], "role": given["role"]}
     tables["dicom"]["aet"], tables["sync"]["address"] = given["aet"], given["address"]
+    tables["hl7"] = {"port": given["hl7_port"]}
     values = {table: {k: v for k, v in keys.items() if v is not None} for table, keys in tables.items()}
     if given["couchdb"] is not None:
         from edgenode.storage.couch.provision import provision

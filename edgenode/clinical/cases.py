@@ -10,6 +10,7 @@ from edgenode.archive.archive import Archive
 from edgenode.clinical.common import get_editable_study, get_study
 from edgenode.index.queries.cases import CaseRow
 from edgenode.index.studies import Study
+from edgenode.model import typed
 from edgenode.model.canonical import Json
 from edgenode.model.case import identity_of
 from edgenode.model.case_statements import (
@@ -191,6 +192,10 @@ def as_json(row: CaseRow) -> Json:
                 "amended": bool(r.replaces),
             }
             for r in case.reports
+        ],
+        "screening": [
+            {"name": one.name, "score": typed.number(one.score), "above_threshold": one.is_high}
+            for one in case.screenings
         ],
         "acknowledged_by": acknowledged.author if acknowledged else None,
         "referred_to": [referral.site for referral in case.referrals],

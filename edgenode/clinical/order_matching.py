@@ -22,8 +22,8 @@ def order_of(archive: Archive, study: Study) -> Order | None:
     """The order that a study answers: its own, or the one that it is linked to, if this node has that."""
     case = archive.index.cases.get(study)
     key = case.order.order if case and case.order and case.order.order else study.key
-    rows = archive.index.orders.named(key) if archive.index.documents.ids(key, "order") else []
-    return Order(*rows[0]) if rows else None
+    row = archive.index.orders.get(key)
+    return Order(*row) if row else None
 
 
 def reason_for(archive: Archive, study: Study) -> str:

@@ -16,11 +16,12 @@ from pydicom.datadict import dictionary_VR
 from pydicom.uid import generate_uid
 
 from edgenode.archive.archive import Archive
-from edgenode.index.worklist import Step
+from edgenode.index.worklist import OrderFields, Step
 from edgenode.model import canonical, typed
 from edgenode.model.canonical import Json
 from edgenode.model.documents import site_of, study_key, uid_of
 from edgenode.model.errors import BadCall, NotFound
+from edgenode.model.kinds import fields_of
 from edgenode.model.message import as_message, message
 from edgenode.settings.dicom import AE_TITLE
 
@@ -90,7 +91,7 @@ def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author
             unknown=repr(min(unknown)[:64]),
             choices=", ".join(FIELDS),
         )
-    attributes = {key: text for key, value in given.items() if (text := _checked(key, value))}
+    attributes = {key: text for key, value in given.items() if (text := checked(key, value))}
     if missing := [keyword for keyword in REQUIRED if keyword not in attributes]:
         names = reduce(
             lambda a, b: message("{first} and {second}", first=a, second=b), map(as_message, missing)
@@ -101,6 +102,11 @@ def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author
         raise NotFound(
             "No site named {site} is linked below this node. See `edgenode peer list`.", site=repr(site[:64])
         )
+    return place(archive, study_key(site, generate_uid(prefix=None)), attributes, author)
+
+
+def place(archive: Archive, study: str, attributes: Mapping[str, str], author: str) -> Order:
+    """Makes an order from checked attributes, under a study's key. It is on disk when this returns."""
     now = datetime.now()
     attributes = {
         "AccessionNumber": f"{secrets.randbelow(10**12):012}",
@@ -109,10 +115,32 @@ def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author
         TIME: "000000" if DATE in attributes else f"{now:%H%M%S}",
         **attributes,
     }
-    study = study_key(site, generate_uid(prefix=None))
-    archive.write("order", study, {"attributes": attributes, "author": author})
-    if attributes["RequestedProcedurePriority"] == "STAT":
-        archive.write("mark", study, {"urgent": True})
+    return _write(archive, study, {"attributes": attributes, "author": author}, _is_stat(attributes))
+
+
+def change(archive: Archive, order: Order, attributes: Mapping[str, str], author: str) -> Order:
+    """Replaces an order's attributes. It may become urgent, but only a person makes it routine again."""
+    number = max(one.number for one in versions(archive, order)) + 1
+    fields = {"attributes": dict(attributes), "number": number, "author": author}
+    return _write(archive, order.study, fields, _is_stat(attributes) > _is_stat(order.attributes))
+
+
+def versions(archive: Archive, order: Order) -> list[OrderFields]:
+    """The order as it was made, and after each change, without corrections."""
+    found = (fields_of(document, OrderFields) for document in archive.documents(order.study, "order"))
+    return sorted((one for one in found if not one.cancelled), key=lambda one: one.number)
+
+
+def _is_stat(attributes: Mapping[str, str]) -> bool:
+    return attributes.get("RequestedProcedurePriority") == "STAT"
+
+
+def _write(archive: Archive, study: str, fields: Json, urgent: bool) -> Order:
+    archive.try_catch_up_index()
+    documents = [archive.compose("order", study, canonical.clean(fields))]
+    if urgent:  # In the same step, so that a power cut cannot leave it routine.
+        documents.append(archive.compose("mark", study, {"urgent": True}))
+    archive.put(documents)
     return get(archive, study)
 
 
@@ -127,7 +155,8 @@ def cancel(archive: Archive, order: Order, *, author: str) -> Order:
 def get(archive: Archive, name: str) -> Order:
     """An order by its study's key, its Study Instance UID or its accession number."""
     archive.try_catch_up_index()
-    found = [Order(*row) for row in archive.index.orders.named(name)]
+    by_key = archive.index.orders.get(name)
+    found = [Order(*row) for row in ([by_key] if by_key else archive.index.orders.named(name))]
     if len(found) > 1:
         raise BadCall(
             "{count} orders have that number. Name one by its Study Instance UID.", count=len(found)
@@ -160,7 +189,8 @@ def record_step(archive: Archive, studies: Sequence[str], step: Step, message: J
     archive.try_catch_up_index()
 
 
-def _checked(keyword: str, value: Any) -> str:
+def checked(keyword: str, value: Any) -> str:
+    """A value of one of `FIELDS` as DICOM spells it. Raises `BadCall` if it cannot be one."""
     if not isinstance(value, str | None):
         raise BadCall("{keyword} must be text.", keyword=keyword)
     vr, text = dictionary_VR(keyword), canonical.text(value or "").strip()

@@ -3,7 +3,7 @@
 import io
 import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import msgspec
@@ -49,12 +49,28 @@ class Report:
         return sr.sections_of(self.header)
 
     @property
+    def lines(self) -> list[str]:
+        """The whole report as plain text, whichever program wrote it."""
+        return list(_lines(sr.outline(self.header).children))
+
+    @property
     def is_critical(self) -> bool:
         return sr.is_critical(self.header)
 
     @property
     def is_amendment(self) -> bool:
         return bool(_predecessors(self.header))
+
+
+def _lines(items: list[sr.Outline]) -> Iterator[str]:
+    for item in items:
+        if item.value_type == "CONTAINER":
+            yield f"{item.label.upper()}:"
+        elif item.value_type == "TEXT":
+            yield from item.value.splitlines()
+        elif item.value_type in ("CODE", "NUM") and item.code != sr.LANGUAGE.value:
+            yield f"{item.label}: {item.value}"
+        yield from _lines(item.children)
 
 
 def reports_of(archive: Archive, study: Study) -> list[Report]:

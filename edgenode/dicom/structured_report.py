@@ -35,7 +35,7 @@ SECTIONS = {
     "amendment": (Code("55107-7", "LN", "Addendum"), Code("121106", "DCM", "Comment")),
 }
 _TITLE = Code("18748-4", "LN", "Diagnostic Imaging Report")
-_LANGUAGE = Code("121049", "DCM", "Language of Content Item and Descendants")
+LANGUAGE = Code("121049", "DCM", "Language of Content Item and Descendants")
 _OBSERVER = Code("121008", "DCM", "Person Observer Name")
 
 # What a report repeats of its study, and the form that each must have. Another is left empty.
@@ -92,7 +92,7 @@ def write_report(
     tag, language = signature.language
     content = [
         _content(
-            "HAS CONCEPT MOD", "CODE", _LANGUAGE, ConceptCodeSequence=_code(Code(tag, "RFC5646", language))
+            "HAS CONCEPT MOD", "CODE", LANGUAGE, ConceptCodeSequence=_code(Code(tag, "RFC5646", language))
         ),
         _content("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=person),
         *(_section(*SECTIONS[name], sections[name]) for name in SECTIONS if _text(sections.get(name, ""))),

@@ -6,6 +6,7 @@ from edgenode.dimse.session import Session
 from edgenode.dimse.wire import DimseMessage
 from edgenode.model.errors import OutOfSpace
 from edgenode.settings.dicom import DicomSettings
+from edgenode.settings.screening import ScreeningSettings
 
 
 def echo(session: Session, request: DimseMessage) -> None:
@@ -15,11 +16,13 @@ def echo(session: Session, request: DimseMessage) -> None:
 def store(session: Session, request: DimseMessage) -> None:
     association = session.association
     context = association.contexts[request.context]
+    screening = session.local.config.get(ScreeningSettings)
     source = Source(
         via="c-store",
         aet=association.aet,
         sop_class=request.command.get("AffectedSOPClassUID", context.sop_class),
         charset=session.charset,
+        screening=screening if screening.aet and screening.aet.strip() == association.aet else None,
     )
     limit, size = session.local.config.get(DicomSettings).max_instance_gb * 1e9, 0
     with intake(session.local.archive, context.syntax, source) as incoming:

@@ -27,7 +27,7 @@ from edgenode.model.documents import MAX_STUDY_UID_CHARS, study_key, uid_of
 MAX_STUDIES_PER_STEP = 32
 _IN_THE_STEP = ("Modality", STATION, DATE, TIME)
 _STEP = "ScheduledProcedureStepSequence"
-_STATION_KEY, _DATE_KEY, _TIME_KEY = (f"{tag(_STEP)}.{tag(keyword)}" for keyword in (STATION, DATE, TIME))
+_DATE_KEY, _TIME_KEY = (f"{tag(_STEP)}.{tag(keyword)}" for keyword in (DATE, TIME))
 # The keys that filter: those for which an entry can have a value.
 _MATCHED = {
     *(
@@ -50,11 +50,15 @@ def find(session: Session, request: DimseMessage) -> None:
     keys = read_keys(identifier)
     keys.ignore(keys.match.keys() - _MATCHED)
     tests = _tests(keys.filtering())
-    # An order that names no station is for whichever one asks.
-    asked = keys.match.get(_STATION_KEY, "").partition("\\")[0]
-    station = asked if asked and not {"*", "?"} & set(asked) else session.association.aet
+    # An order that names no station or no modality is for whichever one asks.
+    defaults = {
+        STATION: _asked_for(keys.match, STATION) or session.association.aet,
+        "Modality": _asked_for(keys.match, "Modality") or "OT",
+    }
     session.audit("search", detail="worklist")
-    entries = [_entry(one, station) for one in orders.listing(session.local.archive, site=session.local.name)]
+    entries = [
+        _entry(one, defaults) for one in orders.listing(session.local.archive, site=session.local.name)
+    ]
 
     def matching(names: Collection[str]) -> list[Json]:
         return [entry for entry in entries if all(tests[name](entry) for name in names)]
@@ -62,6 +66,12 @@ def find(session: Session, request: DimseMessage) -> None:
     shown = compile_return(dict.fromkeys(keys.match, ""), (), keys.private)
     count = find_scp.answer(session, request, identifier, keys, map(shown, matching(tests)), {})
     find_scp.record_query(session, "WORKLIST", keys, count, lambda names: bool(matching(names)))
+
+
+def _asked_for(keys: Mapping[str, str], keyword: str) -> str:
+    """The first value that a query gives for an attribute of the step, unless it is a pattern."""
+    asked = keys.get(f"{tag(_STEP)}.{tag(keyword)}", "").partition("\\")[0]
+    return "" if {"*", "?"} & set(asked) else asked
 
 
 def _tests(keys: Mapping[str, str]) -> dict[str, Test]:
@@ -94,11 +104,10 @@ def _period_test(dates: str, times: str) -> Test | None:
     return is_within
 
 
-def _entry(order: Order, station: str) -> Json:
+def _entry(order: Order, defaults: Mapping[str, str]) -> Json:
     given = {keyword: order.attributes.get(keyword, "") for keyword in orders.FIELDS}
     given[orders.REASON] = textwrap.shorten(given[orders.REASON].replace("\\", "/"), 64, placeholder="...")
-    step = {keyword: given.pop(keyword) for keyword in _IN_THE_STEP}
-    step[STATION] = step[STATION] or station
+    step = {keyword: given.pop(keyword) or defaults.get(keyword, "") for keyword in _IN_THE_STEP}
     item = build(
         **step,
         # A device that asks for the whole step is owed these too, even empty (type 2 in PS3.4 table K.6-1).

@@ -21,6 +21,7 @@ from edgenode.model.case_statements import (
     Note,
     Referral,
     Report,
+    Screening,
     Statement,
     UrgentMark,
 )
@@ -36,7 +37,7 @@ HISTORY_DAYS = 30
 NOT_IMAGES = tuple(f"1.2.840.10008.5.1.4.1.1.{family}." for family in (88, 11, 104))
 
 _SCHEMA = f"""
--- Case format 3. Raise it with any change to the fold, so that indexes are rebuilt.
+-- Case format 4. Raise it with any change to the fold, so that indexes are rebuilt.
 CREATE TABLE cases (
     study INTEGER PRIMARY KEY,
     handle TEXT NOT NULL,
@@ -68,6 +69,7 @@ CREATE INDEX cases_by_attention ON cases (attention, urgent, study, site, report
     WHERE attention < {Attention.NONE};
 CREATE INDEX cases_by_order ON cases (linked_order) WHERE linked_order NOT NULL;
 CREATE TABLE case_statements (study INTEGER, id TEXT, body BLOB NOT NULL, PRIMARY KEY (study, id));
+CREATE TABLE screenings (study INTEGER, digest TEXT, PRIMARY KEY (study, digest)) WITHOUT ROWID;
 CREATE TABLE referrals (study INTEGER, site TEXT, PRIMARY KEY (study, site)) WITHOUT ROWID;
 -- The priors that this hub shares with a feed for the sake of a case. The running node fills it.
 CREATE TABLE shared_priors (study INTEGER, feed TEXT, for_case INTEGER, PRIMARY KEY (study, feed, for_case))
@@ -88,7 +90,8 @@ def statements_of(db: Connection, study: int) -> list[Statement]:
 def images_of(db: Connection, study: int) -> list[Image]:
     rows = db.execute(
         f"""SELECT digest, sop_uid, author, sop_class FROM objects o JOIN instances USING (id)
-            WHERE o.study = ? AND {LIVE} AND NOT replaced""",
+            WHERE o.study = ?1 AND {LIVE} AND NOT replaced
+              AND digest NOT IN (SELECT digest FROM screenings WHERE study = ?1)""",
         (study,),
     )
     return [Image(*row[:3]) for row in rows if not row[3].startswith(NOT_IMAGES)]
@@ -118,6 +121,8 @@ def _record(db: Connection, entry: Entry, statement: Statement) -> None:
     stamp = {"id": document.id, "origin": document.origin, "at": document.body.get("at", "")}
     body = msgspec.json.encode(msgspec.structs.replace(statement, **stamp))
     db.execute("REPLACE INTO case_statements VALUES (?, ?, ?)", (entry.study, document.id, body))
+    if isinstance(statement, Screening):
+        db.execute("REPLACE INTO screenings VALUES (?, ?)", (entry.study, statement.digest))
     if isinstance(statement, Referral):  # Feeds are routed before `_changed` runs, and need these.
         db.execute("DELETE FROM referrals WHERE study = ?", (entry.study,))
         sites = [(entry.study, one.site) for one in open_referrals(statements_of(db, entry.study))]
@@ -127,11 +132,14 @@ def _record(db: Connection, entry: Entry, statement: Statement) -> None:
 def _statement(document: Document) -> Statement | None:
     body = document.body
     if document.kind == "instance":
-        return _report(document) if reports.is_signed_report(body.get("header")) else None
+        if "screening" in body:
+            result = msgspec.convert(body["screening"], Screening)
+            return msgspec.structs.replace(result, digest=document.objects[0].digest)
+        return _report(document) if reports.is_signed_report(document) else None
     if topic := _BY_TOPIC.get((document.kind, str(body.get("topic")))):
         return fields_of(document, topic)
     with suppress(BadDocument):  # Other programs may write these kinds in their own way.
-        if document.kind == "mark" and body.get("urgent"):
+        if document.kind == "mark" and body.get("urgent") and not body.get("screening"):
             return fields_of(document, UrgentMark)
         # What is about a patient is copied to each of their studies. It counts where it was written.
         is_copy = body.get("about") == "patient" and "notes" not in body
@@ -181,7 +189,7 @@ def _facts(db: Connection, study: studies.Study, statements: list[Statement]) ->
     ).fetchone()
     # Most studies have none of these statements, and their instances need not be read.
     topics = set(map(type, statements))
-    images = images_of(db, study.id) if topics & {Report, Note, Need} else []
+    images = images_of(db, study.id) if topics & {Report, Note, Need, Screening} else []
     live = f"SELECT digest FROM objects WHERE study = ? AND {LIVE}"
     holders = f"""SELECT DISTINCT node FROM objects o JOIN instances USING (id) JOIN holders ON object = o.id
                   WHERE o.study = ? AND claim != {Claim.LOST}"""
@@ -191,10 +199,11 @@ def _facts(db: Connection, study: studies.Study, statements: list[Statement]) ->
         urgent=study.urgent,
         began=study.began,
         last_change=last_change,
-        is_history=bool(is_history),
+        # If results are all that a study has, a person must look at them.
+        is_history=bool(is_history and (images or Screening not in topics)),
         delivered=not unsent,
         images=images,
-        live={row[0] for row in db.execute(live, (study.id,))} if topics & {Report, Note} else (),
+        live={row[0] for row in db.execute(live, (study.id,))} if topics & {Report, Note, Screening} else (),
         holders={row[0] for row in db.execute(holders, (study.id,))} if Referral in topics else (),
         only_prior=Loan in topics and _is_only_prior(db, study, statements),
     )
@@ -242,7 +251,7 @@ def _changed(db: Connection, ids: Sequence[int]) -> None:
 
 
 def _forget(db: Connection, study: int) -> None:
-    for table in ("cases", "case_statements", "referrals"):
+    for table in ("cases", "case_statements", "referrals", "screenings"):
         db.execute(f"DELETE FROM {table} WHERE study = ?", (study,))
 
 

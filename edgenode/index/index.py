@@ -12,6 +12,7 @@ from enum import IntEnum
 from pathlib import Path
 
 from edgenode.index import feeds, holdings, schema, studies
+from edgenode.index.directory import DirectoryQueries
 from edgenode.index.holdings import Present
 from edgenode.index.projection import Entry, Projection
 from edgenode.index.projections import PROJECTIONS
@@ -85,6 +86,7 @@ class Index:
         self.reports = ReportQueries(self._db)
         self.orders = OrderQueries(self._db)
         self.cases = CaseQueries(self._db)
+        self.directory = DirectoryQueries(self._db)
         self._node = node
         self._catalog = catalog
         self._present = present

@@ -1,6 +1,6 @@
 """The features that keep tables in the index."""
 
-from edgenode.index import cases, reports, transfer_order, worklist
+from edgenode.index import cases, directory, reports, transfer_order, worklist
 from edgenode.index.projection import Projection
 from edgenode.index.search import tables as search_tables
 
@@ -10,4 +10,5 @@ PROJECTIONS: tuple[Projection, ...] = (
     reports.PROJECTION,
     worklist.PROJECTION,
     cases.PROJECTION,
+    directory.PROJECTION,
 )

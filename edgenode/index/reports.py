@@ -1,12 +1,12 @@
 """Which instances are signed reports, so that a worklist is one query."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from edgenode.index.holdings import LIVE
 from edgenode.index.projection import Entry, Projection
 from edgenode.index.studies import Study
 from edgenode.model.attributes import SOP_CLASS_UID, text_of
+from edgenode.model.documents import Document
 from edgenode.storage.sqlite import Connection, Database
 
 # Basic Text, Enhanced and Comprehensive SR. Dose reports and key images have classes of their own.
@@ -22,16 +22,18 @@ CREATE INDEX reports_by_study ON reports (study);
 """
 
 
-def is_signed_report(header: Any) -> bool:
+def is_signed_report(document: Document) -> bool:
+    header = document.body.get("header")
     return (
         text_of(header, SOP_CLASS_UID) in _REPORT_CLASSES
         and text_of(header, _VERIFICATION_FLAG) == "VERIFIED"
+        and "screening" not in document.body
     )
 
 
 def _add(db: Connection, entries: Sequence[Entry]) -> None:
     for entry in entries:
-        if entry.instance is not None and is_signed_report(entry.document.body.get("header")):
+        if entry.instance is not None and is_signed_report(entry.document):
             values = (entry.instance, entry.study, entry.document.body.get("at", ""))
             db.execute("REPLACE INTO reports VALUES (?, ?, ?)", values)
 

@@ -19,6 +19,8 @@ class OrderFields(msgspec.Struct):
     """An order with its `attributes` by DICOM keyword, or the cancellation of its study's order."""
 
     attributes: dict[str, str] = {}
+    number: int = 0
+    """How often the order has been changed. The highest counts."""
     cancelled: bool = False
     author: str = ""
     at: str = ""
@@ -39,7 +41,7 @@ class Step(msgspec.Struct, frozen=True):
 _SCHEMA = """
 CREATE TABLE orders (
     study INTEGER PRIMARY KEY, document TEXT, clock INTEGER, attributes BLOB, author TEXT, at TEXT,
-    cancelled INTEGER NOT NULL DEFAULT 0);
+    number INTEGER NOT NULL DEFAULT 0, cancelled INTEGER NOT NULL DEFAULT 0);
 CREATE TABLE steps (
     uid TEXT, number INTEGER, status TEXT, modality TEXT, station TEXT, started TEXT, ended TEXT,
     study INTEGER, PRIMARY KEY (study, uid)) WITHOUT ROWID;
@@ -69,8 +71,8 @@ def _add_order(db: Connection, entry: Entry, order: OrderFields) -> None:
         return
     document = entry.document
     db.execute(
-        """UPDATE orders SET document = ?1, clock = ?2, attributes = ?3, author = ?4, at = ?5
-           WHERE study = ?6 AND (document IS NULL OR document > ?1)""",
+        """UPDATE orders SET document = ?1, clock = ?2, attributes = ?3, author = ?4, at = ?5, number = ?7
+           WHERE study = ?6 AND (document IS NULL OR (number, ?1) < (?7, document))""",
         (
             document.id,
             document.clock,
@@ -78,6 +80,7 @@ def _add_order(db: Connection, entry: Entry, order: OrderFields) -> None:
             order.author,
             order.at,
             entry.study,
+            order.number,
         ),
     )
 
@@ -90,7 +93,7 @@ def _forget(db: Connection, study: int) -> None:
 PROJECTION = Projection(_SCHEMA, _add, _forget)
 
 
-_ORDERS = """
+ORDERS = """
     SELECT key, state, attributes, corrections, author, at FROM (
         SELECT s.key, s.uid, o.attributes, s.corrections, o.author, o.at, s.site, s.id, s.known, CASE
             WHEN o.cancelled THEN 'cancelled'
@@ -126,6 +129,9 @@ class OrderQueries:
         accession = "json_extract(CAST(attributes AS TEXT), '$.AccessionNumber')"
         return self._orders(f"?1 IN (key, uid, {accession})", [name])
 
+    def get(self, key: str) -> OrderRow | None:
+        return next(iter(self._orders("key = ?", [key])), None)
+
     def newest(self, site: str, states: Sequence[str] | None, limit: int) -> list[OrderRow]:
         """The newest orders of a site, or with "" of all sites."""
         where = "?1 IN ('', site) AND (?2 IS NULL OR state IN (SELECT value FROM json_each(?2)))"
@@ -147,7 +153,7 @@ class OrderQueries:
         )
 
     def _orders(self, where: str, arguments: Arguments) -> list[OrderRow]:
-        rows, decode = self._db.rows(f"{_ORDERS} WHERE {where}", arguments), msgspec.json.decode
+        rows, decode = self._db.rows(f"{ORDERS} WHERE {where}", arguments), msgspec.json.decode
         return [
             OrderRow(key, state, decode(old) | decode(new), by, at) for key, state, old, new, by, at in rows
         ]

@@ -21,6 +21,7 @@ _HEADLINES = {
     "filling": N_("The disk will be full within two weeks"),
     "budget": N_("The month's data allowance is used up"),
     "alerts": N_("Alerts are not getting through"),
+    "records": N_("The link with the record system needs attention"),
     "backup": N_("The backup needs attention"),
     "upgrade": N_("A new release could not be installed"),
     "settings": N_("The settings file has a mistake"),

@@ -25,6 +25,7 @@ from edgenode.model.case_statements import (
     Report,
     Review,
     Routing,
+    Screening,
     Statement,
     UrgentMark,
 )
@@ -83,7 +84,7 @@ class Facts:
     """Each image has been confirmed by a node other than the site."""
     images: Sequence[Image] = ()
     live: Collection[str] = ()
-    """The digests of the reports and notes that are not retracted."""
+    """The digests of the reports, notes and screening results that are not retracted."""
     holders: Collection[str] = ()
     only_prior: bool = False
     """This node has the study only as a prior of another."""
@@ -115,6 +116,8 @@ class Case(msgspec.Struct, omit_defaults=True):
     """What no report covers: `images`, `notes`, `patient` or `urgent`."""
     rival_reports: bool = False
     """Reports were signed apart, and no reader has seen them all."""
+    screenings: list[Screening] = []
+    """A machine's results. They never decide the state."""
     order: OrderLink | None = None
     referrals: list[Referral] = []
     undelivered_referrals: list[str] = []
@@ -194,6 +197,7 @@ def fold_case(facts: Facts, statements: Iterable[Statement]) -> Case:
     if case.reports:
         _fold_changes(case, facts, notes, _of(known, UrgentMark), reports, reviews)
     case.needed = _is_needed(facts, standing(known, Need), case.reviewed)
+    case.screenings = _results([one for one in _of(known, Screening) if one.digest in facts.live])
     _fold_claims(case, known, reviews)
     _fold_sharing(case, facts, known)
     case.state = next(state for state, holds in TRANSITIONS if holds(case))
@@ -324,6 +328,12 @@ def _is_needed(facts: Facts, needs: list[Need], reviewed: bool) -> bool:
             need.needed for need in needs
         )
     return not facts.is_history or facts.urgent or reviewed
+
+
+def _results(found: list[Screening]) -> list[Screening]:
+    """Each score once. If none could be read, one result without a score says so."""
+    scored = {(one.name, one.score): one for one in found if one.score}
+    return sorted(scored.values(), key=lambda one: (not one.is_high, one.at, one.id)) or found[:1]
 
 
 def _fold_claims(case: Case, known: Sequence[Statement], reviews: list[Review]) -> None:

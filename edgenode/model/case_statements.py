@@ -134,9 +134,19 @@ class Report(Statement, frozen=True, tag="report"):
     evidence: list[str] = []
 
 
+class Screening(Statement, frozen=True, tag="screening"):
+    """What a case needs of an instance that screening software made."""
+
+    digest: str = ""
+    name: _Name = ""
+    score: _Name = ""
+    """Empty if it holds none, as a picture may not."""
+    is_high: bool = False
+
+
 AnyStatement = (
     Claim | Decline | Review | Acknowledgement | Routing | Need | OrderLink | Referral | Priors | Loan
-) | (Note | UrgentMark | Report)
+) | (Note | UrgentMark | Report | Screening)
 
 KIND_OF: dict[type[Statement], str] = {
     **dict.fromkeys((Claim, Decline, Review, Acknowledgement), READING),

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import logging
+import math
 import pkgutil
 import re
 import textwrap
@@ -200,4 +201,6 @@ def as_toml(value: Any) -> str:
         return "{" + ", ".join(f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(as_toml, value)) + "]"
+    if value == math.inf:
+        return "inf"
     return json.dumps("" if value is None else value, ensure_ascii=False)

@@ -27,6 +27,8 @@ NO_SUCH_STUDY = message(
 _PROTOCOLS = {
     "/dicom-web": "dicomweb",
     "/wado": "dicomweb",
+    "/dcm4chee-arc/": "dicomweb",
+    "/fhir": "fhir",
     "/api/": "http",
     "/metrics": "http",
     "/healthz": "http",
@@ -83,7 +85,7 @@ def own_path(request: web.Request) -> str:
 
 
 def protocol_of(request: web.Request) -> str:
-    """Returns how the audit trail names the interface in use: console, dicomweb or http."""
+    """Returns how the audit trail names the interface in use: console, dicomweb, fhir or http."""
     path = own_path(request)
     return next((name for start, name in _PROTOCOLS.items() if path.startswith(start)), "console")
 

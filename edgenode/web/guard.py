@@ -31,6 +31,7 @@ from edgenode.web.context import (
     protocol_of,
     settings_of,
 )
+from edgenode.web.fhir import replies
 from edgenode.web.listening import is_from_this_computer
 
 log = logging.getLogger(__name__)
@@ -93,7 +94,7 @@ async def report_errors(request: web.Request, handler: Handler) -> web.StreamRes
     try:
         return await handler(request)
     except web.HTTPError as error:
-        if protocol_of(request) != "console" or error.status not in _EXPLAINED:
+        if protocol_of(request) not in ("console", "fhir") or error.status not in _EXPLAINED:
             raise
         return _failure(request, error.status, _EXPLAINED[error.status])
     except web.HTTPException:
@@ -131,6 +132,8 @@ def _failure(request: web.Request, status: int, problem: Message) -> web.Respons
         request.transport.abort()
     if protocol_of(request) == "console":
         response = pages.error_page(request, status, problem)
+    elif protocol_of(request) == "fhir":
+        response = replies.failure(status, problem)
     else:
         response = web.json_response({"error": str(problem), **msgspec.to_builtins(problem)}, status=status)
     if status == 401:

@@ -16,6 +16,7 @@ from edgenode.web.console.admin import (
     fleet,
     lifecycle,
     links,
+    records,
     retention,
     settings,
     setup,
@@ -28,6 +29,7 @@ from edgenode.web.console.study import (
     attachments,
     cases,
     corrections,
+    display_links,
     documents,
     orders,
     studies,
@@ -35,6 +37,7 @@ from edgenode.web.console.study import (
     uploads,
 )
 from edgenode.web.dicomweb import routes as dicomweb
+from edgenode.web.fhir import routes as fhir
 
 Table = Mapping[Permission, Sequence[RouteDef]]
 
@@ -65,6 +68,7 @@ ROUTES: Table = {
     ],
     Permission.VIEW: [
         *dicomweb.VIEW_ROUTES,
+        *fhir.VIEW_ROUTES,
         *ohif.VIEW_ROUTES,
         *search_api.VIEW_ROUTES,
         *orders_api.VIEW_ROUTES,
@@ -85,6 +89,7 @@ ROUTES: Table = {
         get(_STUDY + "/attachments/{attachment}", attachments.show),
         get("/reading", worklist.page),
         get("/cases/{handle}", cases.by_handle),
+        get(display_links.PATH, display_links.show),
         post(_STUDY + "/acknowledge", cases.acknowledge),
         post(_STUDY + "/accept", cases.accept_referral),
     ],
@@ -167,6 +172,10 @@ ROUTES: Table = {
         post("/alerts", alerts.add),
         post("/alerts/{name}/test", alerts.send_test),
         post("/alerts/{name}/remove", alerts.remove),
+        get("/records", records.page),
+        post("/records/dismiss", records.dismiss),
+        post("/records/retry", records.retry),
+        post("/records/codes", records.save_code),
         post("/pools", accounts.add_pool),
         post("/pools/{name}/remove", accounts.remove_pool),
         post("/accounts/{name}/scope", accounts.set_scope),
@@ -223,6 +232,8 @@ ROUTES: Table = {
 SCOPED: frozenset[object] = frozenset(
     {
         *(route.handler for route in (*dicomweb.VIEW_ROUTES, *ohif.VIEW_ROUTES, *search_api.VIEW_ROUTES)),
+        *(route.handler for route in fhir.VIEW_ROUTES),
+        display_links.show,
         *(inbox.page, accounts.own_account, accounts.change_own_password, accounts.change_own_profile),
         *(tag_search.page, tag_search.export, studies.listing, studies.show, studies.as_zip, cases.by_handle),
         *(viewer.page, viewer.thumbnail, viewer.images, viewer.preview, viewer.frame),

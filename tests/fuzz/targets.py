@@ -1,15 +1,20 @@
 """Each parser that we wrote: how to call it, valid inputs to mutate, and inputs past its limits."""
 
 import asyncio
+import atexit
 import io
 import json
+import shutil
 import struct
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import parse_qsl
 
 import zstandard
 
+from edgenode.archive.local_node import LocalNode
+from edgenode.clinical.common import Actor
 from edgenode.dicom import multipart
 from edgenode.dicom.header import read_header
 from edgenode.dimse import commands
@@ -17,11 +22,15 @@ from edgenode.index.search import language
 from edgenode.model import documents, scope, selector
 from edgenode.model.errors import BadCall, Corrupt
 from edgenode.model.shipped import FILTERS
+from edgenode.records import incoming_orders, mllp, patients
+from edgenode.records import messages as hl7
 from edgenode.sync import messages
 from edgenode.sync.catalog import admission
 from edgenode.sync.courier import bundle
 from edgenode.sync.objects import frames
 from edgenode.sync.trust import invitations
+from edgenode.web.fhir import search as fhir_search
+from tests.records import peers as record_system
 from tests.support import samples
 
 EXPLICIT = "1.2.840.10008.1.2.1"
@@ -203,7 +212,54 @@ def _instance():
     return samples.instance(rows=2, **uids)
 
 
+def _hl7():
+    local = LocalNode.create(
+        Path(tempfile.mkdtemp()) / "node", {"node": {"name": "clinic", "role": "clinic"}}
+    )
+    atexit.register(shutil.rmtree, local.folder.parent)
+
+    async def take(data):
+        block = await mllp.Reader(_Trickle(mllp.framed(data))).next()
+        hl7.header_of(block)
+        segments = hl7.parse(block)
+        (patients.merge if segments.named("MRG") else incoming_orders.take)(
+            local, segments, Actor("fuzz", "hl7")
+        )
+
+    notes = (
+        "NTE|1||A \\T\\ b\\.br\\\\XC3B1\\",
+        "DG1|1||A15^TB",
+        "OBX|1|NM|W^Weight||61|kg",
+        "TQ1|||||||202501311430+0100||S",
+    )
+    valid = [
+        record_system.bahmni("ORD-1", *notes, "ZDS|1.2.3"),
+        record_system.bahmni(control="XO"),
+        record_system.pih("7f3c"),
+        record_system.message("ADT^A40", record_system.PATIENT, "MRG|GAN8^^^EMR&1.2&ISO"),
+    ]
+    too_much = [
+        valid[0] + "NTE|||" + filler
+        for filler in ("a" * (1 << 20), "^" * 60_000, "\r" * 60_000 + "a", "a" * 30_000)
+    ]
+    too_much.append(valid[0] + "OBR|1\r" * 300)
+    return Target(
+        lambda data: asyncio.run(take(data)),
+        *([one.encode() for one in texts] for texts in (valid, too_much)),
+    )
+
+
+def _fhir_searches():
+    def search(data):
+        fhir_search.groups_of("DiagnosticReport", parse_qsl(data.decode(errors="replace")))
+
+    valid = [b"issued=ge2025-01-31T10:00:00%2B02:00&date=ne2024-02&patient.identifier=a|b\\,c,d&based-on=X/1"]
+    return Target(search, valid, [b"identifier=" + b"a," * 500])
+
+
 TARGETS = {
+    "HL7 messages": _hl7,
+    "FHIR searches": _fhir_searches,
     "selectors": _selectors,
     "search queries": _searches,
     "multipart bodies": _multiparts,

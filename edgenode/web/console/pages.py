@@ -1,6 +1,6 @@
 """Renders templates as pages, and reads submitted forms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,8 @@ from edgenode import __version__
 from edgenode.model.alarm_kinds import headline
 from edgenode.model.errors import BadCall
 from edgenode.model.message import N_, Message
+from edgenode.settings.config import Config
+from edgenode.settings.hl7 import Hl7Settings
 from edgenode.settings.node import HUB_ROLES, NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
@@ -36,7 +38,8 @@ class MenuItem(NamedTuple):
     permission: Permission
     for_scoped: bool = False
     """Whether an account with a scope has it."""
-    only_at_hubs: bool = False
+    is_in_use: Callable[[Config], object] = bool
+    """Whether this node has any use for it."""
 
 
 MENU = (
@@ -50,8 +53,21 @@ MENU = (
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
     MenuItem("/devices", N_("Devices"), "scroll", Permission.MANAGE),
     MenuItem("/status", N_("Connections"), "sync", Permission.STATUS),
-    MenuItem("/fleet", N_("Sites"), "pin", Permission.MANAGE, only_at_hubs=True),
+    MenuItem(
+        "/fleet",
+        N_("Sites"),
+        "pin",
+        Permission.MANAGE,
+        is_in_use=lambda config: config.get(NodeSettings).role in HUB_ROLES,
+    ),
     MenuItem("/alerts", N_("Alerts"), "alert", Permission.MANAGE),
+    MenuItem(
+        "/records",
+        N_("Record system"),
+        "orders",
+        Permission.MANAGE,
+        is_in_use=lambda config: config.get(Hl7Settings).is_in_use,
+    ),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
     MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),
@@ -177,9 +193,9 @@ def respond(template: str, language: str, status: int = 200, /, **values: Any) -
 
 
 def _menu(request: web.Request) -> list[MenuItem]:
-    caller, is_hub = caller_of(request), local_node_of(request).config.get(NodeSettings).role in HUB_ROLES
+    caller, config = caller_of(request), local_node_of(request).config
     allowed = (item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped)
-    return [item for item in allowed if is_hub or not item.only_at_hubs]
+    return [item for item in allowed if item.is_in_use(config)]
 
 
 def from_script(request: web.Request) -> bool:

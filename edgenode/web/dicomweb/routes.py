@@ -22,6 +22,8 @@ VIEW_ROUTES = [
     *(get(path + "/thumbnail", pictures.get_thumbnail) for path in (_STUDY, _SERIES, _INSTANCE, _FRAMES)),
     get(_FRAMES, frames.get_frames),
     get(_INSTANCE + "/bulk/{path:.+}", frames.get_bulk),
+    # Bahmni asks for this, at the address that dcm4chee has for it.
+    get("/dcm4chee-arc/aets/{aet}/rs/studies/{study:[^/]+}/metadata", instances.get_metadata),
     get("/wado", wado_uri.get),
 ]
 STORE_ROUTES = [post(path, store.post) for path in (ROOT + "/studies", ROOT + "/studies/", _STUDY)]

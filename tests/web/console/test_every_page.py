@@ -10,12 +10,15 @@ from pydicom.data import get_testdata_file
 
 from edgenode.deid.project import copier
 from edgenode.model.message import message
+from edgenode.records import inbox, outbox
 from edgenode.runtime import devices
+from edgenode.settings.hl7 import Hl7Settings
 from edgenode.sync.trust import peers
 from edgenode.verify.compare import runs
 from edgenode.verify.compare.findings import Finding, Pixel, Value
 from edgenode.web.console.language import LANGUAGES
 from edgenode.web.routes import ROUTES
+from tests.records import peers as record_system
 from tests.support import samples
 from tests.web.console.harness import PHONE, encapsulated_pdf, not_an_image, serving, words
 
@@ -39,7 +42,7 @@ CHECK_PAGE = """() => {
 
 @pytest.fixture(scope="module")
 def marked(tmp_path_factory):
-    with serving(tmp_path_factory.mktemp("marked") / "node") as console:
+    with serving(tmp_path_factory.mktemp("marked") / "node", hl7={"port": 2575}) as console:
         for role in ("admin", "radiologist"):
             console.session(role, MARKUP)
         fill(console, console.client("admin"), console.client("radiologist"))
@@ -81,6 +84,11 @@ def fill(console, admin, radiologist):
     admin.submit("/research-exports", project="trial")
 
     local = console.local
+    for text in (record_system.bahmni(code=MARKUP), record_system.bahmni(control=MARKUP)):
+        inbox.answer(local, text.encode(), "192.0.2.7")
+    outbox.mark_started(local)
+    outbox.track(local, local.archive.study(console.key(sr)), Hl7Settings(all_studies=True))
+    outbox.set_state(local, outbox.next_item(local), outbox.State.REFUSED, message("{text}", text=MARKUP))
     peers.save(
         local, peers.Peer("reader", "child", "reader", peers.Scope([MARKUP + "?"]), "reader"), "secret"
     )
@@ -121,6 +129,7 @@ def pages(marked):
             "/search?q=evil&level=instance",
             f"/search?q=A={asked}",
             f"/{asked}",
+            f"/IHEInvokeImageDisplay?accessionNumber={asked}",
         ]
         while queue:
             address = queue.pop()

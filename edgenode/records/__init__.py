@@ -1,0 +1,1 @@
+"""HL7 v2 with the clinic's record system: orders and patients' details in, images and reports out."""
