@@ -84,7 +84,7 @@ def _take(local: LocalNode, data: bytes, sender: str) -> None:
     if kind not in _HANDLERS:
         if kind[0] == "ADT":  # Admissions and transfers come on the same feed, and change nothing here.
             return
-        raise Unsupported("MSH-9", message("This node takes ORM^O01, OMG^O19 and ADT messages."))
+        raise Unsupported(message("This node takes ORM^O01, OMG^O19 and ADT messages."), "MSH-9")
     # Without a control ID, the same bytes may be meant anew.
     digest = hashlib.sha256(data).digest() if segments.get("MSH-10") else None
     with _one_at_a_time:

@@ -41,7 +41,7 @@ def take(local: LocalNode, segments: Segments, by: Actor) -> None:
     if not groups:
         raise missing("ORC-1")
     if len(segments.named("OBR")) + len(groups) > 2 * MAX_ORDERS:
-        raise BadField("ORC-1", message("A message may have {limit} orders.", limit=MAX_ORDERS))
+        raise BadField(message("A message may have {limit} orders.", limit=MAX_ORDERS), "ORC-1")
     before = segments.segments[: segments.segments.index(groups[0].segments[0])]
     table = {}
     with suppress(BadConfig):  # The service raises an alarm about the table. No order waits for it.
@@ -65,10 +65,10 @@ def _step(local: LocalNode, order: Segments, table: dict[str, str], by: Actor) -
         return partial(_cancel, local, numbers, patient_id, order.get("OBR-4"), by)
     if control not in (*_CHANGES, *_OTHERS):
         choices = ", ".join((*_OTHERS, *_CHANGES, *_CANCELS))
-        raise BadField("ORC-1", message("{keyword} must be one of {names}.", keyword="ORC-1", names=choices))
+        raise BadField(message("{keyword} must be one of {names}.", keyword="ORC-1", names=choices), "ORC-1")
     uid = order.get("ZDS-1")
     if uid and not _UID.fullmatch(uid):
-        raise BadField("ZDS-1", message("This is not a Study Instance UID."))
+        raise BadField(message("This is not a Study Instance UID."), "ZDS-1")
     attributes = {key: value for key, value in (_attributes(order, table) | numbers).items() if value}
     return partial(_change if control in _CHANGES else _create, local, attributes, uid, by)
 
@@ -79,7 +79,7 @@ def _numbers(order: Segments) -> dict[str, str]:
     if not (found or order.get("OBR-18")):
         raise missing("ORC-2")
     if any(len(number) > 200 for number in found.values()):
-        raise BadField("ORC-2", message("{keyword} is too long.", keyword="ORC-2"))
+        raise BadField(message("{keyword} is too long.", keyword="ORC-2"), "ORC-2")
     return found or {FILLER_NUMBER: order.get("OBR-18")[:200]}
 
 
@@ -97,7 +97,7 @@ def _attributes(order: Segments, table: dict[str, str]) -> dict[str, str]:
     history = "\n".join([description] * (len(description) > MAX_CHARS) + _history(order))
     if len(history) > MAX_HISTORY_CHARS:
         raise BadField(
-            "NTE-3", message("Give a reason, of at most {limit} characters.", limit=MAX_HISTORY_CHARS)
+            message("Give a reason, of at most {limit} characters.", limit=MAX_HISTORY_CHARS), "NTE-3"
         )
     return {
         **patient,
@@ -144,7 +144,7 @@ def _scheduled(order: Segments) -> dict[str, str]:
             at = datetime.strptime(digits + (zone or ""), "%Y%m%d%H%M%S" + "%z" * bool(zone))
             at = at.astimezone() if zone else at
             return {DATE: patients.checked(place, DATE, f"{at:%Y%m%d}"), TIME: f"{at:%H%M%S}"}
-    raise BadField(place.partition(".")[0], message("Give a date and time such as 202501311430."))
+    raise BadField(message("Give a date and time such as 202501311430."), place.partition(".")[0])
 
 
 def _shortened(text: str, limit: int) -> str:
@@ -176,7 +176,7 @@ def _create(local: LocalNode, attributes: dict[str, str], uid: str, by: Actor) -
     key = study_key(local.name, uid or generate_uid(prefix=None))
     if taken := local.archive.index.directory.find("all", [("uid", uid)], [("site", local.name)]):
         if taken[0].identity.get("PatientID") != attributes["PatientID"]:
-            raise BadField("ZDS-1", message("Another patient's study has this UID."))
+            raise BadField(message("Another patient's study has this UID."), "ZDS-1")
         if taken[0].is_order:  # A study has one order, so a further procedure gets a study of its own.
             key = study_key(local.name, generate_uid(prefix=None))
     orders.place(local.archive, key, attributes, by.name)
@@ -187,7 +187,7 @@ def _chosen(local: LocalNode, found: list[Order], patient_id: str | None, code: 
     """Of the orders with one number, those of this patient; and of those, this procedure's if it has any."""
     own = [one for one in found if patient_id is None or _has_had(local, one, "PatientID", patient_id)]
     if not own:
-        raise BadField("PID-3", message("The order with this number is another patient's."))
+        raise BadField(message("The order with this number is another patient's."), "PID-3")
     return [one for one in own if one.attributes.get(CODE) == code] or own
 
 
@@ -197,9 +197,9 @@ def _change(local: LocalNode, attributes: dict[str, str], uid: str, by: Actor) -
         return _create(local, attributes, uid, by)
     order, *others = _chosen(local, found, attributes["PatientID"], attributes.get(CODE, ""))
     if others:
-        raise BadField("OBR-4", message("Several orders have this number, and none has this procedure."))
+        raise BadField(message("Several orders have this number, and none has this procedure."), "OBR-4")
     if order.state == "cancelled":
-        raise BadField("ORC-2", message("This order was cancelled. Send a new one."))
+        raise BadField(message("This order was cancelled. Send a new one."), "ORC-2")
     last = orders.versions(archive, order)[-1].attributes
     # The machine may have taken the accession number already.
     kept = {key: last[key] for key in ("PatientID", "AccessionNumber") if key in last}
@@ -219,12 +219,12 @@ def _change(local: LocalNode, attributes: dict[str, str], uid: str, by: Actor) -
 
 def _cancel(local: LocalNode, numbers: dict[str, str], patient_id: str | None, code: str, by: Actor) -> None:
     if not (found := _numbered(local, numbers)):
-        raise BadField("ORC-2", message("This site has no order with this number."))
+        raise BadField(message("This site has no order with this number."), "ORC-2")
     for order in _chosen(local, found, patient_id, code):
         try:
             orders.cancel(local.archive, order, author=by.name)
         except BadCall as error:
-            raise BadField("ORC-1", error.message) from None
+            raise BadField(error.message, "ORC-1") from None
         audit.record(
             local.private, by.name, "correct", by.protocol, studies=[order.study], detail="order cancelled"
         )

@@ -18,7 +18,7 @@ MAX_BYTES, MAX_SEPARATORS = 1 << 20, 50_000
 NULL = '""'
 """A field with this value asks for the stored one to be deleted."""
 
-_HEADER = re.compile(r"MSH([^\w\s])([^\w\s]{4,5})\1", re.ASCII)
+_HEADER = re.compile(r"MSH([^\w\s])([^\w\s]{4,5}?)\1", re.ASCII)
 _ESCAPES = {"|": "F", "^": "S", "~": "R", "\\": "E", "&": "T", "\n": ".br"}
 _SINGLE_BYTE = re.compile(r"(?:ISO.?)?8859.([2-9]|15)")
 _WESTERN = ("", "ASCII", "UNICODE", "UTF-8", "UTF8", "UNICODE UTF-8", "8859/1", "ISO-8859-1", "ISO IR6")
@@ -27,7 +27,7 @@ _WESTERN = ("", "ASCII", "UNICODE", "UTF-8", "UTF8", "UNICODE UTF-8", "8859/1", 
 class BadField(BadCall):
     """A message that cannot be used because of one field, such as `PID-3`."""
 
-    def __init__(self, field: str, problem: Message) -> None:
+    def __init__(self, problem: Message, field: str) -> None:
         super().__init__("{name}: {reason}", name=field, reason=problem)
         self.field = field
 
@@ -135,7 +135,7 @@ def _trimmed(data: bytes) -> bytes:
 def _decoded(data: bytes, charset: str) -> str:
     part = _SINGLE_BYTE.fullmatch(charset)
     if charset not in _WESTERN and not part and (not data.isascii() or b"\x1b" in data):
-        raise Unsupported("MSH-18", message("This character set cannot be read. Send UTF-8 or ISO 8859."))
+        raise Unsupported(message("This character set cannot be read. Send UTF-8 or ISO 8859."), "MSH-18")
     with suppress(UnicodeDecodeError):
         return data.decode()
     with suppress(UnicodeDecodeError):
@@ -146,7 +146,7 @@ def _decoded(data: bytes, charset: str) -> str:
 def _split(text: str) -> Segments:
     found = _HEADER.match(text)
     if not found or len(set(found[1] + found[2])) <= len(found[2]):
-        raise Unsupported("MSH-2", message("A message must begin with MSH and its separators."))
+        raise Unsupported(message("A message must begin with MSH and its separators."), "MSH-2")
     if sum(map(text.count, found[1] + found[2] + "\r\n")) > MAX_SEPARATORS:
         raise _too_large(text.encode())
     # A line end with no segment after it is part of a field's text.
@@ -154,7 +154,7 @@ def _split(text: str) -> Segments:
         rf"[\r\n]+[ \t]*(?=[A-Z][A-Z0-9]{{2}}(?:{re.escape(found[1])}|[\r\n]|\Z))", _squeezed(text)
     )
     if any(line.startswith(("MSH", "BHS", "FHS")) for line in lines[1:]):
-        raise Unsupported("MSH-1", message("Send one message at a time."))
+        raise Unsupported(message("Send one message at a time."), "MSH-1")
     unescape = _Unescape(found[1], found[2])
     parsed = hl7.parse("\r".join(re.sub("\r\n?", "\n", line) for line in lines))
     return Segments([Segment(fields, unescape) for fields in parsed])
@@ -171,7 +171,7 @@ def _too_large(data: bytes) -> Unsupported:
     _, name, at = max((len(field), row[0], at) for row in rows for at, field in enumerate(row[:100]))
     place = f"{name.decode()}-{at + (name == b'MSH')}" if re.fullmatch(rb"[A-Z0-9]{3}", name) else "MSH-1"
     return Unsupported(
-        place, message("A message may have 1 MiB, and 50,000 fields. Leave out attached documents.")
+        message("A message may have 1 MiB, and 50,000 fields. Leave out attached documents."), place
     )
 
 

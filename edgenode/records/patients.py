@@ -59,11 +59,11 @@ def checked(place: str, keyword: str, value: str) -> str:
     try:
         return orders.checked(keyword, value)
     except BadCall as error:
-        raise BadField(place, error.message) from None
+        raise BadField(error.message, place) from None
 
 
 def missing(place: str) -> BadField:
-    return BadField(place, message("This field is empty, and the message cannot be used without it."))
+    return BadField(message("This field is empty, and the message cannot be used without it."), place)
 
 
 def update(local: LocalNode, segments: Segments, by: Actor) -> None:
@@ -92,12 +92,12 @@ def _correct(local: LocalNode, entries: Iterable[Listed], patient: Mapping[str, 
     apply(local, plain_ones, by)
     if len(plain_ones) < len(changes):
         raise BadField(
-            "PID-3",
             message(
                 "Studies of this patient that have another patient's images too: {count}. Correct them "
                 "first.",
                 count=len(changes) - len(plain_ones),
             ),
+            "PID-3",
         )
 
 

@@ -118,6 +118,7 @@ def test_omg_makes_every_order_of_a_message_or_none(console, take):
     "saved",
     [
         lambda text: text.encode("latin-1"),
+        lambda text: text.replace("EMR|Clinic", "|").encode(),
         lambda text: text.replace("|2.5\r", "|2.5||||||8859/1\r").encode(),
         lambda text: text.replace("\r", "\n").encode("utf-8-sig"),
         lambda text: ("\r\n" + text.replace("\r", "\r\n\r\n")).encode(),

@@ -48,7 +48,7 @@ def test_an_acknowledged_order_outlives_a_kill_and_is_on_any_machines_list(clini
     ]
     assert replies[2]["ERR-2"] == "PID^1^3"
     assert "PID-3" in node.cli("hl7", "refused").stdout
-    node.cli("device", "add", "FINDSCU", "127.0.0.1", 1)
+    node.cli("device", "add", "FINDSCU", "127.0.0.1:1")
     node.start()
     keys = (
         "-k",
@@ -108,6 +108,7 @@ def test_tls_takes_only_the_trusted_certificate(clinic, tmp_path):
 
 def sign(node, image, **sections):
     with LocalNode(node.folder) as local:
+        local.archive.try_catch_up_index()
         console = Console(local, node.url)
         console.session("radiologist", "Dr Mensah")
         client, path = console.client("radiologist"), f"/studies/clinic:{image.StudyInstanceUID}/report"
@@ -139,9 +140,10 @@ def test_messages_wait_through_an_outage_and_a_kill_and_keep_their_order(clinic,
     assert [one["MSH-9"][:7] + one["OBR-25"] for one in taken()] == ["ORM^O01I", "ORU^R01F", "ORU^R01C"]
     assert {(one["PID-3"], one["PID-5"], one["OBR-2"]) for one in taken()} == {("GAN7", "Peña^Inés", "ORD-1")}
     assert images.all("OBX-5")[0] == image.StudyInstanceUID
-    assert report.all(
-        "OBX-5"
-    )[3:5] == ["Mass \\F\\ 3\\S\\2 cm \\R\\ R\\E\\L \\T\\ more", "OBX\\F\\9\\F\\TX\\F\\forged"]
+    assert report.all("OBX-5")[3:5] == [
+        "Mass \\F\\ 3\\S\\2 cm \\R\\ R\\E\\L \\T\\ more",
+        "OBX\\F\\9\\F\\TX\\F\\forged",
+    ]
     assert (report["OBX-8"], report["OBR-32"]) == ("AA", "&Dr Mensah") and "Seen again." in amendment.all(
         "OBX-5"
     )
