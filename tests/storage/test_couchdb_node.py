@@ -52,7 +52,7 @@ def test_a_server_killed_in_mid_ingest_loses_nothing_and_stops_nothing(network, 
 
 
 def test_two_processes_serve_one_hubs_databases(network):
-    first, second = (network.node("hub", "regional", couchdb=True) for _ in range(2))
+    first, second = (network.node("hub", "regional", couchdb=network.couchdb_url()) for _ in range(2))
     one, other = samples.study(3), samples.study(2)
     first.store(one)
     second.store([*other, one[0]])
@@ -69,7 +69,7 @@ def test_two_processes_serve_one_hubs_databases(network):
 
 def test_a_clinic_of_a_hubs_second_process_reaches_the_parent_and_hears_back(network):
     national, clinic = network.node("national", "national", couchdb=False), network.node("clinic")
-    first, second = (network.node("hub", "regional", couchdb=True) for _ in range(2))
+    first, second = (network.node("hub", "regional", couchdb=network.couchdb_url()) for _ in range(2))
     first.join(national)
     second.cli("join", national.invite("hub-2", "--process-of", "hub"))
     clinic.join(second)
