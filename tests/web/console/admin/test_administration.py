@@ -81,7 +81,7 @@ def test_a_hub_lists_quiet_sites_first_and_charts_traffic(tmp_path):
         )
         activity.record_traffic(hub.local, {"alpha": (2_500_000, 0)})
         page = hub.client("viewer").text("/status")
-        assert "1 site has been quiet" in page and "Sent: 2.5 MB" in page and "Revoke" not in page
+        assert "need attention: 1" in page and "Sent: 2.5 MB" in page and "Revoke" not in page
         assert re.search("zulu Clinic Gone quiet Last contact: 3 days ago.*alpha Clinic Not connected", page)
 
 
