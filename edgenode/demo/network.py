@@ -67,8 +67,8 @@ class Network:
 @contextmanager
 def running(folder: Path) -> Iterator[Network]:
     with ExitStack() as stack:
-        ports = iter(_free_ports(3 * len(_ACCOUNTS)))
-        nodes = {name: _create(folder, name, *(next(ports) for _ in range(3))) for name in _ACCOUNTS}
+        ports = iter(_free_ports(4 * len(_ACCOUNTS)))
+        nodes = {name: _create(folder, name, *(next(ports) for _ in range(4))) for name in _ACCOUNTS}
         for node in nodes.values():
             stack.enter_context(node.local)
         processes = {name: _start(node) for name, node in nodes.items()}
@@ -88,12 +88,15 @@ def running(folder: Path) -> Iterator[Network]:
         yield Network(nodes, link)
 
 
-def _create(folder: Path, name: str, dicom_port: int, http_port: int, sync_port: int) -> DemoNode:
+def _create(
+    folder: Path, name: str, dicom_port: int, http_port: int, sync_port: int, hl7_port: int
+) -> DemoNode:
     settings: dict[str, Json] = {
         "node": {"name": name, "role": name},
         "dicom": {"aet": name.upper(), "port": dicom_port},
         "http": {"port": http_port},
         "sync": {"port": sync_port},
+        "hl7": {"port": hl7_port if name == "clinic" else 0},
     }
     local = LocalNode.create(folder / name, settings)
     logins = {role: accounts.new_password() for role in _ACCOUNTS[name]}

@@ -31,7 +31,7 @@ def prove(network: Network, samples: Sequence[Sample], released: int, scratch: P
     files = {name: sorted(folder.rglob("*.dcm")) for name, folder in exports.items()}
 
     for name, digests in expected(samples).items():
-        whose = "the {} sent" if len(digests) == len(samples) else "the {} that its physician referred"
+        whose = "all {} instances" if len(digests) == len(samples) else "the {} of its physician's patients"
         claim = f"holds exactly {whose.format(len(digests))}, byte for byte"
         yield Finding(name, claim, sorted(map(digest_of_file, files[name])) == sorted(digests))
 

@@ -12,7 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from edgenode.deid.project import ledger
-from edgenode.demo import network, proof, studies
+from edgenode.demo import network, proof, story, studies
 from edgenode.demo.network import Network
 from edgenode.demo.studies import Sample
 from edgenode.model.amounts import size_text
@@ -29,16 +29,21 @@ def run(*, check: bool) -> bool:
     console.print("Starting a clinic, a regional hub, a national hub, a reader and a research node...")
     with tempfile.TemporaryDirectory(prefix="edgenode-demo-") as name, network.running(Path(name)) as net:
         _introduce(console, net)
-        samples, clinic = studies.write_samples(Path(name) / "scanner"), net.nodes["clinic"]
+        clinic = net.nodes["clinic"]
         net.link.down()
+        samples = studies.write_samples(Path(name) / "scanner", story.order_x_ray(clinic))
+        console.print("\nThe clinic's record system has ordered an urgent chest X-ray, by HL7.")
         studies.send(samples, clinic.aet, clinic.dicom_port)
         size = size_text(sum(sample.path.stat().st_size for sample in samples))
-        console.print(f"\nWith its link down, the clinic took {len(samples)} studies ({size}) by C-STORE.")
+        console.print(f"With its link down, the clinic took {len(samples)} studies ({size}) by C-STORE.")
         console.print(
             f"The link is back: {size_text(network.LINK_RATE)}/s, {network.LINK_RTT * 1000:.0f} ms round "
             f"trip, and cut after every {size_text(network.CUT_EVERY)}.\n"
         )
         net.link.up()
+        began, x_ray = time.monotonic(), next(one for one in samples if studies.CHEST_ID in one.identifiers)
+        for step in story.follow(net, x_ray, samples):
+            console.print(f"{time.monotonic() - began:4.0f} s  {step}")
         released = _watch(console, net, samples)
         console.print(f"\n{size_text(net.link.bytes_total)} crossed the link, through {net.link.cuts} cuts.")
         findings = list(proof.prove(net, samples, released, Path(name)))

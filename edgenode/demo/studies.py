@@ -17,11 +17,12 @@ from edgenode.model.errors import Unavailable
 from edgenode.runtime.devices import Device
 from edgenode.settings.dicom import DicomSettings
 
+CHEST_NAME, CHEST_ID = "Demo^Chest", "DEMO-0002"
 # Patient, description, referring physician, whether that is the reader's, and files in order of preference.
 # The first of each is in the pydicom-data package, and the last comes with pydicom itself.
 _STUDIES = (
     ("Demo^Head", "CT head", "NÚÑEZ^Ana^^Dra.", True, ("693_UNCR.dcm", "CT_small.dcm")),
-    ("Demo^Chest", "Chest", "Nunez^Ana", True, ("RG1_UNCR.dcm", "examples_overlay.dcm")),
+    (CHEST_NAME, "Chest", "Nunez^Ana", True, ("RG1_UNCR.dcm", "examples_overlay.dcm")),
     ("Demo^Shoulder", "MR", "Nunez^Anabel", False, ("MR2_UNCR.dcm", "MR_small.dcm")),
     ("Demo^Echo", "Ultrasound", "Other^Doctor", False, ("US1_UNCR.dcm", "examples_rgb_color.dcm")),
     ("Demo^Cine", "Ultrasound cine", "nunez^ana^", True, ("examples_ybr_color.dcm",)),
@@ -37,7 +38,8 @@ class Sample:
     identifiers: tuple[str, ...]
 
 
-def write_samples(folder: Path) -> list[Sample]:
+def write_samples(folder: Path, ordered: str) -> list[Sample]:
+    """`ordered` is the Study Instance UID that the worklist gave for the chest X-ray."""
     folder.mkdir()
     samples = []
     for number, (patient, description, physician, is_for_reader, names) in enumerate(_STUDIES, 1):
@@ -48,7 +50,10 @@ def write_samples(folder: Path) -> list[Sample]:
         dataset.PatientName, dataset.PatientID = patient, f"DEMO-{number:04}"
         dataset.StudyDescription, dataset.ReferringPhysicianName = description, physician
         dataset.StudyDate, dataset.StudyTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
-        dataset.StudyInstanceUID, dataset.SeriesInstanceUID = generate_uid(), generate_uid()
+        dataset.StudyInstanceUID, dataset.SeriesInstanceUID = (
+            ordered if patient == CHEST_NAME else generate_uid(),
+            generate_uid(),
+        )
         dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
         path = folder / f"{number}.dcm"
         dataset.save_as(path, enforce_file_format=True)

@@ -17,3 +17,4 @@ def test_the_demo_proves_that_each_node_holds_what_it_should():
     verdicts = [line.split()[:2] for line in result.stdout.splitlines() if line.startswith(("ok", "FAILED"))]
     assert verdicts == [["ok", name] for name in (*proof.expected([]), "research", "research")]
     assert "through 0 cuts" not in result.stdout and "DICOM CLINIC at 127.0.0.1:" in result.stdout
+    assert "sees that Demo clerk has acknowledged it" in result.stdout
