@@ -16,24 +16,39 @@ _HEADINGS = ("code", "modality")
 
 
 def read(folder: Path) -> dict[str, str]:
-    """Modalities by code. The first two columns count, under any line of headings."""
+    """Modalities by code. Headings, below any title, name the two columns; with none they are the first."""
+    rows, table = _rows(folder), dict[str, str]()
+    start, columns = _layout(rows)
+    for line, row in enumerate(rows[start:], start + 1):
+        code, modality = ("".join(row[at : at + 1]) for at in columns)
+        if (code or modality) and not code.startswith(("#", "```")):
+            table[code] = _checked(code, modality, table, line)
+    return table
+
+
+def _rows(folder: Path) -> list[list[str]]:
+    """Each line's cells, without the marks by which a spreadsheet keeps text as text."""
     if not (folder / FILE).exists():
-        return {}
-    lines = read_text(folder / FILE, lambda data: data.decode("cp1252", "replace")).split("\n")
+        return []
+    text = read_text(folder / FILE, lambda data: data.decode("cp1252", "replace"))
+    lines = re.sub(r"\Asep=.", "", text).rstrip().split("\n")
     delimiter = max(",;\t", key=lambda sign: sum(sign in line for line in lines[:50]))
-    table, rows = dict[str, str](), csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    is_first = True
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        for row in rows:
-            code, modality = (re.sub(r'^(=")(.*)"$|^\'', r"\2", cell.strip()) for cell in [*row, "", ""][:2])
-            if not (code or modality) or code.startswith(("#", "sep=", "```")):
-                continue
-            is_heading, is_first = is_first and fold(modality).startswith("modal"), False
-            if not is_heading:
-                table[code] = _checked(code, modality, table, rows.line_num)
+        return [[re.sub(r'^="(.*)"$|^\'', r"\1", cell.strip()) for cell in row] for row in rows]
     except csv.Error:
         raise _bad_line(rows.line_num) from None
-    return table
+
+
+def _layout(rows: list[list[str]]) -> tuple[int, tuple[int, int]]:
+    """The first row of codes, and the columns of the code and of its modality."""
+    for number, row in enumerate(rows[:6], 1):
+        code, modality = (
+            [at for at, cell in enumerate(row) if word in fold(cell)] for word in ("cod", "modal")
+        )
+        if code and modality and code[0] != modality[0]:
+            return number, (code[0], modality[0])
+    return 0, (0, 1)
 
 
 def _checked(code: str, modality: str, table: dict[str, str], line: int) -> str:
@@ -60,9 +75,11 @@ def modality_of(table: dict[str, str], code: str) -> str:
 
 
 def save(folder: Path, code: str, modality: str) -> None:
-    """Adds a code to the table, or changes it."""
-    table = read(folder)
-    if modality not in typed.MODALITIES or not (code.strip() and code.isprintable()):
-        raise _bad_line(len(table) + 2)
-    table[code.strip()] = modality
-    write_file(folder / FILE, "".join(csv_lines(_HEADINGS, table.items())).encode("utf-8-sig"))
+    """Adds a code to the table. The other columns, and any title, stay."""
+    rows = _rows(folder) or [list(_HEADINGS)]
+    if modality not in typed.MODALITIES or not code.isprintable():
+        raise _bad_line(len(rows) + 1)
+    cells = dict(zip(_layout(rows)[1], (code.strip(), modality), strict=True))
+    _checked(code.strip(), modality, read(folder), len(rows) + 1)
+    rows.append([cells.get(at, "") for at in range(max(cells) + 1)])
+    write_file(folder / FILE, "".join(csv_lines(rows[0], rows[1:])).encode("utf-8-sig"))

@@ -228,6 +228,7 @@ def test_a_study_with_two_patients_is_left_to_a_person(console, take):
     "data",
     [
         b"0036643,DX\n",
+        b"Our procedures\n\n,Modality,Name,Procedure code\n,DX,Chest,0036643\n",
         "sep=;\r\nCódigo;Modalidad;Nota\r\n36643; dx ;Tórax\r\n;;\r\n".encode("cp1252"),
         'code\tmodality\n="0036643"\tDX'.encode("utf-16"),
     ],
@@ -236,6 +237,8 @@ def test_the_table_of_codes_gives_the_modality(console, take, data):
     (console.local.folder / procedures.FILE).write_bytes(data)
     take(bahmni(code="0036643"))
     assert listed(console)[0]["Modality"] == "DX"
+    procedures.save(console.local.folder, "X", "US")
+    assert list(procedures.read(console.local.folder).values()) == ["DX", "US"]
 
 
 def test_an_unknown_code_makes_an_order_and_is_offered_for_the_table(console, take):
