@@ -22,6 +22,7 @@ SMALLEST_FRAME = 24
 
 _VERY_SURE, _SURE, _POSSIBLE = 0.85, 0.75, 0.45
 _SMALL_PATCH, _CLEAR_PATCH = 2, 5
+_LONG_WORD = 2
 _LOOK_HEIGHT = 24
 # The detector costs about half a second for a million pixels.
 _DETECTOR_PIXELS = 1_000_000
@@ -107,7 +108,10 @@ def _stands_alone(grey: Grey, line: Line) -> bool:
     places = (line.moved(0, side * line.height) for side in (-1, 1))
     is_real = [0 <= place.x < grey.shape[1] and 0 <= place.y < grey.shape[0] for place in places]
     noise = [float(side.std()) for side in compress((above, below), is_real)] or [0.0]
-    return not is_edge and sum(noise) / len(noise) < calm * float(middle.std())
+    # Hairlines and dots, as in Nastaliq, add little to the spread, but each is far above the noise.
+    peak = float(np.percentile(np.abs(middle - np.median(middle)), 98))
+    has_hairlines = all(is_real) and line.aspect >= _LONG_WORD and peak > 5 * max(noise) > 0
+    return not is_edge and (has_hairlines or sum(noise) / len(noise) < calm * float(middle.std()))
 
 
 def _slant(line: Line) -> float:
