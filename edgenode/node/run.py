@@ -17,10 +17,13 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
 from edgenode.node.services import (
+    announcing,
     cases,
     couchdb,
     dicom,
+    drives,
     filters,
+    fleet,
     housekeeping,
     http,
     packing,
@@ -45,6 +48,7 @@ SERVICES = (
     packing,
     projects,
     scrubbing,
+    fleet,
     sync,
     housekeeping,
     urgency,
@@ -52,6 +56,8 @@ SERVICES = (
     cases,
     verification,
     watch,
+    drives,
+    announcing,
 )
 """Started in this order, and stopped in the reverse."""
 

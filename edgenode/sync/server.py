@@ -15,9 +15,11 @@ from edgenode.model.message import Message, message, message_of
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
+from edgenode.sync import releases
 from edgenode.sync.catalog import routes as catalog_routes
 from edgenode.sync.catalog import summary_routes
 from edgenode.sync.client import HEADER_BYTES, keep_queue_short
+from edgenode.sync.fleet import routes as fleet_routes
 from edgenode.sync.messages import SESSION_HEADER, error_body
 from edgenode.sync.objects import routes as object_routes
 from edgenode.sync.request_context import CHILD, STATE, ServerState, child_of, credential_of, reply, state_of
@@ -37,7 +39,14 @@ _OPEN_ROUTES = (
     web.post("/_session", catalog_routes.open_session),
     web.post("/v1/join", trust_routes.join),
 )
-_PEER_ROUTES = (*trust_routes.ROUTES, *catalog_routes.ROUTES, *summary_routes.ROUTES, *object_routes.ROUTES)
+_PEER_ROUTES = (
+    *trust_routes.ROUTES,
+    *catalog_routes.ROUTES,
+    *summary_routes.ROUTES,
+    *object_routes.ROUTES,
+    *fleet_routes.ROUTES,
+    *releases.ROUTES,
+)
 _OPEN_HANDLERS = {route.handler for route in _OPEN_ROUTES}
 # In CouchDB's words, so that third-party clients understand them.
 _STATUSES: dict[type[Exception], tuple[int, str]] = {

@@ -34,14 +34,22 @@ class CaseRow(NamedTuple):
     case: Case
 
 
+def mask_of(ids: Collection[int]) -> bytes:
+    """A byte for each study id, which is 1 for these. A query tests it far faster than a list of ids."""
+    mask = bytearray(max(ids, default=0) + 1)
+    for id_ in ids:
+        mask[id_] = 1
+    return bytes(mask)
+
+
 @dataclass(frozen=True)
 class Selection:
     """Which cases a worklist shows."""
 
     shelf: Shelf = "waiting"
     reader: str = ""
-    studies: Collection[int] | None = None
-    """The ids of the only studies that the reader may see."""
+    studies: bytes | None = None
+    """Which studies the reader may see, from `mask_of`."""
     site: str = ""
     modality: str = ""
     only: str = ""
@@ -60,13 +68,13 @@ class Selection:
         }
         tests = [_SHELVES[self.shelf][0], narrowed.get(self.only, "1")]
         if self.studies is not None:
-            tests.append("+c.study IN (SELECT value FROM json_each(:studies))")
+            tests.append("substr(:studies, c.study + 1, 1) = x'01'")
         if self.site:
-            tests.append("c.study IN (SELECT id FROM studies WHERE site = :site)")
+            tests.append("c.site = :site")
         if self.modality:
-            tests.append("instr((SELECT modalities FROM studies WHERE id = c.study), :modality)")
+            tests.append("instr(c.modalities, :modality)")
         quoted = {name: msgspec.json.encode(getattr(self, name)).decode() for name in ("reader", "modality")}
-        return " AND ".join(tests), vars(self) | quoted | {"studies": listed(self.studies or ())}
+        return " AND ".join(tests), vars(self) | quoted
 
 
 class Counts(NamedTuple):
@@ -91,6 +99,10 @@ class CaseQueries:
     def images(self, study: Study) -> list[Image]:
         with self._db.read() as db:
             return cases.images_of(db, study.id)
+
+    def is_history(self, study: Study) -> bool:
+        """Whether all of the study was imported long after it was made."""
+        return self._db.one("SELECT 1 FROM cases WHERE study = ? AND is_history", (study.id,)) is not None
 
     def with_handles(self, handles: Iterable[str]) -> list[CaseRow]:
         return self._select(f"handle IN {LISTED}", (listed(handles),))
@@ -141,12 +153,14 @@ class CaseQueries:
         self, attention: Attention, site: str, limit: int, offset: int = 0, reported_after: str = ""
     ) -> tuple[list[CaseRow], int]:
         """A page of the cases of one site, or with "" of all, that need this attention; and their number."""
-        where = f"""attention = :attention AND attention < {Attention.NONE} AND :site IN ('', site)
+        where = f"""attention = :attention AND attention < {Attention.NONE} AND :site IN ('', c.site)
                     AND ifnull(reported_at, '') >= :after"""
         arguments = {"attention": attention.value, "site": site, "after": reported_after}
-        order = "ORDER BY c.urgent DESC, c.study DESC LIMIT :limit OFFSET :offset"
-        found = self._select(f"{where} {order}", arguments | {"limit": limit, "offset": offset})
-        return found, self._db.rows(f"SELECT count(*) {_JOINED} WHERE {where}", arguments)[0][0]
+        order = "ORDER BY c.urgent DESC, c.study DESC"
+        total = self._db.rows(f"SELECT count(*) FROM cases c WHERE {where}", arguments)[0][0]
+        page = f"SELECT study FROM cases c WHERE {where} {order} LIMIT :limit OFFSET :offset"
+        arguments |= {"limit": limit, "offset": offset}
+        return self._select(f"c.study IN ({page}) {order}", arguments) if total else [], total
 
     def referred_to(self, site: str) -> list[CaseRow]:
         return self._select(

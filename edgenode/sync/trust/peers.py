@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Literal
 
 import msgspec
@@ -35,6 +36,7 @@ _MOVES = (
                               PRIMARY KEY (node, parent, key));
     CREATE TABLE revoked_below (peer TEXT, node TEXT, PRIMARY KEY (peer, node));
     """,
+    "CREATE TABLE contested (peer TEXT, node TEXT, key TEXT NOT NULL, PRIMARY KEY (peer, node));",
 )
 _NO_NEW_STUDY: Json = {"site": {"$in": []}}
 
@@ -77,8 +79,8 @@ class Peer(msgspec.Struct, frozen=True):
     """For the peer and the nodes above it, those whose receipts count, as it last said."""
     erase: Literal["", "asked", "done"] = ""
     """Whether the child is to erase all that the parent gave it."""
-    rejoined: bool = False
-    """A child that had an earlier parent of this node's name."""
+    rejoined: bool | None = None
+    """Whether the child had an earlier parent of this parent's name. Release 0.1.0 did not record it."""
     # The rest is about a parent.
     upgraded: bool = False
     """It runs a release after 0.1.0, so it takes carried documents and says what it lacks."""
@@ -177,6 +179,19 @@ def nodes_below(local: LocalNode, peer: str | None = None) -> set[str]:
 
 def linked_below(local: LocalNode) -> dict[str, set[str]]:
     """For each child that is not revoked: it, and the nodes that are linked through it now."""
+    linked: dict[str, set[str]] = {
+        p.name: set() for p in all_peers(local) if p.side == "child" and not p.revoked
+    }
+    for child, node, _ in links_below(local):
+        if child in linked:
+            linked[child].add(node)
+    return linked
+
+
+def links_below(local: LocalNode) -> Iterator[tuple[str, str, str]]:
+    """Each node that is linked through a child, as that child's name, the node and its parent, from
+    the top.
+    """
     rows = private(local).rows(
         """SELECT peer, node, parent FROM below b WHERE parent IN ('', ?) OR NOT (
                EXISTS (SELECT 1 FROM revoked_below WHERE peer = b.peer AND node = b.node) OR EXISTS (
@@ -187,16 +202,12 @@ def linked_below(local: LocalNode) -> dict[str, set[str]]:
     children = defaultdict(list)
     for peer, node, parent in rows:
         children[peer, parent or local.name].append(node)
-    linked: dict[str, set[str]] = {
-        p.name: set() for p in all_peers(local) if p.side == "child" and not p.revoked
-    }
-    for name, nodes in linked.items():
+    for peer in {row[0] for row in rows}:
         waiting = [local.name]
-        while waiting:
-            found = set(children[name, waiting.pop()]) - nodes
-            nodes |= found
-            waiting += found
-    return linked
+        for parent in waiting:
+            for node in children.pop((peer, parent), ()):
+                yield peer, node, parent
+                waiting.append(node)
 
 
 def own_sites(local: LocalNode, project: str = "") -> set[str]:

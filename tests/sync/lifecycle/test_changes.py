@@ -8,7 +8,8 @@ import pytest
 from edgenode.archive.cache import eviction
 from edgenode.archive.local_node import LocalNode
 from edgenode.sync.catalog import provenance
-from tests.support import inside, samples, wait
+from edgenode.sync.trust import peers
+from tests.support import couch, inside, samples, wait
 from tests.support.nodes import Node
 
 LEMA = "Lema^Ruth"
@@ -176,6 +177,30 @@ def test_a_moved_clinic_first_fetches_back_what_only_its_old_hub_has(network, pa
     inside.wait_for(old, evicted, exactly=True)
 
 
+def test_a_clinic_with_a_new_computer_and_a_new_hub_is_believed_once_its_old_hub_vouches(network):
+    top, north, south = (
+        network.node(*one) for one in (("top", "national"), ("north", "regional"), ("south", "regional"))
+    )
+    link, old = network.link(top), network.node("clinic", start=False)
+    inside.connect(north, top, via=link)
+    inside.connect(south, top)
+    inside.connect(old, north)
+    with LocalNode(top.folder) as local:
+        wait.until(lambda: "clinic" in peers.nodes_below(local))
+    link.down()
+    clinic = network.node("clinic")
+    for hub in (north, south):
+        inside.connect(clinic, hub)
+    wait.until(lambda: "belongs to another node" in str(inside.link(south, "top")["problems"]))
+    north.stop()
+    study = delivered(clinic, south, samples.study(1))
+    clinic.cli("peer", "revoke", "north", "--yes")
+    link.up()
+    north.start()
+    inside.wait_for(top, study)
+    wait.until(lambda: not inside.link(south, "top")["problems"])
+
+
 def test_a_hub_retires_only_once_its_successor_has_what_was_only_there(network, pair):
     hub, clinic = pair
     study = delivered(clinic, hub, samples.study(2))
@@ -215,12 +240,21 @@ def test_replacing_a_child_shuts_the_old_machine_out_and_refills_the_new_one(net
     wait.until(lambda: not inside.link(hub, "clinic")["send"]["objects"] and not alarms(new), interval=0.3)
 
 
-def clone_of(network, node):
+def clone_of(network, node, server=None):
+    """A copy of a node's disk, with the CouchDB `server` if that is on it."""
     node.stop()
     clone = Node(network.folder / "clone", node.name)
     shutil.copytree(node.folder, clone.folder, ignore=shutil.ignore_patterns("*.sock"))
     for table, port in (("dicom", clone.dicom_port), ("http", clone.http_port), ("sync", clone.sync_port)):
         clone.configure(table, port=port)
+    if server:
+        server.kill()
+        shutil.copytree(
+            server.folder, copy := network.folder / "cloned-couchdb", ignore=shutil.ignore_patterns("*.ini")
+        )
+        copied = network._stack.enter_context(couch.killable(copy))
+        clone.configure("storage", couchdb=f"http://127.0.0.1:{copied.port}")
+        server.start()
     network.nodes.append(clone)
     network._stack.callback(clone.kill)
     node.start()
@@ -228,18 +262,14 @@ def clone_of(network, node):
     return clone.start()
 
 
-@pytest.fixture
-def embedded_pair(network):
-    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=False)
+@pytest.mark.parametrize("on_couchdb", [False, True])
+def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(network, on_couchdb):
+    server = on_couchdb and network._stack.enter_context(couch.killable(network.folder / "couchdb"))
+    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=server and server.url)
     inside.connect(clinic, hub)
-    return hub, clinic
-
-
-def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(network, embedded_pair):
-    hub, clinic = embedded_pair
     before = delivered(clinic, hub, samples.study(1, PatientName="Zzyzx^Quentin"))
     clinic.cli("user", "add", "ana", "--role", "admin", "--password-stdin", input="a long password")
-    clone = clone_of(network, clinic)
+    clone = clone_of(network, clinic, server)
     ours = delivered(clinic, hub, samples.study(1))
     clone.store(theirs := samples.study(2))
     clone.cli("study", "urgent", theirs[0].StudyInstanceUID)
@@ -258,8 +288,9 @@ def test_a_clone_is_stopped_and_becomes_a_new_site_with_only_its_own_patients(ne
     assert inside.instances(clinic) == samples.digests(before + ours)
 
 
-def test_a_copy_that_takes_over_stops_the_other(network, embedded_pair):
-    hub, clinic = embedded_pair
+def test_a_copy_that_takes_over_stops_the_other(network):
+    hub, clinic = network.node("hub", "regional"), network.node("clinic", couchdb=False)
+    inside.connect(clinic, hub)
     delivered(clinic, hub, samples.study(1))
     clone = clone_of(network, clinic)
     wait.until(lambda: "clone:hub" in alarms(clone))
