@@ -32,6 +32,10 @@ from tests.support import samples, shared
 
 CHOSEN = drawn_names.TUNING if os.environ.get("EDGENODE_TUNING") else drawn_names.HELD_OUT
 NAMES = int(os.environ.get("EDGENODE_NAMES", 1000))
+FIRST_SEED = 10_000
+"""Move this on when a run's misses have been used for tuning."""
+FOLDED_SHEET = "explicit_VR-UN.dcm"
+"""A CT that goes to a person with no name on it, so it would prove nothing about names."""
 MARKERS = ("R", "L", "PA ERECT", "AP SUPINE", "PORTABLE", "LAT", "R PA", "LEFT", "MOBILE AP", "Semi-erect")
 ULTRASOUNDS = (
     *("US1_UNCR.dcm", "US1_J2KI.dcm", "OBXXXX1A.dcm", "color-pl.dcm", "color3d_jpeg_baseline.dcm"),
@@ -57,7 +61,7 @@ def as_instance(case):
 
 def names(_):
     for plain, count in ((True, NAMES), (False, NAMES // 5)):
-        tally, seeds = Counter(), itertools.count()
+        tally, seeds = Counter(), itertools.count(FIRST_SEED)
         while tally["distinct"] < count:
             case = drawn_names.case(CHOSEN, seed := next(seeds), plain=plain)
             masks, kind = masks_of(as_instance(case)), "distinct" if case.is_distinct else "fainter"
@@ -67,7 +71,7 @@ def names(_):
                 tally[f"{kind} released"] += 1
                 print(f"  released, {kind}: {seed} {case.label}", flush=True)
             if seed % 100 == 99:
-                print(f"  {seed + 1} drawn", file=sys.stderr, flush=True)
+                print(f"  {seed + 1 - FIRST_SEED} drawn", file=sys.stderr, flush=True)
         place = "on a plain background" if plain else "over anatomy"
         limit = 0 if plain else count // 20
         figure(f"{count} names {place}: released readable", tally["distinct released"], at_most=limit)
@@ -78,7 +82,7 @@ def names(_):
 def markers(_):
     radiographs = [name for name in CHOSEN["images"] if max(drawn_names.background(name)[0].shape) > 1500]
     released = kept = 0
-    for seed in range(count := 60):
+    for seed in range(FIRST_SEED, FIRST_SEED + (count := 60)):
         case = drawn_names.marked(
             radiographs[seed % len(radiographs)], MARKERS[seed % len(MARKERS)], CHOSEN, seed
         )
@@ -108,7 +112,7 @@ def ultrasound(_):
 
 def clean(_):
     scans = {name: images_of(name) for name in ("ct-phantom", "ct-head", "mr-t1")}
-    unseen = (drawn_names.background(name) for name in CHOSEN["images"])
+    unseen = (drawn_names.background(name) for name in (*CHOSEN["images"], FOLDED_SHEET))
     scans["other scanners"] = [
         as_instance(drawn_names.Case(g, None, True, "")) for g, is_slice in unseen if is_slice
     ]

@@ -88,10 +88,24 @@ def is_evident(grey: Grey, patch: Line) -> bool:
 
 def enlarged_score(grey: Grey, patch: Line) -> float:
     """Returns a small patch's score at twice its size. That of text grows, and that of noise does not."""
-    if patch.height > 24:
-        return 0
-    around = lines.cut_out(grey, patch._replace(length=patch.length + 32, height=patch.height + 32), 2)
-    return max((one.score for one in lines.in_stroke_map(models.stroke_map(around), 1)), default=0)
+    return _best_score(_around(grey, patch, 2)) if patch.height <= 24 else 0
+
+
+def steady_score(grey: Grey, patch: Line) -> float:
+    """Returns a patch's least score when turned over or resized. Text keeps its own, and anatomy not."""
+    scale = min(1, 32 / patch.height)
+    level = _around(grey, patch, scale)
+    least = min(map(_best_score, (level, level.T, -level[::-1])))
+    return least and min(least, _best_score(_around(grey, patch, 1.4 * scale)) / 2)
+
+
+def _around(grey: Grey, patch: Line, scale: float) -> Grey:
+    rim = max(32, patch.height)
+    return lines.cut_out(grey, patch._replace(length=patch.length + rim, height=patch.height + rim), scale)
+
+
+def _best_score(picture: Grey) -> float:
+    return max((one.score for one in lines.in_stroke_map(models.stroke_map(picture), 1)), default=0)
 
 
 def _stands_alone(grey: Grey, line: Line) -> bool:

@@ -58,7 +58,10 @@ def is_harmless(reading: Reading, allowed: Allowed) -> bool:
     numbers = [at for at, part in enumerate(parts) if _NUMBER.fullmatch(part)]
     others = [part for at, part in enumerate(parts) if at not in numbers and part not in known]
     # One letter says the side or a setting. More could be initials, or a name in spaced letters.
-    if len(others) > 1 or any(not re.fullmatch("[a-z]", part) for part in others):
+    letters = [
+        part for part in parts if len(part) == 1 and part.isalpha() and not (numbers and part in units)
+    ]
+    if max(len(others), len(letters)) > 1 or any(not re.fullmatch("[a-z]", part) for part in others):
         return False
     # A number needs its unit or its label, unless it stands alone as on a scale. Several may be a date.
     bare = [at for at in numbers if not units.intersection(parts[at + 1 : at + 2])]

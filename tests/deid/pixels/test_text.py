@@ -64,6 +64,12 @@ def test_a_radiograph_with_only_a_marker_is_released_unchanged(text):
     assert copy_of(source).PixelData == source.PixelData
 
 
+@pytest.mark.parametrize("step", [2, 3])
+def test_stripes_at_the_edge_of_a_radiograph_are_no_text(step):
+    source = real("RG1_UNCR.dcm", step)
+    assert copy_of(source).PixelData == source.PixelData
+
+
 def test_a_lead_marker_seen_from_behind_stays():
     source = real("RG3_UNCR.dcm", 3)
     assert copy_of(source).PixelData == source.PixelData
@@ -83,7 +89,7 @@ def test_a_project_adds_markers_but_not_the_patients_name():
         *((text, True) for text in ("L", "Rt lat", "+ Cist Mag 1.06 cm", "TIS0.4 MI 1.4", "GA 20w3d", "15")),
         *(
             (text, False)
-            for text in ("14 03 25", "02/07", "14.03.2025", "1961", "95 Y", "J K", "R Li", "", "王")
+            for text in ("14 03 25", "02/07", "14.03.2025", "1961", "95 Y", "J K", "M T", "R Li", "", "王")
         ),
     ],
 )
