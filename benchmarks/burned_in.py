@@ -32,7 +32,7 @@ from tests.support import samples, shared
 
 CHOSEN = drawn_names.TUNING if os.environ.get("EDGENODE_TUNING") else drawn_names.HELD_OUT
 NAMES = int(os.environ.get("EDGENODE_NAMES", 1000))
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 """Move this on when a run's misses have been used for tuning."""
 FOLDED_SHEET = "explicit_VR-UN.dcm"
 """A CT that goes to a person with no name on it, so it would prove nothing about names."""

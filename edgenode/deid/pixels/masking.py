@@ -182,7 +182,8 @@ class Search:
 
     def _mask(self, grey: Grey, line: Line) -> None:
         """Masks a line, and spares markers above and below it. One in the same row may be part of a name."""
-        boxes = _masks_for(line, grey)
+        # The ends of a line in small letters are often missed, and are too little to notice afterwards.
+        boxes = _masks_for(line._replace(length=line.length + max(0, 48 - 2.5 * line.height)), grey)
         for marker in self._kept:
             if not (_is_in_row(marker.line, line) or line.holds(marker.line)):
                 boxes = [part for box in boxes for part in lines.without(box, marker.box)]
