@@ -77,6 +77,8 @@ def test_the_real_ohif_lists_and_draws_a_study(web, local):
         browser = playwright.chromium.launch(executable_path=needs.program("chromium"), args=FLAGS)
         page = browser.new_page(viewport={"width": 1200, "height": 700})
         page.set_default_timeout(PATIENCE * 1000)
+        # If the viewer starts slowly, its guided tour dims the whole page and covers the image.
+        page.add_init_script("""localStorage.setItem("shownTours", '["basicViewerTour"]')""")
         elsewhere = []
 
         def refuse(route):
