@@ -22,6 +22,7 @@ SMALLEST_FRAME = 24
 
 _VERY_SURE, _SURE, _POSSIBLE = 0.85, 0.75, 0.45
 _SMALL_PATCH, _CLEAR_PATCH = 2, 5
+_LONG_WORD = 2
 _LOOK_HEIGHT = 24
 # The detector costs about half a second for a million pixels.
 _DETECTOR_PIXELS = 1_000_000
@@ -87,10 +88,24 @@ def is_evident(grey: Grey, patch: Line) -> bool:
 
 def enlarged_score(grey: Grey, patch: Line) -> float:
     """Returns a small patch's score at twice its size. That of text grows, and that of noise does not."""
-    if patch.height > 24:
-        return 0
-    around = lines.cut_out(grey, patch._replace(length=patch.length + 32, height=patch.height + 32), 2)
-    return max((one.score for one in lines.in_stroke_map(models.stroke_map(around), 1)), default=0)
+    return _best_score(_around(grey, patch, 2)) if patch.height <= 24 else 0
+
+
+def steady_score(grey: Grey, patch: Line) -> float:
+    """Returns a patch's least score when turned over or resized. Text keeps its own, and anatomy not."""
+    scale = min(1, 32 / patch.height)
+    level = _around(grey, patch, scale)
+    least = min(map(_best_score, (level, level.T, -level[::-1])))
+    return least and min(least, _best_score(_around(grey, patch, 1.4 * scale)) / 2)
+
+
+def _around(grey: Grey, patch: Line, scale: float) -> Grey:
+    rim = max(32, patch.height)
+    return lines.cut_out(grey, patch._replace(length=patch.length + rim, height=patch.height + rim), scale)
+
+
+def _best_score(picture: Grey) -> float:
+    return max((one.score for one in lines.in_stroke_map(models.stroke_map(picture), 1)), default=0)
 
 
 def _stands_alone(grey: Grey, line: Line) -> bool:
@@ -107,7 +122,10 @@ def _stands_alone(grey: Grey, line: Line) -> bool:
     places = (line.moved(0, side * line.height) for side in (-1, 1))
     is_real = [0 <= place.x < grey.shape[1] and 0 <= place.y < grey.shape[0] for place in places]
     noise = [float(side.std()) for side in compress((above, below), is_real)] or [0.0]
-    return not is_edge and sum(noise) / len(noise) < calm * float(middle.std())
+    # Hairlines and dots, as in Nastaliq, add little to the spread, but each is far above the noise.
+    peak = float(np.percentile(np.abs(middle - np.median(middle)), 98))
+    has_hairlines = all(is_real) and line.aspect >= _LONG_WORD and peak > 5 * max(noise) > 0
+    return not is_edge and (has_hairlines or sum(noise) / len(noise) < calm * float(middle.std()))
 
 
 def _slant(line: Line) -> float:
