@@ -9,6 +9,7 @@ import pytest
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.runtime import audit
+from edgenode.runtime.status_store import HEALTH
 from edgenode.sync import activity
 from edgenode.sync.trust import peers
 from edgenode.web.console import home
@@ -83,6 +84,9 @@ def test_a_hub_lists_quiet_sites_first_and_charts_traffic(tmp_path):
         page = hub.client("viewer").text("/status")
         assert "need attention: 1" in page and "Sent: 2.5 MB" in page and "Revoke" not in page
         assert re.search("zulu Clinic Gone quiet Last contact: 3 days ago.*alpha Clinic Not connected", page)
+        # Once the node has counted, its word holds: a courier's site may be quiet for days.
+        hub.local.status_store.publish(HEALTH, {"fleet": {"sites": 2, "connected": 0, "troubled": 0}})
+        assert "need attention" not in hub.client("viewer").text("/status")
 
 
 def test_the_trail_is_searched_by_patient_exported_and_verified(tmp_path):
