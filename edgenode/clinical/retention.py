@@ -79,7 +79,7 @@ def is_started(local: LocalNode) -> bool:
 
 
 def in_force(local: LocalNode) -> tuple[date | None, list[Period]]:
-    """All but the date that decides what is due."""
+    """The last day on which retention ran, or None if it is stopped; and the periods."""
     return _last_day(local), periods(local)
 
 
@@ -164,21 +164,19 @@ def _has_ended(
     today: date,
 ) -> bool:
     """Whether the longest period of a study's modalities has ended. A modality with none is kept for ever."""
-    born = typed.day(about.get("PatientBirthDate", ""))
+    born = typed.real_day(about.get("PatientBirthDate", ""))
     for modality in set(modalities) - _NOT_IMAGING or set(modalities) or {""}:
         period = by_modality.get(modality) or by_modality.get("")
         if not period or typed.age_on(since, today) < period.years:
             return False
         # With no date of birth, the patient may have been born on the day of the study.
-        if typed.age_on(born if born and born.year > 1900 else since, today) < period.until_age:
+        if typed.age_on(born or since, today) < period.until_age:
             return False
     return True
 
 
 def _is_still_needed(local: LocalNode, study: Study) -> bool:
-    """Whether it is under a legal hold, has a critical result that nobody saw, or was restored by a
-    person.
-    """
+    """Whether it is under a legal hold, has an unseen critical result, or was restored by a person."""
     archive = local.archive
     case, edits = archive.index.cases.get(study), archive.index.documents.edits("retraction", study.key)
     was_restored = any(one.body.get("action") == "restore" for one in edits)

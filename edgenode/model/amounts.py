@@ -1,4 +1,8 @@
-"""Sizes and durations as people read them."""
+"""Sizes, durations and lists as people read them."""
+
+from collections.abc import Sequence
+
+_NAMES_SHOWN = 5
 
 
 def size_text(count: float) -> str:
@@ -14,3 +18,8 @@ def duration_text(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{round(seconds / length)} {unit}"
     return f"{round(seconds)} s"
+
+
+def names_text(names: Sequence[str]) -> str:
+    """The first few names, and a sign that there are more."""
+    return ", ".join(names[:_NAMES_SHOWN]) + ", …" * (len(names) > _NAMES_SHOWN)

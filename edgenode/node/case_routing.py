@@ -96,8 +96,9 @@ class Coverage:
             )
 
     def update_loan(self, study: Study, case: Case | None, feeds: Collection[str] = ()) -> None:
-        """States which readers get a study only as a prior: those of `feeds` and earlier ones,
-        unless in scope.
+        """States which readers get a study only as a prior: those of `feeds`, and earlier ones.
+
+        A reader whose scope covers the study is left out.
         """
         if not (case and (feeds or case.loans)):
             return

@@ -39,7 +39,7 @@ class Home:
         return set()
 
     def failure(self) -> dict[str, str]:
-        """The `version` that last failed to install, with its `build`, and the `step` that failed."""
+        """The `version` that last failed to install, with its `build`."""
         with suppress(OSError, ValueError):
             return dict(json.loads((self.path / "failed.json").read_bytes()))
         return {}

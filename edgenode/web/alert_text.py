@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import alerts
 from edgenode.clinical.alerts import Recipient
+from edgenode.model.amounts import names_text
 from edgenode.model.errors import NotFound
 from edgenode.model.message import Message, message
 from edgenode.settings.http import HttpSettings
@@ -16,7 +17,6 @@ from edgenode.web.console.language import translated
 from edgenode.web.local_name import is_loopback
 
 _ON_THE_WORKLIST = ("urgent", "overdue")
-_SITES_NAMED = 5
 
 
 def console_url(local: LocalNode) -> str:
@@ -43,7 +43,7 @@ def send_event(local: LocalNode, recipient: Recipient, event: str, handles: Sequ
     """Sends one message for all the cases that have had this event, so that a backlog is no flood."""
     title = Message(alerts.EVENTS[event])
     if event.startswith("site-"):
-        names = ", ".join(handles[:_SITES_NAMED]) + ", …" * (len(handles) > _SITES_NAMED)
+        names = names_text(handles)
         path = f"/fleet/{handles[0]}" if len(handles) == 1 else "/fleet"
         _send(local, recipient, message("{name}: {reason}", name=title, reason=names), path)
     elif len(handles) == 1:

@@ -13,7 +13,7 @@ from edgenode.deid.project.tables import private
 from edgenode.index.studies import Study
 from edgenode.model.canonical import MAX_SAFE_INTEGER
 from edgenode.model.documents import Document
-from edgenode.settings.node import NodeSettings
+from edgenode.settings.node import HUB_ROLES, NodeSettings
 
 KIND = "consent"
 _RELAYED = "relayed:"
@@ -140,7 +140,7 @@ def _choices(local: LocalNode, study: Study) -> list[tuple[str, int, bool]]:
 
 
 def _is_hub(local: LocalNode) -> bool:
-    return local.config.get(NodeSettings).role in ("regional", "national")
+    return local.config.get(NodeSettings).role in HUB_ROLES
 
 
 def _last_statement(local: LocalNode, study: Study, origin: str) -> tuple[int, bool]:

@@ -1,6 +1,4 @@
-"""Does the backups and courier trips that the console asks for, and a daily backup to a drive that
-has one.
-"""
+"""Does the backups and courier trips that the console asks for, and the daily backup."""
 
 import asyncio
 import os

@@ -8,6 +8,7 @@ from functools import partial
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical import alerts
+from edgenode.model.amounts import names_text
 from edgenode.model.message import message
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import SETTINGS_CHANGED
@@ -17,7 +18,6 @@ from edgenode.sync.fleet.sites import Row
 
 SILENT_ALARM = "silent"
 _POLL_SECONDS = 2
-_NAMES_SHOWN = 5
 # An alarm that comes and goes sends one alert, until it has stayed away this long.
 _QUIET_SECONDS = 6 * 3600
 # Cases have alerts of their own.
@@ -54,7 +54,7 @@ def review(local: LocalNode, running_for: float) -> bool:
     sites.watch_children(local, running_for)
     rows = sites.listing(local)
     if silent := [row.site.name for row in rows if row.site.silent]:
-        names = ", ".join(silent[:_NAMES_SHOWN]) + ", …" * (len(silent) > _NAMES_SHOWN)
+        names = names_text(silent)
         alarm = message(
             "Sites that have gone silent: {count} ({names}). Telephone them.", count=len(silent), names=names
         )

@@ -189,9 +189,7 @@ def linked_below(local: LocalNode) -> dict[str, set[str]]:
 
 
 def links_below(local: LocalNode) -> Iterator[tuple[str, str, str]]:
-    """Each node that is linked through a child, as that child's name, the node and its parent, from
-    the top.
-    """
+    """The child, the node and its parent, for each node that is linked through a child. Parents first."""
     rows = private(local).rows(
         """SELECT peer, node, parent FROM below b WHERE parent IN ('', ?) OR NOT (
                EXISTS (SELECT 1 FROM revoked_below WHERE peer = b.peer AND node = b.node) OR EXISTS (
