@@ -1,4 +1,7 @@
-"""rsync and Orthanc, sending files over a modelled link, and retried at once when it is cut."""
+"""rsync and Orthanc, sending files over a modelled link, and retried at once when it is cut.
+
+The link is either `packets`, a `PacketLink` that the caller has entered, or a relay with the options `line`.
+"""
 
 import contextlib
 import filecmp
@@ -13,6 +16,7 @@ from dataclasses import dataclass, field
 from edgenode.demo.link import Link
 from tests.support import needs, wait
 from tests.support.orthanc import Orthanc
+from tests.support.packets import DIALLED, LISTEN
 from tests.support.ports import free_port
 
 JPEG_LS = "1.2.840.10008.1.2.4.80"
@@ -26,7 +30,18 @@ class Transfer:
     """Seconds, and the number of whole files at the far end."""
 
 
-def rsync(folder, files, options, **line):
+@contextlib.contextmanager
+def _reaching(port, packets, line):
+    """The link, and the address at which it leads to this port."""
+    if packets:
+        packets.reset_counts()
+        yield packets, f"{DIALLED}:{port}"
+    else:
+        with Link(port, **line) as link:
+            yield link, link.address
+
+
+def rsync(folder, files, options, packets=None, **line):
     source, target, port = folder / "source", folder / "target", free_port()
     for each in (source, target):
         each.mkdir(parents=True)
@@ -37,7 +52,8 @@ def rsync(folder, files, options, **line):
         f"reverse lookup = no\n[in]\npath = {target}\nread only = no\n"
     )
     program = needs.program("rsync")
-    serve = [program, "--daemon", "--no-detach", "--address=127.0.0.1", f"--port={port}"]
+    host = LISTEN if packets else "127.0.0.1"
+    serve = [program, "--daemon", "--no-detach", f"--address={host}", f"--port={port}"]
     daemon = subprocess.Popen([*serve, f"--config={folder}/rsyncd.conf"], stdin=subprocess.DEVNULL)
 
     def whole():
@@ -50,9 +66,9 @@ def rsync(folder, files, options, **line):
         return 0
 
     try:
-        wait.until(lambda: _listens(port), "rsync listens")
-        with Link(port, **line) as link:
-            send = [program, "-rLt", *options, f"{source}/", f"rsync://{link.address}/in/"]
+        wait.until(lambda: _listens(host, port), "rsync listens")
+        with _reaching(port, packets, line) as (link, address):
+            send = [program, "-rLt", *options, f"{source}/", f"rsync://{address}/in/"]
             result, start = Transfer(), time.monotonic()
             while True:
                 with subprocess.Popen(send, stderr=subprocess.DEVNULL) as client:
@@ -69,20 +85,25 @@ def rsync(folder, files, options, **line):
     return result
 
 
-def orthanc(folder, files, options, **line):
-    """Orthanc's peer transfer. Its clock starts when the sender has stored every file."""
-    with Orthanc(folder / "far", dicom=False) as far, Link(far.http_port, **line) as link:
-        peers = {"far": {"Url": f"http://{link.address}/"}}
-        with Orthanc(folder / "near", dicom=False, OrthancPeers=peers) as near:
+def orthanc(folder, files, options, packets=None, jobs=1, **line):
+    """Orthanc's peer transfer, as `jobs` at once. Its clock starts when the sender has stored every file."""
+    # A link of packets has a network of its own, with nobody else in it.
+    with (
+        Orthanc(folder / "far", dicom=False, RemoteAccessAllowed=bool(packets)) as far,
+        _reaching(far.http_port, packets, line) as (link, address),
+    ):
+        settings = {"OrthancPeers": {"far": {"Url": f"http://{address}/"}}, "HttpTimeout": 600}
+        with Orthanc(folder / "near", dicom=False, ConcurrentJobs=max(2, jobs), **settings) as near:
             ids = near.store(files)
             result, start = Transfer(), time.monotonic()
-            with ThreadPoolExecutor(1) as pool:
-                sending = pool.submit(_send_study, near, far, ids, options)
-                while not sending.done():
-                    time.sleep(0.05 if line.get("rtt") else 0.005)
+            with ThreadPoolExecutor(jobs) as pool:
+                sending = [pool.submit(_send_study, near, far, ids[n::jobs], options) for n in range(jobs)]
+                while not all(job.done() for job in sending):
+                    time.sleep(0.05 if link.rtt else 0.005)
                     if line.get("rtt"):  # on loopback, asking would slow Orthanc down
                         result.progress.append((time.monotonic() - start, far.count()))
-                sending.result()
+                for job in sending:
+                    job.result()
             result.seconds, result.wire_bytes = time.monotonic() - start, link.bytes_total
         assert far.count() == len(files)
     return result
@@ -105,6 +126,6 @@ def _sent(near, job):
     return True
 
 
-def _listens(port):
+def _listens(host, port):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0

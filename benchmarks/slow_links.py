@@ -86,7 +86,7 @@ def follow(archive, files, start, *, with_previews=False):
     """Watches the hub's index until it holds every file, verified."""
     result, digests = Arrival(), None
     while not result.seconds:
-        time.sleep(0.1 if with_previews else 0.01)
+        time.sleep(0.1 if with_previews else max(0.01, (time.monotonic() - start) / 300))
         key, known, held = archive.index._db.one("SELECT key, total(known), total(held) FROM studies")
         now = time.monotonic() - start
         assert now < PATIENCE_SECONDS, "the transfer did not finish"

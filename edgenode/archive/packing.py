@@ -12,7 +12,7 @@ from edgenode.dicom.packing import packer
 from edgenode.index.holdings import ObjectClass
 from edgenode.index.queries.objects import ObjectRow
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
-from edgenode.runtime.process_pool import WorkerDied, codec_pool
+from edgenode.runtime.process_pool import CodecPool, WorkerDied, codec_pool, foreground_pool
 from edgenode.storage.durable import needing_space
 
 SMALLEST_BYTES = 4096
@@ -20,7 +20,7 @@ SMALLEST_BYTES = 4096
 _WORTHWHILE = 0.99
 
 threads = ThreadPoolExecutor(32, "packing")
-"""For the functions here, which mostly wait for their blocks to have a turn in `children`."""
+"""For the functions here, which mostly wait for their blocks to have a turn in a worker."""
 
 _locks: WeakValueDictionary[tuple[str, str], threading.Lock] = WeakValueDictionary()
 _locks_lock = threading.Lock()
@@ -29,7 +29,7 @@ _locks_lock = threading.Lock()
 def add_packed(archive: Archive, digest: str) -> bool:
     """Stores the packed form beside the raw one. False if it is there already, or would save nothing."""
     with _lock_for(archive, digest):
-        return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest)
+        return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest, foreground_pool)
 
 
 def replace_raw_with_packed(archive: Archive, digest: str) -> None:
@@ -37,31 +37,33 @@ def replace_raw_with_packed(archive: Archive, digest: str) -> None:
 
     def is_proved() -> bool:
         with suppress(NotFound), archive.blobs.open_form(digest, Form.PACKED) as packed:
-            return unpacks_to(packed, digest)
+            return unpacks_to(packed, digest, pool=codec_pool)
         return False
 
     with _lock_for(archive, digest):
-        if is_proved() or (_pack(archive, digest) and is_proved()):
+        if is_proved() or (_pack(archive, digest, codec_pool) and is_proved()):
             with archive.removal_lock():
                 # If it was evicted and stored again since the proof, the raw copy is the only one.
                 if Form.PACKED in _forms(archive, digest):
                     archive.blobs.delete([digest], [Form.RAW])
 
 
-def unpacks_to(packed: BinaryIO, digest: str, size: int | None = None) -> bool:
+def unpacks_to(
+    packed: BinaryIO, digest: str, size: int | None = None, pool: CodecPool = foreground_pool
+) -> bool:
     try:
-        return packer.digest_of(packed, size, codec_pool) == digest
+        return packer.digest_of(packed, size, pool) == digest
     except (Corrupt, NewerFormat, WorkerDied):
         return False
 
 
-def _pack(archive: Archive, digest: str) -> bool:
+def _pack(archive: Archive, digest: str, pool: CodecPool) -> bool:
     blobs = archive.blobs
     with archive.scratch() as path, blobs.open_form(digest, Form.RAW) as raw:
         if packer.is_incompressible(raw):
             return False
         with needing_space(), path.open("wb") as target:
-            packed = packer.pack(raw, target, packer.THOROUGH, codec_pool)
+            packed = packer.pack(raw, target, packer.THOROUGH, pool)
         if packed.digest != digest:
             blobs.report_damage(digest)
             raise Corrupt(

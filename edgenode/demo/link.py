@@ -67,6 +67,7 @@ class Link:
         self._flowing = asyncio.Event()
         self._flowing.set()
         self._relays: set[asyncio.Task[None]] = set()
+        self._forgotten: set[asyncio.Task[None]] = set()
         self._listener = self._socket()
         self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self._listener.bind((LOOPBACK, port))
@@ -113,6 +114,10 @@ class Link:
     def stall(self) -> None:
         """Carries nothing until `up`, and closes nothing, so that neither end is told."""
         self._call(self._flowing.clear)
+
+    def forget(self) -> None:
+        """Drops all that the open connections send, and closes nothing, as a NAT that has restarted does."""
+        self._call(lambda: self._forgotten.update(self._relays))
 
     def up(self) -> None:
         self._is_up = True
@@ -168,6 +173,7 @@ class Link:
 
         def finish(relay: asyncio.Task[None]) -> None:
             self._relays.discard(relay)
+            self._forgotten.discard(relay)
             broken = relay.cancelled() or relay.exception() is not None
             for end in (caller, target):
                 if broken:
@@ -198,7 +204,7 @@ class Link:
                 under_way = _UNTHROTTLED_CHUNKS_IN_FLIGHT + int(self.rtt * _CHUNKS_PER_SECOND)
                 line: _Line = asyncio.Queue(under_way)
                 group.create_task(self._send(source, direction, line, relay))
-                group.create_task(self._deliver(line, sink))
+                group.create_task(self._deliver(line, sink, relay))
 
     async def _send(
         self, source: socket.socket, direction: _Direction, line: _Line, relay: asyncio.Task[None]
@@ -237,12 +243,14 @@ class Link:
         direction.free_at = max(direction.free_at, now - min(credit, 0.25)) + size / direction.rate
         await asyncio.sleep(direction.free_at - now)
 
-    async def _deliver(self, line: _Line, sink: socket.socket) -> None:
+    async def _deliver(self, line: _Line, sink: socket.socket, relay: asyncio.Task[None]) -> None:
         while True:
             due, chunk = await line.get()
             if (delay := due - self._loop.time()) > 0:
                 await asyncio.sleep(delay)
             await self._flowing.wait()
+            if relay in self._forgotten:
+                continue
             if isinstance(chunk, OSError):
                 raise chunk
             if not chunk:

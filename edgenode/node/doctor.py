@@ -18,10 +18,11 @@ from edgenode.runtime.run_lock import is_running
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.http import HttpSettings
+from edgenode.settings.link import LinkSettings
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
 from edgenode.storage.durable import fsync
-from edgenode.sync import status
+from edgenode.sync import status, tcp
 from edgenode.sync.client import Client
 from edgenode.sync.messages import Clock
 from edgenode.sync.trust import peers
@@ -32,6 +33,11 @@ _EARLIEST_YEAR = 2026
 _CLOCK_SLACK_SECONDS = 300
 _LOW_DISK_SHARE = 0.05
 _CONNECT_SECONDS = 3
+_LOAD_BBR = (
+    "As root, run `modprobe tcp_bbr`, add the line tcp_bbr to /etc/modules-load.d/edgenode.conf, and "
+    "restart the node. If it is loaded already, check net.ipv4.tcp_allowed_congestion_control, and "
+    "`congctl` in `ip route`."
+)
 _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -54,7 +60,10 @@ def examine(local: LocalNode) -> Iterator[Finding]:
     yield _store(local)
     for parent in peers.parents(local):
         yield from asyncio.run(_parent(local, parent))
-    for link in status.links(local):
+    links = status.links(local)
+    if any(link.side == "child" and not link.revoked for link in links):
+        yield _congestion_control("tcp", has_bbr=tcp.is_bbr_permitted())
+    for link in links:
         if link.side == "child" and running and not link.revoked and link.role != COUCHDB_CLIENT:
             quiet = f"It is not connected (last heard: {link.last_contact or 'never'}). Run doctor there."
             yield Finding(
@@ -124,14 +133,42 @@ def _store(local: LocalNode) -> Finding:
     return Finding(check, "ok", f"{storage.get('couchdb', 'The embedded store')} answers.")
 
 
+def _congestion_control(check: str, *, has_bbr: bool) -> Finding:
+    if has_bbr:
+        return Finding(check, "ok", "Links use BBR, and slow down when other programs need the line.")
+    return Finding(
+        check,
+        "warning",
+        "BBR is not available. Where packets are lost, links open more connections instead, which is slower "
+        f"and harder on calls and browsing. {_LOAD_BBR}",
+    )
+
+
+def _transport(local: LocalNode, check: str, connection: tcp.Connection) -> Finding:
+    """Says whether this node can see the line's losses and queue, and what would help if it cannot."""
+    has_proxy = bool(local.config.get(SyncSettings).proxy)
+    if not (has_proxy or connection.is_local or connection.state() is None):
+        return _congestion_control(check, has_bbr=connection.has_bbr)
+    is_capped = bool(local.config.get(LinkSettings).max_kbit_per_second)
+    return Finding(
+        check,
+        "warning" if has_proxy and not is_capped else "ok",
+        "Behind a proxy or tunnel, the node cannot see the line. If transfers slow calls or browsing down, "
+        "set link.max_kbit_per_second to 90% of the line's speed. If packets are lost, set "
+        "link.connections to 8.",
+    )
+
+
 async def _parent(local: LocalNode, parent: Peer) -> list[Finding]:
     check = f"link {parent.name}"
     try:
         async with Client(local, parent) as client:
             clock = await client.call("GET", "/v1/clock", Clock)
+            transport = _transport(local, f"tcp to {parent.name}", client.newest_connection)
     except EdgenodeError as error:
         return [Finding(check, "failed", str(error))]
     findings = [Finding(check, "ok", f"{parent.address} has the right certificate, and knows this node.")]
+    findings.append(transport)
     if clock.time and (gap := abs(clock.time - datetime.now(UTC).timestamp())) > _CLOCK_SLACK_SECONDS:
         words = f"It differs from that of {parent.name} by {duration_text(gap)}. Set whichever is wrong."
         findings.append(Finding("clock", "warning", words))

@@ -1,4 +1,4 @@
-"""Runs functions in low-priority worker processes, which exit when they are idle.
+"""Runs functions in worker processes, which exit when they are idle.
 
 The codecs are native code that reads outside data. A crash in one must not end the node, and an idle node
 should not keep their memory. Threads would not do: a low-priority one could hold the GIL while a C-STORE
@@ -35,9 +35,10 @@ class WorkerDied(EdgenodeError):
 class CodecPool(ThreadPoolExecutor):
     """A process pool. Unlike in `ProcessPoolExecutor`, workers fail alone and never outlive a killed node."""
 
-    def __init__(self, count: int, idle_seconds: float = _IDLE_SECONDS) -> None:
+    def __init__(self, count: int, idle_seconds: float = _IDLE_SECONDS, niceness: int = _NICENESS) -> None:
         super().__init__(count, "worker")
         self._idle_seconds = idle_seconds
+        self._niceness = niceness
         self._idle: list[tuple[subprocess.Popen[bytes], threading.Timer]] = []
         self._idle_lock = threading.Lock()
 
@@ -67,7 +68,7 @@ class CodecPool(ThreadPoolExecutor):
                 worker, timer = self._idle.pop()
                 timer.cancel()
                 return worker
-        return _start()
+        return _start(self._niceness)
 
     def _put_idle(self, worker: subprocess.Popen[bytes]) -> None:
         def dismiss() -> None:
@@ -84,7 +85,7 @@ class CodecPool(ThreadPoolExecutor):
         timer.start()
 
 
-def _start() -> subprocess.Popen[bytes]:
+def _start(niceness: int) -> subprocess.Popen[bytes]:
     # A worker must run this very code, wherever the node was started from.
     paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     worker = subprocess.Popen(
@@ -94,7 +95,7 @@ def _start() -> subprocess.Popen[bytes]:
         env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
     )
     with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, worker.pid, os.nice(0) + _NICENESS)
+        os.setpriority(os.PRIO_PROCESS, worker.pid, os.nice(0) + niceness)
     return worker
 
 
@@ -120,8 +121,10 @@ def _outcome(work: Callable[[], T]) -> tuple[T | None, Exception | None]:
         return None, error
 
 
-# Two at the least, so that a sheet of previews never holds up a link.
 codec_pool = CodecPool(max(CORES, 2))
+"""For work that can wait. It has two at the least, so that packing never holds up a sheet of previews."""
+foreground_pool = CodecPool(CORES, niceness=0)
+"""For work that a link or a reader waits for. On a busy PC, a low priority would starve it."""
 
 if __name__ == "__main__":
     _serve()

@@ -16,6 +16,15 @@ class LinkSettings(Section, frozen=True):
     max_kbit_per_second: Annotated[
         int, Meta(ge=0, description="The most that images may take, both directions together. 0: no cap.")
     ] = 0
+    connections: Annotated[
+        int,
+        Meta(
+            ge=0,
+            le=16,
+            description="How many connections carry images at once. 0: one, or eight if packets are lost and "
+            "the host has no BBR. Set it behind a proxy or tunnel, which hides the losses.",
+        ),
+    ] = 0
     bulk_windows: Annotated[
         list[Window],
         Meta(

@@ -2,35 +2,49 @@
 
 import asyncio
 import hashlib
+import math
 import re
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Mapping
+from contextlib import aclosing, asynccontextmanager, closing, contextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import aiohttp
+from aiohttp.abc import AbstractStreamWriter
 
 from edgenode.archive.local_node import LocalNode
 from edgenode.model.errors import BadCall, Cloned, EdgenodeError, NotFound, OutOfSpace, Refused, Unavailable
 from edgenode.model.message import Message, message
 from edgenode.settings.sync import SyncSettings
-from edgenode.sync import messages
+from edgenode.sync import messages, tcp
 from edgenode.sync.activity import Activity
-from edgenode.sync.messages import MAX_BODY_BYTES, PACKED_JSON, SESSION_HEADER, STALL_SECONDS
+from edgenode.sync.messages import (
+    FEATURES_HEADER,
+    HEARTBEAT,
+    MAX_BODY_BYTES,
+    PACKED_JSON,
+    SESSION_HEADER,
+    STALL_SECONDS,
+)
+from edgenode.sync.tasks import Tasks
 from edgenode.sync.trust.peers import Peer
 
 T = TypeVar("T")
+Upload = Callable[[tcp.Connection], AsyncGenerator[bytes]]
+"""Gives the bytes that a connection is to carry."""
 
 _PIECE_BYTES = 64 << 10
-_UNSENT_BYTES = 32 << 10
 # Just under the parent's. A connection that is kept saves the next study two round trips.
 _KEEPALIVE_SECONDS = 70
 _PINGS = 5
 _NEAR_SECONDS, _SURELY_FAR_SECONDS = 0.003, 0.15
 # Roughly what the headers of a request or of its answer cost, with TLS.
 HEADER_BYTES = 250
+_HEARTBEAT_BYTES = 30
+_LATE_SECONDS = 1.5
+_CONNECTION_ERRORS = (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError)
 _ERRORS: dict[int, type[EdgenodeError]] = {
     400: BadCall,
     401: Refused,
@@ -43,6 +57,10 @@ _ERRORS: dict[int, type[EdgenodeError]] = {
 
 class LinkDown(Unavailable):
     """The connection failed, as opposed to the parent answering with an error."""
+
+
+class Unreachable(LinkDown):
+    """No connection could be opened."""
 
 
 class Stalled(LinkDown):
@@ -58,23 +76,16 @@ class Client:
         self.session = ""
         """While set, an answer from any other session of the parent raises `NewSession`."""
         self.last_session = ""
-        self.is_near: bool | None = None
-        """Whether the parent answers as quickly as one in the same building; None until it is timed."""
+        self.features: frozenset[str] = frozenset()
+        """Those of `messages.FEATURES` that the parent listed at the last hello."""
+        self.round_trip = math.inf
+        """In seconds, once it is timed."""
         self._peer = peer
         self._activity = activity or Activity()
-        headers = {"Accept": PACKED_JSON}
-        if peer.credential:
-            headers["Authorization"] = f"Bearer {peer.credential}"
-        self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(
-                ssl=_Pins(peer.pins), socket_factory=_socket, keepalive_timeout=_KEEPALIVE_SECONDS
-            ),
-            headers=headers,
-            skip_auto_headers=("User-Agent", "Accept-Encoding"),
-            proxy=local.config.get(SyncSettings).proxy or None,
-            timeout=aiohttp.ClientTimeout(total=None),
-            auto_decompress=False,
-        )
+        self._proxy = local.config.get(SyncSettings).proxy or None
+        self._pins = _Pins(peer.pins)
+        self._http = self._new_pool()
+        self._heard_at = 0.0
 
     async def __aenter__(self) -> Self:
         return self
@@ -82,85 +93,164 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         await self._http.close()
 
+    @property
+    def is_near(self) -> bool:
+        """Whether the parent answers as quickly as one in the same building."""
+        return self.round_trip <= _NEAR_SECONDS
+
+    @property
+    def newest_connection(self) -> tcp.Connection:
+        return self._pins.connection
+
+    async def drop_connections(self) -> None:
+        """Closes those that are kept for later calls. What silenced one connection has silenced these too."""
+        old, self._http = self._http, self._new_pool()
+        await old.close()
+
     @asynccontextmanager
     async def connecting(self, count: int) -> AsyncIterator[None]:
         """Opens further connections during the block, and keeps them for later calls."""
-        pings = [asyncio.create_task(self.call("GET", "/v1/ping", dict)) for _ in range(count)]
-        try:
+        async with Tasks() as pings:
+            for _ in range(count):
+                pings.start(self.call("GET", "/v1/ping", dict))
             yield
-            if pings:
-                await asyncio.wait(pings, timeout=_SURELY_FAR_SECONDS)
-        finally:
-            for ping in pings:
-                ping.cancel()
-            await asyncio.gather(*pings, return_exceptions=True)
+            await pings.finish(_SURELY_FAR_SECONDS)
 
     async def time_round_trip(self) -> None:
-        """Sets `is_near` by pinging. Either end may be busy, so a slightly late answer gets more tries."""
+        """Sets `round_trip` by pinging. Either end may be busy, so a slightly late answer gets more tries."""
         for _ in range(_PINGS):
             began = time.monotonic()
             await self.call("GET", "/v1/ping", dict)
-            seconds = time.monotonic() - began
-            if not _NEAR_SECONDS < seconds < _SURELY_FAR_SECONDS:
+            self.round_trip = min(self.round_trip, time.monotonic() - began)
+            if not _NEAR_SECONDS < self.round_trip < _SURELY_FAR_SECONDS:
                 break
-        self.is_near = seconds <= _NEAR_SECONDS
 
     async def call(
-        self, method: str, path: str, shape: type[T], body: Any = None, query: Mapping[str, Any] | None = None
+        self,
+        method: str,
+        path: str,
+        shape: type[T],
+        body: Any = None,
+        query: Mapping[str, Any] | None = None,
+        heartbeat: int = 0,
     ) -> T:
-        """Sends a request, and decodes the answer. `body` is a message, or a stream of bytes."""
-        async with self.stream(method, path, body, query) as answer:
+        """Sends a request, and decodes the answer. `body` is a message, or an `Upload`.
+
+        With `heartbeat`, a parent that can do so sends a byte every so many seconds until it answers.
+        """
+        if "heartbeat" not in self.features:
+            heartbeat = 0
+        if heartbeat:
+            query = {**(query or {}), "heartbeat": heartbeat * 1000}
+        async with self.stream(method, path, body, query, heartbeat) as answer:
             data = await _read(answer)
         return messages.decode(data, PACKED_JSON, shape)
 
     @asynccontextmanager
     async def stream(
-        self, method: str, path: str, body: Any = None, query: Mapping[str, Any] | None = None
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        query: Mapping[str, Any] | None = None,
+        heartbeat: int = 0,
     ) -> AsyncIterator[AsyncIterator[bytes]]:
-        loop = asyncio.get_running_loop()
-        watchdog = asyncio.timeout(STALL_SECONDS)
-        is_open = True
+        watchdog, data, headers = _Watchdog(), None, {}
+        if callable(body):
+            data = _Body(lambda connection: self._sent(body(connection), watchdog))
+        elif body is not None:
+            packed = await asyncio.to_thread(messages.encode, body, PACKED_JSON)
+            data, headers = (
+                _Body(lambda _: self._sent(_pieces(packed), watchdog)),
+                {"Content-Type": PACKED_JSON},
+            )
+        url = f"https://{self._peer.address}{path}"
+        with self._explaining(watchdog), closing(watchdog):
+            async with Tasks() as tasks, watchdog.start():
+                if heartbeat:
+                    tasks.start(self._expect_heartbeats(heartbeat, watchdog))
+                async with self._http.request(
+                    method, url, params=query, data=data, headers=headers, allow_redirects=False
+                ) as response:
+                    watchdog.progressed()
+                    self._heard_at = time.monotonic()
+                    self._activity.count(sent=HEADER_BYTES, received=HEADER_BYTES)
+                    await self._check(response, self._received(response, watchdog, bool(heartbeat)))
+                    yield self._received(response, watchdog, bool(heartbeat))
 
-        def progressed() -> None:
-            if is_open and not watchdog.expired():
-                watchdog.reschedule(loop.time() + STALL_SECONDS)
+    def _new_pool(self) -> aiohttp.ClientSession:
+        headers = {"Accept": PACKED_JSON}
+        if self._peer.credential:
+            headers["Authorization"] = f"Bearer {self._peer.credential}"
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(
+                ssl=self._pins, socket_factory=_socket, keepalive_timeout=_KEEPALIVE_SECONDS
+            ),
+            headers=headers,
+            skip_auto_headers=("User-Agent", "Accept-Encoding"),
+            proxy=self._proxy,
+            timeout=aiohttp.ClientTimeout(total=None),
+            auto_decompress=False,
+        )
 
-        async def sent(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
+    async def _sent(self, chunks: AsyncGenerator[bytes], watchdog: "_Watchdog") -> AsyncGenerator[bytes]:
+        async with aclosing(chunks):
             async for chunk in chunks:
-                progressed()
+                watchdog.progressed()
                 yield chunk
                 self._activity.count(sent=len(chunk))
 
-        async def received(response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+    async def _received(
+        self, response: aiohttp.ClientResponse, watchdog: "_Watchdog", has_heartbeats: bool
+    ) -> AsyncIterator[bytes]:
+        """The answer's bytes. Heartbeats are counted only with it, since each count is written to disk."""
+        uncounted = 0
+        with self._explaining(watchdog):  # another task than the request's may be reading
             while chunk := await response.content.readany():
-                progressed()
-                self._activity.count(received=len(chunk))
+                watchdog.progressed()
+                self._heard_at = time.monotonic()
+                if has_heartbeats and not (chunk := chunk.lstrip(HEARTBEAT)):
+                    uncounted += _HEARTBEAT_BYTES
+                    continue
+                self._activity.count(received=len(chunk) + uncounted)
+                has_heartbeats, uncounted = False, 0
                 yield chunk
 
-        data, headers = None, {}
-        if isinstance(body, AsyncIterable):
-            data = sent(body)
-        elif body is not None:
-            packed = await asyncio.to_thread(messages.encode, body, PACKED_JSON)
-            data, headers = sent(_pieces(packed)), {"Content-Type": PACKED_JSON}
-        url = f"https://{self._peer.address}{path}"
-        try:
+    async def _expect_heartbeats(self, seconds: int, watchdog: "_Watchdog") -> None:
+        """Ends a request early if all connections are silent while a new one works, as after a NAT's reset.
+
+        If a new one fails too, the line itself is out, and the old ones may yet come back with it.
+        """
+        patience, since = seconds + _LATE_SECONDS + 4 * min(self.round_trip, 1), time.monotonic()
+        while True:
+            await asyncio.sleep(max(since, self._heard_at) + patience - time.monotonic())
+            began, heard_at = time.monotonic(), self._heard_at
+            if began - heard_at >= patience and await self._answers_anew(patience):
+                await asyncio.sleep(time.monotonic() - began + _LATE_SECONDS / 2)
+                if self._heard_at == heard_at:
+                    watchdog.expire(round(time.monotonic() - heard_at))
+                    return
+            since = began if began - heard_at >= patience else since
+
+    async def _answers_anew(self, seconds: float) -> bool:
+        with suppress(*_CONNECTION_ERRORS):
+            url = f"https://{self._peer.address}/v1/ping"
             async with (
-                watchdog,
-                self._http.request(
-                    method, url, params=query, data=data, headers=headers, allow_redirects=False
-                ) as response,
+                asyncio.timeout(seconds),
+                self._new_pool() as pool,
+                pool.get(url, allow_redirects=False),
             ):
-                progressed()
-                self._activity.count(sent=HEADER_BYTES, received=HEADER_BYTES)
-                await self._check(response, received(response))
-                yield received(response)
-        except (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError) as error:
+                return True
+        return False
+
+    @contextmanager
+    def _explaining(self, watchdog: "_Watchdog") -> Iterator[None]:
+        try:
+            yield
+        except _CONNECTION_ERRORS as error:
             # aiohttp reports a failure of the body that we supply as one of the connection.
             cause = error.__cause__
-            raise cause if isinstance(cause, EdgenodeError) else self._explain(error) from None
-        finally:
-            is_open = False
+            raise cause if isinstance(cause, EdgenodeError) else self._explain(error, watchdog) from None
 
     async def _check(self, response: aiohttp.ClientResponse, answer: AsyncIterator[bytes]) -> None:
         session = response.headers.get(SESSION_HEADER)
@@ -177,18 +267,21 @@ class Client:
                 message("{name}: {reason}", name=self._peer.node, reason=reason)
             )
         self.last_session = session or ""
+        if response.url.path == "/v1/hello":
+            self.features = frozenset(response.headers.get(FEATURES_HEADER, "").split())
         if self.session and session != self.session:
             raise NewSession("{node} has restarted.", node=self._peer.node)
 
-    def _explain(self, error: BaseException) -> LinkDown:
+    def _explain(self, error: BaseException, watchdog: "_Watchdog") -> LinkDown:
         address = self._peer.address
         if isinstance(error, TimeoutError):
             return Stalled(
                 "Nothing came from {address} for {stall_seconds} s: the link has stalled.",
                 address=address,
-                stall_seconds=STALL_SECONDS,
+                stall_seconds=watchdog.seconds,
             )
-        return LinkDown(_plain_words(error, address))
+        kind = Unreachable if isinstance(error, aiohttp.ClientConnectorError) else LinkDown
+        return kind(_plain_words(error, address))
 
 
 def check_address(address: str) -> str:
@@ -239,31 +332,69 @@ class _Pins(aiohttp.Fingerprint):
     def __init__(self, pins: list[str]) -> None:
         super().__init__(bytes.fromhex(pins[0]))
         self._pins = pins
+        self.connection = tcp.Connection(None)
 
     def check(self, transport: asyncio.Transport) -> None:
         shown = hashlib.sha256(transport.get_extra_info("ssl_object").getpeercert(binary_form=True))
         if shown.hexdigest() not in self._pins:
             raise aiohttp.ServerFingerprintMismatch(self.fingerprint, shown.digest(), "", 0)
-        keep_buffer_short(transport)  # aiohttp shows a new connection nowhere else
+        tcp.tune(transport)  # aiohttp shows a new connection nowhere else
+        self.connection = tcp.Connection(transport)
 
 
-def keep_queue_short(connection: socket.socket) -> None:
-    """Limits unsent bytes in the kernel. Megabytes queued there would hide a stall and delay urgent data."""
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+class _Watchdog:
+    """Ends a request that makes no progress."""
+
+    def __init__(self) -> None:
+        self.seconds = STALL_SECONDS
+        self._timeout: asyncio.Timeout | None = None
+
+    def start(self) -> asyncio.Timeout:
+        self._timeout = asyncio.timeout(STALL_SECONDS)
+        return self._timeout
+
+    def progressed(self) -> None:
+        self._reschedule(STALL_SECONDS)
+
+    def expire(self, silent_seconds: int) -> None:
+        self.seconds = silent_seconds
+        self._reschedule(0)
+        self.close()
+
+    def close(self) -> None:
+        self._timeout = None
+
+    def _reschedule(self, seconds: float) -> None:
+        with suppress(RuntimeError):  # it has expired, or the request is over
+            if self._timeout:
+                self._timeout.reschedule(asyncio.get_running_loop().time() + seconds)
 
 
-def keep_buffer_short(transport: asyncio.Transport) -> None:
-    """Limits the write buffer of asyncio's TLS layer, which would queue half a megabyte."""
-    transport.set_write_buffer_limits(_UNSENT_BYTES)
+class _Body(aiohttp.Payload):
+    """A request's body, which is told the connection that carries it."""
+
+    _autoclose = True
+
+    def __init__(self, upload: Upload) -> None:
+        super().__init__(upload)
+
+    async def write(self, writer: AbstractStreamWriter) -> None:
+        self._consumed = True
+        async with aclosing(self._value(tcp.Connection(getattr(writer, "transport", None)))) as chunks:
+            async for chunk in chunks:
+                await writer.write(chunk)
+
+    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
+        raise TypeError("A stream has no text.")
 
 
 def _socket(address: aiohttp.AddrInfoType) -> socket.socket:
     connection = socket.socket(*address[:3])
-    keep_queue_short(connection)
+    tcp.keep_queue_short(connection)
     return connection
 
 
-async def _pieces(data: bytes) -> AsyncIterator[bytes]:
+async def _pieces(data: bytes) -> AsyncGenerator[bytes]:
     for start in range(0, len(data), _PIECE_BYTES):
         yield data[start : start + _PIECE_BYTES]
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -16,7 +17,8 @@ from edgenode.sync.activity import Activity
 from edgenode.sync.catalog import summaries, withdrawal
 from edgenode.sync.catalog.endpoints import LocalCatalog, RemoteCatalog
 from edgenode.sync.catalog.replicator import Replicator
-from edgenode.sync.client import Client, LinkDown, NewSession, Stalled
+from edgenode.sync.catalog.urgent import UrgentCopier
+from edgenode.sync.client import Client, LinkDown, NewSession, Stalled, Unreachable
 from edgenode.sync.courier import trips
 from edgenode.sync.custody import Custody
 from edgenode.sync.lifecycle.links import finish_move
@@ -25,6 +27,7 @@ from edgenode.sync.objects import partials, transfer
 from edgenode.sync.objects.receiver import Receiver
 from edgenode.sync.objects.sender import Sender
 from edgenode.sync.policy import Policy
+from edgenode.sync.tasks import Tasks
 from edgenode.sync.trust import clones, peers
 from edgenode.sync.trust.handshake import handle_welcome, is_lazy, opening_hello
 from edgenode.sync.trust.peers import Peer
@@ -33,6 +36,7 @@ from edgenode.sync.trust.peers import Peer
 BACKOFF = Backoff(0.25, 30, jitter=True)
 _AFTER_CUT_SECONDS = 0.02
 _STREAMS = 4
+_URGENT_STREAMS = {"urgent up", "urgent down"}
 _LEAVING_SECONDS = 3
 _SURELY_FAR_HELLO_SECONDS = 1.5
 
@@ -53,6 +57,7 @@ class Link:
         self._receiver = Receiver(local, events, peer, partial(is_lazy, local))
         self._sender = Sender(local, peer)
         self._failures = 0
+        self._was_cut = False
         self._logged = ""
 
     async def run(self) -> None:
@@ -61,36 +66,50 @@ class Link:
             session, steps = "", {}
             while True:
                 try:
-                    await self._handshake(client)
+                    seconds = await self._handshake(client)
                     if session != client.session:
                         session, steps = client.session, self._steps(client)
-                    await _until_one_fails([self._retry_forever(name, step) for name, step in steps.items()])
+                    await self._run_streams(client, steps, seconds)
                 except NewSession:
                     await asyncio.sleep(BACKOFF.delay(0))
                 except Exception as error:
                     if isinstance(error, Refused):
                         await asyncio.to_thread(self._record_refusal, error)
+                    if isinstance(error, Stalled):
+                        await client.drop_connections()
+                    self._was_cut = not isinstance(error, Stalled | Unreachable)
                     self._activity.fail(_reason(error))
                     self._log(f"The link to {self._peer.name} is down. {self._activity.why}")
                     await asyncio.sleep(BACKOFF.delay(self._failures))
                     self._failures += 1
 
-    async def _handshake(self, client: Client) -> None:
+    async def _handshake(self, client: Client) -> float:
+        """Says hello, and returns the seconds that the answer took."""
         local, name = self._local, self._peer.name
         client.session = ""
         hello, began = await asyncio.to_thread(opening_hello, local, self._peer), time.monotonic()
-        # Each stream needs a connection, and each new one two round trips. A link in trouble is spared them.
-        async with client.connecting(0 if self._failures else _STREAMS - 1):
+        # Each stream needs a connection, and each new one two round trips. A link that cuts is spared them.
+        async with client.connecting(0 if self._was_cut else _STREAMS - 1):
             welcome = await client.call("POST", "/v1/hello", Welcome, hello)
         client.session = client.last_session
-        self._failures = 0
+        self._failures, self._was_cut, seconds = 0, False, time.monotonic() - began
         self._log(f"The link to {name} is up.")
         self._activity.problems = as_reasons(welcome.refused, welcome.refused_messages)
         await asyncio.to_thread(handle_welcome, local, name, welcome)
         if hello.copy:
             await asyncio.to_thread(clones.accepted, local, self._peer, hello.copy)
-        if client.is_near is None and time.monotonic() - began < _SURELY_FAR_HELLO_SECONDS:
-            await client.time_round_trip()
+        return seconds
+
+    async def _run_streams(self, client: Client, steps: dict[str, Step], hello_seconds: float) -> None:
+        """Runs until one fails. Only urgent studies go while the link is timed, which traffic would upset."""
+        async with Tasks() as tasks:
+            for name in _URGENT_STREAMS & steps.keys():
+                tasks.start(self._retry_forever(name, steps[name]))
+            if client.round_trip == math.inf and hello_seconds < _SURELY_FAR_HELLO_SECONDS:
+                await client.time_round_trip()
+            others = [name for name in steps if name not in _URGENT_STREAMS]
+            streams = [tasks.start(self._retry_forever(name, steps[name])) for name in others]
+            await tasks.result(streams[0])
 
     def _record_refusal(self, error: Refused) -> None:
         """A parent that shuts this node out would not give images back, so nothing is evicted on its word."""
@@ -118,6 +137,11 @@ class Link:
             "objects down": partial(transfer.pull, local, self._receiver, client, policy, activity),
             "questions": custody.answer_questions,
         }
+        # A retiring parent takes the arrival of our last receipt to mean that all before it have come.
+        if peer.node not in peer.retiring:
+            steps["urgent up"] = UrgentCopier(up, here.urgent_changes).step
+        if "urgent" in client.features:
+            steps["urgent down"] = UrgentCopier(down, there.urgent_changes).step
         if peer.upgraded:
             steps["leftovers"] = custody.keep_handing_in
             steps["refusals"] = partial(custody.report_refusals, activity)
@@ -175,16 +199,6 @@ class Link:
         if message != self._logged:
             log.info("%s", message)
         self._logged = message
-
-
-async def _until_one_fails(streams: list[Awaitable[None]]) -> None:
-    tasks = [asyncio.ensure_future(stream) for stream in streams]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _reason(error: Exception) -> Message:

@@ -18,6 +18,10 @@ PROTOCOL_VERSION = 1
 JSON = "application/json"
 PACKED_JSON = "application/vnd.edgenode.json+zstd"
 SESSION_HEADER = "Edgenode-Session"
+FEATURES_HEADER = "Edgenode-Features"
+FEATURES = ("heartbeat", "rate", "segments", "urgent")
+"""What a parent can do that release 0.1.0 could not. It lists them in its answer to a hello."""
+HEARTBEAT = b"\0"
 POLL_SECONDS = 25
 STALL_SECONDS = 40
 MAX_BODY_BYTES = 32 << 20

@@ -4,10 +4,11 @@ import asyncio
 import hashlib
 import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from aiohttp import BasicAuth, web
 
@@ -18,15 +19,18 @@ from edgenode.runtime.events import EventBus
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync import messages
 from edgenode.sync.activity import Activity
-from edgenode.sync.messages import JSON, MAX_BODY_BYTES, PACKED_JSON, POLL_SECONDS, STALL_SECONDS
+from edgenode.sync.messages import HEARTBEAT, JSON, MAX_BODY_BYTES, PACKED_JSON, POLL_SECONDS, STALL_SECONDS
 from edgenode.sync.objects.receiver import Receiver
+from edgenode.sync.objects.segments import Joiner, Splitter
 from edgenode.sync.objects.sender import Sender
+from edgenode.sync.tasks import Tasks
 from edgenode.sync.trust.peers import Peer
 
 T = TypeVar("T")
 
 # A child that is there always has a poll open, apart from the moments between two of them.
 _GONE_SECONDS = 5
+_SHORTEST_HEARTBEAT_SECONDS = 1
 
 
 @dataclass
@@ -41,6 +45,10 @@ class ChildSession:
     streams: int = 0
     """The open requests other than those of a handshake."""
     heard: float = 0
+    joiners: WeakValueDictionary[int, Joiner] = field(default_factory=WeakValueDictionary)
+    """By number, the streams that the child is sending in segments."""
+    download: tuple[int, Splitter] | None = None
+    """The stream that it is being sent."""
 
     def record_contact(self, received: int) -> None:
         self.heard = time.monotonic()
@@ -146,3 +154,21 @@ async def read(request: web.Request, shape: type[T], limit: int = MAX_BODY_BYTES
 def reply(request: web.Request, value: Any, status: int = 200) -> web.Response:
     content_type = PACKED_JSON if is_edgenode(request) else JSON
     return web.Response(body=messages.encode(value, content_type), status=status, content_type=content_type)
+
+
+async def reply_when_done(request: web.Request, work: Coroutine[Any, Any, Any]) -> web.StreamResponse:
+    """Answers with the work's result. A child that asks for heartbeats gets them meanwhile."""
+    seconds = number_of(request, "heartbeat", 0) / 1000
+    if not (seconds and is_edgenode(request)):
+        return reply(request, await work)
+    response = web.StreamResponse(headers={"Content-Type": PACKED_JSON})
+    async with Tasks() as tasks:
+        task = tasks.start(work)
+        while not (await asyncio.wait([task], timeout=max(seconds, _SHORTEST_HEARTBEAT_SECONDS)))[0]:
+            await response.prepare(request)
+            await response.write(HEARTBEAT)
+    if not response.prepared:
+        return reply(request, task.result())
+    await response.write_eof(body := messages.encode(task.result(), PACKED_JSON))
+    child_of(request).activity.count(sent=len(body))
+    return response

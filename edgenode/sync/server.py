@@ -15,10 +15,11 @@ from edgenode.model.message import Message, message, message_of
 from edgenode.runtime.events import SETTINGS_CHANGED
 from edgenode.settings.node import NodeSettings
 from edgenode.settings.sync import SyncSettings
+from edgenode.sync import tcp
 from edgenode.sync.catalog import routes as catalog_routes
 from edgenode.sync.catalog import summary_routes
-from edgenode.sync.client import HEADER_BYTES, keep_queue_short
-from edgenode.sync.messages import SESSION_HEADER, error_body
+from edgenode.sync.client import HEADER_BYTES
+from edgenode.sync.messages import FEATURES, FEATURES_HEADER, SESSION_HEADER, error_body
 from edgenode.sync.objects import routes as object_routes
 from edgenode.sync.request_context import CHILD, STATE, ServerState, child_of, credential_of, reply, state_of
 from edgenode.sync.trust import peers, rotation
@@ -88,7 +89,7 @@ async def _watch_trust(app: web.Application, context: ssl.SSLContext) -> None:
 def _bound(server: ServerState) -> socket.socket:
     address, port = server.local.config.get(NodeSettings).listen, server.local.config.get(SyncSettings).port
     listener = sockets.listener(address, port, "sync.port")
-    keep_queue_short(listener)
+    tcp.keep_queue_short(listener)
     return listener
 
 
@@ -125,6 +126,8 @@ async def _authenticate(request: web.Request, handler: Handler) -> web.StreamRes
     if child.requests >= MAX_REQUESTS_PER_PEER:
         reason = message("A peer may have {limit} requests open.", limit=MAX_REQUESTS_PER_PEER)
         return reply(request, error_body("too_many_requests", reason), 429)
+    if request.transport:
+        tcp.tune(request.transport)
     child.record_contact(HEADER_BYTES)
     is_stream = request.path not in _HANDSHAKE_PATHS
     child.requests += 1
@@ -146,3 +149,5 @@ async def _stamp(request: web.Request, response: web.StreamResponse) -> None:
     response.headers.popall("Date", None)
     if CHILD in request:
         response.headers[SESSION_HEADER] = state_of(request).session_for(child_of(request).peer)
+        if request.path == "/v1/hello":
+            response.headers[FEATURES_HEADER] = " ".join(FEATURES)

@@ -75,6 +75,34 @@ class FeedQueries:
             more=len(rows) > limit,
         )
 
+    def read_urgent(self, feed: str, since: int, after: int, backlog: int, limit: int) -> Page:
+        """The urgent studies' documents that have `backlog` routine ones between `since` and them.
+
+        A document became urgent at its own position or that of its study's last mark, whichever is later.
+        Pages go by that, from `after`, and never end inside one mark's documents. Edits come first.
+        """
+        ahead = f"""SELECT e.seq FROM entries e INDEXED BY entries_by_feed
+                    CROSS JOIN studies s ON s.id = e.study
+                    WHERE e.feed = {_FEED} AND e.seq > :since AND NOT s.urgent
+                    ORDER BY e.seq LIMIT 1 OFFSET :backlog"""
+        urgent = f"""WITH marks AS MATERIALIZED (
+                SELECT study, (SELECT ifnull(max(m.seq), 0) FROM entries m INDEXED BY entries_by_study
+                               JOIN documents d ON d.row = m.document
+                               WHERE m.study = e.study AND m.feed = e.feed AND kind = 'mark') AS seq
+                FROM entries e INDEXED BY entries_by_feed CROSS JOIN studies s ON s.id = e.study
+                WHERE e.feed = {_FEED} AND e.seq > max(:after, :floor) AND s.urgent GROUP BY study)
+            SELECT max(e.seq, marks.seq) AS became, d.id, d.rev FROM marks
+            CROSS JOIN entries e INDEXED BY entries_by_study ON e.study = marks.study AND e.feed = {_FEED}
+            JOIN documents d ON d.row = e.document WHERE e.seq > :floor AND became > :after
+            ORDER BY became, kind NOT IN ('correction', 'retraction', 'mark'), e.seq"""
+        arguments = {"feed": feed, "since": since, "after": after, "backlog": backlog}
+        end = self.last_position(feed)  # read first, so that nothing is skipped that comes meanwhile
+        if not (floor := self._db.one(ahead, arguments)):
+            return Page([], [], after, more=False)
+        rows = [(row[0], row[1], row[2]) for row in self._db.rows(urgent, arguments | {"floor": floor[0]})]
+        last = rows[limit][0] if len(rows) > limit else end
+        return Page([row for row in rows if row[0] <= last], [], last, more=len(rows) > limit)
+
     def last_position(self, feed: str | None = None) -> int:
         """The position at the end of one feed, or of all."""
         where = "" if feed is None else f"WHERE feed = {_FEED}"

@@ -46,6 +46,11 @@ class Checkpoints:
         self._mark = Mark(secrets.token_hex(8), 0, since)
         return since, bool(ours) and ours[:1] == theirs[:1]
 
+    async def last_here(self) -> str:
+        """The last sequence that this end recorded, which the other end may not agree with."""
+        ours = _history(await self._here.checkpoint(self._name))
+        return ours[0].recorded_seq if ours else START
+
     async def save(self, sequence: str) -> None:
         if sequence == self._mark.recorded_seq and self._history:
             return

@@ -19,12 +19,14 @@ from edgenode.runtime.events import EventBus
 from edgenode.sync.catalog import admission
 from edgenode.sync.client import Client
 from edgenode.sync.courier import trips
-from edgenode.sync.messages import Change, Changes, Revision, reason_in
+from edgenode.sync.messages import MAX_BATCH, Change, Changes, Revision, reason_in
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
 
 DATABASE = "/catalog"
 START = "0"
+BACKLOG_DOCUMENTS = 32
+"""With more routine documents than this ahead of it, an urgent one is copied out of its turn."""
 MAX_CHECKPOINTS = 100
 MAX_CHECKPOINT_BYTES = 64 << 10
 _BYTES_AT_ONCE = 8 << 20
@@ -70,6 +72,16 @@ class LocalCatalog:
                 changes, is_empty = await asyncio.to_thread(self._read, since, limit, every_seq)
                 if not (is_empty and wait and await watch.wait(deadline - time.monotonic())):
                     return changes
+
+    async def urgent_changes(self, since: str, after: str, wait: float) -> Changes:
+        """Urgent studies' documents that wait behind a backlog at `since`, and became so only `after`."""
+        deadline = time.monotonic() + wait
+        with self._events.subscribe(self.peer.name) as watch:
+            while True:
+                changes = await asyncio.to_thread(self._read_urgent, since, after)
+                if changes.results or not (wait and await watch.wait(deadline - time.monotonic())):
+                    return changes
+                after = changes.last_seq
 
     def newest(self) -> str:
         """The sequence at the feed's end."""
@@ -122,6 +134,17 @@ class LocalCatalog:
         ]
         last_seq = self._sequence(epoch, page.last)
         return Changes(results, last_seq, int(page.more), withdrawn, bundles), page.last == after
+
+    def _read_urgent(self, since: str, after: str) -> Changes:
+        self.archive.try_catch_up_index()
+        epoch = self.archive.index.epoch
+        positions = self._position(epoch, since), self._position(epoch, after)
+        page = self.archive.index.feeds.read_urgent(self.peer.name, *positions, BACKLOG_DOCUMENTS, MAX_BATCH)
+        documents = [row for row in page.documents if self._may_know(row[1])]
+        if self.peer.side == "parent":
+            documents = self._for_parent(documents)
+        results = [Change(None, id_, [Revision(rev)]) for _, id_, rev in documents]
+        return Changes(results, self._sequence(epoch, page.last), int(page.more))
 
     def _for_parent(self, rows: list[tuple[int, str, str]]) -> list[tuple[int, str, str]]:
         """What a parent takes: our own work, its own back, and anybody's on the studies of our own sites."""
@@ -214,6 +237,10 @@ class RemoteCatalog:
         if changes.bundles and (changes.withdrawn or not changes.pending):
             await asyncio.to_thread(self._overtook, changes.bundles)
         return changes
+
+    async def urgent_changes(self, since: str, after: str, wait: float) -> Changes:
+        query = {"since": since, "after": after, "timeout": int(wait * 1000)}
+        return await self._call("GET", "/v1/urgent", Changes, query=query)
 
     async def missing(self, revisions: Revisions) -> list[str]:
         asked = {id_: [rev] for id_, rev in revisions.items()}

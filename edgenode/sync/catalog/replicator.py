@@ -13,7 +13,7 @@ from edgenode.model.errors import Unavailable
 from edgenode.model.message import Message
 from edgenode.sync.catalog import refusals
 from edgenode.sync.catalog.checkpoints import Checkpoints
-from edgenode.sync.catalog.endpoints import CatalogEnd, Revisions
+from edgenode.sync.catalog.endpoints import BACKLOG_DOCUMENTS, CatalogEnd, Revisions
 from edgenode.sync.messages import POLL_SECONDS, Changes
 
 _LARGEST_BATCH = 500
@@ -55,18 +55,34 @@ class Replicator:
         self._was_cut = False
         self._saved = self._retry_at = 0.0
         self._retries = 0
+        self._withdrawing = asyncio.Lock()
+        self.is_behind = asyncio.Event()
+        """Set while so many documents wait that urgent ones should go ahead of them."""
+
+    @property
+    def batch(self) -> int:
+        """How many documents get through at a time."""
+        return self._batch
+
+    async def position(self) -> str:
+        """The sequence up to which all is copied. It is a guess until the checkpoints are compared."""
+        return await self._checkpoints.last_here() if self._since is None else self._since
 
     async def step(self) -> None:
         """Copies one batch, first waiting for one if there is none."""
         if self._since is None:
             since, agreed = await self._checkpoints.load()
             if not agreed:
-                await self._reconcile()
+                async with self._withdrawing:
+                    await self._reconcile()
             self._since, self._saved = since, time.monotonic()
         changes = await self._fetch_changes(self._since, await self._retry_refused())
+        if changes.pending or len(changes.results) > BACKLOG_DOCUMENTS:
+            self.is_behind.set()
         if changes.withdrawn:
-            self._on_both.clear()
-            await self._withdraw(changes.withdrawn)
+            async with self._withdrawing:
+                self._on_both.clear()
+                await self._withdraw(changes.withdrawn)
         offered = {change.id: change.changes[0].rev for change in changes.results}
         if self._direction == "push":
             offered = {id_: rev for id_, rev in offered.items() if id_ not in self._on_both}
@@ -75,9 +91,21 @@ class Replicator:
         is_own = all(origin_of(id_) == self._local.name for id_ in offered)
         await self.copy(offered, are_new=was_caught_up and is_own and self._direction == "push")
         self._since, self._is_caught_up = changes.last_seq, was_caught_up or not changes.pending
+        if not changes.pending:
+            self.is_behind.clear()
         if time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
             await self._checkpoints.save(self._since)
             self._saved = time.monotonic()
+
+    async def copy_ahead(self, revisions: Revisions, *, unasked: bool) -> None:
+        """Copies documents out of their turn. With `unasked`, a parent is not asked which it has."""
+        is_push = self._direction == "push"
+        offered = {id_: rev for id_, rev in revisions.items() if not (is_push and id_ in self._on_both)}
+        # What was fetched before its study's withdrawal must not be stored after it.
+        async with self._withdrawing:
+            await self.copy(offered, are_new=unasked and is_push)
+        if is_push:
+            self._on_both.update(offered)
 
     async def _fetch_changes(self, since: str, wait: float) -> Changes:
         """Reads the next batch of the source's changes feed.

@@ -109,6 +109,11 @@ async def changes(request: web.Request) -> web.StreamResponse:
     return reply(request, await _catalog(request).changes(request.query.get("since", START), limit, wait))
 
 
+async def urgent_changes(request: web.Request) -> web.Response:
+    since, after = (request.query.get(name, START) for name in ("since", "after"))
+    return reply(request, await _catalog(request).urgent_changes(since, after, wait_of(request)))
+
+
 async def revs_diff(request: web.Request) -> web.Response:
     """Lists the missing revisions.
 
@@ -256,6 +261,7 @@ ROUTES = (
     web.post(f"{DATABASE}/_ensure_full_commit", ensure_full_commit),
     web.get(f"{DATABASE}/_changes", changes, allow_head=False),
     web.post(f"{DATABASE}/_changes", changes),
+    web.get("/v1/urgent", urgent_changes, allow_head=False),
     web.post(f"{DATABASE}/_revs_diff", revs_diff),
     web.post(f"{DATABASE}/_bulk_get", bulk_get),
     web.post(f"{DATABASE}/_bulk_docs", bulk_docs),

@@ -20,6 +20,7 @@ from edgenode.sync.messages import as_texts
 from edgenode.sync.objects import frames
 from edgenode.sync.objects.frames import RAW, Head, Key, Wanted, Wants
 from edgenode.sync.objects.partials import Arrival, Partials, Unusable
+from edgenode.sync.objects.throughput import ArrivalMeter
 from edgenode.sync.trust.peers import Peer
 
 # How many objects are asked for at a time. The list is sent again after each cut, so cuts shorten it.
@@ -68,6 +69,8 @@ class Receiver:
         self._window = _FIRST_ASKED
         self._told: dict[bool, dict[str, str]] = {False: {}, True: {}}
         """What was last said to be postponed. An answer with `more` may be dropped, so it counts apart."""
+        self._meter = ArrivalMeter()
+        self._told_rate = 0
         self._ran_out = False
         self._reading: asyncio.Task[bool] | None = None
         self._committing_keys: set[Key] = set()
@@ -96,7 +99,9 @@ class Receiver:
                 reasons, now = self.postponed(), time.monotonic()
                 wants.postponed = as_texts(reasons)
                 wants.postponed_messages = {digest: why for digest, why in reasons.items() if why.arguments}
-                if wants.objects or wants.reranked or wants.postponed != self._told[more] or now >= deadline:
+                is_news = wants.postponed != self._told[more] or (more and self._has_new_rate())
+                if wants.objects or wants.reranked or is_news or now >= deadline:
+                    wants.rate = self._told_rate = self._meter.rate
                     asked.update((w.key, w.rank) for w in wants.reranked if w.key in asked)
                     asked.update((w.key, w.rank) for w in wants.objects)
                     self._told[more] = wants.postponed
@@ -120,6 +125,15 @@ class Receiver:
         while self._reading and not self._reading.done():
             self._reading.cancel()
             await asyncio.wait([self._reading])
+
+    def _has_new_rate(self) -> bool:
+        return self._meter.is_news(self._told_rate)
+
+    def _record_arrival(self, size: int, seconds: float) -> None:
+        was_news = self._has_new_rate()
+        self._meter.record(size, seconds)
+        if not was_news and self._has_new_rate():
+            self._events.send([self._peer.name])
 
     def _in_backoff(self) -> set[Key]:
         now = time.monotonic()
@@ -158,7 +172,7 @@ class Receiver:
         head, unchecked = None, _SPACE_CHECK_BYTES
         try:
             with closing(self._partials.writer()) as writer:
-                async for item in frames.records(chunks):
+                async for item in frames.records(chunks, self._record_arrival):
                     if isinstance(item, Head):
                         writer.close()
                         head, want = item, self._want(item.key)

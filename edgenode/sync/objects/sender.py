@@ -17,7 +17,8 @@ from edgenode.runtime.process_pool import CORES
 from edgenode.sync.messages import MAX_BATCH
 from edgenode.sync.objects.frames import IDLE, Distance, FrameWriter, Key, Wanted, Wants
 from edgenode.sync.objects.outgoing import Outgoing, sendable
-from edgenode.sync.objects.throughput import ThroughputEstimator
+from edgenode.sync.objects.segments import Path
+from edgenode.sync.objects.throughput import PROBE_BYTES, ThroughputEstimator
 from edgenode.sync.trust.peers import Peer
 
 _MAX_QUEUED = 10 * MAX_BATCH
@@ -30,6 +31,7 @@ _FIRST_WRITE_BYTES = 4 << 10
 _CAUTIOUS_BYTES = 16 << 10
 _IDLE_SECONDS = 5
 _POLL_SECONDS = 0.1
+_PROBE_SECONDS = 0.25
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,7 @@ class Sender:
     def __init__(self, local: LocalNode, peer: Peer) -> None:
         self._local = local
         self._peer = peer
+        self.path = Path()
         self._throughput = ThroughputEstimator()
         self._distance: Distance = "far"
         self._queue: dict[Key, Wanted] = {}
@@ -58,6 +61,7 @@ class Sender:
 
     def add(self, wants: Wants) -> None:
         queue = self._queue
+        self._throughput.hear(wants.rate)
         if len(queue) + len(wants.objects) > _MAX_QUEUED:
             raise BadCall("A peer may wait for {limit} objects at once.", limit=_MAX_QUEUED)
         for want in wants.objects:
@@ -80,6 +84,9 @@ class Sender:
         try:
             free_since = time.monotonic()
             while queue:
+                if self._begin_probe(queue):
+                    yield writer.padding(PROBE_BYTES)
+                    await self._wait_for_rate()
                 want = await self._next(queue, free_since)
                 if want is None:
                     yield IDLE
@@ -110,6 +117,19 @@ class Sender:
         finally:
             if current:
                 current.close()
+
+    def _begin_probe(self, queue: dict[Key, Wanted]) -> bool:
+        want = next(iter(queue.values()))
+        if want.form or not self._throughput.is_unproved:
+            return False
+        row = sendable(self._local, self._peer, *want.key)
+        return bool(row and self._throughput.begin_probe(row.size))
+
+    async def _wait_for_rate(self) -> None:
+        """Waits only as long as a fast link would need. With no word by then, it counts as slow."""
+        deadline = time.monotonic() + _PROBE_SECONDS
+        while self._throughput.is_unproved and (left := deadline - time.monotonic()) > 0:
+            await self._news.wait(left)
 
     async def _next(self, queue: dict[Key, Wanted], free_since: float) -> Wanted | None:
         """The next object to send, or None if nothing has become ready for a while."""

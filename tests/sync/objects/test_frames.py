@@ -59,7 +59,7 @@ def record(code, payload):
 @pytest.mark.parametrize(
     "stream",
     [
-        record(4, b""),
+        record(5, b""),
         record(1, b" " * 5000),
         record(1, b'{"study": "clinic:1", "digest": "../../etc"}'),
         record(0x81, zstandard.compress(b" " * 5000)),

@@ -23,6 +23,22 @@
             sys.exit("This machine was not started by systemd, which the service needs.")
   changed_when: false
 
+# Links are several times faster with BBR where packets are lost. Other programs keep the host's default.
+- name: Load BBR at each boot
+  ansible.builtin.lineinfile:
+    path: /etc/modules-load.d/edgenode.conf
+    line: tcp_bbr
+    create: true
+    mode: "0644"
+  register: edgenode_bbr
+
+# A container cannot, and the node works without it.
+- name: Load BBR now  # noqa: no-handler
+  ansible.builtin.command: modprobe tcp_bbr
+  when: edgenode_bbr is changed
+  changed_when: true
+  failed_when: false
+
 - name: Create the node's group
   ansible.builtin.group:
     name: "{{ edgenode_instance }}"

@@ -1,0 +1,97 @@
+"""Keeps the queue of a slow link short while objects cross it, so that calls and browsing still work.
+
+Left alone, TCP fills whatever buffer a modem has, often seconds of it. A round trip above the least one seen
+shows that queue, and the rate is then capped at about what the link delivers.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+_TARGET_SECONDS = 0.06
+# On a very slow link a few packets take longer than the target, and TCP needs them under way.
+_TARGET_PACKETS = 3
+_LEAST_GAIN, _MOST_GAIN, _CALM_GAIN = 0.4, 1.25, 2.0
+_HELD_GAIN = 1.1
+_RATE_SECONDS = 1.0
+_BEST_RATE_SECONDS = 5.0
+_PATIENCE_SECONDS, _PATIENCE_TRIPS = 2.0, 6
+_COMPETING_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The connections of one stream at one moment."""
+
+    at: float
+    delivered_bytes: int
+    """Since the stream began."""
+    flying_bytes: int
+    round_trip: float
+    least_round_trip: float
+    packet_bytes: int
+
+
+class Pacer:
+    """Decides one sender's cap. It outlives a stream, so that the next one need not overshoot to learn it."""
+
+    def __init__(self) -> None:
+        self.cap: float | None = None
+        """Bytes a second."""
+        self.rate = 0.0
+        """The most that the link has delivered lately."""
+        self.is_queueing = False
+        self._samples: deque[Sample] = deque()
+        self._rates: deque[tuple[float, float]] = deque()
+        self._calm_at = self._queued_at = self._competing_until = 0.0
+
+    def begin(self, now: float) -> None:
+        self._samples.clear()
+        self._calm_at = self._queued_at = now
+
+    def update(self, sample: Sample) -> None:
+        now, least = sample.at, sample.least_round_trip
+        # With nothing newly delivered, the round trip is an old one.
+        if self._samples and sample.delivered_bytes == self._samples[-1].delivered_bytes:
+            return
+        self._measure_rate(sample)
+        if not self.rate:
+            return
+        target = _TARGET_SECONDS + _TARGET_PACKETS * sample.packet_bytes / self.rate
+        queue = sample.round_trip - least
+        patience = _PATIENCE_SECONDS + _PATIENCE_TRIPS * sample.round_trip
+        self.is_queueing = queue > target
+        if queue < 2 * target or now < self._competing_until:
+            self._calm_at = now
+        elif now - self._calm_at > patience:
+            # Slowing down has not helped, so the queue is another program's. Images must not starve for it.
+            self._competing_until = now + _COMPETING_SECONDS
+        # The round trip shows only late that a queue has drained. What is under way shows it at once.
+        trip = min(sample.round_trip, max(least, sample.flying_bytes / self.rate))
+        gain = min(max((least + target) / trip, _LEAST_GAIN), _MOST_GAIN)
+        if now < self._competing_until:
+            self.cap = None
+        elif queue > target / 2:
+            self._queued_at = now
+            if self.cap or self.is_queueing:
+                self.cap = self.rate * gain
+        elif self.cap:
+            self.cap = max(self.cap, self.rate * (_CALM_GAIN if now - self._queued_at > patience else gain))
+
+    def hold(self, now: float) -> bool:
+        """Caps the rate at about what it is now. False if that is unknown, or no cap should be set."""
+        if not self.rate or now < self._competing_until:
+            return False
+        self.cap, self._queued_at = min(self.cap or math.inf, self.rate * _HELD_GAIN), now
+        return True
+
+    def _measure_rate(self, sample: Sample) -> None:
+        samples, rates = self._samples, self._rates
+        samples.append(sample)
+        while len(samples) > 2 and sample.at - samples[1].at >= _RATE_SECONDS:
+            samples.popleft()
+        if (seconds := sample.at - samples[0].at) >= _RATE_SECONDS / 2:
+            rates.append((sample.at, (sample.delivered_bytes - samples[0].delivered_bytes) / seconds))
+            while sample.at - rates[0][0] > _BEST_RATE_SECONDS:
+                rates.popleft()
+            self.rate = max(rate for _, rate in rates)
