@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 from edgenode.archive.blobs import Blobs
+from edgenode.archive.raw_cache import RawCache
 from edgenode.index.index import Index
 from edgenode.index.studies import Study
 from edgenode.model import canonical
@@ -47,6 +48,7 @@ class Archive:
         incarnation: Callable[[str], str] = lambda catalog: "",
         signing_key: bytes | None = None,
         check_space: Callable[["Archive"], None] = lambda archive: None,
+        find_raw_room: Callable[["Archive", int], bool] = lambda archive, size: False,
         is_online: Callable[[], bool] = lambda: False,
     ) -> None:
         self.folder = folder
@@ -55,7 +57,7 @@ class Archive:
         """True for research copies, whose documents do not say when or how they came."""
         self.stores = stores
         self.catalog = stores.catalog
-        self.blobs = Blobs(stores.objects, on_damage)
+        self.blobs = Blobs(stores.objects, RawCache(folder), on_damage)
         self.index = Index(folder / "index.sqlite", origin, stores.catalog, self.blobs.present)
         self.is_online = is_online
         """Whether a link to a parent is up."""
@@ -68,6 +70,7 @@ class Archive:
         self._incarnation = incarnation
         self._signing_key = signing_key
         self._check_space = check_space
+        self._find_raw_room = find_raw_room
         self._secret = secret
         self._lock_file = folder / "guard"
         make_folder(folder / "incoming")
@@ -75,6 +78,10 @@ class Archive:
     def ensure_space(self) -> None:
         """Evicts what it must. Raises `OutOfSpace` when nothing more should be stored."""
         self._check_space(self)
+
+    def has_raw_room(self, size: int) -> bool:
+        """Whether the raw cache can take this many bytes, after dropping what it must."""
+        return self._find_raw_room(self, size)
 
     @property
     def incarnation(self) -> str:

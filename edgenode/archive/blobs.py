@@ -13,10 +13,11 @@ from typing import BinaryIO, Generic, TypeVar
 
 from edgenode.archive import checksums
 from edgenode.archive.checksums import PIECE_BYTES, Checksums
+from edgenode.archive.raw_cache import RawCache
 from edgenode.dicom.packing.container import open_packed
 from edgenode.dicom.packing.pieces import PieceReader
 from edgenode.dicom.streams import read_up_to
-from edgenode.model.errors import Corrupt, NotFound, Unavailable
+from edgenode.model.errors import Corrupt, NotFound, OutOfSpace, Unavailable
 from edgenode.storage.interface import Objects
 
 _READS_REMEMBERED = 20_000
@@ -33,8 +34,9 @@ class Form(StrEnum):
 
 
 class Blobs:
-    def __init__(self, objects: Objects, on_damage: Callable[[], None]) -> None:
+    def __init__(self, objects: Objects, raw_cache: RawCache, on_damage: Callable[[], None]) -> None:
         self._objects = objects
+        self.raw_cache = raw_cache
         self._on_damage = on_damage
         self.damage_reports: deque[str] = deque(maxlen=_READS_REMEMBERED)
         """The digests that readers found damaged, until the repair service takes them."""
@@ -61,12 +63,17 @@ class Blobs:
         if keep_raw:
             self._read.set(digest, time.monotonic())
         objects = self._objects
-        if objects.is_remote and (copy := self.open_local(digest)):
+        if copy := self.open_local(digest) if objects.is_remote else self._open_cached(digest):
+            if keep_raw:
+                self.raw_cache.record_use(digest)
             return copy
         try:
             return self._open_raw(digest, objects.open if objects.is_remote else objects.open_local)
         except NotFound:
-            return self._open_packed(digest)
+            packed = self._open_packed(digest)
+            if keep_raw:
+                self.raw_cache.record_miss(digest)
+            return packed
         except Corrupt:
             return self._fallback_to_packed(digest)
 
@@ -75,7 +82,13 @@ class Blobs:
         try:
             return self._open_raw(digest, self._objects.open_local)
         except (NotFound, Corrupt):
-            return None
+            return self._open_cached(digest)
+
+    def restore_from_cache(self, digest: str) -> None:
+        """Stores the cached raw copy, if there is an intact one. For an object that is damaged or missing."""
+        with suppress(NotFound, OSError, OutOfSpace), self.raw_cache.open(digest) as copy:
+            if digest_of(copy) == digest:
+                self.put({digest: self.raw_cache.path(digest)})
 
     def open_form(self, digest: str, form: Form) -> BinaryIO:
         """Opens one form as it is stored, unchecked. The caller must verify the digest."""
@@ -112,7 +125,18 @@ class Blobs:
         return False
 
     def delete(self, digests: Sequence[str], forms: Sequence[Form] = tuple(Form)) -> None:
+        if set(forms) == set(Form):
+            self.raw_cache.delete(digests)
         self._objects.delete([digest + form for digest in digests for form in forms])
+
+    def _open_cached(self, digest: str) -> BinaryIO | None:
+        try:
+            return self._open_raw(digest, self.raw_cache.open)
+        except (Corrupt, OSError):
+            self.raw_cache.delete([digest])
+        except NotFound:
+            pass
+        return None
 
     def _open_raw(self, digest: str, opener: Callable[[str], BinaryIO]) -> BinaryIO:
         with opener(digest) as stream:

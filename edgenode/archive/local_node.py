@@ -104,6 +104,7 @@ class LocalNode:
 
     def _open_clinical(self) -> Archive:
         stores = open_stores(self.folder, self.config)
+        quota = DiskQuota(self.config, self.private, self.alarms, self.ask_parents)
         return Archive(
             self.folder,
             self.name,
@@ -113,7 +114,8 @@ class LocalNode:
             on_damage=self.wakeup.notify,
             incarnation=self.incarnations.current,
             signing_key=self.secret("signing:"),
-            check_space=DiskQuota(self.config, self.private, self.alarms, self.ask_parents).check,
+            check_space=quota.check,
+            find_raw_room=quota.find_raw_room,
             is_online=lambda: bool(self._parents_online()),
         )
 

@@ -3,12 +3,13 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 from weakref import WeakValueDictionary
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
-from edgenode.dicom.packing import packer
+from edgenode.dicom.packing import container, packer
 from edgenode.index.holdings import ObjectClass
 from edgenode.index.queries.objects import ObjectRow
 from edgenode.model.errors import Corrupt, NewerFormat, NotFound
@@ -33,28 +34,68 @@ def add_packed(archive: Archive, digest: str) -> bool:
 
 
 def replace_raw_with_packed(archive: Archive, digest: str) -> None:
-    """Leaves only the packed form, if that is shorter and reads back from the store as the object."""
+    """Leaves only the packed form, if that is shorter and reads back from the store as the object.
 
-    def is_proved() -> bool:
-        with suppress(NotFound), archive.blobs.open_form(digest, Form.PACKED) as packed:
-            return unpacks_to(packed, digest, pool=codec_pool)
-        return False
-
+    The raw cache gets the bytes that were read back.
+    """
     with _lock_for(archive, digest):
-        if is_proved() or (_pack(archive, digest, codec_pool) and is_proved()):
+        if _prove(archive, digest) or (_pack(archive, digest, codec_pool) and _prove(archive, digest)):
             with archive.removal_lock():
                 # If it was evicted and stored again since the proof, the raw copy is the only one.
                 if Form.PACKED in _forms(archive, digest):
                     archive.blobs.delete([digest], [Form.RAW])
 
 
+def cache_raw(archive: Archive, digest: str) -> None:
+    """Unpacks an object into the raw cache, if it rests packed only and there is room."""
+    if not archive.blobs.raw_cache.path(digest).exists() and archive.has_raw_room(0):
+        with _lock_for(archive, digest):
+            if _forms(archive, digest) == {Form.PACKED}:
+                _prove(archive, digest)
+
+
 def unpacks_to(
-    packed: BinaryIO, digest: str, size: int | None = None, pool: CodecPool = foreground_pool
+    archive: Archive,
+    packed: BinaryIO,
+    digest: str,
+    copy: Path,
+    size: int | None = None,
+    *,
+    is_awaited: bool = False,
 ) -> bool:
+    """Whether a container gives the object. If the raw cache has room, `copy` gets the bytes."""
+    is_copying = False
+
+    def write(data: bytes) -> None:
+        nonlocal is_copying
+        try:
+            if is_copying:
+                with copy.open("ab") as file:
+                    file.write(data)
+        except OSError:  # a cache is no reason to fail
+            is_copying = False
+            copy.unlink(missing_ok=True)
+
     try:
-        return packer.digest_of(packed, size, pool) == digest
+        is_copying = archive.has_raw_room(sum(entry.size for entry in container.read_table(packed, size)))
+        return packer.digest_of(packed, size, foreground_pool if is_awaited else codec_pool, write) == digest
     except (Corrupt, NewerFormat, WorkerDied):
         return False
+
+
+def _prove(archive: Archive, digest: str) -> bool:
+    """Whether the stored packed form gives the object. The raw cache gets the bytes."""
+    with (
+        suppress(NotFound),
+        archive.blobs.open_form(digest, Form.PACKED) as packed,
+        archive.scratch() as copy,
+    ):
+        if unpacks_to(archive, packed, digest, copy):
+            with archive.removal_lock():
+                if copy.exists() and archive.blobs.present([digest]):
+                    archive.blobs.raw_cache.add(digest, copy)
+            return True
+    return False
 
 
 def _pack(archive: Archive, digest: str, pool: CodecPool) -> bool:

@@ -30,7 +30,7 @@ _BUILT, _CLEARED = "built", "cleared"
 # The old node's data and keys. Files that a person put in the folder, and refused data sets, stay.
 _DELETED = (
     *("*.sqlite", "*.sqlite-*", "sync*.pem", "http.pem", "couchdb*.json"),
-    *("objects", "spool", "incoming", "partial", "verifying", "damaged", "migration", "projects"),
+    *("objects", "spool", "incoming", "partial", "raw", "verifying", "damaged", "migration", "projects"),
 )
 _ENVELOPE = ("v", "kind", "origin", "study", "clock", "saw", "signed", "incarnation", "objects")
 

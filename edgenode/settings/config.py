@@ -43,13 +43,17 @@ class Config:
         """Why the file as last edited is not in use."""
         self._stamp = self._announced = self._read_stamp()
         self._checked = time.monotonic()
-        self._tables = parse(read_text(self.path), str(self.path))
+        self._load()
 
     def get(self, section: type[S]) -> S:
         """Returns one table of settings, after checking the file for edits at most twice a second."""
         if time.monotonic() - self._checked > _RECHECK_SECONDS:
             self.reload()
         return cast(S, self._tables[section.table])
+
+    def is_set(self, section: type[Section], key: str) -> bool:
+        """Whether the file gives this key, as opposed to leaving it at its default."""
+        return key in self._given.get(section.table, ())
 
     def was_edited(self) -> bool:
         """Whether the file has changed since this was last asked."""
@@ -68,11 +72,15 @@ class Config:
             return
         self._stamp = stamp
         try:
-            self._tables = parse(read_text(self.path), str(self.path))
+            self._load()
             self.problem = ""
         except (BadConfig, NewerFormat) as error:
             self.problem = str(error)
             log.error("Keeping the previous settings. %s", error)
+
+    def _load(self) -> None:
+        text = read_text(self.path)
+        self._tables, self._given = parse(text, str(self.path)), tomllib.loads(text)
 
     def _read_stamp(self) -> tuple[int, int]:
         try:

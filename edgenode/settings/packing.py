@@ -11,14 +11,26 @@ class PackingSettings(Section, frozen=True):
     table: ClassVar[str] = "packing"
 
     at_rest: Annotated[
-        bool, Meta(description="Keep objects packed only. That saves disk, and makes retrieval slower.")
+        bool, Meta(description="Pack stored objects, which saves disk. Set to true, it keeps no raw copies.")
     ] = True
     keep_raw_seconds: Annotated[
         int,
         Meta(
-            ge=0, description="Pack an object this long after its study's last image arrived, or it was read."
+            ge=0,
+            description="Pack an object this long after its study's last image arrived, or it was read. "
+            "If this is set, no raw copy stays longer.",
         ),
     ] = 45
+    raw_cache_percent: Annotated[
+        float,
+        Meta(
+            ge=0,
+            le=100,
+            description="The share of the disk for raw copies of recent, unread and recently used images, "
+            "which are far quicker to retrieve. They go first when space is short. Setting it overrules the "
+            "two above.",
+        ),
+    ] = 10
     previews: Annotated[
         bool, Meta(description="Make previews, which cross a link ahead of the images that were stored here.")
     ] = True

@@ -46,6 +46,9 @@ def examine_objects(local: LocalNode, archive: Archive, digests: Sequence[str]) 
     # Only now is storing held up, and what looked wrong may have been a store or an eviction under way.
     with archive.removal_lock(removing=True):
         archive.index.catch_up()
+        for one in archive.index.objects.with_digests(doubtful):
+            if one.held:
+                archive.blobs.restore_from_cache(one.digest)
         states = list(_states(archive, doubtful))
         lost = [claim for state in states for claim in state.false_claims if not state.good]
         found = [claim for state in states for claim in state.false_claims if state.good]

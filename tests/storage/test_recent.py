@@ -1,16 +1,19 @@
 """The spool's copies of what has just moved to CouchDB."""
 
 import hashlib
+from pathlib import Path
 
 import pytest
 
 from edgenode.archive.blobs import Blobs
+from edgenode.archive.raw_cache import RawCache
 from edgenode.model.errors import NotFound
 from edgenode.storage.couch import recent
 from tests.support import couch, wait
 
 DATA = b"an image"
 DIGEST = hashlib.sha256(DATA).hexdigest()
+NO_CACHE = RawCache(Path("/nonexistent"))
 
 
 @pytest.fixture
@@ -25,14 +28,14 @@ def stores(tmp_path):
 
 
 def read(stores):
-    with Blobs(stores.objects, on_damage=lambda: None).open(DIGEST) as stream:
+    with Blobs(stores.objects, NO_CACHE, on_damage=lambda: None).open(DIGEST) as stream:
         return stream.read()
 
 
 def test_a_copy_serves_readers_but_never_vouches_for_couchdb(stores):
     stores.catalog.spool.remote_objects.delete([DIGEST])
     assert read(stores) == DATA
-    blobs = Blobs(stores.objects, on_damage=lambda: None)
+    blobs = Blobs(stores.objects, NO_CACHE, on_damage=lambda: None)
     assert not blobs.is_intact(DIGEST) and not blobs.present([DIGEST])
 
 

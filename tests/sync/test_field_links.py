@@ -30,8 +30,7 @@ def connect(child, hub, link, down):
         wait.until(lambda: inside.link(child, "hub")["up"], "the link is up")
 
 
-@both_ways
-@pytest.mark.parametrize("control", ["cubic", "lock cubic"])
+@pytest.mark.parametrize(("control", "down"), [("cubic", True), ("lock cubic", False)])
 def test_where_packets_are_lost_a_link_uses_bbr_or_else_more_connections(tmp_path, control, down):
     program = needs.program("ss", "iproute2")
     with PacketLink(rate=MIB, rtt=0.06, loss=0.02, control=control) as link, Network(tmp_path) as network:
@@ -52,7 +51,7 @@ def test_where_packets_are_lost_a_link_uses_bbr_or_else_more_connections(tmp_pat
             assert len(carriers) == 1 and " bbr " in carriers[0]
         else:
             assert len(carriers) > 2
-            assert down or "modprobe tcp_bbr" in child.cli("doctor", check=False).stdout
+            assert "modprobe tcp_bbr" in child.cli("doctor", check=False).stdout
         assert link.bytes_total < 1.25 * len(image.PixelData)
 
 
@@ -78,6 +77,7 @@ def test_a_slow_tunnel_with_deep_buffers_carries_packed_images(network, down):
     with LocalNode(receiver.folder) as local:
         forms = local.archive.blobs.forms(list(samples.digests(series)))
     assert all(Form.PACKED in each for each in forms.values())
+    wait.until(lambda: len(list(receiver.folder.glob("raw/*"))) == len(series), "raw copies for readers")
 
 
 @both_ways

@@ -66,10 +66,10 @@ def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
     index = archive.index
     while changed := archive.changed_studies(index.cursor("cache")):
         for study in changed:
-            _measure(archive, study.key)
+            measure(archive, study.key)
         index.set_cursor("cache", changed[-1].changed)
     for key in index.cache.not_yet_packed() if exact else ():
-        _measure(archive, key)
+        measure(archive, key)
     return index.cache.total_bytes()
 
 
@@ -104,7 +104,7 @@ def evict(archive: Archive, private: Database, receipts: int, needed: int, ask: 
                     result.obstacles[found] += 1
                 elif study not in pinned(private):
                     _evict_objects(archive, study, sorted(set(found) & set(batch[study])))
-                    result.bytes += sizes[study] - _measure(archive, study)
+                    result.bytes += sizes[study] - measure(archive, study)
     return result
 
 
@@ -168,7 +168,8 @@ def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
         release_blobs(archive, study, digests)
 
 
-def _measure(archive: Archive, study: str) -> int:
+def measure(archive: Archive, study: str) -> int:
+    """Records the space that a study takes now, and returns it."""
     objects = archive.index.objects.of_study(study)
     classes = {one.digest: one.object_class for one in objects if one.held or one.evicted}
     forms = archive.blobs.forms(list(classes))

@@ -43,6 +43,9 @@ class FreeSpace:
     def record_eviction(self, archive: Archive, size: int) -> None:
         if spool_of(archive.stores):
             self._awaiting_compaction.append((time.monotonic(), size))
+        self.record_deletion(size)
+
+    def record_deletion(self, size: int) -> None:
         if self._before_compaction is not None:
             self._before_compaction += size
 

@@ -1,9 +1,11 @@
 """Keeps a node within its size limit and above its free-space floor, or refuses to store more."""
 
+import shutil
 import threading
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction
@@ -15,6 +17,7 @@ from edgenode.runtime import retirement
 from edgenode.runtime.alarms import Alarms
 from edgenode.settings.cache import CacheSettings
 from edgenode.settings.config import Config
+from edgenode.settings.packing import PackingSettings
 from edgenode.storage.sqlite import Database
 
 DISK_ALARM = "disk"
@@ -22,6 +25,8 @@ _GB = 10**9
 # A little more goes than must, so that the next store does not have to wait for another eviction.
 _MARGIN = 0.05
 _MEASURED_SECONDS = 1
+# A full raw cache drops this share at once, since choosing what goes reads all of it.
+_RAW_MARGIN = 0.1
 _RETIRING = message("This node is being retired, and takes no new images. Send them to another node.")
 
 
@@ -45,6 +50,8 @@ class DiskQuota:
         settings = self._config.get(CacheSettings)
         obstacles = Counter[Obstacle]()
         with self._lock:
+            if archive.blobs.raw_cache.total_bytes:
+                self._fit_raw(archive, 0)
             if max(self._excess(archive, settings)) > 0:
                 with suppress(Unavailable, OutOfSpace):
                     obstacles = self._free_space(archive, settings)
@@ -60,6 +67,31 @@ class DiskQuota:
         )
         self._alarms.set(DISK_ALARM, full)
         raise OutOfSpace(full)
+
+    def find_raw_room(self, archive: Archive, size: int) -> bool:
+        with self._lock:
+            return self._fit_raw(archive, size)
+
+    def _fit_raw(self, archive: Archive, size: int) -> bool:
+        """Trims the raw cache to its budget, less `size`. It takes at most half of the room that is left."""
+        cache, settings = archive.blobs.raw_cache, self._config.get(CacheSettings)
+        budget = self._raw_share() * shutil.disk_usage(archive.folder).total
+        if budget:
+            over_limit, under_floor = self._excess(archive, settings)
+            budget = min(budget, (cache.total_bytes - under_floor) / 2)
+            budget = max(0, min(budget, -over_limit / 2) if settings.max_gb else budget)
+        fits = size < budget
+        needed = size if fits else 0
+        if cache.total_bytes + needed > budget:
+            most = max(0, budget * (1 - _RAW_MARGIN) - needed)
+            self._free.record_deletion(cache.trim(most, archive.index.cache.unread_digests() if most else ()))
+        return fits
+
+    def _raw_share(self) -> float:
+        """An operator who has said how long raw copies stay, or that none do, gets no cache unasked."""
+        settings, is_set = self._config.get(PackingSettings), partial(self._config.is_set, PackingSettings)
+        is_ruled_out = is_set("keep_raw_seconds") or is_set("at_rest")
+        return 0 if is_ruled_out and not is_set("raw_cache_percent") else settings.raw_cache_percent / 100
 
     def _excess(self, archive: Archive, settings: CacheSettings) -> tuple[float, float]:
         now = time.monotonic()

@@ -67,12 +67,18 @@ def pack(
     return Packed(digest.hexdigest(), length)
 
 
-def digest_of(packed: BinaryIO, size: int | None = None, pool: Executor | None = None) -> str:
-    """The SHA-256 of the bytes that a container unpacks to."""
+def digest_of(
+    packed: BinaryIO,
+    size: int | None = None,
+    pool: Executor | None = None,
+    copy: Callable[[bytes], object] = len,
+) -> str:
+    """The SHA-256 of the bytes that a container unpacks to, which `copy` is given too."""
     blocks = (Block(entry, packed.read(entry.packed_size)) for entry in container.read_table(packed, size))
     digest = hashlib.sha256()
     for data in _in_order((partial(container.unpack_block, block) for block in blocks), pool):
         digest.update(data)
+        copy(data)
     return digest.hexdigest()
 
 

@@ -6,6 +6,8 @@ from edgenode.index.holdings import Claim
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
+# Where nobody reports in edgenode, every study is unread for ever, and must not crowd out those in use.
+_UNREAD_STUDIES = 200
 _NEXT_USE = "(SELECT coalesce(max(used), 0) + 1 FROM cache)"
 
 
@@ -45,6 +47,12 @@ class CacheQueries:
         """The size of each study that takes any space, least recently used first."""
         sql = "SELECT key, c.bytes FROM cache c JOIN studies ON id = study WHERE c.bytes ORDER BY used"
         return dict(map(tuple, self._db.rows(sql)))
+
+    def unread_digests(self) -> set[str]:
+        """The objects of the newest studies that wait for a reader."""
+        sql = """SELECT digest FROM objects WHERE held AND study IN (
+                     SELECT study FROM cases WHERE to_read ORDER BY study DESC LIMIT ?)"""
+        return {row[0] for row in self._db.rows(sql, (_UNREAD_STUDIES,))}
 
     def claims_of(self, study: str, nodes: Collection[str]) -> dict[str, dict[str, Claim]]:
         """For each digest of a study, what each of these nodes last said of its copy."""

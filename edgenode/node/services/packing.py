@@ -12,12 +12,14 @@ from typing import NamedTuple
 from edgenode.archive import packing, previews
 from edgenode.archive.archive import Archive
 from edgenode.archive.blobs import Form
+from edgenode.archive.cache import eviction
 from edgenode.archive.study_backlog import Pending, StudyBacklog
 from edgenode.index.transfer_order import TILES_PER_SHEET
 from edgenode.model.errors import EdgenodeError, NotFound, OutOfSpace, Unavailable, loggable
 from edgenode.node.node import Node, supervised
 from edgenode.runtime.events import ARCHIVE
 from edgenode.runtime.process_pool import CORES, codec_pool
+from edgenode.settings.cache import CacheSettings
 from edgenode.settings.packing import PackingSettings
 
 _QUIET_SECONDS = 1
@@ -139,6 +141,8 @@ class _Planner:
                     if items := self._work.items(settings, backlog, study):
                         return _Job(backlog, study, items)
                     if study.not_before <= time.monotonic():
+                        if study.handled and self._local.config.get(CacheSettings).max_gb:
+                            eviction.measure(archive, study.key)  # what packing freed is room for raw copies
                         backlog.mark_done(study.key)
                         continue
                 waits.append(self._work.due(settings, backlog, study) - time.monotonic())

@@ -13,10 +13,12 @@ _TARGET_SECONDS = 0.06
 _TARGET_PACKETS = 3
 _LEAST_GAIN, _MOST_GAIN, _CALM_GAIN = 0.4, 1.25, 2.0
 _HELD_GAIN = 1.1
+_LONG_QUEUE_TARGETS = 4
+_LEAST_CAP = 2000
 _RATE_SECONDS = 1.0
 _BEST_RATE_SECONDS = 5.0
 _PATIENCE_SECONDS, _PATIENCE_TRIPS = 2.0, 6
-_COMPETING_SECONDS = 30
+_COMPETING_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,9 @@ class Pacer:
             return
         target = _TARGET_SECONDS + _TARGET_PACKETS * sample.packet_bytes / self.rate
         queue = sample.round_trip - least
+        if queue > _LONG_QUEUE_TARGETS * target:  # the line is surely full, so what it did before is no guide
+            self._rates = deque([self._rates[-1]])
+            self.rate = self._rates[0][1]
         patience = _PATIENCE_SECONDS + _PATIENCE_TRIPS * sample.round_trip
         self.is_queueing = queue > target
         if queue < 2 * target or now < self._competing_until:
@@ -74,7 +79,7 @@ class Pacer:
         elif queue > target / 2:
             self._queued_at = now
             if self.cap or self.is_queueing:
-                self.cap = self.rate * gain
+                self.cap = max(self.rate * gain, _LEAST_CAP)
         elif self.cap:
             self.cap = max(self.cap, self.rate * (_CALM_GAIN if now - self._queued_at > patience else gain))
 

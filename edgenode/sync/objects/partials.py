@@ -92,7 +92,8 @@ class Partials:
         archive = self._archive
         with ExitStack() as stack:
             spares = [stack.enter_context(archive.scratch()) for _ in arrivals]
-            results = list(packing.threads.map(self._verified, arrivals, spares))
+            copies = [stack.enter_context(archive.scratch()) for _ in arrivals]
+            results = list(packing.threads.map(self._verified, arrivals, spares, copies))
             with archive.removal_lock():
                 good = {
                     arrival.key: result
@@ -107,6 +108,9 @@ class Partials:
                 if good:
                     archive.ingested_bytes += sum(path.stat().st_size for _, path in good.values())
                     archive.write_receipts(good, "held")
+                for arrival, copy in zip(arrivals, copies, strict=True):
+                    if arrival.key in good and good[arrival.key][0] is Form.PACKED and copy.exists():
+                        archive.blobs.raw_cache.add(arrival.digest, copy)
         for _, digest in good:
             log.debug("Object %s came from %s, and is verified and stored.", digest, self._peer)
         # Only now: after a crash before this point, the whole object is still here to resume from.
@@ -114,14 +118,19 @@ class Partials:
             arrival.path.unlink(missing_ok=True)
         return [arrival for arrival, result in zip(arrivals, results, strict=True) if not result]
 
-    def _verified(self, arrival: Arrival, spare: Path) -> tuple[Form, Path] | None:
-        """The file to store, if the bytes are right. For a packed arrival, that is written to `spare`."""
+    def _verified(self, arrival: Arrival, spare: Path, copy: Path) -> tuple[Form, Path] | None:
+        """The file to store, if the bytes are right. For a packed arrival, that is written to `spare`.
+
+        What it unpacks to is written to `copy`, if the raw cache has room.
+        """
         with suppress(FileNotFoundError, Corrupt, NewerFormat), arrival.path.open("rb") as arrived:
             if arrival.form is Form.RAW:
                 with needing_space():  # side by side here, where the store would wait for each in turn
                     os.fsync(arrived.fileno())
                 return (Form.RAW, arrival.path) if digest_of(arrived) == arrival.digest else None
-            if not packing.unpacks_to(arrived, arrival.digest, arrival.size):
+            if not packing.unpacks_to(
+                self._archive, arrived, arrival.digest, copy, arrival.size, is_awaited=True
+            ):
                 return None
             with needing_space(), spare.open("wb") as target:
                 if self._config.get(PackingSettings).at_rest:

@@ -31,6 +31,7 @@ _LEFT_OUT = (
     "spool",
     "incoming",
     "partial",
+    "raw",
     "verifying",
     "damaged",
     "migration",

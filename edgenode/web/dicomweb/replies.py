@@ -1,6 +1,8 @@
 """Streams the output of a blocking generator, without holding a thread while the client is slow to read."""
 
 import asyncio
+import math
+import time
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -18,6 +20,8 @@ from edgenode.web.dicomweb.native_xml import to_xml
 UTF8 = {"00080005": {"vr": "CS", "Value": [charsets.UTF8]}}
 
 _BATCH_BYTES = 2 << 20
+# Images that must be unpacked come slowly, and the first should not wait for the next.
+_BATCH_SECONDS = 0.01
 _SMALL_PIECE_BYTES = 1 << 14
 
 Pieces = Generator[bytes, None, None]
@@ -29,7 +33,8 @@ async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str
     Until the first batch is made, `pieces` may add headers, and an error sets the status. A later error
     closes the connection.
     """
-    making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+    seconds = _BATCH_SECONDS if "Content-Length" in headers else math.inf
+    making = asyncio.create_task(asyncio.to_thread(_batch, pieces, seconds))
     try:
         batch, more = await asyncio.shield(making)
         if not more:
@@ -37,7 +42,7 @@ async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str
         response = web.StreamResponse(headers=headers)
         await response.prepare(request)
         while batch and request.method != "HEAD":
-            making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+            making = asyncio.create_task(asyncio.to_thread(_batch, pieces, seconds))
             for piece in batch:
                 await response.write(piece)
             batch, _ = await asyncio.shield(making)
@@ -54,11 +59,12 @@ def _close(pieces: Pieces, task: asyncio.Task[tuple[list[bytes], bool]]) -> None
         pieces.close()
 
 
-def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
+def _batch(pieces: Pieces, seconds: float) -> tuple[list[bytes], bool]:
     """The next few megabytes, with small pieces joined, and whether more may follow."""
     batch: list[bytes] = []
     small: list[bytes] = []
-    size = 0
+    size, deadline = 0, time.monotonic() + seconds
+    more = False
     for piece in pieces:
         if len(piece) < _SMALL_PIECE_BYTES:
             small.append(piece)
@@ -66,9 +72,9 @@ def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
             batch += b"".join(small), piece
             small.clear()
         size += len(piece)
-        if size >= _BATCH_BYTES:
+        if more := size >= _BATCH_BYTES or (bool(batch) and time.monotonic() > deadline):
             break
-    return list(filter(None, [*batch, b"".join(small)])), size >= _BATCH_BYTES
+    return list(filter(None, [*batch, b"".join(small)])), more
 
 
 async def parts(
