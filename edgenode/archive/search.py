@@ -84,7 +84,17 @@ def split_keys(text: str) -> list[str]:
 def _cell(path: Path, private: PrivateNames) -> Callable[[Json], Any]:
     tag, vr = path[-1].tag, path[-1].vr
     if len(path) == 1 and not path[0].creator:
-        return lambda attributes: plain_value(attributes[tag], vr, private)
+        last: Json | None = None
+        value: Any = None
+
+        def read_plain(attributes: Json) -> Any:
+            nonlocal last, value
+            # The hits of one series share most of their attributes. A caller may change a list.
+            if (attribute := attributes[tag]) is not last or type(value) is list:
+                last, value = attribute, plain_value(attribute, vr, private)
+            return value
+
+        return read_plain
 
     def read(attributes: Json) -> Any:
         found = [plain_value(attribute, vr, private) for attribute in attributes_at(attributes, path, False)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import islice
 from operator import itemgetter
 from typing import Any
@@ -23,7 +23,7 @@ from edgenode.index.search.candidates import (
 )
 from edgenode.index.search.computed import COMPUTED_TAGS, MODALITIES_IN_STUDY, ComputedAttributes
 from edgenode.index.search.headers import HeaderReader
-from edgenode.index.search.keys import Path, key_of, parse_path
+from edgenode.index.search.keys import Key, Path, key_of, parse_path
 from edgenode.index.search.language import Phrase, parse_search
 from edgenode.index.search.layers import MODALITY, Layer
 from edgenode.index.search.levels import LEVEL_TAGS, LEVELS, UNIQUE_KEYS
@@ -115,6 +115,7 @@ class Finder:
         depth = max([Layer.STUDY, *layers, *(layer for lookup in lookups for layer in lookup)])
         plan = Plan(query.level, depth, lookups, siblings, period, query.studies, order, needed)
 
+        passes = reduce(_both, tests) if tests else None
         identity, study = _IDENTITY[query.level], None
         seen: set[object] = set()
         # Listed study by study, what was seen need not be kept, however many instances there are.
@@ -123,14 +124,15 @@ class Finder:
             for row in rows:
                 if by_study and row[STUDY_UID] != study:
                     seen, study = set(), row[STUDY_UID]
-                if (name := identity(row)) not in seen and (not tests or all(test(row) for test in tests)):
+                if (name := identity(row)) not in seen and (passes is None or passes(row)):
                     seen.add(name)
                     yield row
 
     def _header_test(self, conditions: list[Condition], layers: set[Layer]) -> _Test:
-        whole = any(condition.loose or condition.path[0].creator for condition in conditions)
+        whole = any(condition.path[0].creator for condition in conditions)
+        anywhere = {condition.path[0].tag for condition in conditions if condition.loose}
         tags = None if whole else frozenset(condition.path[0].tag for condition in conditions)
-        reader, matches = HeaderReader(self._db, layers, tags), all_of(conditions)
+        reader, matches = HeaderReader(self._db, layers, tags, anywhere), all_of(conditions)
         if Layer.INSTANCE in layers:
             return lambda row: matches(reader.header(row))
         verdict = lru_cache(256)(lambda shared_rows: matches(reader.header(shared_rows)))
@@ -159,7 +161,7 @@ class Finder:
         pick = picker(paths, self._keys)
         everything = query.all_fields and query.level == "instance"
         extra = LEVEL_TAGS.get(query.level, frozenset()) if query.all_fields else frozenset()
-        read = self._reader([*paths, *((key_of(tag),) for tag in extra)], everything or bool(searched))
+        read = self._reader([*paths, *((key_of(tag),) for tag in extra)], everything, searched)
 
         def describe(row: Candidate) -> Json:
             header = read(row)
@@ -173,13 +175,14 @@ class Finder:
 
         return describe
 
-    def _reader(self, paths: Sequence[Path], whole: bool) -> Callable[[Candidate], Json]:
+    def _reader(self, paths: Sequence[Path], whole: bool, searched: Sequence[Key] = ()) -> Callable[[Candidate], Json]:
         stored = [path[:1] for path in paths if path[0].tag not in COMPUTED_TAGS]
         computed = {path[0].tag for path in paths} & COMPUTED_TAGS
         if whole or any(key.creator for (key,) in stored):
             reader = HeaderReader(self._db, set(Layer), None)
         else:
-            reader = HeaderReader(self._db, self._layers_of(stored), frozenset(key.tag for (key,) in stored))
+            tags, anywhere = frozenset(key.tag for (key,) in stored), {key.tag for key in searched} - computed
+            reader = HeaderReader(self._db, self._layers_of(stored), tags, anywhere)
         if not computed:
             return reader.header
         compute = self._computer.reader(computed)
@@ -202,6 +205,10 @@ class Finder:
         for at, (_, descends) in reversed(list(enumerate(self._order))):
             keyed.sort(key=itemgetter(at), reverse=descends)
         return [entry[-1] for entry in keyed]
+
+
+def _both(first: _Test, second: _Test) -> _Test:
+    return lambda row: first(row) and second(row)
 
 
 def _date_span(condition: Condition) -> tuple[str, str] | None:

@@ -11,17 +11,21 @@ from edgenode.index.search.tables import TABLES
 from edgenode.model.canonical import Json
 from edgenode.storage.sqlite import Connection
 
-_REMEMBERED = 32
+_REMEMBERED, _PARTS_REMEMBERED = 32, 256
 
 
 class HeaderReader:
     """Reads headers from one snapshot of the index."""
 
-    def __init__(self, db: Connection, layers: Collection[Layer], tags: frozenset[str] | None) -> None:
-        """Reads `tags`, or else everything, from `layers` and from that of the study."""
+    def __init__(self, db: Connection, layers: Collection[Layer], tags: frozenset[str] | None, anywhere: Collection[str] = ()) -> None:
+        """Reads `tags`, or else everything, from `layers` and from that of the study.
+
+        A layer that has one of the tags `anywhere` inside a sequence is read whole.
+        """
         self._cursor = db.cursor()
         self._cursor.row_factory = None
-        self._decode = _decoder(tags)
+        self._decode = _decoder(tags) if tags is None or not anywhere else _deep_decoder(tags, anywhere)
+        self._remembered = _REMEMBERED if tags is None else _PARTS_REMEMBERED
         # The study layer goes last, because it holds the corrections.
         wanted = sorted({*layers, Layer.STUDY}, reverse=True)
         self.readers = {layer: self._reader(layer) for layer in wanted}
@@ -39,9 +43,24 @@ class HeaderReader:
             self._cursor.execute,
             self._decode,
         )
-        return lru_cache(1 if layer == Layer.INSTANCE else _REMEMBERED)(
+        return lru_cache(1 if layer == Layer.INSTANCE else self._remembered)(
             lambda row: decode(execute(sql, (row,)).fetchone()[0])
         )
+
+
+def _deep_decoder(tags: frozenset[str], anywhere: Collection[str]) -> Callable[[bytes], Json]:
+    some, whole = _decoder(tags), _decoder(None)
+    # Inside a string the quotes would be escaped, so only keys match.
+    keys = [(tag, f'"{tag}":'.encode()) for tag in anywhere]
+
+    def decode(data: bytes) -> Json:
+        part = some(data)
+        for tag, key in keys:
+            if data.count(key) > (tag in part):
+                return whole(data)
+        return part
+
+    return decode
 
 
 @lru_cache(maxsize=64)
