@@ -14,6 +14,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
+
+from pydicom.data import get_testdata_file
 
 from benchmarks import link_peers
 from benchmarks.common import figure, run
@@ -88,7 +91,11 @@ class Runs:
     def compare(self, title, files, line, cases):
         """Prints our speed in each case (name, changes to the line, options, target), then the peers'."""
         ours = [self.start(edgenode, files, line | changes, **options) for _, changes, options, _ in cases]
-        theirs = {name: self.start(peer, files, line, name=name) for name in PEERS if self._options.peers}
+        # Transcoding a lossy image to JPEG-LS would only make it larger.
+        peers = [
+            name for name in PEERS if self._options.peers and not ("JPEG-LS" in name and "echo" in title)
+        ]
+        theirs = {name: self.start(peer, files, line, name=name) for name in peers}
         for (name, _, _, target), results in zip(cases, ours, strict=True):
             speed(f"{title}: {name}", files, line, [result for result, _ in results()], target)
         for name, results in theirs.items():
@@ -112,12 +119,49 @@ def loss(runs):
         runs.compare(f"satellite, {share:.0%} loss", images("ct-head"), SATELLITE | {"loss": share}, cases)
 
 
-def xray(runs):
-    """These files are compressed already, so no lossless sender gains much."""
+def _xrays():
     files = {file.stem: file for file in images("xray-ultrasound")}
-    for title, names in (("radiographs", ("cr-hand-j2k", "cr-hip-jpegls")), ("echo", ("us-echo-jpeg",))):
+    return {
+        "raw chest": Path(get_testdata_file("RG1_UNCR.dcm")),
+        "JPEG 2000 hand": files["cr-hand-j2k"],
+        "JPEG-LS hip": files["cr-hip-jpegls"],
+        "JPEG echo": files["us-echo-jpeg"],
+    }
+
+
+def xray(runs):
+    """One file each. Most are compressed already, so no lossless sender gains much."""
+    for title, file in _xrays().items():
         cases = [("edgenode", {}, {}, None), ("edgenode, no BBR", NO_BBR, {}, None)]
-        runs.compare(f"{title}, 2% loss", [files[name] for name in names], SATELLITE | {"loss": 0.02}, cases)
+        runs.compare(f"{title}, 2% loss", [file], SATELLITE | {"loss": 0.02}, cases)
+
+
+def readable(folder, files, line, *, copies):
+    """The seconds until the hub can show the image, and the bytes that all of the transfer took."""
+    with linked(folder, line, settings={"packing": {"reading_copies": copies}}) as (link, clinic, hub):
+        start, index = time.monotonic(), hub.index
+        with storescu(clinic, files):
+            wait.until(
+                lambda: index.studies.totals().held or index.transfer_order.count_standing_in(), timeout=900
+            )
+            seconds = time.monotonic() - start
+            follow(hub, files, start)
+        return link_peers.Transfer(seconds, link.bytes_total)
+
+
+def copies(runs):
+    """The one setting here that is not a default: reading copies are on. The hip is too small for one."""
+    line = {"rate": 64_000, "rtt": 0.06}
+    started = {
+        title: (file, [runs.start(readable, [file], line, copies=is_on) for is_on in (False, True)])
+        for title, file in list(_xrays().items())[:3]
+    }
+    for title, (file, (off, on)) in started.items():
+        speed(f"{title}, readable at 512 kbit/s, no copies", [file], line, off())
+        speed(f"{title}, readable at 512 kbit/s", [file], line, on(), None if "hip" in title else 3)
+        figure(
+            "  bytes in all, over those with no copies", on()[0].wire_bytes / off()[0].wire_bytes, at_most=1.3
+        )
 
 
 def sharing(runs):
@@ -147,7 +191,7 @@ def busy(runs):
     speed("satellite, four busy processes: edgenode", files, SATELLITE, results, 3.5)
 
 
-PARTS = {part.__name__: part for part in (loss, xray, sharing, broadband, busy)}
+PARTS = {part.__name__: part for part in (loss, xray, copies, sharing, broadband, busy)}
 
 
 def main(scratch):

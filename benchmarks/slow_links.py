@@ -1,7 +1,8 @@
 """Time and bytes from scanner to hub, beside rsync and Orthanc: python -m benchmarks.slow_links [PART...]
 
-The parts are satellite, loopback, disk, store and cuts; all by default, in about 12 minutes. `--plot FILE`
-draws the satellite runs.
+These links are TCP relays, which can be cut and stalled but lose no packets; `benchmarks.links` has those.
+The parts are satellite, tunnel, silence, backlog, loopback, disk, store and cuts; all by default, in about 15
+minutes. `--plot FILE` draws the satellite runs.
 """
 
 import argparse
@@ -14,13 +15,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from pydicom import uid
+from pydicom.filereader import read_file_meta_info
+
 from benchmarks import link_peers
 from benchmarks.common import figure, run, timed
 from benchmarks.link_peers import Transfer
 from edgenode.archive import previews
 from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
-from tests.support import needs, samples, shared, wait
+from tests.support import harm, needs, samples, shared, wait
 from tests.support.nodes import Network
 
 SATELLITE = {"rate": 125_000, "rtt": 0.6, "cut_every": 1_000_000}
@@ -28,6 +32,12 @@ CUT_LINK = {"rate": 2 << 20, "cut_every": 2 << 20}
 WIRE_TARGETS = {"ct-head": 0.5, "ct-phantom": 0.5, "mr-t1": 0.75}
 LOOPBACK_RUNS = 5
 PATIENCE_SECONDS = 900
+_PROPOSALS = {
+    uid.JPEG2000Lossless: "-xv",
+    uid.JPEGLSLossless: "-xt",
+    uid.JPEGBaseline8Bit: "-xy",
+    uid.RLELossless: "-xr",
+}
 QUIET_SECONDS = 25  # in which a node trims the logs of its databases
 
 
@@ -48,7 +58,9 @@ def size_of(files):
 
 
 def storescu(node, files):
-    command = [needs.dcmtk("storescu"), "-aec", node.aet, "127.0.0.1", str(node.dicom_port), *files]
+    syntaxes = {read_file_meta_info(file).TransferSyntaxUID for file in files}
+    options = [_PROPOSALS[syntax] for syntax in syntaxes if syntax in _PROPOSALS]
+    command = [needs.dcmtk("storescu"), *options, "-aec", node.aet, "127.0.0.1", str(node.dicom_port), *files]
     return subprocess.Popen(command, env={**os.environ, "TCP_NODELAY": "1"})
 
 
@@ -168,6 +180,51 @@ def report(name, files, result, wire_target=None, speed_target=None):
     figure(f"{name}: speed over the raw files' line rate", speed, "times", at_least=speed_target)
 
 
+def tunnel(scratch, options):
+    """A local tunnel answers at once and swallows megabytes, whatever the line behind it."""
+    files = images("ct-head")
+    result = edgenode(scratch / "tunnel", files, rate=1 << 20, queue_bytes=8 << 20)
+    gzipped = sum(len(gzip.compress(file.read_bytes(), 6)) for file in files)
+    figure("tunnel of 1 MiB/s: wire bytes over per-file gzip -6", result.wire_bytes / gzipped, at_most=0.5)
+
+
+def silence(scratch, options):
+    """Every open connection goes dead, as when a NAT restarts, and then an image is stored."""
+    for name, line, target in (("quick link", {}, 10), ("satellite", {"rate": 125_000, "rtt": 0.6}, 50)):
+        with linked(scratch / f"silence-{target}", **line) as (clinic, link, archive):
+            link.forget()
+            files, start = images("ct-head")[:1], time.monotonic()
+            with storescu(clinic, files):
+                seconds = follow(archive, files, start).seconds
+        figure(f"a new image after a silent stall, {name}", seconds, "s", at_most=target)
+
+
+def backlog(scratch, options):
+    """An urgent study follows 2,000 routine instances, while the link is out or amid their sending."""
+    routine = [dataset for _ in range(200) for dataset in samples.study(10, rows=16, noise=True)]
+    line, urgent = {"rate": 125_000, "rtt": 0.6}, samples.study(1)
+    key = f"clinic:{urgent[0].StudyInstanceUID}"
+    for name, is_amid in (("from the first connection", False), ("amid the backlog", True)):
+        with linked(scratch / f"backlog-{is_amid}", **line) as (clinic, link, hub):
+            clinic.stop()
+            with LocalNode(clinic.folder) as local:
+                harm.fill(local.archive, routine + urgent)
+                link.reset_counts()
+                if is_amid:
+                    clinic.start()
+                    wait.until(lambda: link.bytes_total > 100_000, interval=0.01)
+                local.archive.write("mark", key, {"urgent": True})
+            if not is_amid:
+                clinic.start(ready=False)
+                wait.until(lambda: link.connections, interval=0.005)
+            start = time.monotonic()
+            wait.until(lambda: (study := hub.study(key)) and study.known, interval=0.01)
+            trips = (time.monotonic() - start) / line["rtt"]
+            wait.until(lambda: hub.study(key).held, interval=0.01)
+            figure(f"urgent study listed, {name}", trips, "round trips", at_most=5)
+            figure("  routine images that came before its own", hub.index.studies.totals().held - 1)
+
+
 def loopback(scratch, options):
     """Both clocks start when the sender has stored the study, and both go through the same relay."""
     files, ours, theirs = images("ct-phantom"), [], []
@@ -204,8 +261,15 @@ def disk(scratch, options):
         figure("both nodes had packed everything after", time.monotonic() - start, "s")
         time.sleep(QUIET_SECONDS)
         for name, archive in (("clinic", local.archive), ("hub", hub)):
-            used = sum(path.lstat().st_blocks * 512 for path in archive.folder.rglob("*"))
-            figure(f"disk at rest over raw, ct-phantom, {name}", used / size_of(files), at_most=0.25)
+            used, cached = (_disk_bytes(folder) for folder in (archive.folder, archive.folder / "raw"))
+            figure(
+                f"disk at rest over raw, ct-phantom, {name}", (used - cached) / size_of(files), at_most=0.25
+            )
+            figure("  and the raw cache, while there is room", cached / size_of(files))
+
+
+def _disk_bytes(folder):
+    return sum(path.lstat().st_blocks * 512 for path in folder.rglob("*"))
 
 
 def store(scratch, options):
@@ -244,7 +308,7 @@ def cuts(scratch, options):
         figure(f"{name}: time over line time", result.seconds / line_seconds, at_most=most_time)
 
 
-PARTS = {part.__name__: part for part in (satellite, loopback, disk, store, cuts)}
+PARTS = {part.__name__: part for part in (satellite, tunnel, silence, backlog, loopback, disk, store, cuts)}
 
 
 def main(scratch):

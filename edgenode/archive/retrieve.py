@@ -15,7 +15,7 @@ from pydicom.datadict import dictionary_VR, tag_for_keyword
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction, recall
 from edgenode.archive.find import Hit, Query, find
-from edgenode.dicom import part10, streams, transcode, values
+from edgenode.dicom import lossy, part10, streams, transcode, values
 from edgenode.dicom.header import read_header
 from edgenode.dicom.image import Image
 from edgenode.dicom.scanner import Scanner
@@ -28,6 +28,7 @@ from edgenode.model.message import message
 MAX_EXPANDED_HEADER_BYTES = 16_000_000
 
 _HEADERS_AT_ONCE = 100
+_ENCAPSULATED = {"7FE00010": {"vr": "OB", "BulkDataURI": "7FE00010"}}
 _AHEAD, _LOADED_AHEAD_BYTES = 8, 2 << 20
 # Unpacking and CouchDB take longer than this. For a plain file, a thread would cost more than it saves.
 _SLOW_LOAD_SECONDS = 0.002
@@ -106,6 +107,8 @@ def headers(archive: Archive, instances: Sequence[Instance], *, original: bool =
             raise Unavailable("The study changed while it was being read. Try again.")
         for instance, document in zip(batch, documents, strict=True):
             header = document.body["header"]
+            if instance.copy_ratio:
+                header = header | lossy.changes_for(header, instance.copy_ratio) | _ENCAPSULATED
             yield header if original else header | changes_for(header, instance.corrections)
 
 

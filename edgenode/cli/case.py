@@ -101,6 +101,7 @@ def sign(folder: Path, /, uid: str, author: str, critical: bool, registration: s
 
     It covers the images that are on this node, after waiting for those that are on their way.
     """
+    from edgenode.archive import reading_copies
     from edgenode.archive.cache import recall
     from edgenode.clinical import cases, order_matching, reports
     from edgenode.dicom.structured_report import Signature
@@ -117,6 +118,7 @@ def sign(folder: Path, /, uid: str, author: str, critical: bool, registration: s
         signature = Signature(
             author, local.name, datetime.now().astimezone(), ("en", "English"), registration
         )
+        sections = reading_copies.with_notice(local, key, sections)
         reports.sign(archive, key, sections, signature, earlier.instance.digest if earlier else "")
         record(local, "report", studies=[key], detail="amended" if earlier else "signed")
         state = cases.get(archive, key).case.state

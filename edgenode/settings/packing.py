@@ -1,6 +1,6 @@
 from typing import Annotated, ClassVar
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from edgenode.settings.section import Section
 
@@ -31,6 +31,17 @@ class PackingSettings(Section, frozen=True):
             "two above.",
         ),
     ] = 10
+    reading_copies: Annotated[
+        bool,
+        Meta(
+            description="Over a slow link, send a lossy copy of each radiograph ahead of the exact one, to "
+            "be read meanwhile. Whether that is acceptable is a clinical decision."
+        ),
+    ] = False
+    reading_ratios: Annotated[
+        dict[Annotated[str, Meta(pattern=r"\A[A-Z0-9]{1,16}\Z")], Annotated[float, Meta(ge=2, le=30)]],
+        Meta(description="The compression of reading copies, from 2 to 30, by modality. Others get none."),
+    ] = field(default_factory=lambda: {"CR": 10, "DX": 10, "MG": 15})
     previews: Annotated[
         bool, Meta(description="Make previews, which cross a link ahead of the images that were stored here.")
     ] = True

@@ -38,6 +38,7 @@ class Notice(msgspec.Struct):
     receive_rate: int = 0
     problems: list[Message] = []
     postponed: dict[str, Message] = {}
+    line_rate: int = 0
 
 
 class Activity:
@@ -50,6 +51,8 @@ class Activity:
         """By the part of the link that has one, while the rest works."""
         self.postponed: dict[str, Mapping[str, Message]] = {}
         """By direction, the reason for each object that waits for another try."""
+        self.line_rate = 0
+        """The bytes a second at which the peer last timed our objects."""
         self._samples: deque[tuple[float, int, int]] = deque()
         self._recorded = (0, 0)
 
@@ -81,6 +84,7 @@ class Activity:
             *rates,
             sorted({*self.problems.values()}, key=str),
             postponed,
+            self.line_rate,
         )
 
     def take_traffic(self) -> tuple[int, int]:

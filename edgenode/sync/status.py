@@ -105,6 +105,7 @@ def status(local: LocalNode) -> Json:
         "instances": {
             "known": known,
             "held": held,
+            "readable": held + archive.index.transfer_order.count_standing_in(),
             "bytes": size,
             "clashes": archive.index.instances.count_clashes(),
             "rejected": _rejected(local),

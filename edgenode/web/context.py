@@ -19,6 +19,8 @@ from edgenode.web.readers import View
 LOCAL_NODE = web.AppKey("local node", LocalNode)
 CALLER = web.RequestKey("caller", Caller)
 VIEW = web.RequestKey("view", View)
+WARNING = web.RequestKey("warning", str)
+"""Text for a Warning header on whatever the answer is."""
 NO_SUCH_STUDY = message(
     "This node has no such study. It may have been retracted, or moved to another reader."
 )

@@ -21,6 +21,7 @@ from edgenode.web.context import (
     CALLER,
     NO_SUCH_STUDY,
     VIEW,
+    WARNING,
     audited,
     caller_of,
     cookie_name,
@@ -228,6 +229,8 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
     response.headers["Server"] = "edgenode"
     for name, value in DEFAULT_HEADERS.items():
         response.headers.setdefault(name, value)
+    if WARNING in request:
+        response.headers.add("Warning", f'299 edgenode "{request[WARNING]}"')
     if origin := _foreign_origin(request):
         response.headers["Access-Control-Allow-Origin"] = origin
         response.headers["Access-Control-Expose-Headers"] = "*"

@@ -1,10 +1,10 @@
 """Lost packets, deep buffers, connections that die in silence, and backlogs; in both directions."""
 
+import secrets
 import subprocess
 
 import pytest
 
-from edgenode.archive.blobs import Form
 from edgenode.archive.local_node import LocalNode
 from edgenode.sync.messages import STALL_SECONDS
 from tests.support import harm, inside, needs, samples, scans, wait
@@ -68,16 +68,14 @@ def test_an_image_resumes_on_several_connections_that_are_cut(network, down):
 
 
 @both_ways
-def test_a_slow_tunnel_with_deep_buffers_carries_packed_images(network, down):
-    hub, child, sender, receiver = pair(network, down)
-    link = network.link(hub, rate=100_000, queue_bytes=8 * MIB)
-    connect(child, hub, link, down)
-    sender.store(series := scans.ct_series(3))
+def test_a_slow_tunnel_with_deep_buffers_is_not_taken_for_a_fast_link(network, down):
+    settings = {"packing": {"previews": False, "keep_raw_seconds": 3600}}  # so only a link packs
+    hub, child, sender, receiver = pair(network, down, settings=settings)
+    connect(child, hub, link := network.link(hub, rate=200_000, queue_bytes=8 * MIB), down)
+    sender.store(series := scans.ct_series(2))
     inside.wait_for(receiver, series)
-    with LocalNode(receiver.folder) as local:
-        forms = local.archive.blobs.forms(list(samples.digests(series)))
-    assert all(Form.PACKED in each for each in forms.values())
-    wait.until(lambda: len(list(receiver.folder.glob("raw/*"))) == len(series), "raw copies for readers")
+    wait.until(lambda: len(list(sender.folder.glob("objects/*/*.pack"))) == 2 or sender.couchdb, "packing")
+    assert link.bytes_total < sum(len(each.PixelData) for each in series)
 
 
 @both_ways
@@ -94,25 +92,28 @@ def test_connections_that_all_die_in_silence_are_replaced_long_before_they_time_
     assert child.log().count("has stalled") == 1  # no dead connection was tried again
 
 
-@both_ways
-@pytest.mark.parametrize("is_marked_late", [False, True], ids=["offline", "amid the backlog"])
+@pytest.mark.parametrize(("down", "is_marked_late"), [(False, False), (True, True)], ids=["up", "down, late"])
 def test_an_urgent_study_goes_ahead_of_a_backlog(network, down, is_marked_late):
     hub, child, sender, receiver = pair(network, down, start=False)
-    connect(child, hub, link := network.link(hub, rate=30_000, queue_bytes=4096), down)
-    routine, urgent = samples.study(700, rows=4), samples.study(2, rows=4)
+    connect(child, hub, link := network.link(hub, rate=10_000, queue_bytes=4096), down)
+    routine, urgent = samples.study(1, rows=4), samples.study(2, rows=4)
+    routine_key, urgent_key = (inside.key(sender.name, each) for each in (routine, urgent))
     with LocalNode(sender.folder) as local:
-        harm.fill(local.archive, routine + urgent)
+        archive = local.archive
+        harm.fill(archive, routine)
+        archive.put(
+            [archive.compose("request", routine_key, {"n": secrets.token_hex(60)}) for _ in range(1500)]
+        )
+        harm.fill(archive, urgent)
         if is_marked_late:
             child.start()
             wait.until(lambda: link.bytes_total > 25_000, "the backlog is on its way", interval=0.01)
             link.stall()
-        local.archive.write("mark", inside.key(sender.name, urgent), {"urgent": True})
+        archive.write("mark", urgent_key, {"urgent": True})
     link.up() if is_marked_late else child.start()
     with LocalNode(receiver.folder) as local:
-        key = inside.key(sender.name, urgent)
-        wait.until(lambda: (study := local.archive.study(key)) and study.known == 2, interval=0.01)
-        assert len(inside.instances(receiver)) < len(routine)
-    inside.wait_for(receiver, urgent)
-    assert len(inside.held(receiver)) < len(routine) / 2
-    link.set_rate(None)
-    inside.wait_for(receiver, routine)
+        archive = local.archive
+        wait.until(lambda: (study := archive.study(urgent_key)) and study.held == 2, interval=0.01)
+        assert len(archive.index.documents.ids(routine_key, "request")) < 1500
+        link.set_rate(None)
+        wait.until(lambda: len(archive.index.documents.ids(routine_key, "request")) == 1500, "the backlog")

@@ -13,7 +13,10 @@ from tests.support import inside, samples, scans, wait
 
 RTT = 0.02
 # A link with a budget always waits for packing, however busy the machine that runs the tests.
-SETTINGS = {"packing": {"keep_raw_seconds": 3600}, "link": {"monthly_budget_mb": 10**6}}
+SETTINGS = {
+    "packing": {"keep_raw_seconds": 3600, "raw_cache_percent": 10},
+    "link": {"monthly_budget_mb": 10**6},
+}
 
 
 class Tier:
@@ -76,6 +79,9 @@ def test_a_slow_link_carries_packed_objects_and_one_header_for_the_series(tiers,
     link.up()
     regional.wait_for(series)
     assert regional.forms(series) == {Form.PACKED}
+    wait.until(
+        lambda: set(regional.archive.blobs.raw_cache.digests()) == samples.digests(series), "raw copies"
+    )
     at_rest = sum(regional.archive.blobs.stored_bytes(list(samples.digests(series))).values())
     assert at_rest - 10 * len(profile) < sum(len(each.PixelData) for each in series) / 2
     assert link.bytes_up < at_rest - 4 * len(profile)

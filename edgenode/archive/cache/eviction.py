@@ -103,7 +103,7 @@ def evict(archive: Archive, private: Database, receipts: int, needed: int, ask: 
                 if isinstance(found, Obstacle):
                     result.obstacles[found] += 1
                 elif study not in pinned(private):
-                    _evict_objects(archive, study, sorted(set(found) & set(batch[study])))
+                    evict_objects(archive, study, sorted(set(found) & set(batch[study])))
                     result.bytes += sizes[study] - measure(archive, study)
     return result
 
@@ -152,10 +152,13 @@ def _evictable(
     if any(one.demanded for one in objects):
         return Obstacle.AWAITED
     # Those marked as evicted are listed in case a crash left their bytes behind.
-    return [one.digest for one in objects if (one.held or one.evicted) and is_safe(one.digest)]
+    here = [one.digest for one in objects if one.held or one.evicted]
+    copies = {copy.digest for copy in archive.index.transfer_order.reading_copies(study)}  # no node keeps one
+    return [digest for digest in here if digest in copies or is_safe(digest)]
 
 
-def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
+def evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
+    """Drops objects, and says so in receipts. Hold the removal lock exclusively."""
     held = [(study, digest) for digest in digests if archive.is_held(study, digest)]
     for _, digest in held:
         log.debug("Object %s is evicted.", digest)

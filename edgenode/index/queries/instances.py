@@ -29,6 +29,8 @@ class Instance(msgspec.Struct, frozen=True):
     """Those of its study, and its SOP class if the data set names none."""
     replaced: bool = False
     """Another version of its SOP Instance UID is the one that is served."""
+    copy_ratio: float = 0
+    """Set for a lossy reading copy that stands in for the instance. Digest, size and syntax are then its."""
 
 
 class InstanceQueries:

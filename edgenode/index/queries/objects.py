@@ -10,6 +10,10 @@ from edgenode.index.holdings import LIVE, NOT_ERASED, Claim, ObjectClass, Object
 from edgenode.storage.batches import LISTED, listed
 from edgenode.storage.sqlite import Database
 
+# A reading copy is dropped everywhere once its original has come, so nobody may wait for one.
+_ABSENT = f"""NOT o.held AND {LIVE} AND size IS NOT NULL AND NOT EXISTS (
+              SELECT 1 FROM reading_copies c WHERE c.study = o.study AND c.digest = o.digest)"""
+
 
 class ObjectRow(NamedTuple):
     """One object of one study, as this node sees it."""
@@ -107,13 +111,13 @@ class ObjectQueries:
 
     def absent(self, study: str) -> list[ObjectRow]:
         """The objects of a study that are in use, and whose bytes are not here."""
-        return self._select(f"key = ? AND NOT o.held AND {LIVE} AND size IS NOT NULL", study)
+        return self._select(f"key = ? AND {_ABSENT}", study)
 
     def absent_also_at(self, study: str, node: str, request_clock: int) -> list[int]:
         """The absent objects that nobody asked for yet, and that a node has not had since its request."""
         rows = self._db.rows(
             f"""SELECT o.id FROM objects o JOIN studies s ON s.id = o.study
-                WHERE key = ? AND NOT o.held AND {LIVE} AND size IS NOT NULL AND NOT demanded AND NOT EXISTS (
+                WHERE key = ? AND {_ABSENT} AND NOT demanded AND NOT EXISTS (
                     SELECT 1 FROM holders WHERE object = o.id AND node = ?
                     AND (claim = {Claim.HELD} OR (claim = {Claim.EVICTED} AND clock > ?)))""",
             (study, node, request_clock),

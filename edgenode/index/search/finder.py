@@ -175,7 +175,9 @@ class Finder:
 
         return describe
 
-    def _reader(self, paths: Sequence[Path], whole: bool, searched: Sequence[Key] = ()) -> Callable[[Candidate], Json]:
+    def _reader(
+        self, paths: Sequence[Path], whole: bool, searched: Sequence[Key] = ()
+    ) -> Callable[[Candidate], Json]:
         stored = [path[:1] for path in paths if path[0].tag not in COMPUTED_TAGS]
         computed = {path[0].tag for path in paths} & COMPUTED_TAGS
         if whole or any(key.creator for (key,) in stored):

@@ -17,7 +17,13 @@ _REMEMBERED, _PARTS_REMEMBERED = 32, 256
 class HeaderReader:
     """Reads headers from one snapshot of the index."""
 
-    def __init__(self, db: Connection, layers: Collection[Layer], tags: frozenset[str] | None, anywhere: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        db: Connection,
+        layers: Collection[Layer],
+        tags: frozenset[str] | None,
+        anywhere: Collection[str] = (),
+    ) -> None:
         """Reads `tags`, or else everything, from `layers` and from that of the study.
 
         A layer that has one of the tags `anywhere` inside a sequence is read whole.

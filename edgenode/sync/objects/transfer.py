@@ -37,6 +37,7 @@ async def push(local: LocalNode, sender: Sender, client: Client, policy: Policy,
             "GET", "/v1/objects/wanted", Wants, query=query, heartbeat=_heartbeat(local, client)
         )
         activity.postponed["push"] = wants.reasons
+        activity.line_rate = wants.rate or activity.line_rate
         wants.distance = _distance(local, client)
         return wants
 

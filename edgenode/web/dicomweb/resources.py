@@ -8,16 +8,17 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from edgenode.archive import retrieve
+from edgenode.archive import reading_copies, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.retrieve import Instance
 from edgenode.clinical import issuers
 from edgenode.model.documents import uid_of
 from edgenode.model.errors import BadCall, NotFound
 from edgenode.settings.cases import CaseSettings
-from edgenode.web.context import audited, base_url, local_node_of, visible_to
+from edgenode.web.context import WARNING, audited, base_url, local_node_of, visible_to
 
 ROOT = "/dicom-web"
+_LOSSY = "Lossy reading copies (JPEG 2000, {ratio:g}:1) stand in for images that have yet to arrive."
 _PLAIN_UID = re.compile(r"[0-9][0-9.]*")
 _FRAME_LIST = re.compile(r"[1-9][0-9]{0,8}(,[1-9][0-9]{0,8})*")
 # A viewer asks for a hundred absent frames at once. Their wait must not take the threads that sync needs.
@@ -56,6 +57,11 @@ async def instances_at(
     if not found:
         raise NotFound("This node has no such study, series or instance. Check the UIDs.")
     await audited(request, action, studies={instance.study for instance in found})
+    if not (wants_original(request) or all(instance.held for instance in found)):
+        found = await asyncio.to_thread(reading_copies.for_reading, archive, found)
+    if ratio := max(instance.copy_ratio for instance in found):
+        await asyncio.to_thread(reading_copies.record_shown, local_node_of(request), found)
+        request[WARNING] = _LOSSY.format(ratio=ratio)
     return found
 
 

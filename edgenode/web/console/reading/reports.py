@@ -3,10 +3,12 @@
 import asyncio
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any
 
 from aiohttp import web
 
+from edgenode.archive import reading_copies
 from edgenode.archive.archive import Archive
 from edgenode.clinical import cases, order_matching, priors, reports
 from edgenode.dicom.structured_report import SECTIONS, Signature
@@ -103,7 +105,8 @@ async def sign(request: web.Request) -> web.Response:
         signature = Signature(
             caller.display_name, local.name, now, (language, LANGUAGES[language]), registration
         )
-        return reports.sign(archive, study.key, sections, signature, replaces, fields.get("shown"))
+        noted = reading_copies.with_notice(local, study.key, sections, partial(pages.translate, request))
+        return reports.sign(archive, study.key, noted, signature, replaces, fields.get("shown"))
 
     digest = await in_archive(request, store)
     await audited(request, "report", [study.key], "amended" if replaces else "signed")

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from edgenode.archive import retrieve
+from edgenode.archive import reading_copies, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.replication_status import ReplicationStatus, replication_status
 from edgenode.clinical import order_matching
@@ -82,7 +82,10 @@ async def study_of(request: web.Request, action: str = "", *, ordered: bool = Fa
 
 async def instance_of(request: web.Request, action: str = "view") -> tuple[Study, retrieve.Instance]:
     study, digest = await study_of(request, action), request.match_info["digest"]
-    return study, await in_archive(request, lambda archive: retrieve.by_digest(archive, study.key, digest))
+    instance = await in_archive(request, lambda archive: reading_copies.by_digest(archive, study.key, digest))
+    if instance.copy_ratio:
+        await asyncio.to_thread(reading_copies.record_shown, local_node_of(request), [instance])
+    return study, instance
 
 
 def to_study(request: web.Request, study: Study, notice: str = "", *parts: str) -> web.Response:
