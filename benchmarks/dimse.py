@@ -144,7 +144,10 @@ def move(scratch):
         measure("C-MOVE, just arrived and still raw", at_least=1)
         wait.until(lambda: stored_bytes(node) < raw / 3, "the study is packed", timeout=900, interval=1)
         wait_until_idle(node)
-        measure("C-MOVE, packed", at_least=None)
+        measure("C-MOVE, minutes old: packed, and in the raw cache", at_least=1)
+        node.configure("packing", raw_cache_percent=0)
+        wait.until(lambda: not any(node.folder.glob("raw/*")), "the raw cache is empty", timeout=120)
+        measure("C-MOVE, packed only", at_least=0.25)
 
 
 def find(scratch):

@@ -108,7 +108,7 @@ def report_searches(clients, orthanc):
     for name, text in BROAD_SEARCHES.items():
         for size, (seconds, rows) in timed_search(text):
             assert len(rows) == ROWS
-            figure(f"search, {name}, first {ROWS:,} at {size:,}", seconds * 1000, "ms")
+            figure(f"search, {name}, first {ROWS:,} at {size:,}", seconds * 1000, "ms", at_most=50)
 
 
 def report_building(nodes):

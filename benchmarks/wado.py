@@ -1,6 +1,11 @@
-"""WADO-RS of a real CT study beside Orthanc, raw and then packed; then memory for a 1 GB object."""
+"""WADO-RS of a real CT study beside Orthanc as it ages; then memory for a 1 GB object.
 
+Settings are the defaults, except that the raw cache is turned off to show a study that has fallen out of it.
+"""
+
+import statistics
 import struct
+import time
 from itertools import chain
 
 import pydicom
@@ -45,7 +50,28 @@ def study(node, servers):
 
         wait.until(is_packed, "the node has packed the study", timeout=900, interval=2)
     wait_until_idle(node)
-    compare("Packed study")
+    compare("Study some minutes old: packed, and in the raw cache", at_least=1)
+    node.configure("packing", raw_cache_percent=0)
+    wait.until(lambda: not any(node.folder.glob("raw/*")), "the raw cache is empty", timeout=120)
+    compare("Study that rests packed only", at_least=0.25)
+    figure(
+        "  its first image",
+        1000 * statistics.median(first_image(servers[0], path) for _ in range(7)),
+        "ms",
+        at_most=100,
+    )
+
+
+def first_image(server, path):
+    """The seconds until a study's answer holds a CT slice's worth of bytes."""
+    start = time.perf_counter()
+    with server.request(path, AS_STORED) as reply:
+        data = b""
+        while data.count(b"DICM\2\0") < 1 or len(data) < data.index(b"DICM\2\0") + FRAME_BYTES:
+            data += reply.read1(1 << 20)
+        seconds = time.perf_counter() - start
+        reply.read()
+    return seconds
 
 
 def cine(node, server):

@@ -27,10 +27,10 @@ _locks: WeakValueDictionary[tuple[str, str], threading.Lock] = WeakValueDictiona
 _locks_lock = threading.Lock()
 
 
-def add_packed(archive: Archive, digest: str) -> bool:
+def add_packed(archive: Archive, digest: str, effort: packer.Effort = packer.THOROUGH) -> bool:
     """Stores the packed form beside the raw one. False if it is there already, or would save nothing."""
     with _lock_for(archive, digest):
-        return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest, foreground_pool)
+        return _forms(archive, digest) == {Form.RAW} and _pack(archive, digest, foreground_pool, effort)
 
 
 def replace_raw_with_packed(archive: Archive, digest: str) -> None:
@@ -98,13 +98,13 @@ def _prove(archive: Archive, digest: str) -> bool:
     return False
 
 
-def _pack(archive: Archive, digest: str, pool: CodecPool) -> bool:
+def _pack(archive: Archive, digest: str, pool: CodecPool, effort: packer.Effort = packer.THOROUGH) -> bool:
     blobs = archive.blobs
     with archive.scratch() as path, blobs.open_form(digest, Form.RAW) as raw:
         if packer.is_incompressible(raw):
             return False
         with needing_space(), path.open("wb") as target:
-            packed = packer.pack(raw, target, packer.THOROUGH, pool)
+            packed = packer.pack(raw, target, effort, pool)
         if packed.digest != digest:
             blobs.report_damage(digest)
             raise Corrupt(

@@ -46,6 +46,16 @@ def for_reading(archive: Archive, instances: Sequence[Instance]) -> list[Instanc
     ]
 
 
+def readable(archive: Archive, study: str) -> dict[str, str]:
+    """For each instance that can be shown now, by its digest: that digest, or its reading copy's.
+
+    A viewer that is given the copy's digest notices when the original takes its place.
+    """
+    instances = retrieve.of_study(archive, study)
+    pairs = zip(instances, for_reading(archive, instances), strict=True)
+    return {one.digest: shown.digest for one, shown in pairs if shown.held}
+
+
 def by_digest(archive: Archive, study: str, digest: str) -> Instance:
     """An instance by its own digest, or a reading copy that still stands in for one by the copy's."""
     if instance := archive.index.instances.get(study, digest):

@@ -15,7 +15,9 @@ from edgenode.clinical import reports
 from edgenode.dicom import lossy, part10, syntaxes
 from edgenode.dicom.header import read_header
 from edgenode.dicom.scanner import Scanner
-from tests.support import inside, samples, scans, wait
+from edgenode.model.errors import NotHeld
+from tests.support import harm, inside, samples, scans, wait
+from tests.web.console.harness import serving
 from tests.web.dicomweb.caller import AS_STORED, Caller, parts, path_of
 
 RATIOS = {"CR": 10}
@@ -101,6 +103,22 @@ def test_a_copy_is_erased_with_its_image_and_never_served_beside_it(local):
     assert reading_copies.for_reading(local.archive, [instance]) == [instance]
     assert reading_copies.by_digest(local.archive, instance.study, copy.digest) == instance
     assert reading_copies.with_notice(local, instance.study, {"findings": "Clear."}) == {"findings": "Clear."}
+
+
+def test_the_viewer_gets_a_copy_only_while_the_original_is_absent(tmp_path):
+    with serving(tmp_path / "node") as console:
+        archive, (instance, (copy,)) = console.archive, made(console.local, radiograph())
+        client, path = console.client("radiologist"), f"/studies/{instance.study}"
+        assert [one["digest"] for one in client.get(f"{path}/images").json()["images"]] == [instance.digest]
+        harm.evict(archive, [(instance.study, instance.digest)])
+        (listed,) = client.get(f"{path}/images").json()["images"]
+        assert (listed["digest"], listed["held"]) == (copy.digest, True)
+        frame = client.get(f"{path}/instances/{copy.digest}/frames/1").content
+        info = json.loads(frame[4 : 4 + int.from_bytes(frame[:4], "little")])
+        assert info["lossy"] and (info["rows"], info["scales"][0]["spacing"]) == (512, [0.2, 0.2])
+        assert archive.index.objects.get(instance.study, instance.digest).demanded
+        with pytest.raises(NotHeld), retrieve.opened(archive, instance):  # as for C-MOVE and research
+            pass
 
 
 def test_a_radiograph_is_read_from_its_copy_until_the_original_replaces_it(network):

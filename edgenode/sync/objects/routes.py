@@ -75,7 +75,10 @@ async def fetch(request: web.Request) -> web.StreamResponse:
         tasks.start(splitter.deal(frames))
         tasks.start(splitter.watch())
         share = splitter.share(Connection(request.transport), announces=True)
-        return await tasks.result(tasks.start(_send(request, share, SEGMENTS if stream else FRAMES)))
+        response = await tasks.result(tasks.start(_send(request, share, SEGMENTS if stream else FRAMES)))
+    if splitter.is_done and child.download == (stream, splitter):
+        child.download = None
+    return response
 
 
 async def fetch_share(request: web.Request) -> web.StreamResponse:

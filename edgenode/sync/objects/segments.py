@@ -65,6 +65,7 @@ class Splitter:
         self._counts: dict[Connection, tuple[State, State]] = {}
         """Each connection's counters when it joined, and the latest."""
         self._open: set[Connection] = set()
+        self.is_done = False
 
     async def deal(self, chunks: AsyncIterator[bytes]) -> None:
         """Returns when the connections have taken the whole stream."""
@@ -79,6 +80,7 @@ class Splitter:
         if self._framed:
             await self._segments.put(_HEADER.pack(_Kind.END, number, 0))
         await self._segments.put(None)
+        self.is_done = True
 
     async def watch(self) -> None:
         """Paces the connections, until it is cancelled."""

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from edgenode.archive import packing
 from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
+from edgenode.dicom.packing.packer import Effort
 from edgenode.model.errors import BadCall, EdgenodeError, loggable
 from edgenode.runtime.events import Subscription
 from edgenode.runtime.process_pool import CORES
@@ -158,13 +159,15 @@ class Sender:
         row = sendable(self._local, self._peer, *want.key)
         if row and packing.is_worth_packing(row):
             archive = self._local.archive_for(self._peer.scope.project)
-            job = asyncio.wrap_future(packing.threads.submit(_try_packing, archive, want.digest))
+            job = asyncio.wrap_future(
+                packing.threads.submit(_try_packing, archive, want.digest, self._throughput.effort)
+            )
             job.add_done_callback(lambda _: self._news.event.set())
             self._packing[want.key] = row.size, job
 
 
-def _try_packing(archive: Archive, digest: str) -> None:
+def _try_packing(archive: Archive, digest: str, effort: Effort) -> None:
     try:
-        packing.add_packed(archive, digest)
+        packing.add_packed(archive, digest, effort)
     except (EdgenodeError, OSError) as error:
         log.warning("Object %s travels unpacked: %s", digest, loggable(error))

@@ -3,6 +3,7 @@
 import math
 import time
 
+from edgenode.dicom.packing.packer import FAST, THOROUGH, Effort
 from edgenode.runtime.process_pool import CORES
 from edgenode.sync.objects.frames import MAX_RECORD_BYTES, Distance
 
@@ -11,6 +12,8 @@ _WAIT_FOR_PACKING_BELOW = 2_000_000 * CORES
 # Beyond these, the receiver's unpacking and the sender's compressing are slower than the link.
 _PACKED_BELOW = 15_000_000
 _COMPRESSED_BELOW = 60_000_000
+# Thorough packing saves a twentieth of the bytes, which above this takes longer than sending them.
+_THOROUGH_BELOW = 125_000 * CORES
 _SLOW_RATE = 100_000
 PROBE_BYTES = 64 << 10
 _START_SECONDS = 2  # for the codec's processes
@@ -97,6 +100,12 @@ class ThroughputEstimator:
     def waits_for_packing(self) -> bool:
         return self._is_below(_WAIT_FOR_PACKING_BELOW)
 
+    @property
+    def effort(self) -> Effort:
+        """Until the rate is known, it is the quick one, since the link waits for the first objects."""
+        is_slow = self._is_below(_THOROUGH_BELOW) and not self.is_unproved
+        return THOROUGH if is_slow or self._distance == "metered" else FAST
+
     def max_packing_wait(self, size: int) -> float:
         """The seconds to wait for an object to be packed, which on a busy machine can take very long."""
         if self._distance == "metered":
@@ -126,9 +135,13 @@ class ThroughputEstimator:
         if self.is_unproved and (self._was_probed or self._distance != "near"):
             return 0
         own = self._bytes / self._seconds if self._seconds else math.inf
+        if not self._arrival_rate:
+            return own
         # Above this, the receiver measures the two CPUs more than the link.
-        is_telling = self._arrival_rate and self._arrival_rate < _PACKED_BELOW
-        return min(own, self._arrival_rate) if self._arrival_rate and is_telling else own
+        if self._arrival_rate >= _PACKED_BELOW:
+            return max(own, _WAIT_FOR_PACKING_BELOW)
+        # Until the buffers are full, the receiver's figure is the only true one.
+        return min(own, self._arrival_rate) if self._bytes > _PROOF_BYTES else self._arrival_rate
 
     def _is_below(self, rate: int) -> bool:
         return self._distance == "metered" or self._rate < rate

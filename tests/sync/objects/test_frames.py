@@ -6,6 +6,7 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edgenode.dicom.packing.packer import FAST, THOROUGH
 from edgenode.model.errors import BadCall
 from edgenode.sync.objects import frames
 from edgenode.sync.objects.frames import FrameWriter, Head
@@ -106,3 +107,23 @@ def test_a_line_waits_less_for_packing_the_faster_it_is_and_for_ever_if_metered(
     )
     assert 2 < slow < 5 and quick < 0.5
     assert throughput_after("metered", (4 << 20, 1e9)).max_packing_wait(500_000) > 3600
+
+
+@pytest.mark.parametrize(
+    ("distance", "arrival_rate", "waits", "effort"),
+    [
+        ("near", 60_000, True, THOROUGH),
+        ("near", 1 << 20, True, FAST),
+        ("near", 10**9, False, FAST),
+        ("far", 0, True, FAST),
+        ("far", 10**9, False, FAST),
+        ("metered", 10**9, True, THOROUGH),
+    ],
+)
+def test_the_receivers_rate_counts_however_much_the_buffers_swallow(
+    distance, arrival_rate, waits, effort, monkeypatch
+):
+    monkeypatch.setattr("edgenode.sync.objects.throughput._THOROUGH_BELOW", 250_000)  # as on two cores
+    throughput = throughput_after(distance, (8 << 20, 1e10))
+    throughput.hear(arrival_rate)
+    assert (throughput.waits_for_packing, throughput.effort) == (waits, effort)

@@ -6,7 +6,7 @@ from typing import Any
 
 from aiohttp import web
 
-from edgenode.archive import previews, retrieve
+from edgenode.archive import previews, reading_copies, retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import recall
 from edgenode.archive.find import Query, find
@@ -92,10 +92,15 @@ async def images(request: web.Request) -> web.Response:
 
     def listed(archive: Archive) -> list[Json]:
         series = _chosen(series_of(archive, study), request.query.get("series", ""))
-        held = {instance.digest for instance in retrieve.of_study(archive, study.key) if instance.held}
-        previewed = previews.previewed(archive, study.key, series.frames.keys() - held)
+        held = reading_copies.readable(archive, study.key)
+        previewed = previews.previewed(archive, study.key, series.frames.keys() - held.keys())
         return [
-            {"digest": digest, "frames": frames, "held": digest in held, "preview": digest in previewed}
+            {
+                "digest": held.get(digest, digest),
+                "frames": frames,
+                "held": digest in held,
+                "preview": digest in previewed,
+            }
             for digest, frames in series.frames.items()
         ]
 
