@@ -17,10 +17,13 @@ from edgenode.archive.local_node import LocalNode
 from edgenode.node import logs, memory, systemd
 from edgenode.node.node import Node, supervised
 from edgenode.node.services import (
+    announcing,
     cases,
     couchdb,
     dicom,
+    drives,
     filters,
+    fleet,
     housekeeping,
     http,
     packing,
@@ -49,6 +52,7 @@ SERVICES = (
     reading_copies,
     projects,
     scrubbing,
+    fleet,
     sync,
     housekeeping,
     urgency,
@@ -56,6 +60,8 @@ SERVICES = (
     cases,
     verification,
     watch,
+    drives,
+    announcing,
 )
 """Started in this order, and stopped in the reverse."""
 

@@ -13,6 +13,7 @@ from edgenode import __version__
 from edgenode.admin.storage_status import storage_status
 from edgenode.archive.archive import REJECTED_FOLDER, Archive
 from edgenode.archive.cache.quota import DISK_ALARM
+from edgenode.archive.legal_holds import KEPT_FOLDER
 from edgenode.archive.local_node import LocalNode
 from edgenode.index.index import BATCH
 from edgenode.index.queries.feeds import Amount
@@ -31,6 +32,7 @@ from edgenode.sync.activity import Notice
 from edgenode.sync.catalog import refusals
 from edgenode.sync.trust import peers
 from edgenode.sync.trust.peers import Peer
+from edgenode.upgrade.home import Home
 
 STATUS_VERSION = 1
 # Polls alone move a few hundred bytes a second, which says nothing of how fast images would go.
@@ -86,14 +88,14 @@ def status(local: LocalNode) -> Json:
             archive.index.step()  # more than that, such as a rebuild, is not ours to wait for
     studies, known, held, size, flagged = archive.index.studies.totals()
     disk = shutil.disk_usage(local.folder)
-    alarms = [
+    raised = [
         {
             "key": one.key,
             "message": str(one.message),
             "since": _iso(one.since),
             **msgspec.to_builtins(one.message),
         }
-        for one in _alarms(local, disk.free)
+        for one in alarms(local)
     ]
     return {
         "version": STATUS_VERSION,
@@ -115,7 +117,7 @@ def status(local: LocalNode) -> Json:
         "links": msgspec.to_builtins(links(local)),
         "storage": storage_status(local),
         "unclaimed_physicians": unclaimed_physicians(local),
-        "alarms": alarms,
+        "alarms": raised,
     }
 
 
@@ -124,12 +126,37 @@ def links(local: LocalNode) -> list[LinkStatus]:
     return [_link(local, peer, notices.get(peer.name, Notice()), running) for peer in peers.all_peers(local)]
 
 
-def _alarms(local: LocalNode, free: int) -> list[Alarm]:
-    """The recorded alarms, and that of a disk which is too full to record it."""
-    alarms = local.alarms.all()
-    if free < _FULL_BELOW_BYTES and all(alarm.key != DISK_ALARM for alarm in alarms):
-        alarms.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
-    return alarms
+def link(local: LocalNode, peer: Peer) -> LinkStatus:
+    return _link(local, peer, activity.notices(local).get(peer.name, Notice()), is_running(local.folder))
+
+
+def alarms(local: LocalNode) -> list[Alarm]:
+    """The recorded alarms, and those that follow from the folder itself: a full disk can record none."""
+    found = local.alarms.all()
+    is_full = shutil.disk_usage(local.folder).free < _FULL_BELOW_BYTES
+    if is_full and all(alarm.key != DISK_ALARM for alarm in found):
+        found.append(Alarm(DISK_ALARM, DISK_FULL, time.time()))
+    if (kept := local.folder / KEPT_FOLDER).is_dir():
+        words = message(
+            "A study under legal hold was erased at another site. Its files are in {folder}. Move that "
+            "folder somewhere safe.",
+            folder=kept,
+        )
+        found.append(Alarm("legal-hold", words, kept.stat().st_mtime))
+    if version := Home.of_this_program().failure().get("version"):
+        words = message(
+            "Release {version} did not work here, so the site went back to the one before.", version=version
+        )
+        found.append(Alarm("upgrade:failed", words, time.time()))
+    if problem := local.config.problem:
+        found.append(
+            Alarm(
+                "settings",
+                message("The last good settings are still in use. {error}", error=problem),
+                time.time(),
+            )
+        )
+    return found
 
 
 def unclaimed_physicians(local: LocalNode) -> dict[str, int]:

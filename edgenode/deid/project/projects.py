@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from edgenode.archive.archive import Archive
 from edgenode.archive.local_node import LocalNode
 from edgenode.clinical.common import Actor
 from edgenode.deid import profile as profiles
@@ -54,6 +55,11 @@ def names(local: LocalNode) -> list[str]:
     return [row[0] for row in private(local).rows("SELECT name FROM projects ORDER BY name")]
 
 
+def all_archives(local: LocalNode) -> list[Archive]:
+    """The clinical archive, and that of each research project."""
+    return [local.archive, *map(local.archive_for, names(local))]
+
+
 def listing(local: LocalNode) -> list[Project]:
     return [_project(row) for row in private(local).rows("SELECT * FROM projects ORDER BY name")]
 
@@ -72,6 +78,7 @@ def create(
     key: bytes | None = None,
     *,
     policy: Policy | None = None,
+    closed: bool = False,
     by: Actor,
 ) -> Project:
     """Creates a project. Its profile is copied, so that neither an edited file nor an upgrade changes it."""
@@ -90,16 +97,17 @@ def create(
                     name=other.name,
                 )
         db.execute(
-            "INSERT INTO projects (name, selector, profile, key, policy) VALUES (?, ?, ?, ?, ?)",
+            "INSERT INTO projects (name, selector, profile, key, policy, closed) VALUES (?, ?, ?, ?, ?, ?)",
             (
                 name,
                 canonical.encode(selector or {}),
                 canonical.encode(profile or profiles.load()),
                 key or secrets.token_bytes(KEY_BYTES),
                 msgspec.json.encode(policy or Policy()),
+                closed,
             ),
         )
-    audited(local, by, "configure", f"created project {name}")
+    audited(local, by, "configure", f"{'proposed' if closed else 'created'} project {name}")
     local.wakeup.notify()
     return get(local, name)
 
