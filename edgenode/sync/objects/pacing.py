@@ -18,6 +18,7 @@ _LEAST_CAP = 2000
 _RATE_SECONDS = 1.0
 _BEST_RATE_SECONDS = 5.0
 _PATIENCE_SECONDS, _PATIENCE_TRIPS = 2.0, 6
+_SLOWED_SHARE, _FORGETTING = 0.75, 0.1
 _COMPETING_SECONDS = 60
 
 
@@ -45,17 +46,18 @@ class Pacer:
         self.is_queueing = False
         self._samples: deque[Sample] = deque()
         self._rates: deque[tuple[float, float]] = deque()
-        self._calm_at = self._queued_at = self._competing_until = 0.0
+        self._peak_rate = self._futile_seconds = self._queued_at = self._competing_until = 0.0
 
     def begin(self, now: float) -> None:
         self._samples.clear()
-        self._calm_at = self._queued_at = now
+        self._queued_at = now
 
     def update(self, sample: Sample) -> None:
         now, least = sample.at, sample.least_round_trip
         # With nothing newly delivered, the round trip is an old one.
         if self._samples and sample.delivered_bytes == self._samples[-1].delivered_bytes:
             return
+        step = min(now - self._samples[-1].at, _RATE_SECONDS) if self._samples else 0
         self._measure_rate(sample)
         if not self.rate:
             return
@@ -66,11 +68,7 @@ class Pacer:
             self.rate = self._rates[0][1]
         patience = _PATIENCE_SECONDS + _PATIENCE_TRIPS * sample.round_trip
         self.is_queueing = queue > target
-        if queue < 2 * target or now < self._competing_until:
-            self._calm_at = now
-        elif now - self._calm_at > patience:
-            # Slowing down has not helped, so the queue is another program's. Images must not starve for it.
-            self._competing_until = now + _COMPETING_SECONDS
+        self._give_up_if_futile(now, step, patience, is_delayed=queue > 1.5 * target)
         # The round trip shows only late that a queue has drained. What is under way shows it at once.
         trip = min(sample.round_trip, max(least, sample.flying_bytes / self.rate))
         gain = min(max((least + target) / trip, _LEAST_GAIN), _MOST_GAIN)
@@ -89,6 +87,15 @@ class Pacer:
             return False
         self.cap, self._queued_at = min(self.cap or math.inf, self.rate * _HELD_GAIN), now
         return True
+
+    def _give_up_if_futile(self, now: float, step: float, patience: float, *, is_delayed: bool) -> None:
+        """A delay that stays while we slow down is jitter, or another program's. Images must not starve."""
+        self._peak_rate = max(self.rate, self._peak_rate * math.exp(-step / _COMPETING_SECONDS))
+        is_slowed = now >= self._competing_until and self._rates[-1][1] < _SLOWED_SHARE * self._peak_rate
+        change = step if is_delayed and is_slowed else -step * _FORGETTING
+        self._futile_seconds = max(0, self._futile_seconds + change)
+        if self._futile_seconds > patience:
+            self._competing_until, self._futile_seconds = now + _COMPETING_SECONDS, 0
 
     def _measure_rate(self, sample: Sample) -> None:
         samples, rates = self._samples, self._rates
