@@ -9,7 +9,9 @@ from tests.support import samples, scans
 
 @pytest.fixture
 def archive(tmp_path):
-    with LocalNode.create(tmp_path / "node", {"node": {"name": "clinic", "role": "clinic"}}) as local:
+    """With no raw cache, so that every read is of the stored forms."""
+    settings = {"node": {"name": "clinic", "role": "clinic"}, "packing": {"raw_cache_percent": 0}}
+    with LocalNode.create(tmp_path / "node", settings) as local:
         yield local.archive
 
 
