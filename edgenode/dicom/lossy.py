@@ -26,8 +26,9 @@ def uncompressed_bytes(header: Json, syntax: str) -> int:
         layout = layout_of(header)
     except Undecodable:
         return 0
-    is_lossy = syntax in syntaxes.LOSSY or first_text(header, _LOSSY).strip("0") or values_of(header, _METHOD)
-    is_lossy = is_lossy or ((number_of(header, _RATIO) or 1) > 1 and not first_text(header, _LOSSY))
+    stated = first_text(header, _LOSSY)
+    has_ratio = (number_of(header, _RATIO) or 1) > 1 and not stated
+    is_lossy = syntax in syntaxes.LOSSY or stated.strip("0") or values_of(header, _METHOD) or has_ratio
     # An overlay in the pixels' spare bits may be a side marker, and would be lost.
     hides_overlay = any((number_of(header, tag) or 1) > 1 for tag in _OVERLAY_BITS)
     is_plain = layout.samples == layout.frames == 1 and layout.photometric.startswith("MONOCHROME")
