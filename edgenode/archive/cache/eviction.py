@@ -66,10 +66,10 @@ def stored_bytes(archive: Archive, *, exact: bool = False) -> int:
     index = archive.index
     while changed := archive.changed_studies(index.cursor("cache")):
         for study in changed:
-            _measure(archive, study.key)
+            measure(archive, study.key)
         index.set_cursor("cache", changed[-1].changed)
     for key in index.cache.not_yet_packed() if exact else ():
-        _measure(archive, key)
+        measure(archive, key)
     return index.cache.total_bytes()
 
 
@@ -103,8 +103,8 @@ def evict(archive: Archive, private: Database, receipts: int, needed: int, ask: 
                 if isinstance(found, Obstacle):
                     result.obstacles[found] += 1
                 elif study not in pinned(private):
-                    _evict_objects(archive, study, sorted(set(found) & set(batch[study])))
-                    result.bytes += sizes[study] - _measure(archive, study)
+                    evict_objects(archive, study, sorted(set(found) & set(batch[study])))
+                    result.bytes += sizes[study] - measure(archive, study)
     return result
 
 
@@ -152,10 +152,13 @@ def _evictable(
     if any(one.demanded for one in objects):
         return Obstacle.AWAITED
     # Those marked as evicted are listed in case a crash left their bytes behind.
-    return [one.digest for one in objects if (one.held or one.evicted) and is_safe(one.digest)]
+    here = [one.digest for one in objects if one.held or one.evicted]
+    copies = {copy.digest for copy in archive.index.transfer_order.reading_copies(study)}  # no node keeps one
+    return [digest for digest in here if digest in copies or is_safe(digest)]
 
 
-def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
+def evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
+    """Drops objects, and says so in receipts. Hold the removal lock exclusively."""
     held = [(study, digest) for digest in digests if archive.is_held(study, digest)]
     for _, digest in held:
         log.debug("Object %s is evicted.", digest)
@@ -168,7 +171,8 @@ def _evict_objects(archive: Archive, study: str, digests: list[str]) -> None:
         release_blobs(archive, study, digests)
 
 
-def _measure(archive: Archive, study: str) -> int:
+def measure(archive: Archive, study: str) -> int:
+    """Records the space that a study takes now, and returns it."""
     objects = archive.index.objects.of_study(study)
     classes = {one.digest: one.object_class for one in objects if one.held or one.evicted}
     forms = archive.blobs.forms(list(classes))

@@ -33,6 +33,7 @@ _LEFT_OUT = (
     "spool",
     "incoming",
     "partial",
+    "raw",
     "verifying",
     "damaged",
     "migration",
