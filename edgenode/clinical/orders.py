@@ -90,7 +90,7 @@ def create(archive: Archive, given: Mapping[str, Any], *, site: str = "", author
             unknown=repr(min(unknown)[:64]),
             choices=", ".join(FIELDS),
         )
-    attributes = {key: text for key, value in given.items() if (text := _checked(key, value))}
+    attributes = {key: text for key, value in given.items() if (text := checked_value(key, value))}
     if missing := [keyword for keyword in REQUIRED if keyword not in attributes]:
         names = reduce(
             lambda a, b: message("{first} and {second}", first=a, second=b), map(as_message, missing)
@@ -160,7 +160,8 @@ def record_step(archive: Archive, studies: Sequence[str], step: Step, message: J
     archive.try_catch_up_index()
 
 
-def _checked(keyword: str, value: Any) -> str:
+def checked_value(keyword: str, value: Any) -> str:
+    """A typed value of one of `FIELDS` as DICOM spells it. Raises `BadCall` if it cannot be one."""
     if not isinstance(value, str | None):
         raise BadCall("{keyword} must be text.", keyword=keyword)
     vr, text = dictionary_VR(keyword), canonical.text(value or "").strip()

@@ -1,27 +1,18 @@
 """Writes a radiologist's report as Basic Text SR (PS3.16, TID 2000), and reads any SR as an outline."""
 
 import re
-import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from pydicom.datadict import dictionary_VR, keyword_dict
-
-from edgenode import __version__
+from edgenode.dicom.building import Code, coded, data_set, instance_in, tag_of
 from edgenode.dicom.values import values_of
 from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 
 SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88."
 BASIC_TEXT_SR = SR_CLASSES + "11"
-
-
-class Code(NamedTuple):
-    value: str
-    scheme: str
-    meaning: str
 
 
 # Each section's heading, and the concept of its text.
@@ -40,20 +31,6 @@ _TITLE = Code("18748-4", "LN", "Diagnostic Imaging Report")
 _LANGUAGE = Code("121049", "DCM", "Language of Content Item and Descendants")
 _OBSERVER = Code("121008", "DCM", "Person Observer Name")
 
-# What a report repeats of its study, and the form that each must have. Another is left empty.
-_DATE, _SHORT, _LONG = r"[0-9]{4}(0[1-9]|1[0-2])[0-3][0-9]", r"[^\\]{1,16}", r"[^\\]{1,64}"
-_REPEATED = {
-    "PatientBirthDate": _DATE,
-    "PatientSex": "[MFO]",
-    "StudyDate": _DATE,
-    "StudyTime": r"[0-2][0-9]([0-5][0-9]([0-5][0-9](\.[0-9]{1,6})?)?)?",
-    "StudyID": _SHORT,
-    "AccessionNumber": _SHORT,
-    "StudyDescription": _LONG,
-    "IssuerOfPatientID": _LONG,
-}
-# These are repeated even when malformed, or the report would seem to be about another patient.
-_IDENTITY = ("PatientName", "PatientID", "ReferringPhysicianName")
 _UID = re.compile(r"(?=.{1,64}\Z)(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+")
 _CONTROLS = re.compile(r"[\0-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -85,107 +62,70 @@ def write_report(
     predecessor: Reference | None,
 ) -> Json:
     """A complete, verified report in DICOM JSON, to be encoded as UTF-8. `study` is by keyword."""
-    repeated = {
-        key: study.get(key, "") if re.fullmatch(form, study.get(key, "")) else ""
-        for key, form in _REPEATED.items()
-    }
     # Without a caret, a name reads as one in the form that was retired.
     person = signature.person if len(signature.person) >= 64 else signature.person + "^"
     tag, language = signature.language
     content = [
-        _content(
-            "HAS CONCEPT MOD", "CODE", _LANGUAGE, ConceptCodeSequence=_code(Code(tag, "RFC5646", language))
+        content_item(
+            "HAS CONCEPT MOD", "CODE", _LANGUAGE, ConceptCodeSequence=coded(Code(tag, "RFC5646", language))
         ),
-        _content("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=person),
+        content_item("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=person),
         *(_section(*SECTIONS[name], sections[name]) for name in SECTIONS if _text(sections.get(name, ""))),
     ]
     registration = Code(signature.registration, "99EDGENODE", "Registration number")
-    verifier = _item(
+    verifier = data_set(
         VerifyingObserverName=person,
-        VerifyingObserverIdentificationCodeSequence=_code(registration) if signature.registration else [],
+        VerifyingObserverIdentificationCodeSequence=coded(registration) if signature.registration else [],
         VerifyingOrganization=signature.organization,
         VerificationDateTime=f"{signature.at:%Y%m%d%H%M%S%z}",
     )
-    return _item(
-        **repeated,
-        **{key: study.get(key, "") for key in _IDENTITY},
-        SpecificCharacterSet="ISO_IR 192",
+    return instance_in(study_uid, study, signature.at) | data_set(
         SOPClassUID=BASIC_TEXT_SR,
-        SOPInstanceUID=_new_uid(),
-        StudyInstanceUID=study_uid,
-        SeriesInstanceUID=_new_uid(),
         Modality="SR",
         SeriesNumber=9000,
         SeriesDescription="Amended report" if predecessor else "Report",
-        InstanceNumber=1,
-        Manufacturer="edgenode",
-        SoftwareVersions=__version__,
-        ContentDate=f"{signature.at:%Y%m%d}",
-        ContentTime=f"{signature.at:%H%M%S}",
         ReferencedPerformedProcedureStepSequence=[],
         PerformedProcedureCodeSequence=[],
         CompletionFlag="COMPLETE",
         VerificationFlag="VERIFIED",
         PreliminaryFlag="FINAL",
         VerifyingObserverSequence=[verifier],
-        CurrentRequestedProcedureEvidenceSequence=_references(
+        CurrentRequestedProcedureEvidenceSequence=by_series(
             study_uid, (item for item in evidence if all(map(_UID.fullmatch, item)))
         ),
-        PredecessorDocumentsSequence=_references(study_uid, [predecessor] if predecessor else []),
+        PredecessorDocumentsSequence=by_series(study_uid, [predecessor] if predecessor else []),
         ValueType="CONTAINER",
-        ConceptNameCodeSequence=_code(_TITLE),
+        ConceptNameCodeSequence=coded(_TITLE),
         ContinuityOfContent="SEPARATE",
-        ContentTemplateSequence=[_item(MappingResource="DCMR", TemplateIdentifier="2000")],
+        ContentTemplateSequence=[data_set(MappingResource="DCMR", TemplateIdentifier="2000")],
         ContentSequence=content,
     )
 
 
-def _new_uid() -> str:
-    return f"2.25.{uuid.uuid4().int}"
-
-
-def _item(**values: Any) -> Json:
-    """A data set from keywords. None leaves an attribute out, and "" or [] leaves it empty."""
-    return {
-        _tag(keyword): {
-            "vr": dictionary_VR(keyword),
-            "Value": value if isinstance(value, list) else [value],
-        }
-        for keyword, value in values.items()
-        if value is not None
-    }
-
-
-def _tag(keyword: str) -> str:
-    return f"{keyword_dict[keyword]:08X}"
-
-
-def _code(code: Code) -> list[Json]:
-    return [_item(CodeValue=code.value, CodingSchemeDesignator=code.scheme, CodeMeaning=code.meaning)]
-
-
-def _content(relationship: str, value_type: str, name: Code, **values: Any) -> Json:
-    return _item(
-        RelationshipType=relationship, ValueType=value_type, ConceptNameCodeSequence=_code(name), **values
+def content_item(relationship: str, value_type: str, name: Code, **values: Any) -> Json:
+    return data_set(
+        RelationshipType=relationship, ValueType=value_type, ConceptNameCodeSequence=coded(name), **values
     )
 
 
 def _section(heading: Code, concept: Code, text: str) -> Json:
-    body = _content("CONTAINS", "TEXT", concept, TextValue=_text(text))
-    return _content("CONTAINS", "CONTAINER", heading, ContinuityOfContent="SEPARATE", ContentSequence=[body])
+    body = content_item("CONTAINS", "TEXT", concept, TextValue=_text(text))
+    return content_item(
+        "CONTAINS", "CONTAINER", heading, ContinuityOfContent="SEPARATE", ContentSequence=[body]
+    )
 
 
 def _text(text: str) -> str:
     return "\r\n".join(_CONTROLS.sub(" ", line).rstrip() for line in text.splitlines()).strip()
 
 
-def _references(study_uid: str, references: Iterable[Reference]) -> list[Json] | None:
-    by_series: dict[str, list[Json]] = {}
+def by_series(study_uid: str, references: Iterable[Reference]) -> list[Json] | None:
+    grouped: dict[str, list[Json]] = {}
     for series_uid, sop_class, sop_uid in references:
-        item = _item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
-        by_series.setdefault(series_uid, []).append(item)
-    series = [_item(SeriesInstanceUID=uid, ReferencedSOPSequence=items) for uid, items in by_series.items()]
-    return [_item(StudyInstanceUID=study_uid, ReferencedSeriesSequence=series)] if series else None
+        item = data_set(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
+        grouped.setdefault(series_uid, []).append(item)
+    series = [data_set(SeriesInstanceUID=uid, ReferencedSOPSequence=items) for uid, items in grouped.items()]
+    return [data_set(StudyInstanceUID=study_uid, ReferencedSeriesSequence=series)] if series else None
 
 
 @dataclass(frozen=True)
@@ -224,7 +164,7 @@ def outline(item: Json) -> Outline:
     value_type = value_at(item, "ValueType")
     unit = value_at(item, "MeasuredValueSequence.MeasurementUnitsCodeSequence.CodeValue")
     parts = [*(value_at(item, path) for path in _VALUES.get(value_type, ())), "" if unit == "1" else unit]
-    children = [outline(child) for child in items_at(item, "ContentSequence") if _tag("ValueType") in child]
+    children = [outline(child) for child in items_at(item, "ContentSequence") if tag_of("ValueType") in child]
     code, label = (value_at(item, f"ConceptNameCodeSequence.{key}") for key in ("CodeValue", "CodeMeaning"))
     return Outline(value_type, code, label, " ".join(filter(None, parts)), children)
 
@@ -260,11 +200,14 @@ def items_at(item: Json, path: str) -> list[Json]:
     items = [item]
     for keyword in filter(None, path.split(".")):
         items = [
-            child for parent in items for child in values_of(parent, _tag(keyword)) if isinstance(child, dict)
+            child
+            for parent in items
+            for child in values_of(parent, tag_of(keyword))
+            if isinstance(child, dict)
         ]
     return items
 
 
 def value_at(item: Json, path: str) -> str:
     sequences, _, keyword = path.rpartition(".")
-    return next((text_of(found, _tag(keyword)) for found in items_at(item, sequences)), "")
+    return next((text_of(found, tag_of(keyword)) for found in items_at(item, sequences)), "")

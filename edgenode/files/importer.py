@@ -24,10 +24,11 @@ from edgenode.archive.ingest import Source
 from edgenode.archive.local_node import LocalNode
 from edgenode.archive.staging import scratch_file
 from edgenode.dicom import streams
+from edgenode.dicom.capture import content as capture
 from edgenode.dicom.header import read_header
 from edgenode.dicom.part10 import Located, locate
 from edgenode.dicom.scanner import PIXEL_TAGS, Scanner
-from edgenode.files import sources, unpacking
+from edgenode.files import captures, sources, unpacking
 from edgenode.files.sources import Entry
 from edgenode.model.attributes import SOP_CLASS_UID, SOP_UID, text_of
 from edgenode.model.canonical import Json
@@ -44,6 +45,9 @@ _MAX_PADDING_BYTES = 8
 _BLANK_END_BYTES = 64
 _MAX_DEPTH = 4
 _BATCH = 32
+NEEDS_A_PATIENT = message(
+    "It is not DICOM, but a photo, a clip or a PDF. Say whose it is, to make a study of it."
+)
 # A worker takes about as long to start as this many files take to store.
 _FILES_PER_WORKER = 128
 
@@ -167,13 +171,18 @@ def _is_blanked(copy: BinaryIO, whole: BinaryIO, size: int) -> bool:
 
 
 def store_entries(
-    archive: Archive, entries: Iterable[Entry], via: str, charset: str = ""
+    archive: Archive,
+    entries: Iterable[Entry],
+    via: str,
+    charset: str = "",
+    destination: captures.Destination | None = None,
 ) -> Iterator[tuple[Entry, Outcome]]:
     """Stores what `sources.entries` found, in this thread. A full disk ends it with `OutOfSpace`.
 
-    An entry that is itself an archive gives an outcome for each file in it.
+    An entry that is itself an archive gives an outcome for each file in it. Photos, clips and PDFs are
+    stored only with a `destination`, since a patient's CD is full of those that are no study.
     """
-    return _Importer(archive, via, charset, 0).entries(entries)
+    return _Importer(archive, via, charset, destination, 0).entries(entries)
 
 
 @dataclass(frozen=True)
@@ -181,6 +190,7 @@ class _Importer:
     archive: Archive
     via: str
     charset: str
+    destination: captures.Destination | None
     depth: int
     """How many archives lie around what is being read."""
 
@@ -201,9 +211,12 @@ class _Importer:
                     yield entry, Outcome("refused", error.message)
 
     def _file(self, entry: Entry, stream: BinaryIO) -> Iterator[tuple[Entry, Outcome]]:
-        kind = unpacking.kind_of(streams.read_up_to(stream, 0, unpacking.HEAD_BYTES))
-        if not kind:
-            yield entry, store_file(self.archive, stream, self.via, self.charset)
+        head = streams.read_up_to(stream, 0, unpacking.HEAD_BYTES)
+        kind = unpacking.kind_of(head)
+        if captured := capture.kind_of(head):
+            yield entry, self._capture(stream, captured)
+        elif not kind:
+            yield entry, self._other(stream)
         elif kind == "zip" and entry.member is None:  # `sources.expanded` has passed it over
             yield entry, Outcome("ignored", message("It is a Java program."))
         elif kind == "unsupported" or self.depth >= _MAX_DEPTH:
@@ -213,6 +226,23 @@ class _Importer:
             stream.seek(0)
             for name, content in [("", stream)] if kind == "zip" else unpacking.members(stream):
                 yield from self._member(entry.inside(name), content)
+
+    def _capture(self, stream: BinaryIO, kind: capture.Kind) -> Outcome:
+        if not self.destination:
+            return Outcome("ignored", NEEDS_A_PATIENT)
+        try:
+            digest, is_known = captures.store(self.archive, stream, kind, self.destination)
+        except BadDicom as error:
+            return Outcome("refused", error.message)
+        return Outcome("duplicate" if is_known else "stored", NO_MESSAGE, self.destination.study, digest)
+
+    def _other(self, stream: BinaryIO) -> Outcome:
+        if not self.destination:
+            return store_file(self.archive, stream, self.via, self.charset)
+        with suppress(BadDicom):
+            locate(stream)
+            return Outcome("refused", message("It is DICOM, and names its own patient. Send it by itself."))
+        return Outcome("refused", message("It is not a JPEG, PNG, HEIC, WebP, PDF or MP4 file."))
 
     def _member(self, entry: Entry, content: IO[bytes]) -> Iterator[tuple[Entry, Outcome]]:
         """Imports a file that can be read only once, by way of a scratch file."""

@@ -10,6 +10,7 @@ from edgenode.settings.http import HttpSettings
 from edgenode.web import guard
 from edgenode.web.access import Permission
 from edgenode.web.console.sign_in import THROTTLE
+from edgenode.web.console.study import uploads
 from edgenode.web.context import LOCAL_NODE, public_prefix
 from edgenode.web.routes import ROUTES, SCOPED, Table
 from edgenode.web.throttle import Throttle
@@ -27,6 +28,7 @@ def build_app(local: LocalNode, table: Table = ROUTES) -> web.Application:
     app[LOCAL_NODE] = local
     app[guard.SCOPED_HANDLERS] = SCOPED
     app[THROTTLE] = Throttle()
+    app[uploads.RESULTS] = {}
     app.on_response_prepare.append(guard.add_headers)
     permissions: dict[web.AbstractRoute, Permission] = {}
     # Some proxies take their prefix off the path, and some leave it on.

@@ -79,6 +79,7 @@ ROUTES: Table = {
         get("/orders/new", orders.form),
         post("/orders/cancel", orders.cancel),
         get("/studies/upload", uploads.page),
+        get("/studies/photos", uploads.photos_page),
         post("/studies/upload", uploads.store),
         post(_STUDY + "/urgent", studies.set_urgent),
         post(_STUDY + "/pin", studies.set_pinned),

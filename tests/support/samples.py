@@ -2,12 +2,15 @@
 
 import hashlib
 import io
+import subprocess
 import zlib
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset, FileMetaDataset, dcmwrite
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+
+from tests.support import needs
 
 _META_LENGTH_AT = slice(140, 144)
 
@@ -123,3 +126,11 @@ def write(datasets, folder):
         paths.append(folder / f"{number:05}-{hashlib.sha256(data).hexdigest()[:12]}.dcm")
         paths[-1].write_bytes(data)
     return paths
+
+
+def validation_errors(path):
+    """What dciodvfy calls an error in a file."""
+    result = subprocess.run([needs.program("dciodvfy", "dicom3tools"), path], capture_output=True)
+    lines = result.stderr.decode(errors="replace").splitlines()
+    assert lines, "it names at least the kind of object"
+    return [line for line in lines if line.startswith(("Error", "Abort")) or " - Error - " in line]

@@ -36,7 +36,7 @@ WHO_MAY = {
         "admin",
         "clerk",
     },
-    r"GET /(studies/upload|orders.*)": STORING,
+    r"GET /(studies/(upload|photos)|orders.*)": STORING,
     r"POST /studies/x/(acknowledge|accept)": CLINICAL,
     r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,

@@ -82,6 +82,7 @@ async def show(request: web.Request) -> web.Response:
         return {
             "row": row,
             "is_own": is_own,
+            "may_add": common.can_change(archive, study),
             "may_work": may_work_on(request, study.key),
             "shown_notes": cases.readable_notes(archive, study),
             "items": attachments.items_of(archive, study, visible_to(request)),

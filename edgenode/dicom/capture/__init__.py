@@ -1,0 +1,1 @@
+"""Makes DICOM instances of photos, clips and PDF documents."""
