@@ -3,16 +3,17 @@
 import io
 import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
 
 from edgenode.archive import ingest, retrieve
 from edgenode.archive.archive import Archive
-from edgenode.clinical import cases
+from edgenode.clinical import cases, key_images
 from edgenode.dicom import structured_report as sr
 from edgenode.dicom import syntaxes, writing
+from edgenode.dicom.marks import Mark, reference_to
 from edgenode.index.studies import Study
 from edgenode.model.canonical import Json
 from edgenode.model.case_statements import PREFIX_CHARS
@@ -84,6 +85,7 @@ def sign(
     signature: sr.Signature,
     replaces: str = "",
     shown: str | None = None,
+    marks: Sequence[Mark] = (),
 ) -> str:
     """Stores a report, or an amendment of the one whose digest is `replaces`, and returns its digest.
 
@@ -107,6 +109,7 @@ def sign(
         _as_shown(archive, key, shown)  # Nothing slipped into the review while it was gathered.
         seen = set(review.images)
         evidence = [one for one in retrieve.of_study(archive, key) if one.digest[:PREFIX_CHARS] in seen]
+        objects = key_images.objects_for(archive, study, marks, signature) if marks else []
         report = sr.write_report(
             study.uid,
             study.attributes,
@@ -114,13 +117,15 @@ def sign(
             signature,
             map(_reference, evidence) if len(evidence) <= MAX_EVIDENCE else (),
             _reference(standing[replaces]) if replaces else None,
+            map(reference_to, objects),
         )
         # First, so that no node has the report without knowing what it covers.
         cases.write(
             archive, study, msgspec.structs.replace(review, report=sr.value_at(report, "SOPInstanceUID"))
         )
-        data = io.BytesIO(writing.data_set(report, syntaxes.EXPLICIT_LITTLE))
-        stored = ingest.store(archive, data, syntaxes.EXPLICIT, ingest.Source(via="report", study=study.key))
+        for instance in (*objects, report):
+            data = io.BytesIO(writing.data_set(instance, syntaxes.EXPLICIT_LITTLE))
+            stored = ingest.store(archive, data, syntaxes.EXPLICIT, ingest.Source(via="report", study=key))
         archive.try_catch_up_index()
     return stored.digest
 

@@ -52,6 +52,20 @@ class Signature:
     registration: str = ""
     """The signer's number in a medical register, of at most 16 characters."""
 
+    @property
+    def dicom_name(self) -> str:
+        """Without a caret, a name reads as one in the form that was retired."""
+        return self.person if len(self.person) >= 64 else self.person + "^"
+
+
+def observation_context(signature: Signature) -> list[Json]:
+    """The content items that name a document's language and its author."""
+    language = coded(Code(signature.language[0], "RFC5646", signature.language[1]))
+    return [
+        content_item("HAS CONCEPT MOD", "CODE", _LANGUAGE, ConceptCodeSequence=language),
+        content_item("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=signature.dicom_name),
+    ]
+
 
 def write_report(
     study_uid: str,
@@ -60,21 +74,16 @@ def write_report(
     signature: Signature,
     evidence: Iterable[Reference],
     predecessor: Reference | None,
+    marks: Iterable[Reference] = (),
 ) -> Json:
     """A complete, verified report in DICOM JSON, to be encoded as UTF-8. `study` is by keyword."""
-    # Without a caret, a name reads as one in the form that was retired.
-    person = signature.person if len(signature.person) >= 64 else signature.person + "^"
-    tag, language = signature.language
     content = [
-        content_item(
-            "HAS CONCEPT MOD", "CODE", _LANGUAGE, ConceptCodeSequence=coded(Code(tag, "RFC5646", language))
-        ),
-        content_item("HAS OBS CONTEXT", "PNAME", _OBSERVER, PersonName=person),
+        *observation_context(signature),
         *(_section(*SECTIONS[name], sections[name]) for name in SECTIONS if _text(sections.get(name, ""))),
     ]
     registration = Code(signature.registration, "99EDGENODE", "Registration number")
     verifier = data_set(
-        VerifyingObserverName=person,
+        VerifyingObserverName=signature.dicom_name,
         VerifyingObserverIdentificationCodeSequence=coded(registration) if signature.registration else [],
         VerifyingOrganization=signature.organization,
         VerificationDateTime=f"{signature.at:%Y%m%d%H%M%S%z}",
@@ -93,6 +102,7 @@ def write_report(
         CurrentRequestedProcedureEvidenceSequence=by_series(
             study_uid, (item for item in evidence if all(map(_UID.fullmatch, item)))
         ),
+        PertinentOtherEvidenceSequence=by_series(study_uid, marks),
         PredecessorDocumentsSequence=by_series(study_uid, [predecessor] if predecessor else []),
         ValueType="CONTAINER",
         ConceptNameCodeSequence=coded(_TITLE),

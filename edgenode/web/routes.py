@@ -9,7 +9,7 @@ from edgenode.web.access import Permission
 from edgenode.web.console import assets, home, inbox, sign_in
 from edgenode.web.console.admin import accounts, alerts, audit, devices, lifecycle, links, verification
 from edgenode.web.console.insight import statistics
-from edgenode.web.console.reading import reports, templates, viewer, worklist
+from edgenode.web.console.reading import pictures, reports, templates, viewer, worklist
 from edgenode.web.console.research import cohort, projects, release, review, subjects
 from edgenode.web.console.study import (
     attachments,
@@ -33,7 +33,7 @@ _PROJECT = "/research/{project}"
 ROUTES: Table = {
     Permission.PUBLIC: [
         *monitoring.PUBLIC_ROUTES,
-        get("/static/{name}", assets.serve),
+        get("/static/{name:.+}", assets.serve),
         get("/sign-in", sign_in.form),
         post("/sign-in", sign_in.submit),
         post("/sign-out", sign_in.sign_out),
@@ -57,14 +57,18 @@ ROUTES: Table = {
         get("/studies", studies.listing),
         get(_STUDY, studies.show),
         get(_STUDY + "/zip", studies.as_zip),
-        get(_STUDY + "/thumbnail", viewer.thumbnail),
+        get(_STUDY + "/thumbnail", pictures.thumbnail),
         get(_STUDY + "/viewer", viewer.page),
         get(_STUDY + "/images", viewer.images),
         get(_INSTANCE, documents.show),
         get(_INSTANCE + "/tags", documents.tags),
         get(_INSTANCE + "/file", documents.as_file),
-        get(_INSTANCE + "/preview", viewer.preview),
-        get(_INSTANCE + "/frames/{number}", viewer.frame),
+        get(_INSTANCE + "/preview", pictures.preview),
+        get(_INSTANCE + "/frames/{number}", pictures.frame),
+        get(_STUDY + "/frames", pictures.frames),
+        get(_INSTANCE + "/first/{number}", pictures.first_picture),
+        get(_INSTANCE + "/video", pictures.clip),
+        get(_INSTANCE + "/key-images/{number}", documents.key_image),
         get(_STUDY + "/attachments/{attachment}", attachments.show),
         get("/reading", worklist.page),
         get("/cases/{handle}", cases.by_handle),
@@ -189,7 +193,8 @@ SCOPED: frozenset[object] = frozenset(
         *(route.handler for route in (*dicomweb.VIEW_ROUTES, *ohif.VIEW_ROUTES, *search_api.VIEW_ROUTES)),
         *(inbox.page, accounts.own_account, accounts.change_own_password, accounts.change_own_profile),
         *(tag_search.page, tag_search.export, studies.listing, studies.show, studies.as_zip, cases.by_handle),
-        *(viewer.page, viewer.thumbnail, viewer.images, viewer.preview, viewer.frame),
+        *(viewer.page, pictures.thumbnail, viewer.images, pictures.preview, pictures.frame),
+        *(pictures.frames, pictures.first_picture, pictures.clip, documents.key_image),
         *(documents.show, documents.tags, documents.as_file),
         *(attachments.show, attachments.add_note, attachments.add_file),
         *(worklist.page, worklist.claim, worklist.release, worklist.decline),

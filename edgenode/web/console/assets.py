@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -10,6 +11,7 @@ from aiohttp import web
 
 _FOLDER = Path(__file__).parent / "static"
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_IMPORT = re.compile(rb'from "\./\w+\.js')
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,25 @@ class Asset:
 
 @cache
 def _assets() -> dict[str, Asset]:
-    files = {path: path.read_bytes() for path in _FOLDER.iterdir() if path.suffix in _TYPES}
-    return {
-        path.name: Asset(
-            _TYPES[path.suffix], data, gzip.compress(data), hashlib.sha256(data).hexdigest()[:10]
-        )
-        for path, data in files.items()
+    files = {
+        path.relative_to(_FOLDER).as_posix(): path.read_bytes()
+        for path in sorted(_FOLDER.rglob("*"))
+        if path.suffix in _TYPES
     }
+    assets = {}
+    for name, data in files.items():
+        # The modules of a folder share one version, which their imports of each other get too.
+        folder = name.rpartition("/")[0]
+        together = b"".join(files[one] for one in files if one.startswith(folder + "/")) or data
+        version = hashlib.sha256(together).hexdigest()[:10]
+        data = _IMPORT.sub(rb"\g<0>?v=" + version.encode(), data) if folder else data
+        assets[name] = Asset(_TYPES[Path(name).suffix], data, gzip.compress(data), version)
+    return assets
+
+
+def names_in(folder: str) -> list[str]:
+    """Returns a folder's modules. A page names them all, to spare the browser round trips."""
+    return [name for name in _assets() if name.startswith(folder + "/")]
 
 
 def path_of(name: str) -> str:

@@ -17,6 +17,7 @@ from edgenode.settings.node import NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
 from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
+from edgenode.web.console.reading import units
 from edgenode.web.context import base_url, caller_of, cookie_name, local_node_of, own_path, prefix_of
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -98,6 +99,7 @@ def _environment(language: str) -> jinja2.Environment:
         "zip": zip,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
+        "measured": lambda values: units.values_text(language, values),
         "t": lambda text: translated(language, text),
     }
     environment.globals |= {
@@ -106,6 +108,8 @@ def _environment(language: str) -> jinja2.Environment:
         "roles": ROLE_LABELS,
         "version": __version__,
         "charts": charts,
+        "unit_patterns": units.patterns(language),
+        "modules_in": assets.names_in,
     }
     return environment
 

@@ -43,6 +43,8 @@ async def _page(request: web.Request, status: int, **values: object) -> web.Resp
     response = pages.render(request, "sign_in.html", status, **values)
     if secret:
         pages.set_cookie(request, response, "session", secret)
+    elif request.query.get("next"):  # A session ran out. Its thumbnails go, and a draft stays for its author.
+        response.headers["Clear-Site-Data"] = '"cache"'
     return response
 
 
@@ -89,6 +91,7 @@ async def sign_out(request: web.Request) -> web.Response:
     await asyncio.to_thread(accounts.end_session, local_node_of(request).private, secret)
     response = pages.redirect(request, "/sign-in", N_("You are signed out."))
     pages.set_cookie(request, response, "session", "", max_age=0)
+    response.headers["Clear-Site-Data"] = '"cache", "storage"'
     return response
 
 

@@ -23,21 +23,28 @@ _SMALL_PIECE_BYTES = 1 << 14
 Pieces = Generator[bytes, None, None]
 
 
-async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
+async def stream(
+    request: web.Request,
+    pieces: Pieces,
+    headers: Mapping[str, str],
+    *,
+    status: int = 200,
+    batch_bytes: int = _BATCH_BYTES,
+) -> web.StreamResponse:
     """Sends `pieces` as the reply.
 
     Until the first batch is made, `pieces` may add headers, and an error sets the status. A later error
     closes the connection.
     """
-    making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+    making = asyncio.create_task(asyncio.to_thread(_batch, pieces, batch_bytes))
     try:
         batch, more = await asyncio.shield(making)
         if not more:
-            return web.Response(body=b"".join(batch), headers=headers)
-        response = web.StreamResponse(headers=headers)
+            return web.Response(body=b"".join(batch), status=status, headers=headers)
+        response = web.StreamResponse(status=status, headers=headers)
         await response.prepare(request)
         while batch and request.method != "HEAD":
-            making = asyncio.create_task(asyncio.to_thread(_batch, pieces))
+            making = asyncio.create_task(asyncio.to_thread(_batch, pieces, batch_bytes))
             for piece in batch:
                 await response.write(piece)
             batch, _ = await asyncio.shield(making)
@@ -54,8 +61,8 @@ def _close(pieces: Pieces, task: asyncio.Task[tuple[list[bytes], bool]]) -> None
         pieces.close()
 
 
-def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
-    """The next few megabytes, with small pieces joined, and whether more may follow."""
+def _batch(pieces: Pieces, limit: int) -> tuple[list[bytes], bool]:
+    """The next `limit` bytes or more, with small pieces joined, and whether more may follow."""
     batch: list[bytes] = []
     small: list[bytes] = []
     size = 0
@@ -66,9 +73,9 @@ def _batch(pieces: Pieces) -> tuple[list[bytes], bool]:
             batch += b"".join(small), piece
             small.clear()
         size += len(piece)
-        if size >= _BATCH_BYTES:
+        if size >= limit:
             break
-    return list(filter(None, [*batch, b"".join(small)])), size >= _BATCH_BYTES
+    return list(filter(None, [*batch, b"".join(small)])), size >= limit
 
 
 async def parts(

@@ -5,10 +5,12 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+import msgspec
 from aiohttp import web
 
 from edgenode.archive.archive import Archive
-from edgenode.clinical import cases, order_matching, priors, reports
+from edgenode.clinical import cases, key_images, order_matching, priors, reports
+from edgenode.dicom import marks
 from edgenode.dicom.structured_report import SECTIONS, Signature
 from edgenode.index.studies import Study
 from edgenode.model.case import identity_of
@@ -32,23 +34,21 @@ async def editor(request: web.Request) -> web.Response:
 
     def gather(archive: Archive) -> dict[str, Any]:
         study = cases.get(archive, key).study
-        # First, so that whatever arrives while the page is gathered counts as not shown.
-        fingerprint = cases.fingerprint(archive, study)
+        shown = viewer_values(request, study)
         standing = [report for report in reports.reports_of(archive, study) if not report.replaced]
         wished = [report for report in standing if report.instance.digest == request.query.get("amend")]
         amended, reason = next(iter(wished or standing), None), order_matching.reason_for(archive, study)
         draft, identity = drafts.load(local, caller.name, key), identity_of(study.attributes)
         others = [one for one in priors.others_of(local, study) if may_see(request, one.key)]
         return {
-            **viewer_values(archive, study, request.query.get("series", "")),
-            "fingerprint": fingerprint,
+            **shown,
             "reader": worklist.reader_of(request),
             "items": attachments.items_of(archive, study, visible_to(request)),
             "reason": reason,
             "priors": [(one, reports.reports_of(archive, one)[:1]) for one in others[:_PRIORS_SHOWN]],
             "standing": standing,
             "amended": amended,
-            "texts": ({**amended.sections, "amendment": ""} if amended else {"history": reason}) | draft,
+            "texts": (_to_amend(archive, key, amended) if amended else {"history": reason}) | draft,
             "is_draft_of_another": draft.get("patient", identity) != identity,
             "templates": templates.templates_of(request),
             "urgent_cases": worklist.urgent_cases(request),
@@ -58,6 +58,15 @@ async def editor(request: web.Request) -> web.Response:
     return pages.render(request, "editor.html", may_work=True, limit=reports.MAX_SECTION_CHARS, **values)
 
 
+def _to_amend(archive: Archive, key: str, report: reports.Report) -> dict[str, str]:
+    signed = key_images.marks_of(archive, key, report.header)
+    return {
+        **report.sections,
+        "amendment": "",
+        "marks": msgspec.json.encode(signed).decode() if signed else "",
+    }
+
+
 async def _save(request: web.Request, study: Study) -> dict[str, str]:
     """Keeps what the form holds as the caller's draft, and returns it as a report's sections."""
     worklist.reader_of(request)
@@ -65,7 +74,8 @@ async def _save(request: web.Request, study: Study) -> dict[str, str]:
     sections = {name: fields.get(name, "").replace("\r\n", "\n") for name in SECTIONS}
     sections["critical"] = sections["critical"] and pages.translate(request, reports.CRITICAL_TEXT)
     patient = fields.get("shown", "").partition(".")[0] or identity_of(study.attributes)
-    draft = sections | {"patient": patient} if any(map(str.strip, sections.values())) else {}
+    draft = sections | {"marks": fields.get("marks", "")}
+    draft = draft | {"patient": patient} if any(map(str.strip, draft.values())) else {}
     await asyncio.to_thread(drafts.save, local_node_of(request), caller_of(request).name, study.key, draft)
     return sections
 
@@ -103,7 +113,8 @@ async def sign(request: web.Request) -> web.Response:
         signature = Signature(
             caller.display_name, local.name, now, (language, LANGUAGES[language]), registration
         )
-        return reports.sign(archive, study.key, sections, signature, replaces, fields.get("shown"))
+        drawn = marks.parse(fields.get("marks", ""))
+        return reports.sign(archive, study.key, sections, signature, replaces, fields.get("shown"), drawn)
 
     digest = await in_archive(request, store)
     await audited(request, "report", [study.key], "amended" if replaces else "signed")

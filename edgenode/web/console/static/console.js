@@ -30,7 +30,8 @@ function follow(reply) {
 // Sending a form from here keeps what was typed when the node refuses it or the network is down.
 document.addEventListener("submit", async (event) => {
   const form = event.target;
-  const question = event.submitter?.dataset.confirm;
+  const hasDraft = () => Object.keys(localStorage).some((key) => key.startsWith("draft "));
+  const question = event.submitter?.dataset.confirm ?? (event.submitter?.dataset.confirmDraft && hasDraft() && event.submitter.dataset.confirmDraft);
   if (event.defaultPrevented) return;
   if (form.ariaBusy || (question && !confirm(question))) return event.preventDefault();
   if (form.method !== "post" || "plain" in form.dataset) return;
@@ -103,12 +104,11 @@ function replacePart(old, fresh) {
 // A reader's tab counts the urgent cases in its title, and sounds when there is a new one.
 const title = document.title;
 const urgentNow = () => document.querySelector("[data-urgent]")?.dataset.urgent.split(" ").filter(Boolean);
-const speaker = urgentNow() && new AudioContext();
-let urgent = urgentNow();
+let [speaker, urgent] = [null, null];
 
 function announceUrgent() {
   const now = urgentNow();
-  if (!now) return;
+  if (!now || !speaker) return;
   document.title = now.length ? `(${now.length}!) ${title}` : title;
   if (now.some((id) => !urgent.includes(id))) {
     for (const [start, frequency] of [[0, 880], [0.25, 1175]]) {
@@ -121,7 +121,9 @@ function announceUrgent() {
   urgent = now;
 }
 
-if (speaker) {
+function watchUrgent() {
+  if (speaker || !(urgent = urgentNow())) return;
+  speaker = new AudioContext();
   // A browser plays nothing until somebody has touched the page.
   const button = document.getElementById("sound") ?? {};
   speaker.onstatechange = () => (button.hidden = speaker.state === "running");
@@ -129,6 +131,9 @@ if (speaker) {
   for (const touch of ["click", "keydown"]) document.addEventListener(touch, () => speaker.resume());
   announceUrgent();
 }
+watchUrgent();
+// The viewer adds the report editor to a page that is open.
+document.addEventListener("extended", watchUrgent);
 
 function refresh() {
   if (!document.querySelector("[data-live]")) return;

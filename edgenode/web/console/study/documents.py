@@ -9,7 +9,7 @@ from aiohttp import web
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.search import private_names
-from edgenode.clinical import cases, reports
+from edgenode.clinical import cases, key_images, reports
 from edgenode.dicom import bulk
 from edgenode.dicom import structured_report as sr
 from edgenode.dicom.values import number_of
@@ -70,13 +70,14 @@ async def show(request: web.Request) -> web.StreamResponse:
         return pages.redirect(
             request, pages.link("/studies", study.key, "instances", instance.digest, "tags")
         )
-    header, original, signed, case = await in_archive(
+    header, original, signed, case, shown = await in_archive(
         request,
         lambda archive: (
             next(retrieve.headers(archive, [instance])),
             next(retrieve.headers(archive, [instance], original=True)),
             reports.reports_of(archive, study),
             cases.get(archive, study.key).case,
+            _key_images(archive, instance),
         ),
     )
     verifier = next(iter(sr.items_at(header, "VerifyingObserverSequence")), {})
@@ -87,6 +88,7 @@ async def show(request: web.Request) -> web.StreamResponse:
         instance=instance,
         outline=sr.outline(header),
         signed=signed,
+        key_images=shown,
         case=case,
         may_work=may_work_on(request, study.key),
         signed_for=[sr.value_at(original, keyword) for keyword in ("PatientName", "PatientID")],
@@ -99,6 +101,25 @@ async def show(request: web.Request) -> web.StreamResponse:
         organization=sr.value_at(verifier, "VerifyingOrganization"),
         signed_at=sr.value_at(verifier, "VerificationDateTime"),
     )
+
+
+def _key_images(archive: Archive, report: retrieve.Instance) -> list[key_images.KeyImage]:
+    return key_images.key_images_of(archive, report.study, next(retrieve.headers(archive, [report])))
+
+
+async def key_image(request: web.Request) -> web.Response:
+    """Serves one of a report's pictures, counted from 1."""
+    (study, report), number = await instance_of(request), pages.whole_number(request.match_info, "number")
+    found = await in_archive(request, lambda archive: _key_images(archive, report))
+    if not 0 < number <= len(found):
+        raise NotFound("There are no images here to show.")
+    shown = found[number - 1]
+    image = await in_archive(
+        request, lambda archive: retrieve.by_digest(archive, study.key, shown.marks[0].image)
+    )
+    await require_held(request, [image])
+    data = await in_archive(request, lambda archive: key_images.draw(archive, study.key, shown))
+    return web.Response(body=data, content_type="image/jpeg")
 
 
 def _pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:

@@ -40,7 +40,7 @@ def open_viewer(console, browser, *sources, **options):
 
 def on_canvas(page):
     page.evaluate("() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    data = page.evaluate("() => document.getElementById('picture').toDataURL()")
+    data = page.evaluate("() => document.querySelector('canvas').toDataURL()")
     return Image.open(io.BytesIO(base64.b64decode(data.partition(",")[2])))
 
 
@@ -53,7 +53,7 @@ def greys(page):
 
 def at(page, x, y):
     """The place on the screen of a fraction of the square picture."""
-    box = page.locator("#picture").bounding_box()
+    box = page.locator("canvas").first.bounding_box()
     side = min(box["width"], box["height"])
     return box["x"] + box["width"] / 2 + side * (x - 0.5), box["y"] + box["height"] / 2 + side * (y - 0.5)
 
@@ -78,13 +78,13 @@ def test_windows_and_lengths_use_the_real_values(console, browser):
     assert greys(page)[2] < 60
 
     page.mouse.move(*at(page, 0.6, 0.5))
-    expect(page.locator("#value")).to_have_text("40 HU")
-    page.get_by_role("button", name="Length").click()
+    expect(page.locator(".value").first).to_have_text("40 HU")
+    page.get_by_role("button", name="Length", exact=True).click()
     drag(page, (0.125, 0.25), (0.5, 0.75))
-    expect(page.locator("#lengths")).to_have_text("20 mm")  # 12 mm across and 16 mm down
+    expect(page.locator(".lengths").first).to_have_text("20 mm")  # 12 mm across and 16 mm down
 
     page.get_by_role("button", name="Reset").click()
-    page.get_by_role("button", name="Pan").click()
+    page.get_by_role("button", name="Pan", exact=True).click()
     drag(page, (0.5, 0.5), (0.25, 0.5))
     assert greys(page)[:3] == [102, 128, 255]
     assert not page.troubles
@@ -92,7 +92,11 @@ def test_windows_and_lengths_use_the_real_values(console, browser):
 
 def test_an_overlay_is_drawn_white_on_dark_and_black_on_bright(console, browser):
     dataset = with_overlay(np.tile(np.repeat([True, False, False, True], 16), (32, 1)), **CT)
-    assert greys(open_viewer(console, browser, dataset)) == [255, 102, 128, 0]
+    page = open_viewer(console, browser, dataset)
+    assert greys(page) == [255, 102, 128, 0]
+    page.keyboard.press("o")
+    assert greys(page) == [0, 102, 128, 255]
+    expect(page.get_by_text("An overlay is hidden")).to_be_visible()
 
 
 def test_a_study_with_video_keeps_its_thumbnail(console):
@@ -106,17 +110,17 @@ def test_a_study_with_video_keeps_its_thumbnail(console):
 
 def test_the_keyboard_alone_scrolls_zooms_measures_and_plays(console, browser):
     page = open_viewer(console, browser, *samples.study(12, **CT))
-    counter = page.locator("#counter")
+    counter = page.locator(".counter").first
     for key, shown in (("ArrowDown", 8), ("Home", 1), ("PageDown", 11), ("End", 12), ("ArrowUp", 11)):
         page.keyboard.press(key)
         expect(counter).to_have_text(f"{shown} / 12")
     page.wait_for_selector("[data-showing=image]")
     for key in ("+", "l", "Enter", *["Shift+ArrowRight"] * 5, "Enter"):
         page.keyboard.press(key)
-    expect(page.locator("#zoom")).to_have_text("× 1.3")
-    expect(page.locator("#lengths")).to_contain_text("mm")
-    height = page.locator("#picture").bounding_box()["height"]
-    assert float(page.inner_text("#lengths").split()[0]) == pytest.approx(40 * 32 / (1.25 * height), abs=0.06)
+    expect(page.locator(".zoom").first).to_have_text("× 1.3")
+    expect(page.locator(".lengths").first).to_contain_text("mm")
+    height = page.locator("canvas").first.bounding_box()["height"]
+    assert float(page.inner_text(".lengths").split()[0]) == pytest.approx(40 * 32 / (1.25 * height), abs=0.06)
     page.keyboard.press("Space")
     expect(counter).not_to_have_text("11 / 12")
 
@@ -127,14 +131,15 @@ def test_the_keyboard_alone_scrolls_zooms_measures_and_plays(console, browser):
 def test_real_files_look_as_the_node_renders_them(console, browser, name):
     file = get_testdata_file(name)
     page = open_viewer(console, browser, file, **PHONE)
+    page.get_by_role("button", name="Labels and overlays").tap()
     instance = retrieve.by_digest(console.archive, console.key(pydicom.dcmread(file)), samples.digest(file))
     with retrieve.opened(console.archive, instance) as opened:
         expected = render.render(opened.image())
     drawn = on_canvas(page)
-    box = drawn.getchannel("A").crop((40, 0, 41, drawn.height)).getbbox()
+    box = drawn.getchannel("A").getbbox()
     small = [
         np.asarray(one.convert("RGB").resize((24, 24), Image.BOX), float)
-        for one in (drawn.crop((0, box[1], drawn.width, box[3])), expected)
+        for one in (drawn.crop(box), expected)
     ]
     assert small[1].std() > 10 and np.abs(small[0] - small[1]).mean() < 4
 
@@ -186,4 +191,4 @@ def test_the_patients_sides_are_named(console, attributes, sides):
 def test_an_image_that_cannot_be_decoded_says_why(console, browser):
     page = console.page(browser, "viewer")
     page.goto(f"{console.store(samples.instance(PixelData=b'12'))}/viewer")
-    expect(page.locator("#message")).to_contain_text("pixel data")
+    expect(page.locator(".message").first).to_contain_text("pixel data")
