@@ -11,5 +11,5 @@ class OhifSettings(Section, frozen=True):
     table: ClassVar[str] = "ohif"
 
     folder: Annotated[
-        str, Meta(description="A built OHIF 3, such as `dist` of the npm package @ohif/app. Empty: no OHIF.")
+        str, Meta(description="Your own build of OHIF 3. Empty: that of `edgenode ohif install`, if any.")
     ] = ""

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from edgenode.admin.ohif import NEEDED, folder_of
 from edgenode.model.errors import NotFound
-from edgenode.settings.ohif import OhifSettings
 from edgenode.web.context import caller_of, local_node_of, prefix_of
 
 ROOT = "/ohif/"
@@ -54,16 +54,15 @@ async def to_root(request: web.Request) -> web.StreamResponse:
 
 async def serve(request: web.Request) -> web.StreamResponse:
     local, name, prefix = local_node_of(request), request.match_info["name"], prefix_of(request)
-    configured = local.config.get(OhifSettings).folder
-    if not configured:
-        raise NotFound("OHIF is not set up on this node. Set `folder` under [ohif] in edgenode.toml.")
+    if not (folder := folder_of(local)):
+        raise NotFound("OHIF is not set up on this node. Run `edgenode ohif install`.")
     if name == "app-config.js":
         text = _CONFIG % (json.dumps(_config(prefix)), json.dumps(caller_of(request).csrf))
         return web.Response(text=text, content_type="text/javascript")
     if name in ("init-service-worker.js", "sw.js"):
         # The service worker would load code from the internet, and keep images on the user's disk.
         return web.Response(text="", content_type="text/javascript")
-    path = _file(local.folder / Path(configured).expanduser(), name)
+    path = _file(folder, name)
     headers = {"Cache-Control": "private, no-cache"}
     if path.suffix not in _ROOTED:
         return web.FileResponse(path, headers=headers)
@@ -87,7 +86,7 @@ async def serve(request: web.Request) -> web.StreamResponse:
 def _file(folder: Path, name: str) -> Path:
     folder = folder.resolve()
     # Both files, so that naming the wrong folder never publishes it.
-    if not all((folder / needed).is_file() for needed in ("index.html", "app-config.js")):
+    if not all((folder / needed).is_file() for needed in NEEDED):
         raise NotFound("`folder` under [ohif] lacks index.html or app-config.js. Name OHIF's `dist` folder.")
     with suppress(OSError, ValueError):
         path = (folder / name).resolve()

@@ -22,6 +22,7 @@ from edgenode.web.console.study import (
     uploads,
 )
 from edgenode.web.dicomweb import routes as dicomweb
+from edgenode.web.patient import handlers as patient
 
 Table = Mapping[Permission, Sequence[RouteDef]]
 
@@ -38,6 +39,8 @@ ROUTES: Table = {
         post("/sign-in", sign_in.submit),
         post("/sign-out", sign_in.sign_out),
         post("/language", sign_in.choose_language),
+        get("/share/{secret}/{name:.*}", patient.visit),
+        post("/share/{secret}/{name:.*}", patient.enter_pin),
     ],
     Permission.STATUS: [
         *monitoring.STATUS_ROUTES,
@@ -85,6 +88,11 @@ ROUTES: Table = {
         get("/studies/upload", uploads.page),
         get("/studies/photos", uploads.photos_page),
         post("/studies/upload", uploads.store),
+        get(_STUDY + "/copy", patient.page),
+        get(_STUDY + "/copy/zip", patient.as_zip),
+        get(_STUDY + "/copy/pdf", patient.as_pdf),
+        post(_STUDY + "/share", patient.share),
+        post(_STUDY + "/share/revoke", patient.revoke),
         post(_STUDY + "/urgent", studies.set_urgent),
         post(_STUDY + "/pin", studies.set_pinned),
         post(_STUDY + "/fetch", studies.fetch),

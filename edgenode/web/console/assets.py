@@ -45,6 +45,10 @@ def names_in(folder: str) -> list[str]:
     return [name for name in _assets() if name.startswith(folder + "/")]
 
 
+def content_of(name: str) -> bytes:
+    return _assets()[name].plain
+
+
 def path_of(name: str) -> str:
     """Returns the address of a file in `static/`, with its version."""
     return f"/static/{name}?v={_assets()[name].version}"

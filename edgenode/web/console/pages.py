@@ -173,6 +173,11 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
     return response
 
 
+def document(language: str, template: str, /, **values: Any) -> bytes:
+    """Renders a template that stands by itself, outside the console."""
+    return _environment(language).get_template(template).render(**values).encode("utf-8", "replace")
+
+
 def from_script(request: web.Request) -> bool:
     """Whether the request comes from the console's script, which expects JSON or a Location, not a page."""
     return "X-CSRF-Token" in request.headers

@@ -35,16 +35,24 @@ async def form(request: web.Request) -> web.Response:
 
 
 async def _page(request: web.Request, status: int, **values: object) -> web.Response:
+    has_accounts = bool(await asyncio.to_thread(accounts.users, local_node_of(request).private))
+    values = {"name": "", "wait": 0, "failed": False, "has_accounts": has_accounts, **values}
+    had_cookie = bool(caller_of(request).csrf)
+    response = visitor_page(request, "sign_in.html", status, **values)
+    if had_cookie and "next" in request.query:
+        # A session ran out. Its thumbnails go, and a draft stays for its author.
+        response.headers["Clear-Site-Data"] = '"cache"'
+    return response
+
+
+def visitor_page(request: web.Request, template: str, status: int, /, **values: object) -> web.Response:
+    """Renders a page with a form, for someone who is not signed in."""
     # Before there is a session, the cookie holds a random value that only the form's token depends on.
     secret = "" if caller_of(request).csrf else secrets.token_urlsafe(32)
     request[CALLER] = replace(NOBODY, csrf=caller_of(request).csrf or csrf_token(secret))
-    has_accounts = bool(await asyncio.to_thread(accounts.users, local_node_of(request).private))
-    values = {"name": "", "wait": 0, "failed": False, "has_accounts": has_accounts, **values}
-    response = pages.render(request, "sign_in.html", status, **values)
+    response = pages.render(request, template, status, **values)
     if secret:
         pages.set_cookie(request, response, "session", secret)
-    elif request.query.get("next"):  # A session ran out. Its thumbnails go, and a draft stays for its author.
-        response.headers["Clear-Site-Data"] = '"cache"'
     return response
 
 

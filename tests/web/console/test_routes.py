@@ -16,7 +16,7 @@ REVIEWING = {"admin", "radiologist"}
 RESEARCHING = {"coordinator", "keyholder", *REVIEWING}
 # The first pattern that matches says who is let in. A new kind of route must be given a line here.
 WHO_MAY = {
-    r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz)": EVERYONE,
+    r"(GET|POST) /(static/x|sign-in|sign-out|language|healthz|share/x/x)": EVERYONE,
     r"GET /(account|metrics|status|)|POST /account/password": set(ROLES),
     r"\w+ /(accounts|pools|alerts|tokens|links|invitations|audit|devices|verification|api/sql)\b.*": {
         "admin"
@@ -36,7 +36,7 @@ WHO_MAY = {
         "admin",
         "clerk",
     },
-    r"GET /(studies/(upload|photos)|orders.*)": STORING,
+    r"GET /(studies/(upload|photos|x/copy.*)|orders.*)": STORING,
     r"POST /studies/x/(acknowledge|accept)": CLINICAL,
     r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,

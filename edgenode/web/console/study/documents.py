@@ -64,7 +64,7 @@ async def show(request: web.Request) -> web.StreamResponse:
     study, instance = await instance_of(request)
     if instance.sop_class == PDF_CLASS:
         await require_held(request, [instance])
-        data = await in_archive(request, lambda archive: _pdf_in(archive, instance))
+        data = await in_archive(request, lambda archive: pdf_in(archive, instance))
         return await pdf_page(request, study, data)
     if not instance.sop_class.startswith(sr.SR_CLASSES):
         return pages.redirect(
@@ -122,7 +122,7 @@ async def key_image(request: web.Request) -> web.Response:
     return web.Response(body=data, content_type="image/jpeg")
 
 
-def _pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:
+def pdf_in(archive: Archive, instance: retrieve.Instance) -> bytes:
     with retrieve.opened(archive, instance) as opened:
         if _DOCUMENT not in opened.header:
             raise NotFound("This instance holds no PDF.")

@@ -4,6 +4,7 @@ import asyncio
 
 from aiohttp import web
 
+from edgenode.admin.ohif import folder_of
 from edgenode.archive import retrieve
 from edgenode.archive.archive import Archive
 from edgenode.archive.cache import eviction, recall
@@ -11,7 +12,6 @@ from edgenode.archive.find import Query, find
 from edgenode.clinical import cases, common, issuers, order_matching, priors, reports, urgency
 from edgenode.model.case import State
 from edgenode.model.message import N_
-from edgenode.settings.ohif import OhifSettings
 from edgenode.sync.catalog import provenance
 from edgenode.web import readers
 from edgenode.web.access import Permission
@@ -99,7 +99,7 @@ async def show(request: web.Request) -> web.Response:
             "signed": reports.reports_of(archive, study),
         }
 
-    ohif = bool(local_node_of(request).config.get(OhifSettings).folder)
+    ohif = bool(folder_of(local))
     return pages.render(request, "study.html", study=study, ohif=ohif, **await in_archive(request, gather))
 
 

@@ -50,7 +50,8 @@ def test_uploading_reading_and_signing(console, tmp_path):
         x, y, side = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, box["height"]
         page.drag((x, y), (x + side * 3 / 16, y + side / 4))
         shown(".lengths", "mm")
-        assert float(length := page.text(".lengths").split()[0]) == pytest.approx(10, abs=0.15)
+        length = page.text(".lengths").split()[0]
+        assert float(length) == pytest.approx(10, abs=0.15)
         page.click(".strip [aria-label=Photos]")
         shown(".uncalibrated", "Not calibrated")
         assert page.evaluate(COLOUR_AT.format(-0.45, -0.3)) == pytest.approx([255, 0, 0], abs=8)

@@ -1,0 +1,1 @@
+from tests.web.console.conftest import browser, console  # noqa: F401
