@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from pydicom.datadict import dictionary_VR, keyword_dict
-
 from edgenode import __version__
 from edgenode.model.canonical import Json
 
@@ -42,6 +40,8 @@ def new_uid(*names: str) -> str:
 
 def data_set(**values: Any) -> Json:
     """A data set from keywords. None leaves an attribute out, and "" or [] leaves it empty."""
+    from pydicom.datadict import dictionary_VR
+
     return {
         tag_of(keyword): {
             "vr": dictionary_VR(keyword),
@@ -53,6 +53,8 @@ def data_set(**values: Any) -> Json:
 
 
 def tag_of(keyword: str) -> str:
+    from pydicom.datadict import keyword_dict  # The index imports this module, and `status` must be quick.
+
     return f"{keyword_dict[keyword]:08X}"
 
 

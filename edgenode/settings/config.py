@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast, get_args
 import msgspec
 
 from edgenode.model.errors import BadConfig, BadSetting, NewerFormat, NotFound
-from edgenode.model.message import message
+from edgenode.model.message import NO_MESSAGE, message
 from edgenode.model.text import read_text
 from edgenode.settings.section import Section
 
@@ -39,7 +39,7 @@ class Config:
             raise NotFound(
                 "There is no node in {folder}. Create one with `edgenode init`, or pass --dir.", folder=folder
             )
-        self.problem = ""
+        self.problem = NO_MESSAGE
         """Why the file as last edited is not in use."""
         self._stamp = self._announced = self._read_stamp()
         self._checked = time.monotonic()
@@ -69,9 +69,9 @@ class Config:
         self._stamp = stamp
         try:
             self._tables = parse(read_text(self.path), str(self.path))
-            self.problem = ""
+            self.problem = NO_MESSAGE
         except (BadConfig, NewerFormat) as error:
-            self.problem = str(error)
+            self.problem = error.message
             log.error("Keeping the previous settings. %s", error)
 
     def _read_stamp(self) -> tuple[int, int]:
@@ -128,9 +128,9 @@ def render(values: Mapping[str, Mapping[str, Any]]) -> str:
         for field in msgspec.structs.fields(section):
             lines += ["", *_comment(_description(field))]
             if field.encode_name in values.get(table, {}):
-                lines.append(f"{field.encode_name} = {_toml(values[table][field.encode_name])}")
+                lines.append(f"{field.encode_name} = {as_toml(values[table][field.encode_name])}")
             else:
-                lines.append(f"# {field.encode_name} = {_toml(_default(field))}")
+                lines.append(f"# {field.encode_name} = {as_toml(_default(field))}")
     return "\n".join(lines) + "\n"
 
 
@@ -194,10 +194,10 @@ def _comment(text: str) -> list[str]:
     return [f"# {line}" for paragraph in text.splitlines() for line in textwrap.wrap(paragraph, 100)]
 
 
-def _toml(value: Any) -> str:
+def as_toml(value: Any) -> str:
     value = msgspec.to_builtins(value)
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
+        return "[" + ", ".join(map(as_toml, value)) + "]"
     return json.dumps("" if value is None else value, ensure_ascii=False)

@@ -18,9 +18,10 @@ from edgenode.storage.durable import needing_space
 from edgenode.sync import messages
 from edgenode.sync.catalog import withdrawal
 from edgenode.sync.catalog.endpoints import START, LocalCatalog
-from edgenode.sync.courier import bundle, contents, trips
+from edgenode.sync.courier import bundle, contents, release, trips
 from edgenode.sync.courier.bundle import Record
 from edgenode.sync.courier.contents import Documents, Manifest, Object
+from edgenode.sync.fleet import sites
 from edgenode.sync.messages import JSON, PACKED_JSON, Join
 from edgenode.sync.objects.partials import Arrival, Partials
 from edgenode.sync.trust import invitations, peers
@@ -56,6 +57,8 @@ async def unpack(local: LocalNode, drive: Path) -> list[Unpacked]:
             _, inward = contents.channels(local, peer)
             for folder in inward.bundles(drive):
                 results.append(await _Unpacking(local, peer).run(bundle.read(folder, inward)))
+    if results and (problem := release.take(local, drive)):
+        results[-1].refused[str(problem)] += 1
     return results
 
 
@@ -101,6 +104,8 @@ class _Unpacking:
         local, peer = self._local, self._catalog.peer
         if peer.side == "child" and manifest.hello:
             self._result.refused.update(map(str, handle_hello(local, peer, manifest.hello).values()))
+            if manifest.health:
+                sites.record(local, peer, manifest.health, by_courier=True)
         elif peer.side == "parent" and manifest.welcome:
             handle_welcome(local, peer.name, manifest.welcome)
         state = trips.load(local, peer.name)

@@ -11,9 +11,10 @@ from aiohttp import web
 from multidict import MultiDict
 
 from edgenode import __version__
+from edgenode.model.alarm_kinds import headline
 from edgenode.model.errors import BadCall
 from edgenode.model.message import N_, Message
-from edgenode.settings.node import NodeSettings
+from edgenode.settings.node import HUB_ROLES, NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
 from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
@@ -36,6 +37,7 @@ class MenuItem(NamedTuple):
     permission: Permission
     for_scoped: bool = False
     """Whether an account with a scope has it."""
+    only_at_hubs: bool = False
 
 
 MENU = (
@@ -49,10 +51,13 @@ MENU = (
     MenuItem("/research", N_("Research"), "research", Permission.RESEARCH),
     MenuItem("/devices", N_("Devices"), "scroll", Permission.MANAGE),
     MenuItem("/status", N_("Connections"), "sync", Permission.STATUS),
+    MenuItem("/fleet", N_("Sites"), "pin", Permission.MANAGE, only_at_hubs=True),
     MenuItem("/alerts", N_("Alerts"), "alert", Permission.MANAGE),
     MenuItem("/verification", N_("Verification"), "compare", Permission.MANAGE),
     MenuItem("/audit", N_("Audit"), "shield", Permission.MANAGE),
     MenuItem("/accounts", N_("Accounts"), "users", Permission.MANAGE),
+    MenuItem("/drives", N_("USB drives"), "download", Permission.MANAGE),
+    MenuItem("/settings", N_("Settings"), "window", Permission.MANAGE),
 )
 ROLE_LABELS = {
     "admin": N_("Administrator"),
@@ -97,6 +102,8 @@ def _environment(language: str) -> jinja2.Environment:
     # `_()` trusts its text as markup and as a format, so text that is not a literal goes through `|t`.
     environment.filters |= {
         "zip": zip,
+        "role_label": ROLE_LABELS.get,
+        "headline": headline,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
         "measured": lambda values: units.values_text(language, values),
@@ -138,44 +145,50 @@ def render(request: web.Request, template: str, status: int = 200, /, **values: 
     """Renders a template in the caller's language, with the values that every page needs."""
     prefix, caller = prefix_of(request), caller_of(request)
     notice = "" if from_script(request) else request.cookies.get(cookie_name(request, "notice"), "")
-    text = (
-        _environment(language_of(request))
-        .get_template(template)
-        .render(
-            url=lambda *parts, **query: prefix + link(*parts, **query),
-            again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
-            asset=lambda name: prefix + assets.path_of(name),
-            user=caller,
-            node=local_node_of(request).config.get(NodeSettings),
-            menu=[
-                item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped
-            ],
-            path=own_path(request),
-            query=request.query,
-            here=own_path(request) + "?" + request.rel_url.raw_query_string
-            if request.method == "GET"
-            else "/",
-            notice=unquote(notice),
-            **values,
-        )
+    response = respond(
+        template,
+        language_of(request),
+        status,
+        url=lambda *parts, **query: prefix + link(*parts, **query),
+        again=lambda **changes: link(prefix + own_path(request), **{**request.query, **changes}),
+        asset=lambda name: prefix + assets.path_of(name),
+        user=caller,
+        node=local_node_of(request).config.get(NodeSettings),
+        menu=_menu(request),
+        path=own_path(request),
+        query=request.query,
+        here=own_path(request) + "?" + request.rel_url.raw_query_string if request.method == "GET" else "/",
+        notice=unquote(notice),
+        **values,
     )
-    headers = {"Content-Security-Policy": PAGE_POLICY}
+    if notice:
+        set_cookie(request, response, "notice", "", max_age=0)
+    return response
+
+
+def respond(template: str, language: str, status: int = 200, /, **values: Any) -> web.Response:
+    """Renders a template with these values alone, as before there is a node."""
+    text = _environment(language).get_template(template).render(**values)
     response = web.Response(
         body=text.encode("utf-8", "replace"),
         status=status,
         content_type="text/html",
         charset="utf-8",
-        headers=headers,
+        headers={"Content-Security-Policy": PAGE_POLICY},
     )
     response.enable_compression()
-    if notice:
-        set_cookie(request, response, "notice", "", max_age=0)
     return response
 
 
 def document(language: str, template: str, /, **values: Any) -> bytes:
     """Renders a template that stands by itself, outside the console."""
     return _environment(language).get_template(template).render(**values).encode("utf-8", "replace")
+
+
+def _menu(request: web.Request) -> list[MenuItem]:
+    caller, is_hub = caller_of(request), local_node_of(request).config.get(NodeSettings).role in HUB_ROLES
+    allowed = (item for item in MENU if caller.may(item.permission) and item.for_scoped >= caller.is_scoped)
+    return [item for item in allowed if is_hub or not item.only_at_hubs]
 
 
 def from_script(request: web.Request) -> bool:
