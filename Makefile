@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLS := .venv-deploy
 LOCK := requirements.lock
-NPM_PEERS := tests/pouch/node_modules tests/ohif/dist
+NPM_PEERS := tests/js/node_modules tests/pouch/node_modules tests/ohif/dist
 
 # The demo and the tests start hundreds of processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -72,7 +72,8 @@ $(TOOLS)/.ready: deploy/requirements.txt
 	$(TOOLS)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@
 
-# Without npm, the tests that need PouchDB or OHIF skip and say so.
+# Without npm, the tests that need ESLint, PouchDB or OHIF skip and say so.
+tests/js/node_modules: tests/js/package.json
 tests/pouch/node_modules: tests/pouch/package.json
 tests/ohif/dist: tests/ohif/package.json
 $(NPM_PEERS):

@@ -12,6 +12,11 @@ RUN python -m venv --without-pip /opt/edgenode \
     && pip --python /opt/edgenode/bin/python install --no-cache-dir --constraint requirements.lock ".${EXTRAS}"
 
 FROM python:3.13-slim-bookworm
+# jpegtran turns photos without loss, and DejaVu prints Greek and Cyrillic. Debian drops old versions, so none is pinned.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends fonts-dejavu-core libjpeg-turbo-progs \
+    && rm -rf /var/lib/apt/lists/*
 # A new volume takes its owner from the folder that it is mounted on.
 RUN useradd --uid 10001 --user-group --home-dir /data --no-create-home --shell /usr/sbin/nologin edgenode \
     && install -d -o edgenode -g edgenode -m 0700 /data /invitations

@@ -52,6 +52,9 @@ def examine(local: LocalNode) -> Iterator[Finding]:
     yield _disk(local)
     yield _clock()
     yield _store(local)
+    if not shutil.which("jpegtran"):
+        words = "Some photos are stored several times larger without jpegtran. Install libjpeg-turbo-progs."
+        yield Finding("photos", "warning", words)
     for parent in peers.parents(local):
         yield from asyncio.run(_parent(local, parent))
     for link in status.links(local):

@@ -2,7 +2,6 @@
 
 import io
 import json
-import random
 import subprocess
 
 import numpy as np
@@ -12,7 +11,10 @@ from PIL import Image, ImageOps
 
 from edgenode.archive import retrieve
 from edgenode.archive.local_node import LocalNode
+from edgenode.deid.attributes.elements import read_tree
+from edgenode.deid.pixels import triage
 from edgenode.dicom import render, video
+from edgenode.dicom.scanner import Scanner
 from edgenode.files import captures, importer, sources
 from tests.files.pictures import PLACE, clip, ffmpeg, photo, scene
 from tests.support import needs, samples
@@ -139,6 +141,21 @@ def test_a_clip_keeps_every_frame_and_loses_its_location(made, tmp_path, name, o
     assert before == after != b""
 
 
+def test_a_photo_of_a_film_reaches_research_only_after_review(made):
+    dataset, _ = made(photo(), "CR")
+    tree, _ = read_tree(Scanner(io.BytesIO(samples.dataset_bytes(dataset)), JPEG))
+    assert triage.review_reason(tree, auto_mask=True) == triage.DOCUMENT
+
+
+def test_a_photo_joins_a_corrected_study_as_the_same_patient(archive):
+    key = importer.store_file(archive, io.BytesIO(samples.part10(samples.instance())), "test").study
+    archive.write("correction", key, {"changes": {"PatientID": "RIGHT"}})
+    captures.store(archive, io.BytesIO(photo()), "photo", captures.known_study(archive, key))
+    archive.try_catch_up_index()
+    study = archive.study(key)
+    assert (study.held, study.attributes["PatientID"], bool(study.flags)) == (2, "RIGHT", False)
+
+
 def test_a_pdf_is_kept_as_it_is(made):
     dataset, _ = made(data := pdf_with("Lab result"))
     assert dataset.EncapsulatedDocument[: dataset.EncapsulatedDocumentLength] == data
@@ -151,11 +168,6 @@ def test_what_is_cut_short_or_unfit_is_refused_with_a_remedy(store, tmp_path):
     assert "H.264" in str(store(clip(tmp_path / "b.mp4", codec="mpeg4").read_bytes()).reason)
     assert "megapixels" in str(store(photo("PNG", picture=Image.new("1", (8000, 6000)))).reason)
     assert store(samples.part10(samples.instance())).state == store(b"text").state == "refused"
-    draw = random.Random(1)
-    for data in [bytearray(one) for one in (whole, photo(orientation=6)) for _ in range(15)]:
-        for _ in range(4):
-            data[draw.randrange(12, 900)] = draw.choice([0, 1, 255])
-        assert store(data).state in ("stored", "refused")
 
 
 def test_import_makes_one_study_however_often_it_runs_and_it_reaches_the_hub(network, tmp_path):

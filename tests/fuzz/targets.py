@@ -11,6 +11,7 @@ from typing import NamedTuple
 import zstandard
 
 from edgenode.dicom import multipart
+from edgenode.dicom.capture import clips
 from edgenode.dicom.header import read_header
 from edgenode.dimse import commands
 from edgenode.index.search import language
@@ -195,6 +196,42 @@ def _bundles():
     return Target(parse, [valid], [valid[:18] + b"\xff\xff\xff\xf0" + valid[22:]])
 
 
+def _clips():
+    def box(kind, *content):
+        return struct.pack(">L4s", 8 + sum(map(len, content)), kind) + b"".join(content)
+
+    def table(kind, *numbers):
+        return box(kind, struct.pack(f">{len(numbers) + 1}L", 0, *numbers))
+
+    def track(kind):
+        entry = box(
+            b"avc1", bytes(24), struct.pack(">HH", 64, 48), bytes(50), box(b"avcC", bytes([1, 66, 0, 30]))
+        )
+        samples = (
+            table(b"stts", 1, 2, 100),
+            table(b"stsz", 0, 2, 3, 4),
+            table(b"stsc", 1, 1, 2, 1),
+            table(b"stco", 1, 20),
+        )
+        where = box(b"minf", box(b"stbl", box(b"stsd", bytes(8), entry), *samples))
+        return box(
+            b"trak",
+            table(b"tkhd", 0, 0, 1),
+            box(b"mdia", table(b"mdhd", 0, 0, 1000), box(b"hdlr", bytes(8), kind), where),
+        )
+
+    def parse(data):
+        content = clips.read_clip(io.BytesIO(data), len(data))
+        assert sum(map(len, content.pieces)) == content.size
+
+    valid = (
+        box(b"ftyp", b"mp42")
+        + box(b"mdat", bytes(9))
+        + box(b"moov", track(b"vide"), track(b"meta"), box(b"udta"))
+    )
+    return Target(parse, [valid], [valid + box(b"free") * 300_000])
+
+
 def _instance():
     uids = {
         keyword: samples.uid(keyword)
@@ -212,6 +249,7 @@ TARGETS = {
     "catalog documents": _documents,
     "DIMSE commands": _commands,
     "data sets": _data_sets,
+    "clips": _clips,
     "invitations": _invitations,
     "courier bundles": _bundles,
 }

@@ -4,9 +4,9 @@ Nothing is decoded, and nothing moves: a box that may hold a location or a name 
 length, so that every offset in the file stays right.
 """
 
+import itertools
 import struct
 from collections.abc import Iterator
-from itertools import accumulate, islice, repeat
 from typing import BinaryIO, NamedTuple
 
 from pydicom import uid
@@ -19,6 +19,8 @@ from edgenode.model.message import message
 
 MAX_BYTES = 2 << 30
 _MAX_ENTRIES = 1_000_000
+_MAX_STEPS = 200_000
+"""From one box to the next, in all. An hour in fragments of a second takes fewer."""
 _MAX_TABLE_BYTES = 16 << 20
 # The boxes that are kept, within the file, the movie and a track.
 _KEPT = (
@@ -61,11 +63,14 @@ class _Blank(NamedTuple):
 class _File:
     def __init__(self, stream: BinaryIO, size: int) -> None:
         self.stream, self.whole = stream, _Box(b"", 0, 0, size)
+        self._steps = itertools.count()
 
     def inside(self, parent: _Box, skip: int = 0) -> Iterator[_Box]:
         """The boxes in a box. It stops at what is no whole box, as some phones end a file with such data."""
         at = parent.content + skip
-        for _ in range(_MAX_ENTRIES):
+        while True:
+            if next(self._steps) > _MAX_STEPS:
+                raise BadDicom(_UNSUPPORTED)
             head = streams.read_up_to(self.stream, at, 16).ljust(16, b"\0")
             size, kind, large = struct.unpack(">L4sQ", head)
             content, end = (at + 16, at + large) if size == 1 else (at + 8, at + size if size else parent.end)
@@ -170,7 +175,7 @@ def _chunks(file: _File, track: _Box) -> Iterator[_Blank]:
     sizes, narrow = file.value(table, "stsz"), file.value(table, "stco")
     same, count = struct.unpack_from(">LL", sizes, 4)
     each = (
-        repeat(same, min(count, _MAX_ENTRIES))
+        itertools.repeat(same, min(count, _MAX_ENTRIES))
         if same
         else (n for (n,) in struct.iter_unpack(">L", sizes[12:]))
     )
@@ -178,9 +183,11 @@ def _chunks(file: _File, track: _Box) -> Iterator[_Blank]:
     changes = {
         first: samples for first, samples, _ in struct.iter_unpack(">3L", file.value(table, "stsc")[8:])
     }
-    counts = accumulate(range(1, _MAX_ENTRIES), lambda last, chunk: changes.get(chunk, last), initial=0)
-    for (offset,), samples in zip(offsets, islice(counts, 1, None), strict=False):
-        yield _Blank(offset, offset + sum(islice(each, samples)))
+    counts = itertools.accumulate(
+        range(1, _MAX_ENTRIES), lambda last, chunk: changes.get(chunk, last), initial=0
+    )
+    for (offset,), samples in zip(offsets, itertools.islice(counts, 1, None), strict=False):
+        yield _Blank(offset, offset + sum(itertools.islice(each, samples)))
 
 
 def _chunk_ends(file: _File, track: _Box) -> Iterator[int]:

@@ -82,7 +82,8 @@ def _image_attributes(content: Content, kind: Kind, modality: str) -> Json:
         else uid.SecondaryCaptureImageStorage,
         Modality=modality,
         ImageType=["DERIVED", "SECONDARY"],
-        ConversionType="DI",
+        # As a scan, it is never released to research unseen: a photo of a film may show anything around it.
+        ConversionType="SI",
     )
 
 

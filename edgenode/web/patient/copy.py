@@ -69,6 +69,7 @@ class Copy:
             f"{_WEB_FOLDER}/STYLE.CSS": lambda: [assets.content_of("patient.css")]
         }
         """Every file that the index page needs, by its path."""
+        self.videos: dict[str, Instance] = {}
         self._sections = list(map(self._section, all_series, self._by_series))
         self._sheets = sheets.sheets_of(local.archive, study, language)
         self._key_paths = [
@@ -77,6 +78,12 @@ class Copy:
         ]
         if self._sheets:
             self.sources[REPORT] = self._report
+
+    @property
+    def key_instances(self) -> list[Instance]:
+        """The images that the PDF shows."""
+        shown = {one.marks[0].image for sheet in self._sheets for one, _ in sheet.key_images}
+        return [one for one in self.instances if one.digest in shown]
 
     def index(self, zip_address: str = "") -> bytes:
         """The page. Online, it offers the whole copy at `zip_address`."""
@@ -88,6 +95,7 @@ class Copy:
             sheets=list(zip(self._sheets, self._key_paths, strict=True)),
             sections=[one for one in self._sections if one.pictures or one.videos or one.documents],
             zip_address=zip_address,
+            is_arriving=bool(zip_address) and not all(one.held for one in self.instances),
             most_frames=MAX_FRAMES_SHOWN,
         )
 
@@ -123,9 +131,9 @@ class Copy:
             if one.sop_class == PDF_CLASS:
                 section.documents.append(self._add("PDF", partial(self._document, one)))
             elif kind := video.media_type(one.syntax):
-                section.videos.append(
-                    self._add("MP4" if kind == "video/mp4" else "MPG", partial(self._video, one))
-                )
+                path = self._add("MP4" if kind == "video/mp4" else "MPG", partial(self._video, one))
+                section.videos.append(path)
+                self.videos[path] = one
             elif frames := series.frames.get(one.digest):
                 shown = min(frames, MAX_FRAMES_SHOWN)
                 section.pictures += [

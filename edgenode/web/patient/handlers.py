@@ -15,6 +15,7 @@ from edgenode.runtime import audit
 from edgenode.settings.sharing import SharingSettings
 from edgenode.web.console import pages, sign_in
 from edgenode.web.console.downloads import download, zipped
+from edgenode.web.console.reading.pictures import send_video
 from edgenode.web.console.study.common import study_of, to_study
 from edgenode.web.context import address_of, audited, base_url, caller_of, cookie_name, local_node_of
 from edgenode.web.dicomweb import replies
@@ -56,6 +57,7 @@ async def as_pdf(request: web.Request) -> web.StreamResponse:
     copy = await _copy_of(request, study)
     if REPORT not in copy.sources:
         raise NotFound("This study has no report yet.")
+    await require_held(request, copy.key_instances)
     await audited(request, "export", [study.key], "report as PDF")
     return await download(
         request, "report.pdf", "application/pdf", await asyncio.to_thread(copy.sources[REPORT])
@@ -101,6 +103,7 @@ async def visit(request: web.Request) -> web.StreamResponse:
     copy = await _copy_of(request, study)
     await _record(request, share, "export" if name == ZIP else "view")
     if name in ("", INDEX):
+        await asyncio.to_thread(recall.request_study, local_node_of(request).archive, study.key)
         headers = {"Content-Security-Policy": pages.PAGE_POLICY}
         return web.Response(
             body=await asyncio.to_thread(copy.index, ZIP),
@@ -112,7 +115,8 @@ async def visit(request: web.Request) -> web.StreamResponse:
         return await _send_zip(request, copy)
     if name not in copy.sources:
         raise web.HTTPNotFound()
-    await asyncio.to_thread(recall.request_study, local_node_of(request).archive, study.key)
+    if name in copy.videos:
+        return await send_video(request, copy.videos[name])
 
     def pieces() -> replies.Pieces:
         yield from copy.sources[name]()

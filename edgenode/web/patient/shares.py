@@ -87,9 +87,9 @@ def revoke(local: LocalNode, key: str, number: int) -> None:
 def find(local: LocalNode, secret: str) -> tuple[Share, Study]:
     """An open link, with its study. One that is closed is answered as one that never was."""
     if local.config.get(SharingSettings).enabled:
-        local.archive.try_catch_up_index()
         for row in _table(local).rows("SELECT * FROM shares WHERE link = ?", (_hashed(secret),)):
             share = Share(*row)
+            local.archive.try_catch_up_index()
             if (study := local.archive.study(share.study)) and study.known and share.state(study) == OPEN:
                 return share, study
     raise NotFound("This link does not work, or no longer does. Ask the clinic for a new one.")

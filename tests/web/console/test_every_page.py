@@ -162,6 +162,9 @@ def test_the_links_lead_to_every_page(pages):
     assert unreached <= {
         "sign-in",
         "{name}",
+        "{name:.+}",
+        "frames",
+        "video",
         "export",
         "zip",
         "file",

@@ -60,12 +60,13 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         expect(rows).to_have_count(2)
         expect(rows.first).to_contain_text(re.compile(f"{NAME}.*Urgent", re.S))
         rows.first.get_by_role("link", name="Open").click()
-        expect(radiologist.get_by_text("Preview, not for diagnosis")).to_be_visible()
-        expect(radiologist.get_by_role("button", name="Length")).to_be_disabled()
+        expect(radiologist.get_by_text("Preview, not for diagnosis").first).to_be_visible()
+        expect(radiologist.get_by_role("button", name="Length", exact=True)).to_be_disabled()
         net.link.set_rate(80_000)
         radiologist.wait_for_selector("[data-showing=image]")
-        expect(radiologist.get_by_text("Preview, not for diagnosis")).to_be_hidden()
+        expect(radiologist.get_by_text("Preview, not for diagnosis").first).to_be_hidden()
 
+        radiologist.get_by_role("button", name="Key image", exact=True).click()
         radiologist.get_by_label("Impressions").fill("No haemorrhage. <i>Safe</i> to discharge.")
         radiologist.get_by_role("button", name="Sign as").click()
         expect(radiologist.get_by_text("The report is signed")).to_be_visible()
@@ -74,6 +75,7 @@ def test_an_urgent_study_goes_out_when_the_link_returns_and_its_report_comes_bac
         nurse.get_by_role("link", name="Read the report").click()
         for words in (NAME, "No haemorrhage. <i>Safe</i> to discharge.", "Signed by Demo radiologist"):
             expect(nurse.get_by_role("article")).to_contain_text(words)
+        expect(nurse.get_by_alt_text("Key image 1")).to_have_js_property("naturalWidth", 900)
         hub = net.nodes["regional"].local.archive
         assert hub.study(f"clinic:{routine[0].StudyInstanceUID}").held < len(routine)
         assert not nurse.troubles + radiologist.troubles

@@ -16,7 +16,9 @@ from pydicom.fileset import FileSet
 
 from edgenode.clinical import corrections, retractions
 from edgenode.clinical.common import Actor
+from edgenode.files import captures
 from edgenode.web.patient import shares
+from tests.files import pictures
 from tests.support import needs, samples
 from tests.support.nodes import Node
 from tests.web.console.harness import PHONE, encapsulated_pdf, new_page, serving, words
@@ -151,6 +153,18 @@ def test_a_phone_opens_a_link_with_its_pin_until_it_is_revoked(sharing, browser)
     )
     assert [row[1] for row in rows] == ["share", "sign-in", "view", "export", "share"]
     assert address.split("/")[-2] not in "".join(sharing.local.private.one("SELECT link, pin FROM shares"))
+
+
+def test_a_link_serves_a_clip_in_ranges_as_phones_need(sharing, tmp_path):
+    destination = captures.new_study(sharing.archive, {"PatientName": "A", "PatientID": "1"}, "batch")
+    with pictures.clip(tmp_path / "a.mp4").open("rb") as file:
+        captures.store(sharing.archive, file, "clip", destination)
+    sharing.archive.try_catch_up_index()
+    link, pin = make_link(sharing, f"/studies/{destination.study}")
+    visitor, _ = enter(sharing, link, pin)
+    address = link + re.search(r'<video src="(.*?)"', visitor.get(link).text)[1]
+    reply = visitor.get(address, headers={"Range": "bytes=4-7"})
+    assert (reply.status_code, reply.headers["Content-Type"], reply.content) == (206, "video/mp4", b"ftyp")
 
 
 def test_wrong_pins_lock_a_link_and_one_pin_opens_no_other(sharing):

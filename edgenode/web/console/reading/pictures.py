@@ -77,8 +77,12 @@ async def frame(request: web.Request) -> web.Response:
 
 
 async def clip(request: web.Request) -> web.StreamResponse:
+    return await send_video(request, (await instance_of(request))[1])
+
+
+async def send_video(request: web.Request, instance: retrieve.Instance) -> web.StreamResponse:
     """Serves a video. A player asks for ranges of it, to seek and to find its index."""
-    (_, instance), archive = await instance_of(request), local_node_of(request).archive
+    archive = local_node_of(request).archive
     if not (media_type := video.media_type(instance.syntax)):
         raise NotFound("There are no images here to show.")
 
