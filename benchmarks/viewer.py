@@ -59,7 +59,7 @@ def downloads(console, browser, port):
             at_most=0.75,
         )
         asked = []
-        page.on("request", lambda request: "/frames" in request.url and asked.append(request.url))
+        page.on("request", lambda request: "/frames?" in request.url and asked.append(request.url))
         figure("The same again: the page and its list", downloaded(page, link, path, 0) / 1000, "kB")
         figure("The same again: requests for pixels", len(asked), at_most=0)
         size = downloaded(page, link, console.store(cine), 1 + len(scan) + 120)

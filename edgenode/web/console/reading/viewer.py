@@ -117,6 +117,8 @@ def viewer_values(request: web.Request, study: Study) -> dict[str, Any]:
     fingerprint = cases.fingerprint(archive, study)
     all_series = series_of(archive, study)
     has_images = any(series.frames for series in all_series)
+    chosen = chosen_series(all_series, request.query.get("series", "")) if has_images else None
+    opens_at_start = study.held == study.known and "slice" not in request.query
     # A page that refreshes itself, or fetches the editor, takes nothing of the viewer.
     others = [] if pages.from_script(request) else priors.others_of(local, study)
     others = [one for one in others if may_see(request, one.key)][:MAX_PRIORS]
@@ -128,7 +130,8 @@ def viewer_values(request: web.Request, study: Study) -> dict[str, Any]:
         "fingerprint": fingerprint,
         "row": row_of(archive, study),
         "all_series": all_series,
-        "chosen": chosen_series(all_series, request.query.get("series", "")) if has_images else None,
+        "chosen": chosen,
+        "first_picture": chosen.first_picture if chosen and opens_at_start else "",
         "prior_series": [(one, series_of(archive, one)) for one in others],
         "signed_marks": msgspec.to_builtins(marks),
         "store_key": key.hex(),
