@@ -60,7 +60,7 @@ def test_an_alarm_is_shown_in_the_language_of_the_page(console):
 
 
 def test_templates_have_no_words_outside_gettext():
-    allowed = {"edgenode", "CSV", "JSON"}
+    allowed = {"edgenode", "CSV", "JSON", "PDF", "PIN"}
     for path in CONSOLE.glob("templates/*.html"):
         text = re.sub(r"(?s)\{#.*?#\}|\{%.*?%\}|\{\{.*?\}\}|<code>.*?</code>", "", path.read_text())
         assert set(re.findall(r"[A-Za-z]{2,}", re.sub(r"<[^>]*>", " ", text))) <= allowed, path.name

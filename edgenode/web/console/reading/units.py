@@ -3,15 +3,20 @@
 from collections.abc import Iterable
 
 from edgenode.dicom.marks import Value
-from edgenode.model.message import N_
+from edgenode.model.message import Message, message
 from edgenode.web.console.language import Formats, translated
 
-_NAMES = {"mean": N_("Mean {value}"), "deviation": N_("SD {value}")}
-_UNITS = {
-    "px": N_("{value} px (no scale)"),
-    "px2": N_("{value} px² (no scale)"),
-    "mm-detector": N_("{value} mm at the detector"),
-    "mm-detector2": N_("{value} mm² at the detector"),
+_VALUE = "{value}"
+"""It stays in each translation, to be filled in later."""
+_NAMES: dict[str, Message | str] = {
+    "mean": message("Mean {value}", value=_VALUE),
+    "deviation": message("SD {value}", value=_VALUE),
+}
+_UNITS: dict[str, Message | str] = {
+    "px": message("{value} px (no scale)", value=_VALUE),
+    "px2": message("{value} px² (no scale)", value=_VALUE),
+    "mm-detector": message("{value} mm at the detector", value=_VALUE),
+    "mm-detector2": message("{value} mm² at the detector", value=_VALUE),
     "mm2": "{value} mm²",
     "deg": "{value}°",
 }

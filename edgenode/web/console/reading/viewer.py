@@ -181,8 +181,7 @@ def _listed(archive: Archive, study: Study, series_uid: str) -> Json:
             "video": digest not in stills,
             "large": series.values_in(digest) > _LARGE_VALUES,
             "bytes": max(2 * series.values_in(digest), 100_000),
-            "at": position_of(headers[digest], 0)
-            and [position_of(headers[digest], n) for n in range(frames)],
+            "at": [position_of(headers[digest], n) for n in range(frames)],
         }
         for digest, frames in series.frames.items()
     ]
