@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import shutil
 import subprocess
 import tarfile
@@ -17,6 +18,8 @@ NAME, VERSION = "@ohif/app", "3.13.2"
 NEEDED = ("index.html", "app-config.js")
 MAX_BYTES = 1 << 30
 _FOLDER = "ohif-installed"
+# Source maps, and the runtime for models, which cannot be downloaded here.
+_UNUSED = re.compile(r"\.map$|^package/dist/ort/")
 
 
 def folder_of(local: LocalNode) -> Path | None:
@@ -67,7 +70,7 @@ def _fetch(folder: Path) -> Path:
 
 
 def _unpack(package: Path, folder: Path) -> str:
-    """Writes the plain files of the build, but not its source maps. Returns "" for any other package."""
+    """Writes the plain files of the build. Returns "" for any other package."""
     version, size = "", 0
     with tarfile.open(package, "r:*") as archive:
         for member in archive:
@@ -82,7 +85,7 @@ def _unpack(package: Path, folder: Path) -> str:
                         "3."
                     ):
                         version = found
-            elif parts[:2] == ("package", "dist") and parts[2:] and not member.name.endswith(".map"):
+            elif parts[:2] == ("package", "dist") and parts[2:] and not _UNUSED.search(member.name):
                 (path := folder.joinpath(*parts[2:])).parent.mkdir(parents=True, exist_ok=True)
                 with path.open("wb") as file:
                     shutil.copyfileobj(content, file)
