@@ -57,7 +57,7 @@ def plain(text: str) -> str:
 
 def checked(place: str, keyword: str, value: str) -> str:
     try:
-        return orders.checked(keyword, value)
+        return orders.checked_value(keyword, value)
     except BadCall as error:
         raise BadField(error.message, place) from None
 

@@ -23,7 +23,7 @@ from edgenode.web.console.admin import (
     verification,
 )
 from edgenode.web.console.insight import statistics
-from edgenode.web.console.reading import reports, templates, viewer, worklist
+from edgenode.web.console.reading import pictures, reports, templates, viewer, worklist
 from edgenode.web.console.research import cohort, projects, release, review, subjects
 from edgenode.web.console.study import (
     attachments,
@@ -38,6 +38,7 @@ from edgenode.web.console.study import (
 )
 from edgenode.web.dicomweb import routes as dicomweb
 from edgenode.web.fhir import routes as fhir
+from edgenode.web.patient import handlers as patient
 
 Table = Mapping[Permission, Sequence[RouteDef]]
 
@@ -49,13 +50,15 @@ _PROJECT = "/research/{project}"
 ROUTES: Table = {
     Permission.PUBLIC: [
         *monitoring.PUBLIC_ROUTES,
-        get("/static/{name}", assets.serve),
+        get("/static/{name:.+}", assets.serve),
         get("/certificate", setup.certificate_page),
         get("/certificate.crt", setup.certificate_file),
         get("/sign-in", sign_in.form),
         post("/sign-in", sign_in.submit),
         post("/sign-out", sign_in.sign_out),
         post("/language", sign_in.choose_language),
+        get("/share/{secret}/{name:.*}", patient.visit),
+        post("/share/{secret}/{name:.*}", patient.enter_pin),
     ],
     Permission.STATUS: [
         *monitoring.STATUS_ROUTES,
@@ -78,14 +81,18 @@ ROUTES: Table = {
         get("/studies", studies.listing),
         get(_STUDY, studies.show),
         get(_STUDY + "/zip", studies.as_zip),
-        get(_STUDY + "/thumbnail", viewer.thumbnail),
+        get(_STUDY + "/thumbnail", pictures.thumbnail),
         get(_STUDY + "/viewer", viewer.page),
         get(_STUDY + "/images", viewer.images),
         get(_INSTANCE, documents.show),
         get(_INSTANCE + "/tags", documents.tags),
         get(_INSTANCE + "/file", documents.as_file),
-        get(_INSTANCE + "/preview", viewer.preview),
-        get(_INSTANCE + "/frames/{number}", viewer.frame),
+        get(_INSTANCE + "/preview", pictures.preview),
+        get(_INSTANCE + "/frames/{number}", pictures.frame),
+        get(_STUDY + "/frames", pictures.frames),
+        get(_INSTANCE + "/first/{number}", pictures.first_picture),
+        get(_INSTANCE + "/video", pictures.clip),
+        get(_INSTANCE + "/key-images/{number}", documents.key_image),
         get(_STUDY + "/attachments/{attachment}", attachments.show),
         get("/reading", worklist.page),
         get("/cases/{handle}", cases.by_handle),
@@ -101,7 +108,13 @@ ROUTES: Table = {
         get("/orders/new", orders.form),
         post("/orders/cancel", orders.cancel),
         get("/studies/upload", uploads.page),
+        get("/studies/photos", uploads.photos_page),
         post("/studies/upload", uploads.store),
+        get(_STUDY + "/copy", patient.page),
+        get(_STUDY + "/copy/zip", patient.as_zip),
+        get(_STUDY + "/copy/pdf", patient.as_pdf),
+        post(_STUDY + "/share", patient.share),
+        post(_STUDY + "/share/revoke", patient.revoke),
         post(_STUDY + "/urgent", studies.set_urgent),
         post(_STUDY + "/pin", studies.set_pinned),
         post(_STUDY + "/fetch", studies.fetch),
@@ -236,7 +249,8 @@ SCOPED: frozenset[object] = frozenset(
         display_links.show,
         *(inbox.page, accounts.own_account, accounts.change_own_password, accounts.change_own_profile),
         *(tag_search.page, tag_search.export, studies.listing, studies.show, studies.as_zip, cases.by_handle),
-        *(viewer.page, viewer.thumbnail, viewer.images, viewer.preview, viewer.frame),
+        *(viewer.page, pictures.thumbnail, viewer.images, pictures.preview, pictures.frame),
+        *(pictures.frames, pictures.first_picture, pictures.clip, documents.key_image),
         *(documents.show, documents.tags, documents.as_file),
         *(attachments.show, attachments.add_note, attachments.add_file),
         *(worklist.page, worklist.claim, worklist.release, worklist.decline),

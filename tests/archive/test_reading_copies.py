@@ -112,7 +112,7 @@ def test_the_viewer_gets_a_copy_only_while_the_original_is_absent(tmp_path):
         assert [one["digest"] for one in client.get(f"{path}/images").json()["images"]] == [instance.digest]
         harm.evict(archive, [(instance.study, instance.digest)])
         (listed,) = client.get(f"{path}/images").json()["images"]
-        assert (listed["digest"], listed["held"]) == (copy.digest, True)
+        assert (listed["digest"], listed["source"], listed["held"]) == (instance.digest, copy.digest, True)
         frame = client.get(f"{path}/instances/{copy.digest}/frames/1").content
         info = json.loads(frame[4 : 4 + int.from_bytes(frame[:4], "little")])
         assert info["lossy"] and (info["rows"], info["scales"][0]["spacing"]) == (512, [0.2, 0.2])

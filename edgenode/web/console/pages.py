@@ -20,6 +20,7 @@ from edgenode.settings.node import HUB_ROLES, NodeSettings
 from edgenode.web.access import Permission
 from edgenode.web.console import assets, charts
 from edgenode.web.console.language import LANGUAGES, Formats, negotiate, translated, translations
+from edgenode.web.console.reading import units
 from edgenode.web.context import base_url, caller_of, cookie_name, local_node_of, own_path, prefix_of
 
 TEMPLATES = Path(__file__).parent / "templates"
@@ -121,6 +122,7 @@ def _environment(language: str) -> jinja2.Environment:
         "headline": headline,
         "actor": lambda name: name.removeprefix("user:"),
         "person": person,
+        "measured": lambda values: units.values_text(language, values),
         "t": lambda text: translated(language, text),
     }
     environment.globals |= {
@@ -129,6 +131,8 @@ def _environment(language: str) -> jinja2.Environment:
         "roles": ROLE_LABELS,
         "version": __version__,
         "charts": charts,
+        "unit_patterns": units.patterns(language),
+        "modules_in": assets.names_in,
     }
     return environment
 
@@ -190,6 +194,11 @@ def respond(template: str, language: str, status: int = 200, /, **values: Any) -
     )
     response.enable_compression()
     return response
+
+
+def document(language: str, template: str, /, **values: Any) -> bytes:
+    """Renders a template that stands by itself, outside the console."""
+    return _environment(language).get_template(template).render(**values).encode("utf-8", "replace")
 
 
 def _menu(request: web.Request) -> list[MenuItem]:

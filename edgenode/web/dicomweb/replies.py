@@ -27,22 +27,29 @@ _SMALL_PIECE_BYTES = 1 << 14
 Pieces = Generator[bytes, None, None]
 
 
-async def stream(request: web.Request, pieces: Pieces, headers: Mapping[str, str]) -> web.StreamResponse:
+async def stream(
+    request: web.Request,
+    pieces: Pieces,
+    headers: Mapping[str, str],
+    *,
+    status: int = 200,
+    batch_bytes: int = _BATCH_BYTES,
+) -> web.StreamResponse:
     """Sends `pieces` as the reply.
 
     Until the first batch is made, `pieces` may add headers, and an error sets the status. A later error
     closes the connection.
     """
     seconds = _BATCH_SECONDS if "Content-Length" in headers else math.inf
-    making = asyncio.create_task(asyncio.to_thread(_batch, pieces, seconds))
+    making = asyncio.create_task(asyncio.to_thread(_batch, pieces, batch_bytes, seconds))
     try:
         batch, more = await asyncio.shield(making)
         if not more:
-            return web.Response(body=b"".join(batch), headers=headers)
-        response = web.StreamResponse(headers=headers)
+            return web.Response(body=b"".join(batch), status=status, headers=headers)
+        response = web.StreamResponse(status=status, headers=headers)
         await response.prepare(request)
         while batch and request.method != "HEAD":
-            making = asyncio.create_task(asyncio.to_thread(_batch, pieces, seconds))
+            making = asyncio.create_task(asyncio.to_thread(_batch, pieces, batch_bytes, seconds))
             for piece in batch:
                 await response.write(piece)
             batch, _ = await asyncio.shield(making)
@@ -59,8 +66,8 @@ def _close(pieces: Pieces, task: asyncio.Task[tuple[list[bytes], bool]]) -> None
         pieces.close()
 
 
-def _batch(pieces: Pieces, seconds: float) -> tuple[list[bytes], bool]:
-    """The next few megabytes, with small pieces joined, and whether more may follow."""
+def _batch(pieces: Pieces, limit: int, seconds: float) -> tuple[list[bytes], bool]:
+    """The next `limit` bytes, or what came in `seconds`, and whether more may follow. Small pieces are joined."""
     batch: list[bytes] = []
     small: list[bytes] = []
     size, deadline = 0, time.monotonic() + seconds
@@ -72,7 +79,7 @@ def _batch(pieces: Pieces, seconds: float) -> tuple[list[bytes], bool]:
             batch += b"".join(small), piece
             small.clear()
         size += len(piece)
-        if more := size >= _BATCH_BYTES or (bool(batch) and time.monotonic() > deadline):
+        if more := size >= limit or (bool(batch) and time.monotonic() > deadline):
             break
     return list(filter(None, [*batch, b"".join(small)])), more
 
