@@ -1,7 +1,10 @@
-"""Real images with invented names drawn on them, in two sets that share no image or name, and one font.
+"""Real images with invented names drawn on them, in two sets that share no image, name or font.
 
-It needs Debian's fonts-dejavu-core, fonts-liberation, fonts-freefont-ttf, fonts-noto-core, fonts-wqy-microhei
-and, for fonts that imitate handwriting, fonts-breip, fonts-kristi, fonts-dkg-handwriting and fonts-rufscript.
+It needs these Debian packages, each with fonts- before its name:
+- for `TUNING`: breip dejavu-core dkg-handwriting freefont-ttf kristi liberation noto-core rufscript unifont
+  wqy-microhei;
+- for `HELD_OUT`: cantarell hosny-amiri humor-sans ipafont-mincho kacst-one lohit-beng-bengali lohit-deva
+  nanum roboto-unhinted sil-abyssinica sil-ezra sil-padauk sil-scheherazade tlwg-garuda-ttf tlwg-purisa-ttf.
 """
 
 from functools import cache
@@ -58,6 +61,17 @@ TUNING = {
         "NotoSansLao-Regular NotoSerifLao-Regular": "ສົມພອນ",
         "NotoSansMalayalam-Regular": "ലീല നായർ",
         "NotoSerifEthiopic-Regular": "ትዕግስት ኃይሌ",
+        "FreeSansBold FreeSerifBoldItalic FreeMonoOblique": "ADEYEMI^FOLAKE|Kim Su|Oka|Trần Bảo|a. phiri 93",
+        "NotoSerifDisplay-Regular NotoSansDisplay-Italic": "ОРЛОВ ИЛЬЯ|Вера Цой|Μαρία Δήμου|Inés Muñoz",
+        "Rufscript010 dkgIt": "Peter Tembo|Zola|N. Dube",
+        "NotoKufiArabic-Bold NotoNastaliqUrdu-Bold FreeMono": "عائشة منصور|حمزة سعيد",
+        "NotoSansGurmukhi-Regular NotoSerifGurmukhi-Bold": "ਹਰਜੀਤ ਕੌਰ",
+        "NotoSansOriya-Regular": "ସୀତା ଦାସ",
+        "NotoSerifTibetan-Regular": "བསྟན་འཛིན",
+        "NotoSansNKo-Regular": "ߡߎߛߊ ߞߊ߲ߕߍ",
+        "NotoSansSyriac-Regular": "ܡܪܝܡ ܝܘܣܦ",
+        "NotoSerifHebrew-Regular": "דוד לוי",
+        "wqy-microhei unifont": "刘志强|최지우|鈴木 はな",
     },
 }
 HELD_OUT = {
@@ -73,17 +87,18 @@ HELD_OUT = {
         "color-px.dcm",
     ],
     "names": {
-        "FreeSansBold FreeSerifBoldItalic FreeMonoOblique": "ADEYEMI^FOLAKE|Kim Su|Oka|Trần Bảo|a. phiri 93",
-        "NotoSerifDisplay-Regular NotoSansDisplay-Italic": "ОРЛОВ ИЛЬЯ|Вера Цой|Μαρία Δήμου|Inés Muñoz",
-        "Rufscript010 dkgIt": "Peter Tembo|Zola|N. Dube",
-        "NotoKufiArabic-Bold NotoNastaliqUrdu-Bold FreeMono": "عائشة منصور|حمزة سعيد",
-        "NotoSansGurmukhi-Regular NotoSerifGurmukhi-Bold": "ਹਰਜੀਤ ਕੌਰ",
-        "NotoSansOriya-Regular": "ସୀତା ଦାସ",
-        "NotoSerifTibetan-Regular": "བསྟན་འཛིན",
-        "NotoSansNKo-Regular": "ߡߎߛߊ ߞߊ߲ߕߍ",
-        "NotoSansSyriac-Regular": "ܡܪܝܡ ܝܘܣܦ",
-        "NotoSerifHebrew-Regular": "דוד לוי",
-        "wqy-microhei": "刘志强|최지우|鈴木 はな",
+        "Roboto-Regular RobotoCondensed-BoldItalic Roboto-Thin": "NKEMELU^ADA|Wu Min|Uba|Phạm Thu|k. juma 58",
+        "Cantarell-Regular Cantarell-Light Roboto-Italic": "ЛЕБЕДЕВ ОЛЕГ|Зоя Пак|Σοφία Ράπτη|Raúl Ibáñez",
+        "Humor-Sans Purisa Purisa-Oblique": "Mary Zulu|Kofi|D. Sesay",
+        "KacstOne Amiri-Regular Scheherazade-Regular": "سلمى عثمان|يحيى نور",
+        "Lohit-Devanagari": "गीता यादव",
+        "Lohit-Bengali": "করিম মিয়া",
+        "Padauk-Regular": "မောင်အေး",
+        "Garuda Purisa": "มาลี ทองคำ",
+        "AbyssinicaSIL-Regular": "ሰላም ገብሬ",
+        "SILEOT": "רחל מזרחי",
+        "NanumGothic NanumMyeongjo": "박서연",
+        "ipam": "山田 太郎|林 ゆき",
     },
 }
 SIZES = (10, 12, 14, 18, 24, 32, 48, 72)

@@ -1,29 +1,33 @@
 """Trains the small network that marks drawn text, edgenode/deid/pixels/strokes.onnx.
 
-    pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 5 minutes of one core
+    pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 15 minutes of one core
 
-It continues from the network in the file, if there is one. The one that ships has had about 15,000 steps.
-It draws random letters on real images, and uses no image or font of `drawn_names.HELD_OUT` but the Chinese
-font. It needs the fonts of `drawn_names`, and fonts-comic-neue.
+It continues from the network in the file, if there is one. The one that ships has had about 22,000 steps.
+It draws random letters on real images, in every installed font, but uses no image or font family of
+`drawn_names.HELD_OUT`. It had the fonts of `drawn_names.TUNING`, and Debian's fonts-arabeyes, -comic-neue,
+-courier-prime, -dancingscript, -ecolier-court, -farsiweb, -kaushanscript, -lato, -sil-lateef and
+-yanone-kaffeesatz.
 """
 
 import itertools
+import re
 import sys
+from functools import cache
 from pathlib import Path
 
 import cv2
 import numpy as np
 import onnx
 import torch
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 
 from benchmarks.deid import images_of
-from benchmarks.drawn_names import TRAINED_ON, background
+from benchmarks.drawn_names import HELD_OUT, TRAINED_ON, background
 from edgenode.deid.pixels import models, views
 from tests.deid.copies import source_of
-from tests.deid.drawing import font
+from tests.deid.drawing import font, installed_fonts
 
-SIDE, BATCH, STEPS = 128, 16, 2000
+SIDE, BATCH, STEPS = 128, 16, 7000
 WHOLE = np.s_[:, :]
 # The parts of ultrasound pictures that hold no text.
 IMAGES = [
@@ -46,37 +50,13 @@ IMAGES = [
     (("vendor-files", "cine-test"), WHOLE),
     (("vendor-files", "CT0012.fragmented_no_bot_jpeg_baseline"), WHOLE),
 ]
-LATIN = "DejaVuSans DejaVuSans-Bold DejaVuSerif DejaVuSerif-Italic DejaVuSansMono DejaVuSansCondensed"
-LATIN += " DejaVuSans-ExtraLight DejaVuSansMono-Bold NotoSans-Regular NotoSans-BoldItalic wqy-microhei"
-LATIN += " LiberationSerif-Italic LiberationMono-Regular LiberationSansNarrow-Regular NotoSerif-Bold"
-HANDWRITTEN = "Breip Kristi ComicNeue-LightItalic ComicNeue-Bold"
-# Fonts, the first and last letter, and a weight.
-SCRIPTS = [
-    (LATIN, "AZ", 6),
-    (LATIN, "az", 5),
-    (LATIN, "09", 2),
-    (HANDWRITTEN, "az", 5),
-    (HANDWRITTEN, "AZ", 1),
-    ("NotoNaskhArabic-Regular", "ابتغفي", 1),
-    ("NotoSansBengali-Regular", "কন", 1),
-    ("NotoSansEthiopic-Regular NotoSansEthiopic-Bold", "ሀቆበኆ", 1),
-    ("NotoSansHebrew-Regular NotoRashiHebrew-Regular", "את", 1),
-    ("NotoSansTamil-Regular NotoSerifTamil-Regular", "நபமஹ", 1),
-    ("NotoSansKannada-Regular", "ಕನ", 1),
-    ("NotoSansTifinagh-Regular", "ⴰⵥ", 1),
-    ("NotoSansThaana-Regular", "ހޥ", 1),
-    ("wqy-microhei", "가힣ぁん", 1),
-    (LATIN, "Ая", 3),
-    ("DejaVuSans DejaVuSans-Bold DejaVuSansMono NotoSansArabic-Regular NotoSansArabic-Bold", "ابتغفي", 5),
-    ("NotoSansDevanagari-Regular NotoSerifDevanagari-Bold", "कह", 2),
-    ("NotoSansThai-Regular NotoSerifThai-Regular", "กฮ", 1),
-    ("NotoSansGeorgian-Regular", "აჰ", 1),
-    ("NotoSansMyanmar-Regular", "ကအ", 1),
-    ("NotoSansTelugu-Regular", "కన", 1),
-    ("NotoSansKhmer-Regular", "កអ", 1),
-    ("wqy-microhei", "一龥", 3),
-]
-random = np.random.default_rng(3)
+# The weight of each script, by pairs of first and last letters.
+RARER = "αω কন ਕਨ કન କନ நபமஹ కన ಕನ കന කන กฮ ງຈ ཀཇ ကအ კჰ աֆ ሀቆበኆ កអ את ܐܬ ހޥ ߊߧ ⴰⵥ 가힣 ぁん"
+SCRIPTS = {"AZ": 7, "az": 11, "09": 2, "Ая": 3, "ابتغفي": 9, "कह": 2, "一龥": 2}
+SCRIPTS |= dict.fromkeys(RARER.split(), 0.4)
+# Joined and thin writing is the hardest to tell from wires and edges, so these are drawn more often.
+HARD_FAMILIES = ("Free", "NotoNastaliq", "dkg", "Breip", "Kristi", "Rufscript", "Dancing", "Lateef")
+random = np.random.default_rng(4)
 
 
 def pick(options):
@@ -91,22 +71,44 @@ def between(low, high):
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
+def family_of(name):
+    return re.match(r"NotoNastaliq|Noto(Sans|Serif)?|ae_|[A-Z]+[a-z]*|[a-z]+", name)[0]
+
+
+@cache
+def families_for(bounds):
+    """The fonts that have these letters, by family."""
+    barred = {family_of(name) for names in HELD_OUT["names"] for name in names.split()}
+    found = {}
+    for name, path in installed_fonts().items():
+        face = ImageFont.truetype(path, 16)
+        missing = bytes(face.getmask("\U0010fffd"))
+        is_barred = family_of(name).startswith(tuple(barred)) or "sample" in name
+        if not is_barred and all(bytes(face.getmask(letter)) not in (missing, b"") for letter in bounds):
+            found.setdefault(family_of(name), []).append(name)
+    return [names for one, names in found.items() for _ in range(3 if one.startswith(HARD_FAMILIES) else 1)]
+
+
 def word():
-    faces, bounds, _ = pick([script for script in SCRIPTS for _ in range(script[2])])
-    pairs = zip(bounds[::2], bounds[1::2], strict=True)
-    letters = [chr(code) for first, last in pairs for code in range(ord(first), ord(last) + 1)]
+    weights = np.array(list(SCRIPTS.values()))
+    bounds = str(random.choice(list(SCRIPTS), p=weights / weights.sum()))
+    ranges = [(ord(first), ord(last) + 1) for first, last in zip(bounds[::2], bounds[1::2], strict=True)]
     words = [
-        "".join(pick(letters) for _ in range(pick((2, 2, 3, 3, 4, 5, 6, 7))))
+        "".join(chr(random.integers(*pick(ranges))) for _ in range(pick((2, 2, 3, 3, 4, 5, 6, 7))))
         for _ in range(pick((1, 1, 2, 2)))
     ]
-    text = pick((" ", " ", "^", "/", ", ")).join(words)
-    text, face = text.title() if chance(0.3) else text, font(pick(faces.split()), int(between(8, 32)))
+    text = pick((" ", " ", "^", "/", ", ") if bounds.isascii() else " ").join(words)
+    face = font(pick(pick(families_for(bounds))), int(between(9, 36)))
+    text = text.title() if chance(0.3) else text
     left, top, right, bottom = face.getbbox(text)
     label = Image.new("L", (right - left + 2, bottom - top + 2))
     pen = ImageDraw.Draw(label)
-    pen.fontmode = "1" if face.size > 10 and chance(0.2) else "L"
+    pen.fontmode = "1" if face.size > 13 and chance(0.2) else "L"
     pen.text((1 - left, 1 - top), text, 255, face)
     ink = np.asarray(label, np.float32) / 255
+    if (ink > 0.1).sum() < 35 or ink.shape[1] < 14:
+        return word()
+    ink /= ink.max()
     return unsteady(ink) if face.size > 14 and chance(0.15) else ink
 
 
@@ -278,17 +280,19 @@ def main(target):
     pyramids = [
         [views.resized(g, s) for s in (1, 1, 0.5, 0.25, 0.125) if max(g.shape) * s > 110] for g in greys
     ]
-    words = [word() for _ in range(6000)]
+    words = [word() for _ in range(20_000)]
     net = network().to(memory_format=torch.channels_last)
-    hard = []
+    scans = [path for name in ("ct-head", "mr-t1") for path in images_of(name)[::2]]
+    scans += images_of("ct-phantom")[::6]
+    clean, hard = greys + [views.grey_of(source_of(path).image, 0) for path in scans], []
     if target.exists():
         load(net, target)
-        scans = [path for name in ("ct-head", "mr-t1") for path in images_of(name)[::2]]
-        hard = mistakes(net, greys + [views.grey_of(source_of(path).image, 0) for path in scans])
     optimizer = torch.optim.AdamW(net.parameters(), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=STEPS, pct_start=0.03)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1.2e-3, total_steps=STEPS, pct_start=0.03)
     losses = []
     for step in range(1, STEPS + 1):
+        if step % 2000 == 1 and target.exists():
+            hard += mistakes(net, clean)
         batch = [example(pyramids, hard, words) for _ in range(BATCH)]
         inputs, labels, weights = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))
         logits = net(inputs.contiguous(memory_format=torch.channels_last))

@@ -1,6 +1,6 @@
 """The image's entry point: sets the node up as the environment says, and then becomes `edgenode run`.
 
-Any other arguments go straight to `edgenode`. docs/deployment.md lists the variables.
+Any other arguments go straight to `edgenode`. site.env lists the variables.
 """
 
 import os

@@ -1,5 +1,6 @@
 """Draws text on real images."""
 
+import os
 from functools import cache
 from pathlib import Path
 
@@ -12,8 +13,15 @@ from tests.support import needs, samples
 
 
 @cache
+def installed_fonts():
+    """The path of each font, by its file's name without the ending."""
+    folders = (os.environ.get("XDG_DATA_DIRS", "") + ":/usr/share").strip(":").split(":")
+    return {path.stem: path for one in folders for path in sorted(Path(one, "fonts").rglob("*.[ot]t[fc]"))}
+
+
+@cache
 def font(name, size):
-    path = next(Path("/usr/share/fonts").rglob(f"{name}.[ot]t[fc]"), None)
+    path = installed_fonts().get(name)
     return ImageFont.truetype(path or needs.missing(f"the font {name} is not installed"), size)
 
 
