@@ -34,8 +34,6 @@ CHOSEN = drawn_names.TUNING if os.environ.get("EDGENODE_TUNING") else drawn_name
 NAMES = int(os.environ.get("EDGENODE_NAMES", 1000))
 FIRST_SEED = 20_000
 """Move this on when a run's misses have been used for tuning."""
-FOLDED_SHEET = "explicit_VR-UN.dcm"
-"""A CT that goes to a person with no name on it, so it would prove nothing about names."""
 MARKERS = ("R", "L", "PA ERECT", "AP SUPINE", "PORTABLE", "LAT", "R PA", "LEFT", "MOBILE AP", "Semi-erect")
 ULTRASOUNDS = (
     *("US1_UNCR.dcm", "US1_J2KI.dcm", "OBXXXX1A.dcm", "color-pl.dcm", "color3d_jpeg_baseline.dcm"),
@@ -112,7 +110,7 @@ def ultrasound(_):
 
 def clean(_):
     scans = {name: images_of(name) for name in ("ct-phantom", "ct-head", "mr-t1")}
-    unseen = (drawn_names.background(name) for name in (*CHOSEN["images"], FOLDED_SHEET))
+    unseen = (drawn_names.background(name) for name in CHOSEN["images"])
     scans["other scanners"] = [
         as_instance(drawn_names.Case(g, None, True, "")) for g, is_slice in unseen if is_slice
     ]

@@ -1,8 +1,8 @@
 """Trains the small network that marks drawn text, edgenode/deid/pixels/strokes.onnx.
 
-    pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 15 minutes of one core
+    pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 10 minutes of one core
 
-It continues from the network in the file, if there is one. The one that ships has had about 22,000 steps.
+It continues from the network in the file, if there is one. The one that ships has had about 28,000 steps.
 It draws random letters on real images, in every installed font, but uses no image or font family of
 `drawn_names.HELD_OUT`. It had the fonts of `drawn_names.TUNING`, and Debian's fonts-arabeyes, -comic-neue,
 -courier-prime, -dancingscript, -ecolier-court, -farsiweb, -kaushanscript, -lato, -sil-lateef and
@@ -27,7 +27,7 @@ from edgenode.deid.pixels import models, views
 from tests.deid.copies import source_of
 from tests.deid.drawing import font, installed_fonts
 
-SIDE, BATCH, STEPS = 128, 16, 7000
+SIDE, BATCH, STEPS = 128, 16, 6000
 WHOLE = np.s_[:, :]
 # The parts of ultrasound pictures that hold no text.
 IMAGES = [
@@ -45,6 +45,7 @@ IMAGES = [
     (("vendor-files", "IM-0001-0001"), WHOLE),
     ("RG1_UNCR.dcm", WHOLE),
     ("eCT_Supplemental.dcm", WHOLE),
+    *[("explicit_VR-UN.dcm", WHOLE), ("MR-SIEMENS-DICOM-WithOverlays.dcm", np.s_[100:400, 40:440])] * 2,
     ("RG1_J2KI.dcm", WHOLE),
     (("vendor-files", "CT1_J2KR"), np.s_[120:400, 60:450]),
     (("vendor-files", "cine-test"), WHOLE),
@@ -56,7 +57,7 @@ SCRIPTS = {"AZ": 7, "az": 11, "09": 2, "Ая": 3, "ابتغفي": 9, "कह": 2
 SCRIPTS |= dict.fromkeys(RARER.split(), 0.4)
 # Joined and thin writing is the hardest to tell from wires and edges, so these are drawn more often.
 HARD_FAMILIES = ("Free", "NotoNastaliq", "dkg", "Breip", "Kristi", "Rufscript", "Dancing", "Lateef")
-random = np.random.default_rng(4)
+random = np.random.default_rng(5)
 
 
 def pick(options):
@@ -122,6 +123,34 @@ def unsteady(ink):
     return cv2.remap(ink, grid[1], grid[0], cv2.INTER_LINEAR)
 
 
+def field(width):
+    """Smooth noise of deviation 1, whose features are about this wide."""
+    noise = random.standard_normal((SIDE, SIDE), np.float32)
+    smooth = cv2.GaussianBlur(noise, (0, 0), width * between(0.7, 1.5), sigmaY=width * between(0.7, 1.5))
+    return (smooth - smooth.mean()) / smooth.std()
+
+
+def organs():
+    """Blobs and folds, as of bowel, vessels and bone, of which the real images have too few kinds."""
+    grey = field(between(8, 20)) * between(1, 30)
+    for _ in range(pick((1, 2, 3))):
+        shape = field(between(1.5, 6))
+        shape = (
+            np.tanh((shape - random.uniform(0, 1.5)) * between(1, 8)) + 1
+            if chance(0.6)
+            else np.exp(-(shape**2) * between(3, 30))
+        )
+        region = np.clip(3 * (field(between(5, 16)) - random.uniform(-0.5, 1.2)), 0, 1)
+        grey += (
+            shape
+            * region
+            * np.exp(field(between(2, 6)) * between(0.2, 0.5))
+            * pick((1, -1))
+            * between(30, 300)
+        )
+    return cv2.GaussianBlur(grey, (0, 0), between(0.5, 1.4)) + field(between(0.4, 1.2)) * between(0.5, 10)
+
+
 def scene(pyramids):
     """A piece of a real image, turned, resized and regraded, with some things that are thin but no text."""
     grey = pick(pick(pyramids))
@@ -131,6 +160,8 @@ def scene(pyramids):
     matrix *= 1 if exact else between(0.6, 1.6)
     matrix[:, 2] = np.rint(SIDE / 2 - matrix[:, :2] @ centre)
     piece = cv2.warpAffine(grey, matrix, (SIDE, SIDE), borderValue=float(grey[0, 0]))
+    if chance(0.15):
+        piece = organs()
     if chance(0.25):
         piece = np.clip(piece, *np.percentile(piece, (random.uniform(0, 50), random.uniform(60, 100))))
     if chance(0.2):
@@ -206,7 +237,7 @@ def mistakes(net, greys):
                 )
             row, column = np.unravel_index(seen.argmax(), seen.shape)
             top, left = np.clip(np.array([row, column]) * 4 - SIDE // 2, 0, np.array(picture.shape) - SIDE)
-            if seen.max() > 0.4:
+            if seen.max() > 0.3:
                 found.append(picture[top : top + SIDE, left : left + SIDE])
     return found
 
@@ -282,16 +313,19 @@ def main(target):
     ]
     words = [word() for _ in range(20_000)]
     net = network().to(memory_format=torch.channels_last)
-    scans = [path for name in ("ct-head", "mr-t1") for path in images_of(name)[::2]]
-    scans += images_of("ct-phantom")[::6]
+    scans = [
+        path
+        for name, step in (("ct-head", 1), ("mr-t1", 3), ("ct-phantom", 6))
+        for path in images_of(name)[::step]
+    ]
     clean, hard = greys + [views.grey_of(source_of(path).image, 0) for path in scans], []
     if target.exists():
         load(net, target)
     optimizer = torch.optim.AdamW(net.parameters(), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1.2e-3, total_steps=STEPS, pct_start=0.03)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=STEPS, pct_start=0.03)
     losses = []
     for step in range(1, STEPS + 1):
-        if step % 2000 == 1 and target.exists():
+        if step % 1500 == 1 and target.exists():
             hard += mistakes(net, clean)
         batch = [example(pyramids, hard, words) for _ in range(BATCH)]
         inputs, labels, weights = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))

@@ -38,8 +38,8 @@ class Sample:
     identifiers: tuple[str, ...]
 
 
-def write_samples(folder: Path, ordered: str) -> list[Sample]:
-    """`ordered` is the Study Instance UID that the worklist gave for the chest X-ray."""
+def write_samples(folder: Path, ordered: str = "") -> list[Sample]:
+    """`ordered` is the Study Instance UID that the worklist gave for the chest X-ray, if it was ordered."""
     folder.mkdir()
     samples = []
     for number, (patient, description, physician, is_for_reader, names) in enumerate(_STUDIES, 1):
@@ -50,10 +50,8 @@ def write_samples(folder: Path, ordered: str) -> list[Sample]:
         dataset.PatientName, dataset.PatientID = patient, f"DEMO-{number:04}"
         dataset.StudyDescription, dataset.ReferringPhysicianName = description, physician
         dataset.StudyDate, dataset.StudyTime = f"{datetime.now():%Y%m%d %H%M%S}".split()
-        dataset.StudyInstanceUID, dataset.SeriesInstanceUID = (
-            ordered if patient == CHEST_NAME else generate_uid(),
-            generate_uid(),
-        )
+        dataset.StudyInstanceUID = ordered if ordered and patient == CHEST_NAME else generate_uid()
+        dataset.SeriesInstanceUID = generate_uid()
         dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
         path = folder / f"{number}.dcm"
         dataset.save_as(path, enforce_file_format=True)

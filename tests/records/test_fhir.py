@@ -17,7 +17,7 @@ KINDS = ("Patient", "ServiceRequest", "ImagingStudy", "DiagnosticReport", "Endpo
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    """Inés has a reported order, an older study and an open order. A stranger has her number at another issuer."""
+    """Inés has a reported order, an older study and an open order. A stranger has her number elsewhere."""
     with serving(tmp_path_factory.mktemp("fhir") / "node", fhir={"enabled": True}) as console:
         for text in (
             peers.bahmni("ORD-1", "ZDS|1.2.3", priority="S"),

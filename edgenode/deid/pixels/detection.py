@@ -70,8 +70,7 @@ def near(grey: Grey, line: Line) -> list[Line]:
 
 def readings(grey: Grey, line: Line, *, mirrored: bool = False) -> Iterator[Reading]:
     """Yields what the line says, in each direction that it may have been written."""
-    turned = line._replace(length=line.height, height=line.length, angle=line.angle + 90)
-    for turn in [line] if line.aspect >= WORD_ASPECT else sorted([line, turned], key=_slant):
+    for turn in [line] if line.aspect >= WORD_ASPECT else sorted([line, line.turned()], key=_slant):
         level = lines.cut_out(grey, turn, models.LINE_HEIGHT / turn.height)
         level = views.stretched(level, level)
         ways = [level, level[::-1, ::-1]] + [level[:, ::-1], level[::-1]] * mirrored

@@ -30,6 +30,10 @@ class Line(NamedTuple):
         cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
         return self._replace(x=self.x + along * cos - across * sin, y=self.y + along * sin + across * cos)
 
+    def turned(self) -> "Line":
+        """The same rectangle, as a line that runs across this one."""
+        return self._replace(length=self.height, height=self.length, angle=self.angle + 90)
+
     def offset_of(self, other: "Line") -> tuple[float, float]:
         """Returns where the other's centre lies from this one's, along and across this line."""
         cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))

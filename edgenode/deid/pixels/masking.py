@@ -14,7 +14,7 @@ import numpy as np
 from edgenode.deid.attributes.elements import Tree
 from edgenode.deid.attributes.identity_check import Identity
 from edgenode.deid.attributes.rules import tag_of
-from edgenode.deid.pixels import detection, lines, markers, triage, views
+from edgenode.deid.pixels import detection, ink, lines, markers, triage, views
 from edgenode.deid.pixels.lines import Line
 from edgenode.deid.pixels.views import Grey
 from edgenode.deid.pixels.writer import MAX_BOXES, Box
@@ -111,12 +111,16 @@ class Search:
                 # The detector may mark only part of a name, and what is left may be too short to notice.
                 if self._judge(grey, confirmed or [patch]) and confirmed:
                     self._mask(grey, patch)
+        self._mask_whole_lines(grey)
         self._mask_initials(grey)
+        if self._covered(grey).mean() > _MOST_MASKED or len(self.findings.masks) > MAX_BOXES:
+            self.findings.doubts += self.findings.masks
+
+    def _covered(self, grey: Grey) -> "np.ndarray":
         covered = np.zeros(grey.shape, bool)
         for box in self.findings.masks:
             _inside(covered, box)[:] = True
-        if covered.mean() > _MOST_MASKED or len(self.findings.masks) > MAX_BOXES:
-            self.findings.doubts += self.findings.masks
+        return covered
 
     def _remainder(self, grey: Grey) -> Grey:
         kept = [one.box for one in self._kept]
@@ -189,6 +193,24 @@ class Search:
                 boxes = [part for box in boxes for part in lines.without(box, marker.box)]
         self.findings.masks += boxes
         self._masked.append(line)
+
+    def _mask_whole_lines(self, grey: Grey) -> None:
+        """Masks what is left of each masked line, wherever its ink can be followed."""
+        if not self._masked:
+            return
+        picture, covered = (
+            _painted_out(grey, [*self._given, *(one.box for one in self._kept)]),
+            self._covered(grey),
+        )
+        for line in list(self._masked):
+            # A letter or two are too square to tell which way they run.
+            for turn in [line] if line.aspect >= 2 else [line, line.turned()]:
+                whole = ink.whole_line(picture, turn)
+                has_grown = whole.length > turn.length + 2 or whole.height > turn.height + 2
+                if has_grown and not all(
+                    _inside(covered, box).all() for box in lines.boxes_over(whole, grey.shape)
+                ):
+                    self._mask(grey, whole)
 
     def _mask_initials(self, grey: Grey) -> None:
         """Masks the letter or two that were kept just before or after a masked line."""

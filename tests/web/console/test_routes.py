@@ -40,8 +40,9 @@ WHO_MAY = {
         "clerk",
     },
     r"GET /(studies/(upload|photos|x/copy.*)|orders.*)": STORING,
+    r"\w+ /records.*": {"admin", "clerk"},
     r"POST /studies/x/(acknowledge|accept)": CLINICAL,
-    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api)\b.*": CLINICAL,
+    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api|fhir|IHEInvokeImageDisplay)\b.*": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,
 }
 _VARIABLE = re.compile(r"\{[^{}]*(\{[^{}]*\}[^{}]*)*\}")

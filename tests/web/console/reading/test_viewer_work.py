@@ -16,8 +16,9 @@ from edgenode.archive import retrieve
 from edgenode.clinical import cases
 from edgenode.dicom import ecg
 from edgenode.files import captures
+from tests.archive.test_reading_copies import made, radiograph
 from tests.files import pictures
-from tests.support import needs, samples, wait
+from tests.support import harm, needs, samples, scans, wait
 from tests.web.console.reading.test_viewer import CT, at, drag, greys, on_canvas, open_viewer
 
 
@@ -180,6 +181,26 @@ def test_a_mark_that_is_not_on_this_study_or_not_whole_stops_the_signature(conso
     for wrong in ({"image": samples.digest(theirs)}, {"frame": 1}, {"kind": "length"}, {"window": [0, 0]}):
         client.submit(f"{path}/report", 400, impression="Fine.", marks=json.dumps([key | wrong]))
     assert console.archive.study(console.key(ours)).known == 1
+
+
+def test_a_length_on_a_reading_copy_stays_when_the_exact_image_comes(console, browser):
+    archive, original = console.archive, radiograph()
+    instance, _ = made(console.local, original)
+    harm.evict(archive, [(instance.study, instance.digest)])
+    page = console.page(browser, "radiologist")
+    page.goto(f"/studies/{instance.study}/report")
+    expect(page.locator(".lossy").first).to_have_text("Lossy compression 10:1")
+    page.locator("canvas").first.press("l")
+    drag(page, (0.25, 0.5), (0.75, 0.5))
+    assert numbers(page) == pytest.approx([51.2], abs=0.5)
+
+    scans.ingested(archive, [original])
+    expect(page.locator(".lossy").first).to_have_text("")
+    assert numbers(page) == pytest.approx([51.2], abs=0.5)
+    page.get_by_label("Impressions").fill("Clear.")
+    page.get_by_role("button", name="Sign as").click()
+    expect(page.get_by_text("shown as lossy copies (JPEG 2000, 10:1)")).to_be_visible()
+    expect(page.get_by_text(re.compile(r"5[01]\.\d mm"))).to_be_visible()
 
 
 KEPT = """async () => {
