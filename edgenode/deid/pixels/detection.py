@@ -23,6 +23,8 @@ SMALLEST_FRAME = 24
 _VERY_SURE, _SURE, _POSSIBLE = 0.85, 0.75, 0.45
 _SMALL_PATCH, _CLEAR_PATCH = 2, 5
 _LONG_WORD = 2
+# In `views.near_background`, the background is within this of 0. Elsewhere that view distorts anatomy.
+_BACKGROUND = 20
 _LOOK_HEIGHT = 24
 # The detector costs about half a second for a million pixels.
 _DETECTOR_PIXELS = 1_000_000
@@ -51,7 +53,8 @@ def by_strokes(grey: Grey, seen: dict[bytes, Grey]) -> Iterator[tuple[Grey, Line
         passes.append((stretched, 1.0))
     for picture, scale in passes:
         for patch in lines.in_stroke_map(models.stroke_map(views.resized(picture, scale), seen), scale):
-            yield picture, patch
+            if picture is grey or np.mean(np.abs(lines.cut_out(picture, patch, 1)) < _BACKGROUND) > 0.3:
+                yield picture, patch
 
 
 def near(grey: Grey, line: Line) -> list[Line]:
@@ -79,32 +82,32 @@ def readings(grey: Grey, line: Line, *, mirrored: bool = False) -> Iterator[Read
 
 def is_evident(grey: Grey, patch: Line) -> bool:
     """Whether a patch that the detector did not confirm is text all the same."""
-    if patch.score >= _SMALL_PATCH and _stands_alone(grey, patch):
+    if (
+        patch.score >= _SMALL_PATCH
+        and _stands_alone(grey, patch)
+        and steady_score(grey, patch) >= _SMALL_PATCH
+    ):
         return True
     least = 0.5 if patch.score >= _CLEAR_PATCH else 0.7
     return any(_is_word(reading, least) for reading in readings(grey, patch))
 
 
-def enlarged_score(grey: Grey, patch: Line) -> float:
-    """Returns a small patch's score at twice its size. That of text grows, and that of noise does not."""
-    return _best_score(_around(grey, patch, 2)) if patch.height <= 24 else 0
-
-
 def steady_score(grey: Grey, patch: Line) -> float:
-    """Returns a patch's least score when turned over or resized. Text keeps its own, and anatomy not."""
-    scale = min(1, 32 / patch.height)
-    level = _around(grey, patch, scale)
-    least = min(map(_best_score, (level, level.T, -level[::-1])))
-    return least and min(least, _best_score(_around(grey, patch, 1.4 * scale)) / 2)
+    """Returns a patch's score when it is turned over, summed over three sizes.
 
-
-def _around(grey: Grey, patch: Line, scale: float) -> Grey:
-    rim = max(32, patch.height)
-    return lines.cut_out(grey, patch._replace(length=patch.length + rim, height=patch.height + rim), scale)
-
-
-def _best_score(picture: Grey) -> float:
-    return max((one.score for one in lines.in_stroke_map(models.stroke_map(picture), 1)), default=0)
+    Text keeps its score, while anatomy looks like letters only one way round.
+    """
+    side = max(patch.length, patch.height) + 48 / patch.scale
+    total = 0.0
+    for zoom in (0.7, 1, 1.4):
+        square = lines.cut_out(grey, patch._replace(length=side, height=side, angle=0), patch.scale * zoom)
+        mean = (
+            models.stroke_map(square.T).T
+            + models.stroke_map(-square[::-1])[::-1]
+            + models.stroke_map(square[:, ::-1])[:, ::-1]
+        ) / 3
+        total += max((one.score for one in lines.in_stroke_map(mean, 1)), default=0)
+    return total
 
 
 def _stands_alone(grey: Grey, line: Line) -> bool:

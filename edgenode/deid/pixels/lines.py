@@ -21,6 +21,8 @@ class Line(NamedTuple):
     height: float
     angle: float
     score: float = 0
+    scale: float = 1
+    """By how much the picture was resized when this was found."""
 
     @property
     def aspect(self) -> float:
@@ -65,7 +67,7 @@ def in_map(probability: Grey, scale: float) -> list[Line]:
     found = []
     cores = (probability > _CORE).astype(np.uint8)
     for contour in cv2.findContours(cores, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]:
-        x, y, length, height, angle, _ = of_contour(contour)
+        x, y, length, height, angle, *_ = of_contour(contour)
         if height >= 2.5 and length >= 4:
             left, top, columns, rows = cv2.boundingRect(contour)
             inside = probability[top : top + rows, left : left + columns]
@@ -85,10 +87,10 @@ def in_stroke_map(probability: Grey, scale: float) -> list[Line]:
     for contour in cv2.findContours(marked, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]:
         left, top, columns, rows = cv2.boundingRect(contour)
         inside = probability[top : top + rows, left : left + columns]
-        x, y, length, height, angle, _ = of_contour(contour)
+        x, y, length, height, angle, *_ = of_contour(contour)
         score = float((inside[inside > 0.4] ** 4).sum())
         size = (length + 1) * cell, (height + 1) * cell
-        found.append(Line((x + 0.5) * cell, (y + 0.5) * cell, *size, angle, score))
+        found.append(Line((x + 0.5) * cell, (y + 0.5) * cell, *size, angle, score, scale))
     return found
 
 

@@ -24,7 +24,8 @@ _ROUNDS = 4
 _MOST_MASKED = 0.4
 # Scores of the stroke network: text if beside text; worth a look; a doubt; text whatever the detector says.
 _TRACE, _WORTH_A_LOOK, _DOUBTFUL, _CERTAIN = 0.7, 1.5, 12, 45
-_STEADY = 2
+# Steady scores that are a doubt: in the frame itself, and in a view that stretches its noise.
+_STEADY, _STEADY_STRETCHED = 5, 15
 _REGIONS = tag_of("SequenceOfUltrasoundRegions")
 _REGION_ROWS = tag_of("RegionLocationMinY0"), tag_of("RegionLocationMaxY1")
 
@@ -134,7 +135,7 @@ class Search:
             parts = [other for other, _ in found if patch.holds(other)]
             is_whole = bool(parts) and all(2.5 * one.length < patch.length for one in parts)
             is_rest = patch.score >= _TRACE and self._may_be_rest_of_name(patch, grey)
-            is_rest = is_rest and (bool(self._masked) or not _is_cut_off_pattern(picture, patch))
+            is_rest = is_rest and (bool(self._masked) or detection.steady_score(picture, patch) >= _TRACE)
             # A letter that is judged alone may be kept, and the word around it is then harder to see.
             is_rest |= is_whole and patch.score >= _DOUBTFUL / 2 and len(parts) == 1 and parts[0].aspect < 2
             # Another look at text that was just found shows nothing new. If it does, the next round tells.
@@ -145,7 +146,7 @@ class Search:
                 found.append((patch, confirmed))
             elif patch.score >= _CERTAIN or is_rest or detection.is_evident(picture, patch):
                 found.append((patch, []))
-            elif _is_doubtful(picture, patch):
+            elif _is_doubtful(picture, patch, is_stretched=picture is not grey):
                 doubts.append(patch)
         return found, doubts
 
@@ -245,20 +246,11 @@ class Search:
         return max(verdicts)[1]
 
 
-def _is_doubtful(picture: Grey, patch: Line) -> bool:
+def _is_doubtful(picture: Grey, patch: Line, *, is_stretched: bool) -> bool:
     """Whether a patch that nothing confirmed as text needs a person all the same."""
-    return not _is_cut_off_pattern(picture, patch) and (
-        patch.score >= _DOUBTFUL
-        or detection.steady_score(picture, patch) >= _STEADY
-        or detection.enlarged_score(picture, patch) >= _CERTAIN
-    )
-
-
-def _is_cut_off_pattern(picture: Grey, patch: Line) -> bool:
-    """Whether a patch is stripes that end at the frame's edge. They look like letters only one way round."""
-    room = min(patch.x, patch.y, picture.shape[1] - patch.x, picture.shape[0] - patch.y)
-    is_weak_at_edge = room < patch.height / 2 and patch.score < 2 * _DOUBTFUL
-    return is_weak_at_edge and detection.steady_score(picture, patch) < 0.1
+    if is_stretched:
+        return detection.steady_score(picture, patch) >= _STEADY_STRETCHED
+    return patch.score >= _DOUBTFUL or detection.steady_score(picture, patch) >= _STEADY
 
 
 def _is_in_row(marker: Line, line: Line) -> bool:

@@ -40,9 +40,10 @@ WHO_MAY = {
         "clerk",
     },
     r"GET /(studies/(upload|photos|x/copy.*)|orders.*)": STORING,
-    r"\w+ /records.*": {"admin", "clerk"},
+    r"\w+ /records.*": {"admin"},
     r"POST /studies/x/(acknowledge|accept)": CLINICAL,
-    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api|fhir|IHEInvokeImageDisplay)\b.*": CLINICAL,
+    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api|fhir|IHEInvokeImageDisplay|dcm4chee-arc)\b.*": CLINICAL,
+    r"POST /fhir/x/_search": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,
 }
 _VARIABLE = re.compile(r"\{[^{}]*(\{[^{}]*\}[^{}]*)*\}")
