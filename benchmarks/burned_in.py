@@ -12,6 +12,8 @@ import sys
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import cv2
 import numpy as np
@@ -32,7 +34,7 @@ from tests.support import samples, shared
 
 CHOSEN = drawn_names.TUNING if os.environ.get("EDGENODE_TUNING") else drawn_names.HELD_OUT
 NAMES = int(os.environ.get("EDGENODE_NAMES", 1000))
-FIRST_SEED = 20_000
+FIRST_SEED = 40_000
 """Move this on when a run's misses have been used for tuning."""
 MARKERS = ("R", "L", "PA ERECT", "AP SUPINE", "PORTABLE", "LAT", "R PA", "LEFT", "MOBILE AP", "Semi-erect")
 ULTRASOUNDS = (
@@ -57,19 +59,25 @@ def as_instance(case):
     return samples.instance(rows=len(pixels), columns=pixels.shape[1], PixelData=pixels.tobytes(), **kind)
 
 
+def draw_name(seed, *, plain):
+    """Draws one name, and returns what to count for it."""
+    case = drawn_names.case(CHOSEN, seed, plain=plain)
+    masks, kind = masks_of(as_instance(case)), "distinct" if case.is_distinct else "fainter"
+    if masks is None:
+        return kind, "withheld"
+    if drawn_names.is_readable(case.ink, masks):
+        print(f"  released, {kind}: {seed} {case.label}", flush=True)
+        return kind, f"{kind} released"
+    return (kind,)
+
+
 def names(_):
     for plain, count in ((True, NAMES), (False, NAMES // 5)):
         tally, seeds = Counter(), itertools.count(FIRST_SEED)
-        while tally["distinct"] < count:
-            case = drawn_names.case(CHOSEN, seed := next(seeds), plain=plain)
-            masks, kind = masks_of(as_instance(case)), "distinct" if case.is_distinct else "fainter"
-            tally[kind] += 1
-            tally["withheld"] += masks is None
-            if masks is not None and drawn_names.is_readable(case.ink, masks):
-                tally[f"{kind} released"] += 1
-                print(f"  released, {kind}: {seed} {case.label}", flush=True)
-            if seed % 100 == 99:
-                print(f"  {seed + 1 - FIRST_SEED} drawn", file=sys.stderr, flush=True)
+        with ProcessPoolExecutor() as pool:
+            while missing := count - tally["distinct"]:
+                for counted in pool.map(partial(draw_name, plain=plain), itertools.islice(seeds, missing)):
+                    tally.update(counted)
         place = "on a plain background" if plain else "over anatomy"
         limit = 0 if plain else count // 20
         figure(f"{count} names {place}: released readable", tally["distinct released"], at_most=limit)

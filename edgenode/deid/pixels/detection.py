@@ -21,7 +21,7 @@ SMALLEST_FRAME = 24
 """A frame with no side longer than this cannot show a name."""
 
 _VERY_SURE, _SURE, _POSSIBLE = 0.85, 0.75, 0.45
-_SMALL_PATCH, _CLEAR_PATCH = 2, 5
+_FAINT_PATCH, _SMALL_PATCH, _CLEAR_PATCH = 0.7, 2, 5
 _LONG_WORD = 2
 # In `views.near_background`, the background is within this of 0. Elsewhere that view distorts anatomy.
 _BACKGROUND = 20
@@ -85,7 +85,7 @@ def is_evident(grey: Grey, patch: Line) -> bool:
     if (
         patch.score >= _SMALL_PATCH
         and _stands_alone(grey, patch)
-        and steady_score(grey, patch) >= _SMALL_PATCH
+        and steady_score(grey, patch) >= _FAINT_PATCH
     ):
         return True
     least = 0.5 if patch.score >= _CLEAR_PATCH else 0.7

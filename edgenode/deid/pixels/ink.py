@@ -29,8 +29,8 @@ def whole_line(grey: Grey, line: Line) -> Line:
     while (is_near := ((pieces[:, 0] < end + reach) & (pieces[:, 1] > start - reach)).all(axis=1)).any():
         start, end = np.minimum(start, pieces[is_near, 0].min(0)), np.maximum(end, pieces[is_near, 1].max(0))
         pieces = pieces[~is_near]
-    length, height = (end - start) / scale
-    return line.moved(*((start + end) / 2 - centre) / scale)._replace(length=length, height=height)
+    length, height = ((end - start) / scale).tolist()
+    return line.moved(*(((start + end) / 2 - centre) / scale).tolist())._replace(length=length, height=height)
 
 
 def _pieces(level: Grey, start: "np.ndarray", end: "np.ndarray") -> "np.ndarray":

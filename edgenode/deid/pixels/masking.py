@@ -110,7 +110,7 @@ class Search:
                 break
             for patch, confirmed in found:
                 # The detector may mark only part of a name, and what is left may be too short to notice.
-                if self._judge(grey, confirmed or [patch]) and confirmed:
+                if self._judge(grey, confirmed or [ink.whole_line(grey, patch)]) and confirmed:
                     self._mask(grey, patch)
         self._mask_whole_lines(grey)
         self._mask_initials(grey)
