@@ -65,7 +65,7 @@ class Intake:
         self._source = source
 
     def finish(self) -> Stored:
-        reference, stream = self.upload.end(), self.upload.file
+        reference, stream = self.upload.end(), self.upload.readable()
         start_writing(stream.fileno())  # The disk works while the header is read.
         try:
             header = read_header(stream, self._syntax, default_charset=self._source.charset)

@@ -1,5 +1,6 @@
 """The C-ECHO and C-STORE SCP."""
 
+from edgenode.runtime.one_core import on_one_core
 from edgenode.archive.ingest import Source, intake
 from edgenode.dimse.commands import Status
 from edgenode.dimse.session import Session
@@ -25,7 +26,7 @@ def store(session: Session, request: DimseMessage) -> None:
         screening=screening if screening.aet and screening.aet.strip() == association.aet else None,
     )
     limit, size = session.local.config.get(DicomSettings).max_instance_gb * 1e9, 0
-    with intake(session.local.archive, context.syntax, source) as incoming:
+    with on_one_core(), intake(session.local.archive, context.syntax, source) as incoming:
         for piece in association.wire.data():
             size += len(piece)
             if size > limit:

@@ -104,9 +104,7 @@ def store_file(archive: Archive, stream: BinaryIO, via: str, charset: str = "") 
     try:
         with ingest.intake(archive, located.syntax, source) as incoming:
             incoming.upload.copy(stream)
-            with needing_space():
-                incoming.upload.file.flush()
-            warning = _check_pixels(archive, incoming.upload.file, located)
+            warning = _check_pixels(archive, incoming.upload.readable(), located)
             stored = incoming.finish()
     except BadDicom as error:
         return Outcome("refused", error.message)

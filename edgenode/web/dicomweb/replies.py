@@ -67,7 +67,7 @@ def _close(pieces: Pieces, task: asyncio.Task[tuple[list[bytes], bool]]) -> None
 
 
 def _batch(pieces: Pieces, limit: int, seconds: float) -> tuple[list[bytes], bool]:
-    """The next `limit` bytes, or what came in `seconds`, and whether more may follow. Small pieces are joined."""
+    """The next `limit` bytes or what came in `seconds`, small pieces joined, and whether more may follow."""
     batch: list[bytes] = []
     small: list[bytes] = []
     size, deadline = 0, time.monotonic() + seconds

@@ -22,7 +22,6 @@ from edgenode.model.attributes import text_of
 from edgenode.model.canonical import Json
 from edgenode.model.documents import MAX_STUDY_UID_CHARS, uid_of
 from edgenode.model.errors import BadCall, BadDicom, EdgenodeError, OutOfSpace, Refused, Unavailable
-from edgenode.storage.durable import needing_space
 from edgenode.web.context import audited
 from edgenode.web.dicomweb import media, replies, resources
 from edgenode.web.dicomweb.metadata_parts import MetadataParts
@@ -158,9 +157,7 @@ def _begin(
 
 def _finish(incoming: ingest.Intake, syntax: str, study: str | None, uids: dict[int, str]) -> ingest.Stored:
     if len(uids) < len(_UID_TAGS):
-        with needing_space():
-            incoming.upload.file.flush()
-        _read_uids(incoming.upload.file, syntax, uids)
+        _read_uids(incoming.upload.readable(), syntax, uids)
     if study is not None and uids.get(_STUDY, study) != study:
         raise Refused("The instance belongs to another study than the address names. Send it to /studies.")
     return incoming.finish()
