@@ -1,6 +1,7 @@
 """Writes an image again as lossy JPEG 2000 at full resolution, with the attributes that say so."""
 
 import io
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -53,7 +54,8 @@ def changes_for(header: Json, ratio: float) -> Json:
 
 
 def copy_of_file(path: Path, syntax: str, header: Json, ratio: float) -> tuple[bytes, float]:
-    """`copy_of` for a worker process."""
+    """`copy_of` for a worker process. A reader waits for it, so OpenJPEG may use every core."""
+    os.environ["OPJ_NUM_THREADS"] = "ALL_CPUS"
     with path.open("rb") as stream:
         return copy_of(Scanner(stream, syntax), syntax, header, ratio)
 

@@ -1,11 +1,11 @@
 """The C-ECHO and C-STORE SCP."""
 
-from edgenode.runtime.one_core import on_one_core
 from edgenode.archive.ingest import Source, intake
 from edgenode.dimse.commands import Status
 from edgenode.dimse.session import Session
 from edgenode.dimse.wire import DimseMessage
 from edgenode.model.errors import OutOfSpace
+from edgenode.runtime.one_core import on_one_core
 from edgenode.settings.dicom import DicomSettings
 from edgenode.settings.screening import ScreeningSettings
 

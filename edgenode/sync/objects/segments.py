@@ -109,12 +109,16 @@ class Splitter:
         """What one connection is to carry. One that `announces` asks the receiver to open the others."""
         announced = 1
         self._join(connection)
+        is_far = (
+            connection in self._open and self._counts[connection][0].least_round_trip > _LONG_TRIP_SECONDS
+        )
         try:
             while True:
                 if announces and announced < self.wanted:
                     announced = self.wanted
                     yield _HEADER.pack(_Kind.WIDEN, announced, 0)
-                if self.wanted > 1:  # a slow one must not hoard segments that the others' wait for
+                # What is queued cannot be overtaken, nor be carried by a quicker connection.
+                if self.wanted > 1 or is_far:
                     await _until_unsent_below(connection, self._segment_bytes)
                 try:
                     async with asyncio.timeout(_IDLE_SECONDS if self._framed else None):

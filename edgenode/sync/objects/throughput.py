@@ -20,7 +20,7 @@ _START_SECONDS = 2  # for the codec's processes
 _MEMORY_BYTES = 2 << 20
 # Buffers swallow the start of any stream at once, so a far link counts as slow until it has taken this.
 _PROOF_BYTES = 640 << 10
-_SMALLEST_PIECE_BYTES = 32 << 10
+_SMALLEST_PIECE_BYTES = 16 << 10
 _PIECES_PER_SECOND = 16
 _LEAST_TIMED_BYTES = 32 << 10
 _TIMED_MEMORY_BYTES = 512 << 10
