@@ -59,6 +59,7 @@ class Link:
         self._activity = activity
         self._receiver = Receiver(local, events, peer, partial(is_lazy, local))
         self._sender = Sender(local, peer)
+        self._urgent_up: UrgentCopier | None = None
         self._failures = 0
         self._was_cut = False
         self._logged = ""
@@ -108,6 +109,8 @@ class Link:
         async with Tasks() as tasks:
             for name in _URGENT_STREAMS & steps.keys():
                 tasks.start(self._retry_forever(name, steps[name]))
+            if self._urgent_up:
+                await self._urgent_up.head_start()
             if client.round_trip == math.inf and hello_seconds < _SURELY_FAR_HELLO_SECONDS:
                 await client.time_round_trip()
             others = [name for name in steps if name not in _URGENT_STREAMS]
@@ -141,8 +144,9 @@ class Link:
             "questions": custody.answer_questions,
         }
         # A retiring parent takes the arrival of our last receipt to mean that all before it have come.
-        if peer.node not in peer.retiring:
-            steps["urgent up"] = UrgentCopier(up, here.urgent_changes).step
+        self._urgent_up = None if peer.node in peer.retiring else UrgentCopier(up, here.urgent_changes)
+        if self._urgent_up:
+            steps["urgent up"] = self._urgent_up.step
         if "urgent" in client.features:
             steps["urgent down"] = UrgentCopier(down, there.urgent_changes).step
         if peer.upgraded:
