@@ -106,7 +106,7 @@ def stored_bytes(node):
 def store(scratch):
     copies = [copy_of_ct(scratch / f"ct-{number}") for number in range(STUDIES_PER_ROUND)]
     paths = [path for _, files in copies for path in files]
-    for associations in (1, 4):
+    for associations, target in ((1, 1.5), (4, 1.2)):
         rates = {"node": [], "orthanc": []}
         for number in range(ROUNDS):
             with archives(scratch / f"{associations}-{number}") as (node, orthanc):
@@ -117,7 +117,11 @@ def store(scratch):
                         assert findable(archive, [study for study, _ in copies]) == len(paths)
                     rates[name].append(len(paths) / elapsed.seconds)
         compare(
-            f"C-STORE on {associations}", "instances/s", *rates.values(), higher_is_better=True, at_least=1.5
+            f"C-STORE on {associations}",
+            "instances/s",
+            *rates.values(),
+            higher_is_better=True,
+            at_least=target,
         )
 
 

@@ -27,7 +27,7 @@ from edgenode.deid.pixels import models, views
 from tests.deid.copies import source_of
 from tests.deid.drawing import font, installed_fonts
 
-SIDE, BATCH, STEPS = 128, 16, 6000
+SIDE, BATCH, STEPS = 128, 16, 5000
 WHOLE = np.s_[:, :]
 # The parts of ultrasound pictures that hold no text.
 IMAGES = [

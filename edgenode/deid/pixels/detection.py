@@ -101,11 +101,9 @@ def steady_score(grey: Grey, patch: Line) -> float:
     total = 0.0
     for zoom in (0.7, 1, 1.4):
         square = lines.cut_out(grey, patch._replace(length=side, height=side, angle=0), patch.scale * zoom)
-        mean = (
-            models.stroke_map(square.T).T
-            + models.stroke_map(-square[::-1])[::-1]
-            + models.stroke_map(square[:, ::-1])[:, ::-1]
-        ) / 3
+        mean = models.stroke_map(square.T).T + models.stroke_map(-square[::-1])[::-1]
+        mean += models.stroke_map(square[:, ::-1])[:, ::-1]
+        mean /= 3
         total += max((one.score for one in lines.in_stroke_map(mean, 1)), default=0)
     return total
 

@@ -157,7 +157,7 @@ class Finder:
         ]
         paths = [parse_path(name, query.private) for name in (*query.match, *query.fields, *unique)]
         paths += [term.path for term in self._terms]
-        searched = [term.path[0] for term in self._terms if len(term.path) == 1]
+        searched = [term.path[0] for term in self._terms if len(term.path) == 1 and term.needs_a_value]
         pick = picker(paths, self._keys)
         everything = query.all_fields and query.level == "instance"
         extra = LEVEL_TAGS.get(query.level, frozenset()) if query.all_fields else frozenset()

@@ -42,8 +42,8 @@ WHO_MAY = {
     r"GET /(studies/(upload|photos|x/copy.*)|orders.*)": STORING,
     r"\w+ /records.*": {"admin"},
     r"POST /studies/x/(acknowledge|accept)": CLINICAL,
-    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api|fhir|IHEInvokeImageDisplay|dcm4chee-arc)\b.*": CLINICAL,
-    r"POST /fhir/x/_search": CLINICAL,
+    r"GET /(studies|cases|reading|search|reports|dicom-web|wado|ohif|api|fhir)\b.*": CLINICAL,
+    r"GET /(IHEInvokeImageDisplay|dcm4chee-arc/.*)|POST /fhir/x/_search": CLINICAL,
     r"(POST|DELETE) /(studies|orders|dicom-web|api/orders)\b.*": STORING,
 }
 _VARIABLE = re.compile(r"\{[^{}]*(\{[^{}]*\}[^{}]*)*\}")
