@@ -2,7 +2,7 @@
 
     pip install torch onnx && python -m benchmarks.train_strokes [FILE]    # about 10 minutes of one core
 
-It continues from the network in the file, if there is one. The one that ships has had about 34,000 steps.
+It continues from the network in the file, if there is one. The one that ships has had about 28,000 steps.
 It draws random letters on real images, in every installed font, but uses no image or font family of
 `drawn_names.HELD_OUT`. It had the fonts of `drawn_names.TUNING`, and Debian's fonts-arabeyes, -comic-neue,
 -courier-prime, -dancingscript, -ecolier-court, -farsiweb, -kaushanscript, -lato, -sil-lateef and
@@ -27,7 +27,7 @@ from edgenode.deid.pixels import models, views
 from tests.deid.copies import source_of
 from tests.deid.drawing import font, installed_fonts
 
-SIDE, BATCH, STEPS = 128, 16, 5000
+SIDE, BATCH, STEPS = 128, 16, 6000
 WHOLE = np.s_[:, :]
 # The parts of ultrasound pictures that hold no text.
 IMAGES = [
@@ -53,11 +53,11 @@ IMAGES = [
 ]
 # The weight of each script, by pairs of first and last letters.
 RARER = "αω কন ਕਨ કન କନ நபமஹ కన ಕನ കന කන กฮ ງຈ ཀཇ ကအ კჰ աֆ ሀቆበኆ កអ את ܐܬ ހޥ ߊߧ ⴰⵥ 가힣 ぁん"
-SCRIPTS = {"AZ": 7, "az": 11, "09": 2, "Ая": 3, "ابتغفي": 11, "कह": 2, "一龥": 2}
+SCRIPTS = {"AZ": 7, "az": 11, "09": 2, "Ая": 3, "ابتغفي": 9, "कह": 2, "一龥": 2}
 SCRIPTS |= dict.fromkeys(RARER.split(), 0.4)
 # Joined and thin writing is the hardest to tell from wires and edges, so these are drawn more often.
 HARD_FAMILIES = ("Free", "NotoNastaliq", "dkg", "Breip", "Kristi", "Rufscript", "Dancing", "Lateef")
-random = np.random.default_rng(6)
+random = np.random.default_rng(5)
 
 
 def pick(options):
@@ -99,7 +99,7 @@ def word():
         for _ in range(pick((1, 1, 2, 2)))
     ]
     text = pick((" ", " ", "^", "/", ", ") if bounds.isascii() else " ").join(words)
-    face = font(pick(pick(families_for(bounds))), int(between(8, 34)))
+    face = font(pick(pick(families_for(bounds))), int(between(9, 36)))
     text = text.title() if chance(0.3) else text
     left, top, right, bottom = face.getbbox(text)
     label = Image.new("L", (right - left + 2, bottom - top + 2))
@@ -107,7 +107,7 @@ def word():
     pen.fontmode = "1" if face.size > 13 and chance(0.2) else "L"
     pen.text((1 - left, 1 - top), text, 255, face)
     ink = np.asarray(label, np.float32) / 255
-    if (ink > 0.1).sum() < 28 or ink.shape[1] < 14:
+    if (ink > 0.1).sum() < 35 or ink.shape[1] < 14:
         return word()
     ink /= ink.max()
     return unsteady(ink) if face.size > 14 and chance(0.15) else ink
@@ -151,12 +151,6 @@ def organs():
     return cv2.GaussianBlur(grey, (0, 0), between(0.5, 1.4)) + field(between(0.4, 1.2)) * between(0.5, 10)
 
 
-def dithered():
-    """A screen's flat background, with a level or two of noise in specks and rows."""
-    rows = random.uniform(0, 1, (SIDE, 1)) ** pick((0, 1, 3)) * between(0.05, 0.6)
-    return (random.uniform(0, 1, (SIDE, SIDE)) < rows) * pick((1, 1, 2, -1)) + np.float32(20)
-
-
 def scene(pyramids):
     """A piece of a real image, turned, resized and regraded, with some things that are thin but no text."""
     grey = pick(pick(pyramids))
@@ -182,8 +176,6 @@ def scene(pyramids):
         noise = cv2.GaussianBlur(random.standard_normal(piece.shape, np.float32), (0, 0), between(0.3, 1.5))
         floor = np.percentile(piece, random.uniform(5, 60))
         piece = np.maximum(piece + (noise / noise.std() - random.uniform(0, 2)) * between(0.5, 6), floor)
-    if chance(0.08):
-        piece = dithered()
     for _ in range(pick((0, 0, 1, 2))):
         shape = clutter()
         piece = piece + shape * (piece.mean() + pick((1, -1)) * (np.ptp(piece) + 9) * between(0.1, 2) - piece)
@@ -233,12 +225,6 @@ def beside_an_edge(grey, label):
     return grey + ramp * (step * rough + pick((0, 1)) * (grey.mean() - grey))
 
 
-def at_the_frame(grey, label):
-    """Ends the picture just above the text, and fills the rest in as `models.stroke_map` does."""
-    top = max(0, label.any(axis=1).argmax() - pick((-1, 0, 1, 3)))
-    return views.framed(grey[top:].astype(np.float32), (top, 0), (0, 0))
-
-
 def mistakes(net, greys):
     """Pieces of the images, as they are, in which the network sees text that is not there."""
     found = []
@@ -281,9 +267,7 @@ def example(pyramids, hard, words):
         label = np.maximum(label, box)
         # A short name in small letters matters as much as a large one.
         weight = np.maximum(weight, box * np.clip(2500 / drawn.size, 1.5, 14))
-    if chance(0.1) and label.any():
-        grey = at_the_frame(grey, label)
-    elif chance(0.25):
+    if chance(0.25):
         grey = beside_an_edge(grey, label)
     grey = np.rint(grey).astype(np.float32) * pick((1, -1))
     if chance(0.12) and np.ptp(grey) < 255:
@@ -338,7 +322,7 @@ def main(target):
     if target.exists():
         load(net, target)
     optimizer = torch.optim.AdamW(net.parameters(), weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 8e-4, total_steps=STEPS, pct_start=0.03)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=STEPS, pct_start=0.03)
     losses = []
     for step in range(1, STEPS + 1):
         if step % 1500 == 1 and target.exists():
