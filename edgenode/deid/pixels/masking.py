@@ -250,9 +250,7 @@ def _is_doubtful(picture: Grey, patch: Line, *, is_stretched: bool) -> bool:
     """Whether a patch that nothing confirmed as text needs a person all the same."""
     if is_stretched:
         return detection.steady_score(picture, patch) >= _STEADY_STRETCHED
-    # The surer the network was at first, the less it must keep of that.
-    least = _STEADY if patch.score < _DOUBTFUL / 3 else _STEADY / 2.5
-    return patch.score >= _DOUBTFUL or detection.steady_score(picture, patch) >= least
+    return patch.score >= _DOUBTFUL or detection.steady_score(picture, patch) >= _STEADY
 
 
 def _is_in_row(marker: Line, line: Line) -> bool:
